@@ -1,0 +1,136 @@
+//! `cxp exchange`
+
+use std::path::PathBuf;
+
+use cxp_proto::convert::{flow_between, without_item};
+use cxp_proto::v1::{self, InstalledRule, Output, Rule};
+use cxp_topology::IxpId;
+use cxp_topology::scenario::{EXCHANGES, read_exchanges};
+use serde_json::{Value, json};
+
+use super::Context;
+use super::offer::{show_stored, to_wire};
+use crate::output::table;
+use crate::quantity::rate;
+use crate::remote::blame_line;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Add one exchange, or all those in a CSV file, or change their names and places
+    #[command(
+        after_help = "Example:\n  cxp exchange add --id ams-ix --name AMS-IX --latitude 52.36 --longitude 4.95"
+    )]
+    Add {
+        /// A file like a scenario's ixps.csv
+        #[arg(required_unless_present = "id", conflicts_with_all = ["id", "name", "latitude"])]
+        file: Option<PathBuf>,
+        /// The short name that pathlets and requests use
+        #[arg(long)]
+        id: Option<IxpId>,
+        /// The name for people
+        #[arg(long)]
+        name: Option<String>,
+        #[arg(long, value_name = "DEGREES", requires = "longitude", allow_hyphen_values = true)]
+        latitude: Option<f64>,
+        #[arg(long, value_name = "DEGREES", requires = "latitude", allow_hyphen_values = true)]
+        longitude: Option<f64>,
+    },
+    /// List the exchanges and their anchors
+    #[command(after_help = "Example:\n  cxp exchange list")]
+    List,
+    /// Show the rules that an exchange's switch holds, with their counters
+    #[command(after_help = "Example:\n  cxp exchange rules ams-ix")]
+    Rules { ixp: IxpId },
+}
+
+impl Command {
+    pub async fn run(self, context: &Context) -> anyhow::Result<()> {
+        let (remote, output) = (context.remote()?, &context.output);
+        match self {
+            Self::Add { id: Some(id), name, latitude, longitude, .. } => {
+                let location = latitude
+                    .zip(longitude)
+                    .map(|(latitude, longitude)| v1::Location { latitude, longitude });
+                let exchange =
+                    v1::Exchange { id: id.to_string(), name: name.unwrap_or_default(), location };
+                let stored = remote.put_exchanges(vec![exchange]).await;
+                show_stored(output, stored.map_err(|status| without_item(&status))?, "exchange")?;
+            }
+            Self::Add { file, .. } => {
+                let file = file.unwrap_or_default();
+                let (exchanges, lines) = to_wire(read_exchanges(&file)?);
+                let stored = remote.put_exchanges(exchanges).await;
+                let stored =
+                    stored.map_err(|status| blame_line(status, &file, &lines, EXCHANGES))?;
+                show_stored(output, stored, "exchange")?;
+            }
+            Self::List => {
+                let (json, rows): (Vec<_>, Vec<_>) =
+                    remote.exchanges().await?.into_iter().map(exchange).unzip();
+                output.result(json.into(), || table(&["ID", "NAME", "ANCHOR", "SWITCH"], rows))?;
+            }
+            Self::Rules { ixp } => {
+                let (json, rows): (Vec<_>, Vec<_>) =
+                    remote.rules(ixp.to_string()).await?.into_iter().map(rule).unzip();
+                let header = ["RESERVATION", "MATCH", "ACTION", "PACKETS", "BYTES", "POLICED"];
+                output.result(json.into(), || table(&header, rows))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn exchange(entry: v1::list_exchanges_response::Entry) -> (Value, [String; 4]) {
+    let v1::Exchange { id, name, location } = entry.exchange.unwrap_or_default();
+    let json = json!({
+        "id": id,
+        "name": name,
+        "latitude": location.map(|at| at.latitude),
+        "longitude": location.map(|at| at.longitude),
+        "anchor_connected": entry.anchor_connected,
+        "data_address": Some(&entry.data_address).filter(|address| !address.is_empty()),
+    });
+    let anchor = if entry.anchor_connected { "connected" } else { "away" };
+    (json, [id, name, anchor.into(), entry.data_address])
+}
+
+fn rule(installed: InstalledRule) -> (Value, [String; 6]) {
+    let InstalledRule { rule, packets, bytes, policed_packets } = installed;
+    let Rule { label, reservation_id, classifier, outputs, .. } = rule.unwrap_or_default();
+    let flow = classifier
+        .as_ref()
+        .and_then(|classifier| flow_between(classifier.flow.as_ref()?, None, None).ok());
+    let matched = flow.map_or_else(|| format!("label {label}"), |flow| flow.to_string());
+    let policing = classifier.map(|classifier| format!("police {}", rate(classifier.police_kbps)));
+    let action =
+        policing.into_iter().chain(outputs.iter().map(action)).collect::<Vec<_>>().join(", ");
+    let json = json!({
+        "label": label,
+        "reservation": reservation_id,
+        "match": matched,
+        "action": action,
+        "packets": packets,
+        "bytes": bytes,
+        "policed_packets": policed_packets,
+    });
+    (
+        json,
+        [
+            reservation_id,
+            matched,
+            action,
+            packets.to_string(),
+            bytes.to_string(),
+            policed_packets.to_string(),
+        ],
+    )
+}
+
+fn action(output: &Output) -> String {
+    let packet = output.label.map_or_else(|| "plain IP".into(), |label| format!("label {label}"));
+    match (&output.link, &output.next_hop) {
+        (Some(link), Some(next)) => format!("{packet} over {} to {}", link.pathlet_id, next.ixp),
+        (Some(link), None) => format!("{packet} to AS{}", link.asn),
+        (None, _) => format!("{packet} to the client"),
+    }
+}

@@ -1,0 +1,110 @@
+//! The subcommands.
+
+mod access;
+mod audit;
+mod cluster;
+mod controller;
+mod demo;
+mod exchange;
+mod offer;
+mod path;
+mod pathlet;
+mod replay;
+mod reservation;
+mod sampling;
+mod simulate;
+
+use std::io;
+use std::path::PathBuf;
+
+use cxp_proto::{Client, Profile};
+use cxp_topology::BadValue;
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::output::Output;
+use crate::remote::Remote;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Start a local cluster on built-in data and show it working
+    Demo(demo::Demo),
+    /// Run a cluster of controllers and anchors on this machine
+    #[command(subcommand)]
+    Cluster(cluster::Command),
+    /// Request, inspect, ping and release paths
+    #[command(subcommand)]
+    Path(path::Command),
+    /// Advertise, change and withdraw transit pathlets
+    #[command(subcommand)]
+    Pathlet(pathlet::Command),
+    /// Say which exchanges a prefix reaches
+    #[command(subcommand)]
+    Access(access::Command),
+    /// Add exchanges, and look into their switches
+    #[command(subcommand)]
+    Exchange(exchange::Command),
+    /// Send a file of requests to a cluster
+    Replay(replay::Replay),
+    /// Admit a scenario's requests without a cluster
+    Simulate(simulate::Simulate),
+    /// Check a cluster's ledger and switches
+    Audit,
+    /// Run one controller
+    Controller(controller::Controller),
+    /// Run the agent and software switch of one exchange
+    Anchor(cxp_anchor_agent::Options),
+}
+
+pub struct Context {
+    pub output: Output,
+    pub profile: Option<PathBuf>,
+}
+
+impl Context {
+    fn remote(&self) -> anyhow::Result<Remote> {
+        let hint = "give --profile FILE or set CXP_PROFILE; `cxp cluster up --dir D` writes D/operator.toml";
+        let path = self.profile.as_deref().ok_or_else(|| BadValue::new(hint))?;
+        Ok(Remote(Client::new(&Profile::load(path)?.controllers)?))
+    }
+}
+
+impl Command {
+    /// Only a controller has work for more than one thread.
+    pub fn runtime(&self) -> io::Result<Runtime> {
+        match self {
+            Self::Controller(_) => Builder::new_multi_thread().enable_all().build(),
+            _ => Builder::new_current_thread().enable_all().build(),
+        }
+    }
+
+    pub async fn run(self, context: &Context) -> anyhow::Result<()> {
+        match self {
+            Self::Demo(demo) => demo.run(context).await,
+            Self::Cluster(command) => command.run(context).await,
+            Self::Path(command) => command.run(context).await,
+            Self::Pathlet(command) => command.run(context).await,
+            Self::Access(command) => command.run(context).await,
+            Self::Exchange(command) => command.run(context).await,
+            Self::Replay(replay) => replay.run(context).await,
+            Self::Simulate(simulate) => simulate.run(context),
+            Self::Audit => audit::run(context).await,
+            Self::Controller(controller) => controller.run().await,
+            Self::Anchor(options) => Err(options.run().await.into()),
+        }
+    }
+}
+
+/// Takes over the signals that ask a process to stop. The future completes at the first of them.
+fn told_to_stop() -> io::Result<impl Future<Output = ()>> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+            _ = hangup.recv() => {}
+        }
+    })
+}

@@ -1,0 +1,205 @@
+//! `cxp path`
+
+mod request;
+
+use std::time::Duration;
+
+use anyhow::ensure;
+use cxp_proto::is_transient;
+use cxp_proto::v1::admission::Outcome;
+use cxp_proto::v1::{
+    Direction, ModifyPathRequest, PingPathRequest, PingPathResponse, Reservation, ReservationState,
+};
+use cxp_topology::{Bandwidth, Latency};
+use serde_json::{Value, json};
+use tokio::time::{Instant, sleep};
+use tonic::Status;
+
+use self::request::Request;
+use super::{Context, reservation};
+use crate::exit::Refused;
+use crate::output::{Output, table};
+use crate::quantity::{delay, demanded_bandwidth, latency_bound};
+use crate::remote::Remote;
+
+/// How long a command waits for anchors to confirm rules, and for one that is away to come back.
+const ACTIVATION_TIMEOUT: Duration = Duration::from_secs(5);
+const RECONNECTION_TIMEOUT: Duration = Duration::from_millis(300);
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Reserve a path, and wait until it is active
+    Request(Box<Request>),
+    /// Show one reservation
+    #[command(after_help = "Example:\n  cxp path show \"$id\" --json")]
+    Show { id: String },
+    /// List the reservations that have not ended
+    #[command(after_help = "Example:\n  cxp path list --all")]
+    List {
+        /// Also those that have
+        #[arg(long)]
+        all: bool,
+    },
+    /// Change a reservation's terms; if they cannot be met, it stays as it is
+    #[command(after_help = "Example:\n  cxp path modify \"$id\" --bandwidth 500M")]
+    #[command(group = clap::ArgGroup::new("terms").required(true).multiple(true))]
+    Modify {
+        id: String,
+        /// The new bandwidth
+        #[arg(long, value_name = "Q", group = "terms", value_parser = demanded_bandwidth, allow_hyphen_values = true)]
+        bandwidth: Option<Bandwidth>,
+        /// The new latency bound
+        #[arg(long, value_name = "Q", group = "terms", value_parser = latency_bound, allow_hyphen_values = true)]
+        latency: Option<Latency>,
+    },
+    /// End a reservation and free its capacity
+    #[command(after_help = "Example:\n  cxp path release \"$id\"")]
+    Release { id: String },
+    /// Send probe packets along a path, through its anchors
+    #[command(after_help = "Example:\n  cxp path ping \"$id\" --count 20")]
+    Ping {
+        id: String,
+        /// How many to send
+        #[arg(long, short, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
+        count: u32,
+        /// Along the path back
+        #[arg(long)]
+        reverse: bool,
+    },
+    /// Print a line for each change to one reservation, or to any
+    #[command(after_help = "Example:\n  cxp path watch --json")]
+    Watch { id: Option<String> },
+}
+
+impl Command {
+    pub async fn run(self, context: &Context) -> anyhow::Result<()> {
+        let (remote, output) = (context.remote()?, &context.output);
+        let show = |shown: Reservation| {
+            Ok(output.result(reservation::json(&shown), || reservation::details(&shown))?)
+        };
+        match self {
+            Self::Request(request) => {
+                let outcome = remote.request_path(request.to_wire(), request.key).await?;
+                show(activated(&remote, admitted(outcome, output)?).await)
+            }
+            Self::Modify { id, bandwidth, latency } => {
+                let bandwidth_kbps = bandwidth.map(Bandwidth::kbps);
+                let max_latency_us = latency.map(|bound| bound.micros().into());
+                let change =
+                    ModifyPathRequest { id, bandwidth_kbps, max_latency_us, ..Default::default() };
+                show(activated(&remote, admitted(remote.modify_path(change).await?, output)?).await)
+            }
+            Self::Show { id } => show(remote.path(id).await?),
+            Self::Release { id } => show(remote.release_path(id).await?),
+            Self::List { all } => {
+                let listed = remote.paths(all).await?;
+                let text = || table(&reservation::HEADER, listed.iter().map(reservation::row));
+                Ok(output.result(listed.iter().map(reservation::json).collect(), text)?)
+            }
+            Self::Ping { id, count, reverse } => {
+                let direction =
+                    if reverse { Direction::Reverse } else { Direction::Forward }.into();
+                let ping =
+                    Ping::from(remote.ping_path(PingPathRequest { id, count, direction }).await?);
+                output.result(ping.json(), || &ping)?;
+                ensure!(ping.median().is_some(), "no probe arrived");
+                Ok(())
+            }
+            Self::Watch { id } => watch(&remote, id.unwrap_or_default(), output).await,
+        }
+    }
+}
+
+pub fn admitted(outcome: Outcome, output: &Output) -> anyhow::Result<Reservation> {
+    match outcome {
+        Outcome::Reservation(reservation) => Ok(reservation),
+        Outcome::Refusal(refusal) => {
+            output.json_only(reservation::refusal_json(&refusal))?;
+            Err(Refused(refusal.reason).into())
+        }
+    }
+}
+
+/// The reservation once its anchors have confirmed it, or as it stands if they do not.
+pub async fn activated(remote: &Remote, mut latest: Reservation) -> Reservation {
+    let started = Instant::now();
+    loop {
+        let settled =
+            latest.state() != ReservationState::Pending && latest.missing_anchors.is_empty();
+        let timeout = if latest.offline_anchors.is_empty() {
+            ACTIVATION_TIMEOUT
+        } else {
+            RECONNECTION_TIMEOUT
+        };
+        if settled || started.elapsed() > timeout {
+            return latest;
+        }
+        sleep(Duration::from_millis(10)).await;
+        // It is booked whatever happens now, and its id must reach the user.
+        match remote.path(latest.id.clone()).await {
+            Ok(newer) => latest = newer,
+            Err(_) => return latest,
+        }
+    }
+}
+
+async fn watch(remote: &Remote, id: String, output: &Output) -> anyhow::Result<()> {
+    loop {
+        let mut changes = remote.watch_paths(id.clone()).await?;
+        let ended: Status = loop {
+            match changes.message().await {
+                Ok(Some(changed)) => {
+                    let text = || reservation::row(&changed).join("  ");
+                    if !output.event(reservation::json(&changed), text)? {
+                        return Ok(());
+                    }
+                }
+                Ok(None) => return Ok(()),
+                Err(status) => break status,
+            }
+        };
+        if !is_transient(&ended) {
+            return Err(ended.into());
+        }
+    }
+}
+
+pub struct Ping {
+    pub sent: u32,
+    /// Fastest first.
+    pub latencies: Vec<Latency>,
+}
+
+impl From<PingPathResponse> for Ping {
+    fn from(mut response: PingPathResponse) -> Self {
+        response.latencies_us.sort_unstable();
+        Self {
+            sent: response.sent,
+            latencies: response.latencies_us.into_iter().map(delay).collect(),
+        }
+    }
+}
+
+impl Ping {
+    fn median(&self) -> Option<&Latency> {
+        self.latencies.get(self.latencies.len() / 2)
+    }
+
+    pub fn json(&self) -> Value {
+        let ms = |latency: Option<&Latency>| latency.map(|latency| latency.ms());
+        json!({
+            "sent": self.sent,
+            "received": self.latencies.len(),
+            "latency_ms": ms(self.median()),
+            "min_ms": ms(self.latencies.first()),
+            "max_ms": ms(self.latencies.last()),
+        })
+    }
+}
+
+impl std::fmt::Display for Ping {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} sent, {} received", self.sent, self.latencies.len())?;
+        self.median().map_or(Ok(()), |median| write!(f, ", median {median} one way"))
+    }
+}

@@ -1,0 +1,98 @@
+//! The arguments of `cxp path request`.
+
+use cxp_proto::v1;
+use cxp_topology::{
+    Asn, Bandwidth, Endpoint, IxpId, Latency, Timestamp, parse_prefix, parse_protocol,
+};
+use ipnet::IpNet;
+
+use crate::quantity::{demanded_bandwidth, latency_bound};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  cxp path request --from ams-ix --to nyiix --bandwidth 1G --latency 50ms
+  cxp path request --from 192.0.2.10 --to 198.51.100.20 --bandwidth 200M --latency 80ms \\
+    --protocol udp --dst-port 5004 --bidirectional")]
+pub struct Request {
+    /// An IP address or an exchange
+    #[arg(long, value_name = "ENDPOINT")]
+    from: Endpoint,
+    /// An IP address or an exchange
+    #[arg(long, value_name = "ENDPOINT")]
+    to: Endpoint,
+    /// Such as 100M or 2.5Gbps
+    #[arg(long, value_name = "Q", value_parser = demanded_bandwidth, allow_hyphen_values = true)]
+    bandwidth: Bandwidth,
+    /// The most that the path may take one way, such as 80ms
+    #[arg(long, value_name = "Q", value_parser = latency_bound, allow_hyphen_values = true)]
+    latency: Latency,
+    /// When it begins, in RFC 3339 [default: now]
+    #[arg(long, value_name = "TIME")]
+    start: Option<Timestamp>,
+    /// When it ends [default: never]
+    #[arg(long, value_name = "TIME")]
+    end: Option<Timestamp>,
+    /// Also reserve a path back
+    #[arg(long)]
+    bidirectional: bool,
+    /// The most transit pathlets in the path
+    #[arg(long, value_name = "N")]
+    max_hops: Option<u32>,
+    /// ISPs to keep clear of
+    #[arg(long, value_name = "ASN,...", value_delimiter = ',')]
+    avoid_isp: Vec<Asn>,
+    /// Exchanges to keep clear of
+    #[arg(long, value_name = "IXP,...", value_delimiter = ',')]
+    avoid_ixp: Vec<IxpId>,
+    /// Makes the command safe to run again: the same key gives the same reservation
+    #[arg(long)]
+    pub key: Option<String>,
+    #[command(flatten)]
+    flow: Option<Flow>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Which packets take the path")]
+struct Flow {
+    /// [default: the --from address]
+    #[arg(long, value_name = "PREFIX", value_parser = parse_prefix)]
+    src_prefix: Option<IpNet>,
+    /// [default: the --to address]
+    #[arg(long, value_name = "PREFIX", value_parser = parse_prefix)]
+    dst_prefix: Option<IpNet>,
+    /// Such as tcp, udp or 47
+    #[arg(long, value_parser = parse_protocol)]
+    protocol: Option<u8>,
+    /// Needs --protocol
+    #[arg(long, value_name = "PORT")]
+    src_port: Option<u16>,
+    /// Needs --protocol
+    #[arg(long, value_name = "PORT")]
+    dst_port: Option<u16>,
+}
+
+impl Request {
+    pub fn to_wire(&self) -> v1::PathRequest {
+        let prefix =
+            |prefix: Option<IpNet>| prefix.map(|prefix| prefix.to_string()).unwrap_or_default();
+        v1::PathRequest {
+            src: self.from.to_string(),
+            dst: self.to.to_string(),
+            bandwidth_kbps: self.bandwidth.kbps(),
+            max_latency_us: self.latency.micros().into(),
+            flow: self.flow.as_ref().map(|flow| v1::FlowMatch {
+                src_prefix: prefix(flow.src_prefix),
+                dst_prefix: prefix(flow.dst_prefix),
+                protocol: flow.protocol.map(Into::into),
+                src_port: flow.src_port.map(Into::into),
+                dst_port: flow.dst_port.map(Into::into),
+            }),
+            bidirectional: self.bidirectional,
+            max_hops: self.max_hops,
+            avoid_asns: self.avoid_isp.iter().map(|asn| asn.number()).collect(),
+            avoid_ixps: self.avoid_ixp.iter().map(ToString::to_string).collect(),
+            start_unix_us: self.start.map(Timestamp::micros),
+            end_unix_us: self.end.map(Timestamp::micros),
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! `cxp pathlet`
+
+use std::path::PathBuf;
+
+use cxp_proto::v1::list_pathlets_response::Entry;
+use cxp_proto::v1::update_pathlet_request::RiskGroups;
+use cxp_proto::v1::{self, ListPathletsRequest, UpdatePathletRequest};
+use cxp_topology::scenario::{PATHLETS, read_pathlets};
+use cxp_topology::{Asn, Bandwidth, Handoff, IxpId, Latency, Money, Pathlet, PathletId, RiskGroup};
+use serde_json::{Value, json};
+
+use super::Context;
+use super::offer::{handoff, show_impact, show_stored, to_wire};
+use crate::output::table;
+use crate::quantity::{delay, offered_bandwidth, offered_latency, rate};
+use crate::remote::blame_line;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Offer one pathlet, or all those in a CSV file
+    #[command(override_usage = "cxp pathlet advertise <FILE>
+       cxp pathlet advertise --id <ID> --asn <ASN> --from <IXP> --to <IXP> --bandwidth <Q> --latency <Q>")]
+    #[command(after_help = "Example:
+  cxp pathlet advertise --id p1 --asn 64512 --from ams-ix --to linx --bandwidth 10G --latency 4ms")]
+    Advertise {
+        /// A file like a scenario's pathlets.csv
+        #[arg(required_unless_present = "One", conflicts_with_all = ["One", "Terms"])]
+        file: Option<PathBuf>,
+        #[command(flatten)]
+        one: Option<One>,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Change a pathlet's terms; reservations that no longer fit are moved
+    #[command(after_help = "Example:\n  cxp pathlet update p1 --bandwidth 5G")]
+    #[command(mut_group("Terms", |group| group.required(true)))]
+    Update {
+        id: PathletId,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Take a pathlet back; its reservations are moved
+    #[command(after_help = "Example:\n  cxp pathlet withdraw p1")]
+    Withdraw { id: PathletId },
+    /// List pathlets and what is booked on them
+    #[command(after_help = "Example:\n  cxp pathlet list --from ams-ix")]
+    List {
+        /// Only this ISP's
+        #[arg(long)]
+        asn: Option<Asn>,
+        /// Only those that start at this exchange
+        #[arg(long, value_name = "IXP")]
+        from: Option<IxpId>,
+        /// Only those that end at this exchange
+        #[arg(long, value_name = "IXP")]
+        to: Option<IxpId>,
+    },
+}
+
+#[derive(clap::Args)]
+#[group(requires_all = ["id", "asn", "from", "to", "bandwidth", "latency"])]
+pub struct One {
+    /// A name for it, unique among all ISPs
+    #[arg(long, required = false)]
+    id: PathletId,
+    /// The ISP's AS number
+    #[arg(long, required = false)]
+    asn: Asn,
+    /// The exchange where it starts
+    #[arg(long, value_name = "IXP", required = false)]
+    from: IxpId,
+    /// The exchange where it ends
+    #[arg(long, value_name = "IXP", required = false)]
+    to: IxpId,
+}
+
+#[derive(clap::Args)]
+pub struct Terms {
+    /// Such as 500M or 10Gbps
+    #[arg(long, value_name = "Q", value_parser = offered_bandwidth, allow_hyphen_values = true)]
+    bandwidth: Option<Bandwidth>,
+    /// One way, such as 12ms
+    #[arg(long, value_name = "Q", value_parser = offered_latency, allow_hyphen_values = true)]
+    latency: Option<Latency>,
+    /// Where the first exchange hands packets over [default: the ISP's member port]
+    #[arg(long, value_name = "PORT[/VLAN]")]
+    from_handoff: Option<Handoff>,
+    /// Where the second exchange takes them back
+    #[arg(long, value_name = "PORT[/VLAN]")]
+    to_handoff: Option<Handoff>,
+    /// Per reserved Mbit/s and month
+    #[arg(long, value_name = "AMOUNT", allow_hyphen_values = true)]
+    price: Option<Money>,
+    /// Ducts, cables or routers that it shares with other pathlets
+    #[arg(long, value_name = "GROUP,...", value_delimiter = ',', num_args = 0..=1)]
+    risk_groups: Option<Vec<RiskGroup>>,
+}
+
+impl Command {
+    pub async fn run(self, context: &Context) -> anyhow::Result<()> {
+        let (remote, output) = (context.remote()?, &context.output);
+        match self {
+            Self::Advertise { one: Some(one), terms, .. } => {
+                let stored = remote.advertise_pathlet((&terms.of(one)).into()).await?;
+                show_stored(output, stored, "pathlet")?;
+            }
+            Self::Advertise { file, .. } => {
+                let file = file.unwrap_or_default();
+                let (pathlets, lines) = to_wire(read_pathlets(&file)?);
+                let stored = remote.advertise_pathlets(pathlets).await;
+                let stored =
+                    stored.map_err(|status| blame_line(status, &file, &lines, PATHLETS))?;
+                show_stored(output, stored, "pathlet")?;
+            }
+            Self::Update { id, terms } => {
+                let impact = remote.update_pathlet(terms.as_change_to(&id)).await?;
+                show_impact(output, impact, &format!("updated {id}"))?;
+            }
+            Self::Withdraw { id } => {
+                let impact = remote.withdraw_pathlet(id.to_string()).await?;
+                show_impact(output, impact, &format!("withdrew {id}"))?;
+            }
+            Self::List { asn, from, to } => {
+                let [from_ixp, to_ixp] = [from, to].map(|id| id.map(|id| id.to_string()));
+                let asn = asn.map(Asn::number);
+                let filter = ListPathletsRequest { asn, from_ixp, to_ixp, ..Default::default() };
+                let listed = remote.pathlets(filter).await?.into_iter();
+                let listed = listed
+                    .filter_map(|Entry { pathlet, booked_kbps }| Some((pathlet?, booked_kbps)));
+                let listed: Vec<_> = listed.collect();
+                let header = ["ID", "ISP", "FROM", "TO", "BANDWIDTH", "BOOKED", "LATENCY"];
+                output.result(listed.iter().map(json).collect(), || {
+                    table(&header, listed.iter().map(row))
+                })?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Terms {
+    /// The parser has made sure of the bandwidth and the latency.
+    fn of(self, One { id, asn, from, to }: One) -> Pathlet {
+        let (bandwidth, latency) =
+            (self.bandwidth.unwrap_or_default(), self.latency.unwrap_or_default());
+        Pathlet {
+            from_handoff: self.from_handoff,
+            to_handoff: self.to_handoff,
+            price: self.price.unwrap_or_default(),
+            risk_groups: self.risk_groups.unwrap_or_default().into(),
+            ..Pathlet::new(id, asn, (from, to), bandwidth, latency)
+        }
+    }
+
+    fn as_change_to(&self, id: &PathletId) -> UpdatePathletRequest {
+        let names = |groups: &Vec<RiskGroup>| groups.iter().map(ToString::to_string).collect();
+        UpdatePathletRequest {
+            id: id.to_string(),
+            bandwidth_kbps: self.bandwidth.map(Bandwidth::kbps),
+            latency_us: self.latency.map(|latency| latency.micros().into()),
+            from_handoff: self.from_handoff.map(Into::into),
+            to_handoff: self.to_handoff.map(Into::into),
+            tariff: self.price.map(Into::into),
+            risk_groups: self
+                .risk_groups
+                .as_ref()
+                .map(|groups| RiskGroups { groups: names(groups) }),
+            ..Default::default()
+        }
+    }
+}
+
+fn json((pathlet, booked_kbps): &(v1::Pathlet, u64)) -> Value {
+    json!({
+        "id": pathlet.id,
+        "asn": pathlet.asn,
+        "from": pathlet.from_ixp,
+        "to": pathlet.to_ixp,
+        "bandwidth_mbps": rate(pathlet.bandwidth_kbps).mbps(),
+        "booked_mbps": rate(*booked_kbps).mbps(),
+        "latency_ms": delay(pathlet.latency_us).ms(),
+        "from_handoff": handoff(pathlet.from_handoff),
+        "to_handoff": handoff(pathlet.to_handoff),
+        "price_per_mbps": pathlet.tariff.unwrap_or_default().micros_per_mbps as f64 / 1e6,
+        "risk_groups": pathlet.risk_groups,
+    })
+}
+
+fn row((pathlet, booked_kbps): &(v1::Pathlet, u64)) -> [String; 7] {
+    [
+        pathlet.id.clone(),
+        format!("AS{}", pathlet.asn),
+        pathlet.from_ixp.clone(),
+        pathlet.to_ixp.clone(),
+        rate(pathlet.bandwidth_kbps).to_string(),
+        rate(*booked_kbps).to_string(),
+        delay(pathlet.latency_us).to_string(),
+    ]
+}

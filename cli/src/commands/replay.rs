@@ -1,0 +1,131 @@
+//! `cxp replay`
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::bail;
+use cxp_proto::v1::admission::Outcome;
+use cxp_proto::v1::{Direction, PathRequest, Reservation};
+use cxp_topology::scenario::{REQUESTS, read_requests};
+use futures::StreamExt;
+use serde_json::json;
+use tonic::{Code, Status};
+
+use super::{Context, reservation};
+use crate::output::{count, progress};
+use crate::remote::{Remote, blame_line};
+use crate::results::{ResultFile, Stitched};
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  cxp replay examples/demo/requests.csv --out results.csv")]
+pub struct Replay {
+    /// A file like a scenario's requests.csv
+    requests: PathBuf,
+    /// Where to write a row for each request
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    /// How many requests are in flight at once; 1 keeps the file's order exactly
+    #[arg(long, value_name = "N", default_value_t = 64)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=4096))]
+    concurrency: u16,
+}
+
+struct Reply {
+    outcome: Result<Outcome, Status>,
+    took: Duration,
+}
+
+impl Replay {
+    pub async fn run(self, context: &Context) -> anyhow::Result<()> {
+        let (remote, rows) = (context.remote()?, read_requests(&self.requests)?);
+        let out = ResultFile::create(&self.out)?;
+        let requests: Vec<PathRequest> =
+            rows.iter().map(|row| (&row.record.request).into()).collect();
+        if let Err((first, status)) = remote.check_requests(&requests).await {
+            let lines: Vec<_> = rows[first..].iter().map(|row| row.line).collect();
+            return Err(blame_line(status, &self.requests, &lines, REQUESTS));
+        }
+
+        let started = Instant::now();
+        let replies = send_all(&remote, requests, self.concurrency.into()).await;
+        let per_second = replies.len() as f64 / started.elapsed().as_secs_f64();
+
+        let paths = replies.iter().map(|reply| reply.reservation().and_then(stitched));
+        out.write_embedding(rows.iter().map(|row| &row.record.id).zip(paths))?;
+        let accepted = replies.iter().filter_map(Reply::reservation).count();
+        let failed = replies.iter().filter(|reply| reply.outcome.is_err()).count();
+        let rejected = replies.len() - accepted - failed;
+        let (p50, p99) = (percentile_ms(&replies, 50), percentile_ms(&replies, 99));
+        let json = json!({
+            "accepted": accepted,
+            "rejected": rejected,
+            "failed": failed,
+            "requests_per_second": per_second,
+            "p50_ms": p50,
+            "p99_ms": p99,
+        });
+        context.output.result(json, || {
+            format!(
+                "{accepted} accepted, {rejected} rejected, {failed} failed\n\
+                 {per_second:.0} requests a second; half within {p50:.1} ms, 99% within {p99:.1} ms"
+            )
+        })?;
+        let mut errors = rows
+            .iter()
+            .zip(&replies)
+            .filter_map(|(row, reply)| Some((row.line, reply.outcome.as_ref().err()?)));
+        match errors.next() {
+            Some((line, status)) => bail!(
+                "{} failed; the first, on line {line}: {}",
+                count(failed, "request"),
+                status.message()
+            ),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Reply {
+    fn reservation(&self) -> Option<&Reservation> {
+        match &self.outcome {
+            Ok(Outcome::Reservation(reservation)) => Some(reservation),
+            _ => None,
+        }
+    }
+}
+
+/// The replies, in the order of the requests.
+async fn send_all(remote: &Remote, requests: Vec<PathRequest>, concurrency: usize) -> Vec<Reply> {
+    let bar = progress(requests.len(), "requests");
+    let cluster_is_gone = std::cell::Cell::new(false);
+    let (bar, cluster_is_gone) = (&bar, &cluster_is_gone);
+    let send = |(index, request)| async move {
+        let started = Instant::now();
+        let outcome = match cluster_is_gone.get() {
+            true => Err(Status::unavailable("not sent, since the cluster is not answering")),
+            false => remote.request_path(request, None).await,
+        };
+        if outcome.as_ref().is_err_and(|status| status.code() == Code::Unavailable) {
+            cluster_is_gone.set(true);
+        }
+        bar.inc(1);
+        (index, Reply { outcome, took: started.elapsed() })
+    };
+    let sends = futures::stream::iter(requests.into_iter().enumerate()).map(send);
+    let mut replies: Vec<(usize, Reply)> = sends.buffer_unordered(concurrency).collect().await;
+    replies.sort_by_key(|(index, _)| *index);
+    replies.into_iter().map(|(_, reply)| reply).collect()
+}
+
+fn stitched(reservation: &Reservation) -> Option<Stitched> {
+    let leg = reservation::leg(reservation, Direction::Forward)?.clone();
+    Some(Stitched { ingress: leg.ingress_ixp, egress: leg.egress_ixp, pathlets: leg.pathlet_ids })
+}
+
+/// By the nearest rank.
+fn percentile_ms(replies: &[Reply], percent: usize) -> f64 {
+    let mut times: Vec<_> = replies.iter().map(|reply| reply.took).collect();
+    times.sort_unstable();
+    let rank = (times.len() * percent).div_ceil(100).saturating_sub(1);
+    times.get(rank).map_or(0.0, |time| time.as_secs_f64() * 1e3)
+}

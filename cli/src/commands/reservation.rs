@@ -1,0 +1,124 @@
+//! A reservation as JSON, as a line of a table, and in full.
+
+use cxp_proto::convert::flow_between;
+use cxp_proto::v1::{Direction, Leg, Refusal, Reservation};
+use cxp_topology::Timestamp;
+use serde_json::{Map, Value, json};
+
+use crate::output::table;
+use crate::quantity::{delay, rate};
+
+pub const HEADER: [&str; 7] = ["ID", "STATE", "FROM", "TO", "BANDWIDTH", "LATENCY", "PATHLETS"];
+
+pub fn leg(reservation: &Reservation, direction: Direction) -> Option<&Leg> {
+    reservation.legs.iter().find(|leg| leg.direction() == direction)
+}
+
+pub fn state(reservation: &Reservation) -> String {
+    reservation.state().as_str_name().trim_start_matches("RESERVATION_STATE_").to_lowercase()
+}
+
+fn time(micros: i64) -> String {
+    Timestamp::from_micros(micros).to_string()
+}
+
+fn flow(reservation: &Reservation) -> Option<String> {
+    let flow = reservation.request.as_ref()?.flow.as_ref()?;
+    Some(flow_between(flow, None, None).ok()?.to_string())
+}
+
+fn object(value: Value) -> Map<String, Value> {
+    if let Value::Object(fields) = value { fields } else { Map::new() }
+}
+
+fn leg_json(leg: Option<&Leg>) -> Value {
+    json!({
+        "ingress": leg.map(|leg| &leg.ingress_ixp),
+        "egress": leg.map(|leg| &leg.egress_ixp),
+        "pathlets": leg.map_or(&[][..], |leg| &leg.pathlet_ids),
+        "latency_ms": leg.map(|leg| delay(leg.latency_us).ms()),
+        "ingress_label": leg.and_then(|leg| leg.ingress_label),
+        "egress_label": leg.and_then(|leg| leg.egress_label),
+    })
+}
+
+pub fn json(reservation: &Reservation) -> Value {
+    let request = reservation.request.clone().unwrap_or_default();
+    let head = json!({ "id": reservation.id, "state": state(reservation) });
+    let tail = json!({
+        "reverse": request.bidirectional.then(|| leg_json(leg(reservation, Direction::Reverse))),
+        "from": request.src,
+        "to": request.dst,
+        "bandwidth_mbps": rate(request.bandwidth_kbps).mbps(),
+        "max_latency_ms": delay(request.max_latency_us).ms(),
+        "flow": flow(reservation),
+        "start": request.start_unix_us.map(time),
+        "end": request.end_unix_us.map(time),
+        "reason": Some(&reservation.reason).filter(|reason| !reason.is_empty()),
+        "missing_anchors": reservation.missing_anchors,
+        "created": time(reservation.created_unix_us),
+        "ended": reservation.ended_unix_us.map(time),
+    });
+    let parts = [head, leg_json(leg(reservation, Direction::Forward)), tail];
+    Value::Object(parts.into_iter().flat_map(object).collect())
+}
+
+pub fn refusal_json(refusal: &Refusal) -> Value {
+    json!({
+        "state": "refused",
+        "reason": refusal.reason,
+        "fastest_latency_ms": refusal.fastest_latency_us.map(|micros| delay(micros).ms()),
+        "widest_bandwidth_mbps": refusal.widest_bandwidth_kbps.map(|kbps| rate(kbps).mbps()),
+        "fewest_hops": refusal.fewest_hops,
+        "fits_without_avoiding": refusal.fits_without_avoiding,
+    })
+}
+
+pub fn row(reservation: &Reservation) -> [String; 7] {
+    let request = reservation.request.clone().unwrap_or_default();
+    let forward = leg(reservation, Direction::Forward);
+    [
+        reservation.id.clone(),
+        state(reservation),
+        request.src,
+        request.dst,
+        rate(request.bandwidth_kbps).to_string(),
+        forward.map(|leg| delay(leg.latency_us).to_string()).unwrap_or_default(),
+        forward.map(|leg| leg.pathlet_ids.join(" ")).unwrap_or_default(),
+    ]
+}
+
+pub fn route(leg: &Leg) -> String {
+    let Leg { ingress_ixp: ingress, egress_ixp: egress, .. } = leg;
+    let latency = delay(leg.latency_us);
+    match leg.pathlet_ids.join(", ").as_str() {
+        "" => format!("within {ingress}, {latency}"),
+        pathlets => format!("{ingress} to {egress} in {latency}, over {pathlets}"),
+    }
+}
+
+pub fn details(reservation: &Reservation) -> String {
+    let request = reservation.request.clone().unwrap_or_default();
+    let (bandwidth, bound) = (rate(request.bandwidth_kbps), delay(request.max_latency_us));
+    let mut lines = vec![
+        ("id", reservation.id.clone()),
+        ("state", state(reservation)),
+        ("reason", reservation.reason.clone()),
+        ("waiting for", reservation.missing_anchors.join(", ")),
+        ("request", format!("{} to {}, {bandwidth} within {bound}", request.src, request.dst)),
+        ("flow", flow(reservation).unwrap_or_default()),
+        ("start", request.start_unix_us.map(time).unwrap_or_default()),
+        ("end", reservation.ended_unix_us.or(request.end_unix_us).map(time).unwrap_or_default()),
+    ];
+    for leg in &reservation.legs {
+        lines.push((
+            if leg.direction() == Direction::Reverse { "path back" } else { "path" },
+            route(leg),
+        ));
+        if let (Some(entry), Some(exit)) = (leg.ingress_label, leg.egress_label) {
+            lines.push(("hand-off", format!("send with label {entry}, receive with label {exit}")));
+        }
+    }
+    let filled = lines.into_iter().filter(|(_, value)| !value.is_empty());
+    table(&[], filled.map(|(name, value)| [name.to_owned(), value]))
+}

@@ -1,0 +1,70 @@
+//! `cluster.toml`: which processes a local cluster has, and their ports.
+
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::path::Path;
+
+use anyhow::Context;
+use cxp_topology::BadValue;
+use serde::{Deserialize, Serialize};
+
+const FILE: &str = "cluster.toml";
+
+/// Below the ports that the kernel gives to outgoing connections, so that none of those takes the
+/// port of a process that is down.
+const PORTS: std::ops::Range<u16> = 10_000..32_000;
+
+#[derive(Debug, Default, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Layout {
+    /// Controller N is the Nth, counted from 1.
+    pub controllers: Vec<SocketAddr>,
+    pub most_anchors: Option<u32>,
+    /// Fingerprints of the scenarios that have been loaded in full.
+    pub scenarios: Vec<String>,
+    pub anchors: Vec<Anchor>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Anchor {
+    pub ixp: String,
+    pub listen: SocketAddr,
+    pub deliver: SocketAddr,
+}
+
+pub fn is_free(address: SocketAddr) -> bool {
+    TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok()
+}
+
+impl Layout {
+    pub fn exists_in(folder: &Path) -> bool {
+        folder.join(FILE).exists()
+    }
+
+    pub fn load(folder: &Path) -> anyhow::Result<Self> {
+        if !Self::exists_in(folder) {
+            let folder = folder.display();
+            return Err(BadValue::new(format!(
+                "there is no cluster in {folder}; `cxp cluster up` makes one"
+            ))
+            .into());
+        }
+        let path = folder.join(FILE);
+        let read = || anyhow::Ok(toml::from_str(&std::fs::read_to_string(&path)?)?);
+        read().with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    pub fn save(&self, folder: &Path) -> anyhow::Result<()> {
+        crate::results::ResultFile::create(&folder.join(FILE))?
+            .write(toml::to_string(self)?.as_bytes())
+    }
+
+    /// A loopback address that is free now and that no process of this cluster has.
+    pub fn spare_address(&self, besides: Option<SocketAddr>) -> anyhow::Result<SocketAddr> {
+        let anchors = self.anchors.iter().flat_map(|anchor| [anchor.listen, anchor.deliver]);
+        let ours: Vec<_> = anchors.chain(self.controllers.iter().copied()).chain(besides).collect();
+        let random = PORTS.map(|_| SocketAddr::from((Ipv4Addr::LOCALHOST, fastrand::u16(PORTS))));
+        let mut spare = random.filter(|address| !ours.contains(address) && is_free(*address));
+        spare.next().context("no loopback port is free")
+    }
+}

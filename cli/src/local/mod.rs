@@ -1,0 +1,167 @@
+//! A cluster of processes on this machine, on loopback, with all its files in one folder.
+//!
+//! `layout` remembers its processes and ports, `process` handles one process, and `up` starts them.
+
+mod layout;
+mod process;
+mod up;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use cxp_proto::{Client, v1};
+use rustix::process::Signal;
+use serde::Serialize;
+use tokio::time::{Instant, sleep, timeout};
+
+use self::layout::Layout;
+use self::process::Process;
+pub use self::up::Shape;
+use crate::remote::Remote;
+
+const POLL: Duration = Duration::from_millis(20);
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+const ELECTION_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Cluster {
+    folder: PathBuf,
+    layout: Layout,
+}
+
+#[derive(Serialize)]
+pub struct Status {
+    pub controllers: Vec<ControllerStatus>,
+    pub anchors: Vec<AnchorStatus>,
+    pub profile: PathBuf,
+}
+
+#[derive(Serialize)]
+pub struct ControllerStatus {
+    pub id: usize,
+    pub address: SocketAddr,
+    pub pid: Option<u32>,
+    pub leader: bool,
+}
+
+#[derive(Serialize)]
+pub struct AnchorStatus {
+    pub ixp: String,
+    pub pid: Option<u32>,
+    pub address: SocketAddr,
+    pub deliver: SocketAddr,
+}
+
+impl Status {
+    pub fn leader(&self) -> Option<&ControllerStatus> {
+        self.controllers.iter().find(|node| node.leader)
+    }
+}
+
+impl Cluster {
+    pub fn open(folder: &Path) -> anyhow::Result<Self> {
+        Ok(Self { layout: Layout::load(folder)?, folder: std::path::absolute(folder)? })
+    }
+
+    pub fn profile(&self) -> PathBuf {
+        self.folder.join("operator.toml")
+    }
+
+    pub fn remote(&self) -> anyhow::Result<Remote> {
+        Ok(Remote(Client::new(&self.addresses())?))
+    }
+
+    /// Waits out an election, if enough controllers are running to finish one.
+    pub async fn status(&self) -> anyhow::Result<Status> {
+        let deadline = Instant::now() + ELECTION_TIMEOUT;
+        let nodes = loop {
+            let nodes = self.nodes().await;
+            let can_elect = 2 * nodes.iter().flatten().count() > nodes.len();
+            if !can_elect
+                || nodes.iter().flatten().any(|node| node.leader)
+                || Instant::now() > deadline
+            {
+                break nodes;
+            }
+            sleep(POLL).await;
+        };
+        let controllers = self.layout.controllers.iter().zip(nodes).enumerate();
+        let controllers = controllers.map(|(index, (&address, node))| ControllerStatus {
+            id: index + 1,
+            address,
+            pid: self.controller(index).pid(),
+            leader: node.is_some_and(|node| node.leader),
+        });
+        let anchors = self.layout.anchors.iter().enumerate().map(|(index, anchor)| AnchorStatus {
+            ixp: anchor.ixp.clone(),
+            pid: self.anchor(index).pid(),
+            address: anchor.listen,
+            deliver: anchor.deliver,
+        });
+        Ok(Status {
+            controllers: controllers.collect(),
+            anchors: anchors.collect(),
+            profile: self.profile(),
+        })
+    }
+
+    /// Returns how many processes were running.
+    pub async fn down(&self) -> anyhow::Result<usize> {
+        let anchors = (0..self.layout.anchors.len()).map(|index| self.anchor(index));
+        let controllers = (0..self.layout.controllers.len()).map(|index| self.controller(index));
+        stop(&anchors.chain(controllers).collect::<Vec<_>>()).await
+    }
+
+    /// Returns the id of the controller that it killed.
+    pub async fn kill_leader(&self) -> anyhow::Result<usize> {
+        let id = self.status().await?.leader().context("there is no leader")?.id;
+        let process = [self.controller(id - 1)];
+        process[0].signal(Signal::KILL);
+        stop(&process).await.map(|_| id)
+    }
+
+    fn addresses(&self) -> Vec<String> {
+        self.layout.controllers.iter().map(ToString::to_string).collect()
+    }
+
+    fn controller(&self, index: usize) -> Process {
+        Process::new(&self.folder, format!("controller-{}", index + 1))
+    }
+
+    /// An exchange's id may hold anything, so only its harmless characters go into file names.
+    fn anchor(&self, index: usize) -> Process {
+        let harmless = |c: &char| c.is_ascii_alphanumeric() || *c == '-';
+        let ixp: String = self.layout.anchors[index].ixp.chars().filter(harmless).collect();
+        Process::new(&self.folder, format!("anchor-{}-{ixp}", index + 1))
+    }
+
+    /// What each controller says of itself, if it is running and answers.
+    async fn nodes(&self) -> Vec<Option<v1::Node>> {
+        let ask = async |index: usize, address: String| {
+            self.controller(index).pid()?;
+            let remote = Remote(Client::new(&[address]).ok()?.with_patience(Duration::ZERO));
+            timeout(Duration::from_secs(1), remote.node()).await.ok()?.ok()
+        };
+        let asked =
+            self.addresses().into_iter().enumerate().map(|(index, address)| ask(index, address));
+        futures::future::join_all(asked).await
+    }
+}
+
+/// Asks processes to end, then makes them. Returns how many were running.
+async fn stop(processes: &[Process]) -> anyhow::Result<usize> {
+    let running = || processes.iter().filter(|process| process.pid().is_some());
+    let count = running().count();
+    for signal in [Signal::TERM, Signal::KILL] {
+        let deadline = Instant::now() + STOP_TIMEOUT;
+        // A paused process hears nothing until it is resumed.
+        running().for_each(|process| _ = process.signal(signal) && process.signal(Signal::CONT));
+        while running().next().is_some() && Instant::now() < deadline {
+            sleep(POLL).await;
+        }
+    }
+    let left: Vec<_> = running().map(|process| process.name.as_str()).collect();
+    ensure!(left.is_empty(), "cannot stop {}", left.join(", "));
+    Ok(count)
+}

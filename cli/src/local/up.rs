@@ -1,0 +1,259 @@
+//! Brings a local cluster to readiness from whatever state it is in.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use cxp_proto::{Profile, v1};
+use cxp_topology::{BadValue, Topology};
+use prost::Message;
+use tokio::time::{Instant, sleep};
+
+use super::layout::{Anchor, Layout, is_free};
+use super::process::Process;
+use super::{Cluster, POLL, stop};
+
+const DEFAULT_NODES: usize = 3;
+const READY_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// `None` keeps what the cluster has.
+#[derive(Clone, Copy, Default)]
+pub struct Shape {
+    pub nodes: Option<usize>,
+    pub anchors: Option<u32>,
+}
+
+/// The processes that this run has started, by name.
+type Started = HashMap<String, Process>;
+
+fn arguments<const N: usize>(words: [&str; N]) -> Vec<OsString> {
+    words.map(OsString::from).into()
+}
+
+impl Cluster {
+    /// If it fails, it stops whatever it started.
+    pub async fn up(
+        folder: &Path,
+        shape: Shape,
+        scenario: Option<&Topology>,
+    ) -> anyhow::Result<Self> {
+        let unusable =
+            |error| BadValue::new(format!("cannot use {} as a folder: {error}", folder.display()));
+        let turn =
+            fs::create_dir_all(folder).and_then(|()| File::open(folder)).map_err(unusable)?;
+        turn.lock()?;
+        if !Layout::exists_in(folder) {
+            let mut layout = Layout::default();
+            for _ in 0..shape.nodes.unwrap_or(DEFAULT_NODES) {
+                layout.controllers.push(layout.spare_address(None)?);
+            }
+            layout.save(folder)?;
+        }
+        let mut cluster = Self::open(folder)?;
+        let nodes = cluster.layout.controllers.len();
+        if shape.nodes.is_some_and(|wanted| wanted != nodes) {
+            bail!(BadValue::new(format!(
+                "this cluster was made with --nodes {nodes}; use another --dir"
+            )));
+        }
+        cluster.layout.most_anchors = shape.anchors.or(cluster.layout.most_anchors);
+
+        let mut started = Started::new();
+        let ready = cluster.bring_up(scenario, &mut started).await;
+        if ready.is_err() {
+            stop(&started.into_values().collect::<Vec<_>>()).await?;
+        }
+        ready.map(|()| cluster)
+    }
+
+    async fn bring_up(
+        &mut self,
+        scenario: Option<&Topology>,
+        started: &mut Started,
+    ) -> anyhow::Result<()> {
+        self.start_controllers(started).await?;
+        if let Some(topology) = scenario {
+            self.load(topology).await.context("cannot load the scenario")?;
+        }
+        self.start_anchors(started).await
+    }
+
+    async fn start_controllers(&mut self, started: &mut Started) -> anyhow::Result<()> {
+        let (deadline, mut goal) = (Instant::now() + READY_TIMEOUT, None);
+        loop {
+            let down = (0..self.layout.controllers.len())
+                .filter(|&index| self.controller(index).pid().is_none());
+            let down: Vec<_> = down.collect();
+            match down.iter().find(|&&index| !becomes_free(self.layout.controllers[index])) {
+                // Every process was told the old address, so all must start again.
+                Some(&index) => {
+                    self.down().await?;
+                    started.clear();
+                    self.layout.controllers[index] = self.layout.spare_address(None)?;
+                    self.layout.save(&self.folder)?;
+                    continue;
+                }
+                None if down.is_empty() && self.profile().exists() => {}
+                None => fs::write(
+                    self.profile(),
+                    toml::to_string(&Profile { controllers: self.addresses() })?,
+                )?,
+            }
+            for index in down {
+                start(self.controller(index), self.controller_arguments(index), started)?;
+            }
+            // Ready means that all have caught up with where a leader was.
+            let nodes = self.nodes().await;
+            goal = goal.or(nodes
+                .iter()
+                .flatten()
+                .find(|node| node.leader)
+                .map(|node| node.applied_index));
+            if goal.is_some()
+                && nodes.iter().all(|node| node.map(|node| node.applied_index) >= goal)
+            {
+                return Ok(());
+            }
+            ensure!(
+                Instant::now() < deadline,
+                "the controllers are not ready; see {}",
+                self.folder.join("logs").display()
+            );
+            sleep(POLL).await;
+        }
+    }
+
+    fn controller_arguments(&self, index: usize) -> Vec<OsString> {
+        let addresses = self.addresses();
+        let peers: Vec<_> =
+            addresses.iter().zip(1..).map(|(address, id)| format!("{id}={address}")).collect();
+        let (id, peers) = ((index + 1).to_string(), peers.join(","));
+        let mut words = arguments([
+            "controller",
+            "--id",
+            &id,
+            "--listen",
+            &addresses[index],
+            "--peers",
+            &peers,
+            "--data",
+        ]);
+        words.push(self.folder.join(format!("controller-{id}")).into());
+        words
+    }
+
+    /// Loading the same scenario again would bring back what has been withdrawn since.
+    async fn load(&mut self, topology: &Topology) -> anyhow::Result<()> {
+        let exchanges: Vec<v1::Exchange> = topology.exchanges().map(Into::into).collect();
+        let pathlets: Vec<v1::Pathlet> =
+            topology.pathlets().map(|(_, pathlet)| pathlet.into()).collect();
+        let access: Vec<v1::Access> =
+            topology.access_after(None).map(|access| (&access).into()).collect();
+        let mut hash = xxhash_rust::xxh3::Xxh3::new();
+        let encoded = exchanges
+            .iter()
+            .map(Message::encode_to_vec)
+            .chain(pathlets.iter().map(Message::encode_to_vec));
+        encoded
+            .chain(access.iter().map(Message::encode_to_vec))
+            .for_each(|bytes| hash.update(&bytes));
+        let fingerprint = format!("{:016x}", hash.digest());
+        if !self.layout.scenarios.contains(&fingerprint) {
+            let remote = self.remote()?;
+            remote.put_exchanges(exchanges).await?;
+            remote.advertise_pathlets(pathlets).await?;
+            remote.advertise_access(access).await?;
+            self.layout.scenarios.push(fingerprint);
+            self.layout.save(&self.folder)?;
+        }
+        Ok(())
+    }
+
+    async fn start_anchors(&mut self, started: &mut Started) -> anyhow::Result<()> {
+        let (remote, deadline) = (self.remote()?, Instant::now() + READY_TIMEOUT);
+        let most = self.layout.most_anchors.map_or(usize::MAX, |most| most as usize);
+        stop(
+            &(most..self.layout.anchors.len()).map(|index| self.anchor(index)).collect::<Vec<_>>(),
+        )
+        .await?;
+        self.layout.anchors.truncate(most);
+        for entry in
+            remote.exchanges().await?.into_iter().take(most).skip(self.layout.anchors.len())
+        {
+            let listen = self.layout.spare_address(None)?;
+            let deliver = self.layout.spare_address(Some(listen))?;
+            self.layout.anchors.push(Anchor {
+                ixp: entry.exchange.unwrap_or_default().id,
+                listen,
+                deliver,
+            });
+        }
+        self.layout.save(&self.folder)?;
+        loop {
+            let mut ready = true;
+            for (index, entry) in (0..self.layout.anchors.len()).zip(remote.exchanges().await?) {
+                let is_down = self.anchor(index).pid().is_none();
+                if is_down {
+                    self.start_anchor(index, started)?;
+                }
+                ready &= !is_down && entry.anchor_connected;
+            }
+            if ready {
+                return Ok(());
+            }
+            ensure!(
+                Instant::now() < deadline,
+                "not every anchor has connected; see {}",
+                self.folder.join("logs").display()
+            );
+            sleep(POLL).await;
+        }
+    }
+
+    fn start_anchor(&mut self, index: usize, started: &mut Started) -> anyhow::Result<()> {
+        if !becomes_free(self.layout.anchors[index].listen) {
+            self.layout.anchors[index].listen = self.layout.spare_address(None)?;
+            self.layout.save(&self.folder)?;
+            started.remove(&self.anchor(index).name);
+        }
+        let Anchor { ixp, listen, deliver } = &self.layout.anchors[index];
+        let (listen, deliver) = (listen.to_string(), deliver.to_string());
+        let mut words = arguments([
+            "anchor",
+            "--ixp",
+            ixp,
+            "--listen",
+            &listen,
+            "--deliver",
+            &deliver,
+            "--emulate-latency",
+            "--profile",
+        ]);
+        words.push(self.profile().into());
+        start(self.anchor(index), words, started)
+    }
+}
+
+/// A dying process lets go of its pid file a moment before its port.
+fn becomes_free(address: SocketAddr) -> bool {
+    (0..10).any(|_| {
+        is_free(address) || {
+            std::thread::sleep(POLL);
+            false
+        }
+    })
+}
+
+/// Starts a process, unless this run has done so already and it has died.
+fn start(process: Process, arguments: Vec<OsString>, started: &mut Started) -> anyhow::Result<()> {
+    if started.contains_key(&process.name) {
+        bail!("{} has stopped: {}", process.name, process.last_words());
+    }
+    process.start(arguments).with_context(|| format!("cannot start {}", process.name))?;
+    started.insert(process.name.clone(), process);
+    Ok(())
+}

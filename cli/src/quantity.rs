@@ -1,0 +1,28 @@
+//! Quantities on the command line, and from the wire. Offers round to worse, demands to stricter.
+
+use cxp_topology::Rounding::{Down, Up};
+use cxp_topology::{BadValue, Bandwidth, Latency};
+
+pub fn offered_bandwidth(text: &str) -> Result<Bandwidth, BadValue> {
+    Bandwidth::parse(text, Down)
+}
+
+pub fn offered_latency(text: &str) -> Result<Latency, BadValue> {
+    Latency::parse(text, Up)
+}
+
+pub fn demanded_bandwidth(text: &str) -> Result<Bandwidth, BadValue> {
+    Bandwidth::parse(text, Up)
+}
+
+pub fn latency_bound(text: &str) -> Result<Latency, BadValue> {
+    Latency::parse(text, Down)
+}
+
+pub fn rate(kbps: u64) -> Bandwidth {
+    Bandwidth::from_kbps(kbps)
+}
+
+pub fn delay(micros: u64) -> Latency {
+    Latency::from_micros(micros.try_into().unwrap_or(u32::MAX))
+}

@@ -1,0 +1,143 @@
+//! The operators' service.
+
+use std::time::Duration;
+
+use cxp_proto::convert::{Field, invalid_argument};
+use cxp_proto::v1::list_exchanges_response::Entry;
+use cxp_proto::v1::operator_service_server::OperatorService;
+use cxp_proto::v1::{self, Rule};
+use cxp_topology::{IxpId, IxpKey};
+use tokio::time::timeout;
+use tonic::{Request, Response, Status};
+
+use super::{Api, ticket};
+use crate::leader::Anchors;
+use crate::state::Serial;
+use crate::stored::PutExchanges;
+use crate::stored::command::Kind;
+
+const DUMP_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_VIOLATIONS: usize = 1000;
+
+impl Api {
+    pub(super) async fn exchange_key(&self, id: &str) -> Result<IxpKey, Status> {
+        let state = self.state().await;
+        let key = id.parse().and_then(|id| state.topology().exchange_key(&id));
+        key.field("ixp").map_err(invalid_argument)
+    }
+}
+
+/// How a switch differs from what it was sent. `None` if its anchor is not connected.
+async fn audit_switch(anchors: &Anchors, key: IxpKey, ixp: &IxpId) -> Option<Vec<String>> {
+    let Ok(dump) = timeout(DUMP_TIMEOUT, anchors.dump(key)).await else {
+        return Some(vec![format!("the anchor of {ixp} is connected but does not answer")]);
+    };
+    let dump = dump?;
+    let (mut held, mut sent): (Vec<Rule>, _) =
+        (dump.held.rules.into_iter().flat_map(|at| at.rule).collect(), dump.sent);
+    held.sort_by_key(|rule| rule.label);
+    sent.sort_by_key(|rule| rule.label);
+    let only_in = |these: &[Rule], others: &[Rule], fault: &str| -> Vec<String> {
+        let twin = |rule: &Rule| {
+            others
+                .binary_search_by_key(&rule.label, |r| r.label)
+                .is_ok_and(|at| others[at] == *rule)
+        };
+        let odd = these.iter().filter(|rule| !twin(rule));
+        odd.map(|rule| {
+            format!(
+                "the switch of {ixp} {fault} {} of reservation {}",
+                rule.label, rule.reservation_id
+            )
+        })
+        .collect()
+    };
+    Some(
+        [only_in(&sent, &held, "lacks rule"), only_in(&held, &sent, "holds the stray rule")]
+            .concat(),
+    )
+}
+
+#[tonic::async_trait]
+impl OperatorService for Api {
+    async fn put_exchanges(
+        &self,
+        call: Request<v1::PutExchangesRequest>,
+    ) -> Result<Response<v1::AdvertiseResponse>, Status> {
+        let call = call.into_inner();
+        let ticket = ticket(&call.idempotency_key, &call)?;
+        let receipt = self
+            .write(ticket, Kind::PutExchanges(PutExchanges { exchanges: call.exchanges }))
+            .await?;
+        Ok(Response::new(v1::AdvertiseResponse {
+            changed: receipt.changed,
+            unchanged: receipt.unchanged,
+        }))
+    }
+
+    async fn list_exchanges(
+        &self,
+        _: Request<v1::ListExchangesRequest>,
+    ) -> Result<Response<v1::ListExchangesResponse>, Status> {
+        let (leader, state) = (self.confirmed().await?, self.state().await);
+        let entries = state.topology().exchanges().map(|exchange| Entry {
+            exchange: Some(exchange.into()),
+            anchor_connected: leader.anchors.is_synced(&state, &exchange.id),
+            data_address: state
+                .anchor(&exchange.id)
+                .map(|at| at.data_address.clone())
+                .unwrap_or_default(),
+        });
+        Ok(Response::new(v1::ListExchangesResponse { entries: entries.collect() }))
+    }
+
+    async fn list_rules(
+        &self,
+        call: Request<v1::ListRulesRequest>,
+    ) -> Result<Response<v1::RuleDump>, Status> {
+        let (leader, ixp) = (self.confirmed().await?, &call.get_ref().ixp);
+        let dump = timeout(DUMP_TIMEOUT, leader.anchors.dump(self.exchange_key(ixp).await?)).await;
+        let away = || Status::failed_precondition(format!("the anchor of {ixp} is not connected"));
+        let mut held = dump.ok().flatten().ok_or_else(away)?.held;
+        held.rules.sort_by_key(|installed| installed.rule.as_ref().map(|rule| rule.label));
+        Ok(Response::new(held))
+    }
+
+    async fn audit(
+        &self,
+        _: Request<v1::AuditRequest>,
+    ) -> Result<Response<v1::AuditResponse>, Status> {
+        let leader = self.confirmed().await?;
+        let (mut violations, reservations, exchanges) = self
+            .replica
+            .study(|state| {
+                let open = state.reservations_from(Serial::MIN).filter(|held| held.ended.is_none());
+                let exchanges: Vec<_> =
+                    state.topology().exchanges().map(|at| at.id.clone()).collect();
+                (state.audit(), open.count() as u64, exchanges)
+            })
+            .await;
+        let audits = exchanges
+            .iter()
+            .enumerate()
+            .map(|(key, ixp)| audit_switch(&leader.anchors, IxpKey::new(key), ixp));
+        let switches: Vec<_> =
+            futures::future::join_all(audits).await.into_iter().flatten().collect();
+        let switches_checked = switches.len() as u64;
+        violations.extend(switches.into_iter().flatten());
+        violations.truncate(MAX_VIOLATIONS);
+        Ok(Response::new(v1::AuditResponse { reservations, violations, switches_checked }))
+    }
+
+    async fn get_node(&self, _: Request<v1::GetNodeRequest>) -> Result<Response<v1::Node>, Status> {
+        let leader = self.confirmed().await.is_ok();
+        let metrics = self.raft.metrics().borrow().clone();
+        Ok(Response::new(v1::Node {
+            id: self.id,
+            leader,
+            leader_id: metrics.current_leader,
+            term: metrics.current_term,
+            applied_index: metrics.last_applied.map_or(0, |id| id.index),
+        }))
+    }
+}

@@ -1,0 +1,142 @@
+//! The clients' service.
+
+use cxp_proto::convert::{invalid_argument, required};
+use cxp_proto::v1::admission::Outcome;
+use cxp_proto::v1::path_service_server::PathService;
+use cxp_proto::v1::{self, Admission};
+use cxp_topology::{Invalid, PathRequest, Timestamp};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status};
+use uuid::Uuid;
+
+use super::{Api, page, page_token, ticket, view};
+use crate::leader::{Answer, Leader, Task};
+use crate::state::{Rejection, Serial};
+use crate::stored::command::Kind;
+use crate::stored::{Receipt, Reroute, Ticket};
+
+pub(super) fn reservation_id(text: &str) -> Result<Uuid, Status> {
+    let problem = "not a reservation id, which looks like 67e55044-10b1-426f-9247-bb680e5fe0c8";
+    text.parse().map_err(|_| invalid_argument(Invalid::new("id", problem)))
+}
+
+impl Api {
+    async fn admit(
+        &self,
+        ticket: Option<Ticket>,
+        task: Task,
+    ) -> Result<Response<Admission>, Status> {
+        let leader = self.leading()?;
+        let outcome = match leader.submit(ticket, task).await? {
+            Answer::Done(receipt) => {
+                Outcome::Reservation(self.subject_of(&receipt, &leader).await?)
+            }
+            Answer::Refused(refusal) => Outcome::Refusal(view::refusal(&refusal)),
+        };
+        Ok(Response::new(Admission { outcome: Some(outcome) }))
+    }
+
+    async fn subject_of(
+        &self,
+        receipt: &Receipt,
+        leader: &Leader,
+    ) -> Result<v1::Reservation, Status> {
+        let state = self.state().await;
+        let held = receipt.serials.first().and_then(|&serial| state.reservation(Serial(serial)));
+        let held = held.ok_or_else(|| Status::not_found("that reservation ended long ago"))?;
+        Ok(view::reservation(held, &state, &leader.anchors))
+    }
+}
+
+#[tonic::async_trait]
+impl PathService for Api {
+    async fn request_path(
+        &self,
+        call: Request<v1::RequestPathRequest>,
+    ) -> Result<Response<Admission>, Status> {
+        let call = call.into_inner();
+        let request = required(call.request.as_ref(), "request").and_then(PathRequest::try_from);
+        let task = Task::Admit(Box::new(request.map_err(invalid_argument)?));
+        self.admit(ticket(&call.idempotency_key, &call)?, task).await
+    }
+
+    async fn check_requests(
+        &self,
+        call: Request<v1::CheckRequestsRequest>,
+    ) -> Result<Response<v1::CheckRequestsResponse>, Status> {
+        self.confirmed().await?;
+        let (state, now) = (self.state().await, Timestamp::now());
+        for (index, request) in call.get_ref().requests.iter().enumerate() {
+            let checked = request.try_into().and_then(|request| state.check_sense(&request, now));
+            checked.map_err(|invalid| Rejection::from(invalid).in_item(index))?;
+        }
+        Ok(Response::new(v1::CheckRequestsResponse {}))
+    }
+
+    async fn modify_path(
+        &self,
+        call: Request<v1::ModifyPathRequest>,
+    ) -> Result<Response<Admission>, Status> {
+        let call = call.into_inner();
+        let change = Reroute {
+            id: reservation_id(&call.id)?.into(),
+            placements: Vec::new(),
+            bandwidth_kbps: call.bandwidth_kbps,
+            max_latency_us: call.max_latency_us,
+        };
+        self.admit(ticket(&call.idempotency_key, &call)?, Task::Modify(change)).await
+    }
+
+    async fn release_path(
+        &self,
+        call: Request<v1::ReleasePathRequest>,
+    ) -> Result<Response<v1::Reservation>, Status> {
+        let (call, leader) = (call.into_inner(), self.leading()?);
+        let command = Kind::Release(reservation_id(&call.id)?.into());
+        let receipt = self.write(ticket(&call.idempotency_key, &call)?, command).await?;
+        self.subject_of(&receipt, &leader).await.map(Response::new)
+    }
+
+    async fn get_path(
+        &self,
+        call: Request<v1::GetPathRequest>,
+    ) -> Result<Response<v1::Reservation>, Status> {
+        let id = reservation_id(&call.get_ref().id)?;
+        let (leader, state) = (self.confirmed().await?, self.state().await);
+        Ok(Response::new(view::reservation(state.find(id)?, &state, &leader.anchors)))
+    }
+
+    async fn list_paths(
+        &self,
+        call: Request<v1::ListPathsRequest>,
+    ) -> Result<Response<v1::ListPathsResponse>, Status> {
+        let call = call.into_inner();
+        let first = page_token::<u64>(&call.page_token)?.map_or(0, |last| last.saturating_add(1));
+        let (leader, state) = (self.confirmed().await?, self.state().await);
+        let wanted = state
+            .reservations_from(Serial(first))
+            .filter(|held| call.include_ended || held.ended.is_none());
+        let views = wanted.map(|held| {
+            (held.serial.0.to_string(), view::reservation(held, &state, &leader.anchors))
+        });
+        let (reservations, next_page_token) = page(views, call.page_size);
+        Ok(Response::new(v1::ListPathsResponse { reservations, next_page_token }))
+    }
+
+    type WatchPathsStream = ReceiverStream<Result<v1::Reservation, Status>>;
+
+    async fn watch_paths(
+        &self,
+        call: Request<v1::WatchPathsRequest>,
+    ) -> Result<Response<Self::WatchPathsStream>, Status> {
+        let id = Some(&call.get_ref().id).filter(|id| !id.is_empty());
+        self.watch(id.map(|id| reservation_id(id)).transpose()?).await.map(Response::new)
+    }
+
+    async fn ping_path(
+        &self,
+        call: Request<v1::PingPathRequest>,
+    ) -> Result<Response<v1::PingPathResponse>, Status> {
+        self.ping(call.into_inner()).await.map(Response::new)
+    }
+}

@@ -1,0 +1,83 @@
+//! Reservations and refusals as clients see them.
+
+use cxp_proto::v1::{self, ReservationState};
+use cxp_stitching::Refusal;
+use cxp_topology::{Bandwidth, IxpId, Label};
+
+use crate::leader::Anchors;
+use crate::state::{Direction, Leg, Reservation, Side, Stage, State, slots};
+
+pub(super) fn reservation(held: &Reservation, state: &State, anchors: &Anchors) -> v1::Reservation {
+    let mut missing: Vec<&IxpId> = Vec::new();
+    for leg in held.targets() {
+        missing.extend(anchors.missing(state, leg));
+        // The ingress gets its rule last.
+        missing.extend((leg.stage == Stage::Installing).then_some(&leg.route.ingress.ixp));
+    }
+    missing.sort_unstable();
+    missing.dedup();
+    let offline = missing.iter().filter(|ixp| !anchors.is_synced(state, ixp));
+    let last_legs = held.ended.iter().flat_map(|ended| &ended.legs);
+    let reason = held.failure.as_ref().map(|failure| match &failure.refusal {
+        Some(refusal) => format!("{}, and {refusal}", failure.cause),
+        None => failure.cause.clone(),
+    });
+    v1::Reservation {
+        id: held.id.to_string(),
+        request: Some((&held.request).into()),
+        state: state_of(held).into(),
+        reason: reason.unwrap_or_default(),
+        legs: held.targets().chain(last_legs).map(|each| leg(held, each)).collect(),
+        offline_anchors: offline.map(ToString::to_string).collect(),
+        missing_anchors: missing.iter().map(ToString::to_string).collect(),
+        created_unix_us: held.created.micros(),
+        ended_unix_us: held.ended.as_ref().map(|ended| ended.at.micros()),
+    }
+}
+
+pub(super) fn state_of(held: &Reservation) -> ReservationState {
+    // A move keeps a reservation active, as long as a sound leg gives it its bandwidth meanwhile.
+    let carries = |leg: &Leg| {
+        let in_use = (Stage::Live..=Stage::Bypassed).contains(&leg.stage);
+        in_use && !leg.broken && leg.bandwidth >= held.request.bandwidth
+    };
+    let carried = |slot| held.legs.iter().any(|leg| leg.slot == slot && carries(leg));
+    match (&held.ended, &held.failure) {
+        (Some(ended), _) if ended.expired => ReservationState::Expired,
+        (Some(_), _) => ReservationState::Released,
+        (_, Some(failure)) if failure.refusal.is_some() => ReservationState::Failed,
+        _ if held.legs.iter().any(|leg| leg.stage == Stage::Booked) => ReservationState::Scheduled,
+        _ if slots(&held.request).all(carried) => ReservationState::Active,
+        _ => ReservationState::Pending,
+    }
+}
+
+fn leg(held: &Reservation, leg: &Leg) -> v1::Leg {
+    let (route, direction) = (&leg.route, leg.slot.direction);
+    let is_circuit = direction.flow(&held.request).is_none();
+    let label =
+        |side, ixp| held.terminal(direction, side, ixp).filter(|_| is_circuit).map(Label::value);
+    v1::Leg {
+        role: v1::Role::Primary.into(),
+        direction: match direction {
+            Direction::Forward => v1::Direction::Forward.into(),
+            Direction::Reverse => v1::Direction::Reverse.into(),
+        },
+        ingress_ixp: route.ingress.ixp.to_string(),
+        egress_ixp: route.egress.ixp.to_string(),
+        pathlet_ids: route.pathlets.iter().map(|pathlet| pathlet.id.to_string()).collect(),
+        latency_us: route.latency().micros().into(),
+        ingress_label: label(Side::Entry, &route.ingress.ixp),
+        egress_label: label(Side::Exit, &route.egress.ixp),
+    }
+}
+
+pub(super) fn refusal(refusal: &Refusal) -> v1::Refusal {
+    v1::Refusal {
+        reason: refusal.to_string(),
+        fastest_latency_us: refusal.fastest.map(|latency| latency.micros().into()),
+        widest_bandwidth_kbps: refusal.widest.map(Bandwidth::kbps),
+        fewest_hops: refusal.fewest_hops,
+        fits_without_avoiding: refusal.fits_without_avoiding,
+    }
+}

@@ -1,0 +1,79 @@
+//! Tells anchor sessions and watchers which reservations have changed.
+//!
+//! A subscriber gets a set of serials to look at, not a queue of events. However long it stalls, it
+//! holds at most one entry for each reservation and delays no one.
+
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use cxp_topology::IxpKey;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::state::{Change, Serial};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Topic {
+    All,
+    Reservation(Serial),
+    Exchange(IxpKey),
+}
+
+#[derive(Default)]
+struct Inbox {
+    changed: Mutex<BTreeSet<Serial>>,
+    bell: Notify,
+}
+
+#[derive(Clone, Default)]
+pub struct Feed(Arc<Mutex<HashMap<Topic, Vec<Arc<Inbox>>>>>);
+
+impl Feed {
+    pub fn subscribe(&self, topic: Topic) -> Subscription {
+        let inbox = Arc::<Inbox>::default();
+        self.0.lock().entry(topic).or_default().push(inbox.clone());
+        Subscription { feed: self.clone(), topic, inbox }
+    }
+
+    pub fn publish(&self, changes: Vec<Change>) {
+        let inboxes = self.0.lock();
+        for Change { serial, exchanges } in changes {
+            let topics = exchanges.into_iter().map(Topic::Exchange);
+            let topics = topics.chain([Topic::All, Topic::Reservation(serial)]);
+            for inbox in topics.filter_map(|topic| inboxes.get(&topic)).flatten() {
+                inbox.changed.lock().insert(serial);
+                inbox.bell.notify_one();
+            }
+        }
+    }
+}
+
+pub struct Subscription {
+    feed: Feed,
+    topic: Topic,
+    inbox: Arc<Inbox>,
+}
+
+impl Subscription {
+    /// Waits until there may be something to take. Safe to cancel.
+    pub async fn changed(&self) {
+        self.inbox.bell.notified().await;
+    }
+
+    /// Called with the state locked, this is exactly what changed up to the state's version.
+    pub fn take(&self) -> BTreeSet<Serial> {
+        std::mem::take(&mut self.inbox.changed.lock())
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        if let Entry::Occupied(mut inboxes) = self.feed.0.lock().entry(self.topic) {
+            inboxes.get_mut().retain(|inbox| !Arc::ptr_eq(inbox, &self.inbox));
+            if inboxes.get().is_empty() {
+                inboxes.remove();
+            }
+        }
+    }
+}

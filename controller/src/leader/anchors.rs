@@ -1,0 +1,135 @@
+//! Which anchors are connected to this leader, and what each has confirmed.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+
+use cxp_proto::v1::{ProbeArrival, Rule, RuleDump, SendProbe};
+use cxp_topology::{IxpId, IxpKey};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc, oneshot};
+
+use crate::state::{Leg, Stage, State};
+
+/// What a switch holds, and what it had been sent by then.
+pub struct Dump {
+    pub held: RuleDump,
+    pub sent: Vec<Rule>,
+}
+
+pub(super) enum Errand {
+    Probe(SendProbe),
+    Dump(oneshot::Sender<Dump>),
+}
+
+struct Connection {
+    session: u64,
+    errands: mpsc::Sender<Errand>,
+    /// The latest version that it has confirmed in this session.
+    version: Option<u64>,
+}
+
+#[derive(Default)]
+struct Inner {
+    connections: HashMap<IxpKey, Connection>,
+    sessions: u64,
+    acknowledgements: Vec<(IxpKey, RangeInclusive<u64>)>,
+    probes: HashMap<u64, mpsc::Sender<ProbeArrival>>,
+}
+
+#[derive(Default)]
+pub struct Anchors {
+    inner: Mutex<Inner>,
+    bell: Notify,
+}
+
+impl Anchors {
+    /// Starts a session, which closes the errands of any earlier one for the exchange.
+    pub(super) fn connect(&self, exchange: IxpKey) -> (u64, mpsc::Receiver<Errand>) {
+        let (mut inner, (errands, receiver)) = (self.inner.lock(), mpsc::channel(64));
+        inner.sessions += 1;
+        let session = inner.sessions;
+        inner.connections.insert(exchange, Connection { session, errands, version: None });
+        (session, receiver)
+    }
+
+    pub(super) fn disconnect(&self, exchange: IxpKey, session: u64) {
+        let connections = &mut self.inner.lock().connections;
+        if connections.get(&exchange).is_some_and(|connection| connection.session == session) {
+            connections.remove(&exchange);
+        }
+    }
+
+    pub(super) fn acknowledge(&self, exchange: IxpKey, session: u64, version: u64) {
+        let Inner { connections, acknowledgements, .. } = &mut *self.inner.lock();
+        if let Some(connection) = connections.get_mut(&exchange).filter(|at| at.session == session)
+            && connection.version < Some(version)
+        {
+            let first = connection.version.replace(version).map_or(0, |before| before + 1);
+            acknowledgements.push((exchange, first..=version));
+            self.bell.notify_one();
+        }
+    }
+
+    /// Waits until there may be acknowledgements to take.
+    pub(super) async fn acknowledged(&self) {
+        self.bell.notified().await;
+    }
+
+    /// The versions that anchors have newly confirmed.
+    pub(super) fn take_acknowledgements(&self) -> Vec<(IxpKey, RangeInclusive<u64>)> {
+        std::mem::take(&mut self.inner.lock().acknowledgements)
+    }
+
+    fn version(&self, state: &State, ixp: &IxpId) -> Option<u64> {
+        let exchange = state.topology().exchange_key(ixp).ok()?;
+        self.inner.lock().connections.get(&exchange)?.version
+    }
+
+    /// Whether an exchange's anchor is connected and has confirmed a full set of rules.
+    pub fn is_synced(&self, state: &State, ixp: &IxpId) -> bool {
+        self.version(state, ixp).is_some()
+    }
+
+    /// The exchanges that have yet to confirm a leg's present stage.
+    pub fn missing<'a>(&self, state: &State, leg: &'a Leg) -> Vec<&'a IxpId> {
+        // An anchor that has never connected has nothing to delete.
+        let concerned = |ixp: &&IxpId| leg.stage != Stage::Removing || state.anchor(ixp).is_some();
+        let behind = |ixp: &&IxpId| self.version(state, ixp) < Some(leg.since.version);
+        leg.awaited().filter(concerned).filter(behind).collect()
+    }
+
+    /// Asks an anchor what its switch holds. `None` if it is not connected, or goes away.
+    pub async fn dump(&self, exchange: IxpKey) -> Option<Dump> {
+        let (reply, dump) = oneshot::channel();
+        self.send(exchange, Errand::Dump(reply)).await?;
+        dump.await.ok()
+    }
+
+    /// Has an ingress send a probe. Its arrival, if any, comes to `arrivals`.
+    pub async fn probe(
+        &self,
+        ingress: IxpKey,
+        label: u32,
+        arrivals: mpsc::Sender<ProbeArrival>,
+    ) -> Option<()> {
+        // Random, so that a late probe of an earlier leader is not taken for one of these.
+        let probe_id = uuid::Uuid::new_v4().as_u64_pair().1;
+        {
+            let probes = &mut self.inner.lock().probes;
+            probes.retain(|_, waiting| !waiting.is_closed());
+            probes.insert(probe_id, arrivals);
+        }
+        self.send(ingress, Errand::Probe(SendProbe { label, probe_id })).await
+    }
+
+    pub(super) fn probe_arrived(&self, arrival: ProbeArrival) {
+        if let Some(waiting) = self.inner.lock().probes.remove(&arrival.probe_id) {
+            _ = waiting.try_send(arrival);
+        }
+    }
+
+    async fn send(&self, exchange: IxpKey, errand: Errand) -> Option<()> {
+        let errands = self.inner.lock().connections.get(&exchange)?.errands.clone();
+        errands.send(errand).await.ok()
+    }
+}

@@ -1,0 +1,40 @@
+//! What the services ask of the sequencer.
+
+use cxp_stitching::Refusal;
+use cxp_topology::PathRequest;
+use tokio::sync::oneshot;
+
+use crate::state::Rejection;
+use crate::stored::command::Kind;
+use crate::stored::{Receipt, Reroute, Ticket};
+
+#[derive(Debug)]
+pub enum Task {
+    /// A command that needs no decision.
+    Write(Box<Kind>),
+    Admit(Box<PathRequest>),
+    /// New terms, for which the placements are yet to be chosen.
+    Modify(Reroute),
+    /// Changes nothing, and is answered after every displaced reservation has had a repair.
+    Settle,
+}
+
+#[derive(Debug)]
+pub enum Answer {
+    Done(Receipt),
+    Refused(Refusal),
+}
+
+pub(super) struct Job {
+    pub ticket: Option<Ticket>,
+    pub task: Task,
+    pub reply: oneshot::Sender<Result<Answer, Rejection>>,
+    /// How often its decision has gone stale.
+    pub attempts: u32,
+}
+
+/// What the leader makes of a task.
+pub enum Decision {
+    Propose(Box<Kind>),
+    Answer(Answer),
+}

@@ -1,0 +1,196 @@
+//! The one task that proposes.
+//!
+//! While one batch is being replicated the next one gathers, so the busier the cluster, the more
+//! requests share each round trip and each disk sync.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use cxp_stitching::Sampler;
+use cxp_topology::Timestamp;
+use prost::Message;
+use tokio::sync::mpsc;
+
+use super::anchors::Anchors;
+use super::draft::Draft;
+use super::job::{Answer, Decision, Job, Task};
+use super::upkeep::Upkeep;
+use crate::Config;
+use crate::raft::Raft;
+use crate::replica::Replica;
+use crate::state::{Outcome, Queue, Rejection};
+use crate::stored::{Batch, Command};
+
+/// A batch takes no more jobs once it reaches either of these.
+const BATCH_BYTES: usize = 256 << 10;
+const BATCH_TIME: Duration = Duration::from_millis(20);
+const MOST_ATTEMPTS: u32 = 8;
+/// Timers follow the wall clock, which may be set while the sequencer sleeps.
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+
+/// This node no longer leads.
+struct Deposed;
+
+pub(super) struct Sequencer {
+    raft: Raft,
+    replica: Replica,
+    anchors: Arc<Anchors>,
+    sampler: Sampler,
+    upkeep: Upkeep,
+    queue: mpsc::Receiver<Job>,
+    /// Taken from the queue, and to be decided before the rest of it.
+    next: VecDeque<Job>,
+}
+
+#[derive(Default)]
+struct Round {
+    batch: Batch,
+    /// Who waits for each command.
+    proposers: Vec<Option<Job>>,
+    /// Answers that change nothing. They wait for proof that this node still led when it decided.
+    answers: Vec<(Job, Result<Answer, Rejection>)>,
+    clock_is_due: bool,
+}
+
+impl Sequencer {
+    pub fn new(
+        raft: Raft,
+        replica: Replica,
+        anchors: Arc<Anchors>,
+        config: &Config,
+        queue: mpsc::Receiver<Job>,
+    ) -> Self {
+        let (sampler, upkeep, next) = (config.sampler.clone(), Upkeep::default(), VecDeque::new());
+        Self { raft, replica, anchors, sampler, upkeep, queue, next }
+    }
+
+    /// Calls `ready` once the state is up to date, and returns when this node stops leading.
+    pub async fn run(mut self, ready: impl FnOnce()) {
+        // Only an entry of its own proves that a new or restarted leader has applied all others.
+        let barrier = Batch { now_unix_us: Timestamp::now().micros(), commands: Vec::new() };
+        if self.raft.client_write(barrier).await.is_err() {
+            return;
+        }
+        ready();
+        loop {
+            self.wait_for_work().await;
+            let round = self.decide().await;
+            if let Err(Deposed) = self.commit(round).await {
+                return;
+            }
+        }
+    }
+
+    async fn wait_for_work(&mut self) {
+        let state = self.replica.state.read().await;
+        let (busy, timer) = (self.upkeep.is_due(&state), state.index().timers.first());
+        drop(state);
+        if busy || !self.next.is_empty() {
+            return tokio::task::yield_now().await;
+        }
+        let sleep = timer.map_or(LONGEST_SLEEP, |(due, _)| due.since(Timestamp::now()));
+        tokio::select! {
+            Some(job) = self.queue.recv() => self.next.push_back(job),
+            () = self.anchors.acknowledged() => {}
+            () = tokio::time::sleep(sleep.min(LONGEST_SLEEP)) => {}
+        }
+    }
+
+    async fn decide(&mut self) -> Round {
+        let mut state = self.replica.state.write().await;
+        let (now, started) = (Timestamp::now().max(state.now().time), Instant::now());
+        let mut round = Round::default();
+        round.batch.now_unix_us = now.micros();
+        round.clock_is_due = state.index().timers.first().is_some_and(|(due, _)| due <= now);
+        let mut upkeep = self.upkeep.confirmations(&state, &self.anchors);
+        let mut draft = Draft::new(&mut state, &mut self.sampler, now);
+        upkeep.extend(self.upkeep.repairs(&mut draft));
+        for kind in upkeep {
+            round.propose(Command { ticket: None, kind: Some(kind) }, None);
+        }
+
+        let mut bytes = 0;
+        while bytes < BATCH_BYTES
+            && started.elapsed() < BATCH_TIME
+            && let Some(job) = self.next.pop_front().or_else(|| self.queue.try_recv().ok())
+        {
+            if job.reply.is_closed() {
+                continue;
+            }
+            let decision = match job.ticket.as_ref().and_then(|ticket| draft.state().recall(ticket))
+            {
+                Some(outcome) => outcome.map(|receipt| Decision::Answer(Answer::Done(receipt))),
+                None => draft.decide(&job.task),
+            };
+            match decision {
+                Ok(Decision::Propose(kind)) => {
+                    let command = Command { ticket: job.ticket.clone(), kind: Some(*kind) };
+                    bytes += command.encoded_len();
+                    round.propose(command, Some(job));
+                }
+                Ok(Decision::Answer(answer)) => round.answers.push((job, Ok(answer))),
+                Err(rejection) => round.answers.push((job, Err(rejection))),
+            }
+        }
+        round
+    }
+
+    async fn commit(&mut self, round: Round) -> Result<(), Deposed> {
+        let Round { batch, proposers, answers, clock_is_due } = round;
+        let outcomes: Vec<Outcome> = if clock_is_due || !batch.commands.is_empty() {
+            self.raft.client_write(batch).await.map_err(|_| Deposed)?.data
+        } else {
+            if !answers.is_empty() && self.raft.ensure_linearizable().await.is_err() {
+                // Perhaps only a slow follower. If not, the term's end will stop this task.
+                self.next.extend(answers.into_iter().map(|(job, _)| job));
+                tokio::time::sleep(Duration::from_millis(50)).await;
+                return Ok(());
+            }
+            Vec::new()
+        };
+
+        let mut trial_was_wrong = false;
+        for (outcome, proposer) in outcomes.into_iter().zip(proposers) {
+            let is_write = proposer.as_ref().is_some_and(|job| matches!(job.task, Task::Write(_)));
+            trial_was_wrong |= outcome.is_err() && !is_write;
+            match (outcome, proposer) {
+                (Err(Rejection::Stale(_)), Some(job)) if job.attempts < MOST_ATTEMPTS => {
+                    self.retry(job)
+                }
+                (outcome, Some(job)) => _ = job.reply.send(outcome.map(Answer::Done)),
+                (Err(Rejection::Stale(_)), None) => self.upkeep.retry_failed(),
+                (_, None) => {}
+            }
+        }
+        let state = self.replica.state.clone().read_owned().await;
+        let unsettled = state.index().queues.under(Queue::Displaced).next().is_some();
+        for (job, answer) in answers {
+            // A refusal may have been for the sake of a booking that did not happen, or of the
+            // same call's earlier attempt, which did.
+            let refused = matches!(answer, Ok(Answer::Refused(_)));
+            let repeated =
+                || job.ticket.as_ref().is_some_and(|ticket| state.recall(ticket).is_some());
+            let doubtful = refused && (trial_was_wrong || clock_is_due || repeated());
+            if doubtful && job.attempts < MOST_ATTEMPTS {
+                self.retry(job);
+            } else if unsettled && matches!(job.task, Task::Settle) {
+                self.next.push_back(job);
+            } else {
+                _ = job.reply.send(answer);
+            }
+        }
+        Ok(())
+    }
+
+    fn retry(&mut self, job: Job) {
+        self.next.push_back(Job { attempts: job.attempts + 1, ..job });
+    }
+}
+
+impl Round {
+    fn propose(&mut self, command: Command, proposer: Option<Job>) {
+        self.batch.commands.push(command);
+        self.proposers.push(proposer);
+    }
+}

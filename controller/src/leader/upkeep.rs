@@ -1,0 +1,74 @@
+//! The commands that nobody asks for: repairs, and confirmations of what the anchors have done.
+//!
+//! Both follow from comparing states, not from events, so a new leader misses nothing.
+
+use std::collections::BTreeSet;
+
+use super::anchors::Anchors;
+use super::draft::Draft;
+use crate::state::{Queue, Serial, State};
+use crate::stored::Confirm;
+use crate::stored::command::Kind;
+
+/// Bounds on one batch, so that upkeep never holds up new requests for long.
+const MOST_CONFIRMATIONS: usize = 2048;
+const MOST_REPAIRS: usize = 256;
+
+#[derive(Debug, Default)]
+pub(super) struct Upkeep {
+    /// Reservations for which some anchor has confirmed something.
+    acknowledged: BTreeSet<Serial>,
+    /// The next failed reservation to try in the pass under way.
+    retry_from: Option<Serial>,
+    /// The state's count of windfalls when the last pass began.
+    windfalls: Option<u64>,
+}
+
+impl Upkeep {
+    pub fn is_due(&self, state: &State) -> bool {
+        let queued = |queue| state.index().queues.under(queue).next().is_some();
+        !self.acknowledged.is_empty()
+            || queued(Queue::Displaced)
+            || (queued(Queue::Failed)
+                && (self.retry_from.is_some() || self.windfalls != Some(state.windfalls())))
+    }
+
+    /// A repair went stale, so whatever failed deserves another try.
+    pub fn retry_failed(&mut self) {
+        self.windfalls = None;
+    }
+
+    pub fn confirmations(&mut self, state: &State, anchors: &Anchors) -> Vec<Kind> {
+        for (exchange, versions) in anchors.take_acknowledgements() {
+            let keys = (exchange, *versions.start())..=(exchange, *versions.end());
+            self.acknowledged.extend(state.index().awaited.between(keys));
+        }
+        let mut commands = Vec::new();
+        while commands.len() < MOST_CONFIRMATIONS
+            && let Some(serial) = self.acknowledged.pop_first()
+        {
+            let Some(reservation) = state.reservation(serial) else { continue };
+            let waiting = reservation.legs.iter().filter(|leg| leg.awaited().next().is_some());
+            for leg in waiting.filter(|leg| anchors.missing(state, leg).is_empty()) {
+                let (id, since) = (reservation.id.into(), leg.since.version);
+                commands.push(Kind::Confirm(Confirm { id, leg: leg.id, since }));
+            }
+        }
+        commands
+    }
+
+    /// These go before any new request, so that returning capacity mends guarantees first.
+    pub fn repairs(&mut self, draft: &mut Draft<'_>) -> Vec<Kind> {
+        let (queues, windfalls) = (&draft.state().index().queues, Some(draft.state().windfalls()));
+        let mut due: Vec<_> = queues.under(Queue::Displaced).take(MOST_REPAIRS).collect();
+        if self.retry_from.is_none() && self.windfalls != windfalls {
+            (self.retry_from, self.windfalls) = (Some(Serial::MIN), windfalls);
+        }
+        if let Some(first) = self.retry_from {
+            let mut failed = queues.under_from(Queue::Failed, first);
+            due.extend(failed.by_ref().take(MOST_REPAIRS));
+            self.retry_from = failed.next();
+        }
+        due.into_iter().filter_map(|serial| draft.repair(serial)).collect()
+    }
+}

@@ -1,0 +1,88 @@
+//! Assembles a controller and runs it.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cxp_topology::BadValue;
+use openraft::BasicNode;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+
+use crate::api::{self, Api};
+use crate::raft::{self, Growth, OpenError, Peers, Raft};
+use crate::replica::Replica;
+use crate::{Config, leader};
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum NodeError {
+    #[error(transparent)]
+    Config(#[from] BadValue),
+    #[error("cannot listen on {address}: {error}")]
+    Listen { address: SocketAddr, error: std::io::Error },
+    #[error("cannot use the data in {folder}: {error}")]
+    Data { folder: PathBuf, error: OpenError },
+    #[error("the controller has stopped: {0}")]
+    Stopped(String),
+}
+
+/// Runs a controller until `shutdown` completes or the controller cannot go on.
+pub async fn run(config: Config, shutdown: impl Future<Output = ()>) -> Result<(), NodeError> {
+    let listen_error = |error| NodeError::Listen { address: config.listen, error };
+    let listener = TcpListener::bind(config.listen).await.map_err(listen_error)?;
+    let address = listener.local_addr().map_err(listen_error)?;
+    let members = members(&config, address)?;
+
+    let (replica, peers) = (Replica::default(), Peers::new(members.clone()));
+    let data_error = |error| NodeError::Data { folder: config.data.clone(), error };
+    let started = raft::start(config.id, &config.data, replica.clone(), peers.clone()).await;
+    let (raft, growth) = started.map_err(data_error)?;
+    found(&raft, members).await.map_err(data_error)?;
+    tracing::info!(id = config.id, %address, "the controller is up");
+
+    let (leadership, leader) = watch::channel(None);
+    let api = Api { id: config.id, raft: raft.clone(), replica: replica.clone(), peers, leader };
+    let stopped = tokio::select! {
+        served = tokio::spawn(api::serve(api, listener)) => Some(format!("{served:?}")),
+        led = tokio::spawn(leader::lead_when_elected(raft.clone(), replica, config.clone(), leadership)) => {
+            Some(led.unwrap_or_else(|panic| panic.to_string()))
+        }
+        () = compact(&raft, growth, config.snapshot_entries) => None,
+        () = shutdown => None,
+    };
+    _ = raft.shutdown().await;
+    stopped.map_or(Ok(()), |cause| Err(NodeError::Stopped(cause)))
+}
+
+fn members(config: &Config, address: SocketAddr) -> Result<BTreeMap<u64, String>, BadValue> {
+    if config.peers.is_empty() {
+        return Ok([(config.id, address.to_string())].into());
+    }
+    if !config.peers.contains_key(&config.id) {
+        return Err(BadValue::new(format!("the peers must include this node, {}", config.id)));
+    }
+    config.peers.values().try_for_each(|peer| cxp_proto::connect(peer).map(drop))?;
+    Ok(config.peers.clone())
+}
+
+/// On its first start every node proposes the same membership, so none has to go first.
+async fn found(raft: &Raft, members: BTreeMap<u64, String>) -> Result<(), OpenError> {
+    if !raft.is_initialized().await? {
+        let nodes = members.into_iter().map(|(id, addr)| (id, BasicNode { addr }));
+        raft.initialize(nodes.collect::<BTreeMap<_, _>>()).await?;
+    }
+    Ok(())
+}
+
+async fn compact(raft: &Raft, growth: Arc<Growth>, most_entries: u64) {
+    loop {
+        tokio::time::sleep(Duration::from_millis(250)).await;
+        if growth.calls_for_snapshot(most_entries) {
+            // If Raft has stopped, the leader's task says why.
+            _ = raft.trigger().snapshot().await;
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! The Raft log and vote in a redb file. Every write is synced before it is reported done.
+
+use std::fmt::Debug;
+use std::ops::{Bound, RangeBounds};
+use std::path::Path;
+use std::sync::Arc;
+
+use openraft::storage::{LogFlushed, RaftLogStorage};
+use openraft::{AnyError, LogState, RaftLogReader, StorageIOError};
+use prost::Message;
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use tokio::sync::watch;
+
+use super::{Entry, LogId, NodeId, OpenError, StorageError, Types, Vote};
+use crate::replica::off_thread;
+use crate::stored::{self, FORMAT_VERSION};
+
+const ENTRIES: TableDefinition<u64, &[u8]> = TableDefinition::new("entries");
+/// Protobuf values under the keys below.
+const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
+const FORMAT: &str = "format_version";
+const OWNER: &str = "node_id";
+const VOTE: &str = "vote";
+const PURGED: &str = "purged";
+
+const CACHE_BYTES: usize = 16 << 20;
+/// openraft limits an append by its number of entries, which says little about its size.
+const APPEND_BYTES: usize = 1 << 20;
+
+#[derive(Clone)]
+pub(super) struct LogStore {
+    database: Arc<Database>,
+    snapshotted: Option<watch::Receiver<Option<u64>>>,
+}
+
+fn read_error(error: OpenError) -> StorageError {
+    StorageIOError::read_logs(AnyError::error(error)).into()
+}
+
+impl LogStore {
+    pub fn open(path: &Path, id: NodeId) -> Result<Self, OpenError> {
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
+        let store = Self { database: Arc::new(database), snapshotted: None };
+        let transaction = store.database.begin_write()?;
+        transaction.open_table(ENTRIES)?;
+        let found = |key, default: u64| -> Result<u64, OpenError> {
+            let mut meta = transaction.open_table(META)?;
+            let value = meta.get(key)?.map(|bytes| u64::decode(bytes.value())).transpose()?;
+            meta.insert(key, value.unwrap_or(default).encode_to_vec().as_slice())?;
+            Ok(value.unwrap_or(default))
+        };
+        let (format, owner) = (found(FORMAT, FORMAT_VERSION.into())?, found(OWNER, id)?);
+        if format > u64::from(FORMAT_VERSION) {
+            let newest = FORMAT_VERSION;
+            return Err(format!(
+                "it has format version {format}, and this cxp reads up to {newest}; upgrade cxp"
+            )
+            .into());
+        }
+        if owner != id {
+            return Err(format!("it belongs to node {owner}, not node {id}").into());
+        }
+        transaction.commit()?;
+        Ok(store)
+    }
+
+    /// openraft purges while it installs a snapshot, and a crash between the two would lose both.
+    /// With this, a purge waits until the given index of a durable snapshot covers it.
+    pub fn purging_no_further_than(self, snapshotted: watch::Receiver<Option<u64>>) -> Self {
+        Self { snapshotted: Some(snapshotted), ..self }
+    }
+
+    fn meta<T: Message + Default>(&self, key: &str) -> Result<Option<T>, OpenError> {
+        let meta = self.database.begin_read()?.open_table(META)?;
+        Ok(meta.get(key)?.map(|bytes| T::decode(bytes.value())).transpose()?)
+    }
+
+    /// Stops after the entry that reaches `most_bytes`.
+    fn entries(
+        &self,
+        range: impl RangeBounds<u64>,
+        most_bytes: usize,
+    ) -> Result<Vec<Entry>, OpenError> {
+        let table = self.database.begin_read()?.open_table(ENTRIES)?;
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        for row in table.range((range.start_bound().cloned(), range.end_bound().cloned()))? {
+            let (_, value) = row?;
+            entries.push(stored::Entry::decode(value.value())?.into());
+            bytes += value.value().len();
+            if bytes >= most_bytes {
+                break;
+            }
+        }
+        Ok(entries)
+    }
+
+    fn last_id(&self) -> Result<Option<LogId>, OpenError> {
+        let table = self.database.begin_read()?.open_table(ENTRIES)?;
+        let last =
+            table.last()?.map(|(_, bytes)| stored::Entry::decode(bytes.value())).transpose()?;
+        Ok(last.and_then(|entry| entry.log_id).map(Into::into))
+    }
+
+    async fn write(
+        &self,
+        change: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error> + Send + 'static,
+    ) -> Result<(), StorageError> {
+        let database = self.database.clone();
+        let written = off_thread(move || -> Result<(), redb::Error> {
+            let transaction = database.begin_write()?;
+            change(&transaction)?;
+            Ok(transaction.commit()?)
+        });
+        written.await.map_err(|error| StorageIOError::write_logs(&error).into())
+    }
+}
+
+fn put_meta(
+    transaction: &WriteTransaction,
+    key: &str,
+    value: impl Message,
+) -> Result<(), redb::Error> {
+    transaction.open_table(META)?.insert(key, value.encode_to_vec().as_slice())?;
+    Ok(())
+}
+
+fn delete(
+    transaction: &WriteTransaction,
+    range: (Bound<u64>, Bound<u64>),
+) -> Result<(), redb::Error> {
+    Ok(transaction.open_table(ENTRIES)?.retain_in(range, |_, _| false)?)
+}
+
+impl RaftLogReader<Types> for LogStore {
+    async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
+        &mut self,
+        range: R,
+    ) -> Result<Vec<Entry>, StorageError> {
+        self.entries(range, usize::MAX).map_err(read_error)
+    }
+
+    async fn limited_get_log_entries(
+        &mut self,
+        start: u64,
+        end: u64,
+    ) -> Result<Vec<Entry>, StorageError> {
+        self.entries(start..end, APPEND_BYTES).map_err(read_error)
+    }
+}
+
+impl RaftLogStorage<Types> for LogStore {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> Result<LogState<Types>, StorageError> {
+        let purged = self.meta::<stored::LogId>(PURGED).map_err(read_error)?.map(Into::into);
+        let last = self.last_id().map_err(read_error)?;
+        Ok(LogState { last_purged_log_id: purged, last_log_id: last.or(purged) })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote) -> Result<(), StorageError> {
+        let vote = stored::Vote::from(*vote);
+        self.write(move |transaction| put_meta(transaction, VOTE, vote)).await
+    }
+
+    async fn read_vote(&mut self) -> Result<Option<Vote>, StorageError> {
+        Ok(self.meta::<stored::Vote>(VOTE).map_err(read_error)?.map(Into::into))
+    }
+
+    async fn append<I>(
+        &mut self,
+        entries: I,
+        flushed: LogFlushed<Types>,
+    ) -> Result<(), StorageError>
+    where
+        I: IntoIterator<Item = Entry> + Send,
+    {
+        let encode =
+            |entry: Entry| (entry.log_id.index, stored::Entry::from(entry).encode_to_vec());
+        let rows: Vec<_> = entries.into_iter().map(encode).collect();
+        self.write(move |transaction| {
+            let mut table = transaction.open_table(ENTRIES)?;
+            for (index, bytes) in rows {
+                table.insert(index, bytes.as_slice())?;
+            }
+            Ok(())
+        })
+        .await?;
+        flushed.log_io_completed(Ok(()));
+        Ok(())
+    }
+
+    async fn truncate(&mut self, first: LogId) -> Result<(), StorageError> {
+        let range = (Bound::Included(first.index), Bound::Unbounded);
+        self.write(move |transaction| delete(transaction, range)).await
+    }
+
+    async fn purge(&mut self, last: LogId) -> Result<(), StorageError> {
+        if let Some(snapshotted) = &mut self.snapshotted {
+            let covered = snapshotted.wait_for(|index| *index >= Some(last.index)).await.map(drop);
+            covered.map_err(|closed| StorageIOError::write_logs(&closed))?;
+        }
+        self.write(move |transaction| {
+            put_meta(transaction, PURGED, stored::LogId::from(last))?;
+            delete(transaction, (Bound::Unbounded, Bound::Included(last.index)))
+        })
+        .await
+    }
+}

@@ -1,0 +1,47 @@
+use openraft::testing::{StoreBuilder, Suite, log_id};
+use tempfile::TempDir;
+
+use super::*;
+
+struct OnDisk;
+
+impl StoreBuilder<Types, LogStore, Machine, TempDir> for OnDisk {
+    async fn build(&self) -> Result<(TempDir, LogStore, Machine), StorageError> {
+        let folder = TempDir::new().unwrap();
+        let log = LogStore::open(&folder.path().join("log.redb"), 1).unwrap();
+        let machine = Machine::open(Replica::default(), Snapshots::in_folder(folder.path())).await;
+        Ok((folder, log, machine.unwrap()))
+    }
+}
+
+#[test]
+fn the_stores_pass_openrafts_suite() {
+    Suite::test_all(OnDisk).unwrap();
+}
+
+#[test]
+fn a_log_opens_only_for_its_own_node() {
+    let folder = TempDir::new().unwrap();
+    let open = |id| LogStore::open(&folder.path().join("log.redb"), id).map(drop);
+    open(1).unwrap();
+    assert!(open(2).unwrap_err().to_string().contains("belongs to node 1"));
+    open(1).unwrap();
+}
+
+#[test]
+fn a_snapshot_is_never_replaced_by_an_older_one_and_damage_shows() {
+    let folder = TempDir::new().unwrap();
+    let snapshots = Snapshots::in_folder(folder.path());
+    let meta =
+        |index| SnapshotMeta { last_log_id: Some(log_id(1, 0, index)), ..Default::default() };
+    snapshots.save(&meta(9), b"newer").unwrap();
+    snapshots.save(&meta(5), b"older").unwrap();
+    assert_eq!(snapshots.load().unwrap(), Some((meta(9), b"newer".to_vec())));
+
+    let path = folder.path().join("snapshot");
+    let whole = std::fs::read(&path).unwrap();
+    for length in 0..whole.len() {
+        std::fs::write(&path, &whole[..length]).unwrap();
+        assert!(snapshots.load().unwrap_err().to_string().contains("damaged"));
+    }
+}

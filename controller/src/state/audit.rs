@@ -1,0 +1,88 @@
+//! Every invariant of the state, worked out again from the reservations alone.
+
+use std::collections::HashMap;
+
+use cxp_stitching::Network;
+use cxp_topology::Window;
+
+use super::footprint::Footprint;
+use super::index::Index;
+use super::{Reservation, State, slots};
+
+impl State {
+    /// The violations, in words. There should be none.
+    pub fn audit(&self) -> Vec<String> {
+        let mut violations = Vec::new();
+        let (mut ledger, mut index) = (Network::new(&self.topology), Index::default());
+        let mut label_holders = HashMap::new();
+        for reservation in self.reservations.values() {
+            let mut report =
+                |fault: String| violations.push(format!("reservation {} {fault}", reservation.id));
+            self.audit_legs(reservation, &mut report);
+            let footprint = Footprint::of(reservation, &self.topology);
+            for &(key, bandwidth, window) in &footprint.bookings {
+                ledger.book(&[key], bandwidth, window);
+            }
+            for &(exchange, label) in &footprint.labels {
+                if let Some(other) = label_holders.insert((exchange, label), reservation.id) {
+                    report(format!(
+                        "shares label {label} at {} with {other}",
+                        self.topology[exchange].id
+                    ));
+                }
+            }
+            for rival in
+                footprint.claims.iter().filter_map(|c| index.claims.rival(c, reservation.serial))
+            {
+                report(format!("shares a flow with {}", self.reservations[&rival].id));
+            }
+            index.replace(reservation.serial, &Footprint::default(), &footprint);
+        }
+        for (key, pathlet) in self.topology.pathlets() {
+            let (id, booked) = (&pathlet.id, ledger.booked(key, Window::ALWAYS));
+            if booked > pathlet.bandwidth {
+                violations
+                    .push(format!("pathlet {id} is overbooked: {booked} of {}", pathlet.bandwidth));
+            }
+            if !ledger.agrees_with(&self.network, key) {
+                violations.push(format!("the ledger of pathlet {id} is not the sum of its legs"));
+            }
+        }
+        if !index.agrees_with(&self.index) {
+            violations.push("the index of reservations is out of date".into());
+        }
+        violations
+    }
+
+    fn audit_legs(&self, reservation: &Reservation, report: &mut impl FnMut(String)) {
+        let Reservation { request, legs, .. } = reservation;
+        for leg in legs.iter().filter(|leg| leg.is_booked()) {
+            if reservation.ended.is_some() {
+                report("has ended but still books capacity".into());
+            }
+            if self.renewed(&leg.route).as_ref() != Some(&leg.route) {
+                report("relies on terms that are no longer offered".into());
+            }
+        }
+        for leg in reservation.targets() {
+            if let Some(fault) = leg.route.fault(request, leg.slot.direction) {
+                report(format!("has a path that {fault}"));
+            }
+            if leg.broken || leg.bandwidth != request.bandwidth {
+                report(format!("does not hold its {}", request.bandwidth));
+            }
+        }
+        for slot in slots(request) {
+            let in_slot = || legs.iter().filter(move |leg| leg.slot == slot);
+            if in_slot().filter(|leg| leg.is_target()).count() > 1
+                || in_slot().filter(|leg| leg.is_steered()).count() > 1
+            {
+                report("has two legs for one job".into());
+            }
+        }
+        let vacant = reservation.ended.is_none() && reservation.vacant_slots().next().is_some();
+        if vacant != reservation.failure.is_some() {
+            report("lacks a leg without being marked for repair, or the reverse".into());
+        }
+    }
+}

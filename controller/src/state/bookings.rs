@@ -1,0 +1,184 @@
+//! The commands that make, move and end reservations.
+
+use std::time::Duration;
+
+use cxp_proto::convert::{Field, required};
+use cxp_topology::{BadValue, Bandwidth, Invalid, IxpId, Label, Latency, PathRequest, Timestamp};
+use uuid::Uuid;
+
+use super::claims::Claim;
+use super::reservation::Terminal;
+use super::{Outcome, Rejection, Reservation, Route, Serial, Side, Slot, State, slots};
+use crate::stored::{Abandon, Admit, Confirm, Placement, Receipt, Reroute};
+
+/// A start this far in the past is taken for a difference of clocks, and means now.
+const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
+
+/// The labels that one command has drawn. They count only if it succeeds.
+type Drawn = Vec<(usize, Label)>;
+
+fn about(serial: Serial) -> Receipt {
+    Receipt { serials: vec![serial.0], ..Receipt::default() }
+}
+
+fn uuid(bytes: &[u8]) -> Result<Uuid, Invalid> {
+    Uuid::from_slice(bytes).map_err(BadValue::new).field("id")
+}
+
+impl Reroute {
+    /// The request with this command's changes of terms.
+    pub fn amend(&self, mut request: PathRequest) -> Result<PathRequest, Invalid> {
+        if let Some(kbps) = self.bandwidth_kbps {
+            request.bandwidth = Bandwidth::checked(kbps).field("bandwidth_kbps")?;
+        }
+        if let Some(micros) = self.max_latency_us {
+            request.max_latency = Latency::checked(micros).field("max_latency_us")?;
+        }
+        request.validate().map(|()| request)
+    }
+}
+
+impl State {
+    /// Checks a request's names and times.
+    pub fn check_sense(&self, request: &PathRequest, now: Timestamp) -> Result<(), Invalid> {
+        self.topology.check_request(request)?;
+        let past = |field, time| Invalid::new(field, format!("{time} is in the past"));
+        match request.window.bounds() {
+            (_, Some(end)) if end <= now => Err(past("end_unix_us", end)),
+            (Some(start), _) if start + CLOCK_TOLERANCE < now => Err(past("start_unix_us", start)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Checks all that a new request needs besides a path.
+    pub fn check_request(&self, request: &PathRequest, now: Timestamp) -> Result<(), Rejection> {
+        self.check_sense(request, now)?;
+        for claim in Claim::of(request) {
+            if let Some(rival) = self.index.claims.rival(&claim, self.next_serial) {
+                let (flow, rival) = (claim.flow, self.reservations[&rival].id);
+                let problem = format!("{flow} overlaps the flow of reservation {rival}");
+                return Err(Rejection::Taken(Invalid::new("flow", problem)));
+            }
+        }
+        Ok(())
+    }
+
+    /// A reservation that has not ended.
+    pub fn find_open(&self, id: Uuid) -> Result<&Reservation, Rejection> {
+        let open = Some(self.find(id)?).filter(|reservation| reservation.ended.is_none());
+        open.ok_or_else(|| Rejection::Precondition(format!("reservation {id} has ended")))
+    }
+
+    pub(super) fn admit(&mut self, admit: &Admit) -> Outcome {
+        let request = PathRequest::try_from(required(admit.request.as_ref(), "request")?)?;
+        self.check_request(&request, self.now.time)?;
+        let id = uuid(&admit.id)?;
+        if self.serials.contains_key(&id) {
+            return Err(Rejection::Stale(format!("the id {id} is taken")));
+        }
+        let reservation = Reservation::new(id, self.next_serial, request, self.now.time);
+        let receipt = self.place_all(reservation, &admit.placements, true)?;
+        self.next_serial.0 += 1;
+        Ok(receipt)
+    }
+
+    pub(super) fn reroute(&mut self, reroute: &Reroute) -> Outcome {
+        let mut reservation = self.find_open(uuid(&reroute.id)?)?.clone();
+        let request = reroute.amend(reservation.request.clone())?;
+        let amended = std::mem::replace(&mut reservation.request, request) != reservation.request;
+        self.place_all(reservation, &reroute.placements, amended)
+    }
+
+    pub(super) fn abandon(&mut self, abandon: &Abandon) -> Outcome {
+        let serial = self.find(uuid(&abandon.id)?)?.serial;
+        self.edit(serial, |reservation, now| reservation.abandon(&abandon.refusal, now));
+        Ok(about(serial))
+    }
+
+    pub(super) fn confirm(&mut self, confirm: &Confirm) -> Outcome {
+        let Reservation { serial, ref legs, .. } = *self.find(uuid(&confirm.id)?)?;
+        if legs.iter().any(|leg| (leg.id, leg.since.version) == (confirm.leg, confirm.since)) {
+            self.edit(serial, |reservation, now| reservation.confirm(confirm.leg, now));
+        }
+        Ok(Receipt::default())
+    }
+
+    pub(super) fn release(&mut self, id: &[u8]) -> Outcome {
+        let serial = self.find(uuid(id)?)?.serial;
+        self.edit(serial, |reservation, now| reservation.end(false, now));
+        Ok(about(serial))
+    }
+
+    /// Puts slots on their new routes and stores the result. New terms must be met by every slot.
+    fn place_all(
+        &mut self,
+        mut reservation: Reservation,
+        placements: &[Placement],
+        new_terms: bool,
+    ) -> Outcome {
+        let mut drawn = Drawn::new();
+        let slot_of = |placement: &Placement| Slot::from(placement.slot.unwrap_or_default());
+        let mut placed = 0;
+        for slot in slots(&reservation.request) {
+            match placements.iter().find(|placement| slot_of(placement) == slot) {
+                Some(placement) => self.place(&mut reservation, slot, placement, &mut drawn)?,
+                None if new_terms => return Err(Rejection::Stale("a leg is missing".into())),
+                None => continue,
+            }
+            placed += 1;
+        }
+        if placed != placements.len() {
+            return Err(Rejection::Stale("there is a leg too many".into()));
+        }
+        let serial = reservation.serial;
+        self.store(reservation)?;
+        for (exchange, label) in drawn {
+            self.next_labels[exchange] = label.next();
+        }
+        Ok(about(serial))
+    }
+
+    fn place(
+        &self,
+        reservation: &mut Reservation,
+        slot: Slot,
+        placement: &Placement,
+        drawn: &mut Drawn,
+    ) -> Result<(), Rejection> {
+        let (route, direction) = (self.resolve(placement)?, slot.direction);
+        if let Some(fault) = route.fault(&reservation.request, direction) {
+            return Err(Rejection::Stale(format!("the path {fault}")));
+        }
+        if reservation.target(slot).is_some_and(|leg| leg.route.placement(slot) == *placement) {
+            reservation.resize(slot, self.now);
+            return Ok(());
+        }
+        let Route { ingress, pathlets, egress } = &route;
+        let is_circuit = direction.flow(&reservation.request).is_none();
+        let exit = is_circuit.then_some((Side::Exit, &egress.ixp));
+        for (side, ixp) in exit.into_iter().chain([(Side::Entry, &ingress.ixp)]) {
+            if reservation.terminal(direction, side, ixp).is_none() {
+                let label = self.draw_label(ixp, drawn)?;
+                reservation.terminals.push(Terminal { direction, side, ixp: ixp.clone(), label });
+            }
+        }
+        let labels = pathlets.iter().map(|pathlet| self.draw_label(&pathlet.to, drawn));
+        let labels = labels.collect::<Result<_, _>>()?;
+        reservation.place(slot, route, labels, self.now);
+        Ok(())
+    }
+
+    fn draw_label(&self, ixp: &IxpId, drawn: &mut Drawn) -> Result<Label, Rejection> {
+        let key = self.topology.exchange_key(ixp).field("ixp")?;
+        let first = self.next_labels[key.index()];
+        let after = |label: &Label| Some(label.next()).filter(|next| *next != first);
+        let free = |&label: &Label| {
+            !self.index.labels.contains(&(key, label)) && !drawn.contains(&(key.index(), label))
+        };
+        let label = std::iter::successors(Some(first), after).find(free);
+        let label =
+            label.ok_or_else(|| Rejection::Exhausted(format!("{ixp} has no label left")))?;
+        drawn.push((key.index(), label));
+        Ok(label)
+    }
+}

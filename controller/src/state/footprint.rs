@@ -1,0 +1,75 @@
+//! Everything that one reservation holds, worked out from the reservation alone.
+//!
+//! No code books or frees anything by hand. A change is a new version of the reservation, and the
+//! difference between the two footprints is what gets booked and freed, whole or not at all.
+
+use std::collections::BTreeMap;
+
+use cxp_topology::{Bandwidth, IxpId, IxpKey, Label, PathletKey, Timestamp, Topology, Window};
+
+use super::claims::Claim;
+use super::reservation::{Reservation, slots};
+
+/// What the leader or the clock owes a reservation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Queue {
+    /// It has just lost a leg.
+    Displaced,
+    /// A repair found nothing, and is worth another try when capacity returns.
+    Failed,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Footprint {
+    pub bookings: Vec<(PathletKey, Bandwidth, Window)>,
+    pub claims: Vec<Claim>,
+    pub labels: Vec<(IxpKey, Label)>,
+    /// Where it has rules, or rules to be deleted.
+    pub exchanges: Vec<IxpKey>,
+    /// The anchors that it waits for, each with the version to confirm.
+    pub awaited: Vec<(IxpKey, u64)>,
+    pub queue: Option<Queue>,
+    pub timer: Option<Timestamp>,
+    /// When it ended, once nothing of it is left on any switch.
+    pub archived: Option<Timestamp>,
+}
+
+impl Footprint {
+    pub fn of(reservation: &Reservation, topology: &Topology) -> Self {
+        let Reservation { request, legs, ended, .. } = reservation;
+        if let Some(ended) = ended.as_ref().filter(|_| legs.is_empty()) {
+            return Self { archived: Some(ended.at), ..Self::default() };
+        }
+        let key = |id: &IxpId| topology.exchange_key(id).ok();
+        let mut booked = BTreeMap::<_, Bandwidth>::new();
+        for (id, bandwidth) in slots(request).flat_map(|slot| reservation.holdings(slot)) {
+            if let Some(pathlet) = topology.pathlet_key(id) {
+                let total = booked.entry(pathlet).or_default();
+                *total = *total + bandwidth;
+            }
+        }
+        let terminals = reservation.terminals.iter().map(|at| (&at.ixp, &at.label));
+        let hops = legs.iter().flat_map(|leg| leg.route.exchanges().skip(1).zip(&leg.labels));
+        let awaited = legs.iter().flat_map(|leg| leg.awaited().map(|id| (id, leg.since.version)));
+        let mut exchanges: Vec<_> =
+            legs.iter().flat_map(|l| l.route.exchanges()).flat_map(key).collect();
+        exchanges.sort_unstable();
+        exchanges.dedup();
+        Self {
+            bookings: booked.into_iter().map(|(key, rate)| (key, rate, request.window)).collect(),
+            claims: Claim::of(request).filter(|_| ended.is_none()).collect(),
+            labels: terminals
+                .chain(hops)
+                .filter_map(|(id, label)| Some((key(id)?, *label)))
+                .collect(),
+            exchanges,
+            awaited: awaited.filter_map(|(id, version)| Some((key(id)?, version))).collect(),
+            queue: reservation.failure.as_ref().map(|failure| match failure.refusal {
+                None => Queue::Displaced,
+                Some(_) => Queue::Failed,
+            }),
+            timer: reservation.next_event(),
+            archived: None,
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! The footprints of all reservations, turned inside out for look-up. Never stored.
+
+use std::collections::{BTreeSet, HashSet};
+use std::ops::RangeInclusive;
+
+use cxp_topology::{IxpKey, Label, PathletKey, Timestamp};
+
+use super::claims::Claims;
+use super::footprint::{Footprint, Queue};
+use super::reservation::Serial;
+
+/// Reservations filed under keys.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Filed<K>(BTreeSet<(K, Serial)>);
+
+impl<K> Default for Filed<K> {
+    fn default() -> Self {
+        Self(BTreeSet::new())
+    }
+}
+
+impl<K: Copy + Ord> Filed<K> {
+    /// Oldest first.
+    pub fn under(&self, key: K) -> impl DoubleEndedIterator<Item = Serial> + Clone {
+        self.between(key..=key)
+    }
+
+    pub fn between(
+        &self,
+        keys: RangeInclusive<K>,
+    ) -> impl DoubleEndedIterator<Item = Serial> + Clone {
+        let (first, last) = keys.into_inner();
+        self.0.range((first, Serial::MIN)..=(last, Serial::MAX)).map(|(_, serial)| *serial)
+    }
+
+    pub fn under_from(&self, key: K, first: Serial) -> impl Iterator<Item = Serial> {
+        self.0.range((key, first)..=(key, Serial::MAX)).map(|(_, serial)| *serial)
+    }
+
+    pub fn first(&self) -> Option<(K, Serial)> {
+        self.0.first().copied()
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    fn refile<I: Iterator<Item = K> + Clone>(&mut self, serial: Serial, old: I, new: I) {
+        if !old.clone().eq(new.clone()) {
+            for key in old {
+                self.0.remove(&(key, serial));
+            }
+            self.0.extend(new.map(|key| (key, serial)));
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Index {
+    pub users: Filed<PathletKey>,
+    pub exchanges: Filed<IxpKey>,
+    pub awaited: Filed<(IxpKey, u64)>,
+    pub queues: Filed<Queue>,
+    pub timers: Filed<Timestamp>,
+    pub archive: Filed<Timestamp>,
+    pub labels: HashSet<(IxpKey, Label)>,
+    pub claims: Claims,
+}
+
+impl Index {
+    pub fn replace(&mut self, serial: Serial, old: &Footprint, new: &Footprint) {
+        let [before, after] =
+            [old, new].map(|print| print.bookings.iter().map(|booking| booking.0));
+        self.users.refile(serial, before, after);
+        self.exchanges.refile(serial, old.exchanges.iter().copied(), new.exchanges.iter().copied());
+        self.awaited.refile(serial, old.awaited.iter().copied(), new.awaited.iter().copied());
+        self.queues.refile(serial, old.queue.into_iter(), new.queue.into_iter());
+        self.timers.refile(serial, old.timer.into_iter(), new.timer.into_iter());
+        self.archive.refile(serial, old.archived.into_iter(), new.archived.into_iter());
+        if old.labels != new.labels {
+            old.labels.iter().for_each(|label| _ = self.labels.remove(label));
+            self.labels.extend(&new.labels);
+        }
+        if old.claims != new.claims {
+            old.claims.iter().for_each(|claim| self.claims.remove(serial, claim));
+            new.claims.iter().for_each(|claim| self.claims.insert(serial, claim.clone()));
+        }
+    }
+
+    /// Whether two indexes file the same reservations under the same keys.
+    pub fn agrees_with(&self, other: &Self) -> bool {
+        (&self.users, &self.exchanges, &self.awaited)
+            == (&other.users, &other.exchanges, &other.awaited)
+            && (&self.queues, &self.timers, &self.archive)
+                == (&other.queues, &other.timers, &other.archive)
+            && self.labels == other.labels
+    }
+}

@@ -1,0 +1,136 @@
+//! One stitched path of a reservation, and the stages of its life on the switches.
+
+use std::iter;
+use std::time::Duration;
+
+use cxp_topology::{Access, Bandwidth, IxpId, Label, Latency, Pathlet, Timestamp};
+
+/// Time for packets still queued in a switch, on top of the leg's own latency.
+const DRAIN_MARGIN: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Direction {
+    Forward,
+    Reverse,
+}
+
+/// One of the jobs that a reservation needs a leg for. Legs come and go; slots stay.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Slot {
+    pub direction: Direction,
+    pub index: u32,
+}
+
+/// A log index, and the leader's clock when it made that entry.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Moment {
+    pub version: u64,
+    pub time: Timestamp,
+}
+
+/// Make before break: a leg goes down this list, and overlaps with its successor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    /// Its window has not begun, so it has no rules.
+    Booked,
+    /// Every anchor but the ingress is getting its rule.
+    Installing,
+    /// The ingress is being pointed at it.
+    Steering,
+    Live,
+    /// It still carries the traffic while a successor is installed.
+    Replaced,
+    /// The ingress is being pointed at the successor.
+    Bypassed,
+    /// The ingress has switched, and the last packets are on their way.
+    Draining,
+    /// Its rules are being deleted. Its labels stay taken until that is confirmed.
+    Removing,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct End {
+    pub ixp: IxpId,
+    /// `None` where the endpoint is the exchange itself.
+    pub access: Option<Access>,
+}
+
+/// A path with the terms of its pathlets copied in, so that its rules outlive a withdrawal.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub ingress: End,
+    pub pathlets: Vec<Pathlet>,
+    pub egress: End,
+}
+
+impl Route {
+    pub fn latency(&self) -> Latency {
+        let access = self.access().map(|access| access.latency);
+        access.chain(self.pathlets.iter().map(|pathlet| pathlet.latency)).sum()
+    }
+
+    pub fn access(&self) -> impl Iterator<Item = &Access> {
+        self.ingress.access.iter().chain(&self.egress.access)
+    }
+
+    /// From the ingress to the egress.
+    pub fn exchanges(&self) -> impl Iterator<Item = &IxpId> {
+        iter::once(&self.ingress.ixp).chain(self.pathlets.iter().map(|pathlet| &pathlet.to))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Leg {
+    /// Unique within its reservation.
+    pub id: u32,
+    pub slot: Slot,
+    pub route: Route,
+    /// The label on each pathlet, which belongs to the exchange at its far end.
+    pub labels: Vec<Label>,
+    pub bandwidth: Bandwidth,
+    /// An ISP took away something that it needs. It books nothing, but may forward until replaced.
+    pub broken: bool,
+    pub stage: Stage,
+    pub since: Moment,
+}
+
+impl Leg {
+    pub fn enter(&mut self, stage: Stage, now: Moment) {
+        (self.stage, self.since) = (stage, now);
+    }
+
+    /// Whether this is the leg that its slot is on, or moving to.
+    pub fn is_target(&self) -> bool {
+        self.stage <= Stage::Live
+    }
+
+    pub fn is_booked(&self) -> bool {
+        !self.broken && self.stage != Stage::Removing
+    }
+
+    /// Whether the ingress should send traffic into it.
+    pub fn is_steered(&self) -> bool {
+        (Stage::Steering..=Stage::Replaced).contains(&self.stage)
+    }
+
+    /// Whether the exchanges after the ingress should hold its rules.
+    pub fn is_installed(&self) -> bool {
+        (Stage::Installing..=Stage::Draining).contains(&self.stage)
+    }
+
+    /// The exchanges whose anchors must confirm this stage before the next can begin.
+    pub fn awaited(&self) -> impl Iterator<Item = &IxpId> {
+        let (skip, take) = match self.stage {
+            Stage::Installing => (1, usize::MAX),
+            Stage::Steering => (0, 1),
+            Stage::Removing => (0, usize::MAX),
+            _ => (0, 0),
+        };
+        self.route.exchanges().skip(skip).take(take)
+    }
+
+    pub fn drained_at(&self) -> Option<Timestamp> {
+        let drained = self.since.time + Duration::from(self.route.latency()) + DRAIN_MARGIN;
+        (self.stage == Stage::Draining).then_some(drained)
+    }
+}

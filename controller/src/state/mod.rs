@@ -1,0 +1,231 @@
+//! The replicated state machine.
+//!
+//! The log holds decisions, never "run the algorithm". Each replica checks a decision again and
+//! applies or refuses it, so neither a stale leader nor a fault in a sampler can overbook.
+//!
+//! - `reservation`, `leg`: the records, and their life cycle.
+//! - `offers`, `bookings`: the commands of ISPs and of clients. `placement` checks a chosen path.
+//! - `footprint`, `index`, `claims`: what reservations hold, and who holds what.
+//! - `receipts`: recognising a repeated write.
+//! - `rules`: what each switch should hold.
+//! - `audit`: every invariant, checked from scratch.
+//! - `snapshot`, `records`: the state as bytes.
+
+mod audit;
+mod bookings;
+mod claims;
+mod footprint;
+mod index;
+mod leg;
+mod offers;
+mod placement;
+mod receipts;
+mod records;
+mod rejection;
+mod reservation;
+mod rules;
+mod snapshot;
+
+use std::collections::{BTreeMap, HashMap};
+
+use cxp_proto::v1::Hello;
+use cxp_stitching::Network;
+use cxp_topology::{IxpId, IxpKey, Label, Timestamp, Topology};
+use uuid::Uuid;
+
+use self::footprint::Footprint;
+pub use self::footprint::Queue;
+use self::index::Index;
+pub use self::leg::{Direction, Leg, Moment, Route, Slot, Stage};
+use self::receipts::Receipts;
+pub use self::rejection::Rejection;
+pub use self::reservation::{Reservation, Serial, Side, slots};
+use crate::stored::command::Kind;
+use crate::stored::{Batch, Command, KeptReceipt, Receipt, Ticket};
+
+/// How many ended reservations are remembered.
+const HISTORY: usize = 50_000;
+
+pub type Outcome = Result<Receipt, Rejection>;
+
+/// A reservation whose state or rules may have changed, and the exchanges that this concerns.
+#[derive(Clone, Debug)]
+pub struct Change {
+    pub serial: Serial,
+    pub exchanges: Vec<IxpKey>,
+}
+
+#[derive(Clone, Default)]
+pub struct State {
+    now: Moment,
+    topology: Topology,
+    anchors: BTreeMap<IxpId, Hello>,
+    /// By exchange key. Labels are handed out in a circle, so a freed one rests as long as it can.
+    next_labels: Vec<Label>,
+    reservations: BTreeMap<Serial, Reservation>,
+    next_serial: Serial,
+    receipts: Receipts,
+
+    // The rest follows from the above, or is local to this replica.
+    serials: HashMap<Uuid, Serial>,
+    network: Network,
+    index: Index,
+    changes: Vec<Change>,
+    windfalls: u64,
+}
+
+impl State {
+    /// Applies the log entry with this index.
+    pub fn apply(&mut self, version: u64, batch: &Batch) -> Vec<Outcome> {
+        let time = self.now.time.max(Timestamp::from_micros(batch.now_unix_us));
+        self.now = Moment { version, time };
+        while let Some((_, serial)) = self.index.timers.first().filter(|(due, _)| *due <= time) {
+            self.edit(serial, Reservation::tick);
+        }
+        let outcomes = batch.commands.iter().map(|command| self.execute_once(command)).collect();
+        self.receipts.forget_old(time);
+        while let Some((_, oldest)) =
+            self.index.archive.first().filter(|_| self.index.archive.len() > HISTORY)
+        {
+            self.forget(oldest);
+        }
+        outcomes
+    }
+
+    fn execute_once(&mut self, command: &Command) -> Outcome {
+        if let Some(outcome) = command.ticket.as_ref().and_then(|ticket| self.recall(ticket)) {
+            return outcome;
+        }
+        let receipt = self.execute(command)?;
+        let (ticket, at_unix_us) = (command.ticket.clone(), self.now.time.micros());
+        self.receipts.keep(KeptReceipt { ticket, at_unix_us, receipt: Some(receipt.clone()) });
+        Ok(receipt)
+    }
+
+    fn execute(&mut self, command: &Command) -> Outcome {
+        match &command.kind {
+            Some(Kind::PutExchanges(put)) => self.put_exchanges(&put.exchanges),
+            Some(Kind::AddPathlets(add)) => self.add_pathlets(&add.pathlets),
+            Some(Kind::UpdatePathlet(update)) => self.update_pathlet(update),
+            Some(Kind::WithdrawPathlet(id)) => self.withdraw_pathlet(id),
+            Some(Kind::PutAccess(put)) => self.put_access(&put.access),
+            Some(Kind::WithdrawAccess(withdrawal)) => self.withdraw_access(withdrawal),
+            Some(Kind::RegisterAnchor(hello)) => self.register_anchor(hello),
+            Some(Kind::Admit(admit)) => self.admit(admit),
+            Some(Kind::Reroute(reroute)) => self.reroute(reroute),
+            Some(Kind::Abandon(abandon)) => self.abandon(abandon),
+            Some(Kind::Confirm(confirm)) => self.confirm(confirm),
+            Some(Kind::Release(id)) => self.release(id),
+            None => Err(Rejection::Precondition("the command is empty".into())),
+        }
+    }
+
+    pub fn now(&self) -> Moment {
+        self.now
+    }
+
+    pub fn topology(&self) -> &Topology {
+        &self.topology
+    }
+
+    pub fn network(&self) -> &Network {
+        &self.network
+    }
+
+    /// For the leader's trial bookings, which it must undo before it lets go of the state.
+    pub fn network_mut(&mut self) -> &mut Network {
+        &mut self.network
+    }
+
+    pub fn index(&self) -> &Index {
+        &self.index
+    }
+
+    pub fn anchor(&self, ixp: &IxpId) -> Option<&Hello> {
+        self.anchors.get(ixp)
+    }
+
+    pub fn reservation(&self, serial: Serial) -> Option<&Reservation> {
+        self.reservations.get(&serial)
+    }
+
+    /// Oldest first.
+    pub fn reservations_from(&self, first: Serial) -> impl Iterator<Item = &Reservation> {
+        self.reservations.range(first..).map(|(_, reservation)| reservation)
+    }
+
+    pub fn find(&self, id: Uuid) -> Result<&Reservation, Rejection> {
+        let found = self.serials.get(&id).and_then(|serial| self.reservations.get(serial));
+        found.ok_or_else(|| Rejection::NotFound(format!("there is no reservation {id}")))
+    }
+
+    pub fn recall(&self, ticket: &Ticket) -> Option<Outcome> {
+        self.receipts.recall(ticket)
+    }
+
+    /// A count that grows whenever a request that was refused might now fit.
+    pub fn windfalls(&self) -> u64 {
+        self.windfalls
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.changes)
+    }
+
+    /// Changes a reservation in a way that needs nothing that it does not already hold.
+    fn edit(&mut self, serial: Serial, change: impl FnOnce(&mut Reservation, Moment)) {
+        let Some(reservation) = self.reservations.get_mut(&serial) else { return };
+        let old = Footprint::of(reservation, &self.topology);
+        change(reservation, self.now);
+        reservation.skip_removals(|ixp| !self.anchors.contains_key(ixp));
+        let new = Footprint::of(reservation, &self.topology);
+        self.swap(serial, &old, &new);
+    }
+
+    /// Stores a new reservation, or a new version of one, if all that it needs is free.
+    fn store(&mut self, mut reservation: Reservation) -> Result<(), Rejection> {
+        reservation.skip_removals(|ixp| !self.anchors.contains_key(ixp));
+        let serial = reservation.serial;
+        let old = self.reservations.get(&serial).map(|old| Footprint::of(old, &self.topology));
+        let (old, new) = (old.unwrap_or_default(), Footprint::of(&reservation, &self.topology));
+        for &(key, bandwidth, window) in &new.bookings {
+            let own = old.bookings.iter().find(|held| held.0 == key).map(|held| held.1);
+            if self.network.free(key, window) + own.unwrap_or_default() < bandwidth {
+                let pathlet = &self.topology[key].id;
+                return Err(Rejection::Stale(format!("{pathlet} no longer has {bandwidth} free")));
+            }
+        }
+        self.insert(reservation, &old, &new);
+        Ok(())
+    }
+
+    fn insert(&mut self, reservation: Reservation, old: &Footprint, new: &Footprint) {
+        self.swap(reservation.serial, old, new);
+        self.serials.insert(reservation.id, reservation.serial);
+        self.reservations.insert(reservation.serial, reservation);
+    }
+
+    fn forget(&mut self, serial: Serial) {
+        if let Some(reservation) = self.reservations.remove(&serial) {
+            self.serials.remove(&reservation.id);
+            let old = Footprint::of(&reservation, &self.topology);
+            self.index.replace(serial, &old, &Footprint::default());
+        }
+    }
+
+    /// The only place where the ledger and the index follow a reservation.
+    fn swap(&mut self, serial: Serial, old: &Footprint, new: &Footprint) {
+        if old.bookings != new.bookings {
+            for &(key, bandwidth, window) in &old.bookings {
+                self.network.release(&[key], bandwidth, window);
+            }
+            for &(key, bandwidth, window) in &new.bookings {
+                self.network.book(&[key], bandwidth, window);
+            }
+            self.windfalls += u64::from(!old.bookings.is_empty());
+        }
+        self.index.replace(serial, old, new);
+        let exchanges = old.exchanges.iter().chain(&new.exchanges).copied().collect();
+        self.changes.push(Change { serial, exchanges });
+    }
+}

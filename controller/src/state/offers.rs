@@ -1,0 +1,241 @@
+//! The commands that change what is on offer, and what they do to the reservations that rely on it.
+
+use std::collections::HashSet;
+use std::hash::Hash;
+use std::net::SocketAddr;
+
+use cxp_proto::convert::Field;
+use cxp_proto::v1;
+use cxp_topology::{
+    Access, Asn, BadValue, Exchange, Invalid, IxpId, Label, MAX_EXCHANGES, Pathlet, PathletId,
+    PathletKey, Window, parse_prefix,
+};
+
+use super::{Change, Leg, Outcome, Rejection, Route, Serial, State};
+use crate::stored::Receipt;
+
+/// Checks every item of a bulk write, and keeps those that would change something.
+fn sift<W, T, Id: Eq + Hash>(
+    items: &[W],
+    identity: (&'static str, impl Fn(&T) -> Id),
+    check: impl Fn(&W) -> Result<(T, bool), Rejection>,
+) -> Result<Vec<T>, Rejection> {
+    let (mut seen, mut fresh) = (HashSet::new(), Vec::new());
+    for (index, item) in items.iter().enumerate() {
+        let (item, known) = check(item).map_err(|rejection| rejection.in_item(index))?;
+        if !seen.insert(identity.1(&item)) {
+            let repeated = Invalid::new(identity.0, "repeated from an earlier item");
+            return Err(Rejection::Invalid(repeated).in_item(index));
+        }
+        fresh.extend((!known).then_some(item));
+    }
+    Ok(fresh)
+}
+
+fn tally(changed: usize, all: usize) -> Receipt {
+    Receipt { changed: changed as u64, unchanged: (all - changed) as u64, serials: Vec::new() }
+}
+
+impl State {
+    pub(super) fn put_exchanges(&mut self, wire: &[v1::Exchange]) -> Outcome {
+        let identity = ("id", |exchange: &Exchange| exchange.id.clone());
+        let fresh = sift(wire, identity, |wire| {
+            let exchange = Exchange::try_from(wire)?;
+            let known = self.topology.exchange(&exchange.id) == Some(&exchange);
+            Ok((exchange, known))
+        })?;
+        let added = fresh.iter().filter(|new| self.topology.exchange(&new.id).is_none()).count();
+        if self.topology.exchange_count() + added > MAX_EXCHANGES {
+            return Err(Rejection::Exhausted(format!("more than {MAX_EXCHANGES} exchanges")));
+        }
+        let receipt = tally(fresh.len(), wire.len());
+        for exchange in fresh {
+            self.add_exchange(exchange, Label::FIRST)?;
+        }
+        Ok(receipt)
+    }
+
+    pub(super) fn add_exchange(&mut self, exchange: Exchange, next: Label) -> Result<(), Invalid> {
+        self.topology.put_exchange(exchange)?;
+        self.network.set_exchanges(self.topology.exchange_count());
+        self.next_labels.resize(self.topology.exchange_count(), next);
+        Ok(())
+    }
+
+    pub(super) fn register_anchor(&mut self, hello: &v1::Hello) -> Outcome {
+        let ixp: IxpId = hello.ixp.parse().field("ixp")?;
+        let key = self.topology.exchange_key(&ixp).field("ixp")?;
+        hello.data_address.parse::<SocketAddr>().map_err(BadValue::new).field("data_address")?;
+        self.anchors.insert(ixp, hello.clone());
+        // Its neighbours' rules hold its address.
+        for serial in self.index.exchanges.under(key) {
+            let routes = self.reservations[&serial].legs.iter().map(|leg| &leg.route);
+            let ids = routes.flat_map(Route::exchanges);
+            let exchanges = ids.flat_map(|id| self.topology.exchange_key(id)).collect();
+            self.changes.push(Change { serial, exchanges });
+        }
+        Ok(Receipt::default())
+    }
+
+    /// The pathlets among these that are not there yet.
+    pub fn check_pathlets(&self, wire: &[v1::Pathlet]) -> Result<Vec<Pathlet>, Rejection> {
+        sift(wire, ("id", |pathlet: &Pathlet| pathlet.id.clone()), |wire| {
+            let pathlet = Pathlet::try_from(wire)?;
+            self.topology.check_pathlet(&pathlet)?;
+            let known = self.topology.pathlet_key(&pathlet.id).map(|key| &self.topology[key]);
+            if known.is_some_and(|known| *known != pathlet) {
+                let problem = format!("\"{}\" is already advertised, with other terms", pathlet.id);
+                return Err(Rejection::Taken(Invalid::new("id", problem)));
+            }
+            Ok((pathlet, known.is_some()))
+        })
+    }
+
+    pub(super) fn add_pathlets(&mut self, wire: &[v1::Pathlet]) -> Outcome {
+        let fresh = self.check_pathlets(wire)?;
+        let receipt = tally(fresh.len(), wire.len());
+        for pathlet in fresh {
+            self.add_pathlet(pathlet)?;
+        }
+        self.windfalls += 1;
+        Ok(receipt)
+    }
+
+    pub(super) fn add_pathlet(&mut self, pathlet: Pathlet) -> Result<(), Invalid> {
+        let key = self.topology.add_pathlet(pathlet)?;
+        self.network.add(&self.topology, key);
+        Ok(())
+    }
+
+    fn pathlet_key(&self, id: &str) -> Result<PathletKey, Rejection> {
+        let id: PathletId = id.parse().field("id")?;
+        let missing = || Rejection::NotFound(format!("there is no pathlet \"{id}\""));
+        self.topology.pathlet_key(&id).ok_or_else(missing)
+    }
+
+    pub(super) fn update_pathlet(&mut self, update: &v1::UpdatePathletRequest) -> Outcome {
+        let key = self.pathlet_key(&update.id)?;
+        let old = v1::Pathlet::from(&self.topology[key]);
+        let handoff = |new: Option<v1::Handoff>, old| {
+            new.map_or(old, |new| (new != v1::Handoff::default()).then_some(new))
+        };
+        let new = Pathlet::try_from(&v1::Pathlet {
+            bandwidth_kbps: update.bandwidth_kbps.unwrap_or(old.bandwidth_kbps),
+            latency_us: update.latency_us.unwrap_or(old.latency_us),
+            from_handoff: handoff(update.from_handoff, old.from_handoff),
+            to_handoff: handoff(update.to_handoff, old.to_handoff),
+            tariff: update.tariff.or(old.tariff),
+            risk_groups: update.risk_groups.clone().map_or(old.risk_groups, |new| new.groups),
+            ..old
+        })?;
+        self.topology.update_pathlet(key, new.clone())?;
+        self.network.update(&self.topology, key);
+        self.windfalls += 1;
+
+        let users: Vec<_> = self.index.users.under(key).collect();
+        self.reassess(&users, &format!("pathlet {} changed", new.id));
+        // The newest reservations give way first, and only those that add to the excess.
+        let cause = format!("pathlet {} shrank to {}", new.id, new.bandwidth);
+        for &serial in users.iter().rev() {
+            if self.network.booked(key, self.reservations[&serial].request.window) > new.bandwidth {
+                self.edit(serial, |held, now| held.break_legs(uses(&new.id), &cause, now));
+            }
+        }
+        debug_assert!(self.network.booked(key, Window::ALWAYS) <= new.bandwidth);
+        Ok(self.displaced_among(&users))
+    }
+
+    pub(super) fn withdraw_pathlet(&mut self, id: &str) -> Outcome {
+        let key = self.pathlet_key(id)?;
+        let (id, cause) = (self.topology[key].id.clone(), format!("pathlet {id} was withdrawn"));
+        let users: Vec<_> = self.index.users.under(key).collect();
+        for &serial in &users {
+            self.edit(serial, |held, now| held.break_legs(uses(&id), &cause, now));
+        }
+        self.network.remove(key);
+        self.topology.remove_pathlet(&id);
+        Ok(self.displaced_among(&users))
+    }
+
+    /// The access pathlets among these that are new or have new terms.
+    pub fn check_access(&self, wire: &[v1::Access]) -> Result<Vec<Access>, Rejection> {
+        let identity = |access: &Access| (access.prefix, access.asn, access.ixp.clone());
+        sift(wire, ("prefix", identity), |wire| {
+            let access = Access::try_from(wire)?;
+            self.topology.exchange_key(&access.ixp).field("ixp")?;
+            let known = self.current(&access).as_ref() == Some(&access);
+            Ok((access, known))
+        })
+    }
+
+    pub(super) fn put_access(&mut self, wire: &[v1::Access]) -> Outcome {
+        let fresh = self.check_access(wire)?;
+        let mut users = Vec::new();
+        for access in &fresh {
+            if self.current(access).is_some() {
+                users.extend(self.users_of(access));
+            }
+            self.topology.put_access(access)?;
+        }
+        self.reassess(&users, "an access pathlet changed");
+        self.windfalls += 1;
+        Ok(tally(fresh.len(), wire.len()))
+    }
+
+    pub(super) fn withdraw_access(&mut self, wire: &v1::WithdrawAccessRequest) -> Outcome {
+        let prefix = parse_prefix(&wire.prefix).field("prefix")?;
+        let (asn, ixp) = (Asn::new(wire.asn).field("asn")?, wire.ixp.parse().field("ixp")?);
+        let name = format!("access of {prefix} to {ixp} by {asn}");
+        let removed = self.topology.remove_access(prefix, asn, &ixp);
+        let removed = removed.ok_or_else(|| Rejection::NotFound(format!("there is no {name}")))?;
+        let users = self.users_of(&removed);
+        self.reassess(&users, &format!("the {name} was withdrawn"));
+        // A shorter prefix may now apply.
+        self.windfalls += 1;
+        Ok(self.displaced_among(&users))
+    }
+
+    pub(super) fn current(&self, access: &Access) -> Option<Access> {
+        self.topology.access(access.prefix, access.asn, &access.ixp)
+    }
+
+    fn users_of(&self, access: &Access) -> Vec<Serial> {
+        let same =
+            |a: &Access| (a.prefix, a.asn, &a.ixp) == (access.prefix, access.asn, &access.ixp);
+        let exchange = self.topology.exchange_key(&access.ixp).into_iter();
+        let near = exchange.flat_map(|key| self.index.exchanges.under(key));
+        near.filter(|at| self.reservations[at].legs.iter().any(|leg| leg.route.access().any(same)))
+            .collect()
+    }
+
+    /// Copies the present terms into these reservations' legs, and breaks those that no longer do.
+    fn reassess(&mut self, serials: &[Serial], cause: &str) {
+        for &serial in serials {
+            let held = &self.reservations[&serial];
+            let renewed = |leg: &Leg| {
+                let route = self.renewed(&leg.route)?;
+                (route.latency() <= held.request.max_latency).then_some(route)
+            };
+            let routes: Vec<_> = held.legs.iter().map(|leg| (leg.id, renewed(leg))).collect();
+            self.edit(serial, |held, now| {
+                for (leg, (_, route)) in held.legs.iter_mut().zip(&routes) {
+                    if let Some(route) = route.clone().filter(|_| leg.is_booked()) {
+                        leg.route = route;
+                    }
+                }
+                held.break_legs(|leg| routes.contains(&(leg.id, None)), cause, now);
+            });
+        }
+    }
+
+    fn displaced_among(&self, serials: &[Serial]) -> Receipt {
+        let displaced = serials.iter().filter(|serial| {
+            self.reservations[serial].failure.as_ref().is_some_and(|why| why.refusal.is_none())
+        });
+        Receipt { serials: displaced.map(|serial| serial.0).collect(), ..tally(1, 1) }
+    }
+}
+
+fn uses(id: &PathletId) -> impl Fn(&Leg) -> bool {
+    move |leg| leg.route.pathlets.iter().any(|pathlet| pathlet.id == *id)
+}

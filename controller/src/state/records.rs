@@ -1,0 +1,165 @@
+//! Reservations to and from their stored form.
+
+use cxp_proto::convert::{Field, required};
+use cxp_topology::{Access, BadValue, Bandwidth, Invalid, Label, Pathlet, Timestamp};
+use uuid::Uuid;
+
+use super::leg::End;
+use super::reservation::{Ended, Failure, Terminal};
+use super::{Direction, Leg, Moment, Reservation, Route, Serial, Side, Slot, Stage};
+use crate::stored::{self, leg, reservation};
+
+const STAGES: [(Stage, leg::Stage); 8] = [
+    (Stage::Booked, leg::Stage::Booked),
+    (Stage::Installing, leg::Stage::Installing),
+    (Stage::Steering, leg::Stage::Steering),
+    (Stage::Live, leg::Stage::Live),
+    (Stage::Replaced, leg::Stage::Replaced),
+    (Stage::Bypassed, leg::Stage::Bypassed),
+    (Stage::Draining, leg::Stage::Draining),
+    (Stage::Removing, leg::Stage::Removing),
+];
+
+fn direction(reverse: bool) -> Direction {
+    if reverse { Direction::Reverse } else { Direction::Forward }
+}
+
+impl From<Slot> for stored::Slot {
+    fn from(slot: Slot) -> Self {
+        Self { reverse: slot.direction == Direction::Reverse, index: slot.index }
+    }
+}
+
+impl From<stored::Slot> for Slot {
+    fn from(slot: stored::Slot) -> Self {
+        Self { direction: direction(slot.reverse), index: slot.index }
+    }
+}
+
+impl From<&Leg> for stored::Leg {
+    fn from(leg: &Leg) -> Self {
+        let end = |end: &End| leg::End {
+            ixp: end.ixp.to_string(),
+            access: end.access.as_ref().map(Into::into),
+        };
+        let stage = STAGES.iter().find(|(stage, _)| *stage == leg.stage);
+        Self {
+            id: leg.id,
+            slot: Some(leg.slot.into()),
+            ingress: Some(end(&leg.route.ingress)),
+            pathlets: leg.route.pathlets.iter().map(Into::into).collect(),
+            egress: Some(end(&leg.route.egress)),
+            labels: leg.labels.iter().map(|label| label.value()).collect(),
+            bandwidth_kbps: leg.bandwidth.kbps(),
+            broken: leg.broken,
+            stage: stage.map_or(0, |(_, stored)| *stored as i32),
+            since_version: leg.since.version,
+            since_unix_us: leg.since.time.micros(),
+        }
+    }
+}
+
+impl TryFrom<&stored::Leg> for Leg {
+    type Error = Invalid;
+
+    fn try_from(leg: &stored::Leg) -> Result<Self, Invalid> {
+        let end = |end: &leg::End| -> Result<End, Invalid> {
+            let access = end.access.as_ref().map(Access::try_from).transpose()?;
+            Ok(End { ixp: end.ixp.parse().field("ixp")?, access })
+        };
+        if leg.labels.len() != leg.pathlets.len() {
+            return Err(Invalid::new("labels", "not one for each pathlet"));
+        }
+        let stage = STAGES.iter().find(|(_, stored)| *stored == leg.stage());
+        Ok(Self {
+            id: leg.id,
+            slot: required(leg.slot, "slot")?.into(),
+            route: Route {
+                ingress: end(required(leg.ingress.as_ref(), "ingress")?)?,
+                pathlets: all(&leg.pathlets, Pathlet::try_from)?,
+                egress: end(required(leg.egress.as_ref(), "egress")?)?,
+            },
+            labels: all(&leg.labels, |&label| Label::new(label).field("labels"))?,
+            bandwidth: Bandwidth::from_kbps(leg.bandwidth_kbps),
+            broken: leg.broken,
+            stage: required(stage, "stage")?.0,
+            since: Moment {
+                version: leg.since_version,
+                time: Timestamp::from_micros(leg.since_unix_us),
+            },
+        })
+    }
+}
+
+impl From<&Reservation> for stored::Reservation {
+    fn from(held: &Reservation) -> Self {
+        let terminal = |terminal: &Terminal| reservation::Terminal {
+            reverse: terminal.direction == Direction::Reverse,
+            exit: terminal.side == Side::Exit,
+            ixp: terminal.ixp.to_string(),
+            label: terminal.label.value(),
+        };
+        Self {
+            id: held.id.into(),
+            serial: held.serial.0,
+            request: Some((&held.request).into()),
+            created_unix_us: held.created.micros(),
+            legs: held.legs.iter().map(Into::into).collect(),
+            next_leg: held.next_leg,
+            terminals: held.terminals.iter().map(terminal).collect(),
+            failure: held
+                .failure
+                .clone()
+                .map(|Failure { cause, refusal }| reservation::Failure { cause, refusal }),
+            ended: held.ended.as_ref().map(|ended| reservation::Ended {
+                at_unix_us: ended.at.micros(),
+                expired: ended.expired,
+                legs: ended.legs.iter().map(Into::into).collect(),
+            }),
+        }
+    }
+}
+
+impl TryFrom<stored::Reservation> for Reservation {
+    type Error = Invalid;
+
+    fn try_from(held: stored::Reservation) -> Result<Self, Invalid> {
+        let terminal = |terminal: &reservation::Terminal| {
+            Ok(Terminal {
+                direction: direction(terminal.reverse),
+                side: if terminal.exit { Side::Exit } else { Side::Entry },
+                ixp: terminal.ixp.parse().field("ixp")?,
+                label: Label::new(terminal.label).field("label")?,
+            })
+        };
+        let ended = held.ended.map(|ended| -> Result<Ended, Invalid> {
+            let at = Timestamp::from_micros(ended.at_unix_us);
+            Ok(Ended { at, expired: ended.expired, legs: all(&ended.legs, Leg::try_from)? })
+        });
+        Ok(Self {
+            id: Uuid::from_slice(&held.id).map_err(BadValue::new).field("id")?,
+            serial: Serial(held.serial),
+            request: required(held.request.as_ref(), "request")?.try_into()?,
+            created: Timestamp::from_micros(held.created_unix_us),
+            legs: all(&held.legs, Leg::try_from)?,
+            next_leg: held.next_leg,
+            terminals: all(&held.terminals, terminal)?,
+            failure: held
+                .failure
+                .map(|reservation::Failure { cause, refusal }| Failure { cause, refusal }),
+            ended: ended.transpose()?,
+        })
+    }
+}
+
+/// Converts a list without the spare capacity that `collect` would leave in every reservation.
+fn all<'a, W, T>(
+    stored: &'a [W],
+    convert: impl Fn(&'a W) -> Result<T, Invalid>,
+) -> Result<Vec<T>, Invalid> {
+    let mut converted = Vec::with_capacity(stored.len());
+    for item in stored {
+        converted.push(convert(item)?);
+    }
+    Ok(converted)
+}

@@ -1,0 +1,262 @@
+//! A reservation, and how its legs succeed one another. Capacity and labels are the caller's job.
+
+use std::collections::BTreeMap;
+
+use cxp_topology::{
+    Bandwidth, Endpoint, FlowMatch, IxpId, Label, PathRequest, PathletId, Timestamp,
+};
+use uuid::Uuid;
+
+use super::leg::{Direction, Leg, Moment, Route, Slot, Stage};
+
+/// A reservation's place in the order of admission.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Serial(pub u64);
+
+impl Serial {
+    pub const MIN: Self = Self(0);
+    pub const MAX: Self = Self(u64::MAX);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    /// Names the ingress rule and its meter. A circuit's client sends with it.
+    Entry,
+    /// A circuit's packets leave with it.
+    Exit,
+}
+
+/// A label at one end of a direction. It lasts as long as the reservation, so that moves and
+/// failures change nothing for the client.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Terminal {
+    pub direction: Direction,
+    pub side: Side,
+    pub ixp: IxpId,
+    pub label: Label,
+}
+
+/// Why a slot has no leg.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Failure {
+    pub cause: String,
+    /// Set once a repair has been tried and has found nothing.
+    pub refusal: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Ended {
+    pub at: Timestamp,
+    pub expired: bool,
+    /// The legs that it ended on, for the record.
+    pub legs: Vec<Leg>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Reservation {
+    pub id: Uuid,
+    pub serial: Serial,
+    pub request: PathRequest,
+    pub created: Timestamp,
+    pub legs: Vec<Leg>,
+    pub next_leg: u32,
+    pub terminals: Vec<Terminal>,
+    pub failure: Option<Failure>,
+    pub ended: Option<Ended>,
+}
+
+pub fn directions(request: &PathRequest) -> impl Iterator<Item = Direction> + use<> {
+    [Direction::Forward, Direction::Reverse]
+        .into_iter()
+        .take(1 + usize::from(request.bidirectional))
+}
+
+pub fn slots(request: &PathRequest) -> impl Iterator<Item = Slot> + use<> {
+    directions(request).map(|direction| Slot { direction, index: 0 })
+}
+
+impl Direction {
+    /// The source and the destination.
+    pub fn endpoints(self, request: &PathRequest) -> (&Endpoint, &Endpoint) {
+        match self {
+            Self::Forward => (&request.from, &request.to),
+            Self::Reverse => (&request.to, &request.from),
+        }
+    }
+
+    /// `None` for a circuit.
+    pub fn flow(self, request: &PathRequest) -> Option<FlowMatch> {
+        request
+            .claimed_flow()
+            .map(|flow| if self == Self::Reverse { flow.reversed() } else { flow })
+    }
+}
+
+impl Reservation {
+    pub fn new(id: Uuid, serial: Serial, request: PathRequest, created: Timestamp) -> Self {
+        let (legs, next_leg, terminals, failure, ended) = Default::default();
+        Self { id, serial, request, created, legs, next_leg, terminals, failure, ended }
+    }
+
+    pub fn target(&self, slot: Slot) -> Option<&Leg> {
+        self.legs.iter().find(|leg| leg.slot == slot && leg.is_target())
+    }
+
+    pub fn targets(&self) -> impl Iterator<Item = &Leg> {
+        slots(&self.request).filter_map(|slot| self.target(slot))
+    }
+
+    pub fn vacant_slots(&self) -> impl Iterator<Item = Slot> {
+        slots(&self.request).filter(|&slot| self.target(slot).is_none())
+    }
+
+    pub fn terminal(&self, direction: Direction, side: Side, ixp: &IxpId) -> Option<Label> {
+        let wanted = |at: &&Terminal| (at.direction, at.side, &at.ixp) == (direction, side, ixp);
+        self.terminals.iter().find(wanted).map(|terminal| terminal.label)
+    }
+
+    /// What a slot holds of each pathlet. Its legs take turns with one stream of packets, so where
+    /// an old and a new one share a pathlet they share the booking.
+    pub fn holdings(&self, slot: Slot) -> BTreeMap<&PathletId, Bandwidth> {
+        let mut held = BTreeMap::<_, Bandwidth>::new();
+        for leg in self.legs.iter().filter(|leg| leg.slot == slot && leg.is_booked()) {
+            for pathlet in &leg.route.pathlets {
+                let most = held.entry(&pathlet.id).or_default();
+                *most = leg.bandwidth.max(*most);
+            }
+        }
+        held
+    }
+
+    /// When the clock next matters to it.
+    pub fn next_event(&self) -> Option<Timestamp> {
+        let (start, end) = self.request.window.bounds();
+        let start = start.filter(|_| self.legs.iter().any(|leg| leg.stage == Stage::Booked));
+        let drained = self.legs.iter().filter_map(Leg::drained_at);
+        drained.chain(start).chain(end.filter(|_| self.ended.is_none())).min()
+    }
+
+    /// Gives a slot a new leg. The old one carries the traffic until the new one is ready.
+    pub fn place(&mut self, slot: Slot, route: Route, labels: Vec<Label>, now: Moment) {
+        self.displace(|leg| leg.slot == slot, now);
+        let (id, bandwidth, stage) = (self.next_leg, self.request.bandwidth, Stage::Booked);
+        self.legs.push(Leg {
+            id,
+            slot,
+            route,
+            labels,
+            bandwidth,
+            broken: false,
+            stage,
+            since: now,
+        });
+        self.next_leg = id.wrapping_add(1);
+        self.forget_failure_if_whole();
+        self.start_if_due(now);
+    }
+
+    /// Brings a slot's leg to the request's bandwidth without moving it.
+    pub fn resize(&mut self, slot: Slot, now: Moment) {
+        let bandwidth = self.request.bandwidth;
+        for leg in self.legs.iter_mut().filter(|leg| leg.slot == slot && leg.is_target()) {
+            if std::mem::replace(&mut leg.bandwidth, bandwidth) != bandwidth && leg.is_steered() {
+                leg.enter(Stage::Steering, now);
+            }
+        }
+    }
+
+    /// The anchors have confirmed a leg's present stage.
+    pub fn confirm(&mut self, leg: u32, now: Moment) {
+        let Some(index) = self.legs.iter().position(|known| known.id == leg) else { return };
+        let Leg { slot, stage, .. } = self.legs[index];
+        let (next, predecessors) = match stage {
+            Stage::Installing => (Stage::Steering, (Stage::Replaced, Stage::Bypassed)),
+            Stage::Steering => (Stage::Live, (Stage::Bypassed, Stage::Draining)),
+            Stage::Removing => return drop(self.legs.remove(index)),
+            _ => return,
+        };
+        self.legs[index].enter(next, now);
+        for leg in
+            self.legs.iter_mut().filter(|leg| (leg.slot, leg.stage) == (slot, predecessors.0))
+        {
+            leg.enter(predecessors.1, now);
+        }
+    }
+
+    /// Marks legs as no longer honoured by their ISPs.
+    pub fn break_legs(&mut self, affected: impl Fn(&Leg) -> bool, cause: &str, now: Moment) {
+        for leg in self.legs.iter_mut().filter(|leg| leg.is_booked() && affected(leg)) {
+            leg.broken = true;
+            if leg.is_target() {
+                self.failure = Some(Failure { cause: cause.into(), refusal: None });
+            }
+        }
+        self.displace(|leg| leg.broken, now);
+    }
+
+    /// Takes down what is left in the vacant slots, so that their traffic falls back on BGP.
+    pub fn abandon(&mut self, refusal: &str, now: Moment) {
+        let vacant: Vec<_> = self.vacant_slots().collect();
+        self.remove(|leg| vacant.contains(&leg.slot), now);
+        if let Some(failure) = &mut self.failure {
+            failure.refusal = Some(refusal.into());
+        }
+    }
+
+    pub fn end(&mut self, expired: bool, now: Moment) {
+        if self.ended.is_none() {
+            let at = if expired { self.request.window.end } else { now.time };
+            self.ended = Some(Ended { at, expired, legs: self.targets().cloned().collect() });
+            self.failure = None;
+            self.remove(|_| true, now);
+        }
+    }
+
+    /// Does what is due by now.
+    pub fn tick(&mut self, now: Moment) {
+        if self.request.window.end <= now.time {
+            self.end(true, now);
+        }
+        self.start_if_due(now);
+        self.remove(|leg| leg.drained_at().is_some_and(|at| at <= now.time), now);
+    }
+
+    /// Drops the legs whose removal only waits for anchors that have never had a rule to delete.
+    pub fn skip_removals(&mut self, never_connected: impl Fn(&IxpId) -> bool) {
+        self.legs
+            .retain(|leg| !(leg.stage == Stage::Removing && leg.awaited().all(&never_connected)));
+    }
+
+    fn forget_failure_if_whole(&mut self) {
+        if self.vacant_slots().next().is_none() {
+            self.failure = None;
+        }
+    }
+
+    fn start_if_due(&mut self, now: Moment) {
+        while self.request.window.start <= now.time
+            && let Some(leg) = self.legs.iter_mut().find(|leg| leg.stage == Stage::Booked)
+        {
+            leg.enter(Stage::Installing, now);
+            if leg.awaited().next().is_none() {
+                let id = leg.id;
+                self.confirm(id, now);
+            }
+        }
+    }
+
+    /// Makes target legs give way: those that carry traffic wait for a successor, the others go.
+    fn displace(&mut self, chosen: impl Fn(&Leg) -> bool, now: Moment) {
+        self.remove(|leg| chosen(leg) && leg.stage < Stage::Steering, now);
+        for leg in self.legs.iter_mut().filter(|leg| chosen(leg) && leg.is_target()) {
+            leg.enter(Stage::Replaced, now);
+        }
+    }
+
+    fn remove(&mut self, chosen: impl Fn(&Leg) -> bool, now: Moment) {
+        self.legs.retain(|leg| !(chosen(leg) && leg.stage == Stage::Booked));
+        for leg in self.legs.iter_mut().filter(|leg| chosen(leg) && leg.stage != Stage::Removing) {
+            leg.enter(Stage::Removing, now);
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Random histories, in which decisions are often applied long after they were made.
+
+use fastrand::Rng;
+
+use super::*;
+
+fn random_pathlet(rng: &mut Rng) -> v1::Pathlet {
+    let [from, to] = [(); 2].map(|()| rng.choice(EXCHANGES).unwrap());
+    pathlet(&format!("p{}", rng.u8(..24)), from, to, rng.u64(10..100), rng.u64(1..20))
+}
+
+fn random_request(rng: &mut Rng, now: Timestamp) -> PathRequest {
+    let [from, to] = [(); 2].map(|()| match rng.bool() {
+        true => rng.choice(EXCHANGES).unwrap().into(),
+        false => format!("10.0.{}.{}", rng.u8(..4), rng.u8(..3)),
+    });
+    let mut soon = || (rng.u8(..4) == 0).then(|| now + Duration::from_millis(rng.u64(1..5000)));
+    let window = Window::new(soon(), soon()).unwrap_or(Window::ALWAYS);
+    PathRequest {
+        window,
+        bidirectional: rng.u8(..4) == 0,
+        ..request(&from, &to, rng.u64(1..50), rng.u32(5..50))
+    }
+}
+
+fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
+    let id = format!("p{}", rng.u8(..24));
+    let (prefix, ixp) = (format!("10.0.{}.0/24", rng.u8(..4)), rng.choice(EXCHANGES)?);
+    let someone = rng.choice(rig.all().map(|held| (held.serial, held.id)).collect::<Vec<_>>());
+    Some(match rng.u8(..24) {
+        0..2 => Kind::AddPathlets(AddPathlets { pathlets: vec![random_pathlet(rng)] }),
+        2 => Kind::WithdrawPathlet(id),
+        3 => Kind::UpdatePathlet(v1::UpdatePathletRequest {
+            id,
+            bandwidth_kbps: rng.bool().then(|| rng.u64(1..100)),
+            latency_us: rng.bool().then(|| rng.u64(1..30_000)),
+            to_handoff: (rng.u8(..4) == 0).then(|| v1::Handoff { port: rng.u32(..3), vlan: None }),
+            ..Default::default()
+        }),
+        4 => Kind::PutAccess(PutAccess { access: vec![access(&prefix, ixp, rng.u64(..10))] }),
+        5 => Kind::WithdrawAccess(v1::WithdrawAccessRequest {
+            prefix,
+            asn: 64600,
+            ixp: ixp.into(),
+            ..Default::default()
+        }),
+        6 => Kind::Release(someone?.1.into()),
+        7..9 => rig.decide(rig.change(someone?.0, rng.u64(1..60))).ok()?.ok()?,
+        9..12 => Draft::new(&mut rig.state, &mut Sampler::default(), rig.now).repair(someone?.0)?,
+        12..16 => rig.decide(Task::Admit(random_request(rng, rig.now).into())).ok()?.ok()?,
+        _ => rng.choice(rig.confirmations())?,
+    })
+}
+
+fn random_history(seed: u64) -> Rig {
+    let (mut rig, mut rng, mut delayed) = (Rig::new(Vec::new()), Rng::with_seed(seed), Vec::new());
+    (0..20).for_each(|_| _ = rig.advertise(vec![random_pathlet(&mut rng)]));
+    for _ in 0..250 {
+        delayed.extend(random_command(&mut rig, &mut rng));
+        while !delayed.is_empty() && rng.u8(..3) > 0 {
+            rig.wait(Duration::from_millis(rng.u64(..100)));
+            let before: Vec<_> = rig.all().cloned().collect();
+            let ticket =
+                rng.bool().then(|| Ticket { key: rng.u16(..).to_string(), fingerprint: 0 });
+            if rig.commit_with(ticket, delayed.swap_remove(rng.usize(..delayed.len()))).is_err() {
+                assert!(rig.all().eq(&before), "seed {seed}: a refused command changed something");
+            }
+            // This follows every ingress rule to its egress.
+            EXCHANGES.iter().for_each(|ixp| _ = rig.traffic(ixp));
+        }
+    }
+    rig
+}
+
+#[test]
+fn every_history_keeps_the_invariants_and_can_be_undone_completely() {
+    for seed in 0..24 {
+        let mut rig = random_history(seed);
+        let serials: Vec<_> = rig.all().map(|held| held.serial).collect();
+        assert!(serials.len() > 3, "seed {seed} admits too little to prove anything");
+        serials.into_iter().for_each(|serial| rig.release(serial));
+        rig.settle();
+        assert!(
+            rig.state
+                .topology()
+                .pathlets()
+                .all(|(_, pathlet)| rig.booked(pathlet.id.as_str()) == 0)
+        );
+        assert!(rig.state.index().labels.is_empty(), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_replica_that_restarts_from_snapshots_ends_in_the_same_state() {
+    for seed in 100..108 {
+        let (rig, mut replica) = (random_history(seed), State::default());
+        for (version, batch) in (1..).zip(&rig.log) {
+            replica.apply(version, batch);
+            if version % 7 == 0 {
+                replica = State::decode(&replica.encode()).unwrap();
+            }
+        }
+        assert!(replica.encode() == rig.state.encode(), "seed {seed}");
+        assert_eq!(replica.audit(), [""; 0]);
+    }
+}

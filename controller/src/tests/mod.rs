@@ -1,0 +1,204 @@
+//! The state machine and the leader's decisions together, with no network and no clock.
+
+mod histories;
+mod life_cycle;
+
+use std::time::Duration;
+
+use cxp_proto::v1::{self, Rule};
+use cxp_stitching::{Refusal, Sampler};
+use cxp_topology::{Bandwidth, Latency, PathRequest, Timestamp, Window};
+
+use crate::leader::{Answer, Decision, Draft, Task};
+use crate::state::{Outcome, Rejection, Reservation, Serial, State};
+use crate::stored::command::Kind;
+use crate::stored::{
+    AddPathlets, Batch, Command, Confirm, PutAccess, PutExchanges, Reroute, Ticket,
+};
+
+const EXCHANGES: [&str; 4] = ["a", "b", "c", "d"];
+
+/// A leader with no followers. It audits the state after every entry.
+#[derive(Clone)]
+struct Rig {
+    state: State,
+    now: Timestamp,
+    log: Vec<Batch>,
+}
+
+fn pathlet(id: &str, from: &str, to: &str, kbps: u64, ms: u64) -> v1::Pathlet {
+    v1::Pathlet {
+        id: id.into(),
+        asn: 64512,
+        from_ixp: from.into(),
+        to_ixp: to.into(),
+        bandwidth_kbps: kbps,
+        latency_us: ms * 1000,
+        ..Default::default()
+    }
+}
+
+fn access(prefix: &str, ixp: &str, ms: u64) -> v1::Access {
+    v1::Access {
+        prefix: prefix.into(),
+        asn: 64600,
+        ixp: ixp.into(),
+        latency_us: ms * 1000,
+        handoff: None,
+    }
+}
+
+fn request(from: &str, to: &str, kbps: u64, ms: u32) -> PathRequest {
+    let (from, to) = (from.parse().unwrap(), to.parse().unwrap());
+    PathRequest::new(from, to, Bandwidth::from_kbps(kbps), Latency::from_micros(ms * 1000))
+}
+
+impl Rig {
+    /// Exchanges a to d, each with an anchor. 10.0.N.0/24 reaches the Nth of them.
+    fn new(pathlets: Vec<v1::Pathlet>) -> Self {
+        let mut rig =
+            Self { state: State::default(), now: Timestamp::from_micros(1 << 50), log: Vec::new() };
+        let exchanges =
+            EXCHANGES.map(|id| v1::Exchange { id: id.into(), ..Default::default() }).into();
+        rig.commit(Kind::PutExchanges(PutExchanges { exchanges })).unwrap();
+        for (index, ixp) in EXCHANGES.into_iter().enumerate() {
+            let hello =
+                v1::Hello { ixp: ixp.into(), data_address: format!("127.0.0.1:{}", index + 1) };
+            rig.commit(Kind::RegisterAnchor(hello)).unwrap();
+            let access = vec![access(&format!("10.0.{index}.0/24"), ixp, 1)];
+            rig.commit(Kind::PutAccess(PutAccess { access })).unwrap();
+        }
+        rig.advertise(pathlets).unwrap();
+        rig
+    }
+
+    fn apply(&mut self, commands: Vec<Command>) -> Vec<Outcome> {
+        let batch = Batch { now_unix_us: self.now.micros(), commands };
+        let outcomes = self.state.apply(self.log.len() as u64 + 1, &batch);
+        self.log.push(batch);
+        assert_eq!(self.state.audit(), [""; 0]);
+        outcomes
+    }
+
+    fn commit(&mut self, kind: Kind) -> Outcome {
+        self.commit_with(None, kind)
+    }
+
+    fn commit_with(&mut self, ticket: Option<Ticket>, kind: Kind) -> Outcome {
+        self.apply(vec![Command { ticket, kind: Some(kind) }]).remove(0)
+    }
+
+    fn wait(&mut self, time: Duration) {
+        self.now = self.now + time;
+        self.apply(Vec::new());
+    }
+
+    fn advertise(&mut self, pathlets: Vec<v1::Pathlet>) -> Outcome {
+        self.commit(Kind::AddPathlets(AddPathlets { pathlets }))
+    }
+
+    fn decide(&mut self, task: Task) -> Result<Result<Kind, Refusal>, Rejection> {
+        match Draft::new(&mut self.state, &mut Sampler::default(), self.now).decide(&task)? {
+            Decision::Propose(command) => Ok(Ok(*command)),
+            Decision::Answer(Answer::Refused(refusal)) => Ok(Err(refusal)),
+            Decision::Answer(answer) => panic!("{answer:?}"),
+        }
+    }
+
+    /// `None` if there is no path.
+    fn request(&mut self, request: PathRequest) -> Option<Serial> {
+        let command = self.decide(Task::Admit(request.into())).unwrap().ok()?;
+        Some(Serial(self.commit(command).unwrap().serials[0]))
+    }
+
+    fn change(&self, serial: Serial, kbps: u64) -> Task {
+        let id = self.held(serial).id.into();
+        Task::Modify(Reroute { id, bandwidth_kbps: Some(kbps), ..Default::default() })
+    }
+
+    fn modify(&mut self, serial: Serial, kbps: u64) -> bool {
+        self.decide(self.change(serial, kbps))
+            .unwrap()
+            .map(|command| self.commit(command).unwrap())
+            .is_ok()
+    }
+
+    fn release(&mut self, serial: Serial) {
+        self.commit(Kind::Release(self.held(serial).id.into())).unwrap();
+    }
+
+    fn repair(&mut self, serial: Serial) {
+        let command = Draft::new(&mut self.state, &mut Sampler::default(), self.now).repair(serial);
+        command.map(|command| self.commit(command).unwrap());
+    }
+
+    /// What the leader would propose if every anchor had confirmed everything.
+    fn confirmations(&self) -> Vec<Kind> {
+        let legs = self.all().flat_map(|held| held.legs.iter().map(move |leg| (held.id, leg)));
+        let waiting = legs.filter(|(_, leg)| leg.awaited().next().is_some());
+        let confirm = |(id, leg): (uuid::Uuid, &crate::state::Leg)| Confirm {
+            id: id.into(),
+            leg: leg.id,
+            since: leg.since.version,
+        };
+        waiting.map(confirm).map(Kind::Confirm).collect()
+    }
+
+    fn confirm_once(&mut self) {
+        for command in self.confirmations() {
+            self.commit(command).unwrap();
+        }
+    }
+
+    /// Lets every move and removal run to its end.
+    fn settle(&mut self) {
+        for _ in 0..3 {
+            self.confirm_once();
+            self.confirm_once();
+            self.wait(Duration::from_secs(1));
+        }
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Reservation> {
+        self.state.reservations_from(Serial::MIN)
+    }
+
+    fn held(&self, serial: Serial) -> &Reservation {
+        self.state.reservation(serial).unwrap()
+    }
+
+    fn path(&self, serial: Serial) -> Vec<&str> {
+        let pathlets = self.held(serial).targets().flat_map(|leg| &leg.route.pathlets);
+        pathlets.map(|pathlet| pathlet.id.as_str()).collect()
+    }
+
+    fn booked(&self, pathlet: &str) -> u64 {
+        let key = self.state.topology().pathlet_key(&pathlet.parse().unwrap()).unwrap();
+        self.state.network().booked(key, Window::ALWAYS).kbps()
+    }
+
+    fn rules(&self, ixp: &str) -> Vec<Rule> {
+        self.all().flat_map(|held| self.state.rules(held.serial, &ixp.parse().unwrap())).collect()
+    }
+
+    /// The pathlets that a packet crosses after an ingress rule, by the rules alone.
+    fn follow(&self, mut rule: Rule) -> Vec<String> {
+        let mut crossed = Vec::new();
+        while let v1::Output { link: Some(link), label, next_hop: Some(next) } =
+            rule.outputs.remove(0)
+        {
+            crossed.push(link.pathlet_id);
+            let onward =
+                self.rules(&next.ixp).into_iter().find(|onward| Some(onward.label) == label);
+            let owner = std::mem::replace(&mut rule, onward.expect("a black hole")).reservation_id;
+            assert_eq!(rule.reservation_id, owner);
+        }
+        crossed
+    }
+
+    /// Where the packets that enter at an exchange go, for each ingress rule there.
+    fn traffic(&self, ixp: &str) -> Vec<Vec<String>> {
+        let ingress = self.rules(ixp).into_iter().filter(|rule| rule.classifier.is_some());
+        ingress.map(|rule| self.follow(rule)).collect()
+    }
+}

@@ -1,0 +1,15 @@
+//! Generates the API's code with protox, so that building needs no `protoc`.
+
+use std::error::Error;
+use std::path::PathBuf;
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo:rerun-if-changed=cxp");
+    let files = ["model", "isp", "path", "anchor", "operator"].map(|f| format!("cxp/v1/{f}.proto"));
+    let descriptors = protox::compile(files, ["."])?;
+    let out = PathBuf::from(std::env::var("OUT_DIR")?);
+    std::fs::write(out.join("cxp.v1.bin"), prost::Message::encode_to_vec(&descriptors))?;
+    let mut messages = tonic_prost_build::Config::new();
+    messages.enable_type_names();
+    Ok(tonic_prost_build::configure().compile_fds_with_config(descriptors, messages)?)
+}

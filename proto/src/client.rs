@@ -1,0 +1,126 @@
+//! A client that finds the leader, stays with it, and rides out its death.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use cxp_topology::BadValue;
+use tokio::time::Instant;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Response, Status};
+
+/// A node that passes a call on to the leader names the leader's address in this header.
+pub const LEADER_HEADER: &str = "cxp-leader";
+
+/// All the rules of a switch travel as one message.
+pub const MAX_RULES_MESSAGE: usize = 256 << 20;
+
+/// A fresh idempotency key.
+pub fn new_key() -> String {
+    uuid::Uuid::new_v4().to_string()
+}
+
+fn endpoint(address: &str) -> Result<Endpoint, BadValue> {
+    let endpoint = Endpoint::from_shared(format!("http://{address}")).ok();
+    let whole = |endpoint: &Endpoint| {
+        endpoint.uri().authority().is_some_and(|at| at == address && at.port_u16().is_some())
+    };
+    let endpoint = endpoint.filter(whole);
+    let endpoint =
+        endpoint.ok_or_else(|| BadValue::new(format!("{address:?} is not HOST:PORT")))?;
+    // The pings find a node that has frozen or vanished with the connection still open.
+    Ok(endpoint
+        .connect_timeout(Duration::from_secs(2))
+        .http2_keep_alive_interval(Duration::from_secs(1))
+        .keep_alive_timeout(Duration::from_secs(4)))
+}
+
+/// A channel to one node, which connects when it is used and reconnects by itself.
+pub fn connect(address: &str) -> Result<Channel, BadValue> {
+    Ok(endpoint(address)?.connect_lazy())
+}
+
+/// Whether the call may succeed at another node or a little later. It may also have taken effect.
+pub fn is_transient(status: &Status) -> bool {
+    // A status with a source was made here from a transport error, whatever its code.
+    matches!(status.code(), Code::Unavailable | Code::Cancelled)
+        || std::error::Error::source(status).is_some()
+}
+
+#[derive(Clone, Debug)]
+pub struct Client {
+    nodes: Arc<[(String, Channel)]>,
+    current: Arc<AtomicUsize>,
+    patience: Duration,
+}
+
+impl Client {
+    /// Must be called inside a Tokio runtime.
+    pub fn new(addresses: &[String]) -> Result<Self, BadValue> {
+        let channels = Self::endpoints(addresses)?.into_iter().map(|at| at.connect_lazy());
+        let nodes = addresses.iter().cloned().zip(channels).collect();
+        Ok(Self { nodes, current: Arc::default(), patience: Duration::from_secs(15) })
+    }
+
+    pub(crate) fn endpoints(addresses: &[String]) -> Result<Vec<Endpoint>, BadValue> {
+        if addresses.is_empty() {
+            return Err(BadValue::new("no controller address is given"));
+        }
+        addresses.iter().map(|address| endpoint(address)).collect()
+    }
+
+    /// How long a call keeps retrying after it first fails.
+    pub fn with_patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
+    /// Makes a call, again at other nodes if need be. A write must keep its idempotency key
+    /// from one attempt to the next.
+    pub async fn call<T, Attempt>(&self, attempt: impl Fn(Channel) -> Attempt) -> Result<T, Status>
+    where
+        Attempt: Future<Output = Result<Response<T>, Status>>,
+    {
+        let (mut deadline, mut pause) = (None, Duration::from_millis(10));
+        loop {
+            let node = self.current.load(Relaxed);
+            let (address, channel) = &self.nodes[node];
+            match attempt(channel.clone()).await {
+                Ok(response) => return Ok(self.follow(response)),
+                Err(status) if !is_transient(&status) => return Err(status),
+                Err(status)
+                    if *deadline.get_or_insert(Instant::now() + self.patience)
+                        <= Instant::now() =>
+                {
+                    let cause = root_cause(&status);
+                    let message = format!("the cluster is not answering ({address}: {cause})");
+                    return Err(Status::unavailable(message));
+                }
+                // Of the calls that fail together, only the first moves on.
+                Err(_) => {
+                    _ = self.current.compare_exchange(
+                        node,
+                        (node + 1) % self.nodes.len(),
+                        Relaxed,
+                        Relaxed,
+                    )
+                }
+            }
+            tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64())).await;
+            pause = (pause * 2).min(Duration::from_millis(250));
+        }
+    }
+
+    fn follow<T>(&self, response: Response<T>) -> T {
+        if let Some(leader) = response.metadata().get(LEADER_HEADER)
+            && let Some(node) = self.nodes.iter().position(|(address, _)| leader == address)
+        {
+            self.current.store(node, Relaxed);
+        }
+        response.into_inner()
+    }
+}
+
+fn root_cause(status: &Status) -> String {
+    let causes = std::iter::successors(std::error::Error::source(status), |error| error.source());
+    causes.last().map_or_else(|| status.message().into(), ToString::to_string)
+}

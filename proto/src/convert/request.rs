@@ -1,0 +1,105 @@
+//! Path requests and flow matches.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use cxp_topology::{
+    Asn, Bandwidth, Endpoint, FlowMatch, Invalid, Latency, PathRequest, Timestamp, Window,
+    parse_prefix,
+};
+use ipnet::IpNet;
+
+use super::Field;
+use crate::v1;
+
+impl From<FlowMatch> for v1::FlowMatch {
+    fn from(flow: FlowMatch) -> Self {
+        Self {
+            src_prefix: flow.src.to_string(),
+            dst_prefix: flow.dst.to_string(),
+            protocol: flow.protocol.map(Into::into),
+            src_port: flow.src_port.map(Into::into),
+            dst_port: flow.dst_port.map(Into::into),
+        }
+    }
+}
+
+/// Reads a flow match. An empty prefix is the endpoint's address if it has one, or else any.
+pub fn flow_between(
+    wire: &v1::FlowMatch,
+    src: Option<IpAddr>,
+    dst: Option<IpAddr>,
+) -> Result<FlowMatch, Invalid> {
+    fn narrow<T: TryFrom<u32>>(
+        value: Option<u32>,
+        field: &'static str,
+    ) -> Result<Option<T>, Invalid> {
+        let too_large = |number| Invalid::new(field, format!("{number} is too large"));
+        value.map(|number| number.try_into().map_err(|_| too_large(number))).transpose()
+    }
+    let prefix = |text: &str, address: Option<IpAddr>, field| match text {
+        "" => Ok(address.map(IpNet::from)),
+        _ => parse_prefix(text).map(Some).field(field),
+    };
+    let src = prefix(&wire.src_prefix, src, "flow.src_prefix")?;
+    let dst = prefix(&wire.dst_prefix, dst, "flow.dst_prefix")?;
+    let any = match src.or(dst) {
+        Some(IpNet::V4(_)) => IpNet::new_assert(Ipv4Addr::UNSPECIFIED.into(), 0),
+        Some(IpNet::V6(_)) => IpNet::new_assert(Ipv6Addr::UNSPECIFIED.into(), 0),
+        None => return Err(Invalid::new("flow", "a source or a destination prefix is required")),
+    };
+    let flow = FlowMatch {
+        src: src.unwrap_or(any),
+        dst: dst.unwrap_or(any),
+        protocol: narrow(wire.protocol, "flow.protocol")?,
+        src_port: narrow(wire.src_port, "flow.src_port")?,
+        dst_port: narrow(wire.dst_port, "flow.dst_port")?,
+    };
+    flow.validate().map(|()| flow)
+}
+
+impl From<&PathRequest> for v1::PathRequest {
+    fn from(request: &PathRequest) -> Self {
+        let (start, end) = request.window.bounds();
+        Self {
+            src: request.from.to_string(),
+            dst: request.to.to_string(),
+            bandwidth_kbps: request.bandwidth.kbps(),
+            max_latency_us: request.max_latency.micros().into(),
+            flow: request.flow.map(Into::into),
+            bidirectional: request.bidirectional,
+            max_hops: request.max_hops,
+            avoid_asns: request.avoid_isps.iter().map(|asn| asn.number()).collect(),
+            avoid_ixps: request.avoid_exchanges.iter().map(ToString::to_string).collect(),
+            start_unix_us: start.map(Timestamp::micros),
+            end_unix_us: end.map(Timestamp::micros),
+        }
+    }
+}
+
+impl TryFrom<&v1::PathRequest> for PathRequest {
+    type Error = Invalid;
+
+    fn try_from(wire: &v1::PathRequest) -> Result<Self, Invalid> {
+        let from: Endpoint = wire.src.parse().field("src")?;
+        let to: Endpoint = wire.dst.parse().field("dst")?;
+        let time =
+            |micros: Option<i64>, field| micros.map(Timestamp::checked).transpose().field(field);
+        let start = time(wire.start_unix_us, "start_unix_us")?;
+        let flow = wire.flow.as_ref().map(|flow| flow_between(flow, from.address(), to.address()));
+        let isps = wire.avoid_asns.iter().map(|&asn| Asn::new(asn).field("avoid_asns"));
+        let exchanges = wire.avoid_ixps.iter().map(|id| id.parse().field("avoid_ixps"));
+        let request = Self {
+            from,
+            to,
+            bandwidth: Bandwidth::checked(wire.bandwidth_kbps).field("bandwidth_kbps")?,
+            max_latency: Latency::checked(wire.max_latency_us).field("max_latency_us")?,
+            window: Window::new(start, time(wire.end_unix_us, "end_unix_us")?)?,
+            flow: flow.transpose()?,
+            bidirectional: wire.bidirectional,
+            max_hops: wire.max_hops,
+            avoid_isps: isps.collect::<Result<_, _>>()?,
+            avoid_exchanges: exchanges.collect::<Result<_, _>>()?,
+        };
+        request.validate().map(|()| request)
+    }
+}

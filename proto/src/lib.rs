@@ -1,0 +1,22 @@
+//! The `cxp.v1` gRPC API.
+//!
+//! - [`v1`]: the generated messages, clients and servers.
+//! - `convert`: `From` and `TryFrom` between those messages and the types of `cxp-topology`.
+//! - `client`: a [`Client`] that follows the leader and retries.
+//! - `profile`: the file that says where a cluster is.
+
+mod client;
+pub mod convert;
+mod profile;
+
+pub use client::{Client, LEADER_HEADER, MAX_RULES_MESSAGE, connect, is_transient, new_key};
+pub use profile::{Profile, ProfileError};
+
+/// Generated from `cxp/v1/*.proto`.
+#[allow(clippy::large_enum_variant)]
+pub mod v1 {
+    tonic::include_proto!("cxp.v1");
+
+    /// The encoded `FileDescriptorSet`, for reflection.
+    pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("cxp.v1");
+}

@@ -1,0 +1,55 @@
+//! A request with its names resolved.
+
+use cxp_topology::{
+    Asn, Bandwidth, Gate, Invalid, IxpKey, Latency, PathRequest, PathletKey, Topology, Window,
+};
+
+/// One path to find.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Demand {
+    /// Where the path may start and end, each ordered by exchange.
+    pub sources: Vec<Gate>,
+    pub sinks: Vec<Gate>,
+    pub bandwidth: Bandwidth,
+    pub max_latency: Latency,
+    pub window: Window,
+    pub max_hops: Option<u32>,
+    pub avoid: Avoid,
+}
+
+/// What a path must keep clear of.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Avoid {
+    /// As transit and as access.
+    pub isps: Vec<Asn>,
+    pub exchanges: Vec<IxpKey>,
+    pub pathlets: Vec<PathletKey>,
+}
+
+impl Avoid {
+    pub(crate) fn allows(&self, gate: &Gate) -> bool {
+        !self.exchanges.contains(&gate.ixp) && gate.asn.is_none_or(|asn| !self.isps.contains(&asn))
+    }
+}
+
+impl Demand {
+    /// The request's forward direction.
+    pub fn resolve(topology: &Topology, request: &PathRequest) -> Result<Self, Invalid> {
+        let avoided = request.avoid_exchanges.iter().map(|id| topology.exchange_key(id));
+        let exchanges = avoided.collect::<Result<_, _>>().map_err(|bad| bad.at("avoid_ixps"))?;
+        Ok(Self {
+            sources: topology.gates(&request.from).map_err(|bad| bad.at("src"))?.into_owned(),
+            sinks: topology.gates(&request.to).map_err(|bad| bad.at("dst"))?.into_owned(),
+            bandwidth: request.bandwidth,
+            max_latency: request.max_latency,
+            window: request.window,
+            max_hops: request.max_hops,
+            avoid: Avoid { isps: request.avoid_isps.clone(), exchanges, pathlets: Vec::new() },
+        })
+    }
+
+    /// The same demand in the other direction.
+    pub fn reversed(self) -> Self {
+        Self { sources: self.sinks, sinks: self.sources, ..self }
+    }
+}

@@ -1,0 +1,149 @@
+//! The least latency from every exchange to a demand's destination.
+
+use cxp_topology::{Gate, PathletKey};
+
+use crate::Path;
+use crate::network::{Micros, UNREACHABLE};
+use crate::view::{View, micros};
+
+/// Whether to trust the matrix or to ask the ledger about every improvement.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Precision {
+    Optimistic,
+    Exact,
+}
+
+/// Latencies that cannot be part of a path within the bound are left out or overstated.
+pub(crate) struct Guide {
+    exchanges: usize,
+    /// Layer `h` holds the latency with at most `h` more hops. The last layer stands for all later
+    /// ones.
+    layers: Vec<Micros>,
+    /// The exchanges that each layer improved, end to end, and where each layer's begin.
+    improved: Vec<usize>,
+    starts: Vec<usize>,
+    /// The bound, less the quickest way into the network.
+    limit: Micros,
+}
+
+impl Guide {
+    /// Layer 0: the destination's own gates.
+    pub fn at_sinks(view: &View<'_>) -> Self {
+        let exchanges = view.network.exchanges();
+        let limit = view.bound() - view.sources().map(micros).min().unwrap_or(UNREACHABLE);
+        let (mut layers, mut improved) = (vec![UNREACHABLE; exchanges], Vec::new());
+        for gate in view.sinks().filter(|gate| micros(gate) <= limit) {
+            let best = &mut layers[gate.ixp.index()];
+            if *best == UNREACHABLE {
+                improved.push(gate.ixp.index());
+            }
+            *best = micros(gate).min(*best);
+        }
+        Self { exchanges, layers, improved, starts: vec![0], limit }
+    }
+
+    /// Exact, for paths of any length that the demand allows.
+    pub fn complete(view: &View<'_>) -> Self {
+        let mut guide = Self::at_sinks(view);
+        if view.demand.max_hops.is_none() {
+            guide.run_dijkstra(view);
+        } else {
+            // Dijkstra's algorithm cannot count hops.
+            while guide.hops() < view.max_hops() && guide.extend(view, Precision::Exact) {}
+        }
+        guide
+    }
+
+    /// The number of the last layer.
+    pub fn hops(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    pub fn remaining(&self, hops: usize) -> &[Micros] {
+        &self.layers[hops.min(self.hops()) * self.exchanges..][..self.exchanges]
+    }
+
+    /// The exchanges that do better with this many hops than with fewer.
+    pub fn improved(&self, hops: usize) -> &[usize] {
+        let end = self.starts.get(hops + 1).copied().unwrap_or(self.improved.len());
+        &self.improved[self.starts[hops]..end]
+    }
+
+    /// Adds a layer, and says whether it improved anything. If not, no later one would.
+    pub fn extend(&mut self, view: &View<'_>, precision: Precision) -> bool {
+        let (last, end) = (self.hops() * self.exchanges, self.layers.len());
+        self.layers.extend_from_within(last..);
+        let (before, after) = self.layers[last..].split_at_mut(end - last);
+        for &to in &self.improved[self.starts[self.starts.len() - 1]..] {
+            match precision {
+                Precision::Optimistic => {
+                    for (best, hop) in after.iter_mut().zip(view.matrix.towards(to)) {
+                        *best = (*best).min(hop + before[to]);
+                    }
+                }
+                Precision::Exact => relax_exactly(view, to, before[to], self.limit, after),
+            }
+        }
+        let start = self.improved.len();
+        self.starts.push(start);
+        let better = |&at: &usize| after[at] < before[at] && after[at] <= self.limit;
+        self.improved.extend((0..self.exchanges).filter(better));
+        self.improved.len() > start
+    }
+
+    /// Turns layer 0 into the latencies with any number of hops.
+    fn run_dijkstra(&mut self, view: &View<'_>) {
+        let mut open: Vec<usize> = (0..self.exchanges).collect();
+        while let Some(next) = (0..open.len()).min_by_key(|&index| self.layers[open[index]]) {
+            let to = open.swap_remove(next);
+            if self.layers[to] > self.limit {
+                break;
+            }
+            relax_exactly(view, to, self.layers[to], self.limit, &mut self.layers);
+        }
+    }
+
+    /// The gates from which the destination is within the bound.
+    pub fn entries<'a>(&self, view: &View<'a>) -> impl Iterator<Item = &'a Gate> + Clone {
+        let remaining = self.remaining(view.max_hops());
+        view.sources().filter(|gate| micros(gate) + remaining[gate.ixp.index()] <= view.bound())
+    }
+
+    /// The path of least latency, if it meets the bound. Needs a [`Self::complete`] guide.
+    pub fn fastest_path(&self, view: &View<'_>) -> Option<Path> {
+        let remaining = self.remaining(view.max_hops());
+        let ingress = self.entries(view).min_by_key(|g| micros(g) + remaining[g.ixp.index()])?;
+        self.finish(view, *ingress, Vec::new())
+    }
+
+    /// Continues a path by the fastest way, which may cross the part so far.
+    pub fn finish(
+        &self,
+        view: &View<'_>,
+        ingress: Gate,
+        mut so_far: Vec<PathletKey>,
+    ) -> Option<Path> {
+        loop {
+            let at = so_far.last().map_or(ingress.ixp.index(), |&key| view.network.ends(key).1);
+            let hops = view.max_hops() - so_far.len();
+            let needed = self.remaining(hops)[at];
+            if view.sink_at(at).is_some_and(|gate| micros(gate) <= needed) {
+                return view.path(ingress, so_far);
+            }
+            let onward = self.remaining(hops.checked_sub(1)?).iter().enumerate();
+            let mut onward = onward.filter(|&(to, rest)| view.matrix.get(at, to) + rest <= needed);
+            so_far
+                .push(onward.find_map(|(to, rest)| view.lanes(at, to, needed - rest).next())?.key);
+        }
+    }
+}
+
+/// Offers every exchange the way through `to`, asking the ledger only where the matrix is hopeful.
+fn relax_exactly(view: &View<'_>, to: usize, rest: Micros, limit: Micros, best: &mut [Micros]) {
+    for (from, (best, hop)) in best.iter_mut().zip(view.matrix.towards(to)).enumerate() {
+        let worthwhile = limit.min(*best - 1) - rest;
+        if *hop <= worthwhile {
+            *best = (*best).min(view.fastest(from, to, worthwhile) + rest);
+        }
+    }
+}

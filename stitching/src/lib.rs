@@ -1,0 +1,23 @@
+//! Finds paths and keeps count of capacity. No I/O, no clock, no async.
+//!
+//! - `network`: the pathlets arranged for search, with the ledger of what is booked on them.
+//! - `demand`, `path`: the question and the answer.
+//! - `guide`: the least latency from every exchange to a destination, which all samplers steer by.
+//! - `sampler`: the four ways to draw paths, and the rule that selects one.
+//! - `refusal`: why there is no path, and what would fit.
+//! - [`simulation`]: a whole list of requests, admitted in order.
+
+mod demand;
+mod guide;
+mod network;
+mod path;
+mod refusal;
+mod sampler;
+pub mod simulation;
+mod view;
+
+pub use demand::{Avoid, Demand};
+pub use network::Network;
+pub use path::Path;
+pub use refusal::Refusal;
+pub use sampler::{Method, Sampler};

@@ -1,0 +1,66 @@
+//! The parallel pathlets from one exchange to another.
+
+use cxp_topology::{Asn, Bandwidth, PathletKey};
+
+use super::matrix::{Micros, UNREACHABLE};
+
+/// What the search needs to know of a pathlet, packed for scanning.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Lane {
+    pub key: PathletKey,
+    pub latency: Micros,
+    pub asn: Asn,
+    /// Free bandwidth, leaving timed bookings out of account.
+    pub room: Bandwidth,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Bundle {
+    /// Fastest first.
+    pub lanes: Vec<Lane>,
+    /// The room of all lanes together.
+    pub room: Bandwidth,
+}
+
+impl Bundle {
+    pub(super) fn insert(&mut self, lane: Lane) {
+        let at = self.lanes.partition_point(|other| other.latency <= lane.latency);
+        self.lanes.insert(at, lane);
+        self.room = self.room + lane.room;
+    }
+
+    pub(super) fn remove(&mut self, key: PathletKey, latency: Micros) -> Lane {
+        let lane = self.lanes.remove(self.position(key, latency));
+        self.room = self.room.saturating_sub(lane.room);
+        lane
+    }
+
+    /// Returns the room that the lane had.
+    pub(super) fn set_room(
+        &mut self,
+        key: PathletKey,
+        latency: Micros,
+        room: Bandwidth,
+    ) -> Bandwidth {
+        let at = self.position(key, latency);
+        let before = std::mem::replace(&mut self.lanes[at].room, room);
+        self.room = (self.room + room).saturating_sub(before);
+        before
+    }
+
+    /// The latency of the fastest lane with this much room.
+    pub(super) fn fastest_with(&self, room: Bandwidth) -> Micros {
+        self.lanes.iter().find(|lane| lane.room >= room).map_or(UNREACHABLE, |lane| lane.latency)
+    }
+
+    /// The lanes that take no longer than `limit`.
+    pub fn within(&self, limit: Micros) -> &[Lane] {
+        &self.lanes[..self.lanes.partition_point(|lane| lane.latency <= limit)]
+    }
+
+    fn position(&self, key: PathletKey, latency: Micros) -> usize {
+        let first = self.lanes.partition_point(|lane| lane.latency < latency);
+        let offset = self.lanes[first..].iter().position(|lane| lane.key == key);
+        first + offset.expect("every pathlet has a lane in its bundle")
+    }
+}

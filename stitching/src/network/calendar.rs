@@ -1,0 +1,37 @@
+//! Booked bandwidth as a function of time.
+
+use cxp_topology::{Bandwidth, Timestamp, Window};
+
+/// A step function: each level holds from its time until the next step. Zero before the first.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Calendar {
+    steps: Vec<(Timestamp, Bandwidth)>,
+}
+
+impl Calendar {
+    /// The highest level at any instant of the window.
+    pub fn peak(&self, window: Window) -> Bandwidth {
+        let first = self.steps.partition_point(|(at, _)| *at <= window.start).saturating_sub(1);
+        let within = self.steps[first..].iter().take_while(|(at, _)| *at < window.end);
+        within.map(|(_, level)| *level).max().unwrap_or_default()
+    }
+
+    /// Changes the level throughout the window.
+    pub fn adjust(&mut self, window: Window, change: impl Fn(Bandwidth) -> Bandwidth) {
+        let (first, last) = (self.split(window.start), self.split(window.end));
+        for (_, level) in &mut self.steps[first..last] {
+            *level = change(*level);
+        }
+        let mut previous = Bandwidth::ZERO;
+        self.steps.retain(|(_, level)| std::mem::replace(&mut previous, *level) != *level);
+    }
+
+    /// Makes sure of a step at `time`, and returns its index.
+    fn split(&mut self, time: Timestamp) -> usize {
+        self.steps.binary_search_by_key(&time, |(at, _)| *at).unwrap_or_else(|index| {
+            let level = index.checked_sub(1).map(|before| self.steps[before].1);
+            self.steps.insert(index, (time, level.unwrap_or_default()));
+            index
+        })
+    }
+}

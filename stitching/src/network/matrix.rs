@@ -1,0 +1,71 @@
+//! For each size of request, the fastest pathlet with room between every two exchanges.
+//!
+//! Requests come in any size, so sizes are grouped into classes that start at 1, 2, 5, 10, 20, 50...
+//! kbit/s. A class's matrix is exact for its smallest size and optimistic for the others.
+
+use cxp_topology::Bandwidth;
+
+/// Latency as the search sees it. Signed, since that is what baseline SIMD compares.
+pub(crate) type Micros = i32;
+
+/// Above every bound, and still safe to add to itself.
+pub(crate) const UNREACHABLE: Micros = 1_000_000_000;
+
+/// Enough to reach [`Bandwidth::MAX`].
+pub(super) const CLASSES: usize = 37;
+
+/// The smallest size in a class.
+pub(super) fn floor_of(class: usize) -> Bandwidth {
+    Bandwidth::from_kbps([1, 2, 5][class % 3] * 10_u64.pow(class as u32 / 3))
+}
+
+/// How many classes this much room can serve.
+pub(super) fn classes_within(room: Bandwidth) -> usize {
+    let Some(decade) = room.kbps().checked_ilog10() else { return 0 };
+    let step = match room.kbps() / 10_u64.pow(decade) {
+        1 => 1,
+        2..5 => 2,
+        _ => 3,
+    };
+    (3 * decade as usize + step).min(CLASSES)
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Matrix {
+    exchanges: usize,
+    cells: Vec<Micros>,
+}
+
+impl Matrix {
+    pub(super) fn new(exchanges: usize) -> Self {
+        Self { exchanges, cells: vec![UNREACHABLE; exchanges * exchanges] }
+    }
+
+    pub(super) fn set(&mut self, from: usize, to: usize, latency: Micros) {
+        self.cells[to * self.exchanges + from] = latency;
+    }
+
+    pub fn get(&self, from: usize, to: usize) -> Micros {
+        self.cells[to * self.exchanges + from]
+    }
+
+    /// The latency into `to` from each exchange. Searches run backwards, so these are contiguous.
+    pub fn towards(&self, to: usize) -> &[Micros] {
+        &self.cells[to * self.exchanges..][..self.exchanges]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_class_is_served_from_its_floor_upwards() {
+        for class in 0..CLASSES {
+            let floor = floor_of(class);
+            assert_eq!(classes_within(floor), class + 1);
+            assert_eq!(classes_within(floor.saturating_sub(Bandwidth::from_kbps(1))), class);
+        }
+        assert_eq!(floor_of(CLASSES - 1), Bandwidth::MAX);
+    }
+}

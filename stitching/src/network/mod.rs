@@ -1,0 +1,205 @@
+//! The pathlets of a topology, arranged for search, and the ledger of their capacity.
+//!
+//! Exchanges are few and parallel pathlets many, so nothing here is walked edge by edge. Each
+//! ordered pair of exchanges has a `bundle` sorted by latency, and each size of request a `matrix`
+//! of the bundles' fastest pathlets with room. Every booking keeps both up to date.
+
+mod account;
+mod bundle;
+mod calendar;
+mod matrix;
+
+use std::sync::OnceLock;
+
+use cxp_topology::{Bandwidth, Latency, PathletKey, Topology, Window};
+
+use self::account::Account;
+pub(crate) use self::bundle::{Bundle, Lane};
+use self::matrix::{CLASSES, classes_within, floor_of};
+pub(crate) use self::matrix::{Matrix, Micros, UNREACHABLE};
+
+const NO_BUNDLE: u32 = 0;
+
+/// Where a pathlet's lane is.
+#[derive(Clone, Copy, Debug, Default)]
+struct Place {
+    from: u32,
+    to: u32,
+    latency: Micros,
+}
+
+#[derive(Clone, Debug)]
+pub struct Network {
+    /// Both by pathlet key.
+    accounts: Vec<Account>,
+    places: Vec<Place>,
+    /// Indexes into `bundles`, by `from` and then `to`. A row ends with its last bundle.
+    pairs: Vec<Vec<u32>>,
+    bundles: Vec<Bundle>,
+    /// Each is built when a request of its class first needs it.
+    matrices: [OnceLock<Matrix>; CLASSES],
+}
+
+impl Default for Network {
+    fn default() -> Self {
+        Self {
+            accounts: Vec::new(),
+            places: Vec::new(),
+            pairs: Vec::new(),
+            bundles: vec![Bundle::default()],
+            matrices: [const { OnceLock::new() }; CLASSES],
+        }
+    }
+}
+
+impl Network {
+    /// All of a topology, with nothing booked.
+    pub fn new(topology: &Topology) -> Self {
+        let mut network = Self::default();
+        network.set_exchanges(topology.exchange_count());
+        for (key, _) in topology.pathlets() {
+            network.add(topology, key);
+        }
+        network
+    }
+
+    /// Follows the topology when it gains exchanges.
+    pub fn set_exchanges(&mut self, count: usize) {
+        if count > self.pairs.len() {
+            self.pairs.resize_with(count, Vec::new);
+            self.matrices = [const { OnceLock::new() }; CLASSES];
+        }
+    }
+
+    /// Follows the topology when it gains a pathlet.
+    pub fn add(&mut self, topology: &Topology, key: PathletKey) {
+        if self.accounts.len() <= key.index() {
+            self.accounts.resize_with(key.index() + 1, Account::default);
+            self.places.resize(key.index() + 1, Place::default());
+        }
+        let (pathlet, (from, to)) = (&topology[key], topology.ends(key));
+        let latency = pathlet.latency.micros() as Micros;
+        let place = Place { from: from.index() as u32, to: to.index() as u32, latency };
+        self.places[key.index()] = place;
+        self.accounts[key.index()].offered = pathlet.bandwidth;
+        let room = self.accounts[key.index()].free_at_best();
+        self.bundle_mut(place).insert(Lane { key, latency, asn: pathlet.asn, room });
+        self.refresh(place, Bandwidth::ZERO, room);
+    }
+
+    /// Follows the topology when a pathlet's terms change. Its bookings stay.
+    pub fn update(&mut self, topology: &Topology, key: PathletKey) {
+        self.remove_lane(key);
+        self.add(topology, key);
+    }
+
+    /// Follows the topology when it loses a pathlet, and forgets any bookings on it.
+    pub fn remove(&mut self, key: PathletKey) {
+        self.remove_lane(key);
+        self.accounts[key.index()] = Account::default();
+    }
+
+    pub fn offered(&self, key: PathletKey) -> Bandwidth {
+        self.accounts[key.index()].offered
+    }
+
+    /// The most that is booked at any instant of the window.
+    pub fn booked(&self, key: PathletKey, window: Window) -> Bandwidth {
+        self.accounts[key.index()].booked(window)
+    }
+
+    /// The most that can still be booked throughout the window.
+    pub fn free(&self, key: PathletKey, window: Window) -> Bandwidth {
+        self.accounts[key.index()].free(window)
+    }
+
+    /// Whether another network has the same offer and the same bookings on a pathlet.
+    pub fn agrees_with(&self, other: &Self, key: PathletKey) -> bool {
+        self.accounts.get(key.index()) == other.accounts.get(key.index())
+    }
+
+    /// Records a booking. Whether it fits is the caller's question: see [`Self::free`].
+    pub fn book(&mut self, pathlets: &[PathletKey], bandwidth: Bandwidth, window: Window) {
+        for &key in pathlets {
+            self.adjust(key, window, |booked| booked + bandwidth);
+        }
+    }
+
+    /// Undoes a booking.
+    pub fn release(&mut self, pathlets: &[PathletKey], bandwidth: Bandwidth, window: Window) {
+        for &key in pathlets {
+            self.adjust(key, window, |booked| booked.saturating_sub(bandwidth));
+        }
+    }
+
+    pub(crate) fn exchanges(&self) -> usize {
+        self.pairs.len()
+    }
+
+    pub(crate) fn latency(&self, key: PathletKey) -> Latency {
+        Latency::from_micros(self.places[key.index()].latency as u32)
+    }
+
+    pub(crate) fn ends(&self, key: PathletKey) -> (usize, usize) {
+        let Place { from, to, .. } = self.places[key.index()];
+        (from as usize, to as usize)
+    }
+
+    /// Empty where no pathlet joins the two.
+    pub(crate) fn bundle(&self, from: usize, to: usize) -> &Bundle {
+        &self.bundles[self.pairs[from].get(to).copied().unwrap_or(NO_BUNDLE) as usize]
+    }
+
+    /// Lower bounds on the latency of each hop for a request of this size.
+    pub(crate) fn matrix(&self, size: Bandwidth) -> &Matrix {
+        let class = classes_within(size).saturating_sub(1);
+        self.matrices[class].get_or_init(|| {
+            let (mut matrix, floor) = (Matrix::new(self.exchanges()), floor_of(class));
+            for (from, row) in self.pairs.iter().enumerate() {
+                for (to, &bundle) in row.iter().enumerate().filter(|(_, b)| **b != NO_BUNDLE) {
+                    matrix.set(from, to, self.bundles[bundle as usize].fastest_with(floor));
+                }
+            }
+            matrix
+        })
+    }
+
+    fn adjust(&mut self, key: PathletKey, window: Window, change: impl Fn(Bandwidth) -> Bandwidth) {
+        let (account, place) = (&mut self.accounts[key.index()], self.places[key.index()]);
+        account.adjust(window, change);
+        let room = account.free_at_best();
+        let before = self.bundle_mut(place).set_room(key, place.latency, room);
+        self.refresh(place, before, room);
+    }
+
+    fn remove_lane(&mut self, key: PathletKey) {
+        let place = self.places[key.index()];
+        let lane = self.bundle_mut(place).remove(key, place.latency);
+        self.refresh(place, lane.room, Bandwidth::ZERO);
+    }
+
+    fn bundle_mut(&mut self, place: Place) -> &mut Bundle {
+        let (row, to) = (&mut self.pairs[place.from as usize], place.to as usize);
+        if row.len() <= to {
+            row.resize(to + 1, NO_BUNDLE);
+        }
+        if row[to] == NO_BUNDLE {
+            row[to] = self.bundles.len() as u32;
+            self.bundles.push(Bundle::default());
+        }
+        &mut self.bundles[row[to] as usize]
+    }
+
+    /// Brings a pair's cell up to date in the classes that a lane began or ceased to serve.
+    fn refresh(&mut self, place: Place, before: Bandwidth, after: Bandwidth) {
+        let (from, to) = (place.from as usize, place.to as usize);
+        let bundle = &self.bundles[self.pairs[from][to] as usize];
+        for class in classes_within(before.min(after))..classes_within(before.max(after)) {
+            if let Some(matrix) = self.matrices[class].get_mut()
+                && place.latency <= matrix.get(from, to)
+            {
+                matrix.set(from, to, bundle.fastest_with(floor_of(class)));
+            }
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! Why a demand has no path, and what would fit instead.
+
+use std::fmt;
+
+use cxp_topology::{Bandwidth, Latency};
+
+use crate::guide::Guide;
+use crate::sampler::fewest_hops;
+use crate::view::View;
+use crate::{Avoid, Demand, Network, Path};
+
+/// Each alternative relaxes one condition of the demand and keeps the others.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    bandwidth: Bandwidth,
+    max_latency: Latency,
+    on_the_way_back: bool,
+    /// The least latency bound that would fit.
+    pub fastest: Option<Latency>,
+    /// The most bandwidth that would fit.
+    pub widest: Option<Bandwidth>,
+    /// The least hop limit that would fit.
+    pub fewest_hops: Option<u32>,
+    /// Whether it would fit with nothing to avoid.
+    pub fits_without_avoiding: bool,
+    /// Where none of those helps: a bandwidth and a bound that would fit together.
+    pub compromise: Option<(Bandwidth, Latency)>,
+}
+
+impl Refusal {
+    /// Explains a demand that has no path.
+    pub fn of(network: &Network, demand: &Demand) -> Self {
+        let unbounded = Demand { max_latency: Latency::MAX, ..demand.clone() };
+        let any_length = || find(network, &Demand { max_hops: None, ..demand.clone() });
+        let anywhere = || find(network, &Demand { avoid: Avoid::default(), ..demand.clone() });
+        let (fastest, widest) =
+            (least_latency(network, &unbounded), most_bandwidth(network, demand));
+        let compromise = || {
+            let bandwidth = most_bandwidth(network, &unbounded)?;
+            Some((bandwidth, least_latency(network, &Demand { bandwidth, ..unbounded.clone() })?))
+        };
+        let shortest = demand.max_hops.and_then(|_| any_length());
+        Self {
+            bandwidth: demand.bandwidth,
+            max_latency: demand.max_latency,
+            on_the_way_back: false,
+            fastest,
+            widest,
+            fewest_hops: shortest.map(|path| path.pathlets.len() as u32),
+            fits_without_avoiding: demand.avoid != Avoid::default() && anywhere().is_some(),
+            compromise: (fastest.is_none() && widest.is_none()).then(compromise).flatten(),
+        }
+    }
+
+    /// Says that it is the reverse direction of a request that has no path.
+    pub fn on_the_way_back(self) -> Self {
+        Self { on_the_way_back: true, ..self }
+    }
+}
+
+fn find(network: &Network, demand: &Demand) -> Option<Path> {
+    fewest_hops::find(&View::new(network, demand))
+}
+
+fn least_latency(network: &Network, demand: &Demand) -> Option<Latency> {
+    let view = View::new(network, demand);
+    Some(Guide::complete(&view).fastest_path(&view)?.latency(network))
+}
+
+/// Bisects, jumping to the bottleneck of each path found. Every other probe asks for just 1 kbit/s
+/// more than is known to fit, since the last bottleneck is often the answer.
+fn most_bandwidth(network: &Network, demand: &Demand) -> Option<Bandwidth> {
+    let (mut fits, mut too_much) = (0, demand.bandwidth.kbps());
+    let mut probe = demand.clone();
+    for cautious in [true, false].into_iter().cycle() {
+        if fits + 1 >= too_much {
+            break;
+        }
+        let kbps = if cautious { fits + 1 } else { fits.midpoint(too_much) };
+        probe.bandwidth = Bandwidth::from_kbps(kbps);
+        match find(network, &probe) {
+            Some(path) => {
+                let free = path.pathlets.iter().map(|&key| network.free(key, demand.window));
+                fits = free.min().map_or(kbps, Bandwidth::kbps);
+            }
+            None => too_much = kbps,
+        }
+    }
+    (fits > 0).then_some(Bandwidth::from_kbps(fits))
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { bandwidth, max_latency, .. } = self;
+        if self.on_the_way_back {
+            write!(f, "on the way back, ")?;
+        }
+        match self.fastest {
+            Some(fastest) => write!(
+                f,
+                "no path within {max_latency}; the fastest with {bandwidth} free takes {fastest}"
+            )?,
+            None => write!(f, "no path has {bandwidth} free")?,
+        }
+        if let Some(widest) = self.widest {
+            write!(f, "; {widest} would fit within {max_latency}")?;
+        }
+        if let Some(hops) = self.fewest_hops {
+            write!(f, "; a hop limit of {hops} would fit")?;
+        }
+        if self.fits_without_avoiding {
+            write!(f, "; it would fit with no ISP or exchange to avoid")?;
+        }
+        if let Some((bandwidth, latency)) = self.compromise {
+            write!(f, "; {bandwidth} would fit within {latency}")?;
+        } else if self.fastest.is_none() && self.widest.is_none() {
+            write!(f, "; no pathlets that it may use join the endpoints with any room")?;
+        }
+        Ok(())
+    }
+}

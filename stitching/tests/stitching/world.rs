@@ -1,0 +1,177 @@
+//! A small random network with a naive ledger, and every path in it by enumeration.
+
+use cxp_stitching::{Avoid, Demand, Network, Path};
+use cxp_topology::{
+    Asn, Bandwidth, Exchange, Gate, IxpKey, Latency, Pathlet, PathletKey, Timestamp, Topology,
+    Window,
+};
+use fastrand::Rng;
+
+const HORIZON: i64 = 6;
+
+pub struct World {
+    pub rng: Rng,
+    pub topology: Topology,
+    pub network: Network,
+    pub bookings: Vec<(Demand, Path)>,
+    named: usize,
+}
+
+impl World {
+    pub fn new(seed: u64, most_exchanges: usize, most_pathlets: usize) -> Self {
+        let (mut rng, mut topology) = (Rng::with_seed(seed), Topology::default());
+        for index in 0..rng.usize(2..=most_exchanges) {
+            let id = format!("x{index}").parse().unwrap();
+            topology.put_exchange(Exchange { id, name: String::new(), location: None }).unwrap();
+        }
+        let network = Network::new(&topology);
+        let mut world = Self { rng, topology, network, bookings: Vec::new(), named: 0 };
+        (0..world.rng.usize(1..=most_pathlets)).for_each(|_| world.advertise());
+        world
+    }
+
+    fn exchange(&mut self) -> IxpKey {
+        IxpKey::new(self.rng.usize(..self.topology.exchange_count()))
+    }
+
+    fn asn(&mut self) -> Asn {
+        Asn::new(self.rng.u32(1..=4)).unwrap()
+    }
+
+    pub fn advertise(&mut self) {
+        let ends = [self.exchange(), self.exchange()].map(|key| self.topology[key].id.clone());
+        self.named += 1;
+        let (id, asn) = (format!("p{}", self.named).parse().unwrap(), self.asn());
+        let bandwidth = Bandwidth::from_kbps(self.rng.u64(1..=40));
+        let latency = Latency::from_micros(self.rng.u32(1..=12));
+        if let Ok(key) =
+            self.topology.add_pathlet(Pathlet::new(id, asn, ends.into(), bandwidth, latency))
+        {
+            self.network.add(&self.topology, key);
+        }
+    }
+
+    /// Withdraws a pathlet, or changes its latency and widens it.
+    pub fn disturb(&mut self) {
+        let keys: Vec<_> = self.topology.pathlets().map(|(key, _)| key).collect();
+        let Some(key) = self.rng.choice(keys) else { return };
+        let mut pathlet = self.topology[key].clone();
+        if self.rng.bool() {
+            pathlet.latency = Latency::from_micros(self.rng.u32(1..=12));
+            pathlet.bandwidth = pathlet.bandwidth + Bandwidth::from_kbps(self.rng.u64(..10));
+            self.topology.update_pathlet(key, pathlet).unwrap();
+            return self.network.update(&self.topology, key);
+        }
+        while let Some(user) =
+            self.bookings.iter().position(|(_, path)| path.pathlets.contains(&key))
+        {
+            self.release(user);
+        }
+        self.network.remove(key);
+        self.topology.remove_pathlet(&pathlet.id);
+    }
+
+    fn gates(&mut self) -> Vec<Gate> {
+        if self.rng.bool() {
+            return vec![Gate::at(self.exchange())];
+        }
+        let mut gates = Vec::new();
+        for _ in 0..self.rng.usize(1..=3) {
+            let latency = Latency::from_micros(self.rng.u32(..10));
+            gates.push(Gate { latency, asn: Some(self.asn()), ..Gate::at(self.exchange()) });
+        }
+        gates.sort_by_key(|gate| gate.ixp);
+        gates
+    }
+
+    fn sometimes<T>(&mut self, make: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        (self.rng.u8(..4) == 0).then(|| make(self))
+    }
+
+    pub fn demand(&mut self) -> Demand {
+        let window = self.sometimes(|world| {
+            let start = world.rng.i64(0..HORIZON);
+            let end = Timestamp::from_micros(world.rng.i64(start + 1..=HORIZON));
+            Window::new(world.rng.bool().then_some(Timestamp::from_micros(start)), Some(end))
+                .unwrap()
+        });
+        let pathlet = self.sometimes(|world| PathletKey::new(world.rng.usize(..10)));
+        Demand {
+            sources: self.gates(),
+            sinks: self.gates(),
+            bandwidth: Bandwidth::from_kbps(self.rng.u64(1..=25)),
+            max_latency: Latency::from_micros(self.rng.u32(1..=40)),
+            window: window.unwrap_or(Window::ALWAYS),
+            max_hops: self.sometimes(|world| world.rng.u32(..4)),
+            avoid: Avoid {
+                isps: self.sometimes(Self::asn).into_iter().collect(),
+                exchanges: self.sometimes(Self::exchange).into_iter().collect(),
+                pathlets: pathlet.into_iter().collect(),
+            },
+        }
+    }
+
+    pub fn book(&mut self, demand: Demand, path: Path) {
+        self.network.book(&path.pathlets, demand.bandwidth, demand.window);
+        self.bookings.push((demand, path));
+    }
+
+    pub fn release(&mut self, booking: usize) {
+        let (demand, path) = self.bookings.swap_remove(booking);
+        self.network.release(&path.pathlets, demand.bandwidth, demand.window);
+    }
+
+    /// Sums the bookings afresh at each instant. Negative if the pathlet is overbooked.
+    pub fn free(&self, key: PathletKey, window: Window) -> i64 {
+        let holds = |window: Window, at| window.start <= at && at < window.end;
+        let users = || self.bookings.iter().filter(|(_, path)| path.pathlets.contains(&key));
+        let booked = |at| {
+            users()
+                .filter(|(d, _)| holds(d.window, at))
+                .map(|(d, _)| d.bandwidth.kbps())
+                .sum::<u64>()
+        };
+        let instants = (-1..=HORIZON).map(Timestamp::from_micros).filter(|&at| holds(window, at));
+        self.topology[key].bandwidth.kbps() as i64 - instants.map(booked).max().unwrap() as i64
+    }
+
+    pub fn latency(&self, path: &Path) -> Latency {
+        let transit = path.pathlets.iter().map(|&key| self.topology[key].latency).sum();
+        path.ingress.latency + transit + path.egress.latency
+    }
+
+    /// Every loop-free path that meets the demand now.
+    pub fn feasible(&self, demand: &Demand) -> Vec<Path> {
+        let Avoid { isps, exchanges, pathlets } = &demand.avoid;
+        let allowed = |gate: &&Gate| {
+            !exchanges.contains(&gate.ixp) && !isps.iter().any(|&asn| gate.asn == Some(asn))
+        };
+        let usable: Vec<_> = (self.topology.pathlets())
+            .filter(|(key, pathlet)| !pathlets.contains(key) && !isps.contains(&pathlet.asn))
+            .filter(|(key, _)| self.free(*key, demand.window) >= demand.bandwidth.kbps() as i64)
+            .map(|(key, _)| (key, self.topology.ends(key)))
+            .collect();
+        let starts = demand.sources.iter().filter(allowed);
+        let mut open: Vec<_> = starts.map(|&gate| (gate, vec![gate.ixp], Vec::new())).collect();
+        let mut paths = Vec::new();
+        while let Some((ingress, visited, so_far)) = open.pop() {
+            let at = *visited.last().unwrap();
+            for &egress in demand.sinks.iter().filter(allowed).filter(|gate| gate.ixp == at) {
+                paths.push(Path { ingress, pathlets: so_far.clone(), egress });
+            }
+            for &(key, (from, to)) in &usable {
+                if from == at && !visited.contains(&to) && !exchanges.contains(&to) {
+                    open.push((
+                        ingress,
+                        [&visited[..], &[to]].concat(),
+                        [&so_far[..], &[key]].concat(),
+                    ));
+                }
+            }
+        }
+        paths.retain(|path| self.latency(path) <= demand.max_latency);
+        paths
+            .retain(|path| demand.max_hops.is_none_or(|most| path.pathlets.len() <= most as usize));
+        paths
+    }
+}

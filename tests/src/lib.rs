@@ -1,0 +1,1 @@
+//! Whole-system tests, in `tests/system`, against real processes of the binary in `src/bin`.

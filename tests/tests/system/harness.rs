@@ -1,0 +1,169 @@
+//! Runs `cxp`, and local clusters that are stopped however a test ends.
+
+use std::path::PathBuf;
+use std::process::{Command, Output};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// a to c directly, or more slowly through b; and the direct way back.
+pub const TRIANGLE: &str =
+    "ac,64512,a,c,100,10\nab,64513,a,b,200,8\nbc,64513,b,c,200,7\nca,64512,c,a,100,10\n";
+
+/// Polls until `check` gives a value.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    loop {
+        if let Some(value) = check() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}
+
+pub fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
+}
+
+/// A scratch folder to run commands in. A cluster started there lives in `lab`.
+pub struct Site {
+    folder: TempDir,
+    pub environment: Vec<(&'static str, &'static str)>,
+}
+
+impl Site {
+    pub fn new() -> Self {
+        Self { folder: TempDir::new().unwrap(), environment: Vec::new() }
+    }
+
+    /// With a scenario in `net`: exchanges a, b and c, prefixes at a and c, and these pathlets.
+    pub fn with_scenario(pathlets: &str) -> Self {
+        let site = Self::new();
+        site.write("net/ixps.csv", "id,name,latitude,longitude\na,A,,\nb,B,,\nc,C,,\n");
+        site.write(
+            "net/pathlets.csv",
+            format!("id,asn,from,to,bandwidth_mbps,latency_ms\n{pathlets}"),
+        );
+        let access = "192.0.2.0/24,64601,a,1\n198.51.100.0/24,64602,c,2\n2001:db8:a::/48,64601,a,1\n2001:db8:c::/48,64602,c,2\n";
+        site.write("net/access.csv", format!("prefix,asn,ixp,latency_ms\n{access}"));
+        site
+    }
+
+    pub fn cluster(pathlets: &str, options: &str) -> Self {
+        let site = Self::with_scenario(pathlets);
+        site.ok(&format!("cluster up --dir lab --scenario net {options}"));
+        site
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), content).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_cxp-under-test"));
+        command.args(line.split_whitespace()).current_dir(&self.folder);
+        command.env("CXP_PROFILE", "lab/operator.toml").envs(self.environment.iter().copied());
+        command
+    }
+
+    pub fn run(&self, line: &str) -> Output {
+        self.command(line).output().unwrap()
+    }
+
+    /// The JSON result of a command that must succeed.
+    #[track_caller]
+    pub fn ok(&self, line: &str) -> Value {
+        let output = self.run(&format!("--json {line}"));
+        assert!(output.status.success(), "cxp {line}: {}", String::from_utf8_lossy(&output.stderr));
+        serde_json::from_slice(&output.stdout).unwrap()
+    }
+
+    /// The message of a command that must end with this status.
+    #[track_caller]
+    pub fn fails(&self, status: i32, line: &str) -> String {
+        let output = self.run(line);
+        let message = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(output.status.code(), Some(status), "cxp {line}: {message}");
+        message.trim_end().into()
+    }
+
+    /// Books a path, waits until it is active, and returns its id.
+    #[track_caller]
+    pub fn book(&self, options: &str) -> String {
+        let id = text(&self.ok(&format!("path request {options}"))["id"]).to_owned();
+        self.wait_for(&id, "active");
+        id
+    }
+
+    #[track_caller]
+    pub fn wait_for(&self, id: &str, state: &str) -> Value {
+        let reached =
+            || Some(self.ok(&format!("path show {id}"))).filter(|shown| shown["state"] == state);
+        eventually(&format!("the reservation is {state}"), reached)
+    }
+
+    #[track_caller]
+    pub fn assert_pings(&self, id: &str) -> f64 {
+        let ping = self.ok(&format!("path ping {id}"));
+        assert_eq!((&ping["sent"], &ping["received"]), (&5.into(), &5.into()));
+        ping["min_ms"].as_f64().unwrap()
+    }
+
+    pub fn rules(&self, ixp: &str) -> Vec<Value> {
+        self.ok(&format!("exchange rules {ixp}")).as_array().unwrap().clone()
+    }
+
+    pub fn controllers(&self) -> Vec<Value> {
+        self.ok("cluster status --dir lab")["controllers"].as_array().unwrap().clone()
+    }
+
+    pub fn controller(&self, leader: bool) -> Value {
+        let running = |node: &Value| node["leader"] == leader && !node["pid"].is_null();
+        eventually("there is such a controller", || self.controllers().into_iter().find(running))
+    }
+
+    pub fn anchor(&self, ixp: &str) -> Value {
+        let status = self.ok("cluster status --dir lab");
+        status["anchors"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|anchor| anchor["ixp"] == ixp)
+            .unwrap()
+            .clone()
+    }
+
+    /// Signals one of the processes that `cluster status` lists.
+    pub fn signal(&self, process: &Value, signal: Signal) {
+        let pid = Pid::from_raw(process["pid"].as_i64().unwrap() as i32).unwrap();
+        kill_process(pid, signal).unwrap();
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        self.run("cluster down --dir lab");
+        if std::thread::panicking() {
+            for log in self.path("lab/logs").read_dir().into_iter().flatten().flatten() {
+                eprintln!(
+                    "--- {:?}\n{}",
+                    log.file_name(),
+                    std::fs::read_to_string(log.path()).unwrap_or_default()
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! One binary for all the whole-system tests, so that they link once.
+
+mod api;
+mod commands;
+mod failover;
+mod harness;
+mod packets;
+mod real_data;
+mod reservations;

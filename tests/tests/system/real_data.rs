@@ -1,0 +1,121 @@
+//! Scenarios built from real exchange membership, verified by an independent checker.
+//!
+//! The data may not be shipped. `CXP_REFERENCE` names a folder with `tools/make-scenario` and
+//! `tools/check-embedding`; `.ci/run` sets it and runs these when it has one.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::harness::{Site, eventually, text};
+
+/// The arguments of `make-scenario`, and what two reference programs accept: Perturbed Dijkstra and
+/// a prototype of the default sampler.
+const SCENARIOS: [(&str, u64, u64); 8] = [
+    ("--ixps 7", 5944, 5957),
+    ("--ixps 14", 7456, 7599),
+    ("--ixps 28", 8357, 8400),
+    ("--ixps 28 --latency 100 150", 7116, 7166),
+    ("--ixps 14 --mixed", 7878, 7943),
+    ("--ixps 28 --mixed --requests 20000", 15_051, 15_125),
+    ("--ixps 229", 9861, 9881),
+    ("--ixps 229 --latency 100 150 --requests 50000", 36_033, 36_857),
+];
+
+#[track_caller]
+fn tool(site: &Site, line: &str) -> Vec<u8> {
+    let tools =
+        PathBuf::from(std::env::var_os("CXP_REFERENCE").expect("CXP_REFERENCE")).join("tools");
+    let mut words = line.split_whitespace();
+    let mut command = Command::new("python3");
+    let output = command
+        .arg(tools.join(words.next().unwrap()))
+        .args(words)
+        .current_dir(site.path(""))
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+    output.stdout
+}
+
+fn scenario(arguments: &str) -> Site {
+    let site = Site::new();
+    tool(&site, &format!("make-scenario net {arguments}"));
+    site
+}
+
+/// Runs a command that writes `out.csv`, and returns how many requests the checker finds accepted.
+#[track_caller]
+fn accepted(site: &Site, line: &str) -> u64 {
+    let summary = site.ok(&format!("{line} --out out.csv"));
+    let checked: Value =
+        serde_json::from_slice(&tool(site, "check-embedding net out.csv")).unwrap();
+    assert_eq!(summary["accepted"], checked["accepted"], "{line}");
+    checked["accepted"].as_u64().unwrap()
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn the_default_sampler_beats_the_paper_and_every_sampler_is_valid() {
+    for (arguments, paper, online) in SCENARIOS {
+        let site = scenario(arguments);
+        let counts = ["fewest-hops", "pd", "gd", "gw"]
+            .map(|sampler| accepted(&site, &format!("simulate net --sampler {sampler}")));
+        println!("{arguments}: {counts:?}");
+        assert!(counts[0] > paper && counts[0] * 1000 >= online * 998, "{arguments}: {counts:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn the_default_sampler_beats_perturbed_dijkstra_with_demands_of_any_size() {
+    for (arguments, seed) in
+        [("--ixps 14 --mixed --seed 2", 2), ("--ixps 28 --mixed --requests 20000 --seed 3", 3)]
+    {
+        let (site, mut rng) = (scenario(arguments), fastrand::Rng::with_seed(seed));
+        let file = site.read("net/requests.csv");
+        let resized = file.lines().enumerate().map(|(number, line)| {
+            let mut cells: Vec<String> = line.split(',').map(Into::into).collect();
+            if number > 0 {
+                cells[3] = format!("{:.3}", 10.0 * 150_f64.powf(rng.f64()));
+            }
+            cells.join(",") + "\n"
+        });
+        site.write("net/requests.csv", resized.collect::<String>());
+        let counts = ["fewest-hops", "pd"]
+            .map(|sampler| accepted(&site, &format!("simulate net --sampler {sampler}")));
+        println!("{arguments}, 10 to 1,500 Mbit/s: {counts:?}");
+        assert!(counts[0] > counts[1], "{arguments}: {counts:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn a_cluster_of_28_exchanges_takes_10_000_requests_and_keeps_them() {
+    let site = scenario("--ixps 28");
+    assert_eq!(
+        site.ok("cluster up --dir lab --scenario net")["anchors"].as_array().unwrap().len(),
+        28
+    );
+    let admitted = accepted(&site, "replay net/requests.csv");
+    let audit = site.ok("audit");
+    assert!(
+        admitted > 8357 && audit["reservations"] == admitted && audit["switches_checked"] == 28,
+        "{audit}"
+    );
+
+    let all_active =
+        |listed: &Value| listed.as_array().unwrap().iter().all(|path| path["state"] == "active");
+    let before = eventually("all are active", || Some(site.ok("path list")).filter(all_active));
+    site.ok("cluster down --dir lab");
+    site.ok("cluster up --dir lab");
+    let after = site.ok("path list");
+    let ids = |listed: &Value| {
+        listed.as_array().unwrap().iter().map(|path| path["id"].clone()).collect::<Vec<_>>()
+    };
+    assert!(ids(&after) == ids(&before) && all_active(&after));
+    let stitched =
+        after.as_array().unwrap().iter().find(|path| path["pathlets"][1].is_string()).unwrap();
+    assert!(site.assert_pings(text(&stitched["id"])) >= stitched["latency_ms"].as_f64().unwrap());
+}

@@ -1,0 +1,29 @@
+//! What cxp talks about, and the files that describe it.
+//!
+//! - `id`, `units`, `time`: the small values, which are valid once built.
+//! - `pathlet`, `access`, `request`, `flow`: what ISPs offer and what clients ask for.
+//! - `graph`: the [`Topology`], a multigraph of exchanges and pathlets.
+//! - [`table`]: the one CSV reader.
+//! - [`scenario`]: the files of a scenario folder.
+
+mod access;
+mod flow;
+mod graph;
+mod id;
+mod invalid;
+mod pathlet;
+mod request;
+pub mod scenario;
+pub mod table;
+mod time;
+mod units;
+
+pub use access::{Access, Gate, parse_prefix};
+pub use flow::{FlowMatch, parse_protocol};
+pub use graph::{IxpKey, MAX_EXCHANGES, PathletKey, Topology};
+pub use id::{Asn, IxpId, Label, PathletId, RequestId, RiskGroup};
+pub use invalid::{BadValue, Invalid};
+pub use pathlet::{Exchange, Handoff, Location, Pathlet};
+pub use request::{Endpoint, PathRequest};
+pub use time::{Timestamp, Window, parse_duration};
+pub use units::{Bandwidth, Latency, Money, Rounding};

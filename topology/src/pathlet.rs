@@ -1,0 +1,153 @@
+//! Exchanges, and the transit pathlets that ISPs offer between them.
+
+use std::fmt;
+use std::num::{NonZeroU16, NonZeroU32};
+use std::str::FromStr;
+
+use crate::invalid::quoted;
+use crate::{Asn, BadValue, Bandwidth, Invalid, IxpId, Latency, Money, PathletId, RiskGroup};
+
+const MAX_NAME_BYTES: usize = 256;
+const MAX_RISK_GROUPS: usize = 64;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Exchange {
+    pub id: IxpId,
+    pub name: String,
+    pub location: Option<Location>,
+}
+
+impl Exchange {
+    pub fn validate(&self) -> Result<(), Invalid> {
+        if self.name.len() > MAX_NAME_BYTES {
+            return Err(Invalid::new("name", format!("longer than {MAX_NAME_BYTES} bytes")));
+        }
+        Ok(())
+    }
+}
+
+/// A place on Earth, in millionths of a degree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Location {
+    latitude: i32,
+    longitude: i32,
+}
+
+impl Location {
+    pub fn from_degrees(latitude: f64, longitude: f64) -> Result<Self, Invalid> {
+        let micro = |field, degrees: f64, limit: f64| match degrees.abs() <= limit {
+            true => Ok((degrees * 1e6).round() as i32),
+            false => Err(Invalid::new(field, format!("{degrees} is not within ±{limit} degrees"))),
+        };
+        Ok(Self {
+            latitude: micro("latitude", latitude, 90.0)?,
+            longitude: micro("longitude", longitude, 180.0)?,
+        })
+    }
+
+    /// Along a great circle.
+    pub fn km_to(self, other: Self) -> f64 {
+        let radians = |(lat, lon): (f64, f64)| (lat.to_radians(), lon.to_radians());
+        let ((lat_a, lon_a), (lat_b, lon_b)) = (radians(self.degrees()), radians(other.degrees()));
+        let half_chord = |angle: f64| (angle / 2.0).sin().powi(2);
+        let haversine =
+            half_chord(lat_b - lat_a) + lat_a.cos() * lat_b.cos() * half_chord(lon_b - lon_a);
+        2.0 * 6371.0 * haversine.sqrt().min(1.0).asin()
+    }
+
+    /// Latitude and longitude.
+    pub fn degrees(self) -> (f64, f64) {
+        (f64::from(self.latitude) / 1e6, f64::from(self.longitude) / 1e6)
+    }
+}
+
+/// Where an exchange's switch meets an ISP: a port, and optionally a VLAN on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Handoff {
+    pub port: NonZeroU32,
+    pub vlan: Option<NonZeroU16>,
+}
+
+impl Handoff {
+    /// OpenFlow reserves the port numbers above this one.
+    const MAX_PORT: u32 = 0xffff_ff00;
+
+    pub fn new(port: u32, vlan: Option<u32>) -> Result<Self, BadValue> {
+        let bad_port = || BadValue::new(format!("{port} is not a port from 1 to 4294967040"));
+        let vlan = vlan.map(|id| {
+            let valid = u16::try_from(id).ok().filter(|&id| id <= 4094).and_then(NonZeroU16::new);
+            valid.ok_or_else(|| BadValue::new(format!("{id} is not a VLAN from 1 to 4094")))
+        });
+        Ok(Self {
+            port: NonZeroU32::new(port).filter(|_| port <= Self::MAX_PORT).ok_or_else(bad_port)?,
+            vlan: vlan.transpose()?,
+        })
+    }
+}
+
+impl FromStr for Handoff {
+    type Err = BadValue;
+
+    /// Reads `PORT` or `PORT/VLAN`.
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        let number = |digits: &str| {
+            let problem = |_| BadValue::new(format!("{} is not PORT or PORT/VLAN", quoted(text)));
+            digits.parse::<u32>().map_err(problem)
+        };
+        match text.split_once('/') {
+            Some((port, vlan)) => Self::new(number(port)?, Some(number(vlan)?)),
+            None => Self::new(number(text)?, None),
+        }
+    }
+}
+
+impl fmt::Display for Handoff {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.port)?;
+        self.vlan.map_or(Ok(()), |vlan| write!(f, "/{vlan}"))
+    }
+}
+
+/// One ISP's offer to carry traffic one way between two exchanges.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pathlet {
+    pub id: PathletId,
+    pub asn: Asn,
+    pub from: IxpId,
+    pub to: IxpId,
+    pub bandwidth: Bandwidth,
+    pub latency: Latency,
+    /// `None` means the ISP's member port at that exchange.
+    pub from_handoff: Option<Handoff>,
+    pub to_handoff: Option<Handoff>,
+    /// Per reserved Mbit/s and month.
+    pub price: Money,
+    pub risk_groups: Box<[RiskGroup]>,
+}
+
+impl Pathlet {
+    /// A free pathlet between the ISP's member ports, in no risk group.
+    pub fn new(
+        id: PathletId,
+        asn: Asn,
+        (from, to): (IxpId, IxpId),
+        bandwidth: Bandwidth,
+        latency: Latency,
+    ) -> Self {
+        let (price, risk_groups) = Default::default();
+        let (from_handoff, to_handoff) = (None, None);
+        Self { id, asn, from, to, bandwidth, latency, from_handoff, to_handoff, price, risk_groups }
+    }
+
+    pub fn validate(&self) -> Result<(), Invalid> {
+        self.latency.positive().map_err(|bad| bad.at("latency_us"))?;
+        if self.from == self.to {
+            let problem = format!("the pathlet starts and ends at \"{}\" (a self-loop)", self.to);
+            return Err(Invalid::new("to_ixp", problem));
+        }
+        if self.risk_groups.len() > MAX_RISK_GROUPS {
+            return Err(Invalid::new("risk_groups", format!("more than {MAX_RISK_GROUPS}")));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,129 @@
+//! What a client asks for.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use crate::{Asn, BadValue, Bandwidth, FlowMatch, Invalid, IxpId, Latency, Window};
+
+const MAX_AVOIDED: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Endpoint {
+    /// Reaches the exchanges of its longest matching access prefix.
+    Address(IpAddr),
+    Exchange(IxpId),
+}
+
+impl Endpoint {
+    pub fn address(&self) -> Option<IpAddr> {
+        match self {
+            Self::Address(address) => Some(*address),
+            Self::Exchange(_) => None,
+        }
+    }
+}
+
+impl FromStr for Endpoint {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        if text.is_empty() {
+            return Err(BadValue::new("an IP address or an exchange id is required"));
+        }
+        text.parse().map(Self::Address).or_else(|_| text.parse().map(Self::Exchange))
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Address(address) => address.fmt(f),
+            Self::Exchange(id) => id.fmt(f),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PathRequest {
+    pub from: Endpoint,
+    pub to: Endpoint,
+    pub bandwidth: Bandwidth,
+    /// One way, access pathlets included. A path may equal it.
+    pub max_latency: Latency,
+    pub window: Window,
+    /// See [`Self::claimed_flow`].
+    pub flow: Option<FlowMatch>,
+    /// Also reserve a path back, with the same guarantees.
+    pub bidirectional: bool,
+    /// The most transit pathlets in a path.
+    pub max_hops: Option<u32>,
+    pub avoid_isps: Vec<Asn>,
+    pub avoid_exchanges: Vec<IxpId>,
+}
+
+impl PathRequest {
+    /// A one-way request from now on, with no further conditions.
+    pub fn new(from: Endpoint, to: Endpoint, bandwidth: Bandwidth, max_latency: Latency) -> Self {
+        Self {
+            from,
+            to,
+            bandwidth,
+            max_latency,
+            window: Window::ALWAYS,
+            flow: None,
+            bidirectional: false,
+            max_hops: None,
+            avoid_isps: Vec::new(),
+            avoid_exchanges: Vec::new(),
+        }
+    }
+
+    /// The packets that the ingress steers into the path: the given match, or else all those
+    /// between two address endpoints. Any other request is a circuit with a hand-off of its own.
+    pub fn claimed_flow(&self) -> Option<FlowMatch> {
+        let (src, dst) = (self.from.address(), self.to.address());
+        self.flow.or_else(|| Some(FlowMatch::between(src?.into(), dst?.into())))
+    }
+
+    /// The checks that need no topology.
+    pub fn validate(&self) -> Result<(), Invalid> {
+        self.max_latency.positive().map_err(|bad| bad.at("max_latency_us"))?;
+        let avoided =
+            [("avoid_asns", self.avoid_isps.len()), ("avoid_ixps", self.avoid_exchanges.len())];
+        if let Some((field, _)) = avoided.into_iter().find(|(_, len)| *len > MAX_AVOIDED) {
+            return Err(Invalid::new(field, format!("more than {MAX_AVOIDED} entries")));
+        }
+        for end in [&self.from, &self.to] {
+            if matches!(end, Endpoint::Exchange(id) if self.avoid_exchanges.contains(id)) {
+                return Err(Invalid::new("avoid_ixps", format!("\"{end}\" is an endpoint")));
+            }
+        }
+        if let (Some(src), Some(dst)) = (self.from.address(), self.to.address()) {
+            if src == dst {
+                return Err(Invalid::new("dst", format!("{dst} is also the source")));
+            }
+            if src.is_ipv4() != dst.is_ipv4() {
+                let problem = format!("no packet goes from {src} to {dst}: IPv4 and IPv6");
+                return Err(Invalid::new("dst", problem));
+            }
+        }
+        self.flow.map_or(Ok(()), |flow| self.validate_flow(flow))
+    }
+
+    fn validate_flow(&self, flow: FlowMatch) -> Result<(), Invalid> {
+        flow.validate()?;
+        for (field, prefix, end) in
+            [("flow.src_prefix", flow.src, &self.from), ("flow.dst_prefix", flow.dst, &self.to)]
+        {
+            if end.address().is_some_and(|address| !prefix.contains(&address)) {
+                return Err(Invalid::new(field, format!("{prefix} does not hold {end}")));
+            }
+        }
+        if self.bidirectional && flow.overlaps(&flow.reversed()) {
+            let problem = "some packets would match both directions; narrow the match";
+            return Err(Invalid::new("flow", problem));
+        }
+        Ok(())
+    }
+}

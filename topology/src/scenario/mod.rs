@@ -1,0 +1,124 @@
+//! A scenario folder: `ixps.csv`, `pathlets.csv`, and optionally `access.csv` and `requests.csv`.
+
+mod generated;
+mod records;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::path::{Path, PathBuf};
+
+pub use self::generated::Generated;
+pub use self::records::{ACCESS, EXCHANGES, PATHLETS, REQUESTS};
+use crate::table::{FileError, Row, Table};
+use crate::{Access, Exchange, Invalid, PathRequest, Pathlet, RequestId, Topology};
+
+/// A record with the line that it came from.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Lined<T> {
+    pub line: u64,
+    pub record: T,
+}
+
+/// A row of `requests.csv`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NamedRequest {
+    pub id: RequestId,
+    pub request: PathRequest,
+}
+
+/// Reads a folder's exchanges, pathlets and access pathlets.
+pub fn load_topology(folder: &Path) -> Result<Topology, FileError> {
+    if !folder.is_dir() {
+        return Err(FileError::new(folder, "not a folder with ixps.csv and pathlets.csv in it"));
+    }
+    let mut topology = Topology::default();
+    let exchanges = file(folder, "ixps.csv");
+    for Lined { line, record } in read_exchanges(&exchanges)? {
+        topology.put_exchange(record).map_err(|invalid| {
+            FileError::new(&exchanges, invalid.problem).at(line, EXCHANGES, invalid.field)
+        })?;
+    }
+    Table::open(&file(folder, "pathlets.csv"), PATHLETS)?.for_each(|row| {
+        topology.add_pathlet(records::pathlet(row)?).map(drop).map_err(|e| row.invalid(e))
+    })?;
+    let access = file(folder, "access.csv");
+    if access.exists() {
+        Table::open(&access, ACCESS)?.for_each(|row| {
+            let access = records::access(row)?;
+            let twin = topology.access(access.prefix, access.asn, &access.ixp);
+            if twin.is_some_and(|twin| twin.latency <= access.latency) {
+                return Ok(());
+            }
+            topology.put_access(&access).map_err(|invalid| row.invalid(invalid))
+        })?;
+    }
+    Ok(topology)
+}
+
+/// Reads a folder's requests, checked against its topology.
+pub fn load_requests(folder: &Path, topology: &Topology) -> Result<Vec<NamedRequest>, FileError> {
+    let path = file(folder, "requests.csv");
+    let checked = |Lined { line, record }: Lined<NamedRequest>| {
+        let placed =
+            |bad: Invalid| FileError::new(&path, bad.problem).at(line, REQUESTS, bad.field);
+        topology.check_request(&record.request).map_err(placed).map(|()| record)
+    };
+    read_requests(&path)?.into_iter().map(checked).collect()
+}
+
+pub fn read_exchanges(path: &Path) -> Result<Vec<Lined<Exchange>>, FileError> {
+    read_unique(Table::open(path, EXCHANGES)?, records::exchange, |exchange| exchange.id.clone())
+}
+
+pub fn read_pathlets(path: &Path) -> Result<Vec<Lined<Pathlet>>, FileError> {
+    read_unique(Table::open(path, PATHLETS)?, records::pathlet, |pathlet| pathlet.id.clone())
+}
+
+/// Of several rows for one prefix, ISP and exchange, the fastest counts.
+pub fn read_access(path: &Path) -> Result<Vec<Lined<Access>>, FileError> {
+    let mut rows = Vec::new();
+    Table::open(path, ACCESS)?.for_each(|row| {
+        rows.push(Lined { line: row.line(), record: records::access(row)? });
+        Ok(())
+    })?;
+    let identity =
+        |row: &Lined<Access>| (row.record.prefix, row.record.asn, row.record.ixp.clone());
+    rows.sort_by_key(|row| (identity(row), row.record.latency));
+    rows.dedup_by_key(|row| identity(row));
+    rows.sort_by_key(|row| row.line);
+    Ok(rows)
+}
+
+pub fn read_requests(path: &Path) -> Result<Vec<Lined<NamedRequest>>, FileError> {
+    read_unique(Table::open(path, REQUESTS)?, records::request, |named| named.id.clone())
+}
+
+fn read_unique<T, Id: Eq + Hash>(
+    table: Table,
+    read: impl Fn(&Row<'_>) -> Result<T, FileError>,
+    id: impl Fn(&T) -> Id,
+) -> Result<Vec<Lined<T>>, FileError> {
+    let (mut rows, mut lines) = (Vec::new(), HashMap::new());
+    table.for_each(|row| {
+        let record = read(row)?;
+        if let Some(first) = lines.insert(id(&record), row.line()) {
+            let problem = format!("the id \"{}\" is repeated from line {first}", row.text("id"));
+            return Err(row.error("id", problem));
+        }
+        rows.push(Lined { line: row.line(), record });
+        Ok(())
+    })?;
+    Ok(rows)
+}
+
+/// The folder's file of that name, in any letter case.
+fn file(folder: &Path, name: &str) -> PathBuf {
+    let exact = folder.join(name);
+    if exact.exists() {
+        return exact;
+    }
+    let mut entries = folder.read_dir().into_iter().flatten().flatten();
+    entries.find(|entry| entry.file_name().eq_ignore_ascii_case(name)).map_or(exact, |e| e.path())
+}

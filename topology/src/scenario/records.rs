@@ -1,0 +1,119 @@
+//! The columns of each scenario file, and how a row becomes a record.
+
+use rust_decimal::prelude::ToPrimitive;
+
+use super::NamedRequest;
+use crate::Rounding::{Down, Up};
+use crate::table::{Column, FileError, Row};
+use crate::{
+    Access, Asn, Bandwidth, Exchange, Latency, Location, Money, PathRequest, Pathlet, Window,
+    parse_prefix,
+};
+
+pub const EXCHANGES: &[Column] = &[
+    Column::text("id"),
+    Column::text("name"),
+    Column::number("latitude"),
+    Column::number("longitude"),
+];
+
+pub const PATHLETS: &[Column] = &[
+    Column::text("id"),
+    Column::text("asn"),
+    Column::text("from").for_field("from_ixp"),
+    Column::text("to").for_field("to_ixp"),
+    Column::number("bandwidth_mbps").for_field("bandwidth_kbps"),
+    Column::number("latency_ms").for_field("latency_us"),
+    Column::text("from_handoff").optional(),
+    Column::text("to_handoff").optional(),
+    Column::number("price_per_mbps").for_field("tariff").optional(),
+    Column::text("risk_groups").optional(),
+];
+
+pub const ACCESS: &[Column] = &[
+    Column::text("prefix"),
+    Column::text("asn"),
+    Column::text("ixp"),
+    Column::number("latency_ms").for_field("latency_us"),
+    Column::text("handoff").optional(),
+];
+
+pub const REQUESTS: &[Column] = &[
+    Column::text("id"),
+    Column::text("src"),
+    Column::text("dst"),
+    Column::number("bandwidth_mbps").for_field("bandwidth_kbps"),
+    Column::number("max_latency_ms").for_field("max_latency_us"),
+    Column::number("max_hops").optional(),
+    Column::text("avoid_asns").optional(),
+    Column::text("avoid_ixps").optional(),
+    Column::text("start").for_field("start_unix_us").optional(),
+    Column::text("end").for_field("end_unix_us").optional(),
+];
+
+pub(super) fn exchange(row: &Row<'_>) -> Result<Exchange, FileError> {
+    let degrees = |column| row.number(column, |number| Ok(number.to_f64().unwrap_or(f64::NAN)));
+    let location = match (row.text("latitude"), row.text("longitude")) {
+        ("", "") => None,
+        _ => Some(Location::from_degrees(degrees("latitude")?, degrees("longitude")?)),
+    };
+    let exchange = Exchange {
+        id: row.parse("id")?,
+        name: row.text("name").into(),
+        location: location.transpose().map_err(|invalid| row.invalid(invalid))?,
+    };
+    exchange.validate().map(|()| exchange).map_err(|invalid| row.invalid(invalid))
+}
+
+pub(super) fn pathlet(row: &Row<'_>) -> Result<Pathlet, FileError> {
+    let price = row.optional("price_per_mbps", |row, at| row.number(at, Money::from_units));
+    let pathlet = Pathlet {
+        id: row.parse("id")?,
+        asn: asn(row)?,
+        from: row.parse("from")?,
+        to: row.parse("to")?,
+        bandwidth: row.number("bandwidth_mbps", |mbps| Bandwidth::from_mbps(mbps, Down))?,
+        latency: row.number("latency_ms", |ms| Latency::from_ms(ms, Up))?,
+        from_handoff: row.optional("from_handoff", Row::parse)?,
+        to_handoff: row.optional("to_handoff", Row::parse)?,
+        price: price?.unwrap_or_default(),
+        risk_groups: row.list("risk_groups")?.into(),
+    };
+    pathlet.validate().map(|()| pathlet).map_err(|invalid| row.invalid(invalid))
+}
+
+pub(super) fn access(row: &Row<'_>) -> Result<Access, FileError> {
+    Ok(Access {
+        prefix: row.with("prefix", parse_prefix)?,
+        asn: asn(row)?,
+        ixp: row.parse("ixp")?,
+        latency: row.number("latency_ms", |ms| Latency::from_ms(ms, Up))?,
+        handoff: row.optional("handoff", Row::parse)?,
+    })
+}
+
+pub(super) fn request(row: &Row<'_>) -> Result<NamedRequest, FileError> {
+    let id = row.parse("id")?;
+    let window = Window::new(row.optional("start", Row::parse)?, row.optional("end", Row::parse)?);
+    let request = PathRequest {
+        window: window.map_err(|invalid| row.invalid(invalid))?,
+        max_hops: row.optional("max_hops", Row::whole)?,
+        avoid_isps: row.list("avoid_asns")?,
+        avoid_exchanges: row.list("avoid_ixps")?,
+        ..PathRequest::new(
+            row.parse("src")?,
+            row.parse("dst")?,
+            row.number("bandwidth_mbps", |mbps| Bandwidth::from_mbps(mbps, Up))?,
+            row.number("max_latency_ms", |ms| Latency::from_ms(ms, Down))?,
+        )
+    };
+    request.validate().map_err(|invalid| row.invalid(invalid))?;
+    Ok(NamedRequest { id, request })
+}
+
+/// `AS64512`, or the number as a spreadsheet formats it.
+fn asn(row: &Row<'_>) -> Result<Asn, FileError> {
+    row.parse("asn").or_else(|error| {
+        row.whole("asn").ok().and_then(|number| Asn::new(number).ok()).ok_or(error)
+    })
+}

@@ -1,0 +1,113 @@
+use tempfile::TempDir;
+
+use super::*;
+use crate::{Endpoint, Latency};
+
+const IXPS: &str = "id,name,latitude,longitude\nams-ix,AMS-IX,52.3,4.9\nzürich,SwissIX,,\n";
+const HEADER: &str = "id,asn,from,to,bandwidth_mbps,latency_ms\n";
+const CLEAN: &str = "id,asn,from,to,bandwidth_mbps,latency_ms
+p1,64512,ams-ix,zürich,1000,12.345
+p2,64513,zürich,ams-ix,2500,8.5
+";
+
+fn folder(files: &[(&str, &[u8])]) -> TempDir {
+    let folder = TempDir::new().unwrap();
+    std::fs::write(folder.path().join("ixps.csv"), IXPS).unwrap();
+    for (name, bytes) in files {
+        std::fs::write(folder.path().join(name), bytes).unwrap();
+    }
+    folder
+}
+
+fn pathlets(file: impl AsRef<[u8]>) -> Result<Vec<Pathlet>, String> {
+    let folder = folder(&[("pathlets.csv", file.as_ref())]);
+    let relative = |e: FileError| e.to_string()[folder.path().as_os_str().len() + 1..].to_owned();
+    let topology = load_topology(folder.path()).map_err(relative)?;
+    Ok(topology.pathlets().map(|(_, pathlet)| pathlet.clone()).collect())
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let utf16 = |text: &str, to_bytes: fn(u16) -> [u8; 2]| -> Vec<u8> {
+        text.encode_utf16().flat_map(to_bytes).collect()
+    };
+    let german = CLEAN.replace(',', ";").replace('.', ",");
+    let variants: Vec<(&str, Vec<u8>)> = vec![
+        ("byte-order mark", format!("\u{feff}{CLEAN}").into()),
+        ("UTF-16", utf16(&format!("\u{feff}{}", CLEAN.replace(',', "\t")), u16::to_le_bytes)),
+        ("unmarked UTF-16", utf16(CLEAN, u16::to_be_bytes)),
+        ("Windows-1252", encoding_rs::WINDOWS_1252.encode(CLEAN).0.into()),
+        ("decomposed accents", CLEAN.replace('ü', "u\u{308}").into()),
+        ("decimal commas", german.clone().into()),
+        ("thousands points", german.replace("1000", "1.000").replace("64512", "64.512").into()),
+        ("thousands commas", CLEAN.replace("2500", "\"2,500\"").into()),
+        ("semicolons and points", CLEAN.replace(',', ";").into()),
+        ("header words", CLEAN.replace("id,asn", "ID,ASN").replace("y_ms", "y (ms)").into()),
+        ("title", format!("sep=;\nOur pathlets, 2030\n\n{german}").into()),
+        ("blank rows", CLEAN.replace('\n', ",\r\n,,,\r\n \r\n").into()),
+        ("old Mac lines", CLEAN.replace('\n', "\r").into()),
+        ("spaces", CLEAN.replace("ams-ix", "\"ams-ix\"").replace(',', ", ").into()),
+    ];
+    let clean = pathlets(CLEAN).unwrap();
+    assert_eq!(clean[0].latency, Latency::from_micros(12_345));
+    for (name, bytes) in variants {
+        assert_eq!(pathlets(bytes).as_ref(), Ok(&clean), "{name}");
+    }
+}
+
+#[test]
+fn a_bad_cell_is_named_by_file_line_and_column() {
+    let cases = [
+        ("p,1,ams-ix,zürich,-5,1", "bandwidth_mbps", "-5 is negative"),
+        ("p,1,ams-ix,zürich,0,1", "bandwidth_mbps", "at least 1 kbit/s"),
+        ("p,1,ams-ix,zürich,1e20,1", "bandwidth_mbps", "over 1 Pbit/s"),
+        ("p,1,ams-ix,zürich,1e400,1", "bandwidth_mbps", "out of range"),
+        ("p,1,ams-ix,zürich,\"1,000\",1", "bandwidth_mbps", "ambiguous"),
+        ("p,1,ams-ix,zürich,1,0", "latency_ms", "above zero"),
+        ("p,1,ams-ix,zürich,1,NaN", "latency_ms", "not a plain number"),
+        ("p,1,ams-ix,zürich,1", "latency_ms", "empty"),
+        ("p,0,ams-ix,zürich,1,1", "asn", "0 is reserved"),
+        ("p,1,zürich,ams-xi,1,1", "to", "unknown exchange \"ams-xi\" (did you mean \"ams-ix\"?)"),
+        ("p,1,ams-ix,ams-ix,1,1", "to", "self-loop"),
+        ("ok,1,ams-ix,zürich,1,1", "id", "repeated"),
+    ];
+    for (row, column, problem) in cases {
+        let error = pathlets(format!("{HEADER}ok,1,ams-ix,zürich,1,1\n\n\n{row}\n")).unwrap_err();
+        let place = format!("pathlets.csv line 5, column \"{column}\": ");
+        assert!(error.starts_with(&place) && error.contains(problem), "{error}");
+    }
+}
+
+#[test]
+fn a_bad_shape_is_explained() {
+    for (file, problem) in [
+        (String::new(), "the file is empty"),
+        (CLEAN.replace("latency_ms", "delay"), "column \"latency_ms\": the column is missing"),
+        (CLEAN.replace("id,", "id,to,"), "column \"to\": the column is there twice"),
+        (CLEAN.replace("8.5", "8,5"), "line 3: more cells than the header"),
+    ] {
+        let error = pathlets(file).unwrap_err();
+        assert!(error.contains(problem), "{error}");
+    }
+}
+
+#[test]
+fn an_address_takes_the_fastest_rows_of_its_longest_prefix() {
+    let access = "prefix,asn,ixp,latency_ms\n10.0.0.0/8,1,ams-ix,1\n2001:db8::/32,1,ams-ix,2
+        10.1.0.0/16,1,zürich,3\n10.1.0.0/16,1,zürich,4\n";
+    let folder = folder(&[("pathlets.csv", CLEAN.as_bytes()), ("Access.CSV", access.as_bytes())]);
+    let mut topology = load_topology(folder.path()).unwrap();
+    let latencies = |topology: &Topology, address: &str| {
+        let gates = topology.gates(&address.parse::<Endpoint>().unwrap());
+        gates.map(|gates| gates.iter().map(|gate| gate.latency.micros()).collect::<Vec<_>>())
+    };
+    assert_eq!(latencies(&topology, "10.1.2.3"), Ok(vec![3000]));
+    assert_eq!(latencies(&topology, "2001:db8::1"), Ok(vec![2000]));
+    assert!(latencies(&topology, "11.0.0.1").unwrap_err().to_string().contains("no access prefix"));
+
+    let rows = read_access(&folder.path().join("Access.CSV")).unwrap();
+    assert_eq!(rows.iter().map(|row| row.line).collect::<Vec<_>>(), [2, 3, 4]);
+    let Access { prefix, asn, ixp, .. } = &rows[2].record;
+    topology.remove_access(*prefix, *asn, ixp).unwrap();
+    assert_eq!(latencies(&topology, "10.1.2.3"), Ok(vec![1000]));
+}

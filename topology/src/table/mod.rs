@@ -1,0 +1,205 @@
+//! The CSV reader that every command shares.
+//!
+//! It takes files as spreadsheets save them: in any common encoding, with commas, semicolons or
+//! tabs, either decimal mark, any header case, blank rows, and title lines above the header.
+
+mod number;
+mod row;
+mod text;
+
+use std::cell::OnceCell;
+use std::fmt::{self, Display};
+use std::path::{Path, PathBuf};
+
+use csv::StringRecord;
+
+use self::number::{Mark, Readings};
+pub use self::row::Row;
+pub use self::text::read_text;
+
+const DELIMITERS: [u8; 4] = *b",;\t|";
+const MAX_TITLE_ROWS: usize = 50;
+
+/// A column that a reader looks for by name.
+#[derive(Clone, Copy, Debug)]
+pub struct Column {
+    name: &'static str,
+    /// The same thing's name in the API, as [`crate::Invalid`] gives it.
+    field: &'static str,
+    required: bool,
+    numeric: bool,
+}
+
+impl Column {
+    pub const fn text(name: &'static str) -> Self {
+        Self { name, field: name, required: true, numeric: false }
+    }
+
+    pub const fn number(name: &'static str) -> Self {
+        Self { numeric: true, ..Self::text(name) }
+    }
+
+    pub const fn optional(self) -> Self {
+        Self { required: false, ..self }
+    }
+
+    pub const fn for_field(self, field: &'static str) -> Self {
+        Self { field, ..self }
+    }
+
+    fn is_called(&self, header: &str) -> bool {
+        let letters = |text: &str| -> String {
+            text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+        };
+        letters(header) == letters(self.name)
+    }
+}
+
+/// A problem with a file, and where in it.
+#[derive(Debug, thiserror::Error)]
+pub struct FileError {
+    path: PathBuf,
+    line: Option<u64>,
+    column: Option<&'static str>,
+    problem: String,
+}
+
+impl FileError {
+    pub fn new(path: &Path, problem: impl Display) -> Self {
+        Self { path: path.into(), line: None, column: None, problem: problem.to_string() }
+    }
+
+    /// Places the problem at a line, and in the column that holds an API field.
+    pub fn at(self, line: u64, columns: &[Column], field: &str) -> Self {
+        let column = columns.iter().find(|column| column.field == field || column.name == field);
+        Self { line: Some(line), column: column.map(|column| column.name), ..self }
+    }
+}
+
+impl Display for FileError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.path.display())?;
+        self.line.map_or(Ok(()), |line| write!(f, " line {line}"))?;
+        self.column.map_or(Ok(()), |column| write!(f, ", column \"{column}\""))?;
+        write!(f, ": {}", self.problem)
+    }
+}
+
+pub struct Table {
+    path: PathBuf,
+    text: String,
+    columns: &'static [Column],
+    header: Header,
+    mark: OnceCell<Option<Mark>>,
+}
+
+struct Header {
+    delimiter: u8,
+    /// The header row's place among the rows, and its line.
+    index: usize,
+    line: u64,
+    cells: StringRecord,
+}
+
+impl Header {
+    fn positions<'a>(&'a self, column: &'a Column) -> impl Iterator<Item = usize> + 'a {
+        self.cells.iter().enumerate().filter(|(_, cell)| column.is_called(cell)).map(|(at, _)| at)
+    }
+
+    fn missing(&self, columns: &[Column]) -> Vec<&'static str> {
+        let absent = |column: &&Column| column.required && self.positions(column).next().is_none();
+        columns.iter().filter(absent).map(|column| column.name).collect()
+    }
+}
+
+impl Table {
+    pub fn open(path: &Path, columns: &'static [Column]) -> Result<Self, FileError> {
+        let text = read_text(path).map_err(|error| FileError::new(path, error))?;
+        let header = find_header(path, &text, columns)?;
+        Ok(Self { path: path.into(), text, columns, header, mark: OnceCell::new() })
+    }
+
+    /// Calls `read` for each row that is not blank, and stops at the first error.
+    pub fn for_each(
+        &self,
+        mut read: impl FnMut(&Row<'_>) -> Result<(), FileError>,
+    ) -> Result<(), FileError> {
+        let position = |column| self.header.positions(column).next();
+        let positions: Vec<_> = self.columns.iter().map(position).collect();
+        for (line, cells) in records(&self.text, self.header.delimiter).skip(self.header.index + 1)
+        {
+            let row = Row { table: self, positions: &positions, cells: &cells, line };
+            if cells.iter().skip(self.header.cells.len()).any(|cell| !cell.trim().is_empty()) {
+                let problem =
+                    "more cells than the header has; quote values that hold the separator";
+                return Err(row.error("", problem));
+            }
+            if cells.iter().any(|cell| !cell.trim().is_empty()) {
+                read(&row)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The file's decimal mark, for cells such as `1,000` that do not tell. Other cells decide;
+    /// where none does, the separator does; where they disagree, nothing does.
+    fn mark(&self) -> Option<Mark> {
+        *self.mark.get_or_init(|| {
+            let numeric = self.columns.iter().filter(|column| column.numeric);
+            let positions: Vec<_> = numeric.flat_map(|c| self.header.positions(c)).collect();
+            let (mut point, mut comma, mut any_point, mut any_comma) = (false, false, false, false);
+            let rows = records(&self.text, self.header.delimiter).skip(self.header.index + 1);
+            for (_, cells) in rows {
+                for cell in positions.iter().filter_map(|&at| cells.get(at)) {
+                    let proof = Readings::of(cell.trim()).proof();
+                    point |= proof == Some(Mark::Point);
+                    comma |= proof == Some(Mark::Comma);
+                    any_point |= cell.contains('.');
+                    any_comma |= cell.contains(',');
+                }
+            }
+            match (point, comma) {
+                (true, false) => Some(Mark::Point),
+                (false, true) => Some(Mark::Comma),
+                (false, false) if !any_comma => Some(Mark::Point),
+                (false, false) if !any_point && self.header.delimiter == b';' => Some(Mark::Comma),
+                _ => None,
+            }
+        })
+    }
+}
+
+/// Each record with the line on which it starts.
+fn records(text: &str, delimiter: u8) -> impl Iterator<Item = (u64, StringRecord)> {
+    let mut options = csv::ReaderBuilder::new();
+    options.delimiter(delimiter).has_headers(false).flexible(true);
+    // Valid text in memory, with any number of cells allowed, leaves the parser no way to fail.
+    options.from_reader(text.as_bytes()).into_records().flatten().map(|cells| {
+        let (byte, line) = cells.position().map_or((0, 1), |at| (at.byte() as usize, at.line()));
+        // The parser's position is where it began to look, before any empty lines.
+        let skipped = text.as_bytes()[byte..].iter().take_while(|&&byte| byte == b'\n').count();
+        (line + skipped as u64, cells)
+    })
+}
+
+/// The header is the early row, under any delimiter, that lacks the fewest required columns.
+fn find_header(path: &Path, text: &str, columns: &[Column]) -> Result<Header, FileError> {
+    let candidates = DELIMITERS.into_iter().flat_map(|delimiter| {
+        let rows = records(text, delimiter).take(MAX_TITLE_ROWS).enumerate();
+        rows.map(move |(index, (line, cells))| Header { delimiter, index, line, cells })
+    });
+    let required: Vec<_> = columns.iter().filter(|c| c.required).map(|c| c.name).collect();
+    let expected = format!("expected a header with {}", required.join(","));
+    let Some(header) = candidates.min_by_key(|header| header.missing(columns).len()) else {
+        return Err(FileError::new(path, format!("the file is empty; {expected}")));
+    };
+    let error =
+        |column, problem| Err(FileError::new(path, problem).at(header.line, columns, column));
+    if let Some(name) = header.missing(columns).first() {
+        return error(name, format!("the column is missing; {expected}"));
+    }
+    if let Some(twice) = columns.iter().find(|column| header.positions(column).count() > 1) {
+        return error(twice.name, "the column is there twice".into());
+    }
+    Ok(header)
+}

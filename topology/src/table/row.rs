@@ -1,0 +1,126 @@
+//! One row of a table, read cell by cell.
+
+use std::fmt::Display;
+use std::str::FromStr;
+
+use csv::StringRecord;
+use rust_decimal::Decimal;
+
+use super::number::{Mark, Readings};
+use super::{FileError, Table};
+use crate::invalid::quoted;
+use crate::units::parse_decimal;
+use crate::{BadValue, Invalid};
+
+pub struct Row<'a> {
+    pub(super) table: &'a Table,
+    /// Where each of the table's columns stands in the file.
+    pub(super) positions: &'a [Option<usize>],
+    pub(super) cells: &'a StringRecord,
+    pub(super) line: u64,
+}
+
+impl Row<'_> {
+    pub fn line(&self) -> u64 {
+        self.line
+    }
+
+    /// The trimmed cell; empty where the file has none.
+    pub fn text(&self, column: &str) -> &str {
+        let index = self.table.columns.iter().position(|known| known.name == column);
+        let position = self.positions[index.expect("a column that the table was opened with")];
+        let cell = position.and_then(|at| self.cells.get(at)).unwrap_or_default();
+        let trimmed = cell.trim_matches(|c: char| c.is_whitespace() || c == '\0');
+        // After `, ` the parser takes a quote for part of the value.
+        let unquoted = || trimmed.strip_prefix('"')?.strip_suffix('"');
+        cell.starts_with(' ').then(unquoted).flatten().unwrap_or(trimmed)
+    }
+
+    /// Reads a cell that must have a value.
+    pub fn with<T>(
+        &self,
+        column: &str,
+        read: impl FnOnce(&str) -> Result<T, BadValue>,
+    ) -> Result<T, FileError> {
+        match self.text(column) {
+            "" => Err(self.error(column, "the cell is empty")),
+            text => read(text).map_err(|bad| self.error(column, bad)),
+        }
+    }
+
+    pub fn parse<T: FromStr<Err = BadValue>>(&self, column: &str) -> Result<T, FileError> {
+        self.with(column, str::parse)
+    }
+
+    /// Reads a list separated by spaces, which may be empty.
+    pub fn list<T: FromStr<Err = BadValue>>(&self, column: &str) -> Result<Vec<T>, FileError> {
+        let items = self.text(column).split_whitespace().map(str::parse);
+        items.collect::<Result<_, _>>().map_err(|bad| self.error(column, bad))
+    }
+
+    /// Reads a number in the file's own style, and converts it.
+    pub fn number<T>(
+        &self,
+        column: &str,
+        convert: impl FnOnce(Decimal) -> Result<T, BadValue>,
+    ) -> Result<T, FileError> {
+        self.with(column, |text| convert(self.decimal(text)?))
+    }
+
+    /// Reads a whole number, however the spreadsheet formatted it.
+    pub fn whole(&self, column: &str) -> Result<u32, FileError> {
+        self.with(column, |text| {
+            let as_whole = |number: Decimal| number.is_integer().then(|| number.try_into().ok())?;
+            let Readings { point, comma } = Readings::of(text);
+            let whole = match (point.and_then(as_whole), comma.and_then(as_whole)) {
+                (Some(a), Some(b)) if a != b => as_whole(self.decimal(text)?),
+                (a, b) => a.or(b),
+            };
+            let problem = || format!("{} is not a whole number up to {}", quoted(text), u32::MAX);
+            whole.ok_or_else(|| BadValue::new(problem()))
+        })
+    }
+
+    /// Runs one of the readers above unless the cell is empty.
+    pub fn optional<T>(
+        &self,
+        column: &str,
+        read: impl FnOnce(&Self, &str) -> Result<T, FileError>,
+    ) -> Result<Option<T>, FileError> {
+        (!self.text(column).is_empty()).then(|| read(self, column)).transpose()
+    }
+
+    pub fn error(&self, column: &str, problem: impl Display) -> FileError {
+        FileError::new(&self.table.path, problem).at(self.line, self.table.columns, column)
+    }
+
+    pub fn invalid(&self, invalid: Invalid) -> FileError {
+        self.error(invalid.field, invalid.problem)
+    }
+
+    fn decimal(&self, text: &str) -> Result<Decimal, BadValue> {
+        let commas_separate = self.table.header.delimiter == b',';
+        if let Some(plain) = parse_decimal(text).filter(|_| commas_separate || !text.contains('.'))
+        {
+            return Ok(plain);
+        }
+        match Readings::of(text) {
+            Readings { point: Some(point), comma: Some(comma) } if point != comma => {
+                match self.table.mark() {
+                    Some(Mark::Point) => Ok(point),
+                    Some(Mark::Comma) => Ok(comma),
+                    None => Err(BadValue::new(format!(
+                        "{text:?} is ambiguous: {point} or {comma}? \
+                         Use one decimal mark throughout and no thousands separators"
+                    ))),
+                }
+            }
+            Readings { point, comma } => point.or(comma).ok_or_else(|| {
+                let digits = text.contains(|c: char| c.is_ascii_digit());
+                let numeric = digits && text.parse::<f64>().is_ok();
+                let problem = if numeric { "is out of range" } else { "is not a plain number" };
+                BadValue::new(format!("{} {problem}", quoted(text)))
+            }),
+        }
+    }
+}

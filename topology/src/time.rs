@@ -1,0 +1,117 @@
+//! Instants and the windows between them.
+
+use std::fmt;
+use std::ops::Add;
+use std::str::FromStr;
+use std::time::Duration;
+
+use crate::invalid::{BadValue, Invalid, quoted};
+use crate::units::{Rounding, parse_micros};
+
+/// Microseconds since 1970, UTC.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Timestamp(i64);
+
+impl Timestamp {
+    pub const MIN: Self = Self(i64::MIN);
+    pub const MAX: Self = Self(i64::MAX);
+
+    pub fn now() -> Self {
+        Self(jiff::Timestamp::now().as_microsecond())
+    }
+
+    /// For trusted values. Input goes through [`Self::checked`].
+    pub const fn from_micros(micros: i64) -> Self {
+        Self(micros)
+    }
+
+    pub fn checked(micros: i64) -> Result<Self, BadValue> {
+        if micros < 0 || jiff::Timestamp::from_microsecond(micros).is_err() {
+            return Err(BadValue::new("the time is not between the years 1970 and 9999"));
+        }
+        Ok(Self(micros))
+    }
+
+    pub const fn micros(self) -> i64 {
+        self.0
+    }
+
+    /// The time from `earlier` to this one, or zero.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0).max(0).unsigned_abs())
+    }
+}
+
+impl Add<Duration> for Timestamp {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(span.as_micros().try_into().unwrap_or(i64::MAX)))
+    }
+}
+
+impl FromStr for Timestamp {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        let time: jiff::Timestamp = text.parse().map_err(|_| {
+            let expected = "an RFC 3339 time with a zone, like 2030-01-31T09:00:00Z";
+            BadValue::new(format!("{} is not {expected}", quoted(text)))
+        })?;
+        Self::checked(time.as_microsecond())
+    }
+}
+
+impl fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match jiff::Timestamp::from_microsecond(self.0) {
+            Ok(time) => time.fmt(f),
+            Err(_) if self.0 < 0 => f.write_str("the beginning of time"),
+            Err(_) => f.write_str("the end of time"),
+        }
+    }
+}
+
+/// Reads `20s`, `500ms` or `2h`, up to ten years.
+pub fn parse_duration(text: &str) -> Result<Duration, BadValue> {
+    let span = Duration::from_micros(parse_micros(text, Rounding::Up)?);
+    if span > Duration::from_secs(10 * 366 * 86_400) {
+        return Err(BadValue::new(format!("{} is over ten years", quoted(text))));
+    }
+    Ok(span)
+}
+
+/// A span of time that includes its start but not its end, so back-to-back windows do not overlap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Window {
+    pub start: Timestamp,
+    pub end: Timestamp,
+}
+
+impl Window {
+    /// From now on, with no end.
+    pub const ALWAYS: Self = Self { start: Timestamp::MIN, end: Timestamp::MAX };
+
+    pub fn new(start: Option<Timestamp>, end: Option<Timestamp>) -> Result<Self, Invalid> {
+        let (start, end) = (start.unwrap_or(Timestamp::MIN), end.unwrap_or(Timestamp::MAX));
+        if end <= start {
+            return Err(Invalid::new(
+                "end_unix_us",
+                format!("{end} is not after the start, {start}"),
+            ));
+        }
+        Ok(Self { start, end })
+    }
+
+    /// The start and the end, where they were given.
+    pub fn bounds(self) -> (Option<Timestamp>, Option<Timestamp>) {
+        (
+            (self.start != Timestamp::MIN).then_some(self.start),
+            (self.end != Timestamp::MAX).then_some(self.end),
+        )
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        self.start < other.end && other.start < self.end
+    }
+}
