@@ -73,7 +73,8 @@ struct Edge {
     inverse_utility: f64,
 }
 
-/// The paper's algorithm as one would first write it: Dijkstra over every edge, 20 times.
+/// The paper's algorithm as one would first write it: Dijkstra over every edge, 20 times. Inverse
+/// utilities are worked out once, so that nearly all the time measured is the search.
 struct Plain(DiGraph<(), Edge>);
 
 impl Plain {

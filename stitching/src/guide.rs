@@ -13,6 +13,13 @@ pub(crate) enum Precision {
     Exact,
 }
 
+/// How far from the destination a guide must be right.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Reach {
+    Bound,
+    FastestPath,
+}
+
 /// Latencies that cannot be part of a path within the bound are left out or overstated.
 pub(crate) struct Guide {
     exchanges: usize,
@@ -44,9 +51,18 @@ impl Guide {
 
     /// Exact, for paths of any length that the demand allows.
     pub fn complete(view: &View<'_>) -> Self {
+        Self::exact(view, Reach::Bound)
+    }
+
+    /// The path of least latency, if it meets the bound.
+    pub fn find_fastest(view: &View<'_>) -> Option<Path> {
+        Self::exact(view, Reach::FastestPath).fastest_path(view)
+    }
+
+    fn exact(view: &View<'_>, reach: Reach) -> Self {
         let mut guide = Self::at_sinks(view);
         if view.demand.max_hops.is_none() {
-            guide.run_dijkstra(view);
+            guide.run_dijkstra(view, reach);
         } else {
             // Dijkstra's algorithm cannot count hops.
             while guide.hops() < view.max_hops() && guide.extend(view, Precision::Exact) {}
@@ -92,7 +108,8 @@ impl Guide {
     }
 
     /// Turns layer 0 into the latencies with any number of hops.
-    fn run_dijkstra(&mut self, view: &View<'_>) {
+    fn run_dijkstra(&mut self, view: &View<'_>, reach: Reach) {
+        let way_in = view.bound() - self.limit;
         let mut open: Vec<usize> = (0..self.exchanges).collect();
         while let Some(next) = (0..open.len()).min_by_key(|&index| self.layers[open[index]]) {
             let to = open.swap_remove(next);
@@ -100,6 +117,11 @@ impl Guide {
                 break;
             }
             relax_exactly(view, to, self.layers[to], self.limit, &mut self.layers);
+            if reach == Reach::FastestPath {
+                let totals =
+                    view.sources().map(|gate| micros(gate) + self.layers[gate.ixp.index()]);
+                self.limit = totals.map(|total| total - way_in).fold(self.limit, Micros::min);
+            }
         }
     }
 
@@ -109,7 +131,7 @@ impl Guide {
         view.sources().filter(|gate| micros(gate) + remaining[gate.ixp.index()] <= view.bound())
     }
 
-    /// The path of least latency, if it meets the bound. Needs a [`Self::complete`] guide.
+    /// The fastest path by this guide, which must be exact.
     pub fn fastest_path(&self, view: &View<'_>) -> Option<Path> {
         let remaining = self.remaining(view.max_hops());
         let ingress = self.entries(view).min_by_key(|g| micros(g) + remaining[g.ixp.index()])?;
@@ -140,10 +162,19 @@ impl Guide {
 
 /// Offers every exchange the way through `to`, asking the ledger only where the matrix is hopeful.
 fn relax_exactly(view: &View<'_>, to: usize, rest: Micros, limit: Micros, best: &mut [Micros]) {
-    for (from, (best, hop)) in best.iter_mut().zip(view.matrix.towards(to)).enumerate() {
-        let worthwhile = limit.min(*best - 1) - rest;
-        if *hop <= worthwhile {
-            *best = (*best).min(view.fastest(from, to, worthwhile) + rest);
+    const RUN: usize = 16;
+    let hopeful = |best: Micros, hop: Micros| (hop + rest < best) & (hop + rest <= limit);
+    let runs = best.chunks_mut(RUN).zip(view.matrix.towards(to).chunks(RUN));
+    for (run, (bests, hops)) in runs.enumerate() {
+        // This test has no branches, so it vectorises, and most runs fail it.
+        if !bests.iter().zip(hops).fold(false, |any, (best, hop)| any | hopeful(*best, *hop)) {
+            continue;
+        }
+        for (offset, (best, hop)) in bests.iter_mut().zip(hops).enumerate() {
+            if hopeful(*best, *hop) {
+                let worthwhile = limit.min(*best - 1) - rest;
+                *best = (*best).min(view.fastest(run * RUN + offset, to, worthwhile) + rest);
+            }
         }
     }
 }

@@ -63,8 +63,7 @@ fn find(network: &Network, demand: &Demand) -> Option<Path> {
 }
 
 fn least_latency(network: &Network, demand: &Demand) -> Option<Latency> {
-    let view = View::new(network, demand);
-    Some(Guide::complete(&view).fastest_path(&view)?.latency(network))
+    Some(Guide::find_fastest(&View::new(network, demand))?.latency(network))
 }
 
 /// Bisects, jumping to the bottleneck of each path found. Every other probe asks for just 1 kbit/s

@@ -57,7 +57,7 @@ impl Topology {
                 if known.name.to_lowercase() == typed { 0 } else { to_id }
             };
             let nearest = self.exchanges().min_by_key(|known| distance(known));
-            match nearest.filter(|known| distance(known) <= typed.len() / 3) {
+            match nearest.filter(|known| distance(known) <= typed.chars().count() / 3) {
                 Some(Exchange { id: known, .. }) => {
                     BadValue::new(format!("unknown exchange \"{id}\" (did you mean \"{known}\"?)"))
                 }

@@ -86,7 +86,7 @@ impl Sampler {
         match self.method {
             // Its first path is its best.
             Method::FewestHops => fewest_hops::find(&View::new(network, demand)),
-            _ => selection::select(network, self.sample(network, demand)),
+            _ => selection::select(&View::new(network, demand), self.sample(network, demand)),
         }
     }
 
@@ -99,9 +99,7 @@ impl Sampler {
         }
         match self.method {
             Method::FewestHops => self.disjoint(view, fewest_hops::find),
-            Method::PerturbedDijkstra => {
-                self.disjoint(view, |view| Guide::complete(view).fastest_path(view))
-            }
+            Method::PerturbedDijkstra => self.disjoint(view, Guide::find_fastest),
             Method::GuidedDijkstra => self.guided(&view, guided_dijkstra::draw),
             Method::GuidedWalk => self.guided(&view, guided_walk::draw),
         }

@@ -81,12 +81,12 @@ proptest! {
     fn selection_takes_fewest_hops_then_least_inverse_utility(seed: u64) {
         history(seed, |world, demand, _| {
             let inverse_utility = |&key: &PathletKey| {
-                let all = world.topology.pathlets();
-                let parallels = all.filter(|(other, _)| world.topology.ends(*other) == world.topology.ends(key));
-                let (widths, delays): (Vec<_>, Vec<_>) = parallels.map(|(_, p)| (p.bandwidth, p.latency)).unzip();
-                let pathlet = &world.topology[key];
-                pathlet.bandwidth.mbps() / widths.iter().min().unwrap().mbps()
-                    * delays.iter().max().unwrap().ms() / pathlet.latency.ms() / widths.len() as f64
+                let (free, ms) = (|k| world.free(k, demand.window) as f64, |k: PathletKey| world.topology[k].latency.ms());
+                let mut parallels = world.usable(demand);
+                parallels.retain(|&other| world.topology.ends(other) == world.topology.ends(key));
+                let narrowest = parallels.iter().map(|&k| free(k)).fold(f64::MAX, f64::min);
+                let slowest = parallels.iter().map(|&k| ms(k)).fold(0.0, f64::max);
+                free(key) / narrowest * slowest / ms(key) / parallels.len() as f64
             };
             let rank = |path: &Path| (hops(path), path.pathlets.iter().map(inverse_utility).sum::<f64>() - 1e-9);
             let mut sampler = Sampler::new(Method::GuidedWalk, 8, seed);

@@ -140,17 +140,26 @@ impl World {
         path.ingress.latency + transit + path.egress.latency
     }
 
+    /// The pathlets that have room for the demand and that it does not avoid.
+    pub fn usable(&self, demand: &Demand) -> Vec<PathletKey> {
+        let Avoid { isps, pathlets, .. } = &demand.avoid;
+        let allowed = self
+            .topology
+            .pathlets()
+            .filter(|(key, p)| !pathlets.contains(key) && !isps.contains(&p.asn));
+        let has_room =
+            |key: &PathletKey| self.free(*key, demand.window) >= demand.bandwidth.kbps() as i64;
+        allowed.map(|(key, _)| key).filter(has_room).collect()
+    }
+
     /// Every loop-free path that meets the demand now.
     pub fn feasible(&self, demand: &Demand) -> Vec<Path> {
-        let Avoid { isps, exchanges, pathlets } = &demand.avoid;
+        let Avoid { isps, exchanges, .. } = &demand.avoid;
         let allowed = |gate: &&Gate| {
             !exchanges.contains(&gate.ixp) && !isps.iter().any(|&asn| gate.asn == Some(asn))
         };
-        let usable: Vec<_> = (self.topology.pathlets())
-            .filter(|(key, pathlet)| !pathlets.contains(key) && !isps.contains(&pathlet.asn))
-            .filter(|(key, _)| self.free(*key, demand.window) >= demand.bandwidth.kbps() as i64)
-            .map(|(key, _)| (key, self.topology.ends(key)))
-            .collect();
+        let usable: Vec<_> =
+            self.usable(demand).into_iter().map(|key| (key, self.topology.ends(key))).collect();
         let starts = demand.sources.iter().filter(allowed);
         let mut open: Vec<_> = starts.map(|&gate| (gate, vec![gate.ixp], Vec::new())).collect();
         let mut paths = Vec::new();

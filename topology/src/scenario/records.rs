@@ -13,8 +13,8 @@ use crate::{
 pub const EXCHANGES: &[Column] = &[
     Column::text("id"),
     Column::text("name"),
-    Column::number("latitude"),
-    Column::number("longitude"),
+    Column::small_number("latitude"),
+    Column::small_number("longitude"),
 ];
 
 pub const PATHLETS: &[Column] = &[
@@ -23,7 +23,7 @@ pub const PATHLETS: &[Column] = &[
     Column::text("from").for_field("from_ixp"),
     Column::text("to").for_field("to_ixp"),
     Column::number("bandwidth_mbps").for_field("bandwidth_kbps"),
-    Column::number("latency_ms").for_field("latency_us"),
+    Column::small_number("latency_ms").for_field("latency_us"),
     Column::text("from_handoff").optional(),
     Column::text("to_handoff").optional(),
     Column::number("price_per_mbps").for_field("tariff").optional(),
@@ -34,7 +34,7 @@ pub const ACCESS: &[Column] = &[
     Column::text("prefix"),
     Column::text("asn"),
     Column::text("ixp"),
-    Column::number("latency_ms").for_field("latency_us"),
+    Column::small_number("latency_ms").for_field("latency_us"),
     Column::text("handoff").optional(),
 ];
 
@@ -43,7 +43,7 @@ pub const REQUESTS: &[Column] = &[
     Column::text("src"),
     Column::text("dst"),
     Column::number("bandwidth_mbps").for_field("bandwidth_kbps"),
-    Column::number("max_latency_ms").for_field("max_latency_us"),
+    Column::small_number("max_latency_ms").for_field("max_latency_us"),
     Column::number("max_hops").optional(),
     Column::text("avoid_asns").optional(),
     Column::text("avoid_ixps").optional(),

@@ -84,6 +84,7 @@ fn a_bad_shape_is_explained() {
         (String::new(), "the file is empty"),
         (CLEAN.replace("latency_ms", "delay"), "column \"latency_ms\": the column is missing"),
         (CLEAN.replace("id,", "id,to,"), "column \"to\": the column is there twice"),
+        (format!("{HEADER}p,1,ams-ix,zürich,1.000,9").replace(',', ";"), "\"1.000\" is ambiguous"),
         (CLEAN.replace("8.5", "8,5"), "line 3: more cells than the header"),
     ] {
         let error = pathlets(file).unwrap_err();

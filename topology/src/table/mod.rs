@@ -27,16 +27,28 @@ pub struct Column {
     /// The same thing's name in the API, as [`crate::Invalid`] gives it.
     field: &'static str,
     required: bool,
-    numeric: bool,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    Text,
+    Number,
+    Small,
 }
 
 impl Column {
     pub const fn text(name: &'static str) -> Self {
-        Self { name, field: name, required: true, numeric: false }
+        Self { name, field: name, required: true, kind: Kind::Text }
     }
 
     pub const fn number(name: &'static str) -> Self {
-        Self { numeric: true, ..Self::text(name) }
+        Self { kind: Kind::Number, ..Self::text(name) }
+    }
+
+    /// Numbers that hardly ever reach a thousand, so that `12.345` among them shows a decimal point.
+    pub const fn small_number(name: &'static str) -> Self {
+        Self { kind: Kind::Small, ..Self::text(name) }
     }
 
     pub const fn optional(self) -> Self {
@@ -141,27 +153,28 @@ impl Table {
         Ok(())
     }
 
-    /// The file's decimal mark, for cells such as `1,000` that do not tell. Other cells decide;
-    /// where none does, the separator does; where they disagree, nothing does.
+    /// The file's decimal mark, for cells such as `1,000` that do not tell. Other cells decide.
+    /// Where none does, a comma between semicolons is decimal. Where they disagree, nothing does.
     fn mark(&self) -> Option<Mark> {
         *self.mark.get_or_init(|| {
-            let numeric = self.columns.iter().filter(|column| column.numeric);
-            let positions: Vec<_> = numeric.flat_map(|c| self.header.positions(c)).collect();
-            let (mut point, mut comma, mut any_point, mut any_comma) = (false, false, false, false);
-            let rows = records(&self.text, self.header.delimiter).skip(self.header.index + 1);
-            for (_, cells) in rows {
-                for cell in positions.iter().filter_map(|&at| cells.get(at)) {
-                    let proof = Readings::of(cell.trim()).proof();
+            let numeric = self.columns.iter().filter(|column| column.kind != Kind::Text);
+            let numeric: Vec<_> =
+                numeric.filter_map(|c| Some((self.header.positions(c).next()?, c.kind))).collect();
+            let (mut point, mut comma, mut any_point) = (false, false, false);
+            for (_, cells) in records(&self.text, self.header.delimiter).skip(self.header.index + 1)
+            {
+                for (cell, kind) in
+                    numeric.iter().filter_map(|&(at, kind)| Some((cells.get(at)?, kind)))
+                {
+                    let proof = Readings::of(cell.trim()).proof(kind == Kind::Small);
                     point |= proof == Some(Mark::Point);
                     comma |= proof == Some(Mark::Comma);
                     any_point |= cell.contains('.');
-                    any_comma |= cell.contains(',');
                 }
             }
             match (point, comma) {
                 (true, false) => Some(Mark::Point),
                 (false, true) => Some(Mark::Comma),
-                (false, false) if !any_comma => Some(Mark::Point),
                 (false, false) if !any_point && self.header.delimiter == b';' => Some(Mark::Comma),
                 _ => None,
             }

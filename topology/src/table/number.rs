@@ -22,9 +22,12 @@ impl Readings {
         Self { point: read(text, '.', ','), comma: read(text, ',', '.') }
     }
 
-    /// The mark that this cell proves its file to use.
-    pub fn proof(&self) -> Option<Mark> {
+    /// The mark that this cell proves its file to use. Of two readings, a small number has the smaller.
+    pub fn proof(&self, is_small: bool) -> Option<Mark> {
         match (self.point, self.comma) {
+            (Some(point), Some(comma)) if is_small && point != comma => {
+                Some(if point.abs() < comma.abs() { Mark::Point } else { Mark::Comma })
+            }
             (Some(_), None) => Some(Mark::Point),
             (None, Some(_)) => Some(Mark::Comma),
             _ => None,
