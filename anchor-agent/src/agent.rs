@@ -55,8 +55,14 @@ impl<S: Switch> Agent<S> {
             if status.code() == Code::Aborted {
                 return AnchorError::Replaced;
             }
-            tracing::warn!("no controller, forwarding goes on: {}", status.message());
-            let pause = if is_transient(&status) { 50 } else { 1000 };
+            let pause = if is_transient(&status) {
+                tracing::warn!("no controller, forwarding goes on: {}", status.message());
+                self.client.move_on();
+                50
+            } else {
+                tracing::warn!("cannot attach, trying again: {}", status.message());
+                1000
+            };
             tokio::time::sleep(Duration::from_millis(pause)).await;
         }
     }

@@ -18,6 +18,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
+use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use crate::commands::{Command, Context};
 use crate::output::Output;
@@ -34,6 +35,7 @@ struct Arguments {
 
     /// The file that says where the controllers are
     #[arg(long, global = true, env = "CXP_PROFILE", value_name = "FILE", display_order = 100)]
+    #[arg(value_parser = OsStringValueParser::new().map(PathBuf::from))]
     profile: Option<PathBuf>,
 
     #[command(subcommand)]
@@ -42,7 +44,15 @@ struct Arguments {
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    let Arguments { json, profile, command } = Arguments::parse();
+    let Arguments { json, profile, command } = Arguments::try_parse().unwrap_or_else(|error| {
+        if error.use_stderr() {
+            let message = error.to_string();
+            let first_paragraph = message.split("\n\n").next().unwrap_or_default();
+            let json = std::env::args_os().any(|word| word == "--json");
+            Output::new(json).failure(first_paragraph.trim_start_matches("error: "));
+        }
+        error.exit()
+    });
     cxp_anchor_agent::log_to_stderr();
     let context = Context { output: Output::new(json), profile };
     let outcome = command.runtime().map_err(Into::into).and_then(|runtime| {

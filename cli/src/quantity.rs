@@ -16,7 +16,7 @@ pub fn demanded_bandwidth(text: &str) -> Result<Bandwidth, BadValue> {
 }
 
 pub fn latency_bound(text: &str) -> Result<Latency, BadValue> {
-    Latency::parse(text, Down)
+    Latency::parse(text, Down).and_then(|bound| bound.positive().map(|()| bound))
 }
 
 pub fn rate(kbps: u64) -> Bandwidth {

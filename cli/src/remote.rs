@@ -89,6 +89,10 @@ impl Remote {
         call!(self, operator, audit, v1::AuditRequest {})
     }
 
+    pub async fn reconfigure(&self, dry_run: bool) -> Result<v1::ReconfigureResponse, Status> {
+        call!(self, operator, reconfigure, v1::ReconfigureRequest { dry_run })
+    }
+
     pub async fn node(&self) -> Result<v1::Node, Status> {
         call!(self, operator, get_node, v1::GetNodeRequest {})
     }
@@ -185,9 +189,8 @@ impl Remote {
     pub async fn request_path(
         &self,
         request: v1::PathRequest,
-        key: Option<String>,
+        idempotency_key: String,
     ) -> Result<Outcome, Status> {
-        let idempotency_key = key.unwrap_or_else(new_key);
         let message = v1::RequestPathRequest { idempotency_key, request: Some(request) };
         outcome(call!(self, PathServiceClient::new, request_path, message)?)
     }

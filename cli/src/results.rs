@@ -7,6 +7,7 @@ use cxp_topology::RequestId;
 use cxp_topology::table::FileError;
 use tempfile::NamedTempFile;
 
+#[derive(PartialEq)]
 pub struct Stitched {
     pub ingress: String,
     pub egress: String,
@@ -20,6 +21,21 @@ pub struct ResultFile {
 }
 
 impl ResultFile {
+    pub fn create_apart_from(
+        path: &Path,
+        inputs: impl IntoIterator<Item = PathBuf>,
+    ) -> Result<Self, FileError> {
+        let same = |input: PathBuf| {
+            input
+                .canonicalize()
+                .is_ok_and(|input| path.canonicalize().is_ok_and(|out| out == input))
+        };
+        if inputs.into_iter().any(same) {
+            return Err(FileError::new(path, "this file is an input; name another to write"));
+        }
+        Self::create(if path == Path::new("-") { Path::new("/dev/stdout") } else { path })
+    }
+
     pub fn create(path: &Path) -> Result<Self, FileError> {
         if path.is_dir() {
             return Err(FileError::new(path, "this is a folder; name a file to write"));
@@ -32,8 +48,13 @@ impl ResultFile {
             path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
         let permissions = std::os::unix::fs::PermissionsExt::from_mode(0o666);
         let draft = tempfile::Builder::new().permissions(permissions).tempfile_in(folder);
-        let draft = draft
-            .map_err(|error| FileError::new(path, format!("cannot write: {}", error.kind())))?;
+        let draft = draft.map_err(|error| {
+            FileError::new(
+                path,
+                format!("cannot write in {}: {}", folder.display(), error.kind())
+                    .replace("entity", "folder"),
+            )
+        })?;
         Ok(Self { path: path.into(), draft: Some(draft) })
     }
 

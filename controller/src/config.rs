@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use cxp_stitching::Sampler;
 
@@ -18,12 +19,26 @@ pub struct Config {
     pub sampler: Sampler,
     /// The most log entries between two snapshots.
     pub snapshot_entries: u64,
+    /// The pause between two rounds of reconfiguration. Zero turns them off.
+    pub reconfigure_interval: Duration,
+    /// The most legs that one round, or one request's search for room, may move.
+    pub most_moves: usize,
 }
 
 impl Config {
     /// A cluster of one, with the default sampler.
     pub fn new(id: u64, listen: SocketAddr, data: PathBuf) -> Self {
         let (peers, sampler) = Default::default();
-        Self { id, listen, data, peers, sampler, snapshot_entries: 10_000 }
+        let reconfigure_interval = Duration::from_secs(30);
+        Self {
+            id,
+            listen,
+            data,
+            peers,
+            sampler,
+            snapshot_entries: 10_000,
+            reconfigure_interval,
+            most_moves: 64,
+        }
     }
 }

@@ -32,7 +32,7 @@ fn endpoint(address: &str) -> Result<Endpoint, BadValue> {
     Ok(endpoint
         .connect_timeout(Duration::from_secs(2))
         .http2_keep_alive_interval(Duration::from_secs(1))
-        .keep_alive_timeout(Duration::from_secs(4)))
+        .keep_alive_timeout(Duration::from_secs(3)))
 }
 
 /// A channel to one node, which connects when it is used and reconnects by itself.
@@ -59,7 +59,7 @@ impl Client {
     pub fn new(addresses: &[String]) -> Result<Self, BadValue> {
         let channels = Self::endpoints(addresses)?.into_iter().map(|at| at.connect_lazy());
         let nodes = addresses.iter().cloned().zip(channels).collect();
-        Ok(Self { nodes, current: Arc::default(), patience: Duration::from_secs(15) })
+        Ok(Self { nodes, current: Arc::default(), patience: Duration::from_secs(10) })
     }
 
     pub(crate) fn endpoints(addresses: &[String]) -> Result<Vec<Endpoint>, BadValue> {
@@ -72,6 +72,16 @@ impl Client {
     /// How long a call keeps retrying after it first fails.
     pub fn with_patience(self, patience: Duration) -> Self {
         Self { patience, ..self }
+    }
+
+    /// Makes the next call start at another node, after a stream from this one has broken.
+    pub fn move_on(&self) {
+        self.leave(self.current.load(Relaxed));
+    }
+
+    /// Of the calls that fail at a node together, only the first moves on.
+    fn leave(&self, node: usize) {
+        _ = self.current.compare_exchange(node, (node + 1) % self.nodes.len(), Relaxed, Relaxed);
     }
 
     /// Makes a call, again at other nodes if need be. A write must keep its idempotency key
@@ -95,15 +105,7 @@ impl Client {
                     let message = format!("the cluster is not answering ({address}: {cause})");
                     return Err(Status::unavailable(message));
                 }
-                // Of the calls that fail together, only the first moves on.
-                Err(_) => {
-                    _ = self.current.compare_exchange(
-                        node,
-                        (node + 1) % self.nodes.len(),
-                        Relaxed,
-                        Relaxed,
-                    )
-                }
+                Err(_) => self.leave(node),
             }
             tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64())).await;
             pause = (pause * 2).min(Duration::from_millis(250));

@@ -5,12 +5,18 @@
 //! - `guide`: the least latency from every exchange to a destination, which all samplers steer by.
 //! - `sampler`: the four ways to draw paths, and the rule that selects one.
 //! - `refusal`: why there is no path, and what would fit.
-//! - [`simulation`]: a whole list of requests, admitted in order.
+//! - [`reconfigure`]: moving booked paths, to make room or to use less.
+//! - [`offline`]: packing a whole set of demands. `program` holds the integer programs of both.
+//! - [`simulation`]: demands admitted in order.
 
 mod demand;
 mod guide;
 mod network;
+mod occupancy;
+pub mod offline;
 mod path;
+mod program;
+pub mod reconfigure;
 mod refusal;
 mod sampler;
 pub mod simulation;
@@ -21,3 +27,6 @@ pub use network::Network;
 pub use path::Path;
 pub use refusal::Refusal;
 pub use sampler::{Method, Sampler};
+
+/// How much longer a search may take. The caller owns the clock.
+pub type TimeLeft<'a> = &'a dyn Fn() -> std::time::Duration;

@@ -25,6 +25,14 @@ impl Path {
         self.latency(network) <= demand.max_latency && self.pathlets.iter().all(has_room)
     }
 
+    pub fn book(&self, network: &mut Network, demand: &Demand) {
+        network.book(&self.pathlets, demand.bandwidth, demand.window);
+    }
+
+    pub fn release(&self, network: &mut Network, demand: &Demand) {
+        network.release(&self.pathlets, demand.bandwidth, demand.window);
+    }
+
     /// Cuts out every stretch that returns to an exchange, which can only shorten the path.
     pub(crate) fn without_loops(mut self, network: &Network) -> Self {
         let mut kept: Vec<PathletKey> = Vec::with_capacity(self.pathlets.len());

@@ -15,6 +15,7 @@ pub struct Refusal {
     bandwidth: Bandwidth,
     max_latency: Latency,
     on_the_way_back: bool,
+    is_restricted: bool,
     /// The least latency bound that would fit.
     pub fastest: Option<Latency>,
     /// The most bandwidth that would fit.
@@ -44,6 +45,7 @@ impl Refusal {
             bandwidth: demand.bandwidth,
             max_latency: demand.max_latency,
             on_the_way_back: false,
+            is_restricted: demand.max_hops.is_some() || demand.avoid != Avoid::default(),
             fastest,
             widest,
             fewest_hops: shortest.map(|path| path.pathlets.len() as u32),
@@ -94,12 +96,13 @@ impl fmt::Display for Refusal {
         if self.on_the_way_back {
             write!(f, "on the way back, ")?;
         }
+        let path = if self.is_restricted { "allowed path" } else { "path" };
         match self.fastest {
             Some(fastest) => write!(
                 f,
-                "no path within {max_latency}; the fastest with {bandwidth} free takes {fastest}"
+                "no {path} within {max_latency}; the fastest with {bandwidth} free takes {fastest}"
             )?,
-            None => write!(f, "no path has {bandwidth} free")?,
+            None => write!(f, "no {path} has {bandwidth} free")?,
         }
         if let Some(widest) = self.widest {
             write!(f, "; {widest} would fit within {max_latency}")?;
@@ -112,8 +115,8 @@ impl fmt::Display for Refusal {
         }
         if let Some((bandwidth, latency)) = self.compromise {
             write!(f, "; {bandwidth} would fit within {latency}")?;
-        } else if self.fastest.is_none() && self.widest.is_none() {
-            write!(f, "; no pathlets that it may use join the endpoints with any room")?;
+        } else if !self.is_restricted && self.fastest.is_none() && self.widest.is_none() {
+            write!(f, ", or any less")?;
         }
         Ok(())
     }

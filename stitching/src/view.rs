@@ -10,8 +10,10 @@ pub(crate) struct View<'a> {
     pub demand: &'a Demand,
     /// Lower bounds only: they know nothing of exclusions, windows, or the exact size.
     pub matrix: &'a Matrix,
-    /// Pathlets that a sampler has set aside to find other paths.
-    pub removed: Vec<PathletKey>,
+    /// Pathlets that a sampler has set aside to find other paths, in order.
+    removed: Vec<PathletKey>,
+    /// Pairs of exchanges that are set aside whole.
+    pub closed: Vec<(usize, usize)>,
 }
 
 pub(crate) fn micros(gate: &Gate) -> Micros {
@@ -20,7 +22,19 @@ pub(crate) fn micros(gate: &Gate) -> Micros {
 
 impl<'a> View<'a> {
     pub fn new(network: &'a Network, demand: &'a Demand) -> Self {
-        Self { network, demand, matrix: network.matrix(demand.bandwidth), removed: Vec::new() }
+        Self {
+            network,
+            demand,
+            matrix: network.matrix(demand.bandwidth),
+            removed: Vec::new(),
+            closed: Vec::new(),
+        }
+    }
+
+    pub fn set_aside(&mut self, pathlets: &[PathletKey]) {
+        for &key in pathlets {
+            self.removed.insert(self.removed.partition_point(|other| *other < key), key);
+        }
     }
 
     pub fn bound(&self) -> Micros {
@@ -60,12 +74,16 @@ impl<'a> View<'a> {
     ) -> impl DoubleEndedIterator<Item = &'a Lane> + Clone {
         let Demand { bandwidth, window, ref avoid, .. } = *self.demand;
         let avoided = avoid.exchanges.iter().any(|key| key.index() == from || key.index() == to);
-        let lanes = if avoided { &[] } else { self.network.bundle(from, to).within(limit) };
+        let lanes = if avoided || self.closed.contains(&(from, to)) {
+            &[]
+        } else {
+            self.network.bundle(from, to).within(limit)
+        };
         lanes.iter().filter(move |lane| {
             lane.room >= bandwidth
                 && !avoid.isps.contains(&lane.asn)
                 && !avoid.pathlets.contains(&lane.key)
-                && !self.removed.contains(&lane.key)
+                && self.removed.binary_search(&lane.key).is_err()
                 && self.network.free(lane.key, window) >= bandwidth
         })
     }

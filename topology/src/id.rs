@@ -40,7 +40,7 @@ fn check_word(text: &str) -> Result<(), BadValue> {
 
 fn check_exchange_id(text: &str) -> Result<(), BadValue> {
     check_id(text)?;
-    if text.parse::<IpAddr>().is_ok() {
+    if text.parse::<IpAddr>().is_ok() || text.parse::<ipnet::IpNet>().is_ok() {
         return Err(BadValue::new(format!("the exchange id {text:?} reads as an IP address")));
     }
     Ok(())

@@ -3,10 +3,12 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
+use std::time::Duration;
 
 use crate::{Asn, BadValue, Bandwidth, FlowMatch, Invalid, IxpId, Latency, Window};
 
 const MAX_AVOIDED: usize = 1024;
+const MAX_WAIT: Duration = Duration::from_secs(366 * 86_400);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Endpoint {
@@ -30,6 +32,11 @@ impl FromStr for Endpoint {
     fn from_str(text: &str) -> Result<Self, BadValue> {
         if text.is_empty() {
             return Err(BadValue::new("an IP address or an exchange id is required"));
+        }
+        if text.parse::<ipnet::IpNet>().is_ok() {
+            return Err(BadValue::new(
+                "an endpoint is one address; a prefix goes in the flow match",
+            ));
         }
         text.parse().map(Self::Address).or_else(|_| text.parse().map(Self::Exchange))
     }
@@ -60,6 +67,10 @@ pub struct PathRequest {
     pub max_hops: Option<u32>,
     pub avoid_isps: Vec<Asn>,
     pub avoid_exchanges: Vec<IxpId>,
+    /// Never moved, except to repair it.
+    pub pinned: bool,
+    /// How long it would rather wait for a path than be refused.
+    pub max_wait: Option<Duration>,
 }
 
 impl PathRequest {
@@ -76,6 +87,8 @@ impl PathRequest {
             max_hops: None,
             avoid_isps: Vec::new(),
             avoid_exchanges: Vec::new(),
+            pinned: false,
+            max_wait: None,
         }
     }
 
@@ -89,6 +102,12 @@ impl PathRequest {
     /// The checks that need no topology.
     pub fn validate(&self) -> Result<(), Invalid> {
         self.max_latency.positive().map_err(|bad| bad.at("max_latency_us"))?;
+        if self.max_wait.is_some_and(|wait| wait.is_zero() || wait > MAX_WAIT) {
+            return Err(Invalid::new(
+                "max_wait_us",
+                "the wait must be above zero and at most a year",
+            ));
+        }
         let avoided =
             [("avoid_asns", self.avoid_isps.len()), ("avoid_ixps", self.avoid_exchanges.len())];
         if let Some((field, _)) = avoided.into_iter().find(|(_, len)| *len > MAX_AVOIDED) {

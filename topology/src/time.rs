@@ -55,7 +55,8 @@ impl FromStr for Timestamp {
 
     fn from_str(text: &str) -> Result<Self, BadValue> {
         let time: jiff::Timestamp = text.parse().map_err(|_| {
-            let expected = "an RFC 3339 time with a zone, like 2030-01-31T09:00:00Z";
+            let expected =
+                "an RFC 3339 time with a zone and before the year 9999, like 2030-01-31T09:00:00Z";
             BadValue::new(format!("{} is not {expected}", quoted(text)))
         })?;
         Self::checked(time.as_microsecond())

@@ -47,7 +47,7 @@ fn split_unit(text: &str) -> Option<(Decimal, &str)> {
 /// Reads a span of time with its unit, in microseconds.
 pub(crate) fn parse_micros(text: &str, rounding: Rounding) -> Result<u64, BadValue> {
     let problem =
-        || BadValue::new(format!("{} is not a time with a unit, like 80ms or 2h", quoted(text)));
+        || BadValue::new(format!("{} is not a time with a unit, like 80ms or 20s", quoted(text)));
     let (number, unit) = split_unit(text).ok_or_else(problem)?;
     let micros: u64 = match unit.to_lowercase().as_str() {
         "us" | "µs" | "μs" => 1,
@@ -189,7 +189,7 @@ impl Latency {
         f64::from(self.0) / 1e3
     }
 
-    pub(crate) fn positive(self) -> Result<(), BadValue> {
+    pub fn positive(self) -> Result<(), BadValue> {
         match self.0 {
             0 => Err(BadValue::new("the latency must be above zero")),
             _ => Ok(()),

@@ -14,10 +14,15 @@ pub async fn run(context: &Context) -> anyhow::Result<()> {
         "reservations": audit.reservations,
         "violations": audit.violations,
         "switches_checked": audit.switches_checked,
+        "switches_away": audit.switches_away,
     });
+    let away = match audit.switches_away.join(", ").as_str() {
+        "" => String::new(),
+        names => format!("; away, and not checked: {names}"),
+    };
     context.output.result(json, || match ok {
         true => format!(
-            "ok: {}, {} checked",
+            "ok: {}, {} checked{away}",
             count(audit.reservations, "reservation"),
             count(audit.switches_checked, "anchor")
         ),

@@ -2,9 +2,10 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use cxp_controller::Config;
-use cxp_topology::BadValue;
+use cxp_topology::{BadValue, parse_duration};
 
 use super::sampling::Sampling;
 use super::told_to_stop;
@@ -34,6 +35,14 @@ pub struct Controller {
     #[arg(long, env = "CXP_SNAPSHOT_ENTRIES", value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     snapshot_entries: Option<u64>,
 
+    /// The pause between rounds of reconfiguration; 0s turns them off [default: 30s]
+    #[arg(long, env = "CXP_RECONFIGURE_INTERVAL", value_name = "Q", value_parser = parse_duration)]
+    reconfigure_interval: Option<Duration>,
+
+    /// The most paths that one reconfiguration may move; 0 never moves any [default: 64]
+    #[arg(long, env = "CXP_MAX_MOVES", value_name = "N")]
+    max_moves: Option<usize>,
+
     #[command(flatten)]
     sampling: Sampling,
 }
@@ -54,6 +63,9 @@ impl Controller {
         }
         config.sampler = self.sampling.build();
         config.snapshot_entries = self.snapshot_entries.unwrap_or(config.snapshot_entries);
+        config.reconfigure_interval =
+            self.reconfigure_interval.unwrap_or(config.reconfigure_interval);
+        config.most_moves = self.max_moves.unwrap_or(config.most_moves);
         Ok(cxp_controller::run(config, told_to_stop()?).await?)
     }
 }

@@ -79,7 +79,7 @@ async fn show(folder: &Path, output: &Output) -> anyhow::Result<Value> {
         max_latency_us: 75_000,
         ..PathRequest::default()
     };
-    let booked = admitted(remote.request_path(request, None).await?, output)?;
+    let booked = admitted(remote.request_path(request, cxp_proto::new_key()).await?, output)?;
     let (first, first_leg) = check(&remote, &booked.id, output).await?;
 
     let pathlet = first_leg.pathlet_ids.first().context("the path has no pathlet")?;

@@ -9,10 +9,12 @@ mod exchange;
 mod offer;
 mod path;
 mod pathlet;
+mod reconfigure;
 mod replay;
 mod reservation;
 mod sampling;
 mod simulate;
+mod sweep;
 
 use std::io;
 use std::path::PathBuf;
@@ -48,6 +50,10 @@ pub enum Command {
     Replay(replay::Replay),
     /// Admit a scenario's requests without a cluster
     Simulate(simulate::Simulate),
+    /// Compare the algorithms over many sizes, bounds and seeds
+    Sweep(sweep::Sweep),
+    /// Move paths now, to admit waiting ones and shorten detours
+    Reconfigure(reconfigure::Reconfigure),
     /// Check a cluster's ledger and switches
     Audit,
     /// Run one controller
@@ -64,7 +70,11 @@ pub struct Context {
 impl Context {
     fn remote(&self) -> anyhow::Result<Remote> {
         let hint = "give --profile FILE or set CXP_PROFILE; `cxp cluster up --dir D` writes D/operator.toml";
-        let path = self.profile.as_deref().ok_or_else(|| BadValue::new(hint))?;
+        let path = self
+            .profile
+            .as_deref()
+            .filter(|path| !path.as_os_str().is_empty())
+            .ok_or_else(|| BadValue::new(hint))?;
         Ok(Remote(Client::new(&Profile::load(path)?.controllers)?))
     }
 }
@@ -88,6 +98,8 @@ impl Command {
             Self::Exchange(command) => command.run(context).await,
             Self::Replay(replay) => replay.run(context).await,
             Self::Simulate(simulate) => simulate.run(context),
+            Self::Sweep(sweep) => sweep.run(context),
+            Self::Reconfigure(reconfigure) => reconfigure.run(context).await,
             Self::Audit => audit::run(context).await,
             Self::Controller(controller) => controller.run().await,
             Self::Anchor(options) => Err(options.run().await.into()),

@@ -1,9 +1,10 @@
 //! `cxp replay`
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::bail;
+use anyhow::ensure;
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::{Direction, PathRequest, Reservation};
 use cxp_topology::scenario::{REQUESTS, read_requests};
@@ -12,9 +13,11 @@ use serde_json::json;
 use tonic::{Code, Status};
 
 use super::{Context, reservation};
-use crate::output::{count, progress};
+use crate::output::{count, note, progress};
 use crate::remote::{Remote, blame_line};
 use crate::results::{ResultFile, Stitched};
+
+const MOST_ERRORS_SHOWN: usize = 20;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cxp replay examples/demo/requests.csv --out results.csv")]
@@ -38,7 +41,7 @@ struct Reply {
 impl Replay {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let (remote, rows) = (context.remote()?, read_requests(&self.requests)?);
-        let out = ResultFile::create(&self.out)?;
+        let out = ResultFile::create_apart_from(&self.out, [self.requests.clone()])?;
         let requests: Vec<PathRequest> =
             rows.iter().map(|row| (&row.record.request).into()).collect();
         if let Err((first, status)) = remote.check_requests(&requests).await {
@@ -50,7 +53,10 @@ impl Replay {
         let replies = send_all(&remote, requests, self.concurrency.into()).await;
         let per_second = replies.len() as f64 / started.elapsed().as_secs_f64();
 
-        let paths = replies.iter().map(|reply| reply.reservation().and_then(stitched));
+        // If the cluster has gone, the paths that it gave are the best that is known.
+        let mut now = final_paths(&remote).await.unwrap_or_default();
+        let mut path_of = |held: &Reservation| now.remove(&held.id).or_else(|| stitched(held));
+        let paths = replies.iter().map(|reply| reply.reservation().and_then(&mut path_of));
         out.write_embedding(rows.iter().map(|row| &row.record.id).zip(paths))?;
         let accepted = replies.iter().filter_map(Reply::reservation).count();
         let failed = replies.iter().filter(|reply| reply.outcome.is_err()).count();
@@ -70,19 +76,37 @@ impl Replay {
                  {per_second:.0} requests a second; half within {p50:.1} ms, 99% within {p99:.1} ms"
             )
         })?;
-        let mut errors = rows
+        let errors = rows
             .iter()
             .zip(&replies)
             .filter_map(|(row, reply)| Some((row.line, reply.outcome.as_ref().err()?)));
-        match errors.next() {
-            Some((line, status)) => bail!(
-                "{} failed; the first, on line {line}: {}",
-                count(failed, "request"),
-                status.message()
-            ),
-            None => Ok(()),
+        for (line, status) in errors.take(MOST_ERRORS_SHOWN) {
+            note(format!("{} line {line}: {}", self.requests.display(), status.message()));
+        }
+        ensure!(
+            failed == 0,
+            "{} failed, and stand as rejected in the results",
+            count(failed, "request")
+        );
+        Ok(())
+    }
+}
+
+/// Admitting later requests may have moved earlier ones. Pages are read at different times, so only
+/// two listings that agree show paths that were all booked together.
+async fn final_paths(remote: &Remote) -> Result<HashMap<String, Stitched>, Status> {
+    let list = async || -> Result<HashMap<_, _>, Status> {
+        let listed = remote.paths(false).await?;
+        Ok(listed.iter().filter_map(|held| Some((held.id.clone(), stitched(held)?))).collect())
+    };
+    let mut latest = list().await?;
+    for _ in 0..10 {
+        let earlier = std::mem::replace(&mut latest, list().await?);
+        if earlier.iter().all(|(id, path)| latest.get(id).is_none_or(|now| now == path)) {
+            break;
         }
     }
+    Ok(latest)
 }
 
 impl Reply {
@@ -103,7 +127,7 @@ async fn send_all(remote: &Remote, requests: Vec<PathRequest>, concurrency: usiz
         let started = Instant::now();
         let outcome = match cluster_is_gone.get() {
             true => Err(Status::unavailable("not sent, since the cluster is not answering")),
-            false => remote.request_path(request, None).await,
+            false => remote.request_path(request, cxp_proto::new_key()).await,
         };
         if outcome.as_ref().is_err_and(|status| status.code() == Code::Unavailable) {
             cluster_is_gone.set(true);

@@ -1,7 +1,7 @@
 //! A reservation as JSON, as a line of a table, and in full.
 
 use cxp_proto::convert::flow_between;
-use cxp_proto::v1::{Direction, Leg, Refusal, Reservation};
+use cxp_proto::v1::{Direction, Leg, PathRequest, Refusal, Reservation};
 use cxp_topology::Timestamp;
 use serde_json::{Map, Value, json};
 
@@ -52,10 +52,15 @@ pub fn json(reservation: &Reservation) -> Value {
         "bandwidth_mbps": rate(request.bandwidth_kbps).mbps(),
         "max_latency_ms": delay(request.max_latency_us).ms(),
         "flow": flow(reservation),
+        "max_hops": request.max_hops,
+        "avoid_isps": request.avoid_asns,
+        "avoid_ixps": request.avoid_ixps,
+        "pinned": request.pinned,
         "start": request.start_unix_us.map(time),
         "end": request.end_unix_us.map(time),
         "reason": Some(&reservation.reason).filter(|reason| !reason.is_empty()),
         "missing_anchors": reservation.missing_anchors,
+        "offline_anchors": reservation.offline_anchors,
         "created": time(reservation.created_unix_us),
         "ended": reservation.ended_unix_us.map(time),
     });
@@ -97,6 +102,14 @@ pub fn route(leg: &Leg) -> String {
     }
 }
 
+fn conditions(request: &PathRequest) -> String {
+    let isps = request.avoid_asns.iter().map(|asn| format!("AS{asn}"));
+    let avoided = isps.chain(request.avoid_ixps.iter().cloned()).map(|name| format!("not {name}"));
+    let hops = request.max_hops.map(|most| format!("hop limit {most}"));
+    let all = request.pinned.then(|| "pinned".into()).into_iter().chain(hops).chain(avoided);
+    all.collect::<Vec<_>>().join(", ")
+}
+
 pub fn details(reservation: &Reservation) -> String {
     let request = reservation.request.clone().unwrap_or_default();
     let (bandwidth, bound) = (rate(request.bandwidth_kbps), delay(request.max_latency_us));
@@ -105,7 +118,9 @@ pub fn details(reservation: &Reservation) -> String {
         ("state", state(reservation)),
         ("reason", reservation.reason.clone()),
         ("waiting for", reservation.missing_anchors.join(", ")),
+        ("anchors away", reservation.offline_anchors.join(", ")),
         ("request", format!("{} to {}, {bandwidth} within {bound}", request.src, request.dst)),
+        ("conditions", conditions(&request)),
         ("flow", flow(reservation).unwrap_or_default()),
         ("start", request.start_unix_us.map(time).unwrap_or_default()),
         ("end", reservation.ended_unix_us.or(request.end_unix_us).map(time).unwrap_or_default()),

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use cxp_proto::convert::without_item;
 use cxp_proto::{Profile, v1};
 use cxp_topology::{BadValue, Topology};
 use prost::Message;
@@ -18,7 +19,7 @@ use super::process::Process;
 use super::{Cluster, POLL, stop};
 
 const DEFAULT_NODES: usize = 3;
-const READY_TIMEOUT: Duration = Duration::from_secs(120);
+const READY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// `None` keeps what the cluster has.
 #[derive(Clone, Copy, Default)]
@@ -165,7 +166,7 @@ impl Cluster {
         if !self.layout.scenarios.contains(&fingerprint) {
             let remote = self.remote()?;
             remote.put_exchanges(exchanges).await?;
-            remote.advertise_pathlets(pathlets).await?;
+            remote.advertise_pathlets(pathlets).await.map_err(|status| without_item(&status))?;
             remote.advertise_access(access).await?;
             self.layout.scenarios.push(fingerprint);
             self.layout.save(&self.folder)?;
@@ -194,20 +195,23 @@ impl Cluster {
         }
         self.layout.save(&self.folder)?;
         loop {
-            let mut ready = true;
+            let mut awaited = Vec::new();
             for (index, entry) in (0..self.layout.anchors.len()).zip(remote.exchanges().await?) {
                 let is_down = self.anchor(index).pid().is_none();
                 if is_down {
                     self.start_anchor(index, started)?;
                 }
-                ready &= !is_down && entry.anchor_connected;
+                if is_down || !entry.anchor_connected {
+                    awaited.push(self.anchor(index).name);
+                }
             }
-            if ready {
+            if awaited.is_empty() {
                 return Ok(());
             }
             ensure!(
                 Instant::now() < deadline,
-                "not every anchor has connected; see {}",
+                "{} did not connect, and may be paused; see {}",
+                awaited.join(", "),
                 self.folder.join("logs").display()
             );
             sleep(POLL).await;

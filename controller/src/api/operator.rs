@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
 use super::{Api, ticket};
-use crate::leader::Anchors;
+use crate::leader::Leader;
 use crate::state::Serial;
 use crate::stored::PutExchanges;
 use crate::stored::command::Kind;
@@ -28,7 +28,11 @@ impl Api {
 }
 
 /// How a switch differs from what it was sent. `None` if its anchor is not connected.
-async fn audit_switch(anchors: &Anchors, key: IxpKey, ixp: &IxpId) -> Option<Vec<String>> {
+async fn audit_switch(leader: &Leader, key: IxpKey, ixp: &IxpId) -> Option<Vec<String>> {
+    let anchors = &leader.anchors;
+    while leader.is_new() && !anchors.is_connected(key) {
+        tokio::time::sleep(Duration::from_millis(25)).await;
+    }
     let Ok(dump) = timeout(DUMP_TIMEOUT, anchors.dump(key)).await else {
         return Some(vec![format!("the anchor of {ixp} is connected but does not answer")]);
     };
@@ -112,21 +116,34 @@ impl OperatorService for Api {
             .replica
             .study(|state| {
                 let open = state.reservations_from(Serial::MIN).filter(|held| held.ended.is_none());
+                let ids = state.topology().exchanges().map(|at| at.id.clone()).enumerate();
                 let exchanges: Vec<_> =
-                    state.topology().exchanges().map(|at| at.id.clone()).collect();
+                    ids.filter(|(_, ixp)| state.anchor(ixp).is_some()).collect();
                 (state.audit(), open.count() as u64, exchanges)
             })
             .await;
-        let audits = exchanges
-            .iter()
-            .enumerate()
-            .map(|(key, ixp)| audit_switch(&leader.anchors, IxpKey::new(key), ixp));
-        let switches: Vec<_> =
-            futures::future::join_all(audits).await.into_iter().flatten().collect();
-        let switches_checked = switches.len() as u64;
-        violations.extend(switches.into_iter().flatten());
+        let audits =
+            exchanges.iter().map(|(key, ixp)| audit_switch(&leader, IxpKey::new(*key), ixp));
+        let switches = futures::future::join_all(audits).await;
+        let away = exchanges.iter().zip(&switches).filter(|(_, audit)| audit.is_none());
+        let switches_away: Vec<_> = away.map(|((_, ixp), _)| ixp.to_string()).collect();
+        let switches_checked = (switches.len() - switches_away.len()) as u64;
+        violations.extend(switches.into_iter().flatten().flatten());
         violations.truncate(MAX_VIOLATIONS);
-        Ok(Response::new(v1::AuditResponse { reservations, violations, switches_checked }))
+        Ok(Response::new(v1::AuditResponse {
+            reservations,
+            violations,
+            switches_checked,
+            switches_away,
+        }))
+    }
+
+    async fn reconfigure(
+        &self,
+        call: Request<v1::ReconfigureRequest>,
+    ) -> Result<Response<v1::ReconfigureResponse>, Status> {
+        let leader = self.confirmed().await?;
+        leader.reconfigure(&self.replica, call.get_ref().dry_run).await.map(Response::new)
     }
 
     async fn get_node(&self, _: Request<v1::GetNodeRequest>) -> Result<Response<v1::Node>, Status> {

@@ -80,9 +80,9 @@ impl PathService for Api {
         let call = call.into_inner();
         let change = Reroute {
             id: reservation_id(&call.id)?.into(),
-            placements: Vec::new(),
             bandwidth_kbps: call.bandwidth_kbps,
             max_latency_us: call.max_latency_us,
+            ..Reroute::default()
         };
         self.admit(ticket(&call.idempotency_key, &call)?, Task::Modify(change)).await
     }

@@ -44,7 +44,9 @@ impl Api {
         if count > MAX_COUNT {
             return Err(invalid_argument(Invalid::new("count", format!("more than {MAX_COUNT}"))));
         }
-        let reverse = call.direction() == v1::Direction::Reverse;
+        let unknown = |_| invalid_argument(Invalid::new("direction", "there is no such direction"));
+        let reverse =
+            v1::Direction::try_from(call.direction).map_err(unknown)? == v1::Direction::Reverse;
         let direction = if reverse { Direction::Reverse } else { Direction::Forward };
         let leader = self.confirmed().await?;
         tokio::select! {
@@ -109,6 +111,7 @@ fn start(
             return Err(never("is one-way"));
         }
         ReservationState::Failed => return Err(never(&format!("has failed: {}", seen.reason))),
+        ReservationState::Waiting => return Err(never("is waiting for a path")),
         ReservationState::Scheduled => return Err(never("has not started")),
         ReservationState::Pending => return Err(waiting()),
         _ => {}

@@ -1,11 +1,13 @@
 //! Reservations and refusals as clients see them.
 
+use std::collections::BTreeSet;
+
 use cxp_proto::v1::{self, ReservationState};
 use cxp_stitching::Refusal;
 use cxp_topology::{Bandwidth, IxpId, Label};
 
 use crate::leader::Anchors;
-use crate::state::{Direction, Leg, Reservation, Side, Stage, State, slots};
+use crate::state::{Leg, Reservation, Side, Stage, State, slots};
 
 pub(super) fn reservation(held: &Reservation, state: &State, anchors: &Anchors) -> v1::Reservation {
     let mut missing: Vec<&IxpId> = Vec::new();
@@ -16,7 +18,8 @@ pub(super) fn reservation(held: &Reservation, state: &State, anchors: &Anchors) 
     }
     missing.sort_unstable();
     missing.dedup();
-    let offline = missing.iter().filter(|ixp| !anchors.is_synced(state, ixp));
+    let exchanges: BTreeSet<_> = held.targets().flat_map(|leg| leg.route.exchanges()).collect();
+    let offline = exchanges.iter().filter(|ixp| !anchors.is_synced(state, ixp));
     let last_legs = held.ended.iter().flat_map(|ended| &ended.legs);
     let reason = held.failure.as_ref().map(|failure| match &failure.refusal {
         Some(refusal) => format!("{}, and {refusal}", failure.cause),
@@ -45,6 +48,7 @@ pub(super) fn state_of(held: &Reservation) -> ReservationState {
     match (&held.ended, &held.failure) {
         (Some(ended), _) if ended.expired => ReservationState::Expired,
         (Some(_), _) => ReservationState::Released,
+        _ if held.waits_until().is_some() => ReservationState::Waiting,
         (_, Some(failure)) if failure.refusal.is_some() => ReservationState::Failed,
         _ if held.legs.iter().any(|leg| leg.stage == Stage::Booked) => ReservationState::Scheduled,
         _ if slots(&held.request).all(carried) => ReservationState::Active,
@@ -59,10 +63,7 @@ fn leg(held: &Reservation, leg: &Leg) -> v1::Leg {
         |side, ixp| held.terminal(direction, side, ixp).filter(|_| is_circuit).map(Label::value);
     v1::Leg {
         role: v1::Role::Primary.into(),
-        direction: match direction {
-            Direction::Forward => v1::Direction::Forward.into(),
-            Direction::Reverse => v1::Direction::Reverse.into(),
-        },
+        direction: v1::Direction::from(direction).into(),
         ingress_ixp: route.ingress.ixp.to_string(),
         egress_ixp: route.egress.ixp.to_string(),
         pathlet_ids: route.pathlets.iter().map(|pathlet| pathlet.id.to_string()).collect(),

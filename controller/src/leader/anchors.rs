@@ -80,6 +80,10 @@ impl Anchors {
         std::mem::take(&mut self.inner.lock().acknowledgements)
     }
 
+    pub fn is_connected(&self, exchange: IxpKey) -> bool {
+        self.inner.lock().connections.contains_key(&exchange)
+    }
+
     fn version(&self, state: &State, ixp: &IxpId) -> Option<u64> {
         let exchange = state.topology().exchange_key(ixp).ok()?;
         self.inner.lock().connections.get(&exchange)?.version
@@ -88,6 +92,13 @@ impl Anchors {
     /// Whether an exchange's anchor is connected and has confirmed a full set of rules.
     pub fn is_synced(&self, state: &State, ixp: &IxpId) -> bool {
         self.version(state, ixp).is_some()
+    }
+
+    /// The exchanges for which that is not so, in order.
+    pub fn away(&self, state: &State) -> Vec<IxpKey> {
+        let connections = &self.inner.lock().connections;
+        let is_away = |key: &IxpKey| connections.get(key).is_none_or(|at| at.version.is_none());
+        (0..state.topology().exchange_count()).map(IxpKey::new).filter(is_away).collect()
     }
 
     /// The exchanges that have yet to confirm a leg's present stage.

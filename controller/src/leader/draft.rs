@@ -1,6 +1,8 @@
 //! Chooses paths against the applied state plus the decisions of the batch being put together.
 
-use cxp_stitching::{Demand, Path, Refusal, Sampler};
+use std::collections::BTreeSet;
+
+use cxp_stitching::{Demand, Network, Path, Refusal, Sampler};
 use cxp_topology::{Bandwidth, Gate, PathRequest, PathletKey, Timestamp, Window};
 use uuid::Uuid;
 
@@ -17,6 +19,8 @@ pub struct Draft<'a> {
     sampler: &'a mut Sampler,
     now: Timestamp,
     booked: Vec<Booking>,
+    /// The reservations that this batch repairs or moves.
+    touched: BTreeSet<Serial>,
 }
 
 /// A slot to find a path for.
@@ -33,31 +37,45 @@ struct Need {
 
 impl<'a> Draft<'a> {
     pub fn new(state: &'a mut State, sampler: &'a mut Sampler, now: Timestamp) -> Self {
-        Self { state, sampler, now, booked: Vec::new() }
+        Self { state, sampler, now, booked: Vec::new(), touched: BTreeSet::new() }
     }
 
     pub fn state(&self) -> &State {
         self.state
     }
 
-    pub fn decide(&mut self, task: &Task) -> Result<Decision, Rejection> {
+    /// With `may_make_room`, a request that others are in the way of is not yet refused.
+    pub fn decide(&mut self, task: &Task, may_make_room: bool) -> Result<Decision, Rejection> {
         let decided = match task {
             Task::Write(command) => return Ok(Decision::Propose(command.clone())),
             Task::Settle => return Ok(Decision::Answer(Answer::Done(Receipt::default()))),
             Task::Admit(request) => {
                 self.state.check_request(request, self.now)?;
-                let needs = self.needs(request, slots(request), None)?;
-                self.place_all(request, needs).map(|placements| {
+                let mut needs = self.needs(request, slots(request), None)?;
+                let admit = |placements, refusal| {
                     let (id, request) = (Uuid::new_v4().into(), Some((&**request).into()));
-                    Kind::Admit(Admit { id, request, placements })
-                })
+                    Kind::Admit(Admit { id, request, placements, refusal })
+                };
+                match self.try_in_any_order(request, &mut needs) {
+                    Ok(placements) => Ok(admit(placements, None)),
+                    Err(_) if may_make_room && self.would_fit_if_vacant(&needs) => {
+                        return Ok(Decision::Crowded);
+                    }
+                    Err(stuck) => match self.explain(request, &needs, stuck) {
+                        refusal if request.max_wait.is_some() => {
+                            Ok(admit(Vec::new(), Some(refusal.to_string())))
+                        }
+                        refusal => Err(refusal),
+                    },
+                }
             }
             Task::Modify(change) => {
                 let held =
                     self.state.find_open(Uuid::from_slice(&change.id).unwrap_or_default())?;
                 let request = change.amend(held.request.clone())?;
-                let needs = self.needs(&request, slots(&request), Some(held))?;
-                let placed = self.place_all(&request, needs);
+                let mut needs = self.needs(&request, slots(&request), Some(held))?;
+                let placed = self.try_in_any_order(&request, &mut needs);
+                let placed = placed.map_err(|stuck| self.explain(&request, &needs, stuck));
                 placed.map(|placements| Kind::Reroute(Reroute { placements, ..change.clone() }))
             }
         };
@@ -79,7 +97,9 @@ impl<'a> Draft<'a> {
             }
         };
         match self.try_in_any_order(&request, &mut needs) {
-            Ok(placements) => Some(Kind::Reroute(Reroute { id, placements, ..Reroute::default() })),
+            Ok(placements) => self
+                .touch(serial)
+                .then(|| Kind::Reroute(Reroute { id, placements, ..Reroute::default() })),
             Err(stuck) => first_try.then(|| {
                 Kind::Abandon(Abandon {
                     id,
@@ -87,6 +107,53 @@ impl<'a> Draft<'a> {
                 })
             }),
         }
+    }
+
+    /// Notes that this batch changes a reservation, and says whether that is its first change.
+    pub fn touch(&mut self, serial: Serial) -> bool {
+        self.touched.insert(serial)
+    }
+
+    pub fn touched(&self) -> impl Iterator<Item = Serial> {
+        self.touched.iter().copied()
+    }
+
+    /// Books pathlets on trial even if they are full, and says whether they had the room.
+    pub fn claim<'k>(
+        &mut self,
+        pathlets: impl Iterator<Item = &'k PathletKey>,
+        demand: &Demand,
+    ) -> bool {
+        let mut fits = true;
+        for &key in pathlets {
+            self.book((key, demand.bandwidth, demand.window));
+            fits &= !self.state.network().is_overbooked(key, demand.window);
+        }
+        fits
+    }
+
+    /// Lends out the network, which `work` must leave as it was, beside the rest of the state.
+    pub fn experiment<T>(&mut self, work: impl FnOnce(&State, &mut Network) -> T) -> T {
+        let mut network = std::mem::take(self.state.network_mut());
+        let result = work(self.state, &mut network);
+        *self.state.network_mut() = network;
+        result
+    }
+
+    /// A point that [`Self::undo`] can go back to.
+    pub fn mark(&self) -> usize {
+        self.booked.len()
+    }
+
+    fn book(&mut self, (key, bandwidth, window): Booking) {
+        self.state.network_mut().book(&[key], bandwidth, window);
+        self.booked.push((key, bandwidth, window));
+    }
+
+    fn would_fit_if_vacant(&self, needs: &[Need]) -> bool {
+        needs
+            .iter()
+            .all(|need| Sampler::default().find(self.state.vacant(), &need.demand).is_some())
     }
 
     fn needs(
@@ -97,9 +164,7 @@ impl<'a> Draft<'a> {
     ) -> Result<Vec<Need>, Rejection> {
         let topology = self.state.topology();
         let need = |slot: Slot| {
-            let forward = Demand::resolve(topology, request)?;
-            let demand =
-                if slot.direction == Direction::Reverse { forward.reversed() } else { forward };
+            let demand = self.state.demand(request, slot.direction)?;
             let holdings = held.into_iter().flat_map(|held| held.holdings(slot));
             let holdings = holdings
                 .filter_map(|(id, rate)| Some((topology.pathlet_key(id)?, rate, request.window)));
@@ -115,15 +180,6 @@ impl<'a> Draft<'a> {
             })
         };
         slots.map(need).collect()
-    }
-
-    fn place_all(
-        &mut self,
-        request: &PathRequest,
-        mut needs: Vec<Need>,
-    ) -> Result<Vec<Placement>, Refusal> {
-        self.try_in_any_order(request, &mut needs)
-            .map_err(|stuck| self.explain(request, &needs, stuck))
     }
 
     /// The two directions can compete for a pathlet, so each gets a turn to choose first.
@@ -147,7 +203,7 @@ impl<'a> Draft<'a> {
         request: &PathRequest,
         needs: &[Need],
     ) -> Result<Vec<Placement>, usize> {
-        let (mark, mut placements) = (self.booked.len(), Vec::new());
+        let (mark, mut placements) = (self.mark(), Vec::new());
         for (index, need) in needs.iter().enumerate() {
             let Some(path) = self.crediting(need, |draft| draft.choose(need)) else {
                 self.undo(mark);
@@ -156,8 +212,7 @@ impl<'a> Draft<'a> {
             for &key in &path.pathlets {
                 let held = need.held.iter().find(|held| held.0 == key).map(|held| held.1);
                 let more = need.demand.bandwidth.saturating_sub(held.unwrap_or_default());
-                self.state.network_mut().book(&[key], more, need.demand.window);
-                self.booked.push((key, more, need.demand.window));
+                self.book((key, more, need.demand.window));
             }
             placements.push(
                 self.state.route_of(&path, request, need.slot.direction).placement(need.slot),
@@ -167,7 +222,7 @@ impl<'a> Draft<'a> {
     }
 
     fn explain(&mut self, request: &PathRequest, needs: &[Need], stuck: usize) -> Refusal {
-        let mark = self.booked.len();
+        let mark = self.mark();
         _ = self.try_in_order(request, &needs[..stuck]);
         let need = &needs[stuck];
         let refusal =
@@ -199,7 +254,7 @@ impl<'a> Draft<'a> {
         result
     }
 
-    fn undo(&mut self, mark: usize) {
+    pub fn undo(&mut self, mark: usize) {
         for (key, bandwidth, window) in self.booked.drain(mark..) {
             self.state.network_mut().release(&[key], bandwidth, window);
         }

@@ -31,10 +31,14 @@ pub(super) struct Job {
     pub reply: oneshot::Sender<Result<Answer, Rejection>>,
     /// How often its decision has gone stale.
     pub attempts: u32,
+    /// The search for room has been made, so a lack of paths is now final.
+    pub had_its_search: bool,
 }
 
 /// What the leader makes of a task.
 pub enum Decision {
     Propose(Box<Kind>),
     Answer(Answer),
+    /// There is no path now, but there would be if the network were empty.
+    Crowded,
 }

@@ -2,17 +2,23 @@
 //!
 //! - `sequencer`: the one task that proposes. It turns `job`s and `upkeep` into batches.
 //! - `draft`: choosing paths against the state plus the decisions of the batch so far.
+//! - `room`, `rounds`: reconfiguration on refusal and at intervals. Both plan over `tenants`, and
+//!   `plan` carries out their steps.
 //! - `anchors`: who is connected and what each has confirmed. `session` serves one of them.
 
 mod anchors;
 mod draft;
 mod job;
+mod plan;
+mod room;
+mod rounds;
 mod sequencer;
 mod session;
+mod tenants;
 mod upkeep;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use openraft::ServerState;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -36,8 +42,12 @@ const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Leader {
     pub term: u64,
+    elected: Instant,
     pub anchors: Arc<Anchors>,
     jobs: mpsc::Sender<Job>,
+    plans: mpsc::Sender<plan::Plan>,
+    most_moves: usize,
+    round_lock: tokio::sync::Mutex<()>,
 }
 
 pub fn not_leading() -> Status {
@@ -49,7 +59,10 @@ impl Leader {
     pub async fn submit(&self, ticket: Option<Ticket>, task: Task) -> Result<Answer, Status> {
         let (reply, answer) = oneshot::channel();
         let answered = async {
-            self.jobs.send(Job { ticket, task, reply, attempts: 0 }).await.ok()?;
+            self.jobs
+                .send(Job { ticket, task, reply, attempts: 0, had_its_search: false })
+                .await
+                .ok()?;
             answer.await.ok()
         };
         match tokio::time::timeout(COMMIT_TIMEOUT, answered).await {
@@ -58,6 +71,11 @@ impl Leader {
                 "no majority has confirmed the write; it may yet take effect",
             )),
         }
+    }
+
+    /// Whether anchors may still be on their way from the last leader.
+    pub fn is_new(&self) -> bool {
+        self.elected.elapsed() < Duration::from_secs(5)
     }
 
     /// Completes when this term's leadership ends.
@@ -78,14 +96,31 @@ pub async fn lead_when_elected(
     while let Ok(vote) = status.wait_for(|now| leads(now.state)).await.map(|now| now.vote) {
         let (term, anchors) = (vote.leader_id.term, Arc::<Anchors>::default());
         let (jobs, queue) = mpsc::channel(QUEUE_LENGTH);
-        let sequencer =
-            Sequencer::new(raft.clone(), replica.clone(), anchors.clone(), &config, queue);
+        let (plans, planned) = mpsc::channel(1);
+        let sequencer = Sequencer::new(
+            raft.clone(),
+            replica.clone(),
+            anchors.clone(),
+            &config,
+            (queue, planned),
+        );
+        let (most_moves, round_lock) = (config.most_moves, Default::default());
+        let leader = Arc::new(Leader {
+            term,
+            elected: Instant::now(),
+            anchors,
+            jobs,
+            plans,
+            most_moves,
+            round_lock,
+        });
         let ready = || {
             tracing::info!(term, "leading");
-            leadership.send_replace(Some(Arc::new(Leader { term, anchors, jobs })));
+            leadership.send_replace(Some(leader.clone()));
         };
         tokio::select! {
             () = sequencer.run(ready) => {}
+            () = leader.reconfigure_every(config.reconfigure_interval, &replica), if !config.reconfigure_interval.is_zero() => {}
             _ = status.wait_for(|now| !leads(now.state) || now.vote != vote) => {}
         }
         if leadership.send_replace(None).is_some() {

@@ -15,6 +15,8 @@ use tokio::sync::mpsc;
 use super::anchors::Anchors;
 use super::draft::Draft;
 use super::job::{Answer, Decision, Job, Task};
+use super::plan::Plan;
+use super::room::Room;
 use super::upkeep::Upkeep;
 use crate::Config;
 use crate::raft::Raft;
@@ -38,6 +40,10 @@ pub(super) struct Sequencer {
     anchors: Arc<Anchors>,
     sampler: Sampler,
     upkeep: Upkeep,
+    room: Room,
+    plans: mpsc::Receiver<Plan>,
+    /// The last round changed the state or the plans, so a plan may be able to go on.
+    stirred: bool,
     queue: mpsc::Receiver<Job>,
     /// Taken from the queue, and to be decided before the rest of it.
     next: VecDeque<Job>,
@@ -59,10 +65,11 @@ impl Sequencer {
         replica: Replica,
         anchors: Arc<Anchors>,
         config: &Config,
-        queue: mpsc::Receiver<Job>,
+        (queue, plans): (mpsc::Receiver<Job>, mpsc::Receiver<Plan>),
     ) -> Self {
+        let room = Room::new(config.most_moves);
         let (sampler, upkeep, next) = (config.sampler.clone(), Upkeep::default(), VecDeque::new());
-        Self { raft, replica, anchors, sampler, upkeep, queue, next }
+        Self { raft, replica, anchors, sampler, upkeep, room, plans, stirred: false, queue, next }
     }
 
     /// Calls `ready` once the state is up to date, and returns when this node stops leading.
@@ -86,12 +93,14 @@ impl Sequencer {
         let state = self.replica.state.read().await;
         let (busy, timer) = (self.upkeep.is_due(&state), state.index().timers.first());
         drop(state);
-        if busy || !self.next.is_empty() {
+        let planning = self.room.has_queue() || (self.stirred && self.room.has_plans());
+        if busy || planning || !self.next.is_empty() {
             return tokio::task::yield_now().await;
         }
         let sleep = timer.map_or(LONGEST_SLEEP, |(due, _)| due.since(Timestamp::now()));
         tokio::select! {
             Some(job) = self.queue.recv() => self.next.push_back(job),
+            Some(plan) = self.plans.recv() => self.room.adopt(plan),
             () = self.anchors.acknowledged() => {}
             () = tokio::time::sleep(sleep.min(LONGEST_SLEEP)) => {}
         }
@@ -106,6 +115,8 @@ impl Sequencer {
         let mut upkeep = self.upkeep.confirmations(&state, &self.anchors);
         let mut draft = Draft::new(&mut state, &mut self.sampler, now);
         upkeep.extend(self.upkeep.repairs(&mut draft));
+        self.plans.try_recv().into_iter().for_each(|plan| self.room.adopt(plan));
+        upkeep.extend(self.room.advance(&mut draft, &mut self.next));
         for kind in upkeep {
             round.propose(Command { ticket: None, kind: Some(kind) }, None);
         }
@@ -121,9 +132,16 @@ impl Sequencer {
             let decision = match job.ticket.as_ref().and_then(|ticket| draft.state().recall(ticket))
             {
                 Some(outcome) => outcome.map(|receipt| Decision::Answer(Answer::Done(receipt))),
-                None => draft.decide(&job.task),
+                None => draft.decide(&job.task, !job.had_its_search),
             };
+            if let (Task::Admit(request), Ok(Decision::Propose(_) | Decision::Answer(_))) =
+                (&job.task, &decision)
+            {
+                let refused = matches!(decision, Ok(Decision::Answer(Answer::Refused(_))));
+                self.room.record(request.bandwidth, refused);
+            }
             match decision {
+                Ok(Decision::Crowded) => self.room.enqueue(job),
                 Ok(Decision::Propose(kind)) => {
                     let command = Command { ticket: job.ticket.clone(), kind: Some(*kind) };
                     bytes += command.encoded_len();
@@ -133,6 +151,9 @@ impl Sequencer {
                 Err(rejection) => round.answers.push((job, Err(rejection))),
             }
         }
+        self.stirred =
+            round.clock_is_due || !round.batch.commands.is_empty() || self.room.has_queue();
+        self.room.search(&mut draft, &self.anchors, &mut self.next);
         round
     }
 

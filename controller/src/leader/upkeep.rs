@@ -18,8 +18,8 @@ const MOST_REPAIRS: usize = 256;
 pub(super) struct Upkeep {
     /// Reservations for which some anchor has confirmed something.
     acknowledged: BTreeSet<Serial>,
-    /// The next failed reservation to try in the pass under way.
-    retry_from: Option<Serial>,
+    /// The next failed or waiting reservation to try in the pass under way.
+    retry_from: Option<(Queue, Serial)>,
     /// The state's count of windfalls when the last pass began.
     windfalls: Option<u64>,
 }
@@ -29,7 +29,7 @@ impl Upkeep {
         let queued = |queue| state.index().queues.under(queue).next().is_some();
         !self.acknowledged.is_empty()
             || queued(Queue::Displaced)
-            || (queued(Queue::Failed)
+            || ((queued(Queue::Failed) || queued(Queue::Waiting))
                 && (self.retry_from.is_some() || self.windfalls != Some(state.windfalls())))
     }
 
@@ -62,11 +62,11 @@ impl Upkeep {
         let (queues, windfalls) = (&draft.state().index().queues, Some(draft.state().windfalls()));
         let mut due: Vec<_> = queues.under(Queue::Displaced).take(MOST_REPAIRS).collect();
         if self.retry_from.is_none() && self.windfalls != windfalls {
-            (self.retry_from, self.windfalls) = (Some(Serial::MIN), windfalls);
+            (self.retry_from, self.windfalls) = (Some((Queue::Failed, Serial::MIN)), windfalls);
         }
         if let Some(first) = self.retry_from {
-            let mut failed = queues.under_from(Queue::Failed, first);
-            due.extend(failed.by_ref().take(MOST_REPAIRS));
+            let mut failed = queues.onwards_from(first);
+            due.extend(failed.by_ref().take(MOST_REPAIRS).map(|(_, serial)| serial));
             self.retry_from = failed.next();
         }
         due.into_iter().filter_map(|serial| draft.repair(serial)).collect()

@@ -7,7 +7,7 @@ use cxp_topology::{BadValue, Bandwidth, Invalid, IxpId, Label, Latency, PathRequ
 use uuid::Uuid;
 
 use super::claims::Claim;
-use super::reservation::Terminal;
+use super::reservation::{Failure, Terminal};
 use super::{Outcome, Rejection, Reservation, Route, Serial, Side, Slot, State, slots};
 use crate::stored::{Abandon, Admit, Confirm, Placement, Receipt, Reroute};
 
@@ -19,6 +19,10 @@ type Drawn = Vec<(usize, Label)>;
 
 fn about(serial: Serial) -> Receipt {
     Receipt { serials: vec![serial.0], ..Receipt::default() }
+}
+
+fn slot_of(placement: &Placement) -> Slot {
+    placement.slot.unwrap_or_default().into()
 }
 
 fn uuid(bytes: &[u8]) -> Result<Uuid, Invalid> {
@@ -76,14 +80,24 @@ impl State {
         if self.serials.contains_key(&id) {
             return Err(Rejection::Stale(format!("the id {id} is taken")));
         }
-        let reservation = Reservation::new(id, self.next_serial, request, self.now.time);
-        let receipt = self.place_all(reservation, &admit.placements, true)?;
+        let mut reservation = Reservation::new(id, self.next_serial, request, self.now.time);
+        let waits = admit.refusal.is_some() && reservation.waits_until().is_some();
+        if waits {
+            let cause = "it is waiting in the queue".into();
+            reservation.failure = Some(Failure { cause, refusal: admit.refusal.clone() });
+        }
+        let receipt = self.place_all(reservation, &admit.placements, !waits)?;
         self.next_serial.0 += 1;
         Ok(receipt)
     }
 
     pub(super) fn reroute(&mut self, reroute: &Reroute) -> Outcome {
         let mut reservation = self.find_open(uuid(&reroute.id)?)?.clone();
+        if reroute.voluntary
+            && !reroute.placements.iter().all(|to| reservation.is_at_rest(slot_of(to)))
+        {
+            return Err(Rejection::Stale("it is pinned, or already moving".into()));
+        }
         let request = reroute.amend(reservation.request.clone())?;
         let amended = std::mem::replace(&mut reservation.request, request) != reservation.request;
         self.place_all(reservation, &reroute.placements, amended)
@@ -117,7 +131,6 @@ impl State {
         new_terms: bool,
     ) -> Outcome {
         let mut drawn = Drawn::new();
-        let slot_of = |placement: &Placement| Slot::from(placement.slot.unwrap_or_default());
         let mut placed = 0;
         for slot in slots(&reservation.request) {
             match placements.iter().find(|placement| slot_of(placement) == slot) {

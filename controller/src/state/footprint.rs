@@ -17,6 +17,8 @@ pub enum Queue {
     Displaced,
     /// A repair found nothing, and is worth another try when capacity returns.
     Failed,
+    /// It has never had a path, and gets its turn after those that have.
+    Waiting,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -66,6 +68,7 @@ impl Footprint {
             awaited: awaited.filter_map(|(id, version)| Some((key(id)?, version))).collect(),
             queue: reservation.failure.as_ref().map(|failure| match failure.refusal {
                 None => Queue::Displaced,
+                Some(_) if reservation.waits_until().is_some() => Queue::Waiting,
                 Some(_) => Queue::Failed,
             }),
             timer: reservation.next_event(),

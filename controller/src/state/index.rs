@@ -33,8 +33,8 @@ impl<K: Copy + Ord> Filed<K> {
         self.0.range((first, Serial::MIN)..=(last, Serial::MAX)).map(|(_, serial)| *serial)
     }
 
-    pub fn under_from(&self, key: K, first: Serial) -> impl Iterator<Item = Serial> {
-        self.0.range((key, first)..=(key, Serial::MAX)).map(|(_, serial)| *serial)
+    pub fn onwards_from(&self, first: (K, Serial)) -> impl Iterator<Item = (K, Serial)> {
+        self.0.range(first..).copied()
     }
 
     pub fn first(&self) -> Option<(K, Serial)> {

@@ -3,6 +3,7 @@
 use std::iter;
 use std::time::Duration;
 
+use cxp_proto::v1;
 use cxp_topology::{Access, Bandwidth, IxpId, Label, Latency, Pathlet, Timestamp};
 
 /// Time for packets still queued in a switch, on top of the leg's own latency.
@@ -12,6 +13,15 @@ const DRAIN_MARGIN: Duration = Duration::from_millis(250);
 pub enum Direction {
     Forward,
     Reverse,
+}
+
+impl From<Direction> for v1::Direction {
+    fn from(direction: Direction) -> Self {
+        match direction {
+            Direction::Forward => Self::Forward,
+            Direction::Reverse => Self::Reverse,
+        }
+    }
 }
 
 /// One of the jobs that a reservation needs a leg for. Legs come and go; slots stay.

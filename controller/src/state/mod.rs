@@ -69,9 +69,12 @@ pub struct State {
     // The rest follows from the above, or is local to this replica.
     serials: HashMap<Uuid, Serial>,
     network: Network,
+    /// The same pathlets with nothing booked.
+    vacant: Network,
     index: Index,
     changes: Vec<Change>,
     windfalls: u64,
+    offers: u64,
 }
 
 impl State {
@@ -132,6 +135,10 @@ impl State {
         &self.network
     }
 
+    pub fn vacant(&self) -> &Network {
+        &self.vacant
+    }
+
     /// For the leader's trial bookings, which it must undo before it lets go of the state.
     pub fn network_mut(&mut self) -> &mut Network {
         &mut self.network
@@ -166,6 +173,11 @@ impl State {
     /// A count that grows whenever a request that was refused might now fit.
     pub fn windfalls(&self) -> u64 {
         self.windfalls
+    }
+
+    /// A count that grows whenever a pathlet or access pathlet is changed or withdrawn.
+    pub fn offers(&self) -> u64 {
+        self.offers
     }
 
     pub fn take_changes(&mut self) -> Vec<Change> {

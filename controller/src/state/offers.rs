@@ -6,9 +6,10 @@ use std::net::SocketAddr;
 
 use cxp_proto::convert::Field;
 use cxp_proto::v1;
+use cxp_stitching::Network;
 use cxp_topology::{
     Access, Asn, BadValue, Exchange, Invalid, IxpId, Label, MAX_EXCHANGES, Pathlet, PathletId,
-    PathletKey, Window, parse_prefix,
+    PathletKey, Topology, Window, parse_prefix,
 };
 
 use super::{Change, Leg, Outcome, Rejection, Route, Serial, State};
@@ -40,8 +41,13 @@ impl State {
     pub(super) fn put_exchanges(&mut self, wire: &[v1::Exchange]) -> Outcome {
         let identity = ("id", |exchange: &Exchange| exchange.id.clone());
         let fresh = sift(wire, identity, |wire| {
-            let exchange = Exchange::try_from(wire)?;
-            let known = self.topology.exchange(&exchange.id) == Some(&exchange);
+            let mut exchange = Exchange::try_from(wire)?;
+            let old = self.topology.exchange(&exchange.id);
+            exchange.location = exchange.location.or(old.and_then(|old| old.location));
+            if let Some(old) = old.filter(|_| exchange.name.is_empty()) {
+                exchange.name = old.name.clone();
+            }
+            let known = old == Some(&exchange);
             Ok((exchange, known))
         })?;
         let added = fresh.iter().filter(|new| self.topology.exchange(&new.id).is_none()).count();
@@ -57,9 +63,14 @@ impl State {
 
     pub(super) fn add_exchange(&mut self, exchange: Exchange, next: Label) -> Result<(), Invalid> {
         self.topology.put_exchange(exchange)?;
-        self.network.set_exchanges(self.topology.exchange_count());
+        self.follow_topology(|network, topology| network.set_exchanges(topology.exchange_count()));
         self.next_labels.resize(self.topology.exchange_count(), next);
         Ok(())
+    }
+
+    fn follow_topology(&mut self, change: impl Fn(&mut Network, &Topology)) {
+        change(&mut self.network, &self.topology);
+        change(&mut self.vacant, &self.topology);
     }
 
     pub(super) fn register_anchor(&mut self, hello: &v1::Hello) -> Outcome {
@@ -103,7 +114,7 @@ impl State {
 
     pub(super) fn add_pathlet(&mut self, pathlet: Pathlet) -> Result<(), Invalid> {
         let key = self.topology.add_pathlet(pathlet)?;
-        self.network.add(&self.topology, key);
+        self.follow_topology(|network, topology| network.add(topology, key));
         Ok(())
     }
 
@@ -129,7 +140,7 @@ impl State {
             ..old
         })?;
         self.topology.update_pathlet(key, new.clone())?;
-        self.network.update(&self.topology, key);
+        self.follow_topology(|network, topology| network.update(topology, key));
         self.windfalls += 1;
 
         let users: Vec<_> = self.index.users.under(key).collect();
@@ -152,7 +163,8 @@ impl State {
         for &serial in &users {
             self.edit(serial, |held, now| held.break_legs(uses(&id), &cause, now));
         }
-        self.network.remove(key);
+        self.follow_topology(|network, _| network.remove(key));
+        self.offers += 1;
         self.topology.remove_pathlet(&id);
         Ok(self.displaced_among(&users))
     }
@@ -210,6 +222,7 @@ impl State {
 
     /// Copies the present terms into these reservations' legs, and breaks those that no longer do.
     fn reassess(&mut self, serials: &[Serial], cause: &str) {
+        self.offers += 1;
         for &serial in serials {
             let held = &self.reservations[&serial];
             let renewed = |leg: &Leg| {

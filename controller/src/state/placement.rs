@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use cxp_stitching::{Demand, Path};
-use cxp_topology::{Access, Asn, Endpoint, Gate, PathRequest, Pathlet, parse_prefix};
+use cxp_topology::{Access, Asn, Endpoint, Gate, Invalid, PathRequest, Pathlet, parse_prefix};
 
 use super::leg::End;
 use super::{Direction, Rejection, Route, Slot, State};
@@ -55,6 +55,12 @@ impl Route {
 }
 
 impl State {
+    /// What one direction of a request asks of a sampler.
+    pub fn demand(&self, request: &PathRequest, direction: Direction) -> Result<Demand, Invalid> {
+        let forward = Demand::resolve(&self.topology, request)?;
+        Ok(if direction == Direction::Reverse { forward.reversed() } else { forward })
+    }
+
     /// Spells out a path that a sampler found for one direction of a request.
     pub fn route_of(&self, path: &Path, request: &PathRequest, direction: Direction) -> Route {
         let end = |endpoint, gate: &Gate| End {

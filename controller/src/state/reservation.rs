@@ -1,6 +1,7 @@
 //! A reservation, and how its legs succeed one another. Capacity and labels are the caller's job.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use cxp_topology::{
     Bandwidth, Endpoint, FlowMatch, IxpId, Label, PathRequest, PathletId, Timestamp,
@@ -8,6 +9,9 @@ use cxp_topology::{
 use uuid::Uuid;
 
 use super::leg::{Direction, Leg, Moment, Route, Slot, Stage};
+
+/// A move that its anchors have not confirmed by then is undone.
+const MOVE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A reservation's place in the order of admission.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -128,12 +132,54 @@ impl Reservation {
         held
     }
 
+    /// The deadline of a request that is in the queue for its first path.
+    pub fn waits_until(&self) -> Option<Timestamp> {
+        let wait = self.request.max_wait.filter(|_| self.next_leg == 0 && self.ended.is_none());
+        wait.map(|wait| self.created + wait)
+    }
+
+    /// The leg that the broker may move for its own ends: none if it is pinned or already moving.
+    pub fn movable_leg(&self, slot: Slot) -> Option<&Leg> {
+        let older =
+            |leg: &Leg| leg.slot == slot && !leg.is_target() && leg.stage != Stage::Removing;
+        self.target(slot).filter(|_| !self.request.pinned && !self.legs.iter().any(older))
+    }
+
+    /// Whether the broker may move it this instant.
+    pub fn is_at_rest(&self, slot: Slot) -> bool {
+        self.movable_leg(slot).is_some_and(|leg| leg.stage != Stage::Steering)
+    }
+
+    /// The moves that could be undone, because the old leg is still good, and when they time out.
+    fn undoable_moves(&self) -> impl Iterator<Item = (Slot, Timestamp)> {
+        let still_good = |old: &&Leg| {
+            let PathRequest { bandwidth, max_latency, .. } = self.request;
+            old.stage == Stage::Replaced
+                && !old.broken
+                && old.bandwidth == bandwidth
+                && old.route.latency() <= max_latency
+        };
+        let successors =
+            self.legs.iter().filter(still_good).filter_map(|old| self.target(old.slot));
+        successors.map(|new| (new.slot, new.since.time + MOVE_TIMEOUT))
+    }
+
+    fn expiry(&self) -> Option<Timestamp> {
+        let end = self.request.window.bounds().1.filter(|_| self.ended.is_none());
+        end.into_iter().chain(self.waits_until()).min()
+    }
+
     /// When the clock next matters to it.
     pub fn next_event(&self) -> Option<Timestamp> {
-        let (start, end) = self.request.window.bounds();
-        let start = start.filter(|_| self.legs.iter().any(|leg| leg.stage == Stage::Booked));
+        let start = self
+            .request
+            .window
+            .bounds()
+            .0
+            .filter(|_| self.legs.iter().any(|leg| leg.stage == Stage::Booked));
         let drained = self.legs.iter().filter_map(Leg::drained_at);
-        drained.chain(start).chain(end.filter(|_| self.ended.is_none())).min()
+        let timeouts = self.undoable_moves().map(|(_, at)| at);
+        drained.chain(timeouts).chain(start).chain(self.expiry()).min()
     }
 
     /// Gives a slot a new leg. The old one carries the traffic until the new one is ready.
@@ -205,7 +251,7 @@ impl Reservation {
 
     pub fn end(&mut self, expired: bool, now: Moment) {
         if self.ended.is_none() {
-            let at = if expired { self.request.window.end } else { now.time };
+            let at = self.expiry().filter(|_| expired).unwrap_or(now.time);
             self.ended = Some(Ended { at, expired, legs: self.targets().cloned().collect() });
             self.failure = None;
             self.remove(|_| true, now);
@@ -214,8 +260,15 @@ impl Reservation {
 
     /// Does what is due by now.
     pub fn tick(&mut self, now: Moment) {
-        if self.request.window.end <= now.time {
+        if self.expiry().is_some_and(|at| at <= now.time) {
             self.end(true, now);
+        }
+        let overdue: Vec<_> = self.undoable_moves().filter(|(_, at)| *at <= now.time).collect();
+        for (slot, _) in overdue {
+            self.remove(|leg| leg.slot == slot && leg.is_target(), now);
+            let old =
+                self.legs.iter_mut().filter(|leg| (leg.slot, leg.stage) == (slot, Stage::Replaced));
+            old.for_each(|leg| leg.enter(Stage::Steering, now));
         }
         self.start_if_due(now);
         self.remove(|leg| leg.drained_at().is_some_and(|at| at <= now.time), now);

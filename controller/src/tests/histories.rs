@@ -19,6 +19,7 @@ fn random_request(rng: &mut Rng, now: Timestamp) -> PathRequest {
     PathRequest {
         window,
         bidirectional: rng.u8(..4) == 0,
+        max_wait: (rng.u8(..4) == 0).then(|| Duration::from_millis(rng.u64(1..5000))),
         ..request(&from, &to, rng.u64(1..50), rng.u32(5..50))
     }
 }

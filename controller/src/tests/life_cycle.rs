@@ -197,7 +197,7 @@ fn a_request_that_makes_no_sense_is_refused_with_the_field_named() {
     ];
     for (field, wire) in cases {
         let admit =
-            crate::stored::Admit { id: vec![0; 16], request: Some(wire), placements: vec![] };
+            crate::stored::Admit { id: vec![0; 16], request: Some(wire), ..Default::default() };
         let outcome = rig.commit(Kind::Admit(admit));
         assert!(
             matches!(&outcome, Err(Rejection::Invalid(bad)) if bad.field == field),
@@ -228,4 +228,51 @@ fn the_audit_notices_a_booking_that_no_leg_holds() {
     let key = rig.state.topology().pathlet_key(&"ac".parse().unwrap()).unwrap();
     rig.state.network_mut().book(&[key], Bandwidth::from_kbps(1), Window::ALWAYS);
     assert_eq!(rig.state.audit(), ["the ledger of pathlet ac is not the sum of its legs"]);
+}
+
+#[test]
+fn a_move_that_is_never_confirmed_is_undone() {
+    let mut rig = triangle();
+    let serial = rig.request(request("a", "c", 100, 50)).unwrap();
+    rig.settle();
+    let Kind::Admit(elsewhere) =
+        rig.decide(Task::Admit(request("a", "c", 100, 50).into())).unwrap().unwrap()
+    else {
+        panic!()
+    };
+    let id = rig.held(serial).id.into();
+    let reroute = Kind::Reroute(Reroute {
+        id,
+        placements: elsewhere.placements,
+        voluntary: true,
+        ..Default::default()
+    });
+    rig.commit(reroute.clone()).unwrap();
+    assert!(matches!(rig.commit(reroute), Err(Rejection::Stale(_))), "it is already moving");
+    rig.wait(Duration::from_secs(10));
+    assert_eq!(
+        (rig.path(serial), rig.booked("ab"), rig.traffic("a")),
+        (vec!["ac"], 0, vec![vec!["ac".into()]])
+    );
+}
+
+#[test]
+fn a_request_waits_until_there_is_room_or_its_time_is_up() {
+    let mut rig = Rig::new(vec![pathlet("ab", "a", "b", 100, 10)]);
+    let [holder, patient, hasty] = [1, 60, 5].map(|seconds| {
+        rig.request(PathRequest {
+            max_wait: Some(Duration::from_secs(seconds)),
+            ..request("a", "b", 100, 50)
+        })
+        .unwrap()
+    });
+    rig.wait(Duration::from_secs(5));
+    assert_eq!(
+        [holder, patient, hasty].map(|serial| rig.held(serial).ended.is_some()),
+        [false, false, true]
+    );
+    rig.release(holder);
+    rig.repair(patient);
+    rig.wait(Duration::from_secs(60));
+    assert_eq!(rig.path(patient), ["ab"]);
 }

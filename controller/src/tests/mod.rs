@@ -98,10 +98,10 @@ impl Rig {
     }
 
     fn decide(&mut self, task: Task) -> Result<Result<Kind, Refusal>, Rejection> {
-        match Draft::new(&mut self.state, &mut Sampler::default(), self.now).decide(&task)? {
+        match Draft::new(&mut self.state, &mut Sampler::default(), self.now).decide(&task, false)? {
             Decision::Propose(command) => Ok(Ok(*command)),
             Decision::Answer(Answer::Refused(refusal)) => Ok(Err(refusal)),
-            Decision::Answer(answer) => panic!("{answer:?}"),
+            _ => panic!("{task:?} had no decision"),
         }
     }
 

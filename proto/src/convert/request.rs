@@ -1,6 +1,7 @@
 //! Path requests and flow matches.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
 
 use cxp_topology::{
     Asn, Bandwidth, Endpoint, FlowMatch, Invalid, Latency, PathRequest, Timestamp, Window,
@@ -72,6 +73,8 @@ impl From<&PathRequest> for v1::PathRequest {
             avoid_ixps: request.avoid_exchanges.iter().map(ToString::to_string).collect(),
             start_unix_us: start.map(Timestamp::micros),
             end_unix_us: end.map(Timestamp::micros),
+            pinned: request.pinned,
+            max_wait_us: request.max_wait.map(|wait| wait.as_micros() as u64),
         }
     }
 }
@@ -99,6 +102,8 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
             max_hops: wire.max_hops,
             avoid_isps: isps.collect::<Result<_, _>>()?,
             avoid_exchanges: exchanges.collect::<Result<_, _>>()?,
+            pinned: wire.pinned,
+            max_wait: wire.max_wait_us.map(Duration::from_micros),
         };
         request.validate().map(|()| request)
     }

@@ -5,7 +5,7 @@ use cxp_topology::{Bandwidth, Window};
 use super::calendar::Calendar;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Account {
+pub(crate) struct Account {
     pub offered: Bandwidth,
     /// Booked with no start and no end. Most bookings are, and they never touch the calendar.
     standing: Bandwidth,

@@ -13,7 +13,7 @@ use std::sync::OnceLock;
 
 use cxp_topology::{Bandwidth, Latency, PathletKey, Topology, Window};
 
-use self::account::Account;
+pub(crate) use self::account::Account;
 pub(crate) use self::bundle::{Bundle, Lane};
 use self::matrix::{CLASSES, classes_within, floor_of};
 pub(crate) use self::matrix::{Matrix, Micros, UNREACHABLE};
@@ -113,6 +113,10 @@ impl Network {
         self.accounts[key.index()].free(window)
     }
 
+    pub fn is_overbooked(&self, key: PathletKey, window: Window) -> bool {
+        self.booked(key, window) > self.offered(key)
+    }
+
     /// Whether another network has the same offer and the same bookings on a pathlet.
     pub fn agrees_with(&self, other: &Self, key: PathletKey) -> bool {
         self.accounts.get(key.index()) == other.accounts.get(key.index())
@@ -136,6 +140,11 @@ impl Network {
         self.pairs.len()
     }
 
+    /// One more than the highest pathlet key.
+    pub(crate) fn keys(&self) -> usize {
+        self.accounts.len()
+    }
+
     pub(crate) fn latency(&self, key: PathletKey) -> Latency {
         Latency::from_micros(self.places[key.index()].latency as u32)
     }
@@ -143,6 +152,10 @@ impl Network {
     pub(crate) fn ends(&self, key: PathletKey) -> (usize, usize) {
         let Place { from, to, .. } = self.places[key.index()];
         (from as usize, to as usize)
+    }
+
+    pub(crate) fn bundles(&self) -> &[Bundle] {
+        &self.bundles
     }
 
     /// Empty where no pathlet joins the two.

@@ -22,7 +22,7 @@ pub(crate) fn find(view: &View<'_>) -> Option<Path> {
 }
 
 /// The fastest path with no pathlet at all, if it meets the bound.
-pub(super) fn at_one_exchange(view: &View<'_>) -> Option<Path> {
+pub(crate) fn at_one_exchange(view: &View<'_>) -> Option<Path> {
     let mut sinks = view.sinks().peekable();
     let mut best: Option<(&Gate, &Gate)> = None;
     let mut bound = view.bound();

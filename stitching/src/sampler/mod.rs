@@ -107,7 +107,7 @@ impl Sampler {
 
     /// Repeats a search, each time without the pathlets of the paths so far.
     fn disjoint(&self, mut view: View<'_>, find: impl Fn(&View<'_>) -> Option<Path>) -> Vec<Path> {
-        let next = || find(&view).inspect(|path| view.removed.extend(&path.pathlets));
+        let next = || find(&view).inspect(|path| view.set_aside(&path.pathlets));
         std::iter::from_fn(next).take(self.paths).collect()
     }
 

@@ -1,5 +1,7 @@
 //! The algorithms against brute force, on small random worlds.
 
+mod moves;
+mod packing;
 mod samplers;
 mod world;
 

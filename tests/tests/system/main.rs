@@ -6,4 +6,5 @@ mod failover;
 mod harness;
 mod packets;
 mod real_data;
+mod reconfiguration;
 mod reservations;

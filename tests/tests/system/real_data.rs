@@ -23,6 +23,9 @@ const SCENARIOS: [(&str, u64, u64); 8] = [
     ("--ixps 229 --latency 100 150 --requests 50000", 36_033, 36_857),
 ];
 
+/// The best offline packings that a reference program found for the first six.
+const OFFLINE: [u64; 6] = [6004, 7716, 8463, 7270, 8126, 15_569];
+
 #[track_caller]
 fn tool(site: &Site, line: &str) -> Vec<u8> {
     let tools =
@@ -118,4 +121,17 @@ fn a_cluster_of_28_exchanges_takes_10_000_requests_and_keeps_them() {
     let stitched =
         after.as_array().unwrap().iter().find(|path| path["pathlets"][1].is_string()).unwrap();
     assert!(site.assert_pings(text(&stitched["id"])) >= stitched["latency_ms"].as_f64().unwrap());
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn reconfiguration_beats_online_admission_and_heurpaths_nears_the_reference() {
+    for ((arguments, ..), reference) in SCENARIOS.into_iter().zip(OFFLINE) {
+        let site = scenario(arguments);
+        let modes = ["", "--reconfigure", "--offline heurpaths --time-limit 20s"];
+        let [online, moved, packed] =
+            modes.map(|mode| accepted(&site, &format!("simulate net {mode}")));
+        println!("{arguments}: online {online}, reconfigured {moved}, offline {packed}");
+        assert!(moved > online && packed * 1000 >= reference * 997, "{arguments}");
+    }
 }

@@ -72,7 +72,7 @@ fn an_anchor_that_was_away_ends_up_with_exactly_the_desired_rules() {
 #[test]
 fn a_request_gets_both_directions_and_keeps_clear_of_what_it_avoids() {
     let site = Site::cluster(TRIANGLE, "--nodes 1");
-    let id = site.book(&format!("{A_TO_C} --bidirectional"));
+    let id = site.book(&format!("{A_TO_C} --bidirectional --pin"));
     assert_eq!(site.wait_for(&id, "active")["reverse"]["pathlets"], json!(["ca"]));
     assert_eq!(site.ok(&format!("path ping {id} --reverse"))["received"], 5);
     for (option, cause) in [

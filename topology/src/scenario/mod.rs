@@ -2,6 +2,7 @@
 
 mod generated;
 mod records;
+mod scaled;
 #[cfg(test)]
 mod tests;
 
@@ -111,6 +112,11 @@ fn read_unique<T, Id: Eq + Hash>(
         Ok(())
     })?;
     Ok(rows)
+}
+
+/// The four files of a scenario, whether or not they are there.
+pub fn files(folder: &Path) -> [PathBuf; 4] {
+    ["ixps.csv", "pathlets.csv", "access.csv", "requests.csv"].map(|name| file(folder, name))
 }
 
 /// The folder's file of that name, in any letter case.

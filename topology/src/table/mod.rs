@@ -214,5 +214,19 @@ fn find_header(path: &Path, text: &str, columns: &[Column]) -> Result<Header, Fi
     if let Some(twice) = columns.iter().find(|column| header.positions(column).count() > 1) {
         return error(twice.name, "the column is there twice".into());
     }
+    let unknown =
+        header.cells.iter().filter(|cell| !columns.iter().any(|known| known.is_called(cell)));
+    for cell in unknown {
+        let mut absent = columns.iter().filter(|column| header.positions(column).next().is_none());
+        let is_near = |column: &&Column| {
+            strsim::normalized_levenshtein(column.name, &cell.to_lowercase()) >= 0.75
+        };
+        if let Some(Column { name, .. }) = absent.find(is_near) {
+            tracing::warn!(
+                "{}: the column {cell:?} is ignored (did you mean {name:?}?)",
+                path.display()
+            );
+        }
+    }
     Ok(header)
 }

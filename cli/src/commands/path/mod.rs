@@ -5,11 +5,11 @@ mod request;
 use std::time::Duration;
 
 use anyhow::ensure;
-use cxp_proto::is_transient;
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::{
     Direction, ModifyPathRequest, PingPathRequest, PingPathResponse, Reservation, ReservationState,
 };
+use cxp_proto::{is_transient, new_key};
 use cxp_topology::{Bandwidth, Latency};
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
@@ -28,7 +28,7 @@ const RECONNECTION_TIMEOUT: Duration = Duration::from_millis(300);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Reserve a path, and wait until it is active
+    /// Reserve a path, and give its anchors a moment to confirm it
     Request(Box<Request>),
     /// Show one reservation
     #[command(after_help = "Example:\n  cxp path show \"$id\" --json")]
@@ -66,7 +66,7 @@ pub enum Command {
         #[arg(long)]
         reverse: bool,
     },
-    /// Print a line for each change to one reservation, or to any
+    /// Print the present state of one reservation or of all, then a line for each change
     #[command(after_help = "Example:\n  cxp path watch --json")]
     Watch { id: Option<String> },
 }
@@ -79,8 +79,21 @@ impl Command {
         };
         match self {
             Self::Request(request) => {
-                let outcome = remote.request_path(request.to_wire(), request.key).await?;
-                show(activated(&remote, admitted(outcome, output)?).await)
+                let key = request.key.clone().unwrap_or_else(new_key);
+                let outcome = remote.request_path(request.to_wire(), key.clone()).await.map_err(
+                    |status| {
+                        let advice = format!(
+                            "{}; to try again without booking twice, add --key {key}",
+                            status.message()
+                        );
+                        if is_transient(&status) { Status::unavailable(advice) } else { status }
+                    },
+                )?;
+                let held = activated(&remote, admitted(outcome, output)?).await;
+                let is_open = held.ended_unix_us.is_none();
+                show(held)?;
+                ensure!(is_open, "the reservation has ended");
+                Ok(())
             }
             Self::Modify { id, bandwidth, latency } => {
                 let bandwidth_kbps = bandwidth.map(Bandwidth::kbps);
@@ -144,13 +157,16 @@ pub async fn activated(remote: &Remote, mut latest: Reservation) -> Reservation 
 }
 
 async fn watch(remote: &Remote, id: String, output: &Output) -> anyhow::Result<()> {
+    let mut printed = std::collections::HashMap::new();
     loop {
         let mut changes = remote.watch_paths(id.clone()).await?;
         let ended: Status = loop {
             match changes.message().await {
                 Ok(Some(changed)) => {
-                    let text = || reservation::row(&changed).join("  ");
-                    if !output.event(reservation::json(&changed), text)? {
+                    let line = reservation::row(&changed).join("  ");
+                    let is_news =
+                        printed.insert(changed.id.clone(), line.clone()).as_ref() != Some(&line);
+                    if is_news && !output.event(reservation::json(&changed), || &line)? {
                         return Ok(());
                     }
                 }

@@ -1,8 +1,11 @@
 //! The arguments of `cxp path request`.
 
+use std::time::Duration;
+
 use cxp_proto::v1;
 use cxp_topology::{
-    Asn, Bandwidth, Endpoint, IxpId, Latency, Timestamp, parse_prefix, parse_protocol,
+    Asn, Bandwidth, Endpoint, IxpId, Latency, Timestamp, parse_duration, parse_prefix,
+    parse_protocol,
 };
 use ipnet::IpNet;
 
@@ -44,6 +47,12 @@ pub struct Request {
     /// Exchanges to keep clear of
     #[arg(long, value_name = "IXP,...", value_delimiter = ',')]
     avoid_ixp: Vec<IxpId>,
+    /// Never move it, except to repair it
+    #[arg(long)]
+    pin: bool,
+    /// If there is no path now, queue for this long, such as 10min
+    #[arg(long, value_name = "Q", value_parser = parse_duration)]
+    wait: Option<Duration>,
     /// Makes the command safe to run again: the same key gives the same reservation
     #[arg(long)]
     pub key: Option<String>,
@@ -93,6 +102,8 @@ impl Request {
             avoid_ixps: self.avoid_ixp.iter().map(ToString::to_string).collect(),
             start_unix_us: self.start.map(Timestamp::micros),
             end_unix_us: self.end.map(Timestamp::micros),
+            pinned: self.pin,
+            max_wait_us: self.wait.map(|wait| wait.as_micros() as u64),
         }
     }
 }
