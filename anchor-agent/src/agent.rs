@@ -1,150 +1,246 @@
-//! The anchor's loop: connect, sync, apply, acknowledge, and connect again.
+//! The anchor's loop. It never waits for the controller, so probing and failover go on without one.
 
-use std::net::SocketAddr;
-use std::time::Duration;
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
 use cxp_proto::v1::anchor_message::Kind as Report;
-use cxp_proto::v1::anchor_service_client::AnchorServiceClient;
 use cxp_proto::v1::controller_message::Kind as Order;
-use cxp_proto::v1::{Acknowledgement, AnchorMessage, Hello, RuleDump, RuleUpdate};
-use cxp_proto::{Client, MAX_RULES_MESSAGE, ProfileError, is_transient};
-use cxp_topology::{BadValue, IxpId};
+use cxp_proto::v1::{
+    Acknowledgement, Counters, InstalledRule, Measurements, ProbeArrival, Rule, RuleDump,
+    RuleUpdate, SendProbe,
+};
+use cxp_topology::Timestamp;
+use prost::Message;
+use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
-use tokio_stream::StreamExt;
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Code, Status};
 
 use crate::diff::Changes;
-use crate::switch::Switch;
+use crate::monitor::{Monitor, Probe, Purpose};
+use crate::switch::{Disconnected, Event, Rejected, Switch};
+use crate::uplink::Reports;
 
-#[derive(Debug, thiserror::Error)]
-pub enum AnchorError {
-    #[error(transparent)]
-    Profile(#[from] ProfileError),
-    #[error(transparent)]
-    Option(#[from] BadValue),
-    #[error("cannot listen on {address}: {error}")]
-    Listen { address: SocketAddr, error: std::io::Error },
-    #[error("another anchor has taken over this exchange")]
-    Replaced,
-}
-
-impl AnchorError {
-    pub fn is_bad_input(&self) -> bool {
-        matches!(self, Self::Profile(_) | Self::Option(_))
-    }
-}
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+/// Reading counters is slow on a real switch, so with many rules they are read less often.
+const COUNTER_TIME_PER_RULE: Duration = Duration::from_millis(1);
 
 pub(crate) struct Agent<S> {
-    client: Client,
-    hello: Hello,
     switch: S,
-    /// The highest Raft term that has sent rules.
-    term: u64,
+    monitor: Monitor,
+    echoes: UdpSocket,
+    /// What the controller wants. Until it has said, the switch is left as it was found.
+    rules: HashMap<u32, Rule>,
+    version: Option<u64>,
+    reports: Option<Reports>,
+    counters: HashMap<u32, Counters>,
+    report_due: Instant,
+    counters_due: Instant,
 }
 
 impl<S: Switch> Agent<S> {
-    pub fn new(client: Client, ixp: IxpId, address: SocketAddr, switch: S) -> Self {
-        let hello = Hello { ixp: ixp.to_string(), data_address: address.to_string() };
-        Self { client, hello, switch, term: 0 }
+    pub fn new(switch: S, monitor: Monitor, echoes: UdpSocket) -> Self {
+        let (now, (rules, version, reports, counters)) = (Instant::now(), Default::default());
+        Self {
+            switch,
+            monitor,
+            echoes,
+            rules,
+            version,
+            reports,
+            counters,
+            report_due: now,
+            counters_due: now,
+        }
     }
 
-    pub async fn run(mut self) -> AnchorError {
+    /// Returns when the orders end.
+    pub async fn run(mut self, mut orders: mpsc::Receiver<(Order, Reports)>) {
+        let mut buffer = [0; 512];
         loop {
-            let Err(status) = self.session().await;
-            if status.code() == Code::Aborted {
-                return AnchorError::Replaced;
+            let due =
+                self.monitor.next_due().map_or(self.report_due, |due| due.min(self.report_due));
+            tokio::select! {
+                // What has already arrived is heard before anything is declared silent.
+                biased;
+                Ok(length) = self.echoes.recv(&mut buffer) => {
+                    if let Ok(echo) = Probe::decode(&buffer[..length]) {
+                        self.monitor.hear(&echo, Instant::now());
+                    }
+                }
+                order = orders.recv() => match order {
+                    Some((order, reports)) => self.obey(order, reports).await,
+                    None => return,
+                },
+                event = self.switch.event() => self.notice(event).await,
+                () = tokio::time::sleep_until(due.into()) => {}
             }
-            let pause = if is_transient(&status) {
-                tracing::warn!("no controller, forwarding goes on: {}", status.message());
-                self.client.move_on();
-                50
-            } else {
-                tracing::warn!("cannot attach, trying again: {}", status.message());
-                1000
-            };
-            tokio::time::sleep(Duration::from_millis(pause)).await;
+            if due <= Instant::now() {
+                self.tick().await;
+            }
         }
     }
 
-    async fn session(&mut self) -> Result<std::convert::Infallible, Status> {
-        let attach = |channel| {
-            let (reports, receiver) = mpsc::channel(256);
-            let hello = tokio_stream::once(Report::Hello(self.hello.clone()));
-            let stream = hello.chain(ReceiverStream::new(receiver));
-            let stream = stream.map(|report| AnchorMessage { kind: Some(report) });
-            let mut service =
-                AnchorServiceClient::new(channel).max_decoding_message_size(MAX_RULES_MESSAGE);
-            async move { Ok(service.attach(stream).await?.map(|orders| (reports, orders))) }
+    async fn obey(&mut self, order: Order, reports: Reports) {
+        self.reports = Some(reports);
+        match order {
+            Order::RuleUpdate(update) => self.update(update).await,
+            Order::SendProbe(order) => self.ping(order),
+            Order::SendMeasurements(_) => self.report_measurements(HashMap::new()),
+            Order::DumpRules(_) => {
+                let held = self.switch.counters().await.unwrap_or_default().into_iter().map(
+                    |(label, counters)| {
+                        let rule = self
+                            .rules
+                            .get(&label)
+                            .cloned()
+                            .unwrap_or(Rule { label, ..Rule::default() });
+                        InstalledRule { rule: Some(rule), counters: Some(counters) }
+                    },
+                );
+                self.report_surely(Report::RuleDump(RuleDump { rules: held.collect() }));
+            }
+        }
+    }
+
+    async fn update(&mut self, update: RuleUpdate) {
+        let RuleUpdate {
+            version,
+            complete,
+            mut removed_labels,
+            rules,
+            impaired_outputs,
+            impaired_inputs,
+            ..
+        } = update;
+        if complete {
+            tracing::info!(version, rules = rules.len(), "syncing");
+            removed_labels = Changes::between(self.rules.values().cloned(), rules.clone()).removed;
+            // A new leader has seen no counters.
+            self.counters.clear();
+        }
+        let now = Instant::now();
+        for old in removed_labels.iter().filter_map(|label| self.rules.remove(label)) {
+            self.monitor.replace(Some(&old), None, now);
+        }
+        let labels: Vec<_> = rules.iter().map(|rule| rule.label).collect();
+        for rule in rules {
+            self.monitor.replace(self.rules.get(&rule.label), Some(&rule), now);
+            self.rules.insert(rule.label, rule);
+        }
+        self.monitor.set_impaired(impaired_outputs, impaired_inputs, now);
+        self.version = Some(version);
+        let put = self.as_switched(labels);
+        let outcome = match complete {
+            true => self.switch.sync(put).await,
+            false => self.switch.apply(Changes { removed: removed_labels, put }).await,
         };
-        let (reports, mut orders) = self.client.call(attach).await?;
-        let closed = || Status::unavailable("the controller closed the session");
-        loop {
-            let report = tokio::select! {
-                order = orders.message() => self.obey(order?.ok_or_else(closed)?.kind).await?,
-                arrival = self.switch.probe_arrival() => Some(Report::ProbeArrival(arrival)),
-            };
-            if let Some(report) = report {
-                reports.send(report).await.map_err(|_| closed())?;
+        self.acknowledge(outcome);
+    }
+
+    /// These rules as the switch is to hold them: a standby ingress has only its chosen output.
+    fn as_switched(&self, labels: impl IntoIterator<Item = u32>) -> Vec<Rule> {
+        let rules = labels.into_iter().filter_map(|label| self.rules.get(&label));
+        rules.map(|rule| self.monitor.narrow(rule)).collect()
+    }
+
+    fn acknowledge(&self, outcome: Result<Rejected, Disconnected>) {
+        if let (Some(version), Ok(rejected)) = (self.version, outcome) {
+            for (label, reason) in rejected.iter().take(3) {
+                tracing::warn!(label, "the switch rejected a rule: {reason}");
+            }
+            self.report_surely(Report::Acknowledgement(Acknowledgement { version, rejected }));
+        }
+    }
+
+    async fn notice(&mut self, event: Event) {
+        match event {
+            Event::Reconnected if self.version.is_some() => {
+                let outcome = self.switch.sync(self.as_switched(self.rules.keys().copied())).await;
+                self.acknowledge(outcome);
+            }
+            Event::Reconnected => {}
+            Event::Probe { label, message, at } => {
+                let Ok(probe) = Probe::decode(message.as_slice()) else { return };
+                let probe = probe.arrived(at);
+                let echo_to =
+                    match (probe.purpose(), label.and_then(|label| self.rules.get(&label))) {
+                        (Purpose::Ping, _) => {
+                            return self.report(Report::ProbeArrival(ProbeArrival {
+                                probe_id: probe.number,
+                                latency_us: probe.latency_us,
+                            }));
+                        }
+                        (Purpose::Heartbeat, Some(rule)) => {
+                            rule.ingress_monitor_address.parse().ok()
+                        }
+                        (Purpose::Pathlet, _) => self.monitor.upstream_of(&probe.pathlet_id),
+                        _ => None,
+                    };
+                // Echoes go only where the controller has said, whatever a packet claims.
+                if let Some(address) = echo_to {
+                    _ = self.echoes.try_send_to(&probe.encode_to_vec(), address);
+                }
             }
         }
     }
 
-    async fn obey(&mut self, order: Option<Order>) -> Result<Option<Report>, Status> {
-        Ok(match order {
-            Some(Order::RuleUpdate(update)) => {
-                Some(Report::Acknowledgement(self.update(update).await?))
-            }
-            Some(Order::DumpRules(_)) => {
-                Some(Report::RuleDump(RuleDump { rules: self.switch.dump().await }))
-            }
-            Some(Order::SendProbe(probe)) => {
-                self.switch.send_probe(probe).await;
-                None
-            }
-            // A newer controller may know more orders.
-            None => None,
-        })
-    }
-
-    async fn update(&mut self, update: RuleUpdate) -> Result<Acknowledgement, Status> {
-        let RuleUpdate { term, version, .. } = update;
-        if term < self.term {
-            let problem = format!("refusing rules from term {term} after term {}", self.term);
-            return Err(Status::failed_precondition(problem));
-        }
-        self.term = term;
-        let changes = if update.complete {
-            tracing::info!(term, version, rules = update.rules.len(), "syncing");
-            let installed = self.switch.dump().await.into_iter().filter_map(|held| held.rule);
-            Changes::between(installed, update.rules)
-        } else {
-            Changes::of_delta(update)
+    fn ping(&mut self, order: SendProbe) {
+        let Some(rule) = self.rules.get(&order.label) else { return };
+        let in_use = self.monitor.narrow(rule).outputs.first().map(|output| output.leg_index);
+        let Some(output) =
+            rule.outputs.iter().find(|output| Some(output.leg_index) == order.leg_index.or(in_use))
+        else {
+            return;
         };
-        self.switch.apply(changes).await;
-        Ok(Acknowledgement { version })
+        let access =
+            rule.input.as_ref().filter(|_| rule.classifier.is_some() && order.leg_index.is_none());
+        let access_us = access.map_or(0, |link| link.latency_us);
+        self.switch.probe(
+            output,
+            access_us,
+            &Probe::ping(order.probe_id, Timestamp::now()).encode_to_vec(),
+        );
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use cxp_proto::v1::Rule;
+    async fn tick(&mut self) {
+        let (now, switch) = (Instant::now(), &mut self.switch);
+        let news =
+            self.monitor.tick(now, |output, probe| switch.probe(output, 0, &probe.encode_to_vec()));
+        if !news.switched.is_empty() {
+            let put = self.as_switched(news.switched.iter().copied());
+            _ = self.switch.apply(Changes { removed: Vec::new(), put }).await;
+            tracing::info!(labels = ?news.switched, "switched legs");
+        }
+        let mut changed = HashMap::new();
+        if self.counters_due <= now
+            && self.report_due <= now
+            && self.reports.as_ref().is_some_and(|to| !to.is_closed())
+        {
+            changed = self.switch.counters().await.unwrap_or_default();
+            let before = std::mem::replace(&mut self.counters, changed.clone());
+            changed.retain(|label, now| before.get(label).copied().unwrap_or_default() != *now);
+            self.counters_due = now + COUNTER_TIME_PER_RULE * self.rules.len() as u32;
+        }
+        if news.silence_changed || self.report_due <= now {
+            self.report_due = now + REPORT_INTERVAL;
+            if !self.monitor.is_idle() || !changed.is_empty() {
+                self.report_measurements(changed);
+            }
+        }
+    }
 
-    use super::*;
-    use crate::software::{Config, SoftwareSwitch};
+    fn report_measurements(&mut self, counters: HashMap<u32, Counters>) {
+        let pathlets = self.monitor.take_measurements();
+        self.report(Report::Measurements(Measurements { pathlets, counters }));
+    }
 
-    #[tokio::test]
-    async fn rules_from_a_deposed_leader_are_refused() {
-        let listen = "127.0.0.1:0".parse().unwrap();
-        let config = Config { listen, deliveries: [].into(), emulate_latency: false };
-        let switch = SoftwareSwitch::start(config).unwrap();
-        let client = Client::new(&[listen.to_string()]).unwrap();
-        let mut agent = Agent::new(client, "a".parse().unwrap(), listen, switch);
-        let update =
-            |term, rules| RuleUpdate { term, complete: true, rules, ..RuleUpdate::default() };
+    /// Dropped if the controller is not keeping up, with room left for what must not be.
+    fn report(&self, report: Report) {
+        if self.reports.as_ref().is_some_and(|to| to.capacity() > to.max_capacity() / 2) {
+            self.report_surely(report);
+        }
+    }
 
-        agent.update(update(5, vec![Rule { label: 16, ..Rule::default() }])).await.unwrap();
-        assert!(agent.update(update(4, vec![])).await.is_err());
-        assert_eq!(agent.switch.dump().await.len(), 1);
+    fn report_surely(&self, report: Report) {
+        self.reports.as_ref().map(|to| to.try_send(report));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use cxp_proto::v1::{Rule, RuleUpdate};
+use cxp_proto::v1::Rule;
 
 /// Removals come first, so that a flow can pass from one rule to another in one step.
 #[derive(Debug, Default, PartialEq)]
@@ -19,10 +19,6 @@ impl Changes {
             installed.into_iter().map(|rule| (rule.label, rule)).collect();
         wanted.retain(|rule| extra.remove(&rule.label).as_ref() != Some(rule));
         Self { removed: extra.into_keys().collect(), put: wanted }
-    }
-
-    pub fn of_delta(update: RuleUpdate) -> Self {
-        Self { removed: update.removed_labels, put: update.rules }
     }
 }
 

@@ -1,16 +1,20 @@
 //! Keeps one exchange's switch equal to the rules that the controller wants on it.
 //!
 //! - `options`: the command line, shared by `cxp anchor` and `cxp-anchor`.
-//! - `agent`: connects, syncs, applies, acknowledges, and connects again.
-//! - `diff`: what must change on a switch, as a plain function.
-//! - `switch`: what the agent needs of a data plane.
+//! - `agent`: applies rules, acknowledges them, and runs the monitor, with or without a controller.
+//! - `uplink`: the session with the controller, and the next one after that.
+//! - `monitor`: probes pathlets, and picks the live leg of each standby path.
+//! - `switch`: what the agent needs of a data plane, and `diff`: what must change on one.
 //! - `software`: the built-in switch, which forwards MPLS in UDP.
+//! - `openflow`: the driver for Open vSwitch and hardware.
 
 mod agent;
 mod diff;
+mod monitor;
+mod openflow;
 mod options;
 mod software;
 mod switch;
+mod uplink;
 
-pub use agent::AnchorError;
-pub use options::{Options, log_to_stderr};
+pub use options::{AnchorError, Options, log_to_stderr};

@@ -4,12 +4,18 @@ use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use cxp_proto::{Client, Profile};
-use cxp_topology::{Asn, BadValue, IxpId};
+use cxp_proto::v1::Hello;
+use cxp_proto::{Client, Profile, ProfileError};
+use cxp_topology::{Asn, BadValue, Handoff, IxpId};
+use tokio::net::UdpSocket;
 use tracing_subscriber::EnvFilter;
 
-use crate::agent::{Agent, AnchorError};
+use crate::agent::Agent;
+use crate::monitor::Monitor;
+use crate::openflow::{Member, OpenFlowSwitch, Ports, Target, parse_member};
 use crate::software::{self, SoftwareSwitch};
+use crate::switch::Switch;
+use crate::uplink;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
@@ -25,7 +31,7 @@ pub struct Options {
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',')]
     controller: Vec<String>,
 
-    /// Where the software switch takes MPLS in UDP
+    /// Where the software switch takes MPLS in UDP; echoes of probes come to the same IP address
     #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:0")]
     listen: SocketAddr,
 
@@ -40,6 +46,30 @@ pub struct Options {
     /// Hold each packet for the advertised latency of its pathlet
     #[arg(long)]
     emulate_latency: bool,
+
+    /// A file of emulated faults, with lines like "p1 cut" or "p2 50ms"
+    #[arg(long, value_name = "FILE", requires = "emulate_latency")]
+    impairments: Option<PathBuf>,
+
+    /// Drive an OpenFlow 1.3 switch instead of the software switch
+    #[arg(long, value_name = "tcp:IP:PORT|unix:FILE", conflicts_with_all = ["deliver", "emulate_latency"])]
+    openflow: Option<Target>,
+
+    /// An ISP's member port on that switch, and its router's MAC address; may be repeated
+    #[arg(long, value_name = "ASN=PORT[/VLAN][@MAC]", value_parser = parse_member, requires = "openflow")]
+    member: Vec<(Asn, Member)>,
+
+    /// The port on that switch where clients whose endpoint is this exchange connect
+    #[arg(long, value_name = "PORT[/VLAN]", requires = "openflow")]
+    circuit_port: Option<Handoff>,
+
+    /// The UDP port for echoes of probes [default: any]
+    #[arg(long, value_name = "PORT", default_value_t = 0, hide_default_value = true)]
+    monitor_port: u16,
+
+    /// The most probes a second, for all pathlets together; each gets up to 10
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
+    probe_rate: u32,
 }
 
 fn parse_delivery(text: &str) -> Result<(Option<Asn>, SocketAddr), BadValue> {
@@ -47,34 +77,83 @@ fn parse_delivery(text: &str) -> Result<(Option<Asn>, SocketAddr), BadValue> {
     Ok((asn.map(str::parse).transpose()?, address.parse().map_err(BadValue::new)?))
 }
 
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum AnchorError {
+    #[error(transparent)]
+    Profile(#[from] ProfileError),
+    #[error(transparent)]
+    Option(#[from] BadValue),
+    #[error("cannot listen on {address}: {error}")]
+    Listen { address: SocketAddr, error: std::io::Error },
+    #[error("another anchor has taken over this exchange")]
+    Replaced,
+}
+
+impl AnchorError {
+    pub fn is_bad_input(&self) -> bool {
+        matches!(self, Self::Profile(_) | Self::Option(_))
+    }
+}
+
 impl Options {
     /// Runs the anchor for as long as it can. With no controller it keeps forwarding.
     pub async fn run(self) -> AnchorError {
-        match self.start() {
-            Ok(agent) => agent.run().await,
-            Err(error) => error,
-        }
+        self.serve().await.err().unwrap_or(AnchorError::Replaced)
     }
 
-    fn start(self) -> Result<Agent<SoftwareSwitch>, AnchorError> {
+    async fn serve(self) -> Result<(), AnchorError> {
         let controllers = match &self.profile {
             Some(path) if self.controller.is_empty() => Profile::load(path)?.controllers,
-            _ => self.controller,
+            _ => self.controller.clone(),
         };
         let client = Client::new(&controllers)?;
         if self.advertise.unwrap_or(self.listen).ip().is_unspecified() {
             return Err(BadValue::new("other anchors need --advertise to reach this one").into());
         }
+        if let Some(target) = self.openflow.clone() {
+            let ports = Ports {
+                members: self.member.iter().copied().collect(),
+                circuits: self.circuit_port,
+            };
+            return self.drive(OpenFlowSwitch::connect(target, ports).await, None, client).await;
+        }
         let config = software::Config {
             listen: self.listen,
-            deliveries: self.deliver.into_iter().collect(),
+            deliveries: self.deliver.iter().copied().collect(),
             emulate_latency: self.emulate_latency,
+            impairments: self.impairments.clone(),
         };
         let switch = SoftwareSwitch::start(config)
             .map_err(|error| AnchorError::Listen { address: self.listen, error })?;
         let address = self.advertise.unwrap_or(switch.address());
         tracing::info!(ixp = %self.ixp, %address, "the software switch is up");
-        Ok(Agent::new(client, self.ixp, address, switch))
+        self.drive(switch, Some(address), client).await
+    }
+
+    async fn drive(
+        &self,
+        switch: impl Switch,
+        data: Option<SocketAddr>,
+        client: Client,
+    ) -> Result<(), AnchorError> {
+        let address = SocketAddr::new(self.listen.ip(), self.monitor_port);
+        let failed = |error| AnchorError::Listen { address, error };
+        let echoes = UdpSocket::bind(address).await.map_err(failed)?;
+        let monitor = SocketAddr::new(
+            self.advertise.unwrap_or(address).ip(),
+            echoes.local_addr().map_err(failed)?.port(),
+        );
+        let hello = Hello {
+            ixp: self.ixp.to_string(),
+            data_address: data.map(|address| address.to_string()).unwrap_or_default(),
+            monitor_address: monitor.to_string(),
+            abilities: Some(switch.abilities()),
+        };
+        Agent::new(switch, Monitor::new(self.probe_rate), echoes)
+            .run(uplink::start(client, hello))
+            .await;
+        Ok(())
     }
 }
 

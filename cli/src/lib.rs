@@ -3,11 +3,13 @@
 //! - `commands`: one module for each subcommand, with its arguments and its output.
 //! - `remote`: the calls that they make to a cluster.
 //! - `local`: a cluster of processes on this machine.
+//! - `lab`: the same on real switches, in namespaces of its own.
 //! - `output`, `exit`: what goes to standard output, and with which status the process ends.
 //! - `quantity`, `results`: quantities on the command line, and the file of results.
 
 mod commands;
 mod exit;
+mod lab;
 mod local;
 mod output;
 mod quantity;

@@ -222,6 +222,18 @@ impl Remote {
         call!(self, PathServiceClient::new, watch_paths, v1::WatchPathsRequest { id })
     }
 
+    pub async fn trace_path(
+        &self,
+        id: String,
+    ) -> Result<Vec<v1::trace_path_response::Hop>, Status> {
+        Ok(call!(self, PathServiceClient::new, trace_path, v1::TracePathRequest { id })?.hops)
+    }
+
+    pub async fn compliance(&self) -> Result<Vec<v1::Compliance>, Status> {
+        Ok(call!(self, IspServiceClient::new, list_compliance, v1::ListComplianceRequest {})?
+            .records)
+    }
+
     pub async fn ping_path(
         &self,
         ping: v1::PingPathRequest,

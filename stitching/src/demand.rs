@@ -40,7 +40,7 @@ impl Demand {
         Ok(Self {
             sources: topology.gates(&request.from).map_err(|bad| bad.at("src"))?.into_owned(),
             sinks: topology.gates(&request.to).map_err(|bad| bad.at("dst"))?.into_owned(),
-            bandwidth: request.bandwidth,
+            bandwidth: request.bandwidth_per_leg(),
             max_latency: request.max_latency,
             window: request.window,
             max_hops: request.max_hops,

@@ -10,11 +10,13 @@ use crate::view::View;
 use crate::{Avoid, Demand, Network, Path};
 
 /// Each alternative relaxes one condition of the demand and keeps the others.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Refusal {
     bandwidth: Bandwidth,
     max_latency: Latency,
     on_the_way_back: bool,
+    /// Set where single paths are not what is lacking.
+    cause: Option<String>,
     is_restricted: bool,
     /// The least latency bound that would fit.
     pub fastest: Option<Latency>,
@@ -45,6 +47,7 @@ impl Refusal {
             bandwidth: demand.bandwidth,
             max_latency: demand.max_latency,
             on_the_way_back: false,
+            cause: None,
             is_restricted: demand.max_hops.is_some() || demand.avoid != Avoid::default(),
             fastest,
             widest,
@@ -52,6 +55,11 @@ impl Refusal {
             fits_without_avoiding: demand.avoid != Avoid::default() && anywhere().is_some(),
             compromise: (fastest.is_none() && widest.is_none()).then(compromise).flatten(),
         }
+    }
+
+    /// A refusal with a cause of its own, and no alternatives.
+    pub fn because(cause: String) -> Self {
+        Self { cause: Some(cause), ..Self::default() }
     }
 
     /// Says that it is the reverse direction of a request that has no path.
@@ -95,6 +103,9 @@ impl fmt::Display for Refusal {
         let Self { bandwidth, max_latency, .. } = self;
         if self.on_the_way_back {
             write!(f, "on the way back, ")?;
+        }
+        if let Some(cause) = &self.cause {
+            return f.write_str(cause);
         }
         let path = if self.is_restricted { "allowed path" } else { "path" };
         match self.fastest {

@@ -1,6 +1,6 @@
 //! The network as one demand may use it.
 
-use cxp_topology::{Gate, PathletKey};
+use cxp_topology::{Asn, Gate, PathletKey};
 
 use crate::network::{Lane, Matrix, Micros, UNREACHABLE};
 use crate::{Demand, Network, Path};
@@ -14,6 +14,8 @@ pub(crate) struct View<'a> {
     removed: Vec<PathletKey>,
     /// Pairs of exchanges that are set aside whole.
     pub closed: Vec<(usize, usize)>,
+    /// ISPs that may give access but not transit.
+    pub barred_carriers: Vec<Asn>,
 }
 
 pub(crate) fn micros(gate: &Gate) -> Micros {
@@ -28,6 +30,7 @@ impl<'a> View<'a> {
             matrix: network.matrix(demand.bandwidth),
             removed: Vec::new(),
             closed: Vec::new(),
+            barred_carriers: Vec::new(),
         }
     }
 
@@ -82,6 +85,7 @@ impl<'a> View<'a> {
         lanes.iter().filter(move |lane| {
             lane.room >= bandwidth
                 && !avoid.isps.contains(&lane.asn)
+                && !self.barred_carriers.contains(&lane.asn)
                 && !avoid.pathlets.contains(&lane.key)
                 && self.removed.binary_search(&lane.key).is_err()
                 && self.network.free(lane.key, window) >= bandwidth

@@ -1,7 +1,7 @@
 //! What cxp talks about, and the files that describe it.
 //!
 //! - `id`, `units`, `time`: the small values, which are valid once built.
-//! - `pathlet`, `access`, `request`, `flow`: what ISPs offer and what clients ask for.
+//! - `pathlet`, `access`, `request`, `flow`, `protection`: what ISPs offer and what clients ask for.
 //! - `graph`: the [`Topology`], a multigraph of exchanges and pathlets.
 //! - [`table`]: the one CSV reader.
 //! - [`scenario`]: the files of a scenario folder.
@@ -12,6 +12,7 @@ mod graph;
 mod id;
 mod invalid;
 mod pathlet;
+mod protection;
 mod request;
 pub mod scenario;
 pub mod table;
@@ -24,6 +25,7 @@ pub use graph::{IxpKey, MAX_EXCHANGES, PathletKey, Topology};
 pub use id::{Asn, IxpId, Label, PathletId, RequestId, RiskGroup};
 pub use invalid::{BadValue, Invalid};
 pub use pathlet::{Exchange, Handoff, Location, Pathlet};
+pub use protection::{Diversity, Protection};
 pub use request::{Endpoint, PathRequest};
 pub use time::{Timestamp, Window, parse_duration};
 pub use units::{Bandwidth, Latency, Money, Rounding};

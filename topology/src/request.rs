@@ -5,7 +5,9 @@ use std::net::IpAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::{Asn, BadValue, Bandwidth, FlowMatch, Invalid, IxpId, Latency, Window};
+use crate::{
+    Asn, BadValue, Bandwidth, Diversity, FlowMatch, Invalid, IxpId, Latency, Protection, Window,
+};
 
 const MAX_AVOIDED: usize = 1024;
 const MAX_WAIT: Duration = Duration::from_secs(366 * 86_400);
@@ -67,6 +69,8 @@ pub struct PathRequest {
     pub max_hops: Option<u32>,
     pub avoid_isps: Vec<Asn>,
     pub avoid_exchanges: Vec<IxpId>,
+    pub protection: Protection,
+    pub diversity: Diversity,
     /// Never moved, except to repair it.
     pub pinned: bool,
     /// How long it would rather wait for a path than be refused.
@@ -87,6 +91,8 @@ impl PathRequest {
             max_hops: None,
             avoid_isps: Vec::new(),
             avoid_exchanges: Vec::new(),
+            protection: Protection::None,
+            diversity: Diversity::default(),
             pinned: false,
             max_wait: None,
         }
@@ -99,6 +105,10 @@ impl PathRequest {
         self.flow.or_else(|| Some(FlowMatch::between(src?.into(), dst?.into())))
     }
 
+    pub fn bandwidth_per_leg(&self) -> Bandwidth {
+        self.protection.bandwidth_per_leg(self.bandwidth)
+    }
+
     /// The checks that need no topology.
     pub fn validate(&self) -> Result<(), Invalid> {
         self.max_latency.positive().map_err(|bad| bad.at("max_latency_us"))?;
@@ -107,6 +117,9 @@ impl PathRequest {
                 "max_wait_us",
                 "the wait must be above zero and at most a year",
             ));
+        }
+        if self.protection == Protection::None && self.diversity != Diversity::default() {
+            return Err(Invalid::new("protection", "only protected paths have legs to keep apart"));
         }
         let avoided =
             [("avoid_asns", self.avoid_isps.len()), ("avoid_ixps", self.avoid_exchanges.len())];

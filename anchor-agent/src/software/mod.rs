@@ -1,11 +1,12 @@
 //! The built-in switch: MPLS in UDP (RFC 7510) on one socket, with no need for root.
 //!
-//! `table` decides what happens to a packet, with the help of `classifier`, `policer` and `packet`.
-//! This module moves the packets, through `delay` when it emulates latency.
+//! `table` decides what happens to a packet, with the help of `classifier`, `policer` and `coding`.
+//! This module moves the packets, through `delay` when it emulates latency and `impairments`.
 
 mod classifier;
+mod coding;
 mod delay;
-mod packet;
+mod impairments;
 mod policer;
 mod table;
 #[cfg(test)]
@@ -14,19 +15,20 @@ mod tests;
 use std::collections::HashMap;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use cxp_proto::v1::{InstalledRule, ProbeArrival, SendProbe};
-use cxp_topology::{Asn, Timestamp};
+use cxp_proto::v1::{Abilities, Counters, Output, Rule};
+use cxp_topology::Asn;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use self::delay::DelayLine;
-use self::packet::Probe;
+use self::impairments::Impairments;
 use self::table::{Action, Emitted, Table};
 use crate::diff::Changes;
-use crate::switch::Switch;
+use crate::switch::{Disconnected, Event, Rejected, Switch, unwrap_probe};
 
 /// Rides out a busy moment. The kernel may grant less.
 const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
@@ -35,28 +37,29 @@ pub(crate) struct Config {
     pub listen: SocketAddr,
     pub deliveries: HashMap<Option<Asn>, SocketAddr>,
     pub emulate_latency: bool,
+    pub impairments: Option<PathBuf>,
 }
 
 pub(crate) struct SoftwareSwitch {
     address: SocketAddr,
     table: Arc<Mutex<Table>>,
     egress: Egress,
-    arrivals: mpsc::Receiver<ProbeArrival>,
+    arrivals: mpsc::Receiver<Event>,
 }
 
 #[derive(Clone)]
 struct Egress {
     socket: Arc<UdpSocket>,
-    arrivals: mpsc::Sender<ProbeArrival>,
+    arrivals: mpsc::Sender<Event>,
     delay: Option<DelayLine>,
 }
 
 impl Egress {
-    fn emit(&self, emitted: Option<Vec<Emitted>>) {
-        for (latency, action) in emitted.into_iter().flatten() {
+    fn emit(&self, emitted: impl IntoIterator<Item = Emitted>) {
+        for (latency, action) in emitted {
             match &self.delay {
-                Some(line) => line.hold(action, latency),
-                None => self.perform(action),
+                Some(line) if !latency.is_zero() => line.hold(action, latency),
+                _ => self.perform(action),
             }
         }
     }
@@ -65,7 +68,7 @@ impl Egress {
     fn perform(&self, action: Action) {
         match action {
             Action::Send(to, datagram) => _ = self.socket.send_to(&datagram, to),
-            Action::Report(probe) => _ = self.arrivals.try_send(probe.arrival(Timestamp::now())),
+            Action::Report(probe) => _ = unwrap_probe(&probe).map(|it| self.arrivals.try_send(it)),
         }
     }
 }
@@ -81,7 +84,8 @@ impl SoftwareSwitch {
             let direct = direct.clone();
             DelayLine::start(move |action| direct.perform(action))
         });
-        let table = Arc::new(Mutex::new(Table::new(config.deliveries)));
+        let impairments = config.impairments.map(Impairments::follow).unwrap_or_default();
+        let table = Arc::new(Mutex::new(Table::new(config.deliveries, impairments)));
         let egress = Egress { delay, ..direct };
         let switch = Self { address: socket.local_addr()?, table, egress, arrivals };
 
@@ -91,7 +95,7 @@ impl SoftwareSwitch {
             loop {
                 if let Ok(length) = socket.recv(&mut buffer) {
                     let emitted = table.lock().forward(&buffer[..length], Instant::now());
-                    egress.emit(emitted);
+                    egress.emit(emitted.unwrap_or_default());
                 }
             }
         });
@@ -104,21 +108,30 @@ impl SoftwareSwitch {
 }
 
 impl Switch for SoftwareSwitch {
-    async fn apply(&mut self, changes: Changes) {
+    fn abilities(&self) -> Abilities {
+        Abilities { polices: true, codes: true, outlives_agent: false }
+    }
+
+    async fn sync(&mut self, rules: Vec<Rule>) -> Result<Rejected, Disconnected> {
+        let installed = self.table.lock().rules();
+        self.apply(Changes::between(installed, rules)).await
+    }
+
+    async fn apply(&mut self, changes: Changes) -> Result<Rejected, Disconnected> {
         self.table.lock().apply(changes);
+        Ok(Rejected::new())
     }
 
-    async fn dump(&mut self) -> Vec<InstalledRule> {
-        self.table.lock().dump()
+    async fn counters(&mut self) -> Result<HashMap<u32, Counters>, Disconnected> {
+        Ok(self.table.lock().counters())
     }
 
-    async fn send_probe(&mut self, order: SendProbe) {
-        let probe = Probe { id: order.probe_id, sent: Timestamp::now() };
-        let emitted = self.table.lock().originate(order.label, probe);
+    fn probe(&mut self, output: &Output, delay_us: u64, message: &[u8]) {
+        let emitted = self.table.lock().probe(output, Duration::from_micros(delay_us), message);
         self.egress.emit(emitted);
     }
 
-    async fn probe_arrival(&mut self) -> ProbeArrival {
+    async fn event(&mut self) -> Event {
         self.arrivals.recv().await.expect("the switch holds a sender")
     }
 }

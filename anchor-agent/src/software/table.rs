@@ -5,54 +5,72 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use cxp_proto::convert::flow_between;
-use cxp_proto::v1::{InstalledRule, Link, Output, Rule};
-use cxp_topology::{Asn, Bandwidth, FlowMatch};
+use cxp_proto::v1::{Counters, Output, Rule};
+use cxp_topology::{Asn, Bandwidth, FlowMatch, Protection};
 
 use super::classifier::Classifier;
-use super::packet::{IPV4_NULL, IPV6_NULL, Probe, Shim, null_label};
+use super::coding::{Merger, Splitter};
+use super::impairments::Impairments;
 use super::policer::Policer;
 use crate::diff::Changes;
+use crate::switch::{PROBE_LABEL, Shim, wrap_probe};
+
+/// The labels that say "plain IP follows" (RFC 3032).
+pub(super) const IPV4_NULL: u32 = 0;
+pub(super) const IPV6_NULL: u32 = 2;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Action {
     Send(SocketAddr, Vec<u8>),
-    Report(Probe),
+    /// A probe for this anchor, from its first label on.
+    Report(Vec<u8>),
 }
 
-/// An action, and the advertised latency of the pathlets that it stands for.
+/// An action, and the latency of the pathlets that it stands for.
 pub(super) type Emitted = (Duration, Action);
 
 #[derive(Debug, Default)]
 struct Slot {
     rule: Rule,
     flow: Option<FlowMatch>,
-    /// Where each of the rule's outputs leads, if that is known.
-    targets: Vec<Option<SocketAddr>>,
+    /// Set at the two ends of coded legs.
+    coding: Option<Protection>,
     policer: Policer,
-    packets: u64,
-    bytes: u64,
-    policed_packets: u64,
+    splitter: Splitter,
+    counters: Counters,
 }
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub(super) struct Table {
     slots: HashMap<u32, Slot>,
     classifier: Classifier,
+    /// By merge label, each with the number of rules that feed it.
+    mergers: HashMap<u32, (Merger, usize)>,
+    exits: Exits,
+}
+
+#[derive(Default)]
+struct Exits {
     /// Where each access ISP takes its packets. `None` stands for all others.
     deliveries: HashMap<Option<Asn>, SocketAddr>,
+    impairments: Impairments,
 }
 
 impl Table {
-    pub fn new(deliveries: HashMap<Option<Asn>, SocketAddr>) -> Self {
-        Self { deliveries, ..Self::default() }
+    pub fn new(deliveries: HashMap<Option<Asn>, SocketAddr>, impairments: Impairments) -> Self {
+        Self { exits: Exits { deliveries, impairments }, ..Self::default() }
     }
 
     pub fn apply(&mut self, changes: Changes) {
+        // New legs are counted before old ones go, so that a merger outlives a change of legs.
+        for rule in changes.put.iter().filter(|rule| rule.merge_label != 0) {
+            self.mergers.entry(rule.merge_label).or_default().1 += 1;
+        }
         for label in changes.removed {
             self.take(label);
         }
         for rule in changes.put {
-            // A rule that stays with its reservation keeps its bucket and its counters.
+            // A rule that stays with its reservation keeps its bucket, numbering and counters.
             let old =
                 self.take(rule.label).filter(|old| old.rule.reservation_id == rule.reservation_id);
             let flow = rule.classifier.as_ref().and_then(|classifier| classifier.flow.as_ref());
@@ -60,30 +78,33 @@ impl Table {
             if let Some(flow) = flow {
                 self.classifier.insert(flow, rule.label);
             }
-            let targets = rule.outputs.iter().map(|output| self.target(output)).collect();
-            self.slots.insert(rule.label, Slot { rule, flow, targets, ..old.unwrap_or_default() });
+            let coding = rule
+                .protection
+                .and_then(|wire| Protection::try_from(wire).ok())
+                .filter(|it| it.is_coded());
+            self.slots.insert(rule.label, Slot { rule, flow, coding, ..old.unwrap_or_default() });
         }
     }
 
-    pub fn dump(&self) -> Vec<InstalledRule> {
-        let installed = self.slots.values().map(|slot| InstalledRule {
-            rule: Some(slot.rule.clone()),
-            packets: slot.packets,
-            bytes: slot.bytes,
-            policed_packets: slot.policed_packets,
-        });
-        installed.collect()
+    pub fn rules(&self) -> Vec<Rule> {
+        self.slots.values().map(|slot| slot.rule.clone()).collect()
+    }
+
+    pub fn counters(&self) -> HashMap<u32, Counters> {
+        self.slots.iter().map(|(&label, slot)| (label, slot.counters)).collect()
     }
 
     /// What to do with a datagram. One that no rule takes comes to nothing.
     pub fn forward(&mut self, datagram: &[u8], now: Instant) -> Option<Vec<Emitted>> {
         let (shim, payload) = Shim::split(datagram)?;
         let slot = match shim.label {
+            PROBE_LABEL => return Some(vec![(Duration::ZERO, Action::Report(datagram.into()))]),
             IPV4_NULL | IPV6_NULL => self.slots.get_mut(&self.classifier.classify(payload)?),
             // A flow's label only names its rule; no packet may use it to skip the match.
             label => self.slots.get_mut(&label).filter(|slot| slot.flow.is_none()),
         }?;
-        let mut ttl = shim.ttl.checked_sub(1).filter(|&ttl| ttl > 0);
+        let (mut ttl, mut inbound) =
+            (shim.ttl.checked_sub(1).filter(|&ttl| ttl > 0), Duration::ZERO);
         if let Some(classifier) = &slot.rule.classifier {
             // Probes come from anchors, never from clients.
             shim.bottom.then_some(())?;
@@ -92,22 +113,56 @@ impl Table {
                 Bandwidth::from_kbps(classifier.police_kbps),
                 now,
             ) {
-                slot.policed_packets += 1;
+                slot.counters.policed_packets += 1;
                 return None;
             }
-            ttl = Some(u8::MAX);
+            // A transit pathlet is accounted for where it starts, an access pathlet at its exchange.
+            (ttl, inbound) = (
+                Some(u8::MAX),
+                Duration::from_micros(slot.rule.input.as_ref().map_or(0, |link| link.latency_us)),
+            );
         }
         let shim = Shim { ttl: ttl?, ..shim };
+        let emit = |output: &Output, payload: &[u8]| {
+            let label = output.label.unwrap_or(if output.ipv6 { IPV6_NULL } else { IPV4_NULL });
+            let is_our_probe = !shim.bottom && output.next_hop.is_none();
+            self.exits.leave(
+                output,
+                inbound,
+                if is_our_probe { datagram.into() } else { Shim { label, ..shim }.before(payload) },
+                is_our_probe,
+            )
+        };
         if shim.bottom {
-            slot.packets += 1;
-            slot.bytes += payload.len() as u64;
+            slot.counters.packets += 1;
+            slot.counters.bytes += payload.len() as u64;
         }
-        Some(slot.emit(shim, payload))
+        let outputs = slot.rule.outputs.iter();
+        Some(match slot.coding.filter(|_| shim.bottom) {
+            Some(coding) if slot.rule.classifier.is_some() => {
+                let parts = slot.splitter.split(coding, payload)?;
+                outputs
+                    .filter_map(|output| emit(output, parts.get(output.leg_index as usize)?))
+                    .collect()
+            }
+            Some(coding) => {
+                let packet =
+                    self.mergers.get_mut(&slot.rule.merge_label)?.0.merge(coding, payload)?;
+                outputs.filter_map(|output| emit(output, &packet)).collect()
+            }
+            None => outputs.filter_map(|output| emit(output, payload)).collect(),
+        })
     }
 
-    pub fn originate(&self, label: u32, probe: Probe) -> Option<Vec<Emitted>> {
-        let shim = Shim { label, bottom: false, ttl: u8::MAX };
-        Some(self.slots.get(&label)?.emit(shim, &probe.encode()))
+    pub fn probe(&self, output: &Output, delay: Duration, message: &[u8]) -> Option<Emitted> {
+        // A leg within one exchange ends where it starts.
+        let is_ours = output.next_hop.is_none();
+        self.exits.leave(
+            output,
+            delay,
+            wrap_probe(output.label.filter(|_| !is_ours), message),
+            is_ours,
+        )
     }
 
     fn take(&mut self, label: u32) -> Option<Slot> {
@@ -115,7 +170,36 @@ impl Table {
         if let Some(flow) = &slot.flow {
             self.classifier.remove(flow, label);
         }
+        if let Some((_, feeders)) = self.mergers.get_mut(&slot.rule.merge_label) {
+            *feeders -= 1;
+            if *feeders == 0 {
+                self.mergers.remove(&slot.rule.merge_label);
+            }
+        }
         Some(slot)
+    }
+}
+
+impl Exits {
+    fn leave(
+        &self,
+        output: &Output,
+        delay: Duration,
+        datagram: Vec<u8>,
+        is_our_probe: bool,
+    ) -> Option<Emitted> {
+        let latency = match &output.link {
+            Some(link) => self
+                .impairments
+                .latency(&link.pathlet_id, Duration::from_micros(link.latency_us))?,
+            None => Duration::ZERO,
+        };
+        let action = if is_our_probe {
+            Action::Report(datagram)
+        } else {
+            Action::Send(self.target(output)?, datagram)
+        };
+        Some((delay.saturating_add(latency), action))
     }
 
     fn target(&self, output: &Output) -> Option<SocketAddr> {
@@ -124,23 +208,5 @@ impl Table {
         }
         let asn = output.link.as_ref().and_then(|link| Asn::new(link.asn).ok());
         self.deliveries.get(&asn).or_else(|| self.deliveries.get(&None)).copied()
-    }
-}
-
-impl Slot {
-    fn emit(&self, shim: Shim, payload: &[u8]) -> Vec<Emitted> {
-        let latency = |link: Option<&Link>| Duration::from_micros(link.map_or(0, |l| l.latency_us));
-        // A transit pathlet is accounted for where it starts, an access pathlet at its exchange.
-        let inbound = latency(self.rule.input.as_ref().filter(|_| self.rule.classifier.is_some()));
-        let emit = |(output, target): (&Output, &Option<SocketAddr>)| {
-            let action = if output.next_hop.is_none() && !shim.bottom {
-                Action::Report(Probe::decode(payload)?)
-            } else {
-                let label = output.label.unwrap_or_else(|| null_label(payload));
-                Action::Send((*target)?, Shim { label, ..shim }.before(payload))
-            };
-            Some((inbound.saturating_add(latency(output.link.as_ref())), action))
-        };
-        self.rule.outputs.iter().zip(&self.targets).filter_map(emit).collect()
     }
 }

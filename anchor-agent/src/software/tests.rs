@@ -1,10 +1,9 @@
-use std::time::Duration;
-
-use cxp_proto::v1::{Classifier, FlowMatch, Link, NextHop, Output, Rule};
+use cxp_proto::v1::{Classifier, FlowMatch, Link, NextHop};
 use etherparse::PacketBuilder;
 
-use super::packet::{IPV4_NULL, IPV6_NULL, Shim};
+use super::table::{IPV4_NULL, IPV6_NULL};
 use super::*;
+use crate::switch::Shim;
 
 const NEXT: &str = "127.0.0.1:1";
 const ACCESS_ISP: &str = "127.0.0.1:2";
@@ -14,8 +13,9 @@ fn link(latency_ms: u64) -> Option<Link> {
 }
 
 fn transit(label: u32) -> Rule {
-    let next_hop = Some(NextHop { ixp: "b".into(), data_address: NEXT.into() });
-    let outputs = vec![Output { link: link(10), label: Some(label + 100), next_hop }];
+    let next_hop = Some(NextHop { ixp: "b".into(), data_address: NEXT.into(), has_anchor: true });
+    let outputs =
+        vec![Output { link: link(10), label: Some(label + 100), next_hop, ..Output::default() }];
     Rule { label, input: link(3), outputs, ..Rule::default() }
 }
 
@@ -26,11 +26,15 @@ fn ingress(label: u32, src: &str, dst_port: Option<u32>) -> Rule {
 }
 
 fn egress(label: u32) -> Rule {
-    Rule { outputs: vec![Output { link: link(2), ..Output::default() }], ..transit(label) }
+    Rule {
+        outputs: vec![Output { link: link(2), ipv6: true, ..Output::default() }],
+        ..transit(label)
+    }
 }
 
 fn table(rules: Vec<Rule>) -> Table {
-    let mut table = Table::new([(None, ACCESS_ISP.parse().unwrap())].into());
+    let mut table =
+        Table::new([(None, ACCESS_ISP.parse().unwrap())].into(), Impairments::default());
     table.apply(Changes { removed: vec![], put: rules });
     table
 }
@@ -92,18 +96,24 @@ fn a_moved_rule_keeps_its_counters_and_its_bucket() {
         let moved = Rule { outputs: transit(99).outputs, ..rule.clone() };
         table.apply(Changes { removed: vec![], put: vec![moved] });
     }
-    let InstalledRule { packets, bytes, policed_packets, .. } = table.dump()[0];
+    let Counters { packets, bytes, policed_packets } = table.counters()[&16];
     assert_eq!((packets, bytes, policed_packets), (9, 9000, 11));
 }
 
 #[test]
 fn a_probe_is_reported_at_the_egress_and_never_delivered() {
     let mut table = table(vec![ingress(16, "192.0.2.1/32", None), egress(116)]);
-    let probe = Probe { id: 7, sent: Timestamp::from_micros(1) };
-    let Some((_, Action::Send(_, datagram))) = table.originate(16, probe).unwrap().pop() else {
+    let Some((_, Action::Send(_, datagram))) =
+        table.probe(&transit(16).outputs[0], Duration::ZERO, b"hello")
+    else {
         panic!("the probe did not leave");
     };
-    assert_eq!(table.forward(&datagram, Instant::now()).unwrap()[0].1, Action::Report(probe));
+    let Action::Report(reported) = &table.forward(&datagram, Instant::now()).unwrap()[0].1 else {
+        panic!("it was delivered")
+    };
+    assert!(
+        matches!(unwrap_probe(reported), Some(Event::Probe { label: Some(116), message, .. }) if message == b"hello")
+    );
 }
 
 #[test]

@@ -4,11 +4,13 @@ use std::path::PathBuf;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use cxp_topology::scenario::load_topology;
+use cxp_topology::{Latency, PathletId};
 use serde_json::json;
 
 use super::Context;
 use crate::local::{Cluster, Shape};
 use crate::output::{count, table};
+use crate::quantity::offered_latency;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -33,6 +35,19 @@ pub enum Command {
     /// Show the processes, and which controller leads
     #[command(after_help = "Example:\n  cxp cluster status --dir lab")]
     Status(Folder),
+    /// Give a pathlet another real latency, cut it, or with neither option mend it
+    #[command(after_help = "Example:\n  cxp cluster impair --dir lab p1 --latency 90ms")]
+    Impair {
+        #[command(flatten)]
+        folder: Folder,
+        pathlet: PathletId,
+        /// What it really takes from now on
+        #[arg(long, value_name = "Q", value_parser = offered_latency, conflicts_with = "cut")]
+        latency: Option<Latency>,
+        /// Drop all its packets, without telling anyone
+        #[arg(long)]
+        cut: bool,
+    },
     /// Stop the processes and keep their data
     #[command(after_help = "Example:\n  cxp cluster down --dir lab")]
     Down(Folder),
@@ -53,6 +68,18 @@ impl Command {
                 Cluster::up(&folder.dir, Shape { nodes, anchors }, topology.as_ref()).await?
             }
             Self::Status(folder) => Cluster::open(&folder.dir)?,
+            Self::Impair { folder, pathlet, latency, cut } => {
+                let fault = latency
+                    .map(|latency| format!("{}us", latency.micros()))
+                    .or(cut.then(|| "cut".into()));
+                Cluster::open(&folder.dir)?.impair(&pathlet, fault.as_deref()).await?;
+                let fate = latency.map_or_else(
+                    || if cut { "is cut" } else { "is as advertised" }.into(),
+                    |it| format!("takes {it}"),
+                );
+                let json = json!({ "pathlet": pathlet.as_str(), "cut": cut, "latency_ms": latency.map(Latency::ms) });
+                return Ok(context.output.result(json, || format!("{pathlet} {fate}"))?);
+            }
             Self::Down(folder) => {
                 let stopped = Cluster::open(&folder.dir)?.down().await?;
                 let text =

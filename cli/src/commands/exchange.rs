@@ -95,7 +95,8 @@ fn exchange(entry: v1::list_exchanges_response::Entry) -> (Value, [String; 4]) {
 }
 
 fn rule(installed: InstalledRule) -> (Value, [String; 6]) {
-    let InstalledRule { rule, packets, bytes, policed_packets } = installed;
+    let InstalledRule { rule, counters } = installed;
+    let v1::Counters { packets, bytes, policed_packets } = counters.unwrap_or_default();
     let Rule { label, reservation_id, classifier, outputs, .. } = rule.unwrap_or_default();
     let flow = classifier
         .as_ref()

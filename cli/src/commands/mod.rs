@@ -3,9 +3,11 @@
 mod access;
 mod audit;
 mod cluster;
+mod compliance;
 mod controller;
 mod demo;
 mod exchange;
+mod lab;
 mod offer;
 mod path;
 mod pathlet;
@@ -56,10 +58,15 @@ pub enum Command {
     Reconfigure(reconfigure::Reconfigure),
     /// Check a cluster's ledger and switches
     Audit,
+    /// Show how well each ISP has kept its word
+    Compliance,
+    /// Run exchanges as real Open vSwitch bridges, in a private network namespace
+    #[command(subcommand)]
+    Lab(lab::Command),
     /// Run one controller
     Controller(controller::Controller),
-    /// Run the agent and software switch of one exchange
-    Anchor(cxp_anchor_agent::Options),
+    /// Run the agent of one exchange's switch
+    Anchor(Box<cxp_anchor_agent::Options>),
 }
 
 pub struct Context {
@@ -100,6 +107,8 @@ impl Command {
             Self::Simulate(simulate) => simulate.run(context),
             Self::Sweep(sweep) => sweep.run(context),
             Self::Reconfigure(reconfigure) => reconfigure.run(context).await,
+            Self::Compliance => compliance::run(context).await,
+            Self::Lab(command) => command.run(context).await,
             Self::Audit => audit::run(context).await,
             Self::Controller(controller) => controller.run().await,
             Self::Anchor(options) => Err(options.run().await.into()),

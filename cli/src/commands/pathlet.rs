@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use cxp_proto::v1::list_pathlets_response::Entry;
 use cxp_proto::v1::update_pathlet_request::RiskGroups;
-use cxp_proto::v1::{self, ListPathletsRequest, UpdatePathletRequest};
+use cxp_proto::v1::{ListPathletsRequest, UpdatePathletRequest};
 use cxp_topology::scenario::{PATHLETS, read_pathlets};
 use cxp_topology::{Asn, Bandwidth, Handoff, IxpId, Latency, Money, Pathlet, PathletId, RiskGroup};
 use serde_json::{Value, json};
@@ -124,11 +124,8 @@ impl Command {
                 let [from_ixp, to_ixp] = [from, to].map(|id| id.map(|id| id.to_string()));
                 let asn = asn.map(Asn::number);
                 let filter = ListPathletsRequest { asn, from_ixp, to_ixp, ..Default::default() };
-                let listed = remote.pathlets(filter).await?.into_iter();
-                let listed = listed
-                    .filter_map(|Entry { pathlet, booked_kbps }| Some((pathlet?, booked_kbps)));
-                let listed: Vec<_> = listed.collect();
-                let header = ["ID", "ISP", "FROM", "TO", "BANDWIDTH", "BOOKED", "LATENCY"];
+                let listed = remote.pathlets(filter).await?;
+                let header = ["ID", "ISP", "FROM", "TO", "BANDWIDTH", "BOOKED", "LATENCY", "FAULT"];
                 output.result(listed.iter().map(json).collect(), || {
                     table(&header, listed.iter().map(row))
                 })?;
@@ -170,30 +167,43 @@ impl Terms {
     }
 }
 
-fn json((pathlet, booked_kbps): &(v1::Pathlet, u64)) -> Value {
+fn health(entry: &Entry) -> String {
+    match entry.slow_latency_us {
+        _ if entry.down => "down".into(),
+        Some(micros) => format!("slowed to {}", delay(micros)),
+        None => String::new(),
+    }
+}
+
+fn json(entry: &Entry) -> Value {
+    let pathlet = entry.pathlet.clone().unwrap_or_default();
     json!({
         "id": pathlet.id,
         "asn": pathlet.asn,
         "from": pathlet.from_ixp,
         "to": pathlet.to_ixp,
         "bandwidth_mbps": rate(pathlet.bandwidth_kbps).mbps(),
-        "booked_mbps": rate(*booked_kbps).mbps(),
+        "booked_mbps": rate(entry.booked_kbps).mbps(),
         "latency_ms": delay(pathlet.latency_us).ms(),
         "from_handoff": handoff(pathlet.from_handoff),
         "to_handoff": handoff(pathlet.to_handoff),
         "price_per_mbps": pathlet.tariff.unwrap_or_default().micros_per_mbps as f64 / 1e6,
         "risk_groups": pathlet.risk_groups,
+        "down": entry.down,
+        "slow_latency_ms": entry.slow_latency_us.map(|micros| delay(micros).ms()),
     })
 }
 
-fn row((pathlet, booked_kbps): &(v1::Pathlet, u64)) -> [String; 7] {
+fn row(entry: &Entry) -> [String; 8] {
+    let pathlet = entry.pathlet.clone().unwrap_or_default();
     [
         pathlet.id.clone(),
         format!("AS{}", pathlet.asn),
         pathlet.from_ixp.clone(),
         pathlet.to_ixp.clone(),
         rate(pathlet.bandwidth_kbps).to_string(),
-        rate(*booked_kbps).to_string(),
+        rate(entry.booked_kbps).to_string(),
         delay(pathlet.latency_us).to_string(),
+        health(entry),
     ]
 }

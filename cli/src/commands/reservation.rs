@@ -2,7 +2,7 @@
 
 use cxp_proto::convert::flow_between;
 use cxp_proto::v1::{Direction, Leg, PathRequest, Refusal, Reservation};
-use cxp_topology::Timestamp;
+use cxp_topology::{Protection, Timestamp};
 use serde_json::{Map, Value, json};
 
 use crate::output::table;
@@ -31,12 +31,22 @@ fn object(value: Value) -> Map<String, Value> {
     if let Value::Object(fields) = value { fields } else { Map::new() }
 }
 
+fn protection(request: &PathRequest) -> Option<Protection> {
+    request.protection?.try_into().ok()
+}
+
+fn place(leg: &Leg) -> Value {
+    json!({ "index": leg.index, "reverse": leg.direction() == Direction::Reverse })
+}
+
 fn leg_json(leg: Option<&Leg>) -> Value {
     json!({
         "ingress": leg.map(|leg| &leg.ingress_ixp),
         "egress": leg.map(|leg| &leg.egress_ixp),
         "pathlets": leg.map_or(&[][..], |leg| &leg.pathlet_ids),
         "latency_ms": leg.map(|leg| delay(leg.latency_us).ms()),
+        "measured_latency_ms": leg.and_then(|leg| Some(delay(leg.measured_latency_us?).ms())),
+        "measured_loss": leg.and_then(|leg| leg.measured_loss),
         "ingress_label": leg.and_then(|leg| leg.ingress_label),
         "egress_label": leg.and_then(|leg| leg.egress_label),
     })
@@ -47,6 +57,8 @@ pub fn json(reservation: &Reservation) -> Value {
     let head = json!({ "id": reservation.id, "state": state(reservation) });
     let tail = json!({
         "reverse": request.bidirectional.then(|| leg_json(leg(reservation, Direction::Reverse))),
+        "legs": reservation.legs.iter().map(|leg| Value::Object([place(leg), leg_json(Some(leg))].into_iter().flat_map(object).collect())).collect::<Value>(),
+        "counters": reservation.counters.map(|it| json!({ "packets": it.packets, "bytes": it.bytes, "policed_packets": it.policed_packets })),
         "from": request.src,
         "to": request.dst,
         "bandwidth_mbps": rate(request.bandwidth_kbps).mbps(),
@@ -64,7 +76,12 @@ pub fn json(reservation: &Reservation) -> Value {
         "created": time(reservation.created_unix_us),
         "ended": reservation.ended_unix_us.map(time),
     });
-    let parts = [head, leg_json(leg(reservation, Direction::Forward)), tail];
+    let backup = reservation.legs.iter().filter(|leg| leg.direction() == Direction::Forward).nth(1);
+    let protected = protection(&request).map(|protection| {
+        json!({ "protection": protection.to_string(), "backup_pathlets": leg_json(backup)["pathlets"] })
+    });
+    let parts =
+        [head, leg_json(leg(reservation, Direction::Forward)), protected.unwrap_or_default(), tail];
     Value::Object(parts.into_iter().flat_map(object).collect())
 }
 
@@ -120,6 +137,7 @@ pub fn details(reservation: &Reservation) -> String {
         ("waiting for", reservation.missing_anchors.join(", ")),
         ("anchors away", reservation.offline_anchors.join(", ")),
         ("request", format!("{} to {}, {bandwidth} within {bound}", request.src, request.dst)),
+        ("protection", protection(&request).map(|it| it.to_string()).unwrap_or_default()),
         ("conditions", conditions(&request)),
         ("flow", flow(reservation).unwrap_or_default()),
         ("start", request.start_unix_us.map(time).unwrap_or_default()),
@@ -130,9 +148,24 @@ pub fn details(reservation: &Reservation) -> String {
             if leg.direction() == Direction::Reverse { "path back" } else { "path" },
             route(leg),
         ));
-        if let (Some(entry), Some(exit)) = (leg.ingress_label, leg.egress_label) {
+        if let (Some(micros), Some(loss)) = (leg.measured_latency_us, leg.measured_loss) {
+            lines.push((
+                "  measured",
+                format!("{}, {:.0}% of probes lost", delay(micros), loss * 100.0),
+            ));
+        }
+        if let (Some(entry), Some(exit), 0) = (leg.ingress_label, leg.egress_label, leg.index) {
             lines.push(("hand-off", format!("send with label {entry}, receive with label {exit}")));
         }
+    }
+    if let Some(counted) = reservation.counters {
+        lines.push((
+            "traffic",
+            format!(
+                "{} packets, {} bytes, {} more dropped as over the rate",
+                counted.packets, counted.bytes, counted.policed_packets
+            ),
+        ));
     }
     let filled = lines.into_iter().filter(|(_, value)| !value.is_empty());
     table(&[], filled.map(|(name, value)| [name.to_owned(), value]))

@@ -12,14 +12,16 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use cxp_proto::{Client, v1};
+use cxp_topology::{BadValue, PathletId};
 use rustix::process::Signal;
 use serde::Serialize;
 use tokio::time::{Instant, sleep, timeout};
 
 use self::layout::Layout;
-use self::process::Process;
+pub use self::process::Process;
 pub use self::up::Shape;
 use crate::remote::Remote;
+use crate::results::ResultFile;
 
 const POLL: Duration = Duration::from_millis(20);
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -121,6 +123,37 @@ impl Cluster {
         stop(&process).await.map(|_| id)
     }
 
+    /// Sets or clears a pathlet's line in the file of faults that the anchors emulate.
+    pub async fn impair(&self, pathlet: &PathletId, fault: Option<&str>) -> anyhow::Result<()> {
+        let listed = self.remote()?.pathlets(v1::ListPathletsRequest::default()).await?;
+        let is_known = listed
+            .iter()
+            .flat_map(|entry| &entry.pathlet)
+            .any(|known| known.id == pathlet.as_str());
+        ensure!(
+            is_known || fault.is_none(),
+            BadValue::new(format!("there is no pathlet \"{pathlet}\""))
+        );
+        let old = std::fs::read_to_string(self.impairments()).unwrap_or_default();
+        let others = old.lines().filter(|line| line.split(' ').next() != Some(pathlet.as_str()));
+        let lines = others
+            .map(|line| format!("{line}\n"))
+            .chain(fault.map(|fault| format!("{pathlet} {fault}\n")));
+        ResultFile::create(&self.impairments())?.write(lines.collect::<String>().as_bytes())?;
+        // Anchors look at the file ten times a second.
+        sleep(Duration::from_millis(150)).await;
+        Ok(())
+    }
+
+    pub fn signal_controllers(&self, signal: Signal) {
+        (0..self.layout.controllers.len())
+            .for_each(|index| _ = self.controller(index).signal(signal));
+    }
+
+    fn impairments(&self) -> PathBuf {
+        self.folder.join("impairments")
+    }
+
     fn addresses(&self) -> Vec<String> {
         self.layout.controllers.iter().map(ToString::to_string).collect()
     }
@@ -150,7 +183,7 @@ impl Cluster {
 }
 
 /// Asks processes to end, then makes them. Returns how many were running.
-async fn stop(processes: &[Process]) -> anyhow::Result<usize> {
+pub async fn stop(processes: &[Process]) -> anyhow::Result<usize> {
     let running = || processes.iter().filter(|process| process.pid().is_some());
     let count = running().count();
     for signal in [Signal::TERM, Signal::KILL] {

@@ -32,16 +32,20 @@ impl Process {
         io::read_to_string(file).ok()?.trim().parse().ok()
     }
 
-    /// Runs this program with the arguments, apart from the terminal's signals.
+    /// Runs this program with the arguments.
     pub fn start(&self, arguments: Vec<OsString>) -> io::Result<()> {
+        self.run(Command::new(std::env::current_exe()?).args(arguments))
+    }
+
+    /// Runs a command apart from the terminal's signals.
+    pub fn run(&self, command: &mut Command) -> io::Result<()> {
         for folder in [&self.pid_file, &self.log].into_iter().filter_map(|file| file.parent()) {
             fs::create_dir_all(folder)?;
         }
         let mut pid_file = File::create(&self.pid_file)?;
         pid_file.lock()?;
         let log = File::options().create(true).append(true).open(&self.log)?;
-        let mut child = Command::new(std::env::current_exe()?)
-            .args(arguments)
+        let mut child = command
             .stdin(pid_file.try_clone()?)
             .stdout(log.try_clone()?)
             .stderr(log)

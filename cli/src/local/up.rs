@@ -19,6 +19,8 @@ use super::process::Process;
 use super::{Cluster, POLL, stop};
 
 const DEFAULT_NODES: usize = 3;
+/// The probes a second that all the anchors together may send, since they share one machine.
+const PROBE_RATE: usize = 1000;
 const READY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// `None` keeps what the cluster has.
@@ -237,7 +239,11 @@ impl Cluster {
             "--emulate-latency",
             "--profile",
         ]);
-        words.push(self.profile().into());
+        words.extend([self.profile().into(), "--impairments".into(), self.impairments().into()]);
+        words.extend(arguments([
+            "--probe-rate",
+            &(PROBE_RATE / self.layout.anchors.len()).max(1).to_string(),
+        ]));
         start(self.anchor(index), words, started)
     }
 }

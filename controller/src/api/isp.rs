@@ -4,15 +4,15 @@ use cxp_proto::convert::{Field, invalid_argument, required, without_item};
 use cxp_proto::v1::isp_service_server::IspService;
 use cxp_proto::v1::list_pathlets_response::Entry;
 use cxp_proto::v1::{self, AdvertiseResponse, Impact};
-use cxp_topology::{Access, Asn, IxpId, Pathlet, PathletId, Window, parse_prefix};
+use cxp_topology::{Access, Asn, IxpId, Pathlet, PathletId, Timestamp, Window, parse_prefix};
 use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{Api, page, page_token, ticket};
 use crate::leader::Task;
-use crate::state::{Rejection, Serial, State};
+use crate::state::{Fault, Rejection, Serial, State};
 use crate::stored::command::Kind;
-use crate::stored::{AddPathlets, PutAccess, Ticket};
+use crate::stored::{AddPathlets, PutAccess, SetHealth, Ticket};
 
 /// A stream is held in memory until it has been checked.
 const MAX_STREAM_ITEMS: usize = 2_000_000;
@@ -159,10 +159,17 @@ impl IspService for Api {
         };
         let keys = topology.pathlets_after(after.as_ref()).filter(|&key| wanted(&topology[key]));
         let entries = keys.map(|key| {
+            let SetHealth { down, slow_latency_us, .. } =
+                Fault::command(state.fault(&topology[key].id), &topology[key].id);
             let booked_kbps = state.network().booked(key, Window::ALWAYS).kbps();
             (
                 topology[key].id.to_string(),
-                Entry { pathlet: Some((&topology[key]).into()), booked_kbps },
+                Entry {
+                    pathlet: Some((&topology[key]).into()),
+                    booked_kbps,
+                    down,
+                    slow_latency_us,
+                },
             )
         });
         let (entries, next_page_token) = page(entries, call.page_size);
@@ -184,6 +191,16 @@ impl IspService for Api {
     ) -> Result<Response<Impact>, Status> {
         let call = call.into_inner();
         self.disturb(ticket(&call.idempotency_key, &call)?, Kind::WithdrawAccess(call)).await
+    }
+
+    async fn list_compliance(
+        &self,
+        _: Request<v1::ListComplianceRequest>,
+    ) -> Result<Response<v1::ListComplianceResponse>, Status> {
+        self.confirmed().await?;
+        Ok(Response::new(v1::ListComplianceResponse {
+            records: self.state().await.compliance(Timestamp::now()),
+        }))
     }
 
     async fn list_access(

@@ -2,7 +2,7 @@
 //!
 //! - `isp`, `path`, `operator`, `anchor`: one service each, written as if this node leads.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
-//! - `view`: reservations as clients see them. `watch` and `ping` are the long-running calls.
+//! - `view`: reservations as clients see them. `watch`, `ping` and `trace` are the long-running calls.
 
 mod anchor;
 mod forward;
@@ -10,6 +10,7 @@ mod isp;
 mod operator;
 mod path;
 mod ping;
+mod trace;
 mod view;
 mod watch;
 

@@ -103,7 +103,7 @@ impl PathService for Api {
     ) -> Result<Response<v1::Reservation>, Status> {
         let id = reservation_id(&call.get_ref().id)?;
         let (leader, state) = (self.confirmed().await?, self.state().await);
-        Ok(Response::new(view::reservation(state.find(id)?, &state, &leader.anchors)))
+        Ok(Response::new(view::with_measurements(state.find(id)?, &state, &leader)))
     }
 
     async fn list_paths(
@@ -131,6 +131,13 @@ impl PathService for Api {
     ) -> Result<Response<Self::WatchPathsStream>, Status> {
         let id = Some(&call.get_ref().id).filter(|id| !id.is_empty());
         self.watch(id.map(|id| reservation_id(id)).transpose()?).await.map(Response::new)
+    }
+
+    async fn trace_path(
+        &self,
+        call: Request<v1::TracePathRequest>,
+    ) -> Result<Response<v1::TracePathResponse>, Status> {
+        self.trace(&call.get_ref().id).await.map(Response::new)
     }
 
     async fn ping_path(

@@ -75,7 +75,7 @@ impl Api {
         let (arrivals, mut arrived) = mpsc::channel(count as usize);
         let mut response = v1::PingPathResponse::default();
         while response.sent < count
-            && anchors.probe(ingress, label.value(), arrivals.clone()).await.is_some()
+            && anchors.probe(ingress, label.value(), None, arrivals.clone()).await.is_some()
         {
             response.sent += 1;
             sleep(INTERVAL).await;

@@ -6,8 +6,8 @@ use cxp_proto::v1::{self, ReservationState};
 use cxp_stitching::Refusal;
 use cxp_topology::{Bandwidth, IxpId, Label};
 
-use crate::leader::Anchors;
-use crate::state::{Leg, Reservation, Side, Stage, State, slots};
+use crate::leader::{Anchors, Leader};
+use crate::state::{Direction, Leg, Reservation, Side, Stage, State, directions, slots};
 
 pub(super) fn reservation(held: &Reservation, state: &State, anchors: &Anchors) -> v1::Reservation {
     let mut missing: Vec<&IxpId> = Vec::new();
@@ -33,25 +33,60 @@ pub(super) fn reservation(held: &Reservation, state: &State, anchors: &Anchors) 
         legs: held.targets().chain(last_legs).map(|each| leg(held, each)).collect(),
         offline_anchors: offline.map(ToString::to_string).collect(),
         missing_anchors: missing.iter().map(ToString::to_string).collect(),
+        counters: None,
         created_unix_us: held.created.micros(),
         ended_unix_us: held.ended.as_ref().map(|ended| ended.at.micros()),
     }
+}
+
+/// The same, with what the anchors have measured of it.
+pub(super) fn with_measurements(
+    held: &Reservation,
+    state: &State,
+    leader: &Leader,
+) -> v1::Reservation {
+    let mut view = reservation(held, state, &leader.anchors);
+    for (seen, leg) in view.legs.iter_mut().zip(held.targets()) {
+        let hops = leg.route.pathlets.iter().map(|pathlet| leader.health.measurement(&pathlet.id));
+        let Some(hops) = hops.collect::<Option<Vec<_>>>() else { continue };
+        let access = leg.route.access().map(|way| Some(u64::from(way.latency.micros())));
+        let transit =
+            hops.iter().map(|hop| hop.latency_us.map(|micros| micros.min(u32::MAX.into())));
+        seen.measured_latency_us = transit.chain(access).sum();
+        seen.measured_loss = Some(1.0 - hops.iter().map(|hop| 1.0 - hop.loss).product::<f64>());
+    }
+    view.counters =
+        held.targets().find(|leg| leg.slot.direction == Direction::Forward).and_then(|leg| {
+            let ingress = &leg.route.ingress.ixp;
+            let label = held.terminal(Direction::Forward, Side::Entry, ingress)?;
+            leader.anchors.counters(state.topology().exchange_key(ingress).ok()?, label.value())
+        });
+    view
 }
 
 pub(super) fn state_of(held: &Reservation) -> ReservationState {
     // A move keeps a reservation active, as long as a sound leg gives it its bandwidth meanwhile.
     let carries = |leg: &Leg| {
         let in_use = (Stage::Live..=Stage::Bypassed).contains(&leg.stage);
-        in_use && !leg.broken && leg.bandwidth >= held.request.bandwidth
+        in_use && !leg.broken && leg.bandwidth >= held.request.bandwidth_per_leg()
     };
     let carried = |slot| held.legs.iter().any(|leg| leg.slot == slot && carries(leg));
+    let packets_flow = directions(&held.request).all(|way| {
+        let legs = slots(&held.request).filter(|&slot| slot.direction == way && carried(slot));
+        legs.count() >= held.request.protection.legs_needed() as usize
+    });
     match (&held.ended, &held.failure) {
         (Some(ended), _) if ended.expired => ReservationState::Expired,
         (Some(_), _) => ReservationState::Released,
         _ if held.waits_until().is_some() => ReservationState::Waiting,
+        (_, Some(_)) if packets_flow => ReservationState::Degraded,
         (_, Some(failure)) if failure.refusal.is_some() => ReservationState::Failed,
         _ if held.legs.iter().any(|leg| leg.stage == Stage::Booked) => ReservationState::Scheduled,
         _ if slots(&held.request).all(carried) => ReservationState::Active,
+        // A lost leg's successor is being installed.
+        _ if packets_flow && held.next_leg as usize > slots(&held.request).count() => {
+            ReservationState::Degraded
+        }
         _ => ReservationState::Pending,
     }
 }
@@ -62,7 +97,10 @@ fn leg(held: &Reservation, leg: &Leg) -> v1::Leg {
     let label =
         |side, ixp| held.terminal(direction, side, ixp).filter(|_| is_circuit).map(Label::value);
     v1::Leg {
-        role: v1::Role::Primary.into(),
+        role: if leg.slot.index == 0 { v1::Role::Primary } else { v1::Role::Backup }.into(),
+        index: leg.slot.index,
+        measured_latency_us: None,
+        measured_loss: None,
         direction: v1::Direction::from(direction).into(),
         ingress_ixp: route.ingress.ixp.to_string(),
         egress_ixp: route.egress.ixp.to_string(),

@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
+use std::time::Instant;
 
-use cxp_proto::v1::{ProbeArrival, Rule, RuleDump, SendProbe};
+use cxp_proto::v1::{Counters, ProbeArrival, Rule, RuleDump, SendProbe};
 use cxp_topology::{IxpId, IxpKey};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot};
@@ -18,6 +19,7 @@ pub struct Dump {
 
 pub(super) enum Errand {
     Probe(SendProbe),
+    Measurements,
     Dump(oneshot::Sender<Dump>),
 }
 
@@ -26,6 +28,10 @@ struct Connection {
     errands: mpsc::Sender<Errand>,
     /// The latest version that it has confirmed in this session.
     version: Option<u64>,
+    connected: Instant,
+    heard: Instant,
+    /// By label.
+    counters: HashMap<u32, Counters>,
 }
 
 #[derive(Default)]
@@ -48,7 +54,17 @@ impl Anchors {
         let (mut inner, (errands, receiver)) = (self.inner.lock(), mpsc::channel(64));
         inner.sessions += 1;
         let session = inner.sessions;
-        inner.connections.insert(exchange, Connection { session, errands, version: None });
+        inner.connections.insert(
+            exchange,
+            Connection {
+                session,
+                errands,
+                version: None,
+                connected: Instant::now(),
+                heard: Instant::now(),
+                counters: HashMap::new(),
+            },
+        );
         (session, receiver)
     }
 
@@ -78,6 +94,46 @@ impl Anchors {
     /// The versions that anchors have newly confirmed.
     pub(super) fn take_acknowledgements(&self) -> Vec<(IxpKey, RangeInclusive<u64>)> {
         std::mem::take(&mut self.inner.lock().acknowledgements)
+    }
+
+    /// Notes that an anchor has spoken, with its news of counters.
+    pub(super) fn heard(&self, exchange: IxpKey, counters: HashMap<u32, Counters>) {
+        if let Some(connection) = self.inner.lock().connections.get_mut(&exchange) {
+            connection.heard = Instant::now();
+            connection.counters.extend(counters);
+        }
+    }
+
+    pub(super) fn forget_counters(&self, exchange: IxpKey, labels: &[u32]) {
+        if let Some(connection) = self.inner.lock().connections.get_mut(&exchange) {
+            labels.iter().for_each(|label| _ = connection.counters.remove(label));
+        }
+    }
+
+    pub fn counters(&self, exchange: IxpKey, label: u32) -> Option<Counters> {
+        Some(
+            self.inner
+                .lock()
+                .connections
+                .get(&exchange)?
+                .counters
+                .get(&label)
+                .copied()
+                .unwrap_or_default(),
+        )
+    }
+
+    /// When an anchor connected, and when it last spoke.
+    pub(super) fn contact(&self, exchange: IxpKey) -> Option<(Instant, Instant)> {
+        self.inner.lock().connections.get(&exchange).map(|at| (at.connected, at.heard))
+    }
+
+    pub(super) fn ask_for_measurements(&self, exchange: IxpKey) {
+        self.inner
+            .lock()
+            .connections
+            .get(&exchange)
+            .map(|at| at.errands.try_send(Errand::Measurements));
     }
 
     pub fn is_connected(&self, exchange: IxpKey) -> bool {
@@ -116,11 +172,12 @@ impl Anchors {
         dump.await.ok()
     }
 
-    /// Has an ingress send a probe. Its arrival, if any, comes to `arrivals`.
+    /// Has an anchor send a probe along a leg. Its arrival, if any, comes to `arrivals`.
     pub async fn probe(
         &self,
-        ingress: IxpKey,
+        exchange: IxpKey,
         label: u32,
+        leg_index: Option<u32>,
         arrivals: mpsc::Sender<ProbeArrival>,
     ) -> Option<()> {
         // Random, so that a late probe of an earlier leader is not taken for one of these.
@@ -130,7 +187,11 @@ impl Anchors {
             probes.retain(|_, waiting| !waiting.is_closed());
             probes.insert(probe_id, arrivals);
         }
-        self.send(ingress, Errand::Probe(SendProbe { label, probe_id })).await
+        // An anchor that has stopped reading must not hold up whoever is testing it.
+        let order = Errand::Probe(SendProbe { label, probe_id, leg_index });
+        tokio::time::timeout(std::time::Duration::from_secs(1), self.send(exchange, order))
+            .await
+            .ok()?
     }
 
     pub(super) fn probe_arrived(&self, arrival: ProbeArrival) {

@@ -2,16 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use cxp_stitching::{Demand, Network, Path, Refusal, Sampler};
-use cxp_topology::{Bandwidth, Gate, PathRequest, PathletKey, Timestamp, Window};
+use cxp_stitching::{Demand, Network, Refusal, Sampler};
+use cxp_topology::{Invalid, PathRequest, PathletKey, Protection, Timestamp};
 use uuid::Uuid;
 
 use super::job::{Answer, Decision, Task};
-use crate::state::{Direction, Rejection, Reservation, Serial, Slot, State, slots};
+use super::need::{Booking, Need};
+use crate::state::{Rejection, Reservation, Serial, State, directions};
 use crate::stored::command::Kind;
 use crate::stored::{Abandon, Admit, Placement, Receipt, Reroute};
-
-type Booking = (PathletKey, Bandwidth, Window);
 
 /// Books its decisions on trial, and undoes them when dropped. Only the log changes the state.
 pub struct Draft<'a> {
@@ -21,18 +20,6 @@ pub struct Draft<'a> {
     booked: Vec<Booking>,
     /// The reservations that this batch repairs or moves.
     touched: BTreeSet<Serial>,
-}
-
-/// A slot to find a path for.
-struct Need {
-    slot: Slot,
-    demand: Demand,
-    /// What the slot already holds, which its new path may use again.
-    held: Vec<Booking>,
-    /// The path that it is on, which is best if it still does.
-    present: Option<Path>,
-    /// Where its client sends today. Another ingress means a change in the client's own network.
-    ingress: Option<Gate>,
 }
 
 impl<'a> Draft<'a> {
@@ -51,14 +38,18 @@ impl<'a> Draft<'a> {
             Task::Settle => return Ok(Decision::Answer(Answer::Done(Receipt::default()))),
             Task::Admit(request) => {
                 self.state.check_request(request, self.now)?;
-                let mut needs = self.needs(request, slots(request), None)?;
+                let mut needs = self.needs(request, None)?;
                 let admit = |placements, refusal| {
                     let (id, request) = (Uuid::new_v4().into(), Some((&**request).into()));
                     Kind::Admit(Admit { id, request, placements, refusal })
                 };
                 match self.try_in_any_order(request, &mut needs) {
                     Ok(placements) => Ok(admit(placements, None)),
-                    Err(_) if may_make_room && self.would_fit_if_vacant(&needs) => {
+                    Err(_)
+                        if may_make_room
+                            && request.protection == Protection::None
+                            && self.would_fit_if_vacant(&needs) =>
+                    {
                         return Ok(Decision::Crowded);
                     }
                     Err(stuck) => match self.explain(request, &needs, stuck) {
@@ -73,7 +64,7 @@ impl<'a> Draft<'a> {
                 let held =
                     self.state.find_open(Uuid::from_slice(&change.id).unwrap_or_default())?;
                 let request = change.amend(held.request.clone())?;
-                let mut needs = self.needs(&request, slots(&request), Some(held))?;
+                let mut needs = self.needs(&request, Some(held))?;
                 let placed = self.try_in_any_order(&request, &mut needs);
                 let placed = placed.map_err(|stuck| self.explain(&request, &needs, stuck));
                 placed.map(|placements| Kind::Reroute(Reroute { placements, ..change.clone() }))
@@ -88,25 +79,37 @@ impl<'a> Draft<'a> {
     /// New legs for a reservation's vacant slots, or the news that there are none, if it is news.
     pub fn repair(&mut self, serial: Serial) -> Option<Kind> {
         let held = self.state.reservation(serial)?;
-        let (id, request) = (held.id.into(), held.request.clone());
+        let (id, request, is_new) =
+            (held.id.into(), held.request.clone(), held.waits_until().is_some());
         let first_try = held.failure.as_ref()?.refusal.is_none();
-        let mut needs = match self.needs(&request, held.vacant_slots(), Some(held)) {
+        let lacking = directions(&request)
+            .filter(|&way| held.vacant_slots().any(|slot| slot.direction == way));
+        let needs =
+            lacking.map(|way| Need::new(self.state, &request, way, Some(held), !is_new)).collect();
+        let mut needs: Vec<Need> = match needs {
             Ok(needs) => needs,
             Err(why) => {
-                return first_try.then(|| Kind::Abandon(Abandon { id, refusal: why.to_string() }));
+                return first_try.then_some(Kind::Abandon(Abandon { id, refusal: why.problem }));
             }
         };
-        match self.try_in_any_order(&request, &mut needs) {
-            Ok(placements) => self
-                .touch(serial)
-                .then(|| Kind::Reroute(Reroute { id, placements, ..Reroute::default() })),
-            Err(stuck) => first_try.then(|| {
+        // A request from the queue gets everything or nothing. Otherwise each direction is a gain.
+        let placements = match is_new {
+            true => self.try_in_any_order(&request, &mut needs).unwrap_or_default(),
+            false => needs
+                .chunks(1)
+                .flat_map(|need| self.try_in_order(&request, need))
+                .flatten()
+                .collect(),
+        };
+        if placements.is_empty() {
+            return first_try.then(|| {
                 Kind::Abandon(Abandon {
                     id,
-                    refusal: self.explain(&request, &needs, stuck).to_string(),
+                    refusal: self.explain(&request, &needs, 0).to_string(),
                 })
-            }),
+            });
         }
+        self.touch(serial).then(|| Kind::Reroute(Reroute { id, placements, ..Reroute::default() }))
     }
 
     /// Notes that this batch changes a reservation, and says whether that is its first change.
@@ -159,27 +162,9 @@ impl<'a> Draft<'a> {
     fn needs(
         &self,
         request: &PathRequest,
-        slots: impl Iterator<Item = Slot>,
         held: Option<&Reservation>,
-    ) -> Result<Vec<Need>, Rejection> {
-        let topology = self.state.topology();
-        let need = |slot: Slot| {
-            let demand = self.state.demand(request, slot.direction)?;
-            let holdings = held.into_iter().flat_map(|held| held.holdings(slot));
-            let holdings = holdings
-                .filter_map(|(id, rate)| Some((topology.pathlet_key(id)?, rate, request.window)));
-            let latest = held.and_then(|held| held.legs.iter().rfind(|leg| leg.slot == slot));
-            let target = held.and_then(|held| held.target(slot));
-            Ok(Need {
-                slot,
-                held: holdings.collect(),
-                present: target.and_then(|leg| self.state.path_of(&leg.route, &demand)),
-                ingress: latest
-                    .and_then(|leg| self.state.gate_of(&leg.route.ingress, &demand.sources)),
-                demand,
-            })
-        };
-        slots.map(need).collect()
+    ) -> Result<Vec<Need>, Invalid> {
+        directions(request).map(|way| Need::new(self.state, request, way, held, false)).collect()
     }
 
     /// The two directions can compete for a pathlet, so each gets a turn to choose first.
@@ -205,18 +190,23 @@ impl<'a> Draft<'a> {
     ) -> Result<Vec<Placement>, usize> {
         let (mark, mut placements) = (self.mark(), Vec::new());
         for (index, need) in needs.iter().enumerate() {
-            let Some(path) = self.crediting(need, |draft| draft.choose(need)) else {
+            let Some(chosen) = need.choose(self.state.network_mut(), self.sampler) else {
                 self.undo(mark);
                 return Err(index);
             };
-            for &key in &path.pathlets {
-                let held = need.held.iter().find(|held| held.0 == key).map(|held| held.1);
-                let more = need.demand.bandwidth.saturating_sub(held.unwrap_or_default());
-                self.book((key, more, need.demand.window));
+            for (opening, path) in chosen {
+                for &key in &path.pathlets {
+                    let held = opening.held.iter().find(|held| held.0 == key).map(|held| held.1);
+                    self.book((
+                        key,
+                        need.demand.bandwidth.saturating_sub(held.unwrap_or_default()),
+                        need.demand.window,
+                    ));
+                }
+                placements.push(
+                    self.state.route_of(&path, request, need.direction).placement(opening.slot),
+                );
             }
-            placements.push(
-                self.state.route_of(&path, request, need.slot.direction).placement(need.slot),
-            );
         }
         Ok(placements)
     }
@@ -224,34 +214,9 @@ impl<'a> Draft<'a> {
     fn explain(&mut self, request: &PathRequest, needs: &[Need], stuck: usize) -> Refusal {
         let mark = self.mark();
         _ = self.try_in_order(request, &needs[..stuck]);
-        let need = &needs[stuck];
-        let refusal =
-            self.crediting(need, |draft| Refusal::of(draft.state.network(), &need.demand));
+        let refusal = needs[stuck].explain(self.state.network_mut());
         self.undo(mark);
-        if need.slot.direction == Direction::Reverse { refusal.on_the_way_back() } else { refusal }
-    }
-
-    fn choose(&mut self, need: &Need) -> Option<Path> {
-        let (network, demand) = (self.state.network(), &need.demand);
-        let staying = need.present.clone().filter(|path| path.suits(network, demand));
-        staying
-            .or_else(|| {
-                let sources = vec![need.ingress.filter(|_| demand.sources.len() > 1)?];
-                self.sampler.find(network, &Demand { sources, ..demand.clone() })
-            })
-            .or_else(|| self.sampler.find(network, demand))
-    }
-
-    /// Runs `work` as if the slot held nothing.
-    fn crediting<T>(&mut self, need: &Need, work: impl FnOnce(&mut Self) -> T) -> T {
-        for &(key, bandwidth, window) in &need.held {
-            self.state.network_mut().release(&[key], bandwidth, window);
-        }
-        let result = work(self);
-        for &(key, bandwidth, window) in &need.held {
-            self.state.network_mut().book(&[key], bandwidth, window);
-        }
-        result
+        refusal
     }
 
     pub fn undo(&mut self, mark: usize) {

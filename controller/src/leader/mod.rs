@@ -1,14 +1,18 @@
 //! What only the leader does. All of it starts afresh with each term, from the replicated state.
 //!
 //! - `sequencer`: the one task that proposes. It turns `job`s and `upkeep` into batches.
-//! - `draft`: choosing paths against the state plus the decisions of the batch so far.
+//! - `draft`: choosing paths against the state plus the decisions of the batch so far, one `need`
+//!   at a time.
 //! - `room`, `rounds`: reconfiguration on refusal and at intervals. Both plan over `tenants`, and
 //!   `plan` carries out their steps.
 //! - `anchors`: who is connected and what each has confirmed. `session` serves one of them.
+//! - `health`: what their measurements say of the pathlets.
 
 mod anchors;
 mod draft;
+mod health;
 mod job;
+mod need;
 mod plan;
 mod room;
 mod rounds;
@@ -44,6 +48,7 @@ pub struct Leader {
     pub term: u64,
     elected: Instant,
     pub anchors: Arc<Anchors>,
+    pub health: health::Health,
     jobs: mpsc::Sender<Job>,
     plans: mpsc::Sender<plan::Plan>,
     most_moves: usize,
@@ -108,6 +113,7 @@ pub async fn lead_when_elected(
         let leader = Arc::new(Leader {
             term,
             elected: Instant::now(),
+            health: Default::default(),
             anchors,
             jobs,
             plans,
@@ -120,6 +126,7 @@ pub async fn lead_when_elected(
         };
         tokio::select! {
             () = sequencer.run(ready) => {}
+            () = leader.watch_health(&replica) => {}
             () = leader.reconfigure_every(config.reconfigure_interval, &replica), if !config.reconfigure_interval.is_zero() => {}
             _ = status.wait_for(|now| !leads(now.state) || now.vote != vote) => {}
         }

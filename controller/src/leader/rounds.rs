@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use cxp_proto::v1::{ReconfigureResponse, reconfigure_response::Move};
 use cxp_stitching::reconfigure::{Planner, Round, Standing, Step};
 use cxp_stitching::{Network, Path};
+use cxp_topology::Protection;
 use tokio::sync::oneshot;
 use tonic::Status;
 
@@ -32,12 +33,15 @@ impl Sketch {
     fn of(state: &State, anchors: &Anchors, most_moves: usize) -> Self {
         let census = Census::of(&Booked::new(state, anchors, &BTreeSet::new()));
         let queued = state.index().queues.between(Queue::Failed..=Queue::Waiting);
-        let homeless = queued.filter_map(|serial| state.reservation(serial)).filter_map(|held| {
-            let need = |slot: Slot| {
-                Some(((held.serial, slot), state.demand(&held.request, slot.direction).ok()?))
-            };
-            held.vacant_slots().map(need).collect()
-        });
+        let homeless = queued
+            .filter_map(|serial| state.reservation(serial))
+            .filter(|held| held.request.protection == Protection::None)
+            .filter_map(|held| {
+                let need = |slot: Slot| {
+                    Some(((held.serial, slot), state.demand(&held.request, slot.direction).ok()?))
+                };
+                held.vacant_slots().map(need).collect()
+            });
         let round = Round {
             homeless: homeless.collect(),
             placed: census.tenants.keys().copied().collect(),

@@ -91,13 +91,13 @@ impl Sequencer {
 
     async fn wait_for_work(&mut self) {
         let state = self.replica.state.read().await;
-        let (busy, timer) = (self.upkeep.is_due(&state), state.index().timers.first());
+        let (busy, timer) = (self.upkeep.is_due(&state), state.next_event());
         drop(state);
         let planning = self.room.has_queue() || (self.stirred && self.room.has_plans());
         if busy || planning || !self.next.is_empty() {
             return tokio::task::yield_now().await;
         }
-        let sleep = timer.map_or(LONGEST_SLEEP, |(due, _)| due.since(Timestamp::now()));
+        let sleep = timer.map_or(LONGEST_SLEEP, |due| due.since(Timestamp::now()));
         tokio::select! {
             Some(job) = self.queue.recv() => self.next.push_back(job),
             Some(plan) = self.plans.recv() => self.room.adopt(plan),
@@ -111,7 +111,7 @@ impl Sequencer {
         let (now, started) = (Timestamp::now().max(state.now().time), Instant::now());
         let mut round = Round::default();
         round.batch.now_unix_us = now.micros();
-        round.clock_is_due = state.index().timers.first().is_some_and(|(due, _)| due <= now);
+        round.clock_is_due = state.next_event().is_some_and(|due| due <= now);
         let mut upkeep = self.upkeep.confirmations(&state, &self.anchors);
         let mut draft = Draft::new(&mut state, &mut self.sampler, now);
         upkeep.extend(self.upkeep.repairs(&mut draft));

@@ -6,16 +6,21 @@ use std::sync::Arc;
 
 use cxp_proto::v1::anchor_message::Kind as Report;
 use cxp_proto::v1::controller_message::Kind as Order;
-use cxp_proto::v1::{AnchorMessage, ControllerMessage, DumpRules, Rule, RuleUpdate};
+use cxp_proto::v1::{
+    AnchorMessage, ControllerMessage, DumpRules, Link, Output, Rule, RuleUpdate, SendMeasurements,
+};
 use cxp_topology::IxpKey;
 use tokio::sync::{mpsc, oneshot};
 use tonic::{Status, Streaming};
+use uuid::Uuid;
 
 use super::anchors::{Dump, Errand};
-use super::{Leader, not_leading};
+use super::{Leader, Task, not_leading};
 use crate::feed::{Subscription, Topic};
 use crate::replica::Replica;
 use crate::state::{Serial, State};
+use crate::stored::Reject;
+use crate::stored::command::Kind;
 
 pub struct Session {
     leader: Arc<Leader>,
@@ -26,6 +31,7 @@ pub struct Session {
     changes: Subscription,
     /// The rules that the anchor has been told to hold, as of this version.
     sent: HashMap<Serial, Vec<Rule>>,
+    impaired: (Vec<Output>, Vec<Link>),
     version: Option<u64>,
     /// One update is out at a time. What changes meanwhile goes into the next, all together.
     awaiting_acknowledgement: bool,
@@ -36,7 +42,7 @@ impl Session {
     pub fn new(leader: Arc<Leader>, replica: Replica, exchange: IxpKey) -> Self {
         let (number, errands) = leader.anchors.connect(exchange);
         let changes = replica.feed.subscribe(Topic::Exchange(exchange));
-        let (sent, version, awaiting_acknowledgement, dumps) = Default::default();
+        let (sent, impaired, version, awaiting_acknowledgement, dumps) = Default::default();
         Self {
             leader,
             replica,
@@ -45,6 +51,7 @@ impl Session {
             errands,
             changes,
             sent,
+            impaired,
             version,
             awaiting_acknowledgement,
             dumps,
@@ -79,7 +86,7 @@ impl Session {
             }
             order = tokio::select! {
                 report = reports.message() => {
-                    self.hear(report?.ok_or_else(gone)?.kind);
+                    self.hear(report?.ok_or_else(gone)?.kind).await?;
                     None
                 }
                 errand = self.errands.recv() => {
@@ -91,14 +98,24 @@ impl Session {
         }
     }
 
-    fn hear(&mut self, report: Option<Report>) {
+    async fn hear(&mut self, report: Option<Report>) -> Result<(), Status> {
         let anchors = &self.leader.anchors;
         match report {
             Some(Report::Acknowledgement(confirmed)) if Some(confirmed.version) == self.version => {
+                // Legs that lack a rule are taken off first, so that this cannot confirm them.
+                self.report_rejections(&confirmed.rejected).await?;
                 self.awaiting_acknowledgement = false;
                 anchors.acknowledge(self.exchange, self.number, confirmed.version);
             }
             Some(Report::ProbeArrival(arrival)) => anchors.probe_arrived(arrival),
+            Some(Report::Measurements(measured)) => {
+                anchors.heard(self.exchange, measured.counters);
+                self.leader.health.record(
+                    &*self.replica.state.read().await,
+                    self.exchange,
+                    measured.pathlets,
+                );
+            }
             Some(Report::RuleDump(held)) => {
                 if let Some((reply, sent)) = self.dumps.pop_front() {
                     _ = reply.send(Dump { held, sent });
@@ -106,11 +123,26 @@ impl Session {
             }
             _ => {}
         }
+        Ok(())
+    }
+
+    async fn report_rejections(&self, rejected: &HashMap<u32, String>) -> Result<(), Status> {
+        let Some(reason) = rejected.values().min() else { return Ok(()) };
+        let rules = self.sent.values().flatten().filter(|rule| rejected.contains_key(&rule.label));
+        let reject = Reject {
+            ixp: self.replica.state.read().await.topology()[self.exchange].id.to_string(),
+            reason: reason.chars().filter(|c| !c.is_control()).take(200).collect(),
+            reservation_ids: rules
+                .filter_map(|rule| Some(rule.reservation_id.parse::<Uuid>().ok()?.into()))
+                .collect(),
+        };
+        self.leader.submit(None, Task::Write(Kind::Reject(reject).into())).await.map(drop)
     }
 
     fn relay(&mut self, errand: Errand) -> Order {
         match errand {
             Errand::Probe(probe) => Order::SendProbe(probe),
+            Errand::Measurements => Order::SendMeasurements(SendMeasurements {}),
             Errand::Dump(reply) => {
                 // The stream is in order, so the dump must show exactly what has been sent by now.
                 self.dumps.push_back((reply, self.sent.values().flatten().cloned().collect()));
@@ -135,9 +167,17 @@ impl Session {
         let unconfirmed =
             (self.exchange, self.version.map_or(0, |sent| sent + 1))..=(self.exchange, u64::MAX);
         let awaited = state.index().awaited.between(unconfirmed).next().is_some();
-        if !(complete || awaited) && update.rules.is_empty() && update.removed_labels.is_empty() {
+        let impaired = state.impaired_at(&state.topology()[self.exchange].id);
+        if !(complete || awaited)
+            && impaired == self.impaired
+            && update.rules.is_empty()
+            && update.removed_labels.is_empty()
+        {
             return None;
         }
+        self.leader.anchors.forget_counters(self.exchange, &update.removed_labels);
+        (update.impaired_outputs, update.impaired_inputs) = impaired.clone();
+        self.impaired = impaired;
         (self.version, self.awaiting_acknowledgement) = (Some(version), true);
         Some(Order::RuleUpdate(update))
     }

@@ -68,7 +68,10 @@ impl State {
             if let Some(fault) = leg.route.fault(request, leg.slot.direction) {
                 report(format!("has a path that {fault}"));
             }
-            if leg.broken || leg.bandwidth != request.bandwidth {
+            if self.real_latency(&leg.route) > request.max_latency {
+                report("is on a pathlet that is down or too slow".into());
+            }
+            if leg.broken || leg.bandwidth != request.bandwidth_per_leg() {
                 report(format!("does not hold its {}", request.bandwidth));
             }
         }
@@ -79,6 +82,9 @@ impl State {
             {
                 report("has two legs for one job".into());
             }
+        }
+        if reservation.clash().is_some() {
+            report("has legs that can fail together".into());
         }
         let vacant = reservation.ended.is_none() && reservation.vacant_slots().next().is_some();
         if vacant != reservation.failure.is_some() {

@@ -143,6 +143,9 @@ impl State {
         if placed != placements.len() {
             return Err(Rejection::Stale("there is a leg too many".into()));
         }
+        if reservation.clash().is_some() {
+            return Err(Rejection::Stale("the legs are not disjoint".into()));
+        }
         let serial = reservation.serial;
         self.store(reservation)?;
         for (exchange, label) in drawn {
@@ -162,13 +165,17 @@ impl State {
         if let Some(fault) = route.fault(&reservation.request, direction) {
             return Err(Rejection::Stale(format!("the path {fault}")));
         }
+        if self.real_latency(&route) > reservation.request.max_latency {
+            return Err(Rejection::Stale("a pathlet is down or too slow".into()));
+        }
         if reservation.target(slot).is_some_and(|leg| leg.route.placement(slot) == *placement) {
             reservation.resize(slot, self.now);
             return Ok(());
         }
         let Route { ingress, pathlets, egress } = &route;
         let is_circuit = direction.flow(&reservation.request).is_none();
-        let exit = is_circuit.then_some((Side::Exit, &egress.ixp));
+        let exit = (is_circuit || reservation.request.protection.is_coded())
+            .then_some((Side::Exit, &egress.ixp));
         for (side, ixp) in exit.into_iter().chain([(Side::Entry, &ingress.ixp)]) {
             if reservation.terminal(direction, side, ixp).is_none() {
                 let label = self.draw_label(ixp, drawn)?;

@@ -4,7 +4,7 @@ use std::iter;
 use std::time::Duration;
 
 use cxp_proto::v1;
-use cxp_topology::{Access, Bandwidth, IxpId, Label, Latency, Pathlet, Timestamp};
+use cxp_topology::{Access, Bandwidth, Diversity, IxpId, Label, Latency, Pathlet, Timestamp};
 
 /// Time for packets still queued in a switch, on top of the leg's own latency.
 const DRAIN_MARGIN: Duration = Duration::from_millis(250);
@@ -81,6 +81,22 @@ impl Route {
 
     pub fn access(&self) -> impl Iterator<Item = &Access> {
         self.ingress.access.iter().chain(&self.egress.access)
+    }
+
+    /// Whether two routes join the same ends and share nothing that could fail.
+    pub fn protects(&self, other: &Self, diversity: Diversity) -> bool {
+        let ends = |route: &Self| {
+            [&route.ingress, &route.egress]
+                .map(|end| (end.ixp.clone(), end.access.as_ref().map(|way| way.asn)))
+        };
+        let shared = |a: &Pathlet, b: &Pathlet| {
+            a.id == b.id
+                || a.risk_groups.iter().any(|group| b.risk_groups.contains(group))
+                || (diversity.isps && a.asn == b.asn)
+                || (diversity.exchanges && a.to == b.to && a.to != self.egress.ixp)
+        };
+        ends(self) == ends(other)
+            && !self.pathlets.iter().any(|a| other.pathlets.iter().any(|b| shared(a, b)))
     }
 
     /// From the ingress to the egress.

@@ -6,6 +6,7 @@
 //! - `reservation`, `leg`: the records, and their life cycle.
 //! - `offers`, `bookings`: the commands of ISPs and of clients. `placement` checks a chosen path.
 //! - `footprint`, `index`, `claims`: what reservations hold, and who holds what.
+//! - `health`: the faults that anchors have found.
 //! - `receipts`: recognising a repeated write.
 //! - `rules`: what each switch should hold.
 //! - `audit`: every invariant, checked from scratch.
@@ -15,6 +16,7 @@ mod audit;
 mod bookings;
 mod claims;
 mod footprint;
+mod health;
 mod index;
 mod leg;
 mod offers;
@@ -28,18 +30,19 @@ mod snapshot;
 
 use std::collections::{BTreeMap, HashMap};
 
-use cxp_proto::v1::Hello;
+use cxp_proto::v1::{Compliance, Hello};
 use cxp_stitching::Network;
-use cxp_topology::{IxpId, IxpKey, Label, Timestamp, Topology};
+use cxp_topology::{Asn, IxpId, IxpKey, Label, PathletId, Timestamp, Topology};
 use uuid::Uuid;
 
 use self::footprint::Footprint;
 pub use self::footprint::Queue;
+pub use self::health::Fault;
 use self::index::Index;
 pub use self::leg::{Direction, Leg, Moment, Route, Slot, Stage};
 use self::receipts::Receipts;
 pub use self::rejection::Rejection;
-pub use self::reservation::{Reservation, Serial, Side, slots};
+pub use self::reservation::{Reservation, Serial, Side, directions, slots};
 use crate::stored::command::Kind;
 use crate::stored::{Batch, Command, KeptReceipt, Receipt, Ticket};
 
@@ -60,6 +63,11 @@ pub struct State {
     now: Moment,
     topology: Topology,
     anchors: BTreeMap<IxpId, Hello>,
+    /// Each with the time that it began.
+    faults: BTreeMap<PathletId, (Fault, Timestamp)>,
+    compliance: BTreeMap<Asn, Compliance>,
+    /// Switches that have rejected a rule: until when, and why.
+    shunned: BTreeMap<IxpId, (Timestamp, String)>,
     /// By exchange key. Labels are handed out in a circle, so a freed one rests as long as it can.
     next_labels: Vec<Label>,
     reservations: BTreeMap<Serial, Reservation>,
@@ -85,6 +93,7 @@ impl State {
         while let Some((_, serial)) = self.index.timers.first().filter(|(due, _)| *due <= time) {
             self.edit(serial, Reservation::tick);
         }
+        self.forgive_switches();
         let outcomes = batch.commands.iter().map(|command| self.execute_once(command)).collect();
         self.receipts.forget_old(time);
         while let Some((_, oldest)) =
@@ -114,6 +123,8 @@ impl State {
             Some(Kind::PutAccess(put)) => self.put_access(&put.access),
             Some(Kind::WithdrawAccess(withdrawal)) => self.withdraw_access(withdrawal),
             Some(Kind::RegisterAnchor(hello)) => self.register_anchor(hello),
+            Some(Kind::SetHealth(health)) => self.set_health(health),
+            Some(Kind::Reject(reject)) => self.reject(reject),
             Some(Kind::Admit(admit)) => self.admit(admit),
             Some(Kind::Reroute(reroute)) => self.reroute(reroute),
             Some(Kind::Abandon(abandon)) => self.abandon(abandon),
@@ -125,6 +136,12 @@ impl State {
 
     pub fn now(&self) -> Moment {
         self.now
+    }
+
+    /// When an entry is next needed just to move the clock on.
+    pub fn next_event(&self) -> Option<Timestamp> {
+        let pardons = self.shunned.values().map(|(until, _)| *until);
+        pardons.chain(self.index.timers.first().map(|(due, _)| due)).min()
     }
 
     pub fn topology(&self) -> &Topology {

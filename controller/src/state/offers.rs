@@ -12,7 +12,7 @@ use cxp_topology::{
     PathletKey, Topology, Window, parse_prefix,
 };
 
-use super::{Change, Leg, Outcome, Rejection, Route, Serial, State};
+use super::{Change, Fault, Leg, Outcome, Rejection, Route, Serial, State};
 use crate::stored::Receipt;
 
 /// Checks every item of a bulk write, and keeps those that would change something.
@@ -68,7 +68,7 @@ impl State {
         Ok(())
     }
 
-    fn follow_topology(&mut self, change: impl Fn(&mut Network, &Topology)) {
+    pub(super) fn follow_topology(&mut self, change: impl Fn(&mut Network, &Topology)) {
         change(&mut self.network, &self.topology);
         change(&mut self.vacant, &self.topology);
     }
@@ -76,7 +76,18 @@ impl State {
     pub(super) fn register_anchor(&mut self, hello: &v1::Hello) -> Outcome {
         let ixp: IxpId = hello.ixp.parse().field("ixp")?;
         let key = self.topology.exchange_key(&ixp).field("ixp")?;
-        hello.data_address.parse::<SocketAddr>().map_err(BadValue::new).field("data_address")?;
+        for (field, address) in
+            [("data_address", &hello.data_address), ("monitor_address", &hello.monitor_address)]
+        {
+            if !address.is_empty() {
+                address.parse::<SocketAddr>().map_err(BadValue::new).field(field)?;
+            }
+        }
+        let impaired: Vec<_> =
+            self.faults.keys().filter_map(|id| self.topology.pathlet_key(id)).collect();
+        impaired.into_iter().for_each(|pathlet| self.tell_ends(pathlet));
+        // It may be able to do more than before.
+        self.windfalls += 1;
         self.anchors.insert(ixp, hello.clone());
         // Its neighbours' rules hold its address.
         for serial in self.index.exchanges.under(key) {
@@ -118,7 +129,7 @@ impl State {
         Ok(())
     }
 
-    fn pathlet_key(&self, id: &str) -> Result<PathletKey, Rejection> {
+    pub(super) fn pathlet_key(&self, id: &str) -> Result<PathletKey, Rejection> {
         let id: PathletId = id.parse().field("id")?;
         let missing = || Rejection::NotFound(format!("there is no pathlet \"{id}\""));
         self.topology.pathlet_key(&id).ok_or_else(missing)
@@ -141,6 +152,11 @@ impl State {
         })?;
         self.topology.update_pathlet(key, new.clone())?;
         self.follow_topology(|network, topology| network.update(topology, key));
+        match self.faults.get(&new.id).copied() {
+            Some((Fault::Slow(real), _)) if real <= new.latency => _ = self.clear_fault(key),
+            Some((fault, since)) => self.impair(key, fault, since),
+            None => {}
+        }
         self.windfalls += 1;
 
         let users: Vec<_> = self.index.users.under(key).collect();
@@ -163,6 +179,7 @@ impl State {
         for &serial in &users {
             self.edit(serial, |held, now| held.break_legs(uses(&id), &cause, now));
         }
+        self.clear_fault(key);
         self.follow_topology(|network, _| network.remove(key));
         self.offers += 1;
         self.topology.remove_pathlet(&id);
@@ -221,13 +238,13 @@ impl State {
     }
 
     /// Copies the present terms into these reservations' legs, and breaks those that no longer do.
-    fn reassess(&mut self, serials: &[Serial], cause: &str) {
+    pub(super) fn reassess(&mut self, serials: &[Serial], cause: &str) {
         self.offers += 1;
         for &serial in serials {
             let held = &self.reservations[&serial];
             let renewed = |leg: &Leg| {
                 let route = self.renewed(&leg.route)?;
-                (route.latency() <= held.request.max_latency).then_some(route)
+                (self.real_latency(&route) <= held.request.max_latency).then_some(route)
             };
             let routes: Vec<_> = held.legs.iter().map(|leg| (leg.id, renewed(leg))).collect();
             self.edit(serial, |held, now| {
@@ -237,11 +254,14 @@ impl State {
                     }
                 }
                 held.break_legs(|leg| routes.contains(&(leg.id, None)), cause, now);
+                while let Some(clashing) = held.clash() {
+                    held.break_legs(|leg| leg.id == clashing, cause, now);
+                }
             });
         }
     }
 
-    fn displaced_among(&self, serials: &[Serial]) -> Receipt {
+    pub(super) fn displaced_among(&self, serials: &[Serial]) -> Receipt {
         let displaced = serials.iter().filter(|serial| {
             self.reservations[serial].failure.as_ref().is_some_and(|why| why.refusal.is_none())
         });

@@ -57,6 +57,17 @@ impl Route {
 impl State {
     /// What one direction of a request asks of a sampler.
     pub fn demand(&self, request: &PathRequest, direction: Direction) -> Result<Demand, Invalid> {
+        let mut demand = self.bare_demand(request, direction)?;
+        self.restrict(&mut demand, request);
+        Ok(demand)
+    }
+
+    /// The same, as if every switch could do everything.
+    pub fn bare_demand(
+        &self,
+        request: &PathRequest,
+        direction: Direction,
+    ) -> Result<Demand, Invalid> {
         let forward = Demand::resolve(&self.topology, request)?;
         Ok(if direction == Direction::Reverse { forward.reversed() } else { forward })
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cxp_topology::{
-    Bandwidth, Endpoint, FlowMatch, IxpId, Label, PathRequest, PathletId, Timestamp,
+    Bandwidth, Endpoint, FlowMatch, IxpId, Label, PathRequest, PathletId, Protection, Timestamp,
 };
 use uuid::Uuid;
 
@@ -26,7 +26,7 @@ impl Serial {
 pub enum Side {
     /// Names the ingress rule and its meter. A circuit's client sends with it.
     Entry,
-    /// A circuit's packets leave with it.
+    /// A circuit's packets leave with it. It also names the merging of coded legs.
     Exit,
 }
 
@@ -76,7 +76,9 @@ pub fn directions(request: &PathRequest) -> impl Iterator<Item = Direction> + us
 }
 
 pub fn slots(request: &PathRequest) -> impl Iterator<Item = Slot> + use<> {
-    directions(request).map(|direction| Slot { direction, index: 0 })
+    let legs = request.protection.legs();
+    directions(request)
+        .flat_map(move |direction| (0..legs).map(move |index| Slot { direction, index }))
 }
 
 impl Direction {
@@ -132,17 +134,33 @@ impl Reservation {
         held
     }
 
+    /// A leg that could fail together with an earlier one of its direction, or has other ends.
+    pub fn clash(&self) -> Option<u32> {
+        let clashes = |leg: &&Leg| {
+            let earlier =
+                |other: &&Leg| other.slot.direction == leg.slot.direction && other.slot < leg.slot;
+            self.targets()
+                .filter(earlier)
+                .any(|other| !other.route.protects(&leg.route, self.request.diversity))
+        };
+        self.targets().find(clashes).map(|leg| leg.id)
+    }
+
     /// The deadline of a request that is in the queue for its first path.
     pub fn waits_until(&self) -> Option<Timestamp> {
         let wait = self.request.max_wait.filter(|_| self.next_leg == 0 && self.ended.is_none());
         wait.map(|wait| self.created + wait)
     }
 
-    /// The leg that the broker may move for its own ends: none if it is pinned or already moving.
+    /// The leg that the broker may move for its own ends: none if it is pinned, protected or moving.
     pub fn movable_leg(&self, slot: Slot) -> Option<&Leg> {
         let older =
             |leg: &Leg| leg.slot == slot && !leg.is_target() && leg.stage != Stage::Removing;
-        self.target(slot).filter(|_| !self.request.pinned && !self.legs.iter().any(older))
+        self.target(slot).filter(|_| {
+            !self.request.pinned
+                && self.request.protection == Protection::None
+                && !self.legs.iter().any(older)
+        })
     }
 
     /// Whether the broker may move it this instant.
@@ -153,14 +171,19 @@ impl Reservation {
     /// The moves that could be undone, because the old leg is still good, and when they time out.
     fn undoable_moves(&self) -> impl Iterator<Item = (Slot, Timestamp)> {
         let still_good = |old: &&Leg| {
-            let PathRequest { bandwidth, max_latency, .. } = self.request;
+            let (bandwidth, max_latency) =
+                (self.request.bandwidth_per_leg(), self.request.max_latency);
             old.stage == Stage::Replaced
                 && !old.broken
                 && old.bandwidth == bandwidth
                 && old.route.latency() <= max_latency
         };
-        let successors =
-            self.legs.iter().filter(still_good).filter_map(|old| self.target(old.slot));
+        let successors = self
+            .legs
+            .iter()
+            .filter(|_| self.request.protection == Protection::None)
+            .filter(still_good)
+            .filter_map(|old| self.target(old.slot));
         successors.map(|new| (new.slot, new.since.time + MOVE_TIMEOUT))
     }
 
@@ -185,7 +208,8 @@ impl Reservation {
     /// Gives a slot a new leg. The old one carries the traffic until the new one is ready.
     pub fn place(&mut self, slot: Slot, route: Route, labels: Vec<Label>, now: Moment) {
         self.displace(|leg| leg.slot == slot, now);
-        let (id, bandwidth, stage) = (self.next_leg, self.request.bandwidth, Stage::Booked);
+        let (id, bandwidth, stage) =
+            (self.next_leg, self.request.bandwidth_per_leg(), Stage::Booked);
         self.legs.push(Leg {
             id,
             slot,
@@ -203,7 +227,7 @@ impl Reservation {
 
     /// Brings a slot's leg to the request's bandwidth without moving it.
     pub fn resize(&mut self, slot: Slot, now: Moment) {
-        let bandwidth = self.request.bandwidth;
+        let bandwidth = self.request.bandwidth_per_leg();
         for leg in self.legs.iter_mut().filter(|leg| leg.slot == slot && leg.is_target()) {
             if std::mem::replace(&mut leg.bandwidth, bandwidth) != bandwidth && leg.is_steered() {
                 leg.enter(Stage::Steering, now);

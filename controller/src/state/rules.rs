@@ -1,64 +1,147 @@
 //! The rule compiler: what each switch should hold, as a pure function of the state.
 
-use cxp_proto::v1::{Classifier, Link, NextHop, Output, Rule};
-use cxp_topology::{Access, Handoff, IxpId, Label, Pathlet};
+use cxp_proto::convert::protection_to_wire;
+use cxp_proto::v1::{self, Classifier, Link, NextHop, Output, Rule};
+use cxp_topology::{Access, Diversity, Handoff, IxpId, Label, Pathlet, Protection};
 
-use super::{Leg, Reservation, Serial, Side, State};
+use super::reservation::directions;
+use super::{Direction, Leg, Reservation, Serial, Side, State};
 
 impl State {
     /// One reservation's rules at one exchange.
     pub fn rules(&self, serial: Serial, ixp: &IxpId) -> Vec<Rule> {
         let Some(reservation) = self.reservation(serial) else { return Vec::new() };
-        let rule = |leg: &Leg| match leg.route.exchanges().position(|at| at == ixp)? {
-            0 => leg.is_steered().then(|| self.ingress_rule(reservation, leg))?,
-            position => leg.is_installed().then(|| self.onward_rule(reservation, leg, position)),
-        };
-        reservation.legs.iter().filter_map(rule).collect()
+        let onward = reservation.legs.iter().filter(|leg| leg.is_installed()).filter_map(|leg| {
+            let hop = leg.route.pathlets.iter().position(|pathlet| pathlet.to == *ixp)?;
+            Some(self.onward_rule(reservation, leg, hop))
+        });
+        let ingress = directions(&reservation.request)
+            .filter_map(|way| self.ingress_rule(reservation, way, ixp));
+        ingress.chain(onward).collect()
     }
 
-    /// Matches the client's packets, polices them, and pushes the first label.
-    fn ingress_rule(&self, reservation: &Reservation, leg: &Leg) -> Option<Rule> {
-        let (direction, ingress) = (leg.slot.direction, &leg.route.ingress);
-        let flow = direction.flow(&reservation.request).map(Into::into);
+    /// The impaired pathlets that start and that end at an exchange.
+    pub fn impaired_at(&self, ixp: &IxpId) -> (Vec<Output>, Vec<Link>) {
+        let impaired = || self.faults().filter_map(|(id, _)| self.topology.pathlet(id));
+        let outputs =
+            impaired().filter(|pathlet| pathlet.from == *ixp).map(|pathlet| self.over(pathlet));
+        (
+            outputs.collect(),
+            impaired()
+                .filter(|pathlet| pathlet.to == *ixp)
+                .map(|pathlet| self.arrival(pathlet))
+                .collect(),
+        )
+    }
+
+    /// Matches the client's packets, polices them, and pushes the first label of each leg.
+    fn ingress_rule(
+        &self,
+        reservation: &Reservation,
+        direction: Direction,
+        ixp: &IxpId,
+    ) -> Option<Rule> {
+        let starts_here =
+            |leg: &&Leg| leg.slot.direction == direction && leg.route.ingress.ixp == *ixp;
+        let mut legs: Vec<_> =
+            reservation.legs.iter().filter(starts_here).filter(|leg| leg.is_steered()).collect();
+        legs.sort_by_key(|leg| leg.slot);
+        let request = &reservation.request;
+        if request.protection == Protection::Standby && legs.iter().any(|leg| !leg.broken) {
+            legs.retain(|leg| !leg.broken);
+        }
+        let first =
+            *legs.first().filter(|_| legs.len() >= request.protection.legs_needed() as usize)?;
+        // Within one exchange there is nothing to protect.
+        let is_local = first.route.pathlets.is_empty();
+        legs.truncate(if is_local { 1 } else { legs.len() });
+        // While an old leg is in use, the flow is held to what that has booked.
+        let booked = legs.iter().map(|leg| leg.bandwidth.kbps()).min()?
+            * u64::from(request.protection.legs_needed());
         Some(Rule {
-            label: reservation.terminal(direction, Side::Entry, &ingress.ixp)?.value(),
+            label: reservation.terminal(direction, Side::Entry, ixp)?.value(),
             reservation_id: reservation.id.to_string(),
-            classifier: Some(Classifier { flow, police_kbps: leg.bandwidth.kbps() }),
-            input: ingress.access.as_ref().map(access_link),
-            outputs: vec![self.output(reservation, leg, 0)],
+            classifier: Some(Classifier {
+                flow: direction.flow(request).map(Into::into),
+                police_kbps: booked,
+            }),
+            input: first.route.ingress.access.as_ref().map(access_link),
+            outputs: legs.iter().map(|leg| self.output(reservation, leg, 0)).collect(),
+            protection: protection(reservation).filter(|_| !is_local),
+            ..Rule::default()
         })
     }
 
-    /// Swaps the label, or pops it at the egress.
-    fn onward_rule(&self, reservation: &Reservation, leg: &Leg, position: usize) -> Rule {
-        let arriving = &leg.route.pathlets[position - 1];
-        Rule {
-            label: leg.labels[position - 1].value(),
+    /// Swaps the label at the end of a hop, or pops it at the egress.
+    fn onward_rule(&self, reservation: &Reservation, leg: &Leg, hop: usize) -> Rule {
+        let mut rule = Rule {
+            label: leg.labels[hop].value(),
             reservation_id: reservation.id.to_string(),
-            classifier: None,
-            input: Some(transit_link(arriving, arriving.to_handoff)),
-            outputs: vec![self.output(reservation, leg, position)],
+            input: Some(self.arrival(&leg.route.pathlets[hop])),
+            outputs: vec![self.output(reservation, leg, hop + 1)],
+            ..Rule::default()
+        };
+        if hop + 1 == leg.labels.len() {
+            rule.protection = protection(reservation);
+            match reservation.request.protection {
+                Protection::None => {}
+                Protection::Standby => {
+                    rule.ingress_monitor_address = self.monitor_address(&leg.route.ingress.ixp)
+                }
+                _ => rule.merge_label = exit_label(reservation, leg).unwrap_or_default(),
+            }
+        }
+        rule
+    }
+
+    /// How packets leave for a hop of the leg, or leave the leg after its last.
+    fn output(&self, reservation: &Reservation, leg: &Leg, hop: usize) -> Output {
+        let leg_index = leg.slot.index;
+        match (leg.route.pathlets.get(hop), reservation.request.claimed_flow()) {
+            (Some(pathlet), _) => {
+                Output { label: Some(leg.labels[hop].value()), leg_index, ..self.over(pathlet) }
+            }
+            (None, flow) => Output {
+                link: leg.route.egress.access.as_ref().map(access_link),
+                label: exit_label(reservation, leg).filter(|_| flow.is_none()),
+                next_hop: None,
+                leg_index,
+                ipv6: flow.is_some_and(|flow| flow.src.addr().is_ipv6()),
+            },
         }
     }
 
-    /// How packets leave the exchange at this position of the leg.
-    fn output(&self, reservation: &Reservation, leg: &Leg, position: usize) -> Output {
-        let Some(pathlet) = leg.route.pathlets.get(position) else {
-            let egress = &leg.route.egress;
-            let exit = reservation.terminal(leg.slot.direction, Side::Exit, &egress.ixp);
-            let link = egress.access.as_ref().map(access_link);
-            return Output { link, label: exit.map(Label::value), next_hop: None };
-        };
-        let data_address = self.anchor(&pathlet.to).map(|anchor| anchor.data_address.clone());
+    fn over(&self, pathlet: &Pathlet) -> Output {
+        let anchor = self.anchor(&pathlet.to);
+        let data_address = anchor.map(|anchor| anchor.data_address.clone()).unwrap_or_default();
+        let next_hop =
+            NextHop { ixp: pathlet.to.to_string(), data_address, has_anchor: anchor.is_some() };
         Output {
             link: Some(transit_link(pathlet, pathlet.from_handoff)),
-            label: Some(leg.labels[position].value()),
-            next_hop: Some(NextHop {
-                ixp: pathlet.to.to_string(),
-                data_address: data_address.unwrap_or_default(),
-            }),
+            next_hop: Some(next_hop),
+            ..Output::default()
         }
     }
+
+    fn arrival(&self, pathlet: &Pathlet) -> Link {
+        Link {
+            monitor_address: self.monitor_address(&pathlet.from),
+            ..transit_link(pathlet, pathlet.to_handoff)
+        }
+    }
+
+    fn monitor_address(&self, ixp: &IxpId) -> String {
+        self.anchor(ixp).map(|anchor| anchor.monitor_address.clone()).unwrap_or_default()
+    }
+}
+
+fn exit_label(reservation: &Reservation, leg: &Leg) -> Option<u32> {
+    reservation.terminal(leg.slot.direction, Side::Exit, &leg.route.egress.ixp).map(Label::value)
+}
+
+fn protection(reservation: &Reservation) -> Option<v1::Protection> {
+    let protection = reservation.request.protection;
+    (protection != Protection::None).then(|| protection_to_wire(protection, Diversity::default()))
 }
 
 fn transit_link(pathlet: &Pathlet, handoff: Option<Handoff>) -> Link {
@@ -67,14 +150,11 @@ fn transit_link(pathlet: &Pathlet, handoff: Option<Handoff>) -> Link {
         handoff: handoff.map(Into::into),
         latency_us: pathlet.latency.micros().into(),
         pathlet_id: pathlet.id.to_string(),
+        ..Link::default()
     }
 }
 
 fn access_link(access: &Access) -> Link {
-    Link {
-        asn: access.asn.number(),
-        handoff: access.handoff.map(Into::into),
-        latency_us: access.latency.micros().into(),
-        pathlet_id: String::new(),
-    }
+    let (asn, handoff) = (access.asn.number(), access.handoff.map(Into::into));
+    Link { asn, handoff, latency_us: access.latency.micros().into(), ..Link::default() }
 }

@@ -1,13 +1,13 @@
 //! The whole state as bytes. Replicas with the same state give the same bytes.
 
 use cxp_proto::convert::{Field, required};
-use cxp_topology::{Invalid, Label, Timestamp};
+use cxp_topology::{Asn, Invalid, Label, Timestamp};
 use prost::Message;
 
 use super::footprint::Footprint;
-use super::{Moment, Reservation, Serial, State};
+use super::{Fault, Moment, Reservation, Serial, State};
 use crate::stored::record::Kind;
-use crate::stored::{ExchangeRecord, FORMAT_VERSION, Header, Record};
+use crate::stored::{ExchangeRecord, FORMAT_VERSION, FaultRecord, Header, Record, Shunned};
 
 #[derive(Debug, thiserror::Error)]
 pub enum SnapshotError {
@@ -39,6 +39,20 @@ impl State {
             .chain(topology.pathlets_after(None).map(|key| Kind::Pathlet((&topology[key]).into())))
             .chain(topology.access_after(None).map(|access| Kind::Access((&access).into())))
             .chain(self.anchors.values().cloned().map(Kind::Anchor))
+            .chain(self.faults.iter().map(|(id, (fault, since))| {
+                Kind::Fault(FaultRecord {
+                    health: Some(Fault::command(Some(*fault), id)),
+                    since_unix_us: since.micros(),
+                })
+            }))
+            .chain(self.compliance.values().copied().map(Kind::Compliance))
+            .chain(self.shunned.iter().map(|(ixp, (until, cause))| {
+                Kind::Shunned(Shunned {
+                    ixp: ixp.to_string(),
+                    until_unix_us: until.micros(),
+                    cause: cause.clone(),
+                })
+            }))
             .chain(self.reservations.values().map(|held| Kind::Reservation(held.into())))
             .chain(self.receipts.iter().cloned().map(Kind::Receipt));
         let mut bytes = Vec::new();
@@ -75,6 +89,24 @@ impl State {
             Kind::Pathlet(pathlet) => self.add_pathlet((&pathlet).try_into()?)?,
             Kind::Access(access) => self.topology.put_access(&(&access).try_into()?)?,
             Kind::Anchor(hello) => _ = self.anchors.insert(hello.ixp.parse().field("ixp")?, hello),
+            Kind::Fault(FaultRecord { health, since_unix_us }) => {
+                let health = required(health, "health")?;
+                let key = required(self.pathlet_key(&health.pathlet_id).ok(), "pathlet_id")?;
+                self.impair(
+                    key,
+                    required(Fault::of(&health), "health")?,
+                    Timestamp::from_micros(since_unix_us),
+                );
+            }
+            Kind::Compliance(record) => {
+                _ = self.compliance.insert(Asn::new(record.asn).field("asn")?, record)
+            }
+            Kind::Shunned(Shunned { ixp, until_unix_us, cause }) => {
+                self.shunned.insert(
+                    ixp.parse().field("ixp")?,
+                    (Timestamp::from_micros(until_unix_us), cause),
+                );
+            }
             Kind::Reservation(stored) => {
                 let reservation = Reservation::try_from(stored)?;
                 let footprint = Footprint::of(&reservation, &self.topology);

@@ -1,8 +1,10 @@
 //! Random histories, in which decisions are often applied long after they were made.
 
+use cxp_topology::Protection;
 use fastrand::Rng;
 
 use super::*;
+use crate::stored::{Reject, SetHealth};
 
 fn random_pathlet(rng: &mut Rng) -> v1::Pathlet {
     let [from, to] = [(); 2].map(|()| rng.choice(EXCHANGES).unwrap());
@@ -18,6 +20,9 @@ fn random_request(rng: &mut Rng, now: Timestamp) -> PathRequest {
     let window = Window::new(soon(), soon()).unwrap_or(Window::ALWAYS);
     PathRequest {
         window,
+        protection: *[Protection::Standby, Protection::Fec { data: 2, parity: 1 }]
+            .get(rng.usize(..6))
+            .unwrap_or(&Protection::None),
         bidirectional: rng.u8(..4) == 0,
         max_wait: (rng.u8(..4) == 0).then(|| Duration::from_millis(rng.u64(1..5000))),
         ..request(&from, &to, rng.u64(1..50), rng.u32(5..50))
@@ -35,6 +40,9 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
             id,
             bandwidth_kbps: rng.bool().then(|| rng.u64(1..100)),
             latency_us: rng.bool().then(|| rng.u64(1..30_000)),
+            risk_groups: rng.bool().then(|| v1::update_pathlet_request::RiskGroups {
+                groups: vec![rng.u8(..3).to_string()],
+            }),
             to_handoff: (rng.u8(..4) == 0).then(|| v1::Handoff { port: rng.u32(..3), vlan: None }),
             ..Default::default()
         }),
@@ -44,6 +52,16 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
             asn: 64600,
             ixp: ixp.into(),
             ..Default::default()
+        }),
+        6 if rng.bool() => Kind::SetHealth(SetHealth {
+            pathlet_id: id,
+            down: rng.u8(..3) == 0,
+            slow_latency_us: rng.bool().then(|| rng.u64(20_000..40_000)),
+        }),
+        6 if rng.u8(..8) == 0 => Kind::Reject(Reject {
+            ixp: ixp.into(),
+            reason: "full".into(),
+            reservation_ids: vec![someone?.1.into()],
         }),
         6 => Kind::Release(someone?.1.into()),
         7..9 => rig.decide(rig.change(someone?.0, rng.u64(1..60))).ok()?.ok()?,

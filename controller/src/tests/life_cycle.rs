@@ -1,4 +1,4 @@
-use cxp_topology::FlowMatch;
+use cxp_topology::{FlowMatch, Protection};
 
 use super::*;
 
@@ -275,4 +275,77 @@ fn a_request_waits_until_there_is_room_or_its_time_is_up() {
     rig.repair(patient);
     rig.wait(Duration::from_secs(60));
     assert_eq!(rig.path(patient), ["ab"]);
+}
+
+#[test]
+fn the_best_first_path_does_not_block_the_second() {
+    // The one path of two hops takes a pathlet from each of the only two that are disjoint.
+    let hops = [("ab", 1), ("bd", 1), ("ac", 9), ("cb", 1), ("bc", 1), ("cd", 9)];
+    let mut rig = Rig::new(hops.map(|(id, ms)| pathlet(id, &id[..1], &id[1..], 100, ms)).into());
+    let in_duct = |id: &str| {
+        let risk_groups =
+            Some(v1::update_pathlet_request::RiskGroups { groups: vec!["duct".into()] });
+        Kind::UpdatePathlet(v1::UpdatePathletRequest {
+            id: id.into(),
+            risk_groups,
+            ..Default::default()
+        })
+    };
+    ["ab", "cd"].into_iter().for_each(|id| _ = rig.commit(in_duct(id)).unwrap());
+    let serial = rig
+        .request(PathRequest { protection: Protection::Standby, ..request("a", "d", 100, 11) })
+        .unwrap();
+    let mut legs: Vec<_> = rig.path(serial).chunks(3).map(|leg| leg.join(" ")).collect();
+    legs.sort();
+    assert_eq!(legs, ["ab bc cd", "ac cb bd"]);
+}
+
+#[test]
+fn a_dead_leg_is_replaced_and_the_other_is_left_alone() {
+    let mut rig =
+        Rig::new((1..=3).map(|ms| pathlet(&format!("p{ms}"), "a", "b", 100, ms)).collect());
+    let serial = rig
+        .request(PathRequest { protection: Protection::Standby, ..request("a", "b", 100, 50) })
+        .unwrap();
+    rig.settle();
+    let backup = rig.held(serial).legs[1].clone();
+    rig.commit(Kind::SetHealth(Fault::command(Some(Fault::Down), &"p3".parse().unwrap()))).unwrap();
+    assert_eq!(rig.traffic("a"), [["p2"]]);
+    rig.repair(serial);
+    rig.settle();
+    assert_eq!(
+        (rig.traffic("a").concat(), &rig.held(serial).legs[0]),
+        (vec!["p1".into(), "p2".into()], &backup)
+    );
+    let record = rig.state.compliance(rig.now)[0];
+    assert_eq!((record.outages, record.down_us, record.displaced), (1, 3_000_000, 1));
+}
+
+#[test]
+fn a_request_that_needs_more_than_a_switch_can_do_is_refused_for_that() {
+    let mut rig = triangle();
+    let abilities = Some(v1::Abilities { polices: false, codes: false, outlives_agent: true });
+    rig.commit(Kind::RegisterAnchor(v1::Hello {
+        ixp: "c".into(),
+        abilities,
+        ..Default::default()
+    }))
+    .unwrap();
+    rig.advertise(vec![pathlet("ca", "c", "a", 100, 10)]).unwrap();
+    for (request, reason) in [
+        (
+            PathRequest { protection: Protection::Duplicate, ..request("a", "c", 1, 50) },
+            "the switch of c cannot duplicate or code packets",
+        ),
+        (request("c", "a", 1, 50), "the switch of c cannot police a flow, since it has no meters"),
+        (
+            PathRequest { protection: Protection::Standby, ..request("a", "b", 1, 50) },
+            "standby needs 2 disjoint paths with 1 kbit/s free within 50 ms; there is room for 1",
+        ),
+    ] {
+        assert_eq!(
+            rig.decide(Task::Admit(request.into())).unwrap().unwrap_err().to_string(),
+            reason
+        );
+    }
 }

@@ -10,7 +10,7 @@ use cxp_stitching::{Refusal, Sampler};
 use cxp_topology::{Bandwidth, Latency, PathRequest, Timestamp, Window};
 
 use crate::leader::{Answer, Decision, Draft, Task};
-use crate::state::{Outcome, Rejection, Reservation, Serial, State};
+use crate::state::{Fault, Outcome, Rejection, Reservation, Serial, State};
 use crate::stored::command::Kind;
 use crate::stored::{
     AddPathlets, Batch, Command, Confirm, PutAccess, PutExchanges, Reroute, Ticket,
@@ -62,8 +62,11 @@ impl Rig {
             EXCHANGES.map(|id| v1::Exchange { id: id.into(), ..Default::default() }).into();
         rig.commit(Kind::PutExchanges(PutExchanges { exchanges })).unwrap();
         for (index, ixp) in EXCHANGES.into_iter().enumerate() {
-            let hello =
-                v1::Hello { ixp: ixp.into(), data_address: format!("127.0.0.1:{}", index + 1) };
+            let hello = v1::Hello {
+                ixp: ixp.into(),
+                data_address: format!("127.0.0.1:{}", index + 1),
+                ..Default::default()
+            };
             rig.commit(Kind::RegisterAnchor(hello)).unwrap();
             let access = vec![access(&format!("10.0.{index}.0/24"), ixp, 1)];
             rig.commit(Kind::PutAccess(PutAccess { access })).unwrap();
@@ -184,7 +187,7 @@ impl Rig {
     /// The pathlets that a packet crosses after an ingress rule, by the rules alone.
     fn follow(&self, mut rule: Rule) -> Vec<String> {
         let mut crossed = Vec::new();
-        while let v1::Output { link: Some(link), label, next_hop: Some(next) } =
+        while let v1::Output { link: Some(link), label, next_hop: Some(next), .. } =
             rule.outputs.remove(0)
         {
             crossed.push(link.pathlet_id);
@@ -196,9 +199,15 @@ impl Rig {
         crossed
     }
 
-    /// Where the packets that enter at an exchange go, for each ingress rule there.
+    /// Where the packets that enter at an exchange go, for each leg of each ingress rule there.
     fn traffic(&self, ixp: &str) -> Vec<Vec<String>> {
         let ingress = self.rules(ixp).into_iter().filter(|rule| rule.classifier.is_some());
-        ingress.map(|rule| self.follow(rule)).collect()
+        let legs = ingress.flat_map(|rule| {
+            rule.outputs
+                .clone()
+                .into_iter()
+                .map(move |output| Rule { outputs: vec![output], ..rule.clone() })
+        });
+        legs.map(|rule| self.follow(rule)).collect()
     }
 }

@@ -4,13 +4,13 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use cxp_topology::{
-    Asn, Bandwidth, Endpoint, FlowMatch, Invalid, Latency, PathRequest, Timestamp, Window,
-    parse_prefix,
+    Asn, BadValue, Bandwidth, Diversity, Endpoint, FlowMatch, Invalid, Latency, PathRequest,
+    Protection, Timestamp, Window, parse_prefix,
 };
 use ipnet::IpNet;
 
 use super::Field;
-use crate::v1;
+use crate::v1::{self, protection::Kind};
 
 impl From<FlowMatch> for v1::FlowMatch {
     fn from(flow: FlowMatch) -> Self {
@@ -58,6 +58,35 @@ pub fn flow_between(
     flow.validate().map(|()| flow)
 }
 
+pub fn protection_to_wire(protection: Protection, diversity: Diversity) -> v1::Protection {
+    let (kind, data_legs, parity_legs) = match protection {
+        Protection::None => (Kind::Unspecified, 0, 0),
+        Protection::Standby => (Kind::Standby, 0, 0),
+        Protection::Duplicate => (Kind::Duplicate, 0, 0),
+        Protection::Fec { data, parity } => (Kind::Fec, data, parity),
+    };
+    v1::Protection {
+        kind: kind.into(),
+        data_legs,
+        parity_legs,
+        disjoint_isps: diversity.isps,
+        disjoint_ixps: diversity.exchanges,
+    }
+}
+
+impl TryFrom<v1::Protection> for Protection {
+    type Error = BadValue;
+
+    fn try_from(wire: v1::Protection) -> Result<Self, BadValue> {
+        match Kind::try_from(wire.kind).map_err(BadValue::new)? {
+            Kind::Unspecified => Ok(Self::None),
+            Kind::Standby => Ok(Self::Standby),
+            Kind::Duplicate => Ok(Self::Duplicate),
+            Kind::Fec => Self::fec(wire.data_legs, wire.parity_legs),
+        }
+    }
+}
+
 impl From<&PathRequest> for v1::PathRequest {
     fn from(request: &PathRequest) -> Self {
         let (start, end) = request.window.bounds();
@@ -73,6 +102,8 @@ impl From<&PathRequest> for v1::PathRequest {
             avoid_ixps: request.avoid_exchanges.iter().map(ToString::to_string).collect(),
             start_unix_us: start.map(Timestamp::micros),
             end_unix_us: end.map(Timestamp::micros),
+            protection: (request.protection != Protection::None)
+                .then(|| protection_to_wire(request.protection, request.diversity)),
             pinned: request.pinned,
             max_wait_us: request.max_wait.map(|wait| wait.as_micros() as u64),
         }
@@ -91,6 +122,7 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
         let flow = wire.flow.as_ref().map(|flow| flow_between(flow, from.address(), to.address()));
         let isps = wire.avoid_asns.iter().map(|&asn| Asn::new(asn).field("avoid_asns"));
         let exchanges = wire.avoid_ixps.iter().map(|id| id.parse().field("avoid_ixps"));
+        let protection = wire.protection.unwrap_or_default();
         let request = Self {
             from,
             to,
@@ -102,6 +134,11 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
             max_hops: wire.max_hops,
             avoid_isps: isps.collect::<Result<_, _>>()?,
             avoid_exchanges: exchanges.collect::<Result<_, _>>()?,
+            protection: protection.try_into().field("protection")?,
+            diversity: Diversity {
+                isps: protection.disjoint_isps,
+                exchanges: protection.disjoint_ixps,
+            },
             pinned: wire.pinned,
             max_wait: wire.max_wait_us.map(Duration::from_micros),
         };

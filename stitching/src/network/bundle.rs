@@ -58,7 +58,7 @@ impl Bundle {
         &self.lanes[..self.lanes.partition_point(|lane| lane.latency <= limit)]
     }
 
-    fn position(&self, key: PathletKey, latency: Micros) -> usize {
+    pub(super) fn position(&self, key: PathletKey, latency: Micros) -> usize {
         let first = self.lanes.partition_point(|lane| lane.latency < latency);
         let offset = self.lanes[first..].iter().position(|lane| lane.key == key);
         first + offset.expect("every pathlet has a lane in its bundle")

@@ -9,9 +9,10 @@ mod bundle;
 mod calendar;
 mod matrix;
 
+use std::collections::HashMap;
 use std::sync::OnceLock;
 
-use cxp_topology::{Bandwidth, Latency, PathletKey, Topology, Window};
+use cxp_topology::{Asn, Bandwidth, Latency, PathletKey, RiskGroup, Topology, Window};
 
 pub(crate) use self::account::Account;
 pub(crate) use self::bundle::{Bundle, Lane};
@@ -36,6 +37,9 @@ pub struct Network {
     /// Indexes into `bundles`, by `from` and then `to`. A row ends with its last bundle.
     pairs: Vec<Vec<u32>>,
     bundles: Vec<Bundle>,
+    /// The risk groups of the pathlets that have any, and the members of each.
+    risks: HashMap<PathletKey, Box<[RiskGroup]>>,
+    members: HashMap<RiskGroup, Vec<PathletKey>>,
     /// Each is built when a request of its class first needs it.
     matrices: [OnceLock<Matrix>; CLASSES],
 }
@@ -47,6 +51,8 @@ impl Default for Network {
             places: Vec::new(),
             pairs: Vec::new(),
             bundles: vec![Bundle::default()],
+            risks: HashMap::new(),
+            members: HashMap::new(),
             matrices: [const { OnceLock::new() }; CLASSES],
         }
     }
@@ -79,23 +85,35 @@ impl Network {
         }
         let (pathlet, (from, to)) = (&topology[key], topology.ends(key));
         let latency = pathlet.latency.micros() as Micros;
-        let place = Place { from: from.index() as u32, to: to.index() as u32, latency };
-        self.places[key.index()] = place;
+        self.places[key.index()] =
+            Place { from: from.index() as u32, to: to.index() as u32, latency };
         self.accounts[key.index()].offered = pathlet.bandwidth;
         let room = self.accounts[key.index()].free_at_best();
-        self.bundle_mut(place).insert(Lane { key, latency, asn: pathlet.asn, room });
-        self.refresh(place, Bandwidth::ZERO, room);
+        self.insert_lane(Lane { key, latency, asn: pathlet.asn, room });
+        for group in &pathlet.risk_groups {
+            self.members.entry(group.clone()).or_default().push(key);
+            self.risks.entry(key).or_insert_with(|| pathlet.risk_groups.clone());
+        }
+    }
+
+    /// Searches with another latency than the advertised one, until the next [`Self::update`].
+    /// Above [`Latency::MAX`], no path takes the pathlet.
+    pub fn assume_latency(&mut self, key: PathletKey, latency: Latency) {
+        let (lane, latency) =
+            (self.remove_lane(key), latency.micros().min(Latency::MAX.micros() + 1) as Micros);
+        self.places[key.index()].latency = latency;
+        self.insert_lane(Lane { latency, ..lane });
     }
 
     /// Follows the topology when a pathlet's terms change. Its bookings stay.
     pub fn update(&mut self, topology: &Topology, key: PathletKey) {
-        self.remove_lane(key);
+        self.forget_terms(key);
         self.add(topology, key);
     }
 
     /// Follows the topology when it loses a pathlet, and forgets any bookings on it.
     pub fn remove(&mut self, key: PathletKey) {
-        self.remove_lane(key);
+        self.forget_terms(key);
         self.accounts[key.index()] = Account::default();
     }
 
@@ -154,6 +172,18 @@ impl Network {
         (from as usize, to as usize)
     }
 
+    pub(crate) fn asn(&self, key: PathletKey) -> Asn {
+        let Place { from, to, latency } = self.places[key.index()];
+        let bundle = self.bundle(from as usize, to as usize);
+        bundle.lanes[bundle.position(key, latency)].asn
+    }
+
+    /// The members of each of a pathlet's risk groups.
+    pub(crate) fn at_risk_with(&self, key: PathletKey) -> impl Iterator<Item = &[PathletKey]> {
+        let groups = self.risks.get(&key).into_iter().flatten();
+        groups.filter_map(|group| self.members.get(group).map(Vec::as_slice))
+    }
+
     pub(crate) fn bundles(&self) -> &[Bundle] {
         &self.bundles
     }
@@ -185,10 +215,28 @@ impl Network {
         self.refresh(place, before, room);
     }
 
-    fn remove_lane(&mut self, key: PathletKey) {
+    fn forget_terms(&mut self, key: PathletKey) {
+        self.remove_lane(key);
+        for group in self.risks.remove(&key).unwrap_or_default() {
+            let members = self.members.entry(group.clone()).or_default();
+            members.retain(|member| *member != key);
+            if members.is_empty() {
+                self.members.remove(&group);
+            }
+        }
+    }
+
+    fn insert_lane(&mut self, lane: Lane) {
+        let place = self.places[lane.key.index()];
+        self.bundle_mut(place).insert(lane);
+        self.refresh(place, Bandwidth::ZERO, lane.room);
+    }
+
+    fn remove_lane(&mut self, key: PathletKey) -> Lane {
         let place = self.places[key.index()];
         let lane = self.bundle_mut(place).remove(key, place.latency);
         self.refresh(place, lane.room, Bandwidth::ZERO);
+        lane
     }
 
     fn bundle_mut(&mut self, place: Place) -> &mut Bundle {

@@ -67,7 +67,7 @@ pub fn heur_paths(
     if growing {
         board.admit_online();
     }
-    let sampling = share(time, if growing { 0.15 } else { 0.6 });
+    let sampling = share(time, if growing { 0.05 } else { 0.6 });
     let mut sets = match sets {
         PathSets::Given(sets) => sets,
         PathSets::Sampled(mut sampler) | PathSets::Growing(mut sampler) => {
@@ -85,7 +85,7 @@ pub fn heur_paths(
     }
 
     let mut market = Market::new(network, demands, sets);
-    let upper_bound = market.settle(growing, &mut rng, &share(time, 0.4));
+    let upper_bound = market.settle(growing, &mut rng, &share(time, 0.7));
     let mut rounded = Board::new(network.clone(), demands, growing);
     rounded.round(&market);
     if rounded.placed() >= board.placed() {
@@ -95,7 +95,7 @@ pub fn heur_paths(
     let is_small = market.sets.iter().map(Vec::len).sum::<usize>() <= SMALL;
     let solved = is_small && neighbourhood::repack_all(&mut board, &market, &share(time, 0.5));
     if growing || !solved {
-        chains::improve(&mut board, &market, upper_bound, &mut rng, &share(time, 0.9));
+        chains::improve(&mut board, &market, upper_bound, &mut rng, &share(time, 0.8));
         neighbourhood::improve(&mut board, &market, upper_bound, &mut rng, &share(time, 0.9));
     }
     board.shorten(&market);

@@ -189,8 +189,9 @@ impl<'a> Market<'a> {
                 return None;
             }
             let (mut least, size) = (self.least_cost(index).min(1.0), self.sizes[index]);
-            let is_free = self.sets[index].iter().any(|path| path.pathlets.is_empty());
-            if !is_free
+            // A demand whose paths cost next to nothing gains little from more of them.
+            let is_content = least <= noise / 16.0;
+            if !is_content
                 && let Some(path) =
                     pricing.cheapest(demand, size, least + noise, || noise * rng.f64())
             {

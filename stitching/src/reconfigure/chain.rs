@@ -71,12 +71,16 @@ impl<T: Tenants> Planner<'_, T> {
         depth: usize,
     ) -> Option<Path> {
         let (demand, mark) = (view.demand, self.steps.len());
-        let pairs: Vec<_> = route.pathlets.drain(..).map(|key| self.vacant.ends(key)).collect();
+        let sampled = std::mem::take(&mut route.pathlets);
+        let pairs: Vec<_> = sampled.iter().map(|&key| self.vacant.ends(key)).collect();
         let fastest = |&(from, to): &(usize, usize)| view.fastest(from, to, view.bound());
         let access = route.latency(self.vacant).micros() as Micros;
         let mut slack = view.bound() - access - pairs.iter().map(fastest).sum::<Micros>();
         let extra = |key: &PathletKey| from.is_none_or(|from| !from.pathlets.contains(key));
-        for pair in &pairs {
+        for (hop, pair) in pairs.iter().enumerate() {
+            // A tenant moves once, so it must see now what will be wanted further on.
+            let ahead: Vec<_> = sampled[hop + 1..].iter().copied().filter(extra).collect();
+            self.network.book(&ahead, demand.bandwidth, demand.window);
             let limit = fastest(pair) + slack;
             let mut lanes: Vec<_> = view.lanes(pair.0, pair.1, limit).rev().collect();
             lanes.sort_by_key(|lane| {
@@ -87,6 +91,7 @@ impl<T: Tenants> Planner<'_, T> {
                 // It holds this one already, unless this is the one that it is asked to leave.
                 false => !self.network.is_overbooked(lane.key, demand.window),
             });
+            self.network.release(&ahead, demand.bandwidth, demand.window);
             let Some(lane) = won else { break };
             route.pathlets.push(lane.key);
             slack = limit - lane.latency;

@@ -1,5 +1,6 @@
 //! The algorithms against brute force, on small random worlds.
 
+mod disjoint;
 mod moves;
 mod packing;
 mod samplers;

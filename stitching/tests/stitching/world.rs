@@ -44,9 +44,13 @@ impl World {
         let (id, asn) = (format!("p{}", self.named).parse().unwrap(), self.asn());
         let bandwidth = Bandwidth::from_kbps(self.rng.u64(1..=40));
         let latency = Latency::from_micros(self.rng.u32(1..=12));
-        if let Ok(key) =
-            self.topology.add_pathlet(Pathlet::new(id, asn, ends.into(), bandwidth, latency))
-        {
+        let risk_groups = self
+            .sometimes(|world| format!("duct{}", world.rng.u8(..3)).parse().unwrap())
+            .into_iter()
+            .collect();
+        let pathlet =
+            Pathlet { risk_groups, ..Pathlet::new(id, asn, ends.into(), bandwidth, latency) };
+        if let Ok(key) = self.topology.add_pathlet(pathlet) {
             self.network.add(&self.topology, key);
         }
     }

@@ -156,6 +156,7 @@ impl Site {
 impl Drop for Site {
     fn drop(&mut self) {
         self.run("cluster down --dir lab");
+        self.run("lab down");
         if std::thread::panicking() {
             for log in self.path("lab/logs").read_dir().into_iter().flatten().flatten() {
                 eprintln!(

@@ -4,6 +4,8 @@ mod api;
 mod commands;
 mod failover;
 mod harness;
+mod lab;
+mod monitoring;
 mod packets;
 mod real_data;
 mod reconfiguration;

@@ -18,7 +18,7 @@ pub struct Wire {
 impl Wire {
     pub fn new(site: &Site) -> Self {
         let socket = UdpSocket::bind(text(&site.anchor("c")["deliver"])).unwrap();
-        socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
         Self { socket, ingress: text(&site.anchor("a")["address"]).into() }
     }
 
@@ -28,10 +28,14 @@ impl Wire {
     }
 
     pub fn receive(&self) -> (u64, Vec<u8>) {
+        eventually("a packet arrives", || self.try_receive())
+    }
+
+    pub fn try_receive(&self) -> Option<(u64, Vec<u8>)> {
         let mut buffer = [0; 2048];
-        let length = self.socket.recv(&mut buffer).expect("a packet should have arrived");
+        let length = self.socket.recv(&mut buffer).ok()?;
         let (shim, packet) = buffer[..length].split_first_chunk().unwrap();
-        ((u32::from_be_bytes(*shim) >> 12).into(), packet.into())
+        Some(((u32::from_be_bytes(*shim) >> 12).into(), packet.into()))
     }
 }
 

@@ -169,3 +169,15 @@ fn a_sweep_writes_a_row_for_each_run_and_its_charts() {
     assert!(site.read("out/online-acceptance-by-size.svg").contains("online, gw"));
     assert!(site.read("out/offline-time-by-latency.svg").contains("heurpaths-sampled, pd"));
 }
+
+#[test]
+fn one_move_can_clear_several_hops_for_a_newcomer() {
+    let site =
+        Site::with_scenario("ab,1,a,b,100,9\nbc,1,b,c,100,9\nab2,2,a,b,100,1\nbc2,2,b,c,100,1\n");
+    site.write(
+        "net/requests.csv",
+        "id,src,dst,bandwidth_mbps,max_latency_ms,avoid_asns\nany,a,c,10,50,\nall,a,c,100,50,2\n",
+    );
+    site.ok("simulate net --reconfigure --out out.csv");
+    assert!(site.read("out.csv").ends_with("any,accepted,a,c,ab2 bc2\nall,accepted,a,c,ab bc\n"));
+}

@@ -1,6 +1,7 @@
 //! `cxp path`
 
 mod request;
+mod trace;
 
 use std::time::Duration;
 
@@ -66,6 +67,9 @@ pub enum Command {
         #[arg(long)]
         reverse: bool,
     },
+    /// Go along a path hop by hop, with what is measured on each
+    #[command(after_help = "Example:\n  cxp path trace \"$id\"")]
+    Trace { id: String },
     /// Print the present state of one reservation or of all, then a line for each change
     #[command(after_help = "Example:\n  cxp path watch --json")]
     Watch { id: Option<String> },
@@ -118,6 +122,7 @@ impl Command {
                 ensure!(ping.median().is_some(), "no probe arrived");
                 Ok(())
             }
+            Self::Trace { id } => trace::show(&remote.trace_path(id).await?, output),
             Self::Watch { id } => watch(&remote, id.unwrap_or_default(), output).await,
         }
     }

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1;
 use cxp_topology::{
-    Asn, Bandwidth, Endpoint, IxpId, Latency, Timestamp, parse_duration, parse_prefix,
-    parse_protocol,
+    Asn, Bandwidth, Diversity, Endpoint, IxpId, Latency, Protection, Timestamp, parse_duration,
+    parse_prefix, parse_protocol,
 };
 use ipnet::IpNet;
 
@@ -47,6 +48,12 @@ pub struct Request {
     /// Exchanges to keep clear of
     #[arg(long, value_name = "IXP,...", value_delimiter = ',')]
     avoid_ixp: Vec<IxpId>,
+    /// How it survives the loss of a pathlet: standby, duplicate, or fec:K+M
+    #[arg(long, value_name = "HOW")]
+    protect: Option<Protection>,
+    /// What its legs must not share, besides pathlets and risk groups
+    #[arg(long, value_delimiter = ',', requires = "protect")]
+    disjoint: Vec<Apart>,
     /// Never move it, except to repair it
     #[arg(long)]
     pin: bool,
@@ -58,6 +65,14 @@ pub struct Request {
     pub key: Option<String>,
     #[command(flatten)]
     flow: Option<Flow>,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Apart {
+    /// Transit ISPs
+    Isps,
+    /// Transit exchanges
+    Ixps,
 }
 
 #[derive(clap::Args)]
@@ -102,6 +117,11 @@ impl Request {
             avoid_ixps: self.avoid_ixp.iter().map(ToString::to_string).collect(),
             start_unix_us: self.start.map(Timestamp::micros),
             end_unix_us: self.end.map(Timestamp::micros),
+            protection: self.protect.map(|protection| {
+                let [isps, exchanges] =
+                    [Apart::Isps, Apart::Ixps].map(|it| self.disjoint.contains(&it));
+                protection_to_wire(protection, Diversity { isps, exchanges })
+            }),
             pinned: self.pin,
             max_wait_us: self.wait.map(|wait| wait.as_micros() as u64),
         }

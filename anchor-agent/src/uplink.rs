@@ -1,0 +1,95 @@
+//! The session with the controller, and the next one after that.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use cxp_proto::v1::anchor_message::Kind as Report;
+use cxp_proto::v1::anchor_service_client::AnchorServiceClient;
+use cxp_proto::v1::controller_message::Kind as Order;
+use cxp_proto::v1::{AnchorMessage, Hello};
+use cxp_proto::{Client, MAX_RULES_MESSAGE, is_transient};
+use tokio::sync::mpsc;
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Code, Status};
+
+/// Reports go to the session that an order came from.
+pub(crate) type Reports = mpsc::Sender<Report>;
+
+struct Uplink {
+    client: Client,
+    hello: Hello,
+    orders: mpsc::Sender<(Order, Reports)>,
+    /// The highest Raft term that has sent rules.
+    term: u64,
+}
+
+/// The controller's orders. They end when another anchor takes over the exchange.
+pub(crate) fn start(client: Client, hello: Hello) -> mpsc::Receiver<(Order, Reports)> {
+    let (orders, receiver) = mpsc::channel(16);
+    tokio::spawn(Uplink { client, hello, orders, term: 0 }.run());
+    receiver
+}
+
+impl Uplink {
+    async fn run(mut self) {
+        loop {
+            let Err(status) = self.session().await;
+            let pause = if status.code() == Code::Aborted {
+                return;
+            } else if is_transient(&status) {
+                tracing::warn!("no controller, forwarding goes on: {}", status.message());
+                self.client.move_on();
+                50
+            } else {
+                tracing::warn!("cannot attach, trying again: {}", status.message());
+                1000
+            };
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+        }
+    }
+
+    async fn session(&mut self) -> Result<Infallible, Status> {
+        let attach = |channel| {
+            let (reports, receiver) = mpsc::channel(1024);
+            let stream = tokio_stream::once(Report::Hello(self.hello.clone()))
+                .chain(ReceiverStream::new(receiver));
+            let stream = stream.map(|report| AnchorMessage { kind: Some(report) });
+            let mut service =
+                AnchorServiceClient::new(channel).max_decoding_message_size(MAX_RULES_MESSAGE);
+            async move { Ok(service.attach(stream).await?.map(|orders| (reports, orders))) }
+        };
+        let (reports, mut orders) = self.client.call(attach).await?;
+        let closed = || Status::unavailable("the controller closed the session");
+        loop {
+            // A newer controller may know more orders.
+            let Some(order) = orders.message().await?.ok_or_else(closed)?.kind else { continue };
+            if let Order::RuleUpdate(update) = &order {
+                fence(&mut self.term, update.term)?;
+            }
+            self.orders.send((order, reports.clone())).await.map_err(|_| closed())?;
+        }
+    }
+}
+
+fn fence(highest: &mut u64, term: u64) -> Result<(), Status> {
+    if term < *highest {
+        return Err(Status::unavailable(format!(
+            "refusing rules from term {term} after term {highest}"
+        )));
+    }
+    *highest = term;
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn rules_from_a_deposed_leader_are_refused() {
+        let mut highest = 0;
+        assert_eq!(
+            [5, 4, 5, 6, 5].map(|term| super::fence(&mut highest, term).is_ok()),
+            [true, false, true, true, false]
+        );
+    }
+}

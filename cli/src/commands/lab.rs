@@ -1,0 +1,143 @@
+//! `cxp lab`
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+
+use anyhow::{Context as _, ensure};
+use serde_json::{Value, json};
+
+use super::{Context, told_to_stop};
+use crate::lab::{self, Inside, Lab};
+use crate::output::table;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Build four exchanges in a row, with two ISPs between each pair and two hosts at each end
+    #[command(after_help = "Example:
+  cxp lab up
+  cxp lab exec ops -- cxp path request --from 10.1.0.1 --to 10.2.0.1 --bandwidth 10M --latency 50ms --bidirectional
+  cxp lab exec west1 -- ping -c 3 10.2.0.1")]
+    Up(Folder),
+    /// Run a command on a host: west1, west2, east1, east2, or ops, beside the controllers and switches
+    #[command(
+        after_help = "Example:\n  cxp lab exec ops -- ovs-ofctl -O OpenFlow13 dump-flows west"
+    )]
+    Exec {
+        #[command(flatten)]
+        folder: Folder,
+        host: String,
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+    /// Silently drop all packets of a pathlet, and of its twin in the other direction
+    #[command(after_help = "Example:\n  cxp lab cut blue.hill.vale")]
+    Cut(Link),
+    /// Undo a cut
+    #[command(after_help = "Example:\n  cxp lab restore blue.hill.vale")]
+    Restore(Link),
+    /// Stop everything in the lab
+    #[command(after_help = "Example:\n  cxp lab down")]
+    Down(Folder),
+    /// Build a lab of its own, and measure policing, failover and moves in it
+    #[command(after_help = "Example:\n  cxp lab test --json")]
+    Test {
+        /// Also time the sync of this many rules against ovs-ofctl
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=100_000))]
+        sync_rules: Option<u32>,
+    },
+    /// The steps that run inside the lab's namespaces
+    #[command(hide = true)]
+    Inside {
+        step: Step,
+        #[command(flatten)]
+        folder: Folder,
+        #[arg(long)]
+        sync_rules: Option<u32>,
+    },
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Step {
+    Wire,
+    Start,
+    Test,
+}
+
+#[derive(clap::Args)]
+pub struct Folder {
+    /// The folder for the lab's data and logs
+    #[arg(long, default_value = "cxp-lab")]
+    dir: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub struct Link {
+    #[command(flatten)]
+    folder: Folder,
+    pathlet: String,
+}
+
+impl Command {
+    pub async fn run(self, context: &Context) -> anyhow::Result<()> {
+        let output = &context.output;
+        let set_link = |Link { folder, pathlet }, is_up| {
+            lab::checked(
+                Lab::at(&folder.dir)?.command("ops", lab::link_command(&pathlet, is_up)?)?,
+            )?;
+            let fate = if is_up { "restored" } else { "cut" };
+            anyhow::Ok(output.result(json!({ fate: pathlet }), || format!("{fate} {pathlet}"))?)
+        };
+        match self {
+            Self::Up(folder) => {
+                Lab::at(&folder.dir)?.up().await?;
+                let hosts = lab::HOSTS.map(|host| json!({ "name": host.name, "ixp": host.exchange, "addresses": host.addresses() }));
+                let rows = lab::HOSTS.map(|host| {
+                    [host.name.into(), host.exchange.into(), host.addresses().join(" ")]
+                });
+                Ok(output.result(json!({ "hosts": hosts }), || {
+                    table(&["HOST", "EXCHANGE", "ADDRESSES"], rows)
+                })?)
+            }
+            Self::Exec { folder, host, command } => {
+                Err(Lab::at(&folder.dir)?.command(&host, command)?.exec().into())
+            }
+            Self::Cut(link) => set_link(link, false),
+            Self::Restore(link) => set_link(link, true),
+            Self::Down(folder) => {
+                let stopped = Lab::at(&folder.dir)?.down().await?;
+                Ok(output.result(json!({ "stopped": stopped }), || {
+                    format!("stopped {stopped} of the lab's processes")
+                })?)
+            }
+            Self::Test { sync_rules } => {
+                let (folder, stop) =
+                    (tempfile::Builder::new().prefix("cxp-lab-").tempdir()?, told_to_stop()?);
+                let lab = Lab::at(folder.path())?;
+                let figures = tokio::select! {
+                    figures = lab.test(sync_rules) => figures,
+                    () = stop => Err(anyhow::anyhow!("interrupted")),
+                };
+                lab.down().await?;
+                let figures: Value = figures?;
+                let rows = figures
+                    .as_object()
+                    .context("no figures")?
+                    .iter()
+                    .map(|(name, value)| [name.clone(), value.to_string()]);
+                let text = table(&[], rows);
+                output.result(figures.clone(), || text)?;
+                ensure!(figures["ok"] == true, "the lab missed a guarantee");
+                Ok(())
+            }
+            Self::Inside { step, folder, sync_rules } => {
+                let inside = Inside::at(&folder.dir);
+                match step {
+                    Step::Wire => inside.wire().await,
+                    Step::Start => inside.start().await,
+                    Step::Test => Ok(output.json_only(inside.test(sync_rules).await?)?),
+                }
+            }
+        }
+    }
+}

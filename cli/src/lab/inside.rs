@@ -1,0 +1,170 @@
+//! Builds the lab, from within its namespaces.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::ensure;
+
+use super::plan::{CIRCUIT_PORT, EXCHANGES, HOSTS, spans, topology};
+use super::{checked, wait_until};
+use crate::local::{Cluster, Process, Shape};
+
+pub(super) const OVS_FOLDER: &str = "/run/ovs";
+
+pub struct Inside {
+    pub(super) folder: PathBuf,
+}
+
+/// Every line here is the lab's own, and holds no word with a space in it.
+pub(super) fn command(line: &str) -> Command {
+    let mut words = line.split_whitespace();
+    let mut command = Command::new(words.next().unwrap_or_default());
+    command.args(words);
+    command
+}
+
+pub(super) fn run(line: &str) -> anyhow::Result<String> {
+    checked(command(line))
+}
+
+impl Inside {
+    pub fn at(folder: &Path) -> Self {
+        Self { folder: folder.into() }
+    }
+
+    pub(super) fn process(&self, name: &str) -> Process {
+        Process::new(&self.folder, name.into())
+    }
+
+    pub(super) fn anchor(&self, exchange: &str) -> Process {
+        self.process(&format!("anchor-{exchange}"))
+    }
+
+    /// All but the controllers, which are a local cluster in the same folder.
+    pub(super) fn processes(&self) -> impl Iterator<Item = Process> {
+        let programs = ["trials-iperf3-1", "trials-iperf3-2", "ovs-vswitchd", "ovsdb-server"];
+        EXCHANGES
+            .map(|exchange| self.anchor(exchange))
+            .into_iter()
+            .chain(programs.map(|name| self.process(name)))
+    }
+
+    /// Refuses to go on anywhere but in the namespaces that the lab made.
+    pub(super) fn check_place(&self) -> anyhow::Result<()> {
+        let network = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/net")).ok();
+        let labs = self.process("namespaces").pid().and_then(|pid| network(&pid.to_string()));
+        ensure!(labs.is_some() && labs == network("self"), "this step runs only inside a lab");
+        Ok(())
+    }
+
+    /// Makes the hosts, the cables and the switches' database.
+    pub async fn wire(&self) -> anyhow::Result<()> {
+        self.check_place()?;
+        run("mount -t tmpfs tmpfs /run")?;
+        std::fs::create_dir(OVS_FOLDER)?;
+        run("ip link set lo up")?;
+        // The cables have no addresses, and should say nothing. Some kernels have no IPv6 at all.
+        _ = std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
+        let mut switches = String::from("ovs-vsctl --no-wait init");
+        for exchange in EXCHANGES {
+            switches += &format!(
+                " -- add-br {exchange} -- set bridge {exchange} datapath_type=netdev fail_mode=secure"
+            );
+        }
+        let mut plug = |exchange, device: &str, port| {
+            switches += &format!(
+                " -- add-port {exchange} {device} -- set interface {device} ofport_request={port}"
+            );
+        };
+        for host in &HOSTS {
+            let (name, [ipv4, ipv6]) = (host.name, host.addresses());
+            run(&format!("ip netns add {name}"))?;
+            run(&format!(
+                "ip link add {name} up type veth peer eth0 address {} netns {name}",
+                host.mac()
+            ))?;
+            // The userspace switch would pass on packets whose checksums were never filled in.
+            run(&format!("ip netns exec {name} ethtool -K eth0 tx off"))?;
+            let setup = [
+                "link set lo up",
+                "link set eth0 up arp off",
+                &format!("addr add {ipv4}/8 dev eth0"),
+                &format!("addr add {ipv6}/16 dev eth0 nodad"),
+            ];
+            setup.iter().try_for_each(|line| run(&format!("ip -n {name} {line}")).map(drop))?;
+            plug(host.exchange, name, host.port());
+        }
+        for span in spans() {
+            run(&format!(
+                "ip link add {} up type bridge ageing_time 0 mcast_snooping 0",
+                span.name
+            ))?;
+            for (exchange, port, device) in &span.ends {
+                run(&format!(
+                    "ip link add {device} up mtu 1600 type veth peer {device}i mtu 1600"
+                ))?;
+                run(&format!("ip link set {device}i up master {}", span.name))?;
+                plug(exchange, device, *port);
+            }
+        }
+        run("ovsdb-tool create")?;
+        self.start_database().await?;
+        run(&switches).map(drop)
+    }
+
+    async fn start_database(&self) -> anyhow::Result<()> {
+        let database = self.process("ovsdb-server");
+        if database.pid().is_none() {
+            database.run(&mut command(&format!(
+                "ovsdb-server --remote=punix:{OVS_FOLDER}/db.sock --pidfile -vsyslog:off"
+            )))?;
+        }
+        wait_until("the switches' database answers", async || {
+            run("ovs-vsctl --no-wait show").is_ok()
+        })
+        .await
+    }
+
+    pub(super) async fn start_switches(&self) -> anyhow::Result<()> {
+        let switches = self.process("ovs-vswitchd");
+        if switches.pid().is_none() {
+            switches.run(&mut command("ovs-vswitchd --disable-system --pidfile -vsyslog:off"))?;
+        }
+        let answer =
+            || EXCHANGES.iter().all(|exchange| run(&format!("ovs-ofctl show {exchange}")).is_ok());
+        wait_until("the switches answer", async || switches.pid().is_none() || answer()).await?;
+        ensure!(switches.pid().is_some(), "Open vSwitch has stopped: {}", switches.last_words());
+        Ok(())
+    }
+
+    pub(super) fn start_anchor(&self, exchange: &str) -> anyhow::Result<()> {
+        let mut line = format!(
+            "anchor --ixp {exchange} --openflow unix:{OVS_FOLDER}/{exchange}.mgmt --circuit-port {CIRCUIT_PORT}"
+        );
+        for host in HOSTS.iter().filter(|host| host.exchange == exchange) {
+            line += &format!(" --member {}={}@{}", host.asn(), host.port(), host.mac());
+        }
+        if self.anchor(exchange).pid().is_none() {
+            self.anchor(exchange).start(line.split(' ').map(OsString::from).collect())?;
+        }
+        Ok(())
+    }
+
+    /// Starts whichever of the switches, controllers and anchors are not running.
+    pub async fn start(&self) -> anyhow::Result<()> {
+        self.check_place()?;
+        self.start_database().await?;
+        self.start_switches().await?;
+        let shape = Shape { nodes: None, anchors: Some(0) };
+        let remote = Cluster::up(&self.folder, shape, Some(&topology()?)).await?.remote()?;
+        EXCHANGES.iter().try_for_each(|exchange| self.start_anchor(exchange))?;
+        let connected = async || {
+            remote
+                .exchanges()
+                .await
+                .is_ok_and(|all| all.iter().take(EXCHANGES.len()).all(|it| it.anchor_connected))
+        };
+        wait_until("the anchors have connected", connected).await
+    }
+}

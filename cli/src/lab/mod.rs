@@ -1,0 +1,198 @@
+//! Exchanges as real Open vSwitch bridges, with hosts in network namespaces.
+//!
+//! All of it lives in a user, network and mount namespace of its own, which one idle process keeps
+//! open. So it needs no root, and cannot touch the machine's network.
+//!
+//! - `plan`: the exchanges, ISPs and hosts.
+//! - `inside`: builds them, from within the namespaces.
+//! - `trials`: the measurements of `cxp lab test`, with `traffic` from iperf3.
+
+mod inside;
+mod plan;
+mod traffic;
+mod trials;
+
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use cxp_topology::BadValue;
+use serde_json::Value;
+use tokio::time::{Instant, sleep};
+
+pub use self::inside::Inside;
+pub use self::plan::{HOSTS, link_command};
+use crate::local::{Cluster, Process, stop};
+
+const TOOLS: [&str; 10] = [
+    "ovsdb-tool",
+    "ovsdb-server",
+    "ovs-vswitchd",
+    "ovs-vsctl",
+    "ovs-ofctl",
+    "ip",
+    "ethtool",
+    "unshare",
+    "nsenter",
+    "ping",
+];
+const INSTALL: &str =
+    "sudo apt-get install openvswitch-switch iproute2 ethtool iputils-ping iperf3";
+
+pub struct Lab {
+    folder: PathBuf,
+}
+
+/// Runs a command to its end, and returns what it printed.
+pub fn checked(mut command: Command) -> anyhow::Result<String> {
+    let output =
+        command.stdin(Stdio::null()).output().with_context(|| format!("cannot run {command:?}"))?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(
+        output.status.success(),
+        "{} failed: {}",
+        command.get_program().display(),
+        complaint.trim()
+    );
+    Ok(String::from_utf8_lossy(&output.stdout).into())
+}
+
+async fn wait_until(what: &str, mut check: impl AsyncFnMut() -> bool) -> anyhow::Result<()> {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !check().await {
+        ensure!(Instant::now() < deadline, "gave up waiting until {what}");
+        sleep(Duration::from_millis(10)).await;
+    }
+    Ok(())
+}
+
+/// Daemons live in folders that a user's own path often lacks. This program's folder comes first.
+fn search_path() -> OsString {
+    let own = std::env::current_exe().ok().and_then(|program| Some(program.parent()?.to_owned()));
+    let usual = std::env::var_os("PATH").unwrap_or_default();
+    let folders = own
+        .into_iter()
+        .chain(std::env::split_paths(&usual))
+        .chain(["/usr/sbin", "/sbin"].map(PathBuf::from));
+    std::env::join_paths(folders).unwrap_or(usual)
+}
+
+fn require(tools: &[&str]) -> anyhow::Result<()> {
+    let is_there = |tool: &&&str| {
+        std::env::split_paths(&search_path()).any(|folder| folder.join(tool).exists())
+    };
+    match tools.iter().find(|tool| !is_there(tool)) {
+        Some(tool) => bail!(
+            "the lab needs Open vSwitch and a few tools, and {tool} is missing; on Debian or Ubuntu: {INSTALL}"
+        ),
+        None => Ok(()),
+    }
+}
+
+impl Lab {
+    pub fn at(folder: &Path) -> anyhow::Result<Self> {
+        Ok(Self { folder: std::path::absolute(folder)? })
+    }
+
+    fn holder(&self) -> Process {
+        Process::new(&self.folder, "namespaces".into())
+    }
+
+    /// Builds the lab, or restarts whichever of its programs are down.
+    pub async fn up(&self) -> anyhow::Result<()> {
+        require(&TOOLS)?;
+        let built = self.build().await;
+        if built.is_err() {
+            self.down().await?;
+        }
+        built
+    }
+
+    async fn build(&self) -> anyhow::Result<()> {
+        let holder = self.holder();
+        if holder.pid().is_none() {
+            self.down().await?;
+            holder.run(Command::new("unshare").args(["-Urnm", "sleep", "infinity"]))?;
+            // Until it has become `sleep`, it may still be in the machine's namespaces.
+            let program = || std::fs::read_to_string(format!("/proc/{}/comm", holder.pid()?)).ok();
+            wait_until("the namespaces exist", async || {
+                program().is_none_or(|name| name == "sleep\n")
+            })
+            .await?;
+            ensure!(
+                holder.pid().is_some(),
+                "cannot make a user namespace: {}",
+                holder.last_words()
+            );
+            checked(self.step("wire")?)?;
+        }
+        checked(self.step("start")?).map(drop)
+    }
+
+    fn step(&self, name: &str) -> anyhow::Result<Command> {
+        let mut command = self.command("ops", [std::env::current_exe()?])?;
+        command.args(["--json", "lab", "inside", name, "--dir"]).arg(&self.folder);
+        Ok(command)
+    }
+
+    /// A command that will run on one of the lab's hosts.
+    pub fn command(
+        &self,
+        host: &str,
+        words: impl IntoIterator<Item = impl AsRef<OsStr>>,
+    ) -> anyhow::Result<Command> {
+        let not_up = || {
+            BadValue::new(format!("no lab is up in {}; run `cxp lab up`", self.folder.display()))
+        };
+        let pid = self.holder().pid().ok_or_else(not_up)?.to_string();
+        let mut command = Command::new("nsenter");
+        command.args([
+            "--target",
+            &pid,
+            "--user",
+            "--net",
+            "--mount",
+            "--preserve-credentials",
+            "--wd=.",
+        ]);
+        match host {
+            "ops" => {}
+            _ if HOSTS.iter().any(|known| known.name == host) => {
+                _ = command.args(["ip", "netns", "exec", host])
+            }
+            _ => bail!(BadValue::new("the hosts are west1, west2, east1, east2 and ops")),
+        }
+        // A short folder, since the path of a socket is limited.
+        command
+            .envs(["OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"].map(|name| (name, inside::OVS_FOLDER)));
+        command
+            .env("CXP_PROFILE", self.folder.join("operator.toml"))
+            .env("PATH", search_path())
+            .args(words);
+        Ok(command)
+    }
+
+    /// Returns how many processes were running.
+    pub async fn down(&self) -> anyhow::Result<usize> {
+        let inside = Inside::at(&self.folder);
+        let programs = stop(&inside.processes().chain([self.holder()]).collect::<Vec<_>>()).await?;
+        match Cluster::open(&self.folder) {
+            Ok(cluster) => Ok(programs + cluster.down().await?),
+            Err(_) => Ok(programs),
+        }
+    }
+
+    pub async fn test(&self, sync_rules: Option<u32>) -> anyhow::Result<Value> {
+        require(&["iperf3"])?;
+        self.up().await?;
+        let mut command = self.step("test")?;
+        command
+            .args(sync_rules.map(|count| format!("--sync-rules={count}")))
+            .stderr(Stdio::inherit());
+        let output = tokio::task::spawn_blocking(move || command.output()).await??;
+        ensure!(output.status.success(), "a trial could not be completed");
+        Ok(serde_json::from_slice(&output.stdout)?)
+    }
+}

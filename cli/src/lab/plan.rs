@@ -1,0 +1,140 @@
+//! The lab's made-up world: `west`, `hill`, `vale` and `east` in a row, joined by the ISPs `blue`
+//! and `green`. Green hands off on a VLAN. Each host has an access ISP of its own.
+
+use cxp_topology::{
+    Access, Asn, BadValue, Bandwidth, Exchange, Handoff, Latency, Pathlet, Topology, parse_prefix,
+};
+
+pub(super) const EXCHANGES: [&str; 4] = ["west", "hill", "vale", "east"];
+pub(super) const CAPACITY_MBPS: u64 = 1000;
+/// The port that nothing is wired to, for circuits.
+pub(super) const CIRCUIT_PORT: u32 = 99;
+
+pub struct Host {
+    pub name: &'static str,
+    pub exchange: &'static str,
+    side: u8,
+    number: u8,
+}
+
+pub const HOSTS: [Host; 4] = [
+    Host { name: "west1", exchange: "west", side: 1, number: 1 },
+    Host { name: "west2", exchange: "west", side: 1, number: 2 },
+    Host { name: "east1", exchange: "east", side: 2, number: 1 },
+    Host { name: "east2", exchange: "east", side: 2, number: 2 },
+];
+
+impl Host {
+    pub fn addresses(&self) -> [String; 2] {
+        [
+            format!("10.{}.0.{}", self.side, self.number),
+            format!("fd00:{}::{}", self.side, self.number),
+        ]
+    }
+
+    pub(super) fn asn(&self) -> u32 {
+        64600 + 10 * u32::from(self.side) + self.port()
+    }
+
+    pub(super) fn port(&self) -> u32 {
+        self.number.into()
+    }
+
+    pub(super) fn mac(&self) -> String {
+        format!("02:00:00:00:0{}:0{}", self.side, self.number)
+    }
+}
+
+pub(super) struct Isp {
+    pub name: &'static str,
+    pub asn: u32,
+    /// Towards the east. The port towards the west is the next.
+    port: u32,
+    vlan: Option<u32>,
+    latency_ms: u32,
+}
+
+pub(super) const BLUE: Isp = Isp { name: "blue", asn: 64512, port: 10, vlan: None, latency_ms: 5 };
+pub(super) const GREEN: Isp =
+    Isp { name: "green", asn: 64513, port: 20, vlan: Some(100), latency_ms: 8 };
+
+/// One ISP between two neighbours: a pathlet each way, over a Linux bridge named like the span.
+pub(super) struct Span {
+    pub name: String,
+    /// Each exchange with its port, and the device that joins that port to the span.
+    pub ends: [(&'static str, u32, String); 2],
+    isp: Isp,
+}
+
+pub(super) fn spans() -> impl Iterator<Item = Span> {
+    (0..EXCHANGES.len() - 1).flat_map(|hop| {
+        [BLUE, GREEN].map(|isp| {
+            let name = format!("{}{hop}", isp.name);
+            let ends = [0, 1].map(|side| {
+                (EXCHANGES[hop + side], isp.port + side as u32, format!("{name}-{side}"))
+            });
+            Span { name, ends, isp }
+        })
+    })
+}
+
+impl Span {
+    fn pathlet_id(&self, from: usize) -> String {
+        format!("{}.{}.{}", self.isp.name, self.ends[from].0, self.ends[1 - from].0)
+    }
+}
+
+/// Takes a span's inner end out of its bridge, or puts it back. No port goes down, so no switch is told.
+pub fn link_command(pathlet: &str, is_up: bool) -> Result<Vec<String>, BadValue> {
+    let span = spans().find(|span| (0..2).any(|from| span.pathlet_id(from) == pathlet));
+    let span = span.ok_or_else(|| {
+        BadValue::new(format!(
+            "the lab has no pathlet {pathlet:?}; they are named like blue.hill.vale"
+        ))
+    })?;
+    let change = if is_up { format!("master {}", span.name) } else { "nomaster".into() };
+    Ok(format!("ip link set {}i {change}", span.ends[0].2).split(' ').map(Into::into).collect())
+}
+
+pub(super) fn topology() -> anyhow::Result<Topology> {
+    let mut topology = Topology::default();
+    for id in EXCHANGES {
+        topology.put_exchange(Exchange {
+            id: id.parse()?,
+            name: format!("Lab {id}"),
+            location: None,
+        })?;
+    }
+    for (span, from) in (0..2).flat_map(|from| spans().map(move |span| (span, from))) {
+        let ([start, end], isp) = ([&span.ends[from], &span.ends[1 - from]], &span.isp);
+        let (bandwidth, latency) = (
+            Bandwidth::from_kbps(CAPACITY_MBPS * 1000),
+            Latency::from_micros(isp.latency_ms * 1000),
+        );
+        topology.add_pathlet(Pathlet {
+            from_handoff: Some(Handoff::new(start.1, isp.vlan)?),
+            to_handoff: Some(Handoff::new(end.1, isp.vlan)?),
+            ..Pathlet::new(
+                span.pathlet_id(from).parse()?,
+                Asn::new(isp.asn)?,
+                (start.0.parse()?, end.0.parse()?),
+                bandwidth,
+                latency,
+            )
+        })?;
+    }
+    for host in &HOSTS {
+        for address in host.addresses() {
+            let (prefix, asn, ixp) =
+                (parse_prefix(&address)?, Asn::new(host.asn())?, host.exchange.parse()?);
+            topology.put_access(&Access {
+                prefix,
+                asn,
+                ixp,
+                latency: Latency::ZERO,
+                handoff: None,
+            })?;
+        }
+    }
+    Ok(topology)
+}

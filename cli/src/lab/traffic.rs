@@ -1,0 +1,75 @@
+//! Real traffic between the lab's hosts, from ping and iperf3.
+
+use std::process::{Child, Stdio};
+
+use anyhow::{Context, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use super::inside::{command, run};
+
+/// A stream for counting loss has one packet in each millisecond.
+const METRONOME: &str = "--udp --bitrate 1M --length 125 --pacing-timer 250 --window 200K";
+
+pub(super) fn pings(host: &str, address: &str) -> bool {
+    run(&format!("ip netns exec {host} ping -c 1 -W 0.5 {address}")).is_ok()
+}
+
+/// An iperf3 client on `westN`, sending to `eastN`.
+pub(super) struct Stream(Child);
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        if self.is_running() {
+            _ = kill_process(Pid::from_child(&self.0), Signal::TERM);
+            _ = self.0.wait();
+        }
+    }
+}
+
+impl Stream {
+    pub fn start(pair: u8, seconds: u32, options: &str) -> anyhow::Result<Self> {
+        let client = format!(
+            "timeout {} iperf3 --json --client 10.2.0.{pair} --time {seconds} {options}",
+            seconds + 20
+        );
+        Ok(Self(
+            command(&format!("ip netns exec west{pair} {client}"))
+                .stdout(Stdio::piped())
+                .spawn()?,
+        ))
+    }
+
+    pub fn metronome(seconds: u32) -> anyhow::Result<Self> {
+        Self::start(1, seconds, METRONOME)
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.0.try_wait().is_ok_and(|status| status.is_none())
+    }
+
+    fn report(mut self) -> anyhow::Result<Value> {
+        let mut report: Value =
+            serde_json::from_reader(self.0.stdout.take().context("iperf3 has no output")?)?;
+        ensure!(report["error"].is_null(), "iperf3: {}", report["error"]);
+        Ok(report["end"].take())
+    }
+
+    pub fn received_mbps(self) -> anyhow::Result<f64> {
+        Ok(self.report()?["sum_received"]["bits_per_second"]
+            .as_f64()
+            .context("iperf3 gave no rate")?
+            / 1e6)
+    }
+
+    /// What was sent and never came. iperf3's own count misses any loss at the very end.
+    pub fn lost(self) -> anyhow::Result<u64> {
+        let report = self.report()?;
+        let count =
+            |side: &str, key: &str| report[side][key].as_u64().context("iperf3 gave no count");
+        let unseen =
+            count("sum_sent", "packets")?.saturating_sub(count("sum_received", "packets")?);
+        // The last few may still be on their way when the receiver stops counting.
+        Ok(count("sum_received", "lost_packets")? + if unseen > 10 { unseen } else { 0 })
+    }
+}

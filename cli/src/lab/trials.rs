@@ -1,0 +1,376 @@
+//! The measurements of `cxp lab test`.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail, ensure};
+use cxp_proto::new_key;
+use cxp_proto::v1::admission::Outcome;
+use cxp_proto::v1::{
+    FlowMatch, PathRequest, Protection, Reservation, ReservationState, protection::Kind,
+};
+use futures::{StreamExt, TryStreamExt};
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use tokio::time::sleep;
+
+use super::inside::{Inside, command, run};
+use super::plan::{BLUE, CAPACITY_MBPS, EXCHANGES, link_command};
+use super::traffic::{Stream, pings};
+use super::wait_until;
+use crate::local::{Cluster, stop};
+use crate::output::note;
+use crate::remote::Remote;
+
+const OFCTL: &str = "ovs-ofctl -O OpenFlow14";
+const FOREIGN_FLOW: &str = "cookie=0x7,priority=100,ip,nw_dst=10.9.9.9,actions=drop";
+/// Time for a stream to get going before something is done to it.
+const RUN_UP: Duration = Duration::from_secs(1);
+
+struct Trials<'a> {
+    lab: &'a Inside,
+    cluster: Cluster,
+    remote: Remote,
+}
+
+fn between(src: &str, dst: &str, mbps: u64) -> PathRequest {
+    let (src, dst) = (src.into(), dst.into());
+    PathRequest {
+        src,
+        dst,
+        bandwidth_kbps: mbps * 1000,
+        max_latency_us: 50_000,
+        bidirectional: true,
+        ..PathRequest::default()
+    }
+}
+
+/// All the traffic of `westN` and `eastN`, or that of one protocol.
+fn pair(number: u8, mbps: u64, protocol: Option<u32>) -> PathRequest {
+    let flow = Some(FlowMatch { protocol, ..FlowMatch::default() });
+    PathRequest { flow, ..between(&format!("10.1.0.{number}"), &format!("10.2.0.{number}"), mbps) }
+}
+
+fn middle_of(reservation: &Reservation) -> anyhow::Result<&String> {
+    reservation
+        .legs
+        .first()
+        .and_then(|leg| leg.pathlet_ids.get(1))
+        .context("the path has no middle")
+}
+
+fn set_link(pathlet: &str, is_up: bool) -> anyhow::Result<()> {
+    run(&link_command(pathlet, is_up)?.join(" ")).map(drop)
+}
+
+impl Inside {
+    pub async fn test(&self, sync_rules: Option<u32>) -> anyhow::Result<Value> {
+        self.check_place()?;
+        for pair in 1..=2 {
+            self.process(&format!("trials-iperf3-{pair}"))
+                .run(&mut command(&format!("ip netns exec east{pair} iperf3 --server")))?;
+        }
+        let cluster = Cluster::open(&self.folder)?;
+        let trials = Trials { lab: self, remote: cluster.remote()?, cluster };
+        let tcp_mbps = trials.carriage().await?;
+        let (policed_ratio, neighbour_ratio) = trials.policing().await?;
+        let (lost_during_move, lost_during_agent_restart) =
+            (trials.moving().await?, trials.agent_restart().await?);
+        let (failover_ms, repair_ms) =
+            (trials.cut(Kind::Standby).await?, trials.cut(Kind::Unspecified).await?);
+        trials.reconciliation().await?;
+
+        let anchor_memory_mb = trials.memory_mb("hill");
+        trials.full_table().await?;
+        let ok = (0.9..=1.05).contains(&policed_ratio)
+            && neighbour_ratio >= 0.98
+            && failover_ms < 50
+            && repair_ms < 1000
+            && lost_during_move + lost_during_agent_restart == 0;
+        let mut figures = json!({
+            "ok": ok,
+            "tcp_mbps": tcp_mbps,
+            "policed_ratio": policed_ratio,
+            "neighbour_ratio": neighbour_ratio,
+            "failover_ms": failover_ms,
+            "repair_ms": repair_ms,
+            "lost_during_move": lost_during_move,
+            "lost_during_agent_restart": lost_during_agent_restart,
+            "anchor_memory_mb": anchor_memory_mb,
+        });
+        if let Some(count) = sync_rules {
+            let (ours, theirs) = trials.sync(count).await?;
+            (figures["sync_seconds"], figures["ovs_ofctl_seconds"]) = (ours.into(), theirs.into());
+            figures["sync_ratio"] = (ours / theirs).into();
+        }
+        Ok(figures)
+    }
+}
+
+impl Trials<'_> {
+    async fn request(&self, request: PathRequest) -> anyhow::Result<String> {
+        match self.remote.request_path(request, new_key()).await? {
+            Outcome::Reservation(reservation) => Ok(reservation.id),
+            Outcome::Refusal(refusal) => bail!("refused: {}", refusal.reason),
+        }
+    }
+
+    async fn reaches(&self, id: &str, state: ReservationState) -> anyhow::Result<Reservation> {
+        let reached = async || {
+            self.remote
+                .path(id.into())
+                .await
+                .is_ok_and(|it| it.state() == state && it.missing_anchors.is_empty())
+        };
+        wait_until(&format!("a reservation is {state:?}"), reached).await?;
+        Ok(self.remote.path(id.into()).await?)
+    }
+
+    async fn book(&self, request: PathRequest) -> anyhow::Result<Reservation> {
+        self.reaches(&self.request(request).await?, ReservationState::Active).await
+    }
+
+    /// Releases everything, and waits until the switches are empty and every pathlet is trusted.
+    async fn clear(&self) -> anyhow::Result<()> {
+        for reservation in self.remote.paths(false).await? {
+            self.remote.release_path(reservation.id).await?;
+        }
+        for exchange in EXCHANGES {
+            wait_until("the rules are gone", async || {
+                self.remote.rules(exchange.into()).await.is_ok_and(|it| it.is_empty())
+            })
+            .await?;
+        }
+        let well = async || {
+            self.remote
+                .pathlets(Default::default())
+                .await
+                .is_ok_and(|all| all.iter().all(|it| !it.down && it.slow_latency_us.is_none()))
+        };
+        wait_until("every pathlet is well", well).await
+    }
+
+    async fn carriage(&self) -> anyhow::Result<f64> {
+        note("ping and iperf3 cross a path, and only while it is reserved");
+        let reach = || [pings("west1", "10.2.0.1"), pings("west1", "fd00:2::1")];
+        ensure!(reach() == [false; 2], "packets crossed with no reservation");
+        self.book(pair(1, 100, None)).await?;
+        self.book(PathRequest {
+            avoid_asns: vec![BLUE.asn + 1],
+            ..between("fd00:1::1", "fd00:2::1", 1)
+        })
+        .await?;
+        wait_until("pings cross", async || reach() == [true; 2]).await?;
+        ensure!(!pings("west2", "10.2.0.1"), "another host's packets crossed");
+        let mbps = Stream::start(1, 1, "")?.received_mbps()?;
+        self.clear().await?;
+        ensure!(reach() == [false; 2], "packets crossed after the release");
+        Ok(mbps)
+    }
+
+    async fn policing(&self) -> anyhow::Result<(f64, f64)> {
+        note("a flow offers three times its reservation, beside one that keeps to its own");
+        // iperf3's own connection gets a path apart from the flood.
+        for request in [pair(1, 10, Some(17)), pair(1, 1, Some(6)), pair(2, 10, None)] {
+            self.book(request).await?;
+        }
+        let udp = |number, rate| {
+            Stream::start(number, 4, &format!("--udp --length 1400 --bitrate {rate}M"))
+        };
+        let (greedy, modest) = (udp(1, 30.0)?, udp(2, 9.5)?);
+        let ratios = (greedy.received_mbps()? / 10.0, modest.received_mbps()? / 9.5);
+        self.clear().await.map(|()| ratios)
+    }
+
+    /// Returns the packets lost from a stream while `disturb` runs.
+    async fn lost_during(
+        &self,
+        seconds: u32,
+        disturb: impl AsyncFnOnce() -> anyhow::Result<()>,
+    ) -> anyhow::Result<u64> {
+        let mut stream = Stream::metronome(seconds)?;
+        sleep(RUN_UP).await;
+        disturb().await?;
+        ensure!(stream.is_running(), "the stream ended before the disturbance did");
+        stream.lost()
+    }
+
+    async fn moving(&self) -> anyhow::Result<u64> {
+        note("a path moves under a stream, to make room");
+        let before = self.book(pair(1, 10, None)).await?;
+        let lost = self.lost_during(4, async || {
+            // The stream took the slower ISP, and this needs all of that.
+            let all_of_it = PathRequest {
+                avoid_asns: vec![BLUE.asn],
+                bidirectional: false,
+                ..pair(2, CAPACITY_MBPS, None)
+            };
+            self.book(all_of_it).await.map(drop)
+        });
+        let lost = lost.await?;
+        ensure!(
+            middle_of(&self.remote.path(before.id.clone()).await?)? != middle_of(&before)?,
+            "the path did not move"
+        );
+        self.clear().await.map(|()| lost)
+    }
+
+    async fn agent_restart(&self) -> anyhow::Result<u64> {
+        note("agents are killed under a stream, one for longer than it takes to count as lost");
+        let before = self.book(pair(1, 10, None)).await?;
+        let lost = self.lost_during(9, async || {
+            for (exchange, pause) in [("west", 0), ("east", 0), ("hill", 5)] {
+                self.lab.anchor(exchange).signal(Signal::KILL);
+                stop(&[self.lab.anchor(exchange)]).await?;
+                sleep(Duration::from_secs(pause)).await;
+                self.lab.start().await?;
+            }
+            Ok(())
+        });
+        let lost = lost.await?;
+        ensure!(
+            middle_of(&self.remote.path(before.id.clone()).await?)? == middle_of(&before)?,
+            "traffic that still flowed was moved"
+        );
+        self.clear().await.map(|()| lost)
+    }
+
+    /// The milliseconds of traffic lost when a middle pathlet is cut.
+    async fn cut(&self, protection: Kind) -> anyhow::Result<u64> {
+        let is_standby = protection == Kind::Standby;
+        note(if is_standby {
+            "a standby path is cut, with the controllers stopped"
+        } else {
+            "an unprotected path is cut"
+        });
+        let protection = Some(Protection { kind: protection.into(), ..Protection::default() });
+        let reservation = self.book(PathRequest { protection, ..pair(1, 10, None) }).await?;
+        let middle = middle_of(&reservation)?;
+        self.cluster.signal_controllers(if is_standby { Signal::STOP } else { Signal::CONT });
+        let lost = self.lost_during(3, async || set_link(middle, false)).await;
+        set_link(middle, true)?;
+        self.cluster.signal_controllers(Signal::CONT);
+        self.clear().await.and(lost)
+    }
+
+    /// Waits until each switch's flows are for just the rules that it should have, and the foreign one.
+    async fn expect_flows(&self, rules_each: usize) -> anyhow::Result<()> {
+        for exchange in EXCHANGES {
+            let agree = async || {
+                let (Ok(dump), Ok(rules)) = (
+                    run(&format!("{OFCTL} --no-stats dump-flows {exchange}")),
+                    self.remote.rules(exchange.into()).await,
+                ) else {
+                    return false;
+                };
+                let cookies = dump.lines().filter_map(|flow| {
+                    u64::from_str_radix(flow.split_once("cookie=0x")?.1.split(',').next()?, 16).ok()
+                });
+                let labels: BTreeSet<_> = cookies.map(|cookie| cookie as u32 & 0xf_ffff).collect();
+                let wanted = rules.iter().flat_map(|held| &held.rule).map(|rule| rule.label);
+                // Each rule has two flows, except at an ingress. Two more are foreign and for probes.
+                let ingress = if [EXCHANGES[0], EXCHANGES[3]].contains(&exchange) {
+                    rules_each / 2
+                } else {
+                    0
+                };
+                labels == wanted.chain([7, 13]).collect()
+                    && dump.lines().count() == 2 * rules_each - ingress + 2
+            };
+            wait_until(&format!("{exchange} holds exactly its flows"), agree).await?;
+        }
+        let audit = self.remote.audit().await?;
+        ensure!(audit.violations.is_empty(), "{}", audit.violations.join("; "));
+        Ok(())
+    }
+
+    async fn reconciliation(&self) -> anyhow::Result<()> {
+        note("switches restart, and a path is released while an agent is down");
+        let add_foreign = || {
+            EXCHANGES
+                .iter()
+                .try_for_each(|at| run(&format!("{OFCTL} add-flow {at} {FOREIGN_FLOW}")).map(drop))
+        };
+        let (kept, released) =
+            (self.book(pair(1, 10, None)).await?, self.book(pair(2, 10, None)).await?);
+        stop(&[self.lab.process("ovs-vswitchd")]).await?;
+        self.lab.start_switches().await?;
+        add_foreign()?;
+        self.expect_flows(4).await?;
+
+        stop(&[self.lab.anchor("west")]).await?;
+        self.remote.release_path(released.id).await?;
+        self.lab.start().await?;
+        self.reaches(&kept.id, ReservationState::Active).await?;
+        self.expect_flows(2).await?;
+        ensure!(
+            run(&format!("{OFCTL} dump-meters west"))?.matches("meter=").count() == 1,
+            "a meter was left behind"
+        );
+        wait_until("the kept path carries pings", async || pings("west1", "10.2.0.1")).await?;
+        self.clear().await
+    }
+
+    async fn full_table(&self) -> anyhow::Result<()> {
+        note("a switch's table is full");
+        run(
+            "ovs-vsctl -- --id=@t create flow_table flow_limit=2 overflow_policy=refuse -- set bridge west flow_tables:0=@t",
+        )?;
+        let id = self.request(pair(1, 10, None)).await?;
+        let reason = self.reaches(&id, ReservationState::Failed).await?.reason;
+        ensure!(
+            reason.contains("the switch of west rejected a rule: its flow table is full"),
+            "it failed because {reason}"
+        );
+        run("ovs-vsctl clear bridge west flow_tables")?;
+        self.clear().await
+    }
+
+    fn memory_mb(&self, exchange: &str) -> Option<f64> {
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", self.lab.anchor(exchange).pid()?))
+                .ok()?;
+        let kilobytes: f64 =
+            status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse().ok()?;
+        Some(kilobytes / 1000.0)
+    }
+
+    /// Seconds from an agent's start to its acknowledgement, and for ovs-ofctl to add the same flows.
+    async fn sync(&self, count: u32) -> anyhow::Result<(f64, f64)> {
+        note(format!("{count} rules are synced to an empty switch"));
+        stop(&EXCHANGES.map(|exchange| self.lab.anchor(exchange))).await?;
+        let circuit =
+            PathRequest { bandwidth_kbps: 1, bidirectional: false, ..between("hill", "east", 0) };
+        let circuit = |_| self.request(circuit.clone());
+        futures::stream::iter(0..count)
+            .map(circuit)
+            .buffer_unordered(256)
+            .try_collect::<Vec<_>>()
+            .await?;
+        let empty_switch = async || {
+            stop(&[self.lab.anchor("vale"), self.lab.process("ovs-vswitchd")]).await?;
+            self.lab.start_switches().await
+        };
+
+        empty_switch().await?;
+        let started = Instant::now();
+        self.lab.start_anchor("vale")?;
+        wait_until("it has synced", async || {
+            self.remote.exchanges().await.is_ok_and(|all| all[2].anchor_connected)
+        })
+        .await?;
+        let ours = started.elapsed();
+
+        let flows = run(&format!("{OFCTL} --no-stats dump-flows vale"))?;
+        ensure!(
+            flows.lines().count() == 2 * count as usize + 1,
+            "the switch holds {} flows",
+            flows.lines().count()
+        );
+        std::fs::write("/run/flows", flows)?;
+        empty_switch().await?;
+        let started = Instant::now();
+        run(&format!("{OFCTL} --bundle add-flows vale /run/flows"))?;
+        Ok((ours.as_secs_f64(), started.elapsed().as_secs_f64()))
+    }
+}

@@ -1,0 +1,58 @@
+//! Goes along a reservation's legs hop by hop.
+
+use std::time::Duration;
+
+use cxp_proto::v1::{self, trace_path_response::Hop};
+use tonic::Status;
+
+use super::Api;
+use super::path::reservation_id;
+use crate::state::Side;
+
+/// How much later than promised a probe may arrive and still count.
+const GRACE: Duration = Duration::from_secs(1);
+
+impl Api {
+    /// The last hop whose probe is lost is where a leg is broken.
+    pub(super) async fn trace(&self, id: &str) -> Result<v1::TracePathResponse, Status> {
+        let id = reservation_id(id)?;
+        let (leader, state) = (self.confirmed().await?, self.state().await);
+        let (held, leader, mut hops) = (state.find_open(id)?, &leader, Vec::new());
+        for leg in held.targets() {
+            let entry = held.terminal(leg.slot.direction, Side::Entry, &leg.route.ingress.ixp);
+            let labels = [entry].into_iter().chain(leg.labels.iter().copied().map(Some));
+            for (pathlet, label) in leg.route.pathlets.iter().zip(labels) {
+                let measured = leader.health.measurement(&pathlet.id);
+                let hop = Hop {
+                    direction: v1::Direction::from(leg.slot.direction).into(),
+                    leg_index: leg.slot.index,
+                    pathlet: Some(pathlet.into()),
+                    measured_latency_us: measured.as_ref().and_then(|it| it.latency_us),
+                    measured_loss: measured.map(|it| it.loss),
+                    to_egress_us: None,
+                };
+                let (start, patience) = (
+                    state.topology().exchange_key(&pathlet.from).ok().zip(label),
+                    Duration::from(leg.route.latency()) + GRACE,
+                );
+                hops.push(async move {
+                    let (arrivals, mut arrived) = tokio::sync::mpsc::channel(1);
+                    let probe = async {
+                        let (exchange, label) = start?;
+                        leader
+                            .anchors
+                            .probe(exchange, label.value(), Some(hop.leg_index), arrivals)
+                            .await?;
+                        arrived.recv().await.map(|arrival| arrival.latency_us)
+                    };
+                    Hop {
+                        to_egress_us: tokio::time::timeout(patience, probe).await.ok().flatten(),
+                        ..hop
+                    }
+                });
+            }
+        }
+        drop(state);
+        Ok(v1::TracePathResponse { hops: futures::future::join_all(hops).await })
+    }
+}

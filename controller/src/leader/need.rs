@@ -1,0 +1,169 @@
+//! The paths that one direction of a reservation lacks, and how they are chosen.
+
+use cxp_stitching::{Demand, Network, Path, Refusal, Sampler, Shortfall, find_disjoint};
+use cxp_topology::{
+    Bandwidth, Diversity, Gate, Invalid, PathRequest, PathletKey, Protection, Window,
+};
+
+use crate::state::{Direction, Reservation, Slot, State, slots};
+
+pub(super) type Booking = (PathletKey, Bandwidth, Window);
+
+pub(super) struct Opening {
+    pub slot: Slot,
+    /// What the slot already holds, which its new path may use again.
+    pub held: Vec<Booking>,
+    /// The path that it is on, which is best if it still does.
+    present: Option<Path>,
+}
+
+pub(super) struct Need {
+    pub direction: Direction,
+    pub demand: Demand,
+    /// The demand before switches that cannot serve it were left out, and why they were.
+    unrestricted: Demand,
+    restrictions: Vec<String>,
+    openings: Vec<Opening>,
+    /// The legs that are not in question.
+    kept: Vec<Path>,
+    /// Where its client sends today. Another ingress means a change in the client's own network.
+    ingress: Option<Gate>,
+    protection: Protection,
+    diversity: Diversity,
+    /// A repair takes as many legs as it can get.
+    is_repair: bool,
+}
+
+/// Runs `work` as if these bookings were not there.
+fn crediting<T>(network: &mut Network, held: &[Booking], work: impl FnOnce(&Network) -> T) -> T {
+    held.iter().for_each(|&(key, bandwidth, window)| network.release(&[key], bandwidth, window));
+    let result = work(network);
+    held.iter().for_each(|&(key, bandwidth, window)| network.book(&[key], bandwidth, window));
+    result
+}
+
+impl Need {
+    /// For all of a direction's slots or, in a repair, for the vacant ones.
+    pub fn new(
+        state: &State,
+        request: &PathRequest,
+        direction: Direction,
+        held: Option<&Reservation>,
+        is_repair: bool,
+    ) -> Result<Self, Invalid> {
+        let unrestricted = state.bare_demand(request, direction)?;
+        let (mut demand, mut openings, mut kept) = (unrestricted.clone(), Vec::new(), Vec::new());
+        let restrictions = state.restrict(&mut demand, request);
+        for slot in slots(request).filter(|slot| slot.direction == direction) {
+            let target = held.and_then(|held| held.target(slot));
+            let present = target.and_then(|leg| state.path_of(&leg.route, &unrestricted));
+            if is_repair && target.is_some() {
+                let elsewhere = || {
+                    Invalid::new("src", "its endpoints now reach other exchanges than its legs do")
+                };
+                kept.push(present.ok_or_else(elsewhere)?);
+            } else {
+                let holdings = held.into_iter().flat_map(|held| held.holdings(slot));
+                let held = holdings.filter_map(|(id, rate)| {
+                    Some((state.topology().pathlet_key(id)?, rate, request.window))
+                });
+                openings.push(Opening { slot, held: held.collect(), present });
+            }
+        }
+        let latest =
+            held.and_then(|held| held.legs.iter().rfind(|leg| leg.slot.direction == direction));
+        let ingress = latest.and_then(|leg| state.gate_of(&leg.route.ingress, &demand.sources));
+        let PathRequest { protection, diversity, .. } = *request;
+        Ok(Self {
+            direction,
+            demand,
+            unrestricted,
+            restrictions,
+            openings,
+            kept,
+            ingress,
+            protection,
+            diversity,
+            is_repair,
+        })
+    }
+
+    /// A path for each opening, or in a repair for some. Leaves the network as it was.
+    pub fn choose(
+        &self,
+        network: &mut Network,
+        sampler: &mut Sampler,
+    ) -> Option<Vec<(&Opening, Path)>> {
+        let (mut chosen, mut open) = (Vec::new(), Vec::new());
+        for opening in &self.openings {
+            let suits = |path: &Path| {
+                crediting(network, &opening.held, |network| path.suits(network, &self.demand))
+            };
+            match opening.present.clone().filter(suits) {
+                Some(path) => chosen.push((opening, path)),
+                None => open.push(opening),
+            }
+        }
+        let kept: Vec<_> =
+            self.kept.iter().chain(chosen.iter().map(|(_, path)| path)).cloned().collect();
+        // With several to move, one slot's credit could end up spent on another's path.
+        let credit = if let [only] = open[..] { &only.held[..] } else { &[] };
+        let enough = (self.protection.legs_needed() as usize).saturating_sub(kept.len()).max(1);
+        let mut counts = (if self.is_repair { enough } else { open.len() }..=open.len()).rev();
+        let paths = crediting(network, credit, |network| {
+            counts.find_map(|count| self.find(network, sampler, count, &kept))
+        })?;
+        chosen.extend(open.into_iter().zip(paths));
+        Some(chosen)
+    }
+
+    fn find(
+        &self,
+        network: &Network,
+        sampler: &mut Sampler,
+        count: usize,
+        kept: &[Path],
+    ) -> Option<Vec<Path>> {
+        let mut find = |demand: &Demand| match self.protection {
+            _ if count == 0 => Some(Vec::new()),
+            Protection::None => sampler.find(network, demand).map(|path| vec![path]),
+            _ => find_disjoint(network, demand, count, kept, self.diversity).ok(),
+        };
+        let same_ingress =
+            self.ingress.filter(|_| self.demand.sources.len() > 1 && kept.is_empty());
+        same_ingress
+            .and_then(|gate| find(&Demand { sources: vec![gate], ..self.demand.clone() }))
+            .or_else(|| find(&self.demand))
+    }
+
+    /// Why [`Self::choose`] found nothing.
+    pub fn explain(&self, network: &mut Network) -> Refusal {
+        let credit = if let [only] = &self.openings[..] { &only.held[..] } else { &[] };
+        let refusal = crediting(network, credit, |network| {
+            let any_path = |demand| Sampler::default().find(network, demand).is_some();
+            match (any_path(&self.unrestricted), any_path(&self.demand)) {
+                (false, _) => Refusal::of(network, &self.unrestricted),
+                (_, false) => Refusal::because(self.restrictions.join("; ")),
+                (_, true) => self.explain_shortfall(network),
+            }
+        });
+        if self.direction == Direction::Reverse { refusal.on_the_way_back() } else { refusal }
+    }
+
+    fn explain_shortfall(&self, network: &Network) -> Refusal {
+        let search =
+            |count| find_disjoint(network, &self.demand, count, &self.kept, self.diversity);
+        let most = self.kept.len()
+            + (1..self.openings.len()).take_while(|&count| search(count).is_ok()).count();
+        let certainty = if search(self.openings.len()) == Err(Shortfall::GaveUp) {
+            "a bounded search found"
+        } else {
+            "there is room for"
+        };
+        let (Demand { bandwidth, max_latency, .. }, legs) = (&self.demand, self.protection.legs());
+        Refusal::because(format!(
+            "{} needs {legs} disjoint paths with {bandwidth} free within {max_latency}; {certainty} {most}",
+            self.protection
+        ))
+    }
+}

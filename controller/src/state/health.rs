@@ -1,0 +1,189 @@
+//! What anchors have found wrong: pathlets that are dead or slow, and switches that reject rules.
+
+use std::time::Duration;
+
+use cxp_proto::convert::Field;
+use cxp_proto::v1::{Abilities, Compliance};
+use cxp_stitching::Demand;
+use cxp_topology::{Asn, Gate, IxpId, Latency, PathRequest, PathletId, PathletKey, Timestamp};
+use uuid::Uuid;
+
+use super::{Change, Outcome, Route, Serial, State};
+use crate::stored::{Receipt, Reject, SetHealth};
+
+/// How long new paths keep away from a switch that has rejected a rule.
+const SHUNNED_FOR: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Down,
+    Slow(Latency),
+}
+
+impl Fault {
+    /// A dead pathlet is one that is slower than any bound.
+    fn latency(self) -> Latency {
+        match self {
+            Self::Down => Latency::MAX + Latency::from_micros(1),
+            Self::Slow(latency) => latency,
+        }
+    }
+
+    pub fn of(health: &SetHealth) -> Option<Self> {
+        let slow = health
+            .slow_latency_us
+            .map(|micros| Self::Slow(Latency::checked(micros).unwrap_or(Latency::MAX)));
+        health.down.then_some(Self::Down).or(slow)
+    }
+
+    pub fn command(fault: Option<Self>, pathlet: &PathletId) -> SetHealth {
+        let slow_latency_us = if let Some(Self::Slow(latency)) = fault {
+            Some(latency.micros().into())
+        } else {
+            None
+        };
+        SetHealth {
+            pathlet_id: pathlet.to_string(),
+            down: fault == Some(Self::Down),
+            slow_latency_us,
+        }
+    }
+
+    fn add_time(self, record: &mut Compliance, time: Duration) {
+        let total = if self == Self::Down { &mut record.down_us } else { &mut record.slow_us };
+        *total += time.as_micros() as u64;
+    }
+}
+
+impl State {
+    pub fn fault(&self, pathlet: &PathletId) -> Option<Fault> {
+        self.faults.get(pathlet).map(|(fault, _)| *fault)
+    }
+
+    pub fn faults(&self) -> impl Iterator<Item = (&PathletId, Fault)> {
+        self.faults.iter().map(|(id, (fault, _))| (id, *fault))
+    }
+
+    /// A route's latency with its faults taken into account.
+    pub(super) fn real_latency(&self, route: &Route) -> Latency {
+        let transit = route
+            .pathlets
+            .iter()
+            .map(|hop| self.fault(&hop.id).map_or(hop.latency, Fault::latency));
+        transit.chain(route.access().map(|access| access.latency)).sum()
+    }
+
+    /// Each ISP's record, with the faults that are still going on counted up to `now`.
+    pub fn compliance(&self, now: Timestamp) -> Vec<Compliance> {
+        let mut records = self.compliance.clone();
+        for (id, (fault, since)) in &self.faults {
+            if let Some(record) =
+                self.topology.pathlet(id).and_then(|pathlet| records.get_mut(&pathlet.asn))
+            {
+                fault.add_time(record, now.since(*since));
+            }
+        }
+        records.into_values().collect()
+    }
+
+    pub(super) fn set_health(&mut self, health: &SetHealth) -> Outcome {
+        let (key, fault) = (self.pathlet_key(&health.pathlet_id)?, Fault::of(health));
+        let before = self.clear_fault(key);
+        let Some(fault) = fault else { return Ok(Receipt::default()) };
+        self.impair(key, fault, self.now.time);
+        let (pathlet, users) =
+            (&self.topology[key], self.index.users.under(key).collect::<Vec<_>>());
+        let (asn, cause) = match fault {
+            Fault::Down => (pathlet.asn, format!("pathlet {} is down", pathlet.id)),
+            Fault::Slow(latency) => {
+                (pathlet.asn, format!("pathlet {} has slowed to {latency}", pathlet.id))
+            }
+        };
+        self.reassess(&users, &cause);
+        let receipt = self.displaced_among(&users);
+        let record = self.record_of(asn);
+        record.displaced += receipt.serials.len() as u64;
+        match (before, fault) {
+            (Some(Fault::Down), Fault::Down) | (Some(Fault::Slow(_)), Fault::Slow(_)) => {}
+            (_, Fault::Down) => record.outages += 1,
+            (_, Fault::Slow(_)) => record.slowdowns += 1,
+        }
+        Ok(receipt)
+    }
+
+    pub(super) fn impair(&mut self, key: PathletKey, fault: Fault, since: Timestamp) {
+        self.faults.insert(self.topology[key].id.clone(), (fault, since));
+        self.follow_topology(|network, _| network.assume_latency(key, fault.latency()));
+        self.tell_ends(key);
+    }
+
+    /// Ends a pathlet's fault, if it has one, and enters its length in the ISP's record.
+    pub(super) fn clear_fault(&mut self, key: PathletKey) -> Option<Fault> {
+        let (fault, since) = self.faults.remove(&self.topology[key].id)?;
+        let length = self.now.time.since(since);
+        fault.add_time(self.record_of(self.topology[key].asn), length);
+        self.follow_topology(|network, topology| network.update(topology, key));
+        self.windfalls += 1;
+        self.tell_ends(key);
+        Some(fault)
+    }
+
+    /// The anchors at both ends go on probing an impaired pathlet, so they must hear of it.
+    pub(super) fn tell_ends(&mut self, key: PathletKey) {
+        let (from, to) = self.topology.ends(key);
+        self.changes.push(Change { serial: Serial::MAX, exchanges: vec![from, to] });
+    }
+
+    fn record_of(&mut self, asn: Asn) -> &mut Compliance {
+        self.compliance
+            .entry(asn)
+            .or_insert(Compliance { asn: asn.number(), ..Compliance::default() })
+    }
+
+    pub(super) fn reject(&mut self, reject: &Reject) -> Outcome {
+        let ixp: IxpId = reject.ixp.parse().field("ixp")?;
+        self.topology.exchange_key(&ixp).field("ixp")?;
+        let cause = format!("the switch of {ixp} rejected a rule: {}", reject.reason);
+        for id in reject.reservation_ids.iter().filter_map(|id| Uuid::from_slice(id).ok()) {
+            if let Some(&serial) = self.serials.get(&id) {
+                self.edit(serial, |held, now| {
+                    held.break_legs(|leg| leg.route.exchanges().any(|at| *at == ixp), &cause, now)
+                });
+            }
+        }
+        self.shunned.insert(ixp, (self.now.time + SHUNNED_FOR, cause));
+        Ok(Receipt::default())
+    }
+
+    pub(super) fn forgive_switches(&mut self) {
+        let (before, now) = (self.shunned.len(), self.now.time);
+        self.shunned.retain(|_, (until, _)| *until > now);
+        self.windfalls += u64::from(self.shunned.len() < before);
+    }
+
+    /// Keeps a demand to the switches that can serve it, and says what it had to leave out.
+    pub fn restrict(&self, demand: &mut Demand, request: &PathRequest) -> Vec<String> {
+        let mut reasons = Vec::new();
+        for (ixp, (_, cause)) in &self.shunned {
+            demand.avoid.exchanges.extend(self.topology.exchange_key(ixp));
+            reasons.push(cause.clone());
+        }
+        let mut can = |gate: &Gate, is_ingress| {
+            let ixp = &self.topology[gate.ixp].id;
+            let lack = match self.anchor(ixp).and_then(|anchor| anchor.abilities) {
+                Some(Abilities { codes: false, .. }) if request.protection.is_coded() => {
+                    "duplicate or code packets"
+                }
+                Some(Abilities { polices: false, .. }) if is_ingress => {
+                    "police a flow, since it has no meters"
+                }
+                _ => return true,
+            };
+            reasons.push(format!("the switch of {ixp} cannot {lack}"));
+            false
+        };
+        demand.sources.retain(|gate| can(gate, true));
+        demand.sinks.retain(|gate| can(gate, false));
+        reasons
+    }
+}
