@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=cxp");
-    let files = ["model", "isp", "path", "anchor", "operator"].map(|f| format!("cxp/v1/{f}.proto"));
+    let files = ["model", "isp", "path", "anchor", "operator", "admin"]
+        .map(|f| format!("cxp/v1/{f}.proto"));
     let descriptors = protox::compile(files, ["."])?;
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out.join("cxp.v1.bin"), prost::Message::encode_to_vec(&descriptors))?;

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use cxp_proto::v1::Hello;
-use cxp_proto::{Client, Profile, ProfileError};
+use cxp_proto::{Client, Credentials, ProfileError};
 use cxp_topology::{Asn, BadValue, Handoff, IxpId};
 use tokio::net::UdpSocket;
 use tracing_subscriber::EnvFilter;
@@ -23,13 +23,17 @@ pub struct Options {
     #[arg(long)]
     ixp: IxpId,
 
-    /// The file that says where the controllers are
-    #[arg(long, env = "CXP_PROFILE", value_name = "FILE", required_unless_present = "controller")]
+    /// This anchor's profile, from `cxp pki issue anchor:IXP`
+    #[arg(long, env = "CXP_PROFILE", value_name = "FILE", required_unless_present = "plaintext")]
     profile: Option<PathBuf>,
 
-    /// A controller's address, in place of a profile; may be repeated
+    /// A controller's address, in place of the profile's; may be repeated
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',')]
     controller: Vec<String>,
+
+    /// Connect with no TLS
+    #[arg(long, requires = "controller")]
+    plaintext: bool,
 
     /// Where the software switch takes MPLS in UDP; echoes of probes come to the same IP address
     #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:0")]
@@ -103,11 +107,13 @@ impl Options {
     }
 
     async fn serve(self) -> Result<(), AnchorError> {
-        let controllers = match &self.profile {
-            Some(path) if self.controller.is_empty() => Profile::load(path)?.controllers,
-            _ => self.controller.clone(),
-        };
-        let client = Client::new(&controllers)?;
+        let profile = self.profile.as_deref().filter(|_| !self.plaintext);
+        let (credentials, controllers) =
+            profile.map(Credentials::load).transpose()?.unwrap_or_default();
+        let client = Client::new(
+            if self.controller.is_empty() { &controllers } else { &self.controller },
+            &credentials,
+        )?;
         if self.advertise.unwrap_or(self.listen).ip().is_unspecified() {
             return Err(BadValue::new("other anchors need --advertise to reach this one").into());
         }

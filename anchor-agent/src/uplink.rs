@@ -43,6 +43,7 @@ impl Uplink {
                 50
             } else {
                 tracing::warn!("cannot attach, trying again: {}", status.message());
+                self.client = self.client.reconnected();
                 1000
             };
             tokio::time::sleep(Duration::from_millis(pause)).await;

@@ -4,6 +4,7 @@
 //! - `remote`: the calls that they make to a cluster.
 //! - `local`: a cluster of processes on this machine.
 //! - `lab`: the same on real switches, in namespaces of its own.
+//! - `pki`: the certificate authority.
 //! - `output`, `exit`: what goes to standard output, and with which status the process ends.
 //! - `quantity`, `results`: quantities on the command line, and the file of results.
 
@@ -12,6 +13,7 @@ mod exit;
 mod lab;
 mod local;
 mod output;
+mod pki;
 mod quantity;
 mod remote;
 mod results;
@@ -35,7 +37,7 @@ struct Arguments {
     #[arg(long, global = true, display_order = 100)]
     json: bool,
 
-    /// The file that says where the controllers are
+    /// The file that says where the controllers are, and who you are
     #[arg(long, global = true, env = "CXP_PROFILE", value_name = "FILE", display_order = 100)]
     #[arg(value_parser = OsStringValueParser::new().map(PathBuf::from))]
     profile: Option<PathBuf>,

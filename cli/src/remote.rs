@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use cxp_proto::convert::Complaint;
+use cxp_proto::v1::admin_service_client::AdminServiceClient;
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::isp_service_client::IspServiceClient;
 use cxp_proto::v1::operator_service_client::OperatorServiceClient;
@@ -94,7 +95,7 @@ impl Remote {
     }
 
     pub async fn node(&self) -> Result<v1::Node, Status> {
-        call!(self, operator, get_node, v1::GetNodeRequest {})
+        call!(self, operator, get_node, v1::GetNodeRequest::default())
     }
 
     pub async fn advertise_pathlet(
@@ -232,6 +233,61 @@ impl Remote {
     pub async fn compliance(&self) -> Result<Vec<v1::Compliance>, Status> {
         Ok(call!(self, IspServiceClient::new, list_compliance, v1::ListComplianceRequest {})?
             .records)
+    }
+
+    pub async fn set_grant(&self, change: v1::SetGrantRequest) -> Result<(), Status> {
+        call!(
+            self,
+            AdminServiceClient::new,
+            set_grant,
+            v1::SetGrantRequest { idempotency_key: new_key(), ..change }
+        )
+        .map(drop)
+    }
+
+    pub async fn grants(&self) -> Result<Vec<v1::Grant>, Status> {
+        all_pages(async |page_token| {
+            let page = call!(
+                self,
+                AdminServiceClient::new,
+                list_grants,
+                v1::ListGrantsRequest { page_token, page_size: 0 }
+            )?;
+            Ok((page.grants, page.next_page_token))
+        })
+        .await
+    }
+
+    pub async fn revoke(&self, identity: String) -> Result<(), Status> {
+        call!(
+            self,
+            AdminServiceClient::new,
+            revoke,
+            v1::RevokeRequest { idempotency_key: new_key(), identity }
+        )
+        .map(drop)
+    }
+
+    pub async fn events(&self, after_number: u64) -> Result<Vec<v1::Event>, Status> {
+        all_pages(async |page_token| {
+            let message = v1::ListEventsRequest { page_token, after_number, page_size: 0 };
+            let page = call!(self, AdminServiceClient::new, list_events, message)?;
+            Ok((page.events, page.next_page_token))
+        })
+        .await
+    }
+
+    pub async fn change_node(&self, change: v1::ChangeNodeRequest) -> Result<(), Status> {
+        call!(self, AdminServiceClient::new, change_node, change).map(drop)
+    }
+
+    pub async fn backup(&self) -> Result<Vec<u8>, Status> {
+        let (mut chunks, mut file) =
+            (call!(self, AdminServiceClient::new, backup, v1::BackupRequest {})?, Vec::new());
+        while let Some(chunk) = chunks.message().await? {
+            file.extend(chunk.data);
+        }
+        Ok(file)
     }
 
     pub async fn ping_path(

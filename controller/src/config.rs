@@ -5,9 +5,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use cxp_proto::Credentials;
 use cxp_stitching::Sampler;
+use xxhash_rust::xxh3::xxh3_64;
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Config {
     pub id: u64,
@@ -16,6 +18,11 @@ pub struct Config {
     pub data: PathBuf,
     /// The `HOST:PORT` of every controller, this one included. Empty for a cluster of one.
     pub peers: BTreeMap<u64, String>,
+    /// Wait to be added to a cluster, instead of founding one with the peers.
+    pub join: bool,
+    pub credentials: Credentials,
+    /// A node keeps its data and its Raft calls to the cluster with this id.
+    pub cluster_id: String,
     pub sampler: Sampler,
     /// The most log entries between two snapshots.
     pub snapshot_entries: u64,
@@ -27,14 +34,20 @@ pub struct Config {
 
 impl Config {
     /// A cluster of one, with the default sampler.
-    pub fn new(id: u64, listen: SocketAddr, data: PathBuf) -> Self {
-        let (peers, sampler) = Default::default();
+    pub fn new(id: u64, listen: SocketAddr, data: PathBuf, credentials: Credentials) -> Self {
+        let (peers, join, sampler) = Default::default();
+        let cluster_id = credentials
+            .ca()
+            .map_or_else(|| "plaintext".into(), |ca| format!("{:016x}", xxh3_64(&ca)));
         let reconfigure_interval = Duration::from_secs(30);
         Self {
             id,
             listen,
             data,
             peers,
+            join,
+            credentials,
+            cluster_id,
             sampler,
             snapshot_entries: 10_000,
             reconfigure_interval,

@@ -77,3 +77,21 @@ impl Drop for Subscription {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stalled_subscriber_holds_one_entry_a_reservation_and_delays_no_other() {
+        let feed = Feed::default();
+        let (stalled, prompt) = (feed.subscribe(Topic::All), feed.subscribe(Topic::All));
+        for serial in (1..=3).map(Serial).cycle().take(3000) {
+            feed.publish(vec![Change { serial, exchanges: Default::default() }]);
+            assert_eq!(prompt.take(), [serial].into());
+        }
+        assert_eq!(stalled.take(), [1, 2, 3].map(Serial).into());
+        drop((stalled, prompt));
+        assert!(feed.0.lock().is_empty());
+    }
+}

@@ -6,9 +6,11 @@
 //! - `replica`: a node's copy of the state, and `feed`, the news of its changes.
 //! - `leader`: what only the leader does: decide, propose, repair, and talk to anchors.
 //! - `api`: the gRPC services, and the forwarding that lets any node take any call.
+//! - `backup`: the state as a file to start a new cluster from.
 //! - `node`: all of it, assembled from a `config`.
 
 mod api;
+mod backup;
 mod config;
 mod feed;
 mod leader;
@@ -19,6 +21,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 
+pub use backup::{BackupError, restore_backup, verify_backup};
 pub use config::Config;
 pub use node::{NodeError, run};
 

@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cxp_proto::Identity;
 use cxp_topology::BadValue;
 use openraft::BasicNode;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
-use crate::api::{self, Api};
+use crate::api::{self, Api, Gate};
 use crate::raft::{self, Growth, OpenError, Peers, Raft};
 use crate::replica::Replica;
 use crate::{Config, leader};
@@ -36,17 +37,20 @@ pub async fn run(config: Config, shutdown: impl Future<Output = ()>) -> Result<(
     let address = listener.local_addr().map_err(listen_error)?;
     let members = members(&config, address)?;
 
-    let (replica, peers) = (Replica::default(), Peers::new(members.clone()));
+    let (replica, peers) = (Replica::default(), Peers::new(members.clone(), &config));
+    let members = members.into_iter().map(|(id, addr)| (id, BasicNode { addr })).collect();
     let data_error = |error| NodeError::Data { folder: config.data.clone(), error };
-    let started = raft::start(config.id, &config.data, replica.clone(), peers.clone()).await;
-    let (raft, growth) = started.map_err(data_error)?;
-    found(&raft, members).await.map_err(data_error)?;
+    let _lock = raft::folder::lock(&config.data).map_err(data_error)?;
+    let (raft, growth) =
+        raft::start(&config, &members, replica.clone(), peers.clone()).await.map_err(data_error)?;
     tracing::info!(id = config.id, %address, "the controller is up");
 
     let (leadership, leader) = watch::channel(None);
-    let api = Api { id: config.id, raft: raft.clone(), replica: replica.clone(), peers, leader };
+    let gate = Gate::new(config.credentials.bearer().is_none());
+    let api =
+        Api { id: config.id, raft: raft.clone(), replica: replica.clone(), peers, gate, leader };
     let stopped = tokio::select! {
-        served = tokio::spawn(api::serve(api, listener)) => Some(format!("{served:?}")),
+        served = tokio::spawn(api::serve(api, listener, config.credentials.clone())) => Some(format!("{served:?}")),
         led = tokio::spawn(leader::lead_when_elected(raft.clone(), replica, config.clone(), leadership)) => {
             Some(led.unwrap_or_else(|panic| panic.to_string()))
         }
@@ -58,23 +62,25 @@ pub async fn run(config: Config, shutdown: impl Future<Output = ()>) -> Result<(
 }
 
 fn members(config: &Config, address: SocketAddr) -> Result<BTreeMap<u64, String>, BadValue> {
+    if let Some(bearer) =
+        config.credentials.bearer().filter(|it| it.identity != Identity::Controller(config.id))
+    {
+        return Err(BadValue::new(format!(
+            "the credentials are for {}, not controller:{}",
+            bearer.identity, config.id
+        )));
+    }
     if config.peers.is_empty() {
         return Ok([(config.id, address.to_string())].into());
     }
     if !config.peers.contains_key(&config.id) {
         return Err(BadValue::new(format!("the peers must include this node, {}", config.id)));
     }
-    config.peers.values().try_for_each(|peer| cxp_proto::connect(peer).map(drop))?;
+    config
+        .peers
+        .values()
+        .try_for_each(|peer| cxp_proto::connect(peer, &config.credentials).map(drop))?;
     Ok(config.peers.clone())
-}
-
-/// On its first start every node proposes the same membership, so none has to go first.
-async fn found(raft: &Raft, members: BTreeMap<u64, String>) -> Result<(), OpenError> {
-    if !raft.is_initialized().await? {
-        let nodes = members.into_iter().map(|(id, addr)| (id, BasicNode { addr }));
-        raft.initialize(nodes.collect::<BTreeMap<_, _>>()).await?;
-    }
-    Ok(())
 }
 
 async fn compact(raft: &Raft, growth: Arc<Growth>, most_entries: u64) {

@@ -2,19 +2,29 @@
 
 use std::sync::Arc;
 
-use tokio::sync::RwLock;
+use tokio::sync::{RwLock, watch};
 
 use crate::feed::Feed;
-use crate::state::State;
+use crate::state::{Revocations, State};
 
 #[derive(Clone, Default)]
 pub struct Replica {
     /// An async lock, so that waiting out a snapshot or an audit never holds up Raft's heartbeats.
     pub state: Arc<RwLock<State>>,
     pub feed: Feed,
+    /// A copy from the state, which every call can check without waiting for its lock.
+    pub revocations: watch::Sender<Revocations>,
 }
 
 impl Replica {
+    /// Tells subscribers what has changed. The state must still be locked.
+    pub fn publish(&self, state: &mut State) {
+        self.feed.publish(state.take_changes());
+        if !Arc::ptr_eq(&self.revocations.borrow(), state.revocations()) {
+            self.revocations.send_replace(state.revocations().clone());
+        }
+    }
+
     /// Reads the state on a thread that may take its time.
     pub async fn study<T: Send + 'static>(
         &self,

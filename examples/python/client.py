@@ -1,17 +1,19 @@
 """Advertise two pathlets and reserve a path across them, with nothing but grpcio.
 
-Generate the stubs from the .proto files, then give this script any controller's address:
+Generate the stubs from the .proto files, then give this script an operator's profile and,
+if you like, the address of one controller:
 
     pip install grpcio-tools
     mkdir stubs
     python -m grpc_tools.protoc -I proto --python_out=stubs --grpc_python_out=stubs \
         proto/cxp/v1/*.proto
-    PYTHONPATH=stubs python examples/python/client.py 127.0.0.1:7420
+    PYTHONPATH=stubs python examples/python/client.py lab/operator.toml
 
 The exchanges, ISPs and pathlets are made up.
 """
 
 import sys
+import tomllib
 import uuid
 
 import grpc
@@ -29,6 +31,18 @@ from cxp.v1 import (
 def new_key() -> str:
     """A write that is sent again with the same key has no second effect."""
     return str(uuid.uuid4())
+
+
+def connect(profile_path: str, address: str = "") -> grpc.Channel:
+    with open(profile_path, "rb") as file:
+        profile = tomllib.load(file)
+    ca, key, certificate = (profile["tls"][part].encode() for part in ("ca", "key", "certificate"))
+    return grpc.secure_channel(
+        address or profile["controllers"][0],
+        grpc.ssl_channel_credentials(ca, key, certificate),
+        # Every controller's certificate has this name, whatever its address.
+        options=[("grpc.ssl_target_name_override", "cxp-controller")],
+    )
 
 
 def add_exchanges(channel: grpc.Channel) -> None:
@@ -70,9 +84,9 @@ def reserve(channel: grpc.Channel) -> None:
 
 
 def main() -> None:
-    if len(sys.argv) != 2:
+    if len(sys.argv) not in (2, 3):
         sys.exit(__doc__)
-    with grpc.insecure_channel(sys.argv[1]) as channel:
+    with connect(*sys.argv[1:]) as channel:
         try:
             add_exchanges(channel)
             advertise(channel)

@@ -9,6 +9,8 @@ use tokio::time::Instant;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
 
+use crate::Credentials;
+
 /// A node that passes a call on to the leader names the leader's address in this header.
 pub const LEADER_HEADER: &str = "cxp-leader";
 
@@ -30,14 +32,14 @@ fn endpoint(address: &str) -> Result<Endpoint, BadValue> {
         endpoint.ok_or_else(|| BadValue::new(format!("{address:?} is not HOST:PORT")))?;
     // The pings find a node that has frozen or vanished with the connection still open.
     Ok(endpoint
-        .connect_timeout(Duration::from_secs(2))
+        .connect_timeout(Duration::from_secs(3))
         .http2_keep_alive_interval(Duration::from_secs(1))
         .keep_alive_timeout(Duration::from_secs(3)))
 }
 
 /// A channel to one node, which connects when it is used and reconnects by itself.
-pub fn connect(address: &str) -> Result<Channel, BadValue> {
-    Ok(endpoint(address)?.connect_lazy())
+pub fn connect(address: &str, credentials: &Credentials) -> Result<Channel, BadValue> {
+    Ok(credentials.channel(&endpoint(address)?))
 }
 
 /// Whether the call may succeed at another node or a little later. It may also have taken effect.
@@ -47,26 +49,28 @@ pub fn is_transient(status: &Status) -> bool {
         || std::error::Error::source(status).is_some()
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Client {
     nodes: Arc<[(String, Channel)]>,
     current: Arc<AtomicUsize>,
     patience: Duration,
+    credentials: Credentials,
 }
 
 impl Client {
     /// Must be called inside a Tokio runtime.
-    pub fn new(addresses: &[String]) -> Result<Self, BadValue> {
-        let channels = Self::endpoints(addresses)?.into_iter().map(|at| at.connect_lazy());
-        let nodes = addresses.iter().cloned().zip(channels).collect();
-        Ok(Self { nodes, current: Arc::default(), patience: Duration::from_secs(10) })
-    }
-
-    pub(crate) fn endpoints(addresses: &[String]) -> Result<Vec<Endpoint>, BadValue> {
+    pub fn new(addresses: &[String], credentials: &Credentials) -> Result<Self, BadValue> {
         if addresses.is_empty() {
             return Err(BadValue::new("no controller address is given"));
         }
-        addresses.iter().map(|address| endpoint(address)).collect()
+        let nodes =
+            addresses.iter().map(|address| Ok((address.clone(), connect(address, credentials)?)));
+        Ok(Self {
+            nodes: nodes.collect::<Result<_, BadValue>>()?,
+            current: Arc::default(),
+            patience: Duration::from_secs(10),
+            credentials: credentials.clone(),
+        })
     }
 
     /// How long a call keeps retrying after it first fails.
@@ -77,6 +81,13 @@ impl Client {
     /// Makes the next call start at another node, after a stream from this one has broken.
     pub fn move_on(&self) {
         self.leave(self.current.load(Relaxed));
+    }
+
+    /// The same client with new connections, which show the profile's present certificate.
+    pub fn reconnected(&self) -> Self {
+        let addresses: Vec<_> = self.nodes.iter().map(|(address, _)| address.clone()).collect();
+        Self::new(&addresses, &self.credentials)
+            .map_or_else(|_| self.clone(), |new| new.with_patience(self.patience))
     }
 
     /// Of the calls that fail at a node together, only the first moves on.
@@ -97,6 +108,12 @@ impl Client {
             match attempt(channel.clone()).await {
                 Ok(response) => return Ok(self.follow(response)),
                 Err(status) if !is_transient(&status) => return Err(status),
+                Err(status) if is_distrust(&status) => {
+                    return Err(Status::unauthenticated(format!(
+                        "TLS with {address} failed: {}",
+                        root_cause(&status)
+                    )));
+                }
                 Err(status)
                     if *deadline.get_or_insert(Instant::now() + self.patience)
                         <= Instant::now() =>
@@ -120,6 +137,12 @@ impl Client {
         }
         response.into_inner()
     }
+}
+
+/// Whether one side refused the other's certificate, which no retry will mend.
+fn is_distrust(status: &Status) -> bool {
+    let cause = root_cause(status);
+    cause.contains("invalid peer certificate") || cause.contains("received fatal alert")
 }
 
 fn root_cause(status: &Status) -> String {

@@ -3,14 +3,19 @@
 //! - [`v1`]: the generated messages, clients and servers.
 //! - `convert`: `From` and `TryFrom` between those messages and the types of `cxp-topology`.
 //! - `client`: a [`Client`] that follows the leader and retries.
-//! - `profile`: the file that says where a cluster is.
+//! - `profile`: the file that says where a cluster is and holds a certificate.
+//! - `credentials`, `identity`: mutual TLS from a profile, and who a certificate stands for.
 
 mod client;
 pub mod convert;
+mod credentials;
+mod identity;
 mod profile;
 
 pub use client::{Client, LEADER_HEADER, MAX_RULES_MESSAGE, connect, is_transient, new_key};
-pub use profile::{Profile, ProfileError};
+pub use credentials::{CONTROLLER_NAME, Credentials};
+pub use identity::{Bearer, Identity};
+pub use profile::{Pem, Profile, ProfileError};
 
 /// Generated from `cxp/v1/*.proto`.
 #[allow(clippy::large_enum_variant)]

@@ -1,14 +1,27 @@
-//! The file that tells a command where a cluster is.
+//! The file that says where a cluster is, and who its holder is there.
 
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Profile {
     /// Each as `HOST:PORT`.
+    #[serde(default)]
     pub controllers: Vec<String>,
+    /// Must be set where there is no `tls`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub plaintext: bool,
+    pub tls: Option<Pem>,
+}
+
+#[derive(Clone, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Pem {
+    pub ca: String,
+    pub certificate: String,
+    pub key: String,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -18,12 +31,30 @@ pub struct ProfileError {
     problem: String,
 }
 
+impl ProfileError {
+    pub(crate) fn new(path: &Path, problem: impl ToString) -> Self {
+        Self { path: path.into(), problem: problem.to_string() }
+    }
+}
+
 impl Profile {
     pub fn load(path: &Path) -> Result<Self, ProfileError> {
-        let error = |problem: String| ProfileError { path: path.into(), problem };
-        let text = cxp_topology::table::read_text(path).map_err(|e| error(e.to_string()))?;
-        let profile: Self = toml::from_str(&text).map_err(|e| error(e.to_string()))?;
-        crate::Client::endpoints(&profile.controllers).map_err(|bad| error(bad.to_string()))?;
+        let text =
+            cxp_topology::table::read_text(path).map_err(|error| ProfileError::new(path, error))?;
+        // The parser's full message quotes the file, which holds a key.
+        let profile: Self = toml::from_str(&text).map_err(|error| {
+            let line = error
+                .span()
+                .and_then(|at| text.get(..at.start))
+                .map_or(0, |before| before.matches('\n').count());
+            ProfileError::new(path, format!("line {}: {}", line + 1, error.message()))
+        })?;
+        if profile.plaintext == profile.tls.is_some() {
+            return Err(ProfileError::new(
+                path,
+                "it needs either a [tls] table from `cxp pki issue`, or plaintext = true",
+            ));
+        }
         Ok(profile)
     }
 }

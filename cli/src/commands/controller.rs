@@ -1,35 +1,69 @@
 //! `cxp controller`
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use clap::Parser;
 use cxp_controller::Config;
+use cxp_proto::Credentials;
+use cxp_stitching::{Method, Sampler};
+use cxp_topology::table::{FileError, read_text};
 use cxp_topology::{BadValue, parse_duration};
 
-use super::sampling::Sampling;
 use super::told_to_stop;
 
 #[derive(clap::Args)]
-#[command(after_help = "Example, on each of three machines:
-  cxp controller --id 1 --data /var/lib/cxp --listen 192.0.2.1:7420 \\
-    --peers 1=192.0.2.1:7420,2=192.0.2.2:7420,3=192.0.2.3:7420")]
+#[command(
+    after_help = "A flag wins over its environment variable, and that over the configuration file.
+
+Example, on each of three machines:
+  cxp controller --id 1 --data /var/lib/cxp --credentials controller-1.toml --listen 192.0.2.1:7420 \\
+    --peers 1=192.0.2.1:7420,2=192.0.2.2:7420,3=192.0.2.3:7420"
+)]
 pub struct Controller {
-    /// This node's number in the cluster
-    #[arg(long, default_value_t = 1)]
-    id: u64,
+    /// A TOML file with any of these options, such as max_moves = 10
+    #[arg(long, env = "CXP_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    #[command(flatten)]
+    settings: Settings,
+}
+
+#[derive(Default, Parser)]
+#[command(no_binary_name = true)]
+struct Settings {
+    /// This node's number in the cluster [default: 1]
+    #[arg(long, env = "CXP_ID")]
+    id: Option<u64>,
 
     /// The folder for its log and snapshot
-    #[arg(long, value_name = "DIR")]
-    data: PathBuf,
+    #[arg(long, env = "CXP_DATA", value_name = "DIR")]
+    data: Option<PathBuf>,
 
-    /// Where it serves clients, anchors and the other controllers
-    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:7420")]
-    listen: SocketAddr,
+    /// Where it serves clients, anchors and the other controllers [default: 127.0.0.1:7420]
+    #[arg(long, env = "CXP_LISTEN", value_name = "IP:PORT")]
+    listen: Option<SocketAddr>,
 
     /// Every controller, this one included; leave out for a cluster of one
-    #[arg(long, value_name = "ID=HOST:PORT", value_delimiter = ',', value_parser = parse_peer)]
-    peers: Vec<(u64, String)>,
+    #[arg(long, env = "CXP_PEERS", value_name = "ID=HOST:PORT", value_delimiter = ',', value_parser = parse_peer)]
+    peers: Option<Vec<(u64, String)>>,
+
+    /// Wait to be added to a running cluster, instead of founding one
+    #[arg(long, env = "CXP_JOIN")]
+    join: bool,
+
+    /// This node's profile, from `cxp pki issue controller:ID`
+    #[arg(long, env = "CXP_CREDENTIALS", value_name = "FILE")]
+    credentials: Option<PathBuf>,
+
+    /// Serve with no TLS, and let anyone who connects do anything
+    #[arg(long, env = "CXP_PLAINTEXT")]
+    plaintext: bool,
+
+    /// The same on all nodes of a cluster, and on no other [default: a hash of the CA's certificate]
+    #[arg(long, env = "CXP_CLUSTER_ID", value_name = "NAME")]
+    cluster_id: Option<String>,
 
     /// The most log entries between two snapshots [default: 10000]
     #[arg(long, env = "CXP_SNAPSHOT_ENTRIES", value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
@@ -43,8 +77,17 @@ pub struct Controller {
     #[arg(long, env = "CXP_MAX_MOVES", value_name = "N")]
     max_moves: Option<usize>,
 
-    #[command(flatten)]
-    sampling: Sampling,
+    /// How paths are found: fewest-hops, pd, gd or gw [default: fewest-hops]
+    #[arg(long, env = "CXP_SAMPLER")]
+    sampler: Option<Method>,
+
+    /// How many paths to sample for a request [default: 20]
+    #[arg(long, env = "CXP_PATHS", value_name = "K", value_parser = clap::value_parser!(u16).range(1..=10_000))]
+    paths: Option<u16>,
+
+    /// The seed of the random choices [default: 1]
+    #[arg(long, env = "CXP_SEED", value_name = "N")]
+    seed: Option<u64>,
 }
 
 fn parse_peer(text: &str) -> Result<(u64, String), BadValue> {
@@ -53,19 +96,75 @@ fn parse_peer(text: &str) -> Result<(u64, String), BadValue> {
     peer.ok_or_else(|| BadValue::new("expected ID=HOST:PORT, like 1=192.0.2.1:7420"))
 }
 
+impl Settings {
+    /// The file's keys are read as the flags of the same names, so the two cannot drift apart.
+    fn from_file(path: &Path) -> Result<Self, FileError> {
+        let text = read_text(path).map_err(|error| FileError::new(path, error))?;
+        let table: toml::Table = text.parse().map_err(|error| FileError::new(path, error))?;
+        let plain =
+            |value: &toml::Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
+        let flags = table.iter().filter_map(|(key, value)| {
+            let flag = format!("--{}", key.replace('_', "-"));
+            match value {
+                toml::Value::Boolean(is_set) => is_set.then_some(flag),
+                toml::Value::Array(items) => Some(format!(
+                    "{flag}={}",
+                    items.iter().map(plain).collect::<Vec<_>>().join(",")
+                )),
+                value => Some(format!("{flag}={}", plain(value))),
+            }
+        });
+        let mut settings = Self::try_parse_from(flags).map_err(|error| {
+            let message = error.to_string();
+            FileError::new(
+                path,
+                message.lines().next().unwrap_or_default().trim_start_matches("error: "),
+            )
+        })?;
+        for file in settings.data.iter_mut().chain(&mut settings.credentials) {
+            *file = path.parent().unwrap_or(path).join(&file);
+        }
+        Ok(settings)
+    }
+}
+
 impl Controller {
     pub async fn run(self) -> anyhow::Result<()> {
-        let mut config = Config::new(self.id, self.listen, self.data);
-        for (id, address) in self.peers {
+        let (given, file) = (
+            self.settings,
+            self.config.as_deref().map(Settings::from_file).transpose()?.unwrap_or_default(),
+        );
+        let credentials = match (given.credentials.or(file.credentials), given.plaintext || file.plaintext) {
+            (Some(profile), false) => Credentials::load(&profile)?.0,
+            (None, true) => Credentials::default(),
+            _ => return Err(BadValue::new("give either --credentials FILE, from `cxp pki issue controller:ID`, or --plaintext").into()),
+        };
+        let data = given
+            .data
+            .or(file.data)
+            .ok_or_else(|| BadValue::new("give the data folder with --data DIR"))?;
+        let listen = given.listen.or(file.listen).unwrap_or(([127, 0, 0, 1], 7420).into());
+        let mut config = Config::new(given.id.or(file.id).unwrap_or(1), listen, data, credentials);
+        for (id, address) in given.peers.or(file.peers).unwrap_or_default() {
             if config.peers.insert(id, address).is_some() {
                 return Err(BadValue::new(format!("--peers names node {id} twice")).into());
             }
         }
-        config.sampler = self.sampling.build();
-        config.snapshot_entries = self.snapshot_entries.unwrap_or(config.snapshot_entries);
-        config.reconfigure_interval =
-            self.reconfigure_interval.unwrap_or(config.reconfigure_interval);
-        config.most_moves = self.max_moves.unwrap_or(config.most_moves);
+        let paths = given.paths.or(file.paths).map_or(Sampler::DEFAULT_PATHS, Into::into);
+        config.sampler = Sampler::new(
+            given.sampler.or(file.sampler).unwrap_or_default(),
+            paths,
+            given.seed.or(file.seed).unwrap_or(1),
+        );
+        config.join = given.join || file.join;
+        config.cluster_id = given.cluster_id.or(file.cluster_id).unwrap_or(config.cluster_id);
+        config.snapshot_entries =
+            given.snapshot_entries.or(file.snapshot_entries).unwrap_or(config.snapshot_entries);
+        config.reconfigure_interval = given
+            .reconfigure_interval
+            .or(file.reconfigure_interval)
+            .unwrap_or(config.reconfigure_interval);
+        config.most_moves = given.max_moves.or(file.max_moves).unwrap_or(config.most_moves);
         Ok(cxp_controller::run(config, told_to_stop()?).await?)
     }
 }

@@ -2,15 +2,19 @@
 
 mod access;
 mod audit;
+mod backup;
 mod cluster;
 mod compliance;
 mod controller;
 mod demo;
+mod events;
 mod exchange;
 mod lab;
+mod node;
 mod offer;
 mod path;
 mod pathlet;
+mod pki;
 mod reconfigure;
 mod replay;
 mod reservation;
@@ -21,7 +25,7 @@ mod sweep;
 use std::io;
 use std::path::PathBuf;
 
-use cxp_proto::{Client, Profile};
+use cxp_proto::{Client, Credentials};
 use cxp_topology::BadValue;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
@@ -63,8 +67,20 @@ pub enum Command {
     /// Run exchanges as real Open vSwitch bridges, in a private network namespace
     #[command(subcommand)]
     Lab(lab::Command),
+    /// Issue identities, and say what each may do
+    #[command(subcommand)]
+    Pki(pki::Command),
+    /// Show the history of changes, and who made each
+    Events(events::Events),
+    /// Add, promote and remove controllers
+    #[command(subcommand)]
+    Node(node::Command),
+    /// Save a cluster's state to a file
+    Backup(backup::Backup),
+    /// Start a new cluster from such a file
+    Restore(backup::Restore),
     /// Run one controller
-    Controller(controller::Controller),
+    Controller(Box<controller::Controller>),
     /// Run the agent of one exchange's switch
     Anchor(Box<cxp_anchor_agent::Options>),
 }
@@ -82,7 +98,8 @@ impl Context {
             .as_deref()
             .filter(|path| !path.as_os_str().is_empty())
             .ok_or_else(|| BadValue::new(hint))?;
-        Ok(Remote(Client::new(&Profile::load(path)?.controllers)?))
+        let (credentials, controllers) = Credentials::load(path)?;
+        Ok(Remote(Client::new(&controllers, &credentials)?))
     }
 }
 
@@ -109,6 +126,11 @@ impl Command {
             Self::Reconfigure(reconfigure) => reconfigure.run(context).await,
             Self::Compliance => compliance::run(context).await,
             Self::Lab(command) => command.run(context).await,
+            Self::Pki(command) => command.run(context).await,
+            Self::Events(events) => events.run(context).await,
+            Self::Node(command) => command.run(context).await,
+            Self::Backup(backup) => backup.run(context).await,
+            Self::Restore(restore) => restore.run(context).await,
             Self::Audit => audit::run(context).await,
             Self::Controller(controller) => controller.run().await,
             Self::Anchor(options) => Err(options.run().await.into()),

@@ -59,6 +59,7 @@ pub fn json(reservation: &Reservation) -> Value {
         "reverse": request.bidirectional.then(|| leg_json(leg(reservation, Direction::Reverse))),
         "legs": reservation.legs.iter().map(|leg| Value::Object([place(leg), leg_json(Some(leg))].into_iter().flat_map(object).collect())).collect::<Value>(),
         "counters": reservation.counters.map(|it| json!({ "packets": it.packets, "bytes": it.bytes, "policed_packets": it.policed_packets })),
+        "owner": reservation.owner,
         "from": request.src,
         "to": request.dst,
         "bandwidth_mbps": rate(request.bandwidth_kbps).mbps(),

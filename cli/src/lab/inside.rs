@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::ensure;
+use cxp_proto::Identity;
 
 use super::plan::{CIRCUIT_PORT, EXCHANGES, HOSTS, spans, topology};
 use super::{checked, wait_until};
@@ -146,7 +147,11 @@ impl Inside {
             line += &format!(" --member {}={}@{}", host.asn(), host.port(), host.mac());
         }
         if self.anchor(exchange).pid().is_none() {
-            self.anchor(exchange).start(line.split(' ').map(OsString::from).collect())?;
+            let profile = Cluster::open(&self.folder)?
+                .issue(&Identity::Anchor(exchange.parse()?), &self.anchor(exchange).name)?;
+            let words =
+                line.split(' ').chain(["--profile"]).map(OsString::from).chain([profile.into()]);
+            self.anchor(exchange).start(words.collect())?;
         }
         Ok(())
     }

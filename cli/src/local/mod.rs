@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use cxp_proto::{Client, v1};
+use cxp_proto::{Client, Credentials, Identity, v1};
 use cxp_topology::{BadValue, PathletId};
 use rustix::process::Signal;
 use serde::Serialize;
@@ -20,6 +20,7 @@ use tokio::time::{Instant, sleep, timeout};
 use self::layout::Layout;
 pub use self::process::Process;
 pub use self::up::Shape;
+use crate::pki::{Authority, YEAR};
 use crate::remote::Remote;
 use crate::results::ResultFile;
 
@@ -71,7 +72,7 @@ impl Cluster {
     }
 
     pub fn remote(&self) -> anyhow::Result<Remote> {
-        Ok(Remote(Client::new(&self.addresses())?))
+        Ok(Remote(Client::new(&self.addresses(), &Credentials::load(&self.profile())?.0)?))
     }
 
     /// Waits out an election, if enough controllers are running to finish one.
@@ -150,6 +151,21 @@ impl Cluster {
             .for_each(|index| _ = self.controller(index).signal(signal));
     }
 
+    /// Issues a fresh profile from the cluster's own authority, into `profiles`.
+    pub fn issue(&self, identity: &Identity, name: &str) -> anyhow::Result<PathBuf> {
+        std::fs::create_dir_all(self.folder.join("profiles"))?;
+        let path = self.folder.join("profiles").join(format!("{name}.toml"));
+        self.issue_to(identity, &path).map(|()| path)
+    }
+
+    fn issue_to(&self, identity: &Identity, path: &Path) -> anyhow::Result<()> {
+        let pki = self.folder.join("pki");
+        if !Authority::exists_in(&pki) {
+            Authority::create(&pki)?;
+        }
+        Authority::open(&pki)?.issue(identity, self.addresses(), 10 * YEAR, &[], path)
+    }
+
     fn impairments(&self) -> PathBuf {
         self.folder.join("impairments")
     }
@@ -173,7 +189,11 @@ impl Cluster {
     async fn nodes(&self) -> Vec<Option<v1::Node>> {
         let ask = async |index: usize, address: String| {
             self.controller(index).pid()?;
-            let remote = Remote(Client::new(&[address]).ok()?.with_patience(Duration::ZERO));
+            let remote = Remote(
+                Client::new(&[address], &Credentials::load(&self.profile()).ok()?.0)
+                    .ok()?
+                    .with_patience(Duration::ZERO),
+            );
             timeout(Duration::from_secs(1), remote.node()).await.ok()?.ok()
         };
         let asked =

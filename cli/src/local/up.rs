@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use cxp_proto::convert::without_item;
-use cxp_proto::{Profile, v1};
+use cxp_proto::{Identity, Profile, v1};
 use cxp_topology::{BadValue, Topology};
 use prost::Message;
 use tokio::time::{Instant, sleep};
@@ -37,7 +37,16 @@ fn arguments<const N: usize>(words: [&str; N]) -> Vec<OsString> {
     words.map(OsString::from).into()
 }
 
+fn data_folder(folder: &Path, index: usize) -> PathBuf {
+    folder.join(format!("controller-{}", index + 1))
+}
+
 impl Cluster {
+    /// Where the controllers of a new cluster of the default shape will keep their data.
+    pub fn default_data_folders(folder: &Path) -> Vec<PathBuf> {
+        (0..DEFAULT_NODES).map(|index| data_folder(folder, index)).collect()
+    }
+
     /// If it fails, it stops whatever it started.
     pub async fn up(
         folder: &Path,
@@ -100,14 +109,12 @@ impl Cluster {
                     self.layout.save(&self.folder)?;
                     continue;
                 }
-                None if down.is_empty() && self.profile().exists() => {}
-                None => fs::write(
-                    self.profile(),
-                    toml::to_string(&Profile { controllers: self.addresses() })?,
-                )?,
+                None if Profile::load(&self.profile())
+                    .is_ok_and(|old| old.controllers == self.addresses()) => {}
+                None => self.issue_to(&Identity::Operator("local".into()), &self.profile())?,
             }
             for index in down {
-                start(self.controller(index), self.controller_arguments(index), started)?;
+                start(self.controller(index), self.controller_arguments(index)?, started)?;
             }
             // Ready means that all have caught up with where a leader was.
             let nodes = self.nodes().await;
@@ -117,7 +124,7 @@ impl Cluster {
                 .find(|node| node.leader)
                 .map(|node| node.applied_index));
             if goal.is_some()
-                && nodes.iter().all(|node| node.map(|node| node.applied_index) >= goal)
+                && nodes.iter().all(|node| node.as_ref().map(|node| node.applied_index) >= goal)
             {
                 return Ok(());
             }
@@ -130,7 +137,7 @@ impl Cluster {
         }
     }
 
-    fn controller_arguments(&self, index: usize) -> Vec<OsString> {
+    fn controller_arguments(&self, index: usize) -> anyhow::Result<Vec<OsString>> {
         let addresses = self.addresses();
         let peers: Vec<_> =
             addresses.iter().zip(1..).map(|(address, id)| format!("{id}={address}")).collect();
@@ -145,8 +152,14 @@ impl Cluster {
             &peers,
             "--data",
         ]);
-        words.push(self.folder.join(format!("controller-{id}")).into());
-        words
+        let credentials =
+            self.issue(&Identity::Controller(index as u64 + 1), &self.controller(index).name)?;
+        words.extend([
+            data_folder(&self.folder, index).into(),
+            "--credentials".into(),
+            credentials.into(),
+        ]);
+        Ok(words)
     }
 
     /// Loading the same scenario again would bring back what has been withdrawn since.
@@ -239,7 +252,8 @@ impl Cluster {
             "--emulate-latency",
             "--profile",
         ]);
-        words.extend([self.profile().into(), "--impairments".into(), self.impairments().into()]);
+        let profile = self.issue(&Identity::Anchor(ixp.parse()?), &self.anchor(index).name)?;
+        words.extend([profile.into(), "--impairments".into(), self.impairments().into()]);
         words.extend(arguments([
             "--probe-rate",
             &(PROBE_RATE / self.layout.anchors.len()).max(1).to_string(),

@@ -1,5 +1,6 @@
 //! The anchors' service.
 
+use cxp_proto::Identity;
 use cxp_proto::convert::{invalid_argument, required};
 use cxp_proto::v1::anchor_message::Kind as Report;
 use cxp_proto::v1::anchor_service_server::AnchorService;
@@ -9,6 +10,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Api;
+use super::gate::Caller;
 use crate::leader::Session;
 use crate::stored::command::Kind;
 
@@ -26,6 +28,13 @@ impl AnchorService for Api {
             _ => None,
         };
         let hello = required(hello, "hello").map_err(invalid_argument)?;
+        let (caller, replica) = (Caller::current(), self.replica.clone());
+        if matches!(caller.identity(), Identity::Anchor(own) if own.as_str() != hello.ixp) {
+            return Err(Status::permission_denied(format!(
+                "{} cannot attach for another exchange",
+                caller.identity()
+            )));
+        }
         let leader = self.confirmed().await?;
         let exchange = self.exchange_key(&hello.ixp).await?;
         let state = self.state().await;
@@ -36,7 +45,11 @@ impl AnchorService for Api {
         }
         tracing::info!(ixp = hello.ixp, "an anchor has connected");
         let (orders, receiver) = mpsc::channel(16);
-        tokio::spawn(Session::new(leader, self.replica.clone(), exchange).run(reports, orders));
+        tokio::spawn(Session::new(leader, self.replica.clone(), exchange).run(
+            reports,
+            orders,
+            async move { caller.revoked(&replica).await },
+        ));
         Ok(Response::new(ReceiverStream::new(receiver)))
     }
 }

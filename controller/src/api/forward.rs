@@ -53,19 +53,25 @@ where
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let caller = match self.api.gate.admit(&request, &self.api.replica) {
+            Ok(caller) => caller,
+            Err(status) => return Box::pin(async { Ok(status.into_http()) }),
+        };
         let path = request.uri().path();
         let for_leader = path.starts_with("/cxp.v1.") && path != "/cxp.v1.OperatorService/GetNode";
         if !for_leader || self.api.leader.borrow().is_some() {
-            return Box::pin(self.local.clone().oneshot(request));
+            return Box::pin(caller.runs(self.local.clone().oneshot(request)));
         }
         let Self { api, local } = self.clone();
         Box::pin(async move {
+            let mut request = request;
+            caller.vouch(&mut request);
             let (head, body) = request.into_parts();
             let body = Unread::new(body);
             let request = || Request::from_parts(head.clone(), Body::new(body.lend()));
             match relay(&api, request, &body).await {
                 Ok(Some(response)) => Ok(response),
-                Ok(None) => local.oneshot(request()).await,
+                Ok(None) => caller.runs(local.oneshot(request())).await,
                 Err(status) => Ok(status.into_http()),
             }
         })

@@ -1,82 +1,30 @@
 //! The ISPs' service.
 
+use cxp_proto::Identity;
 use cxp_proto::convert::{Field, invalid_argument, required, without_item};
 use cxp_proto::v1::isp_service_server::IspService;
 use cxp_proto::v1::list_pathlets_response::Entry;
 use cxp_proto::v1::{self, AdvertiseResponse, Impact};
 use cxp_topology::{Access, Asn, IxpId, Pathlet, PathletId, Timestamp, Window, parse_prefix};
-use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::gate::Caller;
 use super::{Api, page, page_token, ticket};
 use crate::leader::Task;
-use crate::state::{Fault, Rejection, Serial, State};
+use crate::state::{Fault, Serial, tenant};
 use crate::stored::command::Kind;
 use crate::stored::{AddPathlets, PutAccess, SetHealth, Ticket};
 
-/// A stream is held in memory until it has been checked.
-const MAX_STREAM_ITEMS: usize = 2_000_000;
-const MAX_STREAM_BYTES: usize = 256 << 20;
-/// It is then committed in parts of about this size, between which other writes get their turn.
-const PART_BYTES: usize = 128 << 10;
-
-/// The items of a bulk stream, and its key.
-async fn gather<M: Message, T>(
-    mut stream: Streaming<M>,
-    open: impl Fn(M) -> (String, Vec<T>),
-) -> Result<(String, Vec<T>), Status> {
-    let (mut key, mut items, mut bytes) = (None, Vec::new(), 0);
-    while let Some(message) = stream.message().await? {
-        bytes += message.encoded_len();
-        let (own_key, own_items) = open(message);
-        key.get_or_insert(own_key);
-        items.extend(own_items);
-        if items.len() > MAX_STREAM_ITEMS || bytes > MAX_STREAM_BYTES {
-            let limit = format!("{MAX_STREAM_ITEMS} items and {} MiB", MAX_STREAM_BYTES >> 20);
-            return Err(Status::resource_exhausted(format!("a stream holds at most {limit}")));
-        }
+/// Whether the caller may see what this ISP offers.
+fn is_visible() -> impl Fn(u32) -> bool {
+    let caller = Caller::current();
+    move |asn| {
+        tenant(Some(caller.identity()))
+            .is_none_or(|it| matches!(it, Identity::Isp(own) if own.number() == asn))
     }
-    Ok((key.unwrap_or_default(), items))
 }
 
 impl Api {
-    /// Checks all the items, then commits them part by part.
-    async fn advertise<T: Message + 'static>(
-        &self,
-        (key, items): (String, Vec<T>),
-        check: fn(&State, &[T]) -> Result<(), Rejection>,
-        command: fn(Vec<T>) -> Kind,
-    ) -> Result<Response<AdvertiseResponse>, Status> {
-        self.confirmed().await?;
-        let mut hash = xxhash_rust::xxh3::Xxh3::new();
-        items.iter().for_each(|item| hash.update(&item.encode_length_delimited_to_vec()));
-        let whole = ticket(&key, &AdvertiseResponse::default())?;
-        let part_ticket = |part: usize| {
-            let key = if part == 0 { key.clone() } else { format!("{key}\0{part}") };
-            whole.as_ref().map(|_| Ticket { key, fingerprint: hash.digest() })
-        };
-        // A repeat passed this check the first time, whatever has happened since.
-        let first = part_ticket(0);
-        let checked =
-            self.replica.study(move |state| match first.and_then(|first| state.recall(&first)) {
-                Some(outcome) => outcome.map(|_| items),
-                None => check(state, &items).map(|()| items),
-            });
-        let mut items = checked.await?.into_iter().peekable();
-        let (mut total, mut parts) = (AdvertiseResponse::default(), 0..);
-        while let Some(part) = parts.next().filter(|_| items.peek().is_some()) {
-            let mut bytes = 0;
-            let next = || {
-                items.next_if(|_| bytes < PART_BYTES).inspect(|item| bytes += item.encoded_len())
-            };
-            let receipt =
-                self.write(part_ticket(part), command(std::iter::from_fn(next).collect())).await?;
-            total.changed += receipt.changed;
-            total.unchanged += receipt.unchanged;
-        }
-        Ok(Response::new(total))
-    }
-
     /// Commits a change to an offer, and waits for the repair of what it displaced.
     async fn disturb(
         &self,
@@ -85,7 +33,7 @@ impl Api {
     ) -> Result<Response<Impact>, Status> {
         let displaced = self.write(ticket, command).await?.serials;
         if !displaced.is_empty() {
-            self.leading()?.submit(None, Task::Settle).await?;
+            self.leading()?.submit(None, None, Task::Settle).await?;
         }
         let state = self.state().await;
         let reservations = displaced.iter().filter_map(|&serial| state.reservation(Serial(serial)));
@@ -115,10 +63,15 @@ impl IspService for Api {
         &self,
         call: Request<Streaming<v1::AdvertisePathletsRequest>>,
     ) -> Result<Response<AdvertiseResponse>, Status> {
-        let bulk = gather(call.into_inner(), |part| (part.idempotency_key, part.pathlets)).await?;
+        let open = |part: v1::AdvertisePathletsRequest| (part.idempotency_key, part.pathlets);
         let command = |pathlets| Kind::AddPathlets(AddPathlets { pathlets });
-        self.advertise(bulk, |state, pathlets| state.check_pathlets(pathlets).map(drop), command)
-            .await
+        self.advertise(
+            call.into_inner(),
+            open,
+            |state, actor, items| state.check_pathlets(actor, items, drop),
+            command,
+        )
+        .await
     }
 
     async fn update_pathlet(
@@ -152,8 +105,10 @@ impl IspService for Api {
             id.field(field).map_err(invalid_argument)
         };
         let (from, to) = (exchange(&call.from_ixp, "from_ixp")?, exchange(&call.to_ixp, "to_ixp")?);
+        let is_visible = is_visible();
         let wanted = |pathlet: &Pathlet| {
-            call.asn.is_none_or(|asn| asn == pathlet.asn.number())
+            is_visible(pathlet.asn.number())
+                && call.asn.is_none_or(|asn| asn == pathlet.asn.number())
                 && from.as_ref().is_none_or(|id| *id == pathlet.from)
                 && to.as_ref().is_none_or(|id| *id == pathlet.to)
         };
@@ -180,9 +135,15 @@ impl IspService for Api {
         &self,
         call: Request<Streaming<v1::AdvertiseAccessRequest>>,
     ) -> Result<Response<AdvertiseResponse>, Status> {
-        let bulk = gather(call.into_inner(), |part| (part.idempotency_key, part.access)).await?;
+        let open = |part: v1::AdvertiseAccessRequest| (part.idempotency_key, part.access);
         let command = |access| Kind::PutAccess(PutAccess { access });
-        self.advertise(bulk, |state, access| state.check_access(access).map(drop), command).await
+        self.advertise(
+            call.into_inner(),
+            open,
+            |state, actor, items| state.check_access(actor, items, drop),
+            command,
+        )
+        .await
     }
 
     async fn withdraw_access(
@@ -198,9 +159,10 @@ impl IspService for Api {
         _: Request<v1::ListComplianceRequest>,
     ) -> Result<Response<v1::ListComplianceResponse>, Status> {
         self.confirmed().await?;
-        Ok(Response::new(v1::ListComplianceResponse {
-            records: self.state().await.compliance(Timestamp::now()),
-        }))
+        let (mut records, is_visible) =
+            (self.state().await.compliance(Timestamp::now()), is_visible());
+        records.retain(|record| is_visible(record.asn));
+        Ok(Response::new(v1::ListComplianceResponse { records }))
     }
 
     async fn list_access(
@@ -212,7 +174,10 @@ impl IspService for Api {
         self.confirmed().await?;
         let state = self.state().await;
         let listed = state.topology().access_after(after.as_ref().map(|at| (at.0, at.1, &at.2)));
-        let wanted = listed.filter(|access| call.asn.is_none_or(|asn| asn == access.asn.number()));
+        let is_visible = is_visible();
+        let wanted = listed
+            .filter(|access| is_visible(access.asn.number()))
+            .filter(|access| call.asn.is_none_or(|asn| asn == access.asn.number()));
         let entries = wanted.map(|access| (AccessToken::of(&access), (&access).into()));
         let (access, next_page_token) = page(entries, call.page_size);
         Ok(Response::new(v1::ListAccessResponse { access, next_page_token }))

@@ -1,11 +1,15 @@
 //! The gRPC services.
 //!
-//! - `isp`, `path`, `operator`, `anchor`: one service each, written as if this node leads.
+//! - `gate`: identity, role and limits, for every call.
+//! - `isp`, `path`, `operator`, `admin`, `anchor`: one service each, written as if this node leads.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
-//! - `view`: reservations as clients see them. `watch`, `ping` and `trace` are the long-running calls.
+//! - `view`: reservations as clients see them. `watch`, `ping`, `trace` and `bulk` are the long-running calls.
 
+mod admin;
 mod anchor;
+mod bulk;
 mod forward;
+mod gate;
 mod isp;
 mod operator;
 mod path;
@@ -18,12 +22,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cxp_proto::convert::{about_item, invalid_argument};
+use cxp_proto::v1::admin_service_server::AdminServiceServer;
 use cxp_proto::v1::anchor_service_server::AnchorServiceServer;
 use cxp_proto::v1::isp_service_server::IspServiceServer;
 use cxp_proto::v1::operator_service_server::OperatorServiceServer;
 use cxp_proto::v1::path_service_server::PathServiceServer;
-use cxp_proto::{MAX_RULES_MESSAGE, v1};
+use cxp_proto::{Credentials, MAX_RULES_MESSAGE, v1};
 use cxp_topology::Invalid;
+use futures::StreamExt;
 use prost::{Message, Name};
 use tokio::net::TcpListener;
 use tokio::sync::RwLockReadGuard;
@@ -33,6 +39,8 @@ use tonic::{Code, Status};
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
+use self::gate::Caller;
+pub use self::gate::Gate;
 use crate::leader::{Answer, Leader, Task, not_leading};
 use crate::raft::{self, NodeId, OpenError, Peers, Raft};
 use crate::replica::Replica;
@@ -40,6 +48,10 @@ use crate::state::{Rejection, State};
 use crate::stored::command::Kind;
 use crate::stored::{Receipt, Ticket};
 
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_HANDSHAKES: usize = 512;
+/// On one connection.
+const MAX_STREAMS: u32 = 8192;
 const MAX_KEY_BYTES: usize = 128;
 const MAX_PAGE: usize = 1000;
 /// A page ends early at this size, to stay inside gRPC's default limit on a message.
@@ -51,11 +63,16 @@ pub struct Api {
     pub raft: Raft,
     pub replica: Replica,
     pub peers: Peers,
+    pub gate: Gate,
     /// Set while this node leads and is ready to serve.
     pub leader: tokio::sync::watch::Receiver<Option<Arc<Leader>>>,
 }
 
-pub async fn serve(api: Api, listener: TcpListener) -> Result<(), OpenError> {
+pub async fn serve(
+    api: Api,
+    listener: TcpListener,
+    credentials: Credentials,
+) -> Result<(), OpenError> {
     let (reporter, health) = tonic_health::server::health_reporter();
     tokio::spawn(report_health(api.raft.clone(), reporter));
     let reflection = || {
@@ -66,22 +83,33 @@ pub async fn serve(api: Api, listener: TcpListener) -> Result<(), OpenError> {
     let anchors =
         AnchorServiceServer::new(api.clone()).max_decoding_message_size(MAX_RULES_MESSAGE);
     let forwarding = api.clone();
-    Ok(Server::builder()
+    let router = Server::builder()
+        .max_concurrent_streams(Some(MAX_STREAMS))
         .http2_keepalive_interval(Some(Duration::from_secs(5)))
         .http2_keepalive_timeout(Some(Duration::from_secs(10)))
         .layer(tower::layer::layer_fn(move |local| {
             forward::ToLeader::new(forwarding.clone(), local)
         }))
-        .add_service(raft::server(api.raft.clone()))
+        .add_service(raft::server(api.raft.clone(), api.peers.cluster_id()))
+        .add_service(AdminServiceServer::new(api.clone()))
         .add_service(IspServiceServer::new(api.clone()))
         .add_service(PathServiceServer::new(api.clone()))
         .add_service(OperatorServiceServer::new(api))
         .add_service(anchors)
         .add_service(health)
         .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?)
-        .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
-        .await?)
+        .add_service(reflection().build_v1alpha()?);
+    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+    if credentials.acceptor().is_none() {
+        return Ok(router.serve_with_incoming(incoming).await?);
+    }
+    let handshakes = incoming.map(|stream| {
+        let handshake =
+            stream.ok().zip(credentials.acceptor()).map(|(stream, tls)| tls.accept(stream));
+        async move { tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake?).await.ok()?.ok() }
+    });
+    let connections = handshakes.buffer_unordered(MAX_HANDSHAKES).filter_map(std::future::ready);
+    Ok(router.serve_with_incoming(connections.map(Ok::<_, std::io::Error>)).await?)
 }
 
 /// A node is serving while it knows of a leader.
@@ -95,6 +123,7 @@ async fn report_health(raft: Raft, reporter: HealthReporter) {
             "cxp.v1.IspService",
             "cxp.v1.PathService",
             "cxp.v1.OperatorService",
+            "cxp.v1.AdminService",
             "cxp.v1.AnchorService",
         ] {
             reporter.set_service_status(service, health).await;
@@ -114,15 +143,11 @@ impl Api {
     /// write that was acknowledged before it.
     async fn confirmed(&self) -> Result<Arc<Leader>, Status> {
         let leader = self.leading()?;
-        let mut confirmed = self.raft.ensure_linearizable().await;
-        for _ in 0..2 {
-            if confirmed.is_err() {
-                confirmed = self.raft.ensure_linearizable().await;
-            }
+        if self.raft.ensure_linearizable().await.is_err() {
+            // The sequencer has a slower proof that does not time out.
+            leader.submit(None, None, Task::Settle).await?;
         }
-        confirmed
-            .map(|_| leader)
-            .map_err(|_| Status::unavailable("no majority confirms the leader"))
+        Ok(leader)
     }
 
     async fn state(&self) -> RwLockReadGuard<'_, State> {
@@ -131,7 +156,11 @@ impl Api {
 
     /// Commits a command that needs no decision.
     async fn write(&self, ticket: Option<Ticket>, command: Kind) -> Result<Receipt, Status> {
-        match self.leading()?.submit(ticket, Task::Write(command.into())).await? {
+        match self
+            .leading()?
+            .submit(Some(Caller::current().identity().clone()), ticket, Task::Write(command.into()))
+            .await?
+        {
             Answer::Done(receipt) => Ok(receipt),
             Answer::Refused(refusal) => Err(Status::internal(refusal.to_string())),
         }
@@ -149,7 +178,9 @@ fn ticket(key: &str, call: &impl Name) -> Result<Option<Ticket>, Status> {
     }
     let seed = xxhash_rust::xxh3::xxh3_64(name_of(call).as_bytes());
     let fingerprint = xxhash_rust::xxh3::xxh3_64_with_seed(&call.encode_to_vec(), seed);
-    Ok((!key.is_empty()).then(|| Ticket { key: key.into(), fingerprint }))
+    // Each identity has keys of its own.
+    Ok((!key.is_empty())
+        .then(|| Ticket { key: format!("{}\0{key}", Caller::current().identity()), fingerprint }))
 }
 
 /// Takes one page of `(token, item)`. The last item's token asks for the next page, if there is one.
@@ -186,6 +217,7 @@ impl From<Rejection> for Status {
             }
             Rejection::NotFound(message) => Self::not_found(message),
             Rejection::Precondition(message) => Self::failed_precondition(message),
+            Rejection::Forbidden(message) => Self::permission_denied(message),
             Rejection::Exhausted(message) => Self::resource_exhausted(message),
             Rejection::Stale(message) => Self::aborted(message),
             Rejection::Item(index, rejection) => about_item(&(*rejection).into(), index),

@@ -146,10 +146,28 @@ impl OperatorService for Api {
         leader.reconfigure(&self.replica, call.get_ref().dry_run).await.map(Response::new)
     }
 
-    async fn get_node(&self, _: Request<v1::GetNodeRequest>) -> Result<Response<v1::Node>, Status> {
-        let leader = self.confirmed().await.is_ok();
+    async fn get_node(
+        &self,
+        call: Request<v1::GetNodeRequest>,
+    ) -> Result<Response<v1::Node>, Status> {
+        let leader = tokio::time::timeout(Duration::from_millis(800), self.confirmed())
+            .await
+            .is_ok_and(|led| led.is_ok());
+        let state_digest = match call.get_ref().with_digest {
+            true => {
+                Some(self.replica.study(|state| xxhash_rust::xxh3::xxh3_64(&state.encode())).await)
+            }
+            false => None,
+        };
         let metrics = self.raft.metrics().borrow().clone();
+        let member = |(&id, node)| v1::node::Member {
+            id,
+            address: self.peers.address(id, node).into(),
+            voter: metrics.membership_config.voter_ids().any(|voter| voter == id),
+        };
         Ok(Response::new(v1::Node {
+            members: metrics.membership_config.nodes().map(member).collect(),
+            state_digest,
             id: self.id,
             leader,
             leader_id: metrics.current_leader,

@@ -9,6 +9,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 use uuid::Uuid;
 
+use super::gate::Caller;
 use super::{Api, page, page_token, ticket, view};
 use crate::leader::{Answer, Leader, Task};
 use crate::state::{Rejection, Serial};
@@ -27,12 +28,13 @@ impl Api {
         task: Task,
     ) -> Result<Response<Admission>, Status> {
         let leader = self.leading()?;
-        let outcome = match leader.submit(ticket, task).await? {
-            Answer::Done(receipt) => {
-                Outcome::Reservation(self.subject_of(&receipt, &leader).await?)
-            }
-            Answer::Refused(refusal) => Outcome::Refusal(view::refusal(&refusal)),
-        };
+        let outcome =
+            match leader.submit(Some(Caller::current().identity().clone()), ticket, task).await? {
+                Answer::Done(receipt) => {
+                    Outcome::Reservation(self.subject_of(&receipt, &leader).await?)
+                }
+                Answer::Refused(refusal) => Outcome::Refusal(view::refusal(&refusal)),
+            };
         Ok(Response::new(Admission { outcome: Some(outcome) }))
     }
 
@@ -103,7 +105,11 @@ impl PathService for Api {
     ) -> Result<Response<v1::Reservation>, Status> {
         let id = reservation_id(&call.get_ref().id)?;
         let (leader, state) = (self.confirmed().await?, self.state().await);
-        Ok(Response::new(view::with_measurements(state.find(id)?, &state, &leader)))
+        Ok(Response::new(view::with_measurements(
+            state.find_for(Some(Caller::current().identity()), id)?,
+            &state,
+            &leader,
+        )))
     }
 
     async fn list_paths(
@@ -113,8 +119,10 @@ impl PathService for Api {
         let call = call.into_inner();
         let first = page_token::<u64>(&call.page_token)?.map_or(0, |last| last.saturating_add(1));
         let (leader, state) = (self.confirmed().await?, self.state().await);
+        let caller = Caller::current();
         let wanted = state
             .reservations_from(Serial(first))
+            .filter(|held| held.is_visible_to(Some(caller.identity())))
             .filter(|held| call.include_ended || held.ended.is_none());
         let views = wanted.map(|held| {
             (held.serial.0.to_string(), view::reservation(held, &state, &leader.anchors))

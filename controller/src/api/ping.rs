@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Status;
 use uuid::Uuid;
 
+use super::gate::Caller;
 use super::path::reservation_id;
 use super::{Api, view};
 use crate::leader::{Anchors, not_leading};
@@ -49,6 +50,7 @@ impl Api {
             v1::Direction::try_from(call.direction).map_err(unknown)? == v1::Direction::Reverse;
         let direction = if reverse { Direction::Reverse } else { Direction::Forward };
         let leader = self.confirmed().await?;
+        self.state().await.find_for(Some(Caller::current().identity()), id)?;
         tokio::select! {
             response = self.probe(&leader.anchors, id, direction, count) => response,
             () = leader.deposed() => Err(not_leading()),

@@ -6,6 +6,7 @@ use cxp_proto::v1::{self, trace_path_response::Hop};
 use tonic::Status;
 
 use super::Api;
+use super::gate::Caller;
 use super::path::reservation_id;
 use crate::state::Side;
 
@@ -17,6 +18,7 @@ impl Api {
     pub(super) async fn trace(&self, id: &str) -> Result<v1::TracePathResponse, Status> {
         let id = reservation_id(id)?;
         let (leader, state) = (self.confirmed().await?, self.state().await);
+        state.find_for(Some(Caller::current().identity()), id)?;
         let (held, leader, mut hops) = (state.find_open(id)?, &leader, Vec::new());
         for leg in held.targets() {
             let entry = held.terminal(leg.slot.direction, Side::Entry, &leg.route.ingress.ixp);
@@ -26,7 +28,8 @@ impl Api {
                 let hop = Hop {
                     direction: v1::Direction::from(leg.slot.direction).into(),
                     leg_index: leg.slot.index,
-                    pathlet: Some(pathlet.into()),
+                    // What the broker pays an ISP is between the two of them.
+                    pathlet: Some(v1::Pathlet { tariff: None, ..pathlet.into() }),
                     measured_latency_us: measured.as_ref().and_then(|it| it.latency_us),
                     measured_loss: measured.map(|it| it.loss),
                     to_egress_us: None,

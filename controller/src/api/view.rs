@@ -34,6 +34,7 @@ pub(super) fn reservation(held: &Reservation, state: &State, anchors: &Anchors) 
         offline_anchors: offline.map(ToString::to_string).collect(),
         missing_anchors: missing.iter().map(ToString::to_string).collect(),
         counters: None,
+        owner: held.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
         created_unix_us: held.created.micros(),
         ended_unix_us: held.ended.as_ref().map(|ended| ended.at.micros()),
     }

@@ -8,6 +8,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 use uuid::Uuid;
 
+use super::gate::Caller;
 use super::{Api, view};
 use crate::feed::{Subscription, Topic};
 use crate::leader::{Leader, not_leading};
@@ -19,14 +20,18 @@ impl Api {
     /// Watches one reservation until it ends, or all of them.
     pub(super) async fn watch(&self, id: Option<Uuid>) -> Result<ReceiverStream<Update>, Status> {
         let (leader, state) = (self.confirmed().await?, self.state().await);
-        let one = id.map(|id| state.find(id).map(|held| held.serial)).transpose()?;
+        let caller = Caller::current();
+        let one = id
+            .map(|id| state.find_for(Some(caller.identity()), id).map(|held| held.serial))
+            .transpose()?;
         let changes = self.replica.feed.subscribe(one.map_or(Topic::All, Topic::Reservation));
         let open = state.reservations_from(Serial::MIN).filter(|held| held.ended.is_none());
         let first = one.map_or_else(|| open.map(|held| held.serial).collect(), |one| [one].into());
         let (api, (updates, receiver)) = (self.clone(), mpsc::channel(16));
         tokio::spawn(async move {
             tokio::select! {
-                _ = api.follow(&leader, first, changes, one.is_some(), &updates) => {}
+                _ = api.follow((&leader, &caller), first, changes, one.is_some(), &updates) => {}
+                status = caller.revoked(&api.replica) => drop(updates.send(Err(status)).await),
                 () = updates.closed() => {}
                 () = leader.deposed() => drop(updates.send(Err(not_leading())).await),
             }
@@ -36,7 +41,7 @@ impl Api {
 
     async fn follow(
         &self,
-        leader: &Leader,
+        (leader, caller): (&Leader, &Caller),
         mut due: BTreeSet<Serial>,
         changes: Subscription,
         until_ended: bool,
@@ -48,6 +53,7 @@ impl Api {
                 let state = self.state().await;
                 let now = state
                     .reservation(serial)
+                    .filter(|held| held.is_visible_to(Some(caller.identity())))
                     .map(|held| view::reservation(held, &state, &leader.anchors));
                 drop(state);
                 // Some changes are to parts of a reservation that clients do not see.

@@ -227,7 +227,7 @@ impl Leader {
             inner.flaps.insert(id.clone(), (count + 1, Instant::now()));
         }
         _ = self
-            .submit(None, Task::Write(Kind::SetHealth(Fault::command(fault, &id)).into()))
+            .submit(None, None, Task::Write(Kind::SetHealth(Fault::command(fault, &id)).into()))
             .await;
     }
 }

@@ -1,10 +1,12 @@
 //! What the services ask of the sequencer.
 
+use cxp_proto::Identity;
 use cxp_stitching::Refusal;
 use cxp_topology::PathRequest;
 use tokio::sync::oneshot;
+use uuid::Uuid;
 
-use crate::state::Rejection;
+use crate::state::{Rejection, State};
 use crate::stored::command::Kind;
 use crate::stored::{Receipt, Reroute, Ticket};
 
@@ -26,6 +28,7 @@ pub enum Answer {
 }
 
 pub(super) struct Job {
+    pub actor: Option<Identity>,
     pub ticket: Option<Ticket>,
     pub task: Task,
     pub reply: oneshot::Sender<Result<Answer, Rejection>>,
@@ -41,4 +44,17 @@ pub enum Decision {
     Answer(Answer),
     /// There is no path now, but there would be if the network were empty.
     Crowded,
+}
+
+impl Job {
+    /// The state machine checks these too. Here they keep a refusal from telling what it should not.
+    pub fn check_rights(&self, state: &State) -> Result<(), Rejection> {
+        match &self.task {
+            Task::Admit(request) => state.check_steering(self.actor.as_ref(), request),
+            Task::Modify(change) => state
+                .find_for(self.actor.as_ref(), Uuid::from_slice(&change.id).unwrap_or_default())
+                .map(drop),
+            Task::Write(_) | Task::Settle => Ok(()),
+        }
+    }
 }

@@ -24,7 +24,9 @@ mod upkeep;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cxp_proto::Identity;
 use openraft::ServerState;
+use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;
 
@@ -61,17 +63,22 @@ pub fn not_leading() -> Status {
 
 impl Leader {
     /// Has a task decided and, if it changes anything, committed and applied.
-    pub async fn submit(&self, ticket: Option<Ticket>, task: Task) -> Result<Answer, Status> {
+    pub async fn submit(
+        &self,
+        actor: Option<Identity>,
+        ticket: Option<Ticket>,
+        task: Task,
+    ) -> Result<Answer, Status> {
         let (reply, answer) = oneshot::channel();
-        let answered = async {
-            self.jobs
-                .send(Job { ticket, task, reply, attempts: 0, had_its_search: false })
-                .await
-                .ok()?;
-            answer.await.ok()
-        };
-        match tokio::time::timeout(COMMIT_TIMEOUT, answered).await {
-            Ok(answer) => Ok(answer.ok_or_else(not_leading)??),
+        let job = Job { actor, ticket, task, reply, attempts: 0, had_its_search: false };
+        self.jobs.try_send(job).map_err(|error| match error {
+            TrySendError::Full(_) => {
+                Status::resource_exhausted(format!("{QUEUE_LENGTH} writes are already waiting"))
+            }
+            TrySendError::Closed(_) => not_leading(),
+        })?;
+        match tokio::time::timeout(COMMIT_TIMEOUT, answer).await {
+            Ok(answer) => Ok(answer.map_err(|_| not_leading())??),
             Err(_) => Err(Status::unavailable(
                 "no majority has confirmed the write; it may yet take effect",
             )),

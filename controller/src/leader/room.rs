@@ -75,7 +75,7 @@ impl Room {
             && let Some(job) = self.crowded.pop_front()
         {
             let steps = match &job.task {
-                Task::Admit(request) if !job.reply.is_closed() => {
+                Task::Admit(request) if self.most_moves > 0 && !job.reply.is_closed() => {
                     self.plan_for(request, draft, anchors)
                 }
                 _ => None,

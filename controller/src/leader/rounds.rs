@@ -1,6 +1,7 @@
 //! Reconfiguration in the background, on a copy of the state.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cxp_proto::v1::{ReconfigureResponse, reconfigure_response::Move};
@@ -24,7 +25,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 struct Sketch {
     offers: u64,
     network: Network,
-    vacant: Network,
+    vacant: Arc<Network>,
     census: Census,
     round: Round<TenantId>,
 }

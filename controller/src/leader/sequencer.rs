@@ -118,7 +118,7 @@ impl Sequencer {
         self.plans.try_recv().into_iter().for_each(|plan| self.room.adopt(plan));
         upkeep.extend(self.room.advance(&mut draft, &mut self.next));
         for kind in upkeep {
-            round.propose(Command { ticket: None, kind: Some(kind) }, None);
+            round.propose(Command { kind: Some(kind), ..Command::default() }, None);
         }
 
         let mut bytes = 0;
@@ -132,7 +132,9 @@ impl Sequencer {
             let decision = match job.ticket.as_ref().and_then(|ticket| draft.state().recall(ticket))
             {
                 Some(outcome) => outcome.map(|receipt| Decision::Answer(Answer::Done(receipt))),
-                None => draft.decide(&job.task, !job.had_its_search),
+                None => job
+                    .check_rights(draft.state())
+                    .and_then(|()| draft.decide(&job.task, !job.had_its_search)),
             };
             if let (Task::Admit(request), Ok(Decision::Propose(_) | Decision::Answer(_))) =
                 (&job.task, &decision)
@@ -143,7 +145,8 @@ impl Sequencer {
             match decision {
                 Ok(Decision::Crowded) => self.room.enqueue(job),
                 Ok(Decision::Propose(kind)) => {
-                    let command = Command { ticket: job.ticket.clone(), kind: Some(*kind) };
+                    let actor = job.actor.as_ref().map(ToString::to_string).unwrap_or_default();
+                    let command = Command { actor, ticket: job.ticket.clone(), kind: Some(*kind) };
                     bytes += command.encoded_len();
                     round.propose(command, Some(job));
                 }
@@ -159,17 +162,15 @@ impl Sequencer {
 
     async fn commit(&mut self, round: Round) -> Result<(), Deposed> {
         let Round { batch, proposers, answers, clock_is_due } = round;
-        let outcomes: Vec<Outcome> = if clock_is_due || !batch.commands.is_empty() {
-            self.raft.client_write(batch).await.map_err(|_| Deposed)?.data
-        } else {
-            if !answers.is_empty() && self.raft.ensure_linearizable().await.is_err() {
-                // Perhaps only a slow follower. If not, the term's end will stop this task.
-                self.next.extend(answers.into_iter().map(|(job, _)| job));
-                tokio::time::sleep(Duration::from_millis(50)).await;
-                return Ok(());
-            }
-            Vec::new()
-        };
+        // A round of heartbeats is the cheaper proof of leadership, but it times out on slow links.
+        let is_proved =
+            async || answers.is_empty() || self.raft.ensure_linearizable().await.is_ok();
+        let outcomes: Vec<Outcome> =
+            if clock_is_due || !batch.commands.is_empty() || !is_proved().await {
+                self.raft.client_write(batch).await.map_err(|_| Deposed)?.data
+            } else {
+                Vec::new()
+            };
 
         let mut trial_was_wrong = false;
         for (outcome, proposer) in outcomes.into_iter().zip(proposers) {

@@ -58,16 +58,18 @@ impl Session {
         }
     }
 
-    /// Runs until the anchor goes away, another takes its place, or this node stops leading.
+    /// Runs until the anchor goes away, is replaced or `revoked`, or this node stops leading.
     pub async fn run(
         mut self,
         reports: Streaming<AnchorMessage>,
         orders: mpsc::Sender<Result<ControllerMessage, Status>>,
+        revoked: impl Future<Output = Status>,
     ) {
         let leader = self.leader.clone();
         let status = tokio::select! {
             Err(status) = self.serve(reports, &orders) => status,
             () = leader.deposed() => not_leading(),
+            status = revoked => status,
         };
         drop(self);
         _ = orders.send(Err(status)).await;
@@ -136,7 +138,7 @@ impl Session {
                 .filter_map(|rule| Some(rule.reservation_id.parse::<Uuid>().ok()?.into()))
                 .collect(),
         };
-        self.leader.submit(None, Task::Write(Kind::Reject(reject).into())).await.map(drop)
+        self.leader.submit(None, None, Task::Write(Kind::Reject(reject).into())).await.map(drop)
     }
 
     fn relay(&mut self, errand: Errand) -> Order {

@@ -2,24 +2,26 @@
 
 use std::fmt::Debug;
 use std::ops::{Bound, RangeBounds};
+use std::panic::AssertUnwindSafe;
 use std::path::Path;
 use std::sync::Arc;
 
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{AnyError, LogState, RaftLogReader, StorageIOError};
 use prost::Message;
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use redb::backends::InMemoryBackend;
+use redb::{
+    Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, WriteTransaction,
+};
 use tokio::sync::watch;
 
-use super::{Entry, LogId, NodeId, OpenError, StorageError, Types, Vote};
+use super::{Entry, LogId, OpenError, StorageError, Types, Vote};
 use crate::replica::off_thread;
-use crate::stored::{self, FORMAT_VERSION};
+use crate::stored::{self};
 
 const ENTRIES: TableDefinition<u64, &[u8]> = TableDefinition::new("entries");
 /// Protobuf values under the keys below.
 const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
-const FORMAT: &str = "format_version";
-const OWNER: &str = "node_id";
 const VOTE: &str = "vote";
 const PURGED: &str = "purged";
 
@@ -38,30 +40,31 @@ fn read_error(error: OpenError) -> StorageError {
 }
 
 impl LogStore {
-    pub fn open(path: &Path, id: NodeId) -> Result<Self, OpenError> {
+    pub fn open(path: &Path) -> Result<Self, OpenError> {
         let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
-        let store = Self { database: Arc::new(database), snapshotted: None };
-        let transaction = store.database.begin_write()?;
+        let transaction = database.begin_write()?;
         transaction.open_table(ENTRIES)?;
-        let found = |key, default: u64| -> Result<u64, OpenError> {
-            let mut meta = transaction.open_table(META)?;
-            let value = meta.get(key)?.map(|bytes| u64::decode(bytes.value())).transpose()?;
-            meta.insert(key, value.unwrap_or(default).encode_to_vec().as_slice())?;
-            Ok(value.unwrap_or(default))
-        };
-        let (format, owner) = (found(FORMAT, FORMAT_VERSION.into())?, found(OWNER, id)?);
-        if format > u64::from(FORMAT_VERSION) {
-            let newest = FORMAT_VERSION;
-            return Err(format!(
-                "it has format version {format}, and this cxp reads up to {newest}; upgrade cxp"
-            )
-            .into());
-        }
-        if owner != id {
-            return Err(format!("it belongs to node {owner}, not node {id}").into());
-        }
+        transaction.open_table(META)?;
         transaction.commit()?;
-        Ok(store)
+        Ok(Self { database: Arc::new(database), snapshotted: None })
+    }
+
+    /// Checks a copy in memory, since opening the file itself would write to it. Returns how far
+    /// the log has been purged.
+    pub fn inspect(path: &Path) -> Result<Option<u64>, OpenError> {
+        let (bytes, copy) = (std::fs::read(path)?, InMemoryBackend::new());
+        copy.set_len(bytes.len() as u64)?;
+        copy.write(0, &bytes)?;
+        let check = move || -> Result<Option<u64>, OpenError> {
+            let mut database = Database::builder().create_with_backend(copy)?;
+            database.check_integrity()?.then_some(()).ok_or("a checksum is wrong")?;
+            let store = Self { database: Arc::new(database), snapshotted: None };
+            Ok(store.meta::<stored::LogId>(PURGED)?.map(|id| id.index))
+        };
+        // redb meets some kinds of damage with a panic.
+        let checked = std::panic::catch_unwind(AssertUnwindSafe(check))
+            .unwrap_or_else(|_| Err("it cannot be read".into()));
+        checked.map_err(|error| format!("the log is damaged: {error}").into())
     }
 
     /// openraft purges while it installs a snapshot, and a crash between the two would lose both.

@@ -74,6 +74,7 @@ impl Machine {
         let mut state = self.replica.state.write().await;
         let old = std::mem::replace(&mut *state, new);
         *self.applied.lock() = meta;
+        self.replica.publish(&mut state);
         tokio::task::spawn_blocking(move || drop(old));
     }
 }
@@ -110,7 +111,7 @@ impl RaftStateMachine<Types> for Machine {
                 }
                 EntryPayload::Blank => Vec::new(),
             });
-            self.replica.feed.publish(state.take_changes());
+            self.replica.publish(&mut state);
         }
         Ok(outcomes)
     }

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
+use cxp_proto::Credentials;
+use cxp_topology::Timestamp;
 use openraft::error::{Fatal, RPCError, RaftError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
@@ -13,9 +15,14 @@ use openraft::{BasicNode, RaftNetwork, RaftNetworkFactory, Snapshot};
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 use tonic::Status;
+use tonic::metadata::BinaryMetadataValue;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 
+use super::service::{ADDRESSEE_HEADER, addressee};
 use super::{LogId, NodeId, Types, Vote};
+use crate::Config;
 use crate::stored::raft_service_client::RaftServiceClient;
 use crate::stored::{self, SnapshotChunk};
 
@@ -28,8 +35,13 @@ type RpcError = RPCError<NodeId, BasicNode, RaftError<NodeId>>;
 pub struct Peers {
     /// These win over the addresses in the log, so that a node can be moved.
     configured: Arc<BTreeMap<NodeId, String>>,
-    channels: Arc<Mutex<HashMap<(String, Purpose), Channel>>>,
+    credentials: Credentials,
+    cluster_id: Arc<str>,
+    channels: Arc<Mutex<HashMap<ChannelKey, Channel>>>,
 }
+
+/// A renewed certificate gets new connections, before the old one expires or is revoked.
+type ChannelKey = (String, Purpose, Option<Timestamp>);
 
 /// Raft has connections of its own, so that no client's stream can hold up a heartbeat.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -39,8 +51,14 @@ enum Purpose {
 }
 
 impl Peers {
-    pub fn new(configured: BTreeMap<NodeId, String>) -> Self {
-        Self { configured: Arc::new(configured), channels: Arc::default() }
+    pub fn new(configured: BTreeMap<NodeId, String>, config: &Config) -> Self {
+        let (credentials, cluster_id) =
+            (config.credentials.clone(), config.cluster_id.as_str().into());
+        Self { configured: Arc::new(configured), credentials, cluster_id, channels: Arc::default() }
+    }
+
+    pub fn cluster_id(&self) -> &str {
+        &self.cluster_id
     }
 
     pub fn address<'a>(&'a self, id: NodeId, node: &'a BasicNode) -> &'a str {
@@ -52,12 +70,16 @@ impl Peers {
     }
 
     fn channel(&self, address: &str, purpose: Purpose) -> Result<Channel, Status> {
-        let (mut channels, key) = (self.channels.lock(), (address.to_owned(), purpose));
+        let (mut channels, key) = (
+            self.channels.lock(),
+            (address.to_owned(), purpose, self.credentials.bearer().map(|it| it.issued)),
+        );
         if let Some(channel) = channels.get(&key) {
             return Ok(channel.clone());
         }
-        let channel =
-            cxp_proto::connect(address).map_err(|bad| Status::unavailable(bad.to_string()))?;
+        let channel = cxp_proto::connect(address, &self.credentials)
+            .map_err(|bad| Status::unavailable(bad.to_string()))?;
+        channels.retain(|old, _| old.2 == key.2);
         Ok(channels.entry(key).or_insert(channel).clone())
     }
 }
@@ -66,14 +88,32 @@ impl RaftNetworkFactory<Types> for Peers {
     type Network = Link;
 
     async fn new_client(&mut self, id: NodeId, node: &BasicNode) -> Link {
-        let client =
-            self.channel(self.address(id, node), Purpose::Raft).map(RaftServiceClient::new);
-        Link { client, slow: None }
+        Link {
+            peers: self.clone(),
+            address: self.address(id, node).into(),
+            stamp: Stamp(addressee(&self.cluster_id, id)),
+            slow: None,
+        }
     }
 }
 
+/// Says on each call which node of which cluster it is for.
+#[derive(Clone)]
+struct Stamp(BinaryMetadataValue);
+
+impl Interceptor for Stamp {
+    fn call(&mut self, mut request: tonic::Request<()>) -> Result<tonic::Request<()>, Status> {
+        request.metadata_mut().insert_bin(ADDRESSEE_HEADER, self.0.clone());
+        Ok(request)
+    }
+}
+
+type PeerClient = RaftServiceClient<InterceptedService<Channel, Stamp>>;
+
 pub struct Link {
-    client: Result<RaftServiceClient<Channel>, Status>,
+    peers: Peers,
+    address: String,
+    stamp: Stamp,
     slow: Option<Append>,
 }
 
@@ -97,8 +137,9 @@ fn unreachable<E: From<Unreachable>>(error: impl std::error::Error + 'static) ->
 }
 
 impl Link {
-    fn client<E: From<Unreachable>>(&self) -> Result<RaftServiceClient<Channel>, E> {
-        self.client.clone().map_err(unreachable)
+    fn client<E: From<Unreachable>>(&self) -> Result<PeerClient, E> {
+        let channel = self.peers.channel(&self.address, Purpose::Raft).map_err(unreachable::<E>)?;
+        Ok(RaftServiceClient::with_interceptor(channel, self.stamp.clone()))
     }
 }
 

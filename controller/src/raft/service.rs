@@ -2,18 +2,38 @@
 
 use openraft::Snapshot;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest};
+use tonic::metadata::BinaryMetadataValue;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Raft, Vote};
+use super::{NodeId, Raft, Vote};
 use crate::stored::raft_service_server::{RaftService, RaftServiceServer};
 use crate::stored::{self, SnapshotChunk};
 
 const MAX_APPEND_BYTES: usize = 64 << 20;
 
-pub struct Service(Raft);
+pub(super) const ADDRESSEE_HEADER: &str = "cxp-addressee-bin";
 
-pub fn server(raft: Raft) -> RaftServiceServer<Service> {
-    RaftServiceServer::new(Service(raft)).max_decoding_message_size(MAX_APPEND_BYTES)
+pub(super) fn addressee(cluster_id: &str, node: NodeId) -> BinaryMetadataValue {
+    BinaryMetadataValue::from_bytes(format!("{node} {cluster_id}").as_bytes())
+}
+
+pub struct Service(Raft, BinaryMetadataValue);
+
+pub fn server(raft: Raft, cluster_id: &str) -> RaftServiceServer<Service> {
+    let own = addressee(cluster_id, raft.server_metrics().borrow().id);
+    RaftServiceServer::new(Service(raft, own)).max_decoding_message_size(MAX_APPEND_BYTES)
+}
+
+impl Service {
+    /// Keeps out the calls of another cluster, and those for a node that once had this address.
+    fn open<T>(&self, request: Request<T>) -> Result<T, Status> {
+        if request.metadata().get_bin(ADDRESSEE_HEADER) != Some(&self.1) {
+            return Err(Status::failed_precondition(
+                "this is another node, or a node of another cluster",
+            ));
+        }
+        Ok(request.into_inner())
+    }
 }
 
 fn stopped(error: impl ToString) -> Status {
@@ -37,7 +57,7 @@ impl RaftService for Service {
         &self,
         request: Request<stored::AppendRequest>,
     ) -> Result<Response<stored::AppendResponse>, Status> {
-        let request = request.into_inner();
+        let request = self.open(request)?;
         let request = AppendEntriesRequest {
             vote: from_leader(request.vote)?,
             prev_log_id: request.prev_log_id.map(Into::into),
@@ -59,7 +79,7 @@ impl RaftService for Service {
         &self,
         request: Request<stored::VoteRequest>,
     ) -> Result<Response<stored::VoteResponse>, Status> {
-        let stored::VoteRequest { vote, last_log_id } = request.into_inner();
+        let stored::VoteRequest { vote, last_log_id } = self.open(request)?;
         let request = VoteRequest::new(named(vote)?, last_log_id.map(Into::into));
         let reply = self.0.vote(request).await.map_err(stopped)?;
         Ok(Response::new(stored::VoteResponse {
@@ -73,7 +93,7 @@ impl RaftService for Service {
         &self,
         request: Request<Streaming<SnapshotChunk>>,
     ) -> Result<Response<stored::Vote>, Status> {
-        let mut chunks = request.into_inner();
+        let mut chunks = self.open(request)?;
         let SnapshotChunk { vote, meta, total_bytes, mut data } =
             chunks.message().await?.unwrap_or_default();
         let vote = from_leader(vote)?;

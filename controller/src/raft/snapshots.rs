@@ -1,9 +1,8 @@
 //! The snapshot file: the state's records, then Raft's metadata, its length, and a checksum.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::{fs, io};
 
 use parking_lot::Mutex;
 use prost::Message;
@@ -11,6 +10,7 @@ use tokio::sync::watch;
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
 use super::SnapshotMeta;
+use super::folder::{self, SNAPSHOT};
 use crate::stored;
 
 #[derive(Clone)]
@@ -35,7 +35,7 @@ impl Snapshots {
 
     pub fn load(&self) -> io::Result<Option<(SnapshotMeta, Vec<u8>)>> {
         let durable = self.durable.lock();
-        let mut bytes = match fs::read(self.folder.join("snapshot")) {
+        let mut bytes = match fs::read(self.folder.join(SNAPSHOT)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             read => read?,
         };
@@ -52,17 +52,14 @@ impl Snapshots {
         if index_of(meta) < *durable.borrow() {
             return Ok(());
         }
-        let (draft, encoded) =
-            (self.folder.join("snapshot.new"), stored::SnapshotMeta::from(meta).encode_to_vec());
-        let (mut file, mut checksum) = (File::create(&draft)?, Xxh3::new());
-        for part in [state, &encoded, &(encoded.len() as u32).to_le_bytes()] {
-            checksum.update(part);
-            file.write_all(part)?;
-        }
-        file.write_all(&checksum.digest().to_le_bytes())?;
-        file.sync_all()?;
-        fs::rename(draft, self.folder.join("snapshot"))?;
-        File::open(&self.folder)?.sync_all()?;
+        let encoded = stored::SnapshotMeta::from(meta).encode_to_vec();
+        let (length, mut checksum) = ((encoded.len() as u32).to_le_bytes(), Xxh3::new());
+        [state, &encoded, &length].into_iter().for_each(|part| checksum.update(part));
+        folder::replace(
+            &self.folder,
+            SNAPSHOT,
+            &[state, &encoded, &length, &checksum.digest().to_le_bytes()],
+        )?;
         durable.send_replace(index_of(meta));
         Ok(())
     }

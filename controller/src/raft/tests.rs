@@ -8,7 +8,7 @@ struct OnDisk;
 impl StoreBuilder<Types, LogStore, Machine, TempDir> for OnDisk {
     async fn build(&self) -> Result<(TempDir, LogStore, Machine), StorageError> {
         let folder = TempDir::new().unwrap();
-        let log = LogStore::open(&folder.path().join("log.redb"), 1).unwrap();
+        let log = LogStore::open(&folder.path().join("log.redb")).unwrap();
         let machine = Machine::open(Replica::default(), Snapshots::in_folder(folder.path())).await;
         Ok((folder, log, machine.unwrap()))
     }
@@ -17,15 +17,6 @@ impl StoreBuilder<Types, LogStore, Machine, TempDir> for OnDisk {
 #[test]
 fn the_stores_pass_openrafts_suite() {
     Suite::test_all(OnDisk).unwrap();
-}
-
-#[test]
-fn a_log_opens_only_for_its_own_node() {
-    let folder = TempDir::new().unwrap();
-    let open = |id| LogStore::open(&folder.path().join("log.redb"), id).map(drop);
-    open(1).unwrap();
-    assert!(open(2).unwrap_err().to_string().contains("belongs to node 1"));
-    open(1).unwrap();
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use cxp_proto::Identity;
 use cxp_proto::convert::{Field, required};
 use cxp_topology::{BadValue, Bandwidth, Invalid, IxpId, Label, Latency, PathRequest, Timestamp};
 use uuid::Uuid;
@@ -73,7 +74,7 @@ impl State {
         open.ok_or_else(|| Rejection::Precondition(format!("reservation {id} has ended")))
     }
 
-    pub(super) fn admit(&mut self, admit: &Admit) -> Outcome {
+    pub(super) fn admit(&mut self, admit: &Admit, owner: Option<Identity>) -> Outcome {
         let request = PathRequest::try_from(required(admit.request.as_ref(), "request")?)?;
         self.check_request(&request, self.now.time)?;
         let id = uuid(&admit.id)?;
@@ -81,6 +82,7 @@ impl State {
             return Err(Rejection::Stale(format!("the id {id} is taken")));
         }
         let mut reservation = Reservation::new(id, self.next_serial, request, self.now.time);
+        reservation.owner = owner;
         let waits = admit.refusal.is_some() && reservation.waits_until().is_some();
         if waits {
             let cause = "it is waiting in the queue".into();

@@ -5,8 +5,10 @@
 
 use std::collections::BTreeMap;
 
+use cxp_proto::Identity;
 use cxp_topology::{Bandwidth, IxpId, IxpKey, Label, PathletKey, Timestamp, Topology, Window};
 
+use super::authority::tenant;
 use super::claims::Claim;
 use super::reservation::{Reservation, slots};
 
@@ -25,6 +27,8 @@ pub enum Queue {
 pub struct Footprint {
     pub bookings: Vec<(PathletKey, Bandwidth, Window)>,
     pub claims: Vec<Claim>,
+    /// What it takes of its owner's quota.
+    pub usage: Option<(Identity, Bandwidth)>,
     pub labels: Vec<(IxpKey, Label)>,
     /// Where it has rules, or rules to be deleted.
     pub exchanges: Vec<IxpKey>,
@@ -59,6 +63,9 @@ impl Footprint {
         exchanges.dedup();
         Self {
             bookings: booked.into_iter().map(|(key, rate)| (key, rate, request.window)).collect(),
+            usage: tenant(reservation.owner.as_ref())
+                .filter(|_| ended.is_none())
+                .map(|owner| (owner.clone(), request.bandwidth)),
             claims: Claim::of(request).filter(|_| ended.is_none()).collect(),
             labels: terminals
                 .chain(hops)

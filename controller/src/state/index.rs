@@ -1,9 +1,10 @@
 //! The footprints of all reservations, turned inside out for look-up. Never stored.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::RangeInclusive;
 
-use cxp_topology::{IxpKey, Label, PathletKey, Timestamp};
+use cxp_proto::Identity;
+use cxp_topology::{Bandwidth, IxpKey, Label, PathletKey, Timestamp};
 
 use super::claims::Claims;
 use super::footprint::{Footprint, Queue};
@@ -65,6 +66,8 @@ pub struct Index {
     pub archive: Filed<Timestamp>,
     pub labels: HashSet<(IxpKey, Label)>,
     pub claims: Claims,
+    /// How many reservations each owner has, and their bandwidth.
+    pub usage: HashMap<Identity, (u64, Bandwidth)>,
 }
 
 impl Index {
@@ -80,6 +83,17 @@ impl Index {
         if old.labels != new.labels {
             old.labels.iter().for_each(|label| _ = self.labels.remove(label));
             self.labels.extend(&new.labels);
+        }
+        if old.usage != new.usage {
+            if let Some((owner, bandwidth)) = &old.usage {
+                self.usage.entry(owner.clone()).and_modify(|(count, total)| {
+                    (*count, *total) = (*count - 1, total.saturating_sub(*bandwidth))
+                });
+            }
+            if let Some((owner, bandwidth)) = &new.usage {
+                let (count, total) = self.usage.entry(owner.clone()).or_default();
+                (*count, *total) = (*count + 1, *total + *bandwidth);
+            }
         }
         if old.claims != new.claims {
             old.claims.iter().for_each(|claim| self.claims.remove(serial, claim));

@@ -7,16 +7,19 @@
 //! - `offers`, `bookings`: the commands of ISPs and of clients. `placement` checks a chosen path.
 //! - `footprint`, `index`, `claims`: what reservations hold, and who holds what.
 //! - `health`: the faults that anchors have found.
+//! - `authority`, `history`: what each identity may do, and what each has done.
 //! - `receipts`: recognising a repeated write.
 //! - `rules`: what each switch should hold.
 //! - `audit`: every invariant, checked from scratch.
 //! - `snapshot`, `records`: the state as bytes.
 
 mod audit;
+mod authority;
 mod bookings;
 mod claims;
 mod footprint;
 mod health;
+mod history;
 mod index;
 mod leg;
 mod offers;
@@ -28,13 +31,18 @@ mod reservation;
 mod rules;
 mod snapshot;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
 
-use cxp_proto::v1::{Compliance, Hello};
+use cxp_proto::Identity;
+use cxp_proto::convert::Field;
+use cxp_proto::v1::{Compliance, Event, Hello};
 use cxp_stitching::Network;
 use cxp_topology::{Asn, IxpId, IxpKey, Label, PathletId, Timestamp, Topology};
 use uuid::Uuid;
 
+use self::authority::Rights;
+pub use self::authority::{Actor, tenant};
 use self::footprint::Footprint;
 pub use self::footprint::Queue;
 pub use self::health::Fault;
@@ -48,6 +56,9 @@ use crate::stored::{Batch, Command, KeptReceipt, Receipt, Ticket};
 
 /// How many ended reservations are remembered.
 const HISTORY: usize = 50_000;
+
+/// For each identity, the time up to which its certificates are void.
+pub type Revocations = Arc<HashMap<Identity, Timestamp>>;
 
 pub type Outcome = Result<Receipt, Rejection>;
 
@@ -73,12 +84,16 @@ pub struct State {
     reservations: BTreeMap<Serial, Reservation>,
     next_serial: Serial,
     receipts: Receipts,
+    rights: BTreeMap<Identity, Rights>,
+    events: VecDeque<Event>,
 
     // The rest follows from the above, or is local to this replica.
     serials: HashMap<Uuid, Serial>,
+    revocations: Revocations,
+    pathlet_counts: HashMap<Asn, usize>,
     network: Network,
     /// The same pathlets with nothing booked.
-    vacant: Network,
+    vacant: Arc<Network>,
     index: Index,
     changes: Vec<Change>,
     windfalls: u64,
@@ -91,7 +106,12 @@ impl State {
         let time = self.now.time.max(Timestamp::from_micros(batch.now_unix_us));
         self.now = Moment { version, time };
         while let Some((_, serial)) = self.index.timers.first().filter(|(due, _)| *due <= time) {
+            let is_open = |state: &Self| state.reservations[&serial].ended.is_none();
+            let was_open = is_open(self);
             self.edit(serial, Reservation::tick);
+            if was_open && !is_open(self) {
+                self.record_expiry(serial);
+            }
         }
         self.forgive_switches();
         let outcomes = batch.commands.iter().map(|command| self.execute_once(command)).collect();
@@ -109,12 +129,17 @@ impl State {
             return outcome;
         }
         let receipt = self.execute(command)?;
+        self.record(command, &receipt);
         let (ticket, at_unix_us) = (command.ticket.clone(), self.now.time.micros());
         self.receipts.keep(KeptReceipt { ticket, at_unix_us, receipt: Some(receipt.clone()) });
         Ok(receipt)
     }
 
     fn execute(&mut self, command: &Command) -> Outcome {
+        let actor = (!command.actor.is_empty())
+            .then(|| command.actor.parse().field("actor"))
+            .transpose()?;
+        command.kind.iter().try_for_each(|kind| self.authorize(actor.as_ref(), kind))?;
         match &command.kind {
             Some(Kind::PutExchanges(put)) => self.put_exchanges(&put.exchanges),
             Some(Kind::AddPathlets(add)) => self.add_pathlets(&add.pathlets),
@@ -125,7 +150,10 @@ impl State {
             Some(Kind::RegisterAnchor(hello)) => self.register_anchor(hello),
             Some(Kind::SetHealth(health)) => self.set_health(health),
             Some(Kind::Reject(reject)) => self.reject(reject),
-            Some(Kind::Admit(admit)) => self.admit(admit),
+            Some(Kind::Admit(admit)) => self.admit(admit, actor),
+            Some(Kind::SetGrant(change)) => self.set_grant(change),
+            Some(Kind::Revoke(identity)) => self.revoke(identity),
+            Some(Kind::Note(_)) => Ok(Receipt::default()),
             Some(Kind::Reroute(reroute)) => self.reroute(reroute),
             Some(Kind::Abandon(abandon)) => self.abandon(abandon),
             Some(Kind::Confirm(confirm)) => self.confirm(confirm),
@@ -152,7 +180,7 @@ impl State {
         &self.network
     }
 
-    pub fn vacant(&self) -> &Network {
+    pub fn vacant(&self) -> &Arc<Network> {
         &self.vacant
     }
 
@@ -197,6 +225,10 @@ impl State {
         self.offers
     }
 
+    pub fn revocations(&self) -> &Revocations {
+        &self.revocations
+    }
+
     pub fn take_changes(&mut self) -> Vec<Change> {
         std::mem::take(&mut self.changes)
     }
@@ -223,6 +255,15 @@ impl State {
                 let pathlet = &self.topology[key].id;
                 return Err(Rejection::Stale(format!("{pathlet} no longer has {bandwidth} free")));
             }
+        }
+        if let Some((owner, bandwidth)) = new.usage.as_ref().filter(|_| new.usage > old.usage) {
+            let (count, total) = self.index.usage.get(owner).copied().unwrap_or_default();
+            let own = old.usage.as_ref().map(|(_, bandwidth)| *bandwidth);
+            self.check_quota(
+                owner,
+                count + u64::from(own.is_none()),
+                total.saturating_sub(own.unwrap_or_default()) + *bandwidth,
+            )?;
         }
         self.insert(reservation, &old, &new);
         Ok(())

@@ -1,6 +1,7 @@
 //! The commands that change what is on offer, and what they do to the reservations that rely on it.
 
-use std::collections::HashSet;
+use std::borrow::Borrow;
+use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::net::SocketAddr;
 
@@ -12,25 +13,28 @@ use cxp_topology::{
     PathletKey, Topology, Window, parse_prefix,
 };
 
-use super::{Change, Fault, Leg, Outcome, Rejection, Route, Serial, State};
+use super::{Actor, Change, Fault, Leg, Outcome, Rejection, Route, Serial, State};
 use crate::stored::Receipt;
 
-/// Checks every item of a bulk write, and keeps those that would change something.
+/// Checks every item of a bulk write, and shows `keep` those that would change something.
 fn sift<W, T, Id: Eq + Hash>(
-    items: &[W],
+    items: impl IntoIterator<Item = W>,
     identity: (&'static str, impl Fn(&T) -> Id),
-    check: impl Fn(&W) -> Result<(T, bool), Rejection>,
-) -> Result<Vec<T>, Rejection> {
-    let (mut seen, mut fresh) = (HashSet::new(), Vec::new());
-    for (index, item) in items.iter().enumerate() {
+    mut check: impl FnMut(W) -> Result<(T, bool), Rejection>,
+    mut keep: impl FnMut(T),
+) -> Result<(), Rejection> {
+    let mut seen = HashSet::new();
+    for (index, item) in items.into_iter().enumerate() {
         let (item, known) = check(item).map_err(|rejection| rejection.in_item(index))?;
         if !seen.insert(identity.1(&item)) {
             let repeated = Invalid::new(identity.0, "repeated from an earlier item");
             return Err(Rejection::Invalid(repeated).in_item(index));
         }
-        fresh.extend((!known).then_some(item));
+        if !known {
+            keep(item);
+        }
     }
-    Ok(fresh)
+    Ok(())
 }
 
 fn tally(changed: usize, all: usize) -> Receipt {
@@ -40,7 +44,7 @@ fn tally(changed: usize, all: usize) -> Receipt {
 impl State {
     pub(super) fn put_exchanges(&mut self, wire: &[v1::Exchange]) -> Outcome {
         let identity = ("id", |exchange: &Exchange| exchange.id.clone());
-        let fresh = sift(wire, identity, |wire| {
+        let check = |wire| {
             let mut exchange = Exchange::try_from(wire)?;
             let old = self.topology.exchange(&exchange.id);
             exchange.location = exchange.location.or(old.and_then(|old| old.location));
@@ -49,7 +53,9 @@ impl State {
             }
             let known = old == Some(&exchange);
             Ok((exchange, known))
-        })?;
+        };
+        let mut fresh = Vec::new();
+        sift(wire, identity, check, |exchange| fresh.push(exchange))?;
         let added = fresh.iter().filter(|new| self.topology.exchange(&new.id).is_none()).count();
         if self.topology.exchange_count() + added > MAX_EXCHANGES {
             return Err(Rejection::Exhausted(format!("more than {MAX_EXCHANGES} exchanges")));
@@ -70,7 +76,7 @@ impl State {
 
     pub(super) fn follow_topology(&mut self, change: impl Fn(&mut Network, &Topology)) {
         change(&mut self.network, &self.topology);
-        change(&mut self.vacant, &self.topology);
+        change(std::sync::Arc::make_mut(&mut self.vacant), &self.topology);
     }
 
     pub(super) fn register_anchor(&mut self, hello: &v1::Hello) -> Outcome {
@@ -99,22 +105,39 @@ impl State {
         Ok(Receipt::default())
     }
 
-    /// The pathlets among these that are not there yet.
-    pub fn check_pathlets(&self, wire: &[v1::Pathlet]) -> Result<Vec<Pathlet>, Rejection> {
-        sift(wire, ("id", |pathlet: &Pathlet| pathlet.id.clone()), |wire| {
+    /// Checks pathlets, and shows `keep` those that are not there yet.
+    pub fn check_pathlets(
+        &self,
+        actor: Actor<'_>,
+        wire: impl IntoIterator<Item = impl Borrow<v1::Pathlet>>,
+        keep: impl FnMut(Pathlet),
+    ) -> Result<(), Rejection> {
+        let mut added = HashMap::<Asn, usize>::new();
+        let mut check = |wire: &v1::Pathlet| {
             let pathlet = Pathlet::try_from(wire)?;
+            Self::check_isp(actor, wire.asn)?;
             self.topology.check_pathlet(&pathlet)?;
             let known = self.topology.pathlet_key(&pathlet.id).map(|key| &self.topology[key]);
             if known.is_some_and(|known| *known != pathlet) {
                 let problem = format!("\"{}\" is already advertised, with other terms", pathlet.id);
                 return Err(Rejection::Taken(Invalid::new("id", problem)));
             }
+            let more = added.entry(pathlet.asn).or_default();
+            *more += usize::from(known.is_none());
+            self.check_pathlet_count(pathlet.asn, *more)?;
             Ok((pathlet, known.is_some()))
-        })
+        };
+        sift(
+            wire,
+            ("id", |pathlet: &Pathlet| pathlet.id.clone()),
+            |wire| check(wire.borrow()),
+            keep,
+        )
     }
 
     pub(super) fn add_pathlets(&mut self, wire: &[v1::Pathlet]) -> Outcome {
-        let fresh = self.check_pathlets(wire)?;
+        let mut fresh = Vec::new();
+        self.check_pathlets(None, wire, |pathlet| fresh.push(pathlet))?;
         let receipt = tally(fresh.len(), wire.len());
         for pathlet in fresh {
             self.add_pathlet(pathlet)?;
@@ -125,6 +148,7 @@ impl State {
 
     pub(super) fn add_pathlet(&mut self, pathlet: Pathlet) -> Result<(), Invalid> {
         let key = self.topology.add_pathlet(pathlet)?;
+        *self.pathlet_counts.entry(self.topology[key].asn).or_default() += 1;
         self.follow_topology(|network, topology| network.add(topology, key));
         Ok(())
     }
@@ -182,23 +206,32 @@ impl State {
         self.clear_fault(key);
         self.follow_topology(|network, _| network.remove(key));
         self.offers += 1;
+        self.pathlet_counts.entry(self.topology[key].asn).and_modify(|count| *count -= 1);
         self.topology.remove_pathlet(&id);
         Ok(self.displaced_among(&users))
     }
 
-    /// The access pathlets among these that are new or have new terms.
-    pub fn check_access(&self, wire: &[v1::Access]) -> Result<Vec<Access>, Rejection> {
+    /// Checks access pathlets, and shows `keep` those that are new or have new terms.
+    pub fn check_access(
+        &self,
+        actor: Actor<'_>,
+        wire: impl IntoIterator<Item = impl Borrow<v1::Access>>,
+        keep: impl FnMut(Access),
+    ) -> Result<(), Rejection> {
         let identity = |access: &Access| (access.prefix, access.asn, access.ixp.clone());
-        sift(wire, ("prefix", identity), |wire| {
+        let check = |wire: &v1::Access| {
+            self.check_access_offer(actor, wire)?;
             let access = Access::try_from(wire)?;
             self.topology.exchange_key(&access.ixp).field("ixp")?;
             let known = self.current(&access).as_ref() == Some(&access);
             Ok((access, known))
-        })
+        };
+        sift(wire, ("prefix", identity), |wire| check(wire.borrow()), keep)
     }
 
     pub(super) fn put_access(&mut self, wire: &[v1::Access]) -> Outcome {
-        let fresh = self.check_access(wire)?;
+        let mut fresh = Vec::new();
+        self.check_access(None, wire, |access| fresh.push(access))?;
         let mut users = Vec::new();
         for access in &fresh {
             if self.current(access).is_some() {

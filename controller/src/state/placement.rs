@@ -124,7 +124,13 @@ impl State {
                 egress: end(placement.egress.as_ref()?)?,
             })
         };
-        route().ok_or_else(|| Rejection::Stale("part of the path has been withdrawn".into()))
+        let compact = |mut route: Route| {
+            route.pathlets.shrink_to_fit();
+            route
+        };
+        route()
+            .map(compact)
+            .ok_or_else(|| Rejection::Stale("part of the path has been withdrawn".into()))
     }
 
     /// The same route on today's terms, unless part of it is gone or has moved to other ports.

@@ -102,6 +102,7 @@ impl From<&Reservation> for stored::Reservation {
         Self {
             id: held.id.into(),
             serial: held.serial.0,
+            owner: held.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
             request: Some((&held.request).into()),
             created_unix_us: held.created.micros(),
             legs: held.legs.iter().map(Into::into).collect(),
@@ -139,6 +140,9 @@ impl TryFrom<stored::Reservation> for Reservation {
         Ok(Self {
             id: Uuid::from_slice(&held.id).map_err(BadValue::new).field("id")?,
             serial: Serial(held.serial),
+            owner: (!held.owner.is_empty())
+                .then(|| held.owner.parse().field("owner"))
+                .transpose()?,
             request: required(held.request.as_ref(), "request")?.try_into()?,
             created: Timestamp::from_micros(held.created_unix_us),
             legs: all(&held.legs, Leg::try_from)?,

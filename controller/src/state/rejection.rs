@@ -14,6 +14,8 @@ pub enum Rejection {
     #[error("{0}")]
     Precondition(String),
     #[error("{0}")]
+    Forbidden(String),
+    #[error("{0}")]
     Exhausted(String),
     /// The leader decided on a state that has since changed, and should decide again.
     #[error("{0}")]

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use cxp_proto::Identity;
 use cxp_topology::{
     Bandwidth, Endpoint, FlowMatch, IxpId, Label, PathRequest, PathletId, Protection, Timestamp,
 };
@@ -60,6 +61,7 @@ pub struct Ended {
 pub struct Reservation {
     pub id: Uuid,
     pub serial: Serial,
+    pub owner: Option<Identity>,
     pub request: PathRequest,
     pub created: Timestamp,
     pub legs: Vec<Leg>,
@@ -100,8 +102,8 @@ impl Direction {
 
 impl Reservation {
     pub fn new(id: Uuid, serial: Serial, request: PathRequest, created: Timestamp) -> Self {
-        let (legs, next_leg, terminals, failure, ended) = Default::default();
-        Self { id, serial, request, created, legs, next_leg, terminals, failure, ended }
+        let (owner, legs, next_leg, terminals, failure, ended) = Default::default();
+        Self { id, serial, owner, request, created, legs, next_leg, terminals, failure, ended }
     }
 
     pub fn target(&self, slot: Slot) -> Option<&Leg> {
@@ -210,6 +212,8 @@ impl Reservation {
         self.displace(|leg| leg.slot == slot, now);
         let (id, bandwidth, stage) =
             (self.next_leg, self.request.bandwidth_per_leg(), Stage::Booked);
+        // Most reservations have one leg all their lives, and there are many.
+        self.legs.reserve_exact(1);
         self.legs.push(Leg {
             id,
             slot,

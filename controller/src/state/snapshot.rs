@@ -53,6 +53,8 @@ impl State {
                     cause: cause.clone(),
                 })
             }))
+            .chain(self.grants().map(Kind::Grant))
+            .chain(self.events.iter().cloned().map(Kind::Event))
             .chain(self.reservations.values().map(|held| Kind::Reservation(held.into())))
             .chain(self.receipts.iter().cloned().map(Kind::Receipt));
         let mut bytes = Vec::new();
@@ -107,6 +109,8 @@ impl State {
                     (Timestamp::from_micros(until_unix_us), cause),
                 );
             }
+            Kind::Grant(grant) => self.put_grant(grant)?,
+            Kind::Event(event) => self.events.push_back(event),
             Kind::Reservation(stored) => {
                 let reservation = Reservation::try_from(stored)?;
                 let footprint = Footprint::of(&reservation, &self.topology);

@@ -88,7 +88,7 @@ impl Rig {
     }
 
     fn commit_with(&mut self, ticket: Option<Ticket>, kind: Kind) -> Outcome {
-        self.apply(vec![Command { ticket, kind: Some(kind) }]).remove(0)
+        self.apply(vec![Command { ticket, kind: Some(kind), ..Command::default() }]).remove(0)
     }
 
     fn wait(&mut self, time: Duration) {

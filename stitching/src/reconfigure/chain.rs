@@ -13,20 +13,32 @@ use crate::sampler::fewest_hops;
 use crate::view::View;
 use crate::{Demand, Path, Sampler};
 
-/// The budget of one attempt, in path searches: a few milliseconds at most.
-const SEARCHES: usize = 400;
+/// The budget of one attempt, in path searches.
+pub(super) const SEARCHES: usize = 400;
+/// A search costs the square of the exchanges. Up to this many, the whole budget takes a few milliseconds.
+const EXCHANGES: usize = 50;
+/// Enough to try moving a few tenants, one at a time.
+const FEWEST_SEARCHES: usize = 12;
 /// How many layers of tenants may make way for each other, and how many routes each tries.
 const DEPTH: usize = 3;
 const ROUTES: usize = 6;
 
 impl<T: Tenants> Planner<'_, T> {
-    /// Finds a newcomer a path, by moving others if need be.
+    /// Finds a newcomer a path, by moving others if need be. Other requests wait meanwhile, so a
+    /// larger network gets fewer searches.
     pub fn make_room(&mut self, id: T::Id, demand: &Demand) -> bool {
-        self.search(id, demand, None)
+        let affordable = SEARCHES * EXCHANGES.pow(2) / self.network.exchanges().max(1).pow(2);
+        self.search(id, demand, None, affordable.clamp(FEWEST_SEARCHES, SEARCHES))
     }
 
-    pub(super) fn search(&mut self, id: T::Id, demand: &Demand, from: Option<&Path>) -> bool {
-        self.searches_left = SEARCHES;
+    pub(super) fn search(
+        &mut self,
+        id: T::Id,
+        demand: &Demand,
+        from: Option<&Path>,
+        budget: usize,
+    ) -> bool {
+        self.searches_left = budget;
         // Shallow first, for the fewest moves.
         (1..=DEPTH).any(|depth| {
             self.tried = [id].into();

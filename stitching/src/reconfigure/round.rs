@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::chain::SEARCHES;
 use super::{Planner, Tenant, Tenants, added_capacity};
 use crate::{Demand, Sampler, TimeLeft};
 
@@ -31,7 +32,7 @@ impl<T: Tenants> Planner<'_, T> {
         for group in round.homeless.iter().take_while(|_| !time().is_zero()) {
             self.within(round.most_moves, |planner| {
                 group.iter().all(|(id, demand)| {
-                    planner.make_room(*id, demand)
+                    planner.search(*id, demand, None, SEARCHES)
                         || planner.repack(*id, demand.clone(), None, solver_time())
                 })
             });
@@ -70,7 +71,8 @@ impl<T: Tenants> Planner<'_, T> {
         let shorter = Demand { max_hops: Some(path.pathlets.len() as u32 - 1), ..demand.clone() };
         let mark = self.steps.len();
         self.within(usize::MAX, |planner| {
-            planner.search(id, &shorter, Some(path)) && added_capacity(&planner.steps[mark..]) < 0
+            planner.search(id, &shorter, Some(path), SEARCHES)
+                && added_capacity(&planner.steps[mark..]) < 0
         })
     }
 

@@ -6,7 +6,6 @@ use cxp_proto::v1::path_service_client::PathServiceClient;
 use cxp_proto::v1::{self, ReservationState};
 use futures::StreamExt;
 use rustix::process::Signal;
-use serde_json::Value;
 use tonic::Code;
 use tonic::transport::Channel;
 use tonic_health::pb::health_check_response::ServingStatus;
@@ -17,11 +16,7 @@ use tonic_reflection::pb::v1::{
     ServerReflectionRequest, server_reflection_request::MessageRequest,
 };
 
-use crate::harness::{Site, TRIANGLE, text};
-
-fn channel(node: &Value) -> Channel {
-    Channel::from_shared(format!("http://{}", text(&node["address"]))).unwrap().connect_lazy()
-}
+use crate::harness::{OPERATOR, Site, TRIANGLE};
 
 async fn book(channel: Channel, key: &str, kbps: u64) -> Result<v1::Reservation, tonic::Status> {
     let request = v1::PathRequest {
@@ -41,7 +36,7 @@ async fn book(channel: Channel, key: &str, kbps: u64) -> Result<v1::Reservation,
 #[tokio::test]
 async fn a_follower_takes_writes_reads_and_streams() {
     let site = Site::cluster(TRIANGLE, "");
-    let follower = channel(&site.controller(false));
+    let follower = site.channel(OPERATOR, &site.controller(false));
     let mut paths = PathServiceClient::new(follower.clone());
     let id = book(follower, "", 1).await.unwrap().id;
     let mut changes =
@@ -58,20 +53,23 @@ async fn a_key_gives_the_same_reservation_at_any_node_and_after_a_failover() {
     let (leader, follower) = (site.controller(true), site.controller(false));
     // Between them the twins ask for more than there is.
     let twins = futures::future::join_all(
-        [&leader, &follower].map(|node| book(channel(node), "key", 200_000)),
+        [&leader, &follower].map(|node| book(site.channel(OPERATOR, node), "key", 200_000)),
     )
     .await;
     site.signal(&leader, Signal::KILL);
     site.controller(true);
-    let again = book(channel(&follower), "key", 200_000).await.unwrap();
+    let again = book(site.channel(OPERATOR, &follower), "key", 200_000).await.unwrap();
     assert!(twins.into_iter().all(|twin| twin.unwrap().id == again.id));
-    assert_eq!(book(channel(&follower), "key", 1).await.unwrap_err().code(), Code::InvalidArgument);
+    assert_eq!(
+        book(site.channel(OPERATOR, &follower), "key", 1).await.unwrap_err().code(),
+        Code::InvalidArgument
+    );
 }
 
 #[tokio::test]
 async fn pages_hold_every_item_once() {
     let site = Site::cluster(TRIANGLE, "--nodes 1 --anchors 0");
-    let node = channel(&site.controller(true));
+    let node = site.channel(OPERATOR, &site.controller(true));
     let mut ids = Vec::new();
     for _ in 0..4 {
         ids.push(book(node.clone(), "", 1).await.unwrap().id);
@@ -97,7 +95,7 @@ async fn pages_hold_every_item_once() {
 #[tokio::test]
 async fn a_node_answers_health_checks_and_reflection() {
     let site = Site::cluster(TRIANGLE, "--nodes 1 --anchors 0");
-    let node = channel(&site.controller(true));
+    let node = site.channel(OPERATOR, &site.controller(true));
     let check = HealthCheckRequest { service: "cxp.v1.PathService".into() };
     let health = HealthClient::new(node.clone()).check(check).await.unwrap().into_inner();
     assert_eq!(health.status(), ServingStatus::Serving);
@@ -115,6 +113,6 @@ async fn a_node_answers_health_checks_and_reflection() {
     };
     assert_eq!(
         listed.service.iter().filter(|service| service.name.starts_with("cxp.v1.")).count(),
-        4
+        5
     );
 }

@@ -11,7 +11,7 @@ use crate::harness::{Site, TRIANGLE, eventually, text};
 
 const SMALL: &str = "--from a --to c --bandwidth 1M --latency 50ms";
 
-fn requests(count: usize) -> String {
+pub fn requests(count: usize) -> String {
     (0..count).fold("id,src,dst,bandwidth_mbps,max_latency_ms\n".into(), |mut file, number| {
         writeln!(file, "r{number},a,c,0.01,50").unwrap();
         file
@@ -62,7 +62,10 @@ fn a_frozen_leader_is_replaced_and_then_follows() {
     site.signal(&frozen, Signal::STOP);
     let id = site.book(SMALL);
     site.signal(&frozen, Signal::CONT);
-    site.write("old.toml", format!("controllers = [{}]", frozen["address"]));
+    site.ok(&format!(
+        "pki issue operator:old --ca lab/pki --out old.toml --controllers {}",
+        text(&frozen["address"])
+    ));
     assert_eq!(text(&site.ok("path list --profile old.toml")[0]["id"]), id);
 }
 

@@ -1,16 +1,42 @@
 //! Runs `cxp`, and local clusters that are stopped however a test ends.
 
 use std::path::PathBuf;
-use std::process::{Command, Output};
+use std::process::{Child, Command, Output};
 use std::time::{Duration, Instant};
 
+use cxp_proto::Credentials;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
+use tonic::transport::Channel;
 
 /// a to c directly, or more slowly through b; and the direct way back.
 pub const TRIANGLE: &str =
     "ac,64512,a,c,100,10\nab,64513,a,b,200,8\nbc,64513,b,c,200,7\nca,64512,c,a,100,10\n";
+
+pub const OPERATOR: &str = "lab/operator.toml";
+
+/// A loopback address below the ports that the kernel hands out, so that it stays free.
+pub fn free_address() -> String {
+    let addresses =
+        std::iter::repeat_with(|| format!("127.0.0.1:{}", fastrand::u16(2_000..10_000)));
+    addresses.into_iter().find(|address| std::net::TcpListener::bind(address).is_ok()).unwrap()
+}
+
+/// A process that ends with the test.
+pub struct Daemon(pub Child);
+
+impl Daemon {
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        _ = (self.0.kill(), self.0.wait());
+    }
+}
 
 /// Polls until `check` gives a value.
 #[track_caller]
@@ -75,8 +101,27 @@ impl Site {
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_cxp-under-test"));
         command.args(line.split_whitespace()).current_dir(&self.folder);
-        command.env("CXP_PROFILE", "lab/operator.toml").envs(self.environment.iter().copied());
+        command.env("CXP_PROFILE", OPERATOR).envs(self.environment.iter().copied());
         command
+    }
+
+    /// Starts a command in the background, with its output among the cluster's logs.
+    pub fn spawn(&self, log: &str, mut command: Command) -> Daemon {
+        std::fs::create_dir_all(self.path("lab/logs")).unwrap();
+        let log = std::fs::File::options()
+            .create(true)
+            .append(true)
+            .open(self.path(&format!("lab/logs/{log}.log")));
+        Daemon(command.stderr(log.unwrap()).spawn().unwrap())
+    }
+
+    /// A plain channel to one controller, as the holder of a profile.
+    pub fn channel(&self, profile: &str, node: &Value) -> Channel {
+        cxp_proto::connect(
+            text(&node["address"]),
+            &Credentials::load(&self.path(profile)).unwrap().0,
+        )
+        .unwrap()
     }
 
     pub fn run(&self, line: &str) -> Output {

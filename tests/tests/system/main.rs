@@ -2,10 +2,14 @@
 
 mod api;
 mod commands;
+mod compatibility;
 mod failover;
+mod faults;
 mod harness;
+mod identities;
 mod lab;
 mod monitoring;
+mod operations;
 mod packets;
 mod real_data;
 mod reconfiguration;

@@ -21,7 +21,8 @@ pub fn without_loss<T>(site: &Site, work: impl FnOnce() -> T) -> T {
     let packet = |number: u32| udp(9, &number.to_be_bytes());
     std::thread::scope(|scope| {
         // The sender reports each packet, so that the receiver knows how many to wait for.
-        let (sent, awaited) = std::sync::mpsc::channel();
+        // It keeps only a little ahead, or a starved machine would overflow a socket.
+        let (sent, awaited) = std::sync::mpsc::sync_channel(16);
         let (wire, done) = (&wire, &done);
         scope.spawn(move || {
             for number in (0..60_000).take_while(|&number| number < 10 || !done.load(Relaxed)) {

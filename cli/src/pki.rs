@@ -1,0 +1,129 @@
+//! A certificate authority in a folder, and the profiles that it issues.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use anyhow::Context;
+use cxp_proto::{CONTROLLER_NAME, Identity, Pem, Profile};
+use cxp_topology::{BadValue, Timestamp};
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
+    Issuer, KeyPair, KeyUsagePurpose, PKCS_ECDSA_P256_SHA256,
+};
+
+pub const YEAR: Duration = Duration::from_secs(365 * 86_400);
+/// Certificates start this much early, for clocks that are behind.
+const BACKDATING: Duration = Duration::from_secs(3600);
+
+pub struct Authority {
+    certificate: String,
+    issuer: Issuer<'static, KeyPair>,
+}
+
+fn params(
+    unit: &str,
+    name: &str,
+    lifetime: Duration,
+    hosts: Vec<String>,
+) -> anyhow::Result<CertificateParams> {
+    let mut params = CertificateParams::new(hosts).map_err(BadValue::new)?;
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::OrganizationalUnitName, unit);
+    params.distinguished_name.push(DnType::CommonName, name);
+    (params.not_before, params.not_after) =
+        ((SystemTime::now() - BACKDATING).into(), (SystemTime::now() + lifetime).into());
+    // Revocation goes by the time in the serial number.
+    params.serial_number = Some(
+        [Timestamp::now().micros().to_be_bytes(), fastrand::u64(..).to_be_bytes()].concat().into(),
+    );
+    Ok(params)
+}
+
+/// Replaces a file in one step, readable by its owner only.
+pub fn write_secret(path: &Path, content: &[u8]) -> anyhow::Result<()> {
+    let write = || -> anyhow::Result<()> {
+        let mut draft = tempfile::NamedTempFile::new_in(
+            std::path::absolute(path)?.parent().context("it has no folder")?,
+        )?;
+        draft.write_all(content)?;
+        draft.as_file().sync_all()?;
+        Ok(draft.persist(path).map(drop)?)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+impl Authority {
+    pub fn exists_in(folder: &Path) -> bool {
+        folder.join("ca.key").exists()
+    }
+
+    pub fn create(folder: &Path) -> anyhow::Result<()> {
+        if Self::exists_in(folder) {
+            return Err(BadValue::new(format!(
+                "{} already holds a certificate authority",
+                folder.display()
+            ))
+            .into());
+        }
+        let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?;
+        let mut params =
+            params("authority", &format!("cxp {:08x}", fastrand::u32(..)), 20 * YEAR, Vec::new())?;
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+        fs::create_dir_all(folder)?;
+        fs::write(folder.join("ca.pem"), params.self_signed(&key)?.pem())?;
+        let mut file =
+            File::options().write(true).create_new(true).mode(0o600).open(folder.join("ca.key"))?;
+        Ok(file.write_all(key.serialize_pem().as_bytes())?)
+    }
+
+    pub fn open(folder: &Path) -> anyhow::Result<Self> {
+        let read = |name| {
+            let missing = |error| {
+                BadValue::new(format!(
+                    "cannot read {name} in {}: {error}; `cxp pki init` makes it",
+                    folder.display()
+                ))
+            };
+            fs::read_to_string(folder.join(name)).map_err(missing)
+        };
+        let (certificate, key) = (read("ca.pem")?, KeyPair::from_pem(&read("ca.key")?)?);
+        Ok(Self { issuer: Issuer::from_ca_cert_pem(&certificate, key)?, certificate })
+    }
+
+    /// Writes a profile with a new key. `hosts` are further names that a controller answers to.
+    pub fn issue(
+        &self,
+        identity: &Identity,
+        controllers: Vec<String>,
+        lifetime: Duration,
+        hosts: &[String],
+        out: &Path,
+    ) -> anyhow::Result<()> {
+        let ((role, name), is_server) =
+            (identity.parts(), matches!(identity, Identity::Controller(_)));
+        let hosts = [CONTROLLER_NAME, "localhost", "127.0.0.1"]
+            .map(String::from)
+            .into_iter()
+            .chain(hosts.iter().cloned());
+        let mut params = params(role, &name, lifetime, hosts.filter(|_| is_server).collect())?;
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+        params.extended_key_usages.extend(is_server.then_some(ExtendedKeyUsagePurpose::ServerAuth));
+        params.use_authority_key_identifier_extension = true;
+        let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?;
+        let pem = Pem {
+            ca: self.certificate.clone(),
+            certificate: params.signed_by(&key, &self.issuer)?.pem(),
+            key: key.serialize_pem(),
+        };
+        let profile = toml::to_string(&Profile { controllers, plaintext: false, tls: Some(pem) })?;
+        write_secret(
+            out,
+            format!("# {identity}. This file holds a private key.\n{profile}").as_bytes(),
+        )
+    }
+}

@@ -1,0 +1,90 @@
+//! Bulk streams: gathered, checked as a whole, and committed in parts.
+
+use cxp_proto::v1::AdvertiseResponse;
+use prost::Message;
+use tonic::{Response, Status, Streaming};
+
+use super::gate::Caller;
+use super::{Api, ticket};
+use crate::state::{Actor, Rejection, State};
+use crate::stored::Ticket;
+use crate::stored::command::Kind;
+
+const MAX_ITEMS: usize = 2_000_000;
+const MAX_BYTES: usize = 256 << 20;
+/// Other writes get their turn between parts of about this size.
+const PART_BYTES: usize = 128 << 10;
+
+/// Items stay encoded while they wait, which takes a fifth of the memory.
+fn decode<T: Message + Default>(mut part: &[u8]) -> impl Iterator<Item = T> {
+    std::iter::from_fn(move || T::decode_length_delimited(&mut part).ok())
+}
+
+/// The stream's key, and its items in parts.
+async fn gather<M, T: Message>(
+    mut stream: Streaming<M>,
+    open: impl Fn(M) -> (String, Vec<T>),
+) -> Result<(String, Vec<Vec<u8>>), Status> {
+    let (mut key, mut parts, mut count) = (None, Vec::<Vec<u8>>::new(), 0);
+    while let Some(message) = stream.message().await? {
+        let (own_key, items) = open(message);
+        key.get_or_insert(own_key);
+        count += items.len();
+        for item in items {
+            match parts.last_mut().filter(|part| part.len() < PART_BYTES) {
+                Some(part) => part.extend(item.encode_length_delimited_to_vec()),
+                None => parts.push(item.encode_length_delimited_to_vec()),
+            }
+        }
+        if count > MAX_ITEMS || parts.iter().map(Vec::len).sum::<usize>() > MAX_BYTES {
+            return Err(Status::resource_exhausted(format!(
+                "a stream holds at most {MAX_ITEMS} items and {} MiB",
+                MAX_BYTES >> 20
+            )));
+        }
+    }
+    Ok((key.unwrap_or_default(), parts))
+}
+
+pub(super) type Check<T> =
+    fn(&State, Actor<'_>, &mut dyn Iterator<Item = T>) -> Result<(), Rejection>;
+
+impl Api {
+    pub(super) async fn advertise<M, T: Message + Default + 'static>(
+        &self,
+        stream: Streaming<M>,
+        open: impl Fn(M) -> (String, Vec<T>),
+        check: Check<T>,
+        command: fn(Vec<T>) -> Kind,
+    ) -> Result<Response<AdvertiseResponse>, Status> {
+        let (key, parts) = gather(stream, open).await?;
+        self.confirmed().await?;
+        let fingerprint =
+            parts.iter().fold(0, |seed, part| xxhash_rust::xxh3::xxh3_64_with_seed(part, seed));
+        let whole = ticket(&key, &AdvertiseResponse::default())?;
+        let part_ticket = |part: usize| {
+            let key = |key: &String| if part == 0 { key.clone() } else { format!("{key}\0{part}") };
+            whole.as_ref().map(|whole| Ticket { key: key(&whole.key), fingerprint })
+        };
+        // A repeat passed this check the first time, whatever has happened since.
+        let (first, caller) = (part_ticket(0), Caller::current());
+        let checked = self.replica.study(move |state| {
+            match first.and_then(|first| state.recall(&first)) {
+                Some(outcome) => outcome.map(drop),
+                None => check(
+                    state,
+                    Some(caller.identity()),
+                    &mut parts.iter().flat_map(|part| decode(part)),
+                ),
+            }
+            .map(|()| parts)
+        });
+        let mut total = AdvertiseResponse::default();
+        for (index, part) in checked.await?.into_iter().enumerate() {
+            let receipt = self.write(part_ticket(index), command(decode(&part).collect())).await?;
+            total.changed += receipt.changed;
+            total.unchanged += receipt.unchanged;
+        }
+        Ok(Response::new(total))
+    }
+}

@@ -1,0 +1,255 @@
+//! Every call passes here first: who is it, may its role make this call, and is it within its limits?
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use cxp_proto::{Bearer, Identity};
+use cxp_topology::Timestamp;
+use http::Request;
+use parking_lot::Mutex;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::metadata::{MetadataMap, MetadataValue};
+use tonic::transport::server::Connected;
+
+use crate::replica::Replica;
+
+type TlsInfo = <tokio_rustls::server::TlsStream<tokio::net::TcpStream> as Connected>::ConnectInfo;
+
+/// On a relayed call, who made it. Believed only from a controller.
+const BEARER_HEADER: &str = "cxp-bearer-bin";
+
+/// For each ISP, client and anchor, at each node.
+const CALLS_PER_SECOND: f64 = 1000.0;
+const BURST: f64 = 5000.0;
+const CALLS_IN_FLIGHT: usize = 256;
+
+const OPERATOR: u8 = 1;
+const CONTROLLER: u8 = 2;
+const ANCHOR: u8 = 4;
+const ISP: u8 = 8;
+const CLIENT: u8 = 16;
+
+/// The roles that may make a call. What is not listed is open to none.
+fn roles_for(path: &str) -> u8 {
+    let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
+    match (service, method) {
+        (
+            "cxp.v1.IspService",
+            "AdvertisePathlet" | "AdvertisePathlets" | "UpdatePathlet" | "WithdrawPathlet"
+            | "ListPathlets",
+        )
+        | (
+            "cxp.v1.IspService",
+            "AdvertiseAccess" | "WithdrawAccess" | "ListAccess" | "ListCompliance",
+        ) => OPERATOR | ISP,
+        (
+            "cxp.v1.PathService",
+            "RequestPath" | "CheckRequests" | "ModifyPath" | "ReleasePath" | "GetPath",
+        )
+        | ("cxp.v1.PathService", "ListPaths" | "WatchPaths" | "PingPath" | "TracePath")
+        | ("cxp.v1.OperatorService", "ListExchanges") => OPERATOR | ISP | CLIENT,
+        (
+            "cxp.v1.OperatorService",
+            "PutExchanges" | "ListRules" | "Audit" | "Reconfigure" | "GetNode",
+        )
+        | (
+            "cxp.v1.AdminService",
+            "SetGrant" | "ListGrants" | "Revoke" | "ListEvents" | "ChangeNode" | "Backup",
+        ) => OPERATOR,
+        ("cxp.v1.AnchorService", "Attach") => ANCHOR,
+        ("cxp.store.v1.RaftService", "Append" | "RequestVote" | "InstallSnapshot") => CONTROLLER,
+        ("grpc.health.v1.Health", _)
+        | ("grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection", _) => {
+            u8::MAX
+        }
+        _ => 0,
+    }
+}
+
+fn role_of(identity: &Identity) -> u8 {
+    match identity {
+        Identity::Operator(_) => OPERATOR,
+        Identity::Controller(_) => CONTROLLER,
+        Identity::Anchor(_) => ANCHOR,
+        Identity::Isp(_) => ISP,
+        Identity::Client(_) => CLIENT,
+    }
+}
+
+/// A call that has been let in. It counts as in flight for as long as a copy lives.
+#[derive(Clone)]
+pub(super) struct Caller {
+    pub bearer: Arc<Bearer>,
+    _in_flight: Arc<()>,
+}
+
+tokio::task_local! {
+    static CALLER: Caller;
+}
+
+impl Caller {
+    /// The caller of the method that this task is running.
+    pub fn current() -> Self {
+        CALLER.get()
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.bearer.identity
+    }
+
+    pub fn runs<F: Future>(self, call: F) -> impl Future<Output = F::Output> {
+        CALLER.scope(self, call)
+    }
+
+    /// Says on a call that is to be relayed whose it is.
+    pub fn vouch(&self, request: &mut Request<Body>) {
+        let Bearer { identity, issued, expires } = &*self.bearer;
+        let mut metadata = MetadataMap::from_headers(std::mem::take(request.headers_mut()));
+        let bearer = format!("{} {} {identity}", issued.micros(), expires.micros());
+        metadata.insert_bin(BEARER_HEADER, MetadataValue::from_bytes(bearer.as_bytes()));
+        *request.headers_mut() = metadata.into_headers();
+    }
+
+    /// Completes when its identity is revoked, which ends its streams.
+    pub async fn revoked(&self, replica: &Replica) -> Status {
+        let mut revocations = replica.revocations.subscribe();
+        loop {
+            if let Err(status) = check_standing(&self.bearer, replica) {
+                return status;
+            }
+            _ = revocations.changed().await;
+        }
+    }
+}
+
+fn check_standing(bearer: &Bearer, replica: &Replica) -> Result<(), Status> {
+    let Bearer { identity, issued, expires } = bearer;
+    match replica.revocations.borrow().get(identity) {
+        Some(revoked) if issued <= revoked => {
+            Err(Status::unauthenticated(format!("{identity} was revoked at {revoked}")))
+        }
+        _ if *expires < Timestamp::now() => Err(Status::unauthenticated(format!(
+            "the certificate of {identity} expired at {expires}"
+        ))),
+        _ => Ok(()),
+    }
+}
+
+struct Allowance {
+    calls: f64,
+    counted: Instant,
+    in_flight: Arc<()>,
+}
+
+#[derive(Clone, Default)]
+pub struct Gate {
+    /// With no TLS there are no identities, and anyone may do anything.
+    is_open: bool,
+    /// Only certificates that the CA has signed get this far, so these stay small.
+    bearers: Arc<Mutex<HashMap<Vec<u8>, Arc<Bearer>>>>,
+    allowances: Arc<Mutex<HashMap<Identity, Allowance>>>,
+}
+
+impl Gate {
+    pub fn new(is_open: bool) -> Self {
+        Self { is_open, ..Self::default() }
+    }
+
+    pub(super) fn admit(
+        &self,
+        request: &Request<Body>,
+        replica: &Replica,
+    ) -> Result<Caller, Status> {
+        if self.is_open {
+            let anyone = Bearer {
+                identity: Identity::Operator("plaintext".into()),
+                issued: Timestamp::MAX,
+                expires: Timestamp::MAX,
+            };
+            return Ok(Caller { bearer: anyone.into(), _in_flight: Arc::default() });
+        }
+        let mut bearer = self
+            .peer(request)
+            .ok_or_else(|| Status::unauthenticated("the certificate is not from `cxp pki`"))?;
+        let is_relayed = matches!(bearer.identity, Identity::Controller(_))
+            && request.headers().contains_key(BEARER_HEADER);
+        let is_raft = request.uri().path().starts_with("/cxp.store.");
+        // A node whose peers distrust it must count as away, so that its callers go elsewhere.
+        check_standing(&bearer, replica).map_err(|status| {
+            if is_relayed { Status::unavailable(status.message()) } else { status }
+        })?;
+        if is_relayed && !is_raft {
+            bearer = vouched_for(request)
+                .ok_or_else(|| Status::unauthenticated("a relayed call names no caller"))?
+                .into();
+            check_standing(&bearer, replica)?;
+        }
+        let (identity, path) = (&bearer.identity, request.uri().path());
+        if roles_for(path) & role_of(identity) == 0 {
+            return Err(Status::permission_denied(format!("{identity} may not call {path}")));
+        }
+        let is_trusted = role_of(identity) & (OPERATOR | CONTROLLER) != 0;
+        Ok(Caller {
+            _in_flight: if is_trusted { Arc::default() } else { self.charge(identity)? },
+            bearer,
+        })
+    }
+
+    fn peer(&self, request: &Request<Body>) -> Option<Arc<Bearer>> {
+        let certificates = request.extensions().get::<TlsInfo>()?.peer_certs()?;
+        let (der, mut bearers) = (certificates.first()?.as_ref(), self.bearers.lock());
+        if !bearers.contains_key(der) {
+            bearers.insert(der.into(), Bearer::of(der)?.into());
+        }
+        bearers.get(der).cloned()
+    }
+
+    fn charge(&self, identity: &Identity) -> Result<Arc<()>, Status> {
+        let (now, mut allowances) = (Instant::now(), self.allowances.lock());
+        let fresh = || Allowance { calls: BURST, counted: now, in_flight: Arc::default() };
+        let allowance = allowances.entry(identity.clone()).or_insert_with(fresh);
+        let earned = now
+            .saturating_duration_since(std::mem::replace(&mut allowance.counted, now))
+            .as_secs_f64()
+            * CALLS_PER_SECOND;
+        allowance.calls = (allowance.calls + earned).min(BURST);
+        if allowance.calls < 1.0 || Arc::strong_count(&allowance.in_flight) > CALLS_IN_FLIGHT {
+            let limits = format!("{CALLS_PER_SECOND} calls a second and {CALLS_IN_FLIGHT} at once");
+            return Err(Status::resource_exhausted(format!("{identity} is over its {limits}")));
+        }
+        allowance.calls -= 1.0;
+        Ok(allowance.in_flight.clone())
+    }
+}
+
+fn vouched_for(request: &Request<Body>) -> Option<Bearer> {
+    let bytes = MetadataMap::from_headers(request.headers().clone())
+        .get_bin(BEARER_HEADER)?
+        .to_bytes()
+        .ok()?;
+    let mut parts = std::str::from_utf8(&bytes).ok()?.splitn(3, ' ');
+    let mut time = || parts.next()?.parse().ok().map(Timestamp::from_micros);
+    let (issued, expires) = (time()?, time()?);
+    Some(Bearer { identity: parts.next()?.parse().ok()?, issued, expires })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_identity_is_held_to_its_calls_in_flight_and_its_rate_and_no_other_suffers() {
+        let (gate, [greedy, modest]) =
+            (Gate::default(), ["client:a", "client:b"].map(|it| it.parse().unwrap()));
+        let held: Vec<_> = std::iter::from_fn(|| gate.charge(&greedy).ok()).collect();
+        assert_eq!(held.len(), CALLS_IN_FLIGHT);
+        drop(held);
+        let allowed = (0..1_000_000).take_while(|_| gate.charge(&greedy).is_ok()).count();
+        assert!(
+            (BURST as usize - CALLS_IN_FLIGHT..1_000_000).contains(&allowed)
+                && gate.charge(&modest).is_ok()
+        );
+    }
+}

@@ -1,0 +1,141 @@
+//! Mutual TLS from a profile. The file is read again when it changes, so a certificate is renewed
+//! by replacing it: connections that are open stay, and new ones use the new certificate.
+
+use std::error::Error;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use rustls_pki_types::pem::PemObject;
+use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use tokio::net::TcpStream;
+use tokio_rustls::rustls::crypto::ring;
+use tokio_rustls::rustls::server::WebPkiClientVerifier;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tonic::transport::{Channel, Endpoint, Uri};
+
+use crate::{Bearer, Pem, Profile, ProfileError};
+
+/// Only controllers' certificates have this name, so their addresses can change freely.
+pub const CONTROLLER_NAME: &str = "cxp-controller";
+
+/// The default is plaintext.
+#[derive(Clone, Default)]
+pub struct Credentials(Option<Arc<Watched>>);
+
+struct Watched {
+    path: PathBuf,
+    latest: Mutex<(Option<SystemTime>, Tls)>,
+}
+
+#[derive(Clone)]
+struct Tls {
+    connector: TlsConnector,
+    acceptor: TlsAcceptor,
+    bearer: Bearer,
+    ca: CertificateDer<'static>,
+}
+
+impl Tls {
+    fn new(pem: &Pem) -> Result<Self, Box<dyn Error>> {
+        let ca = CertificateDer::from_pem_slice(pem.ca.as_bytes())?;
+        let mut roots = RootCertStore::empty();
+        roots.add(ca.clone())?;
+        let certificate = CertificateDer::from_pem_slice(pem.certificate.as_bytes())?;
+        let key = PrivateKeyDer::from_pem_slice(pem.key.as_bytes())?;
+        let bearer = Bearer::of(&certificate).ok_or("the certificate is not from `cxp pki`")?;
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but builds quickly with just cc"
+        )]
+        let provider = Arc::new(ring::default_provider());
+        let client = ClientConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots.clone());
+        let mut client =
+            client.with_client_auth_cert(vec![certificate.clone()], key.clone_key())?;
+        let verifier =
+            WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?;
+        let server = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()?
+            .with_client_cert_verifier(verifier);
+        let mut server = server.with_single_cert(vec![certificate], key)?;
+        (client.alpn_protocols, server.alpn_protocols) = (vec![b"h2".into()], vec![b"h2".into()]);
+        Ok(Self {
+            connector: Arc::new(client).into(),
+            acceptor: Arc::new(server).into(),
+            bearer,
+            ca,
+        })
+    }
+
+    fn of(profile: &Profile, path: &Path) -> Result<Option<Self>, ProfileError> {
+        profile
+            .tls
+            .as_ref()
+            .map(Self::new)
+            .transpose()
+            .map_err(|error| ProfileError::new(path, error))
+    }
+}
+
+fn modified(path: &Path) -> Option<SystemTime> {
+    path.metadata().ok()?.modified().ok()
+}
+
+impl Credentials {
+    /// Also gives the profile's controllers.
+    pub fn load(path: &Path) -> Result<(Self, Vec<String>), ProfileError> {
+        let (stamp, profile) = (modified(path), Profile::load(path)?);
+        let watched = Tls::of(&profile, path)?
+            .map(|tls| Watched { path: path.into(), latest: Mutex::new((stamp, tls)) });
+        Ok((Self(watched.map(Arc::new)), profile.controllers))
+    }
+
+    /// A file that is half written or broken changes nothing.
+    fn current(&self) -> Option<Tls> {
+        let Watched { path, latest } = self.0.as_deref()?;
+        let (stamp, mut latest) = (modified(path), latest.lock());
+        if stamp != latest.0
+            && let Ok(Some(tls)) = Profile::load(path).and_then(|profile| Tls::of(&profile, path))
+        {
+            *latest = (stamp, tls);
+        }
+        Some(latest.1.clone())
+    }
+
+    /// Each of these is `None` for plaintext.
+    pub fn bearer(&self) -> Option<Bearer> {
+        self.current().map(|tls| tls.bearer)
+    }
+
+    pub fn acceptor(&self) -> Option<TlsAcceptor> {
+        self.current().map(|tls| tls.acceptor)
+    }
+
+    pub fn ca(&self) -> Option<Vec<u8>> {
+        self.current().map(|tls| tls.ca.to_vec())
+    }
+
+    pub(crate) fn channel(&self, endpoint: &Endpoint) -> Channel {
+        if self.0.is_none() {
+            return endpoint.connect_lazy();
+        }
+        let credentials = self.clone();
+        endpoint.connect_with_connector_lazy(tower::service_fn(move |uri: Uri| {
+            let tls = credentials.current();
+            async move {
+                let (tls, authority) =
+                    tls.zip(uri.authority()).ok_or(io::ErrorKind::InvalidInput)?;
+                let stream = TcpStream::connect(authority.as_str()).await?;
+                stream.set_nodelay(true)?;
+                let name = ServerName::try_from(CONTROLLER_NAME).map_err(io::Error::other)?;
+                tls.connector.connect(name, stream).await.map(TokioIo::new)
+            }
+        }))
+    }
+}

@@ -1,0 +1,176 @@
+//! Judges a recorded history, knowing nothing of how the controller works.
+
+use std::collections::{HashMap, HashSet};
+use std::time::Instant;
+
+use cxp_proto::v1::{Leg, PathRequest, Reservation};
+use serde_json::Value;
+
+/// The most reservations that each pathlet ever has room for.
+const ROOM: [(&str, usize); 3] = [("ac", 10), ("ab", 20), ("bc", 20)];
+
+pub enum Call {
+    Booked {
+        id: String,
+    },
+    Refused {
+        tag: u64,
+    },
+    Released {
+        id: String,
+    },
+    Listed(Vec<Reservation>),
+    /// Prices only ever rise.
+    Priced(u64),
+    ReadOffers {
+        price: u64,
+        is_overbooked: bool,
+    },
+}
+
+pub struct Operation {
+    pub began: Instant,
+    pub ended: Instant,
+    pub call: Call,
+}
+
+/// The cluster after the last fault has healed.
+#[derive(Default)]
+pub struct Ending {
+    pub reservations: Vec<Reservation>,
+    /// Each node's applied index and digest.
+    pub replicas: Vec<Option<(u64, Option<u64>)>>,
+    pub audit: Value,
+    pub pending: usize,
+}
+
+impl Ending {
+    pub fn faults(&self) -> Vec<String> {
+        let agree =
+            self.replicas.iter().all(|replica| replica.is_some() && *replica == self.replicas[0]);
+        let converged =
+            self.audit["ok"] == true && self.audit["switches_checked"] == 3 && self.pending == 0;
+        let faults = [
+            (!agree).then(|| format!("replicas differ: {:?}", self.replicas)),
+            (!converged).then(|| format!("anchors: {} pending, {}", self.pending, self.audit)),
+        ];
+        faults.into_iter().flatten().collect()
+    }
+}
+
+fn tag(reservation: &Reservation) -> u64 {
+    reservation.request.as_ref().map_or(0, |request| request.max_latency_us)
+}
+
+pub fn check(history: &[Operation], ending: &Ending) -> Vec<String> {
+    let (mut violations, mut by_tag) = (ending.faults(), HashMap::new());
+    for held in &ending.reservations {
+        violations.extend(
+            by_tag
+                .insert(tag(held), held)
+                .map(|twin| format!("twice: {} and {}", twin.id, held.id)),
+        );
+    }
+    let is_open: HashMap<_, _> =
+        ending.reservations.iter().map(|held| (&held.id, held.ended_unix_us.is_none())).collect();
+    let released = |op: &'_ Operation| {
+        if let Call::Released { id } = &op.call {
+            Some((id.clone(), (op.began, op.ended)))
+        } else {
+            None
+        }
+    };
+    let releases: HashMap<_, _> = history.iter().filter_map(released).collect();
+    for Operation { began, ended, call } in history {
+        let earlier =
+            || history.iter().filter(|other| other.ended < *began).map(|other| &other.call);
+        match call {
+            Call::Booked { id } if is_open.get(id) != Some(&!releases.contains_key(id)) => {
+                violations.push(format!("lost: the booking or release of {id}"))
+            }
+            Call::Refused { tag } if by_tag.contains_key(tag) => {
+                violations.push(format!("refused, yet booked: {tag}"))
+            }
+            Call::Listed(listed) => {
+                let ids: HashSet<_> = listed.iter().map(|held| &held.id).collect();
+                let is_missed = |call: &&Call| match call {
+                    Call::Booked { id } => {
+                        !ids.contains(id)
+                            && releases
+                                .get(id)
+                                .is_none_or(|(release_began, _)| release_began > ended)
+                    }
+                    Call::Released { id } => ids.contains(id),
+                    _ => false,
+                };
+                violations.extend(
+                    earlier()
+                        .find(is_missed)
+                        .map(|_| "stale: a listing misses an earlier write".into()),
+                );
+                for (pathlet, room) in ROOM {
+                    let users = listed
+                        .iter()
+                        .flat_map(|held| &held.legs)
+                        .filter(|leg| leg.pathlet_ids.iter().any(|id| id == pathlet));
+                    violations
+                        .extend((users.count() > room).then(|| format!("overbooked: {pathlet}")));
+                }
+            }
+            Call::ReadOffers { price, is_overbooked } => {
+                let is_newer = |call: &Call| matches!(call, Call::Priced(seen) | Call::ReadOffers { price: seen, .. } if seen > price);
+                violations
+                    .extend(earlier().any(is_newer).then(|| format!("stale: the price {price}")));
+                violations.extend(
+                    is_overbooked.then(|| "overbooked: more is booked than offered".into()),
+                );
+            }
+            _ => {}
+        }
+    }
+    violations
+}
+
+#[test]
+fn each_kind_of_violation_is_recognised() {
+    let held = |id: usize, tag| Reservation {
+        id: id.to_string(),
+        request: Some(PathRequest { max_latency_us: tag, ..Default::default() }),
+        legs: vec![Leg { pathlet_ids: vec!["ac".into()], ..Default::default() }],
+        ..Default::default()
+    };
+    let calls = [
+        Call::Priced(2),
+        Call::ReadOffers { price: 1, is_overbooked: false },
+        Call::Refused { tag: 5 },
+        Call::Listed((0..11).map(|id| held(id, 0)).collect()),
+        Call::Booked { id: "gone".into() },
+    ];
+    let (start, at) = (Instant::now(), |step| std::time::Duration::from_secs(step));
+    let history: Vec<_> = calls
+        .into_iter()
+        .zip(0..)
+        .map(|(call, step)| Operation { began: start + at(step), ended: start + at(step), call })
+        .collect();
+    let ending = Ending {
+        reservations: vec![held(1, 5), held(2, 5)],
+        replicas: vec![Some((1, Some(1))), Some((1, Some(2)))],
+        ..Ending::default()
+    };
+    let kinds: Vec<_> = check(&history, &ending)
+        .iter()
+        .map(|it| it.split(':').next().unwrap().to_owned())
+        .collect();
+    assert_eq!(
+        kinds,
+        [
+            "replicas differ",
+            "anchors",
+            "twice",
+            "stale",
+            "refused, yet booked",
+            "overbooked",
+            "lost"
+        ]
+    );
+}
