@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cxp_proto::Identity;
-use cxp_topology::BadValue;
+use cxp_topology::{BadValue, Timestamp};
 use openraft::BasicNode;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -70,10 +70,16 @@ fn members(config: &Config, address: SocketAddr) -> Result<BTreeMap<u64, String>
             bearer.identity, config.id
         )));
     }
+    if let Some(bearer) = config.credentials.bearer().filter(|it| it.expires < Timestamp::now()) {
+        return Err(BadValue::new(format!(
+            "the credentials expired at {}; issue them again",
+            bearer.expires
+        )));
+    }
     if config.peers.is_empty() {
         return Ok([(config.id, address.to_string())].into());
     }
-    if !config.peers.contains_key(&config.id) {
+    if !config.join && !config.peers.contains_key(&config.id) {
         return Err(BadValue::new(format!("the peers must include this node, {}", config.id)));
     }
     config

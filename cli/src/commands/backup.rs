@@ -8,8 +8,8 @@ use serde_json::json;
 
 use super::Context;
 use crate::local::{Cluster, Shape};
-use crate::output::count;
-use crate::pki::write_secret;
+use crate::output::{count, note};
+use crate::pki::{Authority, write_secret};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cxp backup monday.cxp")]
@@ -62,7 +62,15 @@ impl Restore {
                 return Err(FileError::new(folder, BackupError::Occupied).into());
             }
             Cluster::default_data_folders(folder).iter().try_for_each(seed)?;
-            Cluster::up(folder, Shape::default(), None).await?;
+            let pki = folder.join("pki");
+            if !Authority::exists_in(&pki) {
+                note(format!(
+                    "making a new authority in {}; issue profiles from it",
+                    pki.display()
+                ));
+            }
+            let cluster = Cluster::up(folder, Shape::default(), None).await?;
+            note(format!("the cluster is up; its profile is {}", cluster.profile().display()));
         }
         Ok(context.output.result(json!({ "reservations": reservations }), || {
             format!("restored {}", count(reservations, "reservation"))

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use cxp_controller::Config;
 use cxp_proto::Credentials;
 use cxp_stitching::{Method, Sampler};
@@ -101,6 +101,14 @@ impl Settings {
     fn from_file(path: &Path) -> Result<Self, FileError> {
         let text = read_text(path).map_err(|error| FileError::new(path, error))?;
         let table: toml::Table = text.parse().map_err(|error| FileError::new(path, error))?;
+        let keys: Vec<_> =
+            Self::command().get_arguments().map(|flag| flag.get_id().to_string()).collect();
+        if let Some(key) = table.keys().find(|key| !keys.contains(&key.replace('-', "_"))) {
+            return Err(FileError::new(
+                path,
+                format!("unknown key {key:?}; the keys are {}", keys.join(", ")),
+            ));
+        }
         let plain =
             |value: &toml::Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
         let flags = table.iter().filter_map(|(key, value)| {

@@ -2,10 +2,11 @@
 
 use cxp_proto::v1::ChangeNodeRequest;
 use cxp_proto::v1::change_node_request::Change;
+use cxp_topology::BadValue;
 use serde_json::json;
 
 use super::Context;
-use crate::output::table;
+use crate::output::{note, table};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -26,18 +27,30 @@ pub enum Command {
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let remote = context.remote()?;
+        // Any call that is relayed leads to the leader, whose view is the one to trust.
+        remote.exchanges().await?;
+        // The API takes a repeated removal as done, for the sake of retries. Typed, it is a slip.
+        if let Self::Remove { id } = self
+            && remote.node().await?.members.iter().all(|member| member.id != id)
+        {
+            return Err(BadValue::new(format!("there is no node {id}")).into());
+        }
         let change = match self {
             Self::Add { id, address } => Some((Change::Add, id, address)),
             Self::Promote { id } => Some((Change::Promote, id, String::new())),
             Self::Remove { id } => Some((Change::Remove, id, String::new())),
             Self::List => None,
         };
-        match change {
-            Some((change, id, address)) => {
-                remote.change_node(ChangeNodeRequest { change: change.into(), id, address }).await?
+        if let Some((change, id, address)) = change {
+            if change == Change::Promote {
+                note(format!("waiting for node {id} to catch up"));
             }
-            // Any call that is relayed leads to the leader, whose view is the one to trust.
-            None => drop(remote.exchanges().await?),
+            remote.change_node(ChangeNodeRequest { change: change.into(), id, address }).await?;
+            if change == Change::Remove {
+                note(format!(
+                    "node {id} is out; stop its process, and take it out of the profiles"
+                ));
+            }
         }
         let node = remote.node().await?;
         let role = |id, is_voter| match (node.leader_id == Some(id), is_voter) {

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use cxp_proto::v1::set_grant_request::Prefixes;
 use cxp_proto::v1::{Grant, SetGrantRequest};
-use cxp_proto::{Identity, Profile};
+use cxp_proto::{Credentials, Identity, Profile};
 use cxp_topology::{BadValue, Bandwidth, Timestamp, parse_duration, parse_prefix};
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
 use super::Context;
-use crate::output::table;
+use crate::output::{note, table};
 use crate::pki::Authority;
 use crate::quantity::{offered_bandwidth, rate};
 
@@ -81,6 +81,15 @@ impl Command {
             }
             Self::Issue { identity, ca, out, mut controllers, lifetime, hosts } => {
                 let renewed = out.exists().then(|| Profile::load(&out)).transpose()?;
+                let holder = Credentials::load(&out).ok().and_then(|(old, _)| old.bearer());
+                if let Some(holder) = holder.filter(|holder| holder.identity != identity) {
+                    return Err(BadValue::new(format!(
+                        "{} holds the key of {}; choose another file",
+                        out.display(),
+                        holder.identity
+                    ))
+                    .into());
+                }
                 if controllers.is_empty() {
                     let known = renewed.or_else(|| Profile::load(context.profile.as_ref()?).ok());
                     controllers = known.map(|profile| profile.controllers).unwrap_or_default();
@@ -113,7 +122,12 @@ impl Command {
                 context.remote()?.set_grant(change).await.map(|()| done)?
             }
             Self::Revoke { identity } => {
-                context.remote()?.revoke(identity.to_string()).await?;
+                let (remote, name) = (context.remote()?, identity.to_string());
+                let is_tenant = matches!(identity, Identity::Isp(_) | Identity::Client(_));
+                if is_tenant && remote.grants().await?.iter().all(|grant| grant.identity != name) {
+                    note(format!("{name} has no grant; check that the name is right"));
+                }
+                remote.revoke(name).await?;
                 (json!({ "revoked": identity.to_string() }), format!("revoked {identity}"))
             }
             Self::List => {
@@ -121,7 +135,16 @@ impl Command {
                     context.remote()?.grants().await?.into_iter().map(show).unzip();
                 (
                     json.into(),
-                    table(&["IDENTITY", "RESERVATIONS", "BANDWIDTH", "REVOKED", "PREFIXES"], rows),
+                    table(
+                        &[
+                            "IDENTITY",
+                            "MAX RESERVATIONS",
+                            "MAX BANDWIDTH",
+                            "VOID IF ISSUED BY",
+                            "PREFIXES",
+                        ],
+                        rows,
+                    ),
                 )
             }
         };

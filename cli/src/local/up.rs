@@ -118,15 +118,24 @@ impl Cluster {
             }
             // Ready means that all have caught up with where a leader was.
             let nodes = self.nodes().await;
-            goal = goal.or(nodes
-                .iter()
-                .flatten()
-                .find(|node| node.leader)
-                .map(|node| node.applied_index));
-            if goal.is_some()
-                && nodes.iter().all(|node| node.as_ref().map(|node| node.applied_index) >= goal)
+            let is_led_from_outside = |node: &&v1::Node| node.leader_id > Some(nodes.len() as u64);
+            let known = || nodes.iter().flatten();
+            if let Some(guide) =
+                known().find(|node| node.leader).or_else(|| known().find(is_led_from_outside))
             {
-                return Ok(());
+                let goal = Some(*goal.get_or_insert(guide.applied_index));
+                let is_member = |index: &usize| {
+                    guide.members.iter().any(|member| member.id == *index as u64 + 1)
+                };
+                let (members, removed): (Vec<_>, Vec<_>) = (0..nodes.len()).partition(is_member);
+                if members
+                    .iter()
+                    .all(|&index| nodes[index].as_ref().map(|node| node.applied_index) >= goal)
+                {
+                    let removed: Vec<_> =
+                        removed.into_iter().map(|index| self.controller(index)).collect();
+                    return stop(&removed).await.map(drop);
+                }
             }
             ensure!(
                 Instant::now() < deadline,

@@ -30,6 +30,13 @@ const CONTROLLER: u8 = 2;
 const ANCHOR: u8 = 4;
 const ISP: u8 = 8;
 const CLIENT: u8 = 16;
+const ROLES: [(u8, &str); 5] = [
+    (OPERATOR, "operators"),
+    (CONTROLLER, "controllers"),
+    (ANCHOR, "anchors"),
+    (ISP, "ISPs"),
+    (CLIENT, "clients"),
+];
 
 /// The roles that may make a call. What is not listed is open to none.
 fn roles_for(path: &str) -> u8 {
@@ -112,14 +119,15 @@ impl Caller {
         *request.headers_mut() = metadata.into_headers();
     }
 
-    /// Completes when its identity is revoked, which ends its streams.
+    /// Completes when its certificate is revoked or expires, which ends its streams.
     pub async fn revoked(&self, replica: &Replica) -> Status {
         let mut revocations = replica.revocations.subscribe();
         loop {
             if let Err(status) = check_standing(&self.bearer, replica) {
                 return status;
             }
-            _ = revocations.changed().await;
+            let validity = self.bearer.expires.since(Timestamp::now());
+            _ = tokio::time::timeout(validity, revocations.changed()).await;
         }
     }
 }
@@ -188,7 +196,11 @@ impl Gate {
         }
         let (identity, path) = (&bearer.identity, request.uri().path());
         if roles_for(path) & role_of(identity) == 0 {
-            return Err(Status::permission_denied(format!("{identity} may not call {path}")));
+            let roles = ROLES.iter().filter(|(role, _)| roles_for(path) & role != 0);
+            let roles = roles.map(|(_, name)| *name).collect::<Vec<_>>().join(", ");
+            return Err(Status::permission_denied(format!(
+                "{identity} may not call {path}; it is for: {roles}"
+            )));
         }
         let is_trusted = role_of(identity) & (OPERATOR | CONTROLLER) != 0;
         Ok(Caller {

@@ -22,7 +22,7 @@ pub(super) fn reservation(held: &Reservation, state: &State, anchors: &Anchors) 
     let offline = exchanges.iter().filter(|ixp| !anchors.is_synced(state, ixp));
     let last_legs = held.ended.iter().flat_map(|ended| &ended.legs);
     let reason = held.failure.as_ref().map(|failure| match &failure.refusal {
-        Some(refusal) => format!("{}, and {refusal}", failure.cause),
+        Some(refusal) => format!("{}; {refusal}", failure.cause),
         None => failure.cause.clone(),
     });
     v1::Reservation {

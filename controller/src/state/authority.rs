@@ -84,7 +84,7 @@ impl State {
             .map_or(DEFAULT_BANDWIDTH, Bandwidth::from_kbps);
         if reservations > most || bandwidth > widest {
             return Err(Rejection::Exhausted(format!(
-                "the quota of {identity} is {most} reservations and {widest} in all"
+                "the quota of {identity} is {most} reservations and {widest} in all; this would make {reservations} and {bandwidth}"
             )));
         }
         Ok(())

@@ -236,6 +236,27 @@ async fn revocation_ends_streams_and_old_certificates_but_not_new_ones() {
     site.ok(&format!("path list --profile {}", issue(&site, "client:acme")));
 }
 
+#[tokio::test]
+async fn expiry_ends_streams_and_keeps_a_controller_from_starting() {
+    let site = Site::cluster(TRIANGLE, "--nodes 1 --anchors 0");
+    let node = site.controller(true);
+    site.ok("pki issue controller:7 --ca lab/pki --out old.toml --lifetime 1s");
+    let mut watch = loop {
+        site.ok("pki issue client:brief --ca lab/pki --out brief.toml --lifetime 3s");
+        let mut paths = PathServiceClient::new(site.channel("brief.toml", &node));
+        if let Ok(watch) = paths.watch_paths(WatchPathsRequest::default()).await {
+            break watch.into_inner();
+        }
+    };
+    assert!(watch.message().await.unwrap_err().message().contains("expired"));
+    let start = "controller --id 7 --data old --credentials old.toml --listen 127.0.0.1:0";
+    assert!(site.fails(2, start).contains("expired"));
+    assert!(
+        site.fails(2, "pki issue client:other --ca lab/pki --out brief.toml")
+            .contains("client:brief")
+    );
+}
+
 #[test]
 fn a_controller_and_an_anchor_take_up_renewed_certificates_as_they_run() {
     let site = Site::cluster(TRIANGLE, "--nodes 1");

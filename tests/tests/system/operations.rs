@@ -48,6 +48,19 @@ fn a_node_joins_gets_its_vote_and_outlives_the_founder() {
 }
 
 #[test]
+fn a_local_cluster_comes_back_without_a_leader_that_was_removed() {
+    let site = Site::cluster(TRIANGLE, "--anchors 0");
+    let (id, leader) =
+        (site.ok(SMALL)["id"].clone(), site.controller(true)["id"].as_u64().unwrap());
+    assert!(site.fails(2, "node remove 9").contains("no node 9"));
+    site.ok(&format!("node remove {leader}"));
+    site.ok("cluster down --dir lab");
+    let status = site.ok("cluster up --dir lab");
+    assert!(status["controllers"][leader as usize - 1]["pid"].is_null(), "{status}");
+    assert_eq!(site.ok("path list")[0]["id"], id);
+}
+
+#[test]
 fn a_node_of_another_cluster_is_not_taken_over() {
     let site = Site::cluster(TRIANGLE, "--nodes 1 --anchors 0");
     let address = free_address();
@@ -168,7 +181,7 @@ fn a_controller_needs_tls_or_an_explicit_flag_and_knows_its_settings() {
     site.write("node.toml", "\u{feff}plaintext = true\r\nmax_move = 3\r\n");
     assert!(
         site.fails(2, "controller --config node.toml")
-            .contains("node.toml: unexpected argument '--max-move'")
+            .contains("node.toml: unknown key \"max_move\"")
     );
     site.write("bare.toml", "controllers = ['127.0.0.1:1']");
     let said: Value =

@@ -93,6 +93,27 @@ fn a_bad_shape_is_explained() {
 }
 
 #[test]
+fn a_file_however_damaged_is_read_or_blamed_by_name() {
+    const MARKS: &[u8] = b",;\t\"'\r\n .-e9\0\xff\xfe\xef\xbb\xbf\xc3";
+    let (mut rng, mut readable) = (fastrand::Rng::with_seed(1), 0);
+    for _ in 0..3000 {
+        let mut file = CLEAN.as_bytes().to_vec();
+        for _ in 0..rng.usize(1..5) {
+            let start = rng.usize(..=file.len());
+            let end = file.len().min(start + rng.usize(..4));
+            let noise: Vec<_> =
+                (0..rng.usize(..4)).map(|_| MARKS[rng.usize(..MARKS.len())]).collect();
+            file.splice(start..end, noise);
+        }
+        match pathlets(file) {
+            Ok(_) => readable += 1,
+            Err(error) => assert!(error.contains("pathlets.csv"), "{error}"),
+        }
+    }
+    assert!(readable > 0);
+}
+
+#[test]
 fn an_address_takes_the_fastest_rows_of_its_longest_prefix() {
     let access = "prefix,asn,ixp,latency_ms\n10.0.0.0/8,1,ams-ix,1\n2001:db8::/32,1,ams-ix,2
         10.1.0.0/16,1,zürich,3\n10.1.0.0/16,1,zürich,4\n";
