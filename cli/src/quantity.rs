@@ -1,7 +1,7 @@
 //! Quantities on the command line, and from the wire. Offers round to worse, demands to stricter.
 
 use cxp_topology::Rounding::{Down, Up};
-use cxp_topology::{BadValue, Bandwidth, Latency};
+use cxp_topology::{BadValue, Bandwidth, Latency, Timestamp};
 
 pub fn offered_bandwidth(text: &str) -> Result<Bandwidth, BadValue> {
     Bandwidth::parse(text, Down)
@@ -25,4 +25,19 @@ pub fn rate(kbps: u64) -> Bandwidth {
 
 pub fn delay(micros: u64) -> Latency {
     Latency::from_micros(micros.try_into().unwrap_or(u32::MAX))
+}
+
+/// A time, or `never`, which is the end of time.
+pub fn end_or_never(text: &str) -> Result<Timestamp, BadValue> {
+    if text == "never" { Ok(Timestamp::MAX) } else { text.parse() }
+}
+
+/// A new end as the fields `end_unix_us` and `endless`.
+pub fn new_end(end: Option<Timestamp>) -> (Option<i64>, bool) {
+    (end.filter(|end| *end < Timestamp::MAX).map(Timestamp::micros), end == Some(Timestamp::MAX))
+}
+
+/// In RFC 3339.
+pub fn time(unix_us: i64) -> String {
+    Timestamp::from_micros(unix_us).to_string()
 }

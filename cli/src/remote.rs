@@ -145,6 +145,33 @@ impl Remote {
         .await
     }
 
+    pub async fn announce_maintenance(
+        &self,
+        maintenance: v1::Maintenance,
+        dry_run: bool,
+    ) -> Result<v1::AnnounceMaintenanceResponse, Status> {
+        let message = v1::AnnounceMaintenanceRequest {
+            idempotency_key: new_key(),
+            maintenance: Some(maintenance),
+            dry_run,
+        };
+        call!(self, IspServiceClient::new, announce_maintenance, message)
+    }
+
+    pub async fn cancel_maintenance(&self, id: u64) -> Result<(), Status> {
+        let message = v1::CancelMaintenanceRequest { idempotency_key: new_key(), id };
+        call!(self, IspServiceClient::new, cancel_maintenance, message).map(drop)
+    }
+
+    pub async fn maintenance(&self) -> Result<Vec<v1::Maintenance>, Status> {
+        all_pages(async |page_token| {
+            let message = v1::ListMaintenanceRequest { page_token, page_size: 0 };
+            let page = call!(self, IspServiceClient::new, list_maintenance, message)?;
+            Ok((page.maintenance, page.next_page_token))
+        })
+        .await
+    }
+
     pub async fn advertise_access(
         &self,
         access: Vec<v1::Access>,

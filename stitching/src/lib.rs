@@ -5,13 +5,14 @@
 //! - `guide`: the least latency from every exchange to a destination, which all samplers steer by.
 //! - `sampler`: the four ways to draw paths, and the rule that selects one.
 //! - `disjoint`: several paths that cannot fail together.
-//! - `refusal`: why there is no path, and what would fit.
+//! - `refusal`: why there is no path, and what would fit. `earliest`: when it would.
 //! - [`reconfigure`]: moving booked paths, to make room or to use less.
 //! - [`offline`]: packing a whole set of demands. `program` holds the integer programs of both.
 //! - [`simulation`]: demands admitted in order.
 
 mod demand;
 mod disjoint;
+mod earliest;
 mod guide;
 mod network;
 mod occupancy;
@@ -26,6 +27,7 @@ mod view;
 
 pub use demand::{Avoid, Demand};
 pub use disjoint::{Shortfall, find_disjoint};
+pub use earliest::earliest_start;
 pub use network::Network;
 pub use path::Path;
 pub use refusal::Refusal;

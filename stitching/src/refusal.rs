@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use cxp_topology::{Bandwidth, Latency};
+use cxp_topology::{Bandwidth, Latency, Timestamp};
 
 use crate::guide::Guide;
 use crate::sampler::fewest_hops;
@@ -28,6 +28,8 @@ pub struct Refusal {
     pub fits_without_avoiding: bool,
     /// Where none of those helps: a bandwidth and a bound that would fit together.
     pub compromise: Option<(Bandwidth, Latency)>,
+    /// The first later start that would fit. Left to the caller, who has the clock.
+    pub earliest_start: Option<Timestamp>,
 }
 
 impl Refusal {
@@ -47,6 +49,7 @@ impl Refusal {
             bandwidth: demand.bandwidth,
             max_latency: demand.max_latency,
             on_the_way_back: false,
+            earliest_start: None,
             cause: None,
             is_restricted: demand.max_hops.is_some() || demand.avoid != Avoid::default(),
             fastest,
@@ -100,13 +103,20 @@ fn most_bandwidth(network: &Network, demand: &Demand) -> Option<Bandwidth> {
 
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { bandwidth, max_latency, .. } = self;
         if self.on_the_way_back {
             write!(f, "on the way back, ")?;
         }
-        if let Some(cause) = &self.cause {
-            return f.write_str(cause);
+        match &self.cause {
+            Some(cause) => f.write_str(cause)?,
+            None => self.write_alternatives(f)?,
         }
+        self.earliest_start.map_or(Ok(()), |start| write!(f, "; it would fit from {start}"))
+    }
+}
+
+impl Refusal {
+    fn write_alternatives(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { bandwidth, max_latency, .. } = self;
         let path = if self.is_restricted { "allowed path" } else { "path" };
         match self.fastest {
             Some(fastest) => write!(

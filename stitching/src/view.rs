@@ -1,6 +1,6 @@
 //! The network as one demand may use it.
 
-use cxp_topology::{Asn, Gate, PathletKey};
+use cxp_topology::{Asn, Gate, PathletKey, Timestamp};
 
 use crate::network::{Lane, Matrix, Micros, UNREACHABLE};
 use crate::{Demand, Network, Path};
@@ -16,6 +16,8 @@ pub(crate) struct View<'a> {
     pub closed: Vec<(usize, usize)>,
     /// ISPs that may give access but not transit.
     pub barred_carriers: Vec<Asn>,
+    /// Also counts the pathlets that would have room if the window started later, but before this.
+    pub patience: Option<Timestamp>,
 }
 
 pub(crate) fn micros(gate: &Gate) -> Micros {
@@ -31,6 +33,7 @@ impl<'a> View<'a> {
             removed: Vec::new(),
             closed: Vec::new(),
             barred_carriers: Vec::new(),
+            patience: None,
         }
     }
 
@@ -88,7 +91,14 @@ impl<'a> View<'a> {
                 && !self.barred_carriers.contains(&lane.asn)
                 && !avoid.pathlets.contains(&lane.key)
                 && self.removed.binary_search(&lane.key).is_err()
-                && self.network.free(lane.key, window) >= bandwidth
+                && (self.network.free(lane.key, window) >= bandwidth
+                    || self.frees_in_time(lane.key))
+        })
+    }
+
+    fn frees_in_time(&self, key: PathletKey) -> bool {
+        self.patience.is_some_and(|limit| {
+            self.network.next_fit(key, self.demand).is_some_and(|start| start < limit)
         })
     }
 

@@ -5,7 +5,9 @@ use std::num::{NonZeroU16, NonZeroU32};
 use std::str::FromStr;
 
 use crate::invalid::quoted;
-use crate::{Asn, BadValue, Bandwidth, Invalid, IxpId, Latency, Money, PathletId, RiskGroup};
+use crate::{
+    Asn, BadValue, Bandwidth, Invalid, IxpId, Latency, Money, PathletId, RiskGroup, Window,
+};
 
 const MAX_NAME_BYTES: usize = 256;
 const MAX_RISK_GROUPS: usize = 64;
@@ -123,6 +125,8 @@ pub struct Pathlet {
     /// Per reserved Mbit/s and month.
     pub price: Money,
     pub risk_groups: Box<[RiskGroup]>,
+    /// When it is on offer. A reservation must lie wholly inside.
+    pub window: Window,
 }
 
 impl Pathlet {
@@ -135,8 +139,20 @@ impl Pathlet {
         latency: Latency,
     ) -> Self {
         let (price, risk_groups) = Default::default();
-        let (from_handoff, to_handoff) = (None, None);
-        Self { id, asn, from, to, bandwidth, latency, from_handoff, to_handoff, price, risk_groups }
+        let (from_handoff, to_handoff, window) = (None, None, Window::ALWAYS);
+        Self {
+            id,
+            asn,
+            from,
+            to,
+            bandwidth,
+            latency,
+            from_handoff,
+            to_handoff,
+            price,
+            risk_groups,
+            window,
+        }
     }
 
     pub fn validate(&self) -> Result<(), Invalid> {

@@ -83,7 +83,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, BadValue> {
 }
 
 /// A span of time that includes its start but not its end, so back-to-back windows do not overlap.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Window {
     pub start: Timestamp,
     pub end: Timestamp,
@@ -110,6 +110,21 @@ impl Window {
             (self.start != Timestamp::MIN).then_some(self.start),
             (self.end != Timestamp::MAX).then_some(self.end),
         )
+    }
+
+    pub fn covers(self, other: Self) -> bool {
+        self.start <= other.start && other.end <= self.end
+    }
+
+    /// The same from `now` on, written with no start once it has begun.
+    pub fn as_of(self, now: Timestamp) -> Self {
+        if self.start <= now { Self { start: Timestamp::MIN, ..self } } else { self }
+    }
+
+    /// A window of the same length with another start. This one must have a start.
+    pub fn moved_to(self, start: Timestamp) -> Self {
+        let end = self.bounds().1.map_or(Timestamp::MAX, |end| start + end.since(self.start));
+        Self { start, end }
     }
 
     pub fn overlaps(self, other: Self) -> bool {

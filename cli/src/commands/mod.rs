@@ -10,6 +10,7 @@ mod demo;
 mod events;
 mod exchange;
 mod lab;
+mod maintenance;
 mod node;
 mod offer;
 mod path;
@@ -49,6 +50,9 @@ pub enum Command {
     /// Say which exchanges a prefix reaches
     #[command(subcommand)]
     Access(access::Command),
+    /// Announce outages, so that paths move beforehand
+    #[command(subcommand)]
+    Maintenance(maintenance::Command),
     /// Add exchanges, and look into their switches
     #[command(subcommand)]
     Exchange(exchange::Command),
@@ -119,6 +123,7 @@ impl Command {
             Self::Path(command) => command.run(context).await,
             Self::Pathlet(command) => command.run(context).await,
             Self::Access(command) => command.run(context).await,
+            Self::Maintenance(command) => command.run(context).await,
             Self::Exchange(command) => command.run(context).await,
             Self::Replay(replay) => replay.run(context).await,
             Self::Simulate(simulate) => simulate.run(context),

@@ -6,13 +6,18 @@ use cxp_proto::v1::list_pathlets_response::Entry;
 use cxp_proto::v1::update_pathlet_request::RiskGroups;
 use cxp_proto::v1::{ListPathletsRequest, UpdatePathletRequest};
 use cxp_topology::scenario::{PATHLETS, read_pathlets};
-use cxp_topology::{Asn, Bandwidth, Handoff, IxpId, Latency, Money, Pathlet, PathletId, RiskGroup};
+use cxp_topology::{
+    Asn, Bandwidth, Handoff, IxpId, Latency, Money, Pathlet, PathletId, RiskGroup, Timestamp,
+    Window,
+};
 use serde_json::{Value, json};
 
 use super::Context;
 use super::offer::{handoff, show_impact, show_stored, to_wire};
 use crate::output::table;
-use crate::quantity::{delay, offered_bandwidth, offered_latency, rate};
+use crate::quantity::{
+    delay, end_or_never, new_end, offered_bandwidth, offered_latency, rate, time,
+};
 use crate::remote::blame_line;
 
 #[derive(clap::Subcommand)]
@@ -94,6 +99,12 @@ pub struct Terms {
     /// Ducts, cables or routers that it shares with other pathlets
     #[arg(long, value_name = "GROUP,...", value_delimiter = ',', num_args = 0..=1)]
     risk_groups: Option<Vec<RiskGroup>>,
+    /// When the offer begins, in RFC 3339 [default: now]
+    #[arg(long, value_name = "TIME")]
+    start: Option<Timestamp>,
+    /// When it ends [default: never]
+    #[arg(long, value_name = "TIME", value_parser = end_or_never)]
+    end: Option<Timestamp>,
 }
 
 impl Command {
@@ -144,6 +155,10 @@ impl Terms {
             from_handoff: self.from_handoff,
             to_handoff: self.to_handoff,
             price: self.price.unwrap_or_default(),
+            window: Window {
+                start: self.start.unwrap_or(Timestamp::MIN),
+                end: self.end.unwrap_or(Timestamp::MAX),
+            },
             risk_groups: self.risk_groups.unwrap_or_default().into(),
             ..Pathlet::new(id, asn, (from, to), bandwidth, latency)
         }
@@ -151,8 +166,12 @@ impl Terms {
 
     fn as_change_to(&self, id: &PathletId) -> UpdatePathletRequest {
         let names = |groups: &Vec<RiskGroup>| groups.iter().map(ToString::to_string).collect();
+        let (end_unix_us, endless) = new_end(self.end);
         UpdatePathletRequest {
             id: id.to_string(),
+            start_unix_us: self.start.map(Timestamp::micros),
+            end_unix_us,
+            endless,
             bandwidth_kbps: self.bandwidth.map(Bandwidth::kbps),
             latency_us: self.latency.map(|latency| latency.micros().into()),
             from_handoff: self.from_handoff.map(Into::into),
@@ -189,6 +208,8 @@ fn json(entry: &Entry) -> Value {
         "to_handoff": handoff(pathlet.to_handoff),
         "price_per_mbps": pathlet.tariff.unwrap_or_default().micros_per_mbps as f64 / 1e6,
         "risk_groups": pathlet.risk_groups,
+        "start": pathlet.start_unix_us.map(time),
+        "end": pathlet.end_unix_us.map(time),
         "down": entry.down,
         "slow_latency_ms": entry.slow_latency_us.map(|micros| delay(micros).ms()),
     })

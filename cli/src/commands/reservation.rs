@@ -94,6 +94,7 @@ pub fn refusal_json(refusal: &Refusal) -> Value {
         "widest_bandwidth_mbps": refusal.widest_bandwidth_kbps.map(|kbps| rate(kbps).mbps()),
         "fewest_hops": refusal.fewest_hops,
         "fits_without_avoiding": refusal.fits_without_avoiding,
+        "earliest_start": refusal.earliest_start_unix_us.map(crate::quantity::time),
     })
 }
 

@@ -49,7 +49,13 @@ fn roles_for(path: &str) -> u8 {
         )
         | (
             "cxp.v1.IspService",
-            "AdvertiseAccess" | "WithdrawAccess" | "ListAccess" | "ListCompliance",
+            "AdvertiseAccess"
+            | "WithdrawAccess"
+            | "ListAccess"
+            | "ListCompliance"
+            | "AnnounceMaintenance"
+            | "CancelMaintenance"
+            | "ListMaintenance",
         ) => OPERATOR | ISP,
         (
             "cxp.v1.PathService",

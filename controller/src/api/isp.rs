@@ -10,10 +10,12 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::gate::Caller;
 use super::{Api, page, page_token, ticket};
-use crate::leader::Task;
+use crate::leader::{Answer, Task};
 use crate::state::{Fault, Serial, tenant};
 use crate::stored::command::Kind;
 use crate::stored::{AddPathlets, PutAccess, SetHealth, Ticket};
+
+const MOST_STUCK_NAMED: usize = 10_000;
 
 /// Whether the caller may see what this ISP offers.
 fn is_visible() -> impl Fn(u32) -> bool {
@@ -152,6 +154,66 @@ impl IspService for Api {
     ) -> Result<Response<Impact>, Status> {
         let call = call.into_inner();
         self.disturb(ticket(&call.idempotency_key, &call)?, Kind::WithdrawAccess(call)).await
+    }
+
+    async fn announce_maintenance(
+        &self,
+        call: Request<v1::AnnounceMaintenanceRequest>,
+    ) -> Result<Response<v1::AnnounceMaintenanceResponse>, Status> {
+        let (call, leader) = (call.into_inner(), self.leading()?);
+        let ticket = ticket(&call.idempotency_key, &call)?;
+        let wire = required(call.maintenance, "maintenance").map_err(invalid_argument)?;
+        let work = self.state().await.check_maintenance(
+            &wire,
+            Some(Caller::current().identity()),
+            Timestamp::now(),
+        )?;
+        let Answer::Done(rehearsal) =
+            leader.submit(None, None, Task::Rehearse(work.into())).await?
+        else {
+            return Err(Status::internal("a rehearsal was refused"));
+        };
+        let mut id = 0;
+        if !call.dry_run {
+            id = self.write(ticket, Kind::AnnounceMaintenance(wire)).await?.maintenance;
+            leader.submit(None, None, Task::Settle).await?;
+        }
+        let state = self.state().await;
+        let stuck =
+            rehearsal.serials.iter().filter_map(|&serial| state.reservation(Serial(serial)));
+        Ok(Response::new(v1::AnnounceMaintenanceResponse {
+            id,
+            movable: rehearsal.changed,
+            stuck: rehearsal.serials.len() as u64,
+            stuck_ids: stuck.take(MOST_STUCK_NAMED).map(|held| held.id.to_string()).collect(),
+        }))
+    }
+
+    async fn cancel_maintenance(
+        &self,
+        call: Request<v1::CancelMaintenanceRequest>,
+    ) -> Result<Response<v1::CancelMaintenanceResponse>, Status> {
+        let call = call.into_inner();
+        self.write(ticket(&call.idempotency_key, &call)?, Kind::CancelMaintenance(call.id)).await?;
+        Ok(Response::new(v1::CancelMaintenanceResponse {}))
+    }
+
+    async fn list_maintenance(
+        &self,
+        call: Request<v1::ListMaintenanceRequest>,
+    ) -> Result<Response<v1::ListMaintenanceResponse>, Status> {
+        let (call, caller) = (call.into_inner(), Caller::current());
+        let first = page_token::<u64>(&call.page_token)?.map_or(0, |last| last.saturating_add(1));
+        self.confirmed().await?;
+        let state = self.state().await;
+        let own = state
+            .maintenance_from(first)
+            .filter(|work| work.is_visible_to(Some(caller.identity())));
+        let (maintenance, next_page_token) = page(
+            own.map(|work| (work.announced.id.to_string(), work.announced.clone())),
+            call.page_size,
+        );
+        Ok(Response::new(v1::ListMaintenanceResponse { maintenance, next_page_token }))
     }
 
     async fn list_compliance(

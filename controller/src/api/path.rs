@@ -84,6 +84,8 @@ impl PathService for Api {
             id: reservation_id(&call.id)?.into(),
             bandwidth_kbps: call.bandwidth_kbps,
             max_latency_us: call.max_latency_us,
+            end_unix_us: call.end_unix_us,
+            endless: call.endless,
             ..Reroute::default()
         };
         self.admit(ticket(&call.idempotency_key, &call)?, Task::Modify(change)).await

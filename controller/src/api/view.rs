@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use cxp_proto::v1::{self, ReservationState};
 use cxp_stitching::Refusal;
-use cxp_topology::{Bandwidth, IxpId, Label};
+use cxp_topology::{Bandwidth, IxpId, Label, Timestamp};
 
 use crate::leader::{Anchors, Leader};
 use crate::state::{Direction, Leg, Reservation, Side, Stage, State, directions, slots};
@@ -119,5 +119,6 @@ pub(super) fn refusal(refusal: &Refusal) -> v1::Refusal {
         widest_bandwidth_kbps: refusal.widest.map(Bandwidth::kbps),
         fewest_hops: refusal.fewest_hops,
         fits_without_avoiding: refusal.fits_without_avoiding,
+        earliest_start_unix_us: refusal.earliest_start.map(Timestamp::micros),
     }
 }

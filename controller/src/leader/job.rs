@@ -6,7 +6,7 @@ use cxp_topology::PathRequest;
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
-use crate::state::{Rejection, State};
+use crate::state::{Maintenance, Rejection, State};
 use crate::stored::command::Kind;
 use crate::stored::{Receipt, Reroute, Ticket};
 
@@ -17,6 +17,8 @@ pub enum Task {
     Admit(Box<PathRequest>),
     /// New terms, for which the placements are yet to be chosen.
     Modify(Reroute),
+    /// Finds who could make way for this maintenance, and changes nothing.
+    Rehearse(Box<Maintenance>),
     /// Changes nothing, and is answered after every displaced reservation has had a repair.
     Settle,
 }
@@ -54,7 +56,7 @@ impl Job {
             Task::Modify(change) => state
                 .find_for(self.actor.as_ref(), Uuid::from_slice(&change.id).unwrap_or_default())
                 .map(drop),
-            Task::Write(_) | Task::Settle => Ok(()),
+            Task::Write(_) | Task::Rehearse(_) | Task::Settle => Ok(()),
         }
     }
 }

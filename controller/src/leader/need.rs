@@ -1,13 +1,9 @@
 //! The paths that one direction of a reservation lacks, and how they are chosen.
 
 use cxp_stitching::{Demand, Network, Path, Refusal, Sampler, Shortfall, find_disjoint};
-use cxp_topology::{
-    Bandwidth, Diversity, Gate, Invalid, PathRequest, PathletKey, Protection, Window,
-};
+use cxp_topology::{Diversity, Gate, Invalid, PathRequest, Protection, Timestamp};
 
-use crate::state::{Direction, Reservation, Slot, State, slots};
-
-pub(super) type Booking = (PathletKey, Bandwidth, Window);
+use crate::state::{Booking, Direction, Reservation, Slot, State, crediting, slots};
 
 pub(super) struct Opening {
     pub slot: Slot,
@@ -20,7 +16,10 @@ pub(super) struct Opening {
 pub(super) struct Need {
     pub direction: Direction,
     pub demand: Demand,
-    /// The demand before switches that cannot serve it were left out, and why they were.
+    /// For one that has had a path: the demand without the maintenance that is still to come. A path
+    /// until then is better than none.
+    pub fallback: Option<Demand>,
+    /// The demand before maintenance and switches that cannot serve it were left out, and why they were.
     unrestricted: Demand,
     restrictions: Vec<String>,
     openings: Vec<Opening>,
@@ -32,14 +31,6 @@ pub(super) struct Need {
     diversity: Diversity,
     /// A repair takes as many legs as it can get.
     is_repair: bool,
-}
-
-/// Runs `work` as if these bookings were not there.
-fn crediting<T>(network: &mut Network, held: &[Booking], work: impl FnOnce(&Network) -> T) -> T {
-    held.iter().for_each(|&(key, bandwidth, window)| network.release(&[key], bandwidth, window));
-    let result = work(network);
-    held.iter().for_each(|&(key, bandwidth, window)| network.book(&[key], bandwidth, window));
-    result
 }
 
 impl Need {
@@ -54,6 +45,10 @@ impl Need {
         let unrestricted = state.bare_demand(request, direction)?;
         let (mut demand, mut openings, mut kept) = (unrestricted.clone(), Vec::new(), Vec::new());
         let restrictions = state.restrict(&mut demand, request);
+        let mut fallback = held.filter(|held| held.next_leg > 0).map(|_| demand.clone());
+        fallback.iter_mut().for_each(|lenient| state.avoid_maintenance(lenient, state.now().time));
+        state.avoid_maintenance(&mut demand, Timestamp::MAX);
+        let fallback = fallback.filter(|lenient| *lenient != demand);
         for slot in slots(request).filter(|slot| slot.direction == direction) {
             let target = held.and_then(|held| held.target(slot));
             let present = target.and_then(|leg| state.path_of(&leg.route, &unrestricted));
@@ -64,8 +59,8 @@ impl Need {
                 kept.push(present.ok_or_else(elsewhere)?);
             } else {
                 let holdings = held.into_iter().flat_map(|held| held.holdings(slot));
-                let held = holdings.filter_map(|(id, rate)| {
-                    Some((state.topology().pathlet_key(id)?, rate, request.window))
+                let held = holdings.filter_map(|((id, window), rate)| {
+                    Some((state.topology().pathlet_key(id)?, rate, window))
                 });
                 openings.push(Opening { slot, held: held.collect(), present });
             }
@@ -77,6 +72,7 @@ impl Need {
         Ok(Self {
             direction,
             demand,
+            fallback,
             unrestricted,
             restrictions,
             openings,
@@ -94,10 +90,21 @@ impl Need {
         network: &mut Network,
         sampler: &mut Sampler,
     ) -> Option<Vec<(&Opening, Path)>> {
+        std::iter::once(&self.demand)
+            .chain(&self.fallback)
+            .find_map(|demand| self.choose_for(demand, network, sampler))
+    }
+
+    fn choose_for(
+        &self,
+        demand: &Demand,
+        network: &mut Network,
+        sampler: &mut Sampler,
+    ) -> Option<Vec<(&Opening, Path)>> {
         let (mut chosen, mut open) = (Vec::new(), Vec::new());
         for opening in &self.openings {
             let suits = |path: &Path| {
-                crediting(network, &opening.held, |network| path.suits(network, &self.demand))
+                crediting(network, &opening.held, |network| path.suits(network, demand))
             };
             match opening.present.clone().filter(suits) {
                 Some(path) => chosen.push((opening, path)),
@@ -111,7 +118,7 @@ impl Need {
         let enough = (self.protection.legs_needed() as usize).saturating_sub(kept.len()).max(1);
         let mut counts = (if self.is_repair { enough } else { open.len() }..=open.len()).rev();
         let paths = crediting(network, credit, |network| {
-            counts.find_map(|count| self.find(network, sampler, count, &kept))
+            counts.find_map(|count| self.find(demand, network, sampler, count, &kept))
         })?;
         chosen.extend(open.into_iter().zip(paths));
         Some(chosen)
@@ -119,6 +126,7 @@ impl Need {
 
     fn find(
         &self,
+        demand: &Demand,
         network: &Network,
         sampler: &mut Sampler,
         count: usize,
@@ -129,22 +137,31 @@ impl Need {
             Protection::None => sampler.find(network, demand).map(|path| vec![path]),
             _ => find_disjoint(network, demand, count, kept, self.diversity).ok(),
         };
-        let same_ingress =
-            self.ingress.filter(|_| self.demand.sources.len() > 1 && kept.is_empty());
+        let same_ingress = self.ingress.filter(|_| demand.sources.len() > 1 && kept.is_empty());
         same_ingress
-            .and_then(|gate| find(&Demand { sources: vec![gate], ..self.demand.clone() }))
-            .or_else(|| find(&self.demand))
+            .and_then(|gate| find(&Demand { sources: vec![gate], ..demand.clone() }))
+            .or_else(|| find(demand))
     }
 
     /// Why [`Self::choose`] found nothing.
-    pub fn explain(&self, network: &mut Network) -> Refusal {
+    pub fn explain(&self, request: &PathRequest, state: &State, network: &mut Network) -> Refusal {
         let credit = if let [only] = &self.openings[..] { &only.held[..] } else { &[] };
         let refusal = crediting(network, credit, |network| {
-            let any_path = |demand| Sampler::default().find(network, demand).is_some();
-            match (any_path(&self.unrestricted), any_path(&self.demand)) {
-                (false, _) => Refusal::of(network, &self.unrestricted),
-                (_, false) => Refusal::because(self.restrictions.join("; ")),
-                (_, true) => self.explain_shortfall(network),
+            let any_path = |demand| Sampler::default().find(network, demand);
+            match (
+                any_path(&self.unrestricted),
+                any_path(self.fallback.as_ref().unwrap_or(&self.demand)),
+            ) {
+                (None, _) => Refusal::of(network, &self.unrestricted),
+                (Some(barred), None) => {
+                    let route = state.route_of(&barred, request, self.direction);
+                    let closures =
+                        state.maintenance_on(&route, request).map(ToString::to_string).take(1);
+                    Refusal::because(
+                        closures.chain(self.restrictions.clone()).collect::<Vec<_>>().join("; "),
+                    )
+                }
+                (_, Some(_)) => self.explain_shortfall(network),
             }
         });
         if self.direction == Direction::Reverse { refusal.on_the_way_back() } else { refusal }

@@ -1,6 +1,6 @@
-//! The commands that nobody asks for: repairs, and confirmations of what the anchors have done.
+//! The commands that nobody asks for: repairs, moves ahead of maintenance, and confirmations of what the anchors have done.
 //!
-//! Both follow from comparing states, not from events, so a new leader misses nothing.
+//! All follow from comparing states, not from events, so a new leader misses nothing.
 
 use std::collections::BTreeSet;
 
@@ -20,6 +20,8 @@ pub(super) struct Upkeep {
     acknowledged: BTreeSet<Serial>,
     /// The next failed or waiting reservation to try in the pass under way.
     retry_from: Option<(Queue, Serial)>,
+    /// The same for those in the way of maintenance.
+    evacuate_from: Option<Serial>,
     /// The state's count of windfalls when the last pass began.
     windfalls: Option<u64>,
 }
@@ -29,8 +31,14 @@ impl Upkeep {
         let queued = |queue| state.index().queues.under(queue).next().is_some();
         !self.acknowledged.is_empty()
             || queued(Queue::Displaced)
-            || ((queued(Queue::Failed) || queued(Queue::Waiting))
-                && (self.retry_from.is_some() || self.windfalls != Some(state.windfalls())))
+            || ((queued(Queue::Failed)
+                || queued(Queue::Waiting)
+                || state.threatened_from(Serial::MIN).next().is_some())
+                && (self.is_in_a_pass() || self.windfalls != Some(state.windfalls())))
+    }
+
+    fn is_in_a_pass(&self) -> bool {
+        self.retry_from.is_some() || self.evacuate_from.is_some()
     }
 
     /// A repair went stale, so whatever failed deserves another try.
@@ -61,7 +69,8 @@ impl Upkeep {
     pub fn repairs(&mut self, draft: &mut Draft<'_>) -> Vec<Kind> {
         let (queues, windfalls) = (&draft.state().index().queues, Some(draft.state().windfalls()));
         let mut due: Vec<_> = queues.under(Queue::Displaced).take(MOST_REPAIRS).collect();
-        if self.retry_from.is_none() && self.windfalls != windfalls {
+        if !self.is_in_a_pass() && self.windfalls != windfalls {
+            self.evacuate_from = Some(Serial::MIN);
             (self.retry_from, self.windfalls) = (Some((Queue::Failed, Serial::MIN)), windfalls);
         }
         if let Some(first) = self.retry_from {
@@ -69,6 +78,15 @@ impl Upkeep {
             due.extend(failed.by_ref().take(MOST_REPAIRS).map(|(_, serial)| serial));
             self.retry_from = failed.next();
         }
-        due.into_iter().filter_map(|serial| draft.repair(serial)).collect()
+        let mut commands: Vec<_> =
+            due.into_iter().filter_map(|serial| draft.repair(serial)).collect();
+        if let Some(first) = self.evacuate_from {
+            let due: Vec<_> = draft.state().threatened_from(first).take(MOST_REPAIRS + 1).collect();
+            self.evacuate_from = due.get(MOST_REPAIRS).copied();
+            commands.extend(
+                due.into_iter().take(MOST_REPAIRS).filter_map(|serial| draft.evacuate(serial)),
+            );
+        }
+        commands
     }
 }

@@ -71,6 +71,9 @@ impl State {
             if self.real_latency(&leg.route) > request.max_latency {
                 report("is on a pathlet that is down or too slow".into());
             }
+            if self.maintenance_on(&leg.route, request).any(|work| work.has_begun(self.now.time)) {
+                report("is in the way of maintenance that has begun".into());
+            }
             if leg.broken || leg.bandwidth != request.bandwidth_per_leg() {
                 report(format!("does not hold its {}", request.bandwidth));
             }

@@ -145,6 +145,8 @@ impl State {
             }
             Kind::Reroute(reroute) => owns_reservation(&reroute.id),
             Kind::Release(id) => owns_reservation(id),
+            // These check for themselves.
+            Kind::AnnounceMaintenance(_) | Kind::CancelMaintenance(_) => Ok(()),
             Kind::RegisterAnchor(hello) if matches!(actor, Some(Identity::Anchor(ixp)) if ixp.as_str() == hello.ixp) => {
                 Ok(())
             }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cxp_proto::Identity;
-use cxp_proto::convert::{Field, required};
+use cxp_proto::convert::{Field, changed_end, required, window};
 use cxp_topology::{BadValue, Bandwidth, Invalid, IxpId, Label, Latency, PathRequest, Timestamp};
 use uuid::Uuid;
 
@@ -32,14 +32,23 @@ fn uuid(bytes: &[u8]) -> Result<Uuid, Invalid> {
 
 impl Reroute {
     /// The request with this command's changes of terms.
-    pub fn amend(&self, mut request: PathRequest) -> Result<PathRequest, Invalid> {
+    fn amend(&self, mut request: PathRequest) -> Result<PathRequest, Invalid> {
         if let Some(kbps) = self.bandwidth_kbps {
             request.bandwidth = Bandwidth::checked(kbps).field("bandwidth_kbps")?;
         }
         if let Some(micros) = self.max_latency_us {
             request.max_latency = Latency::checked(micros).field("max_latency_us")?;
         }
+        let (start, end) = request.window.bounds();
+        let end = changed_end(end.map(Timestamp::micros), self.end_unix_us, self.endless)?;
+        request.window = window(start.map(Timestamp::micros), end)?;
         request.validate().map(|()| request)
+    }
+
+    pub fn changes_terms(&self) -> bool {
+        self.bandwidth_kbps.or(self.max_latency_us).is_some()
+            || self.end_unix_us.is_some()
+            || self.endless
     }
 }
 
@@ -58,8 +67,30 @@ impl State {
     /// Checks all that a new request needs besides a path.
     pub fn check_request(&self, request: &PathRequest, now: Timestamp) -> Result<(), Rejection> {
         self.check_sense(request, now)?;
+        self.check_claims(request, self.next_serial)
+    }
+
+    /// A reservation's request after a change, checked for all but a path.
+    pub fn amended(
+        &self,
+        held: &Reservation,
+        change: &Reroute,
+        now: Timestamp,
+    ) -> Result<PathRequest, Rejection> {
+        let request = change.amend(held.request.clone())?;
+        let end = request.window.end;
+        if end != held.request.window.end {
+            if end <= now {
+                return Err(Invalid::new("end_unix_us", format!("{end} is in the past")).into());
+            }
+            self.check_claims(&request, held.serial)?;
+        }
+        Ok(request)
+    }
+
+    fn check_claims(&self, request: &PathRequest, claimant: Serial) -> Result<(), Rejection> {
         for claim in Claim::of(request) {
-            if let Some(rival) = self.index.claims.rival(&claim, self.next_serial) {
+            if let Some(rival) = self.index.claims.rival(&claim, claimant) {
                 let (flow, rival) = (claim.flow, self.reservations[&rival].id);
                 let problem = format!("{flow} overlaps the flow of reservation {rival}");
                 return Err(Rejection::Taken(Invalid::new("flow", problem)));
@@ -100,8 +131,9 @@ impl State {
         {
             return Err(Rejection::Stale("it is pinned, or already moving".into()));
         }
-        let request = reroute.amend(reservation.request.clone())?;
-        let amended = std::mem::replace(&mut reservation.request, request) != reservation.request;
+        let request = self.amended(&reservation, reroute, self.now.time)?;
+        let amended = request != reservation.request;
+        reservation.amend(request);
         self.place_all(reservation, &reroute.placements, amended)
     }
 
@@ -169,6 +201,12 @@ impl State {
         }
         if self.real_latency(&route) > reservation.request.max_latency {
             return Err(Rejection::Stale("a pathlet is down or too slow".into()));
+        }
+        if let Some(work) = self
+            .maintenance_on(&route, &reservation.request)
+            .find(|work| work.has_begun(self.now.time))
+        {
+            return Err(Rejection::Stale(work.to_string()));
         }
         if reservation.target(slot).is_some_and(|leg| leg.route.placement(slot) == *placement) {
             reservation.resize(slot, self.now);

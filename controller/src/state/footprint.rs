@@ -6,11 +6,26 @@
 use std::collections::BTreeMap;
 
 use cxp_proto::Identity;
+use cxp_stitching::Network;
 use cxp_topology::{Bandwidth, IxpId, IxpKey, Label, PathletKey, Timestamp, Topology, Window};
 
 use super::authority::tenant;
 use super::claims::Claim;
 use super::reservation::{Reservation, slots};
+
+pub type Booking = (PathletKey, Bandwidth, Window);
+
+/// Runs `work` as if these bookings were not there.
+pub fn crediting<T>(
+    network: &mut Network,
+    held: &[Booking],
+    work: impl FnOnce(&Network) -> T,
+) -> T {
+    held.iter().for_each(|&(key, bandwidth, window)| network.release(&[key], bandwidth, window));
+    let result = work(network);
+    held.iter().for_each(|&(key, bandwidth, window)| network.book(&[key], bandwidth, window));
+    result
+}
 
 /// What the leader or the clock owes a reservation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,7 +40,7 @@ pub enum Queue {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Footprint {
-    pub bookings: Vec<(PathletKey, Bandwidth, Window)>,
+    pub bookings: Vec<Booking>,
     pub claims: Vec<Claim>,
     /// What it takes of its owner's quota.
     pub usage: Option<(Identity, Bandwidth)>,
@@ -48,9 +63,10 @@ impl Footprint {
         }
         let key = |id: &IxpId| topology.exchange_key(id).ok();
         let mut booked = BTreeMap::<_, Bandwidth>::new();
-        for (id, bandwidth) in slots(request).flat_map(|slot| reservation.holdings(slot)) {
+        for ((id, window), bandwidth) in slots(request).flat_map(|slot| reservation.holdings(slot))
+        {
             if let Some(pathlet) = topology.pathlet_key(id) {
-                let total = booked.entry(pathlet).or_default();
+                let total = booked.entry((pathlet, window)).or_default();
                 *total = *total + bandwidth;
             }
         }
@@ -62,7 +78,7 @@ impl Footprint {
         exchanges.sort_unstable();
         exchanges.dedup();
         Self {
-            bookings: booked.into_iter().map(|(key, rate)| (key, rate, request.window)).collect(),
+            bookings: booked.into_iter().map(|((key, window), rate)| (key, rate, window)).collect(),
             usage: tenant(reservation.owner.as_ref())
                 .filter(|_| ended.is_none())
                 .map(|owner| (owner.clone(), request.bandwidth)),

@@ -54,9 +54,17 @@ impl State {
             Some(Kind::Reject(reject)) => ("rules_rejected", reject.ixp.clone()),
             Some(Kind::SetGrant(grant)) => ("set_grant", grant.identity.clone()),
             Some(Kind::Revoke(identity)) => ("revoke", identity.clone()),
+            Some(Kind::AnnounceMaintenance(_)) => {
+                let work = self.maintenance.get(&receipt.maintenance).map(ToString::to_string);
+                (
+                    "announce_maintenance",
+                    format!("{}: {}", receipt.maintenance, work.unwrap_or_default()),
+                )
+            }
+            Some(Kind::CancelMaintenance(id)) => ("cancel_maintenance", id.to_string()),
             Some(Kind::Note(note)) => (note.action.as_str(), note.subject.clone()),
             Some(Kind::Admit(admit)) => ("request_path", routed(&admit.id, &admit.placements)),
-            Some(Kind::Reroute(it)) if it.bandwidth_kbps.or(it.max_latency_us).is_some() => {
+            Some(Kind::Reroute(it)) if it.changes_terms() => {
                 ("modify_path", routed(&it.id, &it.placements))
             }
             Some(Kind::Reroute(it)) => ("move_path", routed(&it.id, &it.placements)),

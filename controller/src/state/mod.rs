@@ -7,6 +7,7 @@
 //! - `offers`, `bookings`: the commands of ISPs and of clients. `placement` checks a chosen path.
 //! - `footprint`, `index`, `claims`: what reservations hold, and who holds what.
 //! - `health`: the faults that anchors have found.
+//! - `maintenance`: the outages that have been announced.
 //! - `authority`, `history`: what each identity may do, and what each has done.
 //! - `receipts`: recognising a repeated write.
 //! - `rules`: what each switch should hold.
@@ -22,6 +23,7 @@ mod health;
 mod history;
 mod index;
 mod leg;
+mod maintenance;
 mod offers;
 mod placement;
 mod receipts;
@@ -31,7 +33,7 @@ mod reservation;
 mod rules;
 mod snapshot;
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 
 use cxp_proto::Identity;
@@ -44,10 +46,11 @@ use uuid::Uuid;
 use self::authority::Rights;
 pub use self::authority::{Actor, tenant};
 use self::footprint::Footprint;
-pub use self::footprint::Queue;
+pub use self::footprint::{Booking, Queue, crediting};
 pub use self::health::Fault;
 use self::index::Index;
 pub use self::leg::{Direction, Leg, Moment, Route, Slot, Stage};
+pub use self::maintenance::Maintenance;
 use self::receipts::Receipts;
 pub use self::rejection::Rejection;
 pub use self::reservation::{Reservation, Serial, Side, directions, slots};
@@ -86,11 +89,17 @@ pub struct State {
     receipts: Receipts,
     rights: BTreeMap<Identity, Rights>,
     events: VecDeque<Event>,
+    maintenance: BTreeMap<u64, Maintenance>,
+    last_maintenance: u64,
 
     // The rest follows from the above, or is local to this replica.
     serials: HashMap<Uuid, Serial>,
     revocations: Revocations,
     pathlet_counts: HashMap<Asn, usize>,
+    /// The offers whose start is still to come.
+    openings: BTreeSet<(Timestamp, PathletId)>,
+    /// The reservations with a leg in the way of maintenance.
+    threatened: BTreeSet<Serial>,
     network: Network,
     /// The same pathlets with nothing booked.
     vacant: Arc<Network>,
@@ -104,7 +113,7 @@ impl State {
     /// Applies the log entry with this index.
     pub fn apply(&mut self, version: u64, batch: &Batch) -> Vec<Outcome> {
         let time = self.now.time.max(Timestamp::from_micros(batch.now_unix_us));
-        self.now = Moment { version, time };
+        let before = std::mem::replace(&mut self.now, Moment { version, time }).time;
         while let Some((_, serial)) = self.index.timers.first().filter(|(due, _)| *due <= time) {
             let is_open = |state: &Self| state.reservations[&serial].ended.is_none();
             let was_open = is_open(self);
@@ -114,6 +123,8 @@ impl State {
             }
         }
         self.forgive_switches();
+        self.open_offers();
+        self.follow_maintenance(before);
         let outcomes = batch.commands.iter().map(|command| self.execute_once(command)).collect();
         self.receipts.forget_old(time);
         while let Some((_, oldest)) =
@@ -150,6 +161,8 @@ impl State {
             Some(Kind::RegisterAnchor(hello)) => self.register_anchor(hello),
             Some(Kind::SetHealth(health)) => self.set_health(health),
             Some(Kind::Reject(reject)) => self.reject(reject),
+            Some(Kind::AnnounceMaintenance(wire)) => self.announce(wire, actor.as_ref()),
+            Some(Kind::CancelMaintenance(id)) => self.cancel_maintenance(*id, actor.as_ref()),
             Some(Kind::Admit(admit)) => self.admit(admit, actor),
             Some(Kind::SetGrant(change)) => self.set_grant(change),
             Some(Kind::Revoke(identity)) => self.revoke(identity),
@@ -169,7 +182,9 @@ impl State {
     /// When an entry is next needed just to move the clock on.
     pub fn next_event(&self) -> Option<Timestamp> {
         let pardons = self.shunned.values().map(|(until, _)| *until);
-        pardons.chain(self.index.timers.first().map(|(due, _)| due)).min()
+        let opening = self.openings.first().map(|(due, _)| *due);
+        let timer = self.index.timers.first().map(|(due, _)| due);
+        pardons.chain(opening).chain(timer).chain(self.next_maintenance_event()).min()
     }
 
     pub fn topology(&self) -> &Topology {
@@ -238,23 +253,26 @@ impl State {
         let Some(reservation) = self.reservations.get_mut(&serial) else { return };
         let old = Footprint::of(reservation, &self.topology);
         change(reservation, self.now);
-        reservation.skip_removals(|ixp| !self.anchors.contains_key(ixp));
+        reservation.tidy(|ixp| !self.anchors.contains_key(ixp));
         let new = Footprint::of(reservation, &self.topology);
         self.swap(serial, &old, &new);
+        self.review_threat(serial);
     }
 
     /// Stores a new reservation, or a new version of one, if all that it needs is free.
     fn store(&mut self, mut reservation: Reservation) -> Result<(), Rejection> {
-        reservation.skip_removals(|ixp| !self.anchors.contains_key(ixp));
+        reservation.tidy(|ixp| !self.anchors.contains_key(ixp));
         let serial = reservation.serial;
         let old = self.reservations.get(&serial).map(|old| Footprint::of(old, &self.topology));
         let (old, new) = (old.unwrap_or_default(), Footprint::of(&reservation, &self.topology));
-        for &(key, bandwidth, window) in &new.bookings {
-            let own = old.bookings.iter().find(|held| held.0 == key).map(|held| held.1);
-            if self.network.free(key, window) + own.unwrap_or_default() < bandwidth {
-                let pathlet = &self.topology[key].id;
-                return Err(Rejection::Stale(format!("{pathlet} no longer has {bandwidth} free")));
-            }
+        let lacking = crediting(&mut self.network, &old.bookings, |network| {
+            new.bookings
+                .iter()
+                .find(|&&(key, bandwidth, window)| network.free(key, window) < bandwidth)
+        });
+        if let Some(&(key, bandwidth, _)) = lacking {
+            let pathlet = &self.topology[key].id;
+            return Err(Rejection::Stale(format!("{pathlet} no longer has {bandwidth} free")));
         }
         if let Some((owner, bandwidth)) = new.usage.as_ref().filter(|_| new.usage > old.usage) {
             let (count, total) = self.index.usage.get(owner).copied().unwrap_or_default();
@@ -270,9 +288,11 @@ impl State {
     }
 
     fn insert(&mut self, reservation: Reservation, old: &Footprint, new: &Footprint) {
-        self.swap(reservation.serial, old, new);
-        self.serials.insert(reservation.id, reservation.serial);
-        self.reservations.insert(reservation.serial, reservation);
+        let serial = reservation.serial;
+        self.swap(serial, old, new);
+        self.serials.insert(reservation.id, serial);
+        self.reservations.insert(serial, reservation);
+        self.review_threat(serial);
     }
 
     fn forget(&mut self, serial: Serial) {

@@ -5,12 +5,12 @@ use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::net::SocketAddr;
 
-use cxp_proto::convert::Field;
+use cxp_proto::convert::{Field, changed_end};
 use cxp_proto::v1;
 use cxp_stitching::Network;
 use cxp_topology::{
     Access, Asn, BadValue, Exchange, Invalid, IxpId, Label, MAX_EXCHANGES, Pathlet, PathletId,
-    PathletKey, Topology, Window, parse_prefix,
+    PathletKey, Timestamp, Topology, Window, parse_prefix,
 };
 
 use super::{Actor, Change, Fault, Leg, Outcome, Rejection, Route, Serial, State};
@@ -38,7 +38,7 @@ fn sift<W, T, Id: Eq + Hash>(
 }
 
 fn tally(changed: usize, all: usize) -> Receipt {
-    Receipt { changed: changed as u64, unchanged: (all - changed) as u64, serials: Vec::new() }
+    Receipt { changed: changed as u64, unchanged: (all - changed) as u64, ..Receipt::default() }
 }
 
 impl State {
@@ -114,7 +114,8 @@ impl State {
     ) -> Result<(), Rejection> {
         let mut added = HashMap::<Asn, usize>::new();
         let mut check = |wire: &v1::Pathlet| {
-            let pathlet = Pathlet::try_from(wire)?;
+            let mut pathlet = Pathlet::try_from(wire)?;
+            pathlet.window = pathlet.window.as_of(self.now.time);
             Self::check_isp(actor, wire.asn)?;
             self.topology.check_pathlet(&pathlet)?;
             let known = self.topology.pathlet_key(&pathlet.id).map(|key| &self.topology[key]);
@@ -150,7 +151,28 @@ impl State {
         let key = self.topology.add_pathlet(pathlet)?;
         *self.pathlet_counts.entry(self.topology[key].asn).or_default() += 1;
         self.follow_topology(|network, topology| network.add(topology, key));
+        self.await_opening(key);
         Ok(())
+    }
+
+    fn await_opening(&mut self, key: PathletKey) {
+        let Pathlet { id, window, .. } = &self.topology[key];
+        self.openings.extend(window.bounds().0.map(|start| (start, id.clone())));
+    }
+
+    /// Drops the start of each offer that has begun, so that requests with no start can use it.
+    pub(super) fn open_offers(&mut self) {
+        while self.openings.first().is_some_and(|(start, _)| *start <= self.now.time)
+            && let Some((start, id)) = self.openings.pop_first()
+        {
+            // It may have been changed or withdrawn since.
+            if self.topology.pathlet(&id).is_some_and(|offer| offer.window.start == start) {
+                _ = self.update_pathlet(&v1::UpdatePathletRequest {
+                    id: id.to_string(),
+                    ..Default::default()
+                });
+            }
+        }
     }
 
     pub(super) fn pathlet_key(&self, id: &str) -> Result<PathletKey, Rejection> {
@@ -165,7 +187,9 @@ impl State {
         let handoff = |new: Option<v1::Handoff>, old| {
             new.map_or(old, |new| (new != v1::Handoff::default()).then_some(new))
         };
-        let new = Pathlet::try_from(&v1::Pathlet {
+        let mut new = Pathlet::try_from(&v1::Pathlet {
+            start_unix_us: update.start_unix_us.or(old.start_unix_us),
+            end_unix_us: changed_end(old.end_unix_us, update.end_unix_us, update.endless)?,
             bandwidth_kbps: update.bandwidth_kbps.unwrap_or(old.bandwidth_kbps),
             latency_us: update.latency_us.unwrap_or(old.latency_us),
             from_handoff: handoff(update.from_handoff, old.from_handoff),
@@ -174,7 +198,9 @@ impl State {
             risk_groups: update.risk_groups.clone().map_or(old.risk_groups, |new| new.groups),
             ..old
         })?;
+        new.window = new.window.as_of(self.now.time);
         self.topology.update_pathlet(key, new.clone())?;
+        self.await_opening(key);
         self.follow_topology(|network, topology| network.update(topology, key));
         match self.faults.get(&new.id).copied() {
             Some((Fault::Slow(real), _)) if real <= new.latency => _ = self.clear_fault(key),
@@ -277,7 +303,12 @@ impl State {
             let held = &self.reservations[&serial];
             let renewed = |leg: &Leg| {
                 let route = self.renewed(&leg.route)?;
-                (self.real_latency(&route) <= held.request.max_latency).then_some(route)
+                let end = held.former_end.filter(|_| !leg.is_target()).unwrap_or(Timestamp::MAX);
+                let window =
+                    Window { end: end.min(held.request.window.end), ..held.request.window };
+                (self.real_latency(&route) <= held.request.max_latency
+                    && route.is_offered_in(window))
+                .then_some(route)
             };
             let routes: Vec<_> = held.legs.iter().map(|leg| (leg.id, renewed(leg))).collect();
             self.edit(serial, |held, now| {

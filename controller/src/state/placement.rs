@@ -3,7 +3,9 @@
 use std::collections::HashSet;
 
 use cxp_stitching::{Demand, Path};
-use cxp_topology::{Access, Asn, Endpoint, Gate, Invalid, PathRequest, Pathlet, parse_prefix};
+use cxp_topology::{
+    Access, Asn, Endpoint, Gate, Invalid, PathRequest, Pathlet, Timestamp, Window, parse_prefix,
+};
 
 use super::leg::End;
 use super::{Direction, Rejection, Route, Slot, State};
@@ -24,6 +26,10 @@ impl Route {
         }
     }
 
+    pub fn is_offered_in(&self, window: Window) -> bool {
+        self.pathlets.iter().all(|pathlet| pathlet.window.covers(window))
+    }
+
     /// The first of the request's conditions that the route fails, capacity aside.
     pub fn fault(&self, request: &PathRequest, direction: Direction) -> Option<&'static str> {
         let serves = |end: &End, endpoint: &Endpoint| match (endpoint, &end.access) {
@@ -40,6 +46,7 @@ impl Route {
             (joined && self.exchanges().last() == Some(&self.egress.ixp), "is not connected"),
             (self.exchanges().all(|id| seen.insert(id)), "has a loop"),
             (self.latency() <= request.max_latency, "is over its latency bound"),
+            (self.is_offered_in(request.window), "is not on offer throughout"),
             (
                 request.max_hops.is_none_or(|most| self.pathlets.len() <= most as usize),
                 "is too long",
@@ -59,6 +66,7 @@ impl State {
     pub fn demand(&self, request: &PathRequest, direction: Direction) -> Result<Demand, Invalid> {
         let mut demand = self.bare_demand(request, direction)?;
         self.restrict(&mut demand, request);
+        self.avoid_maintenance(&mut demand, Timestamp::MAX);
         Ok(demand)
     }
 

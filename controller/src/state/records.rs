@@ -105,6 +105,7 @@ impl From<&Reservation> for stored::Reservation {
             owner: held.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
             request: Some((&held.request).into()),
             created_unix_us: held.created.micros(),
+            former_end_unix_us: held.former_end.map(Timestamp::micros),
             legs: held.legs.iter().map(Into::into).collect(),
             next_leg: held.next_leg,
             terminals: held.terminals.iter().map(terminal).collect(),
@@ -152,6 +153,7 @@ impl TryFrom<stored::Reservation> for Reservation {
                 .failure
                 .map(|reservation::Failure { cause, refusal }| Failure { cause, refusal }),
             ended: ended.transpose()?,
+            former_end: held.former_end_unix_us.map(Timestamp::from_micros),
         })
     }
 }

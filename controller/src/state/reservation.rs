@@ -6,6 +6,7 @@ use std::time::Duration;
 use cxp_proto::Identity;
 use cxp_topology::{
     Bandwidth, Endpoint, FlowMatch, IxpId, Label, PathRequest, PathletId, Protection, Timestamp,
+    Window,
 };
 use uuid::Uuid;
 
@@ -69,6 +70,8 @@ pub struct Reservation {
     pub terminals: Vec<Terminal>,
     pub failure: Option<Failure>,
     pub ended: Option<Ended>,
+    /// After an extension: the legs that are on their way out are booked only until the old end.
+    pub former_end: Option<Timestamp>,
 }
 
 pub fn directions(request: &PathRequest) -> impl Iterator<Item = Direction> + use<> {
@@ -102,8 +105,20 @@ impl Direction {
 
 impl Reservation {
     pub fn new(id: Uuid, serial: Serial, request: PathRequest, created: Timestamp) -> Self {
-        let (owner, legs, next_leg, terminals, failure, ended) = Default::default();
-        Self { id, serial, owner, request, created, legs, next_leg, terminals, failure, ended }
+        let (owner, legs, next_leg, terminals, failure, ended, former_end) = Default::default();
+        Self {
+            id,
+            serial,
+            owner,
+            request,
+            created,
+            legs,
+            next_leg,
+            terminals,
+            failure,
+            ended,
+            former_end,
+        }
     }
 
     pub fn target(&self, slot: Slot) -> Option<&Leg> {
@@ -125,15 +140,28 @@ impl Reservation {
 
     /// What a slot holds of each pathlet. Its legs take turns with one stream of packets, so where
     /// an old and a new one share a pathlet they share the booking.
-    pub fn holdings(&self, slot: Slot) -> BTreeMap<&PathletId, Bandwidth> {
-        let mut held = BTreeMap::<_, Bandwidth>::new();
+    pub fn holdings(&self, slot: Slot) -> BTreeMap<(&PathletId, Window), Bandwidth> {
+        let (whole, mut held) = (self.request.window, BTreeMap::<_, Bandwidth>::new());
+        let cut = self.former_end.filter(|end| *end < whole.end);
+        let shared = Window { end: cut.unwrap_or(whole.end), ..whole };
         for leg in self.legs.iter().filter(|leg| leg.slot == slot && leg.is_booked()) {
-            for pathlet in &leg.route.pathlets {
-                let most = held.entry(&pathlet.id).or_default();
-                *most = leg.bandwidth.max(*most);
+            let extension = cut.filter(|_| leg.is_target()).map(|start| Window { start, ..whole });
+            for window in std::iter::once(shared).chain(extension) {
+                for pathlet in &leg.route.pathlets {
+                    let most = held.entry((&pathlet.id, window)).or_default();
+                    *most = leg.bandwidth.max(*most);
+                }
             }
         }
         held
+    }
+
+    /// Takes on new terms. The legs are yet to follow.
+    pub fn amend(&mut self, request: PathRequest) {
+        if request.window.end > self.request.window.end {
+            self.former_end.get_or_insert(self.request.window.end);
+        }
+        self.request = request;
     }
 
     /// A leg that could fail together with an earlier one of its direction, or has other ends.
@@ -177,6 +205,7 @@ impl Reservation {
                 (self.request.bandwidth_per_leg(), self.request.max_latency);
             old.stage == Stage::Replaced
                 && !old.broken
+                && self.former_end.is_none()
                 && old.bandwidth == bandwidth
                 && old.route.latency() <= max_latency
         };
@@ -204,7 +233,7 @@ impl Reservation {
             .filter(|_| self.legs.iter().any(|leg| leg.stage == Stage::Booked));
         let drained = self.legs.iter().filter_map(Leg::drained_at);
         let timeouts = self.undoable_moves().map(|(_, at)| at);
-        drained.chain(timeouts).chain(start).chain(self.expiry()).min()
+        drained.chain(timeouts).chain(start).chain(self.expiry()).chain(self.former_end).min()
     }
 
     /// Gives a slot a new leg. The old one carries the traffic until the new one is ready.
@@ -298,12 +327,18 @@ impl Reservation {
                 self.legs.iter_mut().filter(|leg| (leg.slot, leg.stage) == (slot, Stage::Replaced));
             old.for_each(|leg| leg.enter(Stage::Steering, now));
         }
+        if self.former_end.is_some_and(|at| at <= now.time) {
+            self.remove(|leg| !leg.is_target(), now);
+        }
         self.start_if_due(now);
         self.remove(|leg| leg.drained_at().is_some_and(|at| at <= now.time), now);
     }
 
-    /// Drops the legs whose removal only waits for anchors that have never had a rule to delete.
-    pub fn skip_removals(&mut self, never_connected: impl Fn(&IxpId) -> bool) {
+    /// Drops the legs whose removal only waits for anchors that have never had a rule to delete, and
+    /// the former end once no leg goes by it.
+    pub fn tidy(&mut self, never_connected: impl Fn(&IxpId) -> bool) {
+        let is_leaving = |leg: &Leg| leg.is_booked() && !leg.is_target();
+        self.former_end = self.former_end.filter(|_| self.legs.iter().any(is_leaving));
         self.legs
             .retain(|leg| !(leg.stage == Stage::Removing && leg.awaited().all(&never_connected)));
     }

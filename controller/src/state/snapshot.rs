@@ -27,6 +27,7 @@ impl State {
             version: self.now.version,
             now_unix_us: self.now.time.micros(),
             next_serial: self.next_serial.0,
+            last_maintenance: self.last_maintenance,
         });
         let exchanges = topology.exchanges().zip(&self.next_labels).map(|(exchange, next)| {
             Kind::Exchange(ExchangeRecord {
@@ -54,6 +55,7 @@ impl State {
                 })
             }))
             .chain(self.grants().map(Kind::Grant))
+            .chain(self.maintenance.values().map(|work| Kind::Maintenance(work.announced.clone())))
             .chain(self.events.iter().cloned().map(Kind::Event))
             .chain(self.reservations.values().map(|held| Kind::Reservation(held.into())))
             .chain(self.receipts.iter().cloned().map(Kind::Receipt));
@@ -80,7 +82,10 @@ impl State {
             Kind::Header(header) if header.format_version > FORMAT_VERSION => {
                 return Err(SnapshotError::TooNew(header.format_version));
             }
-            Kind::Header(Header { version, now_unix_us, next_serial, .. }) => {
+            Kind::Header(Header {
+                version, now_unix_us, next_serial, last_maintenance, ..
+            }) => {
+                self.last_maintenance = last_maintenance;
                 self.now = Moment { version, time: Timestamp::from_micros(now_unix_us) };
                 self.next_serial = Serial(next_serial);
             }
@@ -110,6 +115,7 @@ impl State {
                 );
             }
             Kind::Grant(grant) => self.put_grant(grant)?,
+            Kind::Maintenance(wire) => _ = self.maintenance.insert(wire.id, wire.try_into()?),
             Kind::Event(event) => self.events.push_back(event),
             Kind::Reservation(stored) => {
                 let reservation = Reservation::try_from(stored)?;

@@ -1,5 +1,6 @@
 //! Random histories, in which decisions are often applied long after they were made.
 
+use cxp_proto::v1::maintenance::Subject;
 use cxp_topology::Protection;
 use fastrand::Rng;
 
@@ -8,7 +9,13 @@ use crate::stored::{Reject, SetHealth};
 
 fn random_pathlet(rng: &mut Rng) -> v1::Pathlet {
     let [from, to] = [(); 2].map(|()| rng.choice(EXCHANGES).unwrap());
-    pathlet(&format!("p{}", rng.u8(..24)), from, to, rng.u64(10..100), rng.u64(1..20))
+    let [start_unix_us, end_unix_us] =
+        [0, 8000].map(|ms| (rng.u8(..8) == 0).then(|| (1 << 50) + 1000 * rng.i64(ms..ms + 8000)));
+    v1::Pathlet {
+        start_unix_us,
+        end_unix_us,
+        ..pathlet(&format!("p{}", rng.u8(..24)), from, to, rng.u64(10..100), rng.u64(1..20))
+    }
 }
 
 fn random_request(rng: &mut Rng, now: Timestamp) -> PathRequest {
@@ -33,7 +40,39 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
     let id = format!("p{}", rng.u8(..24));
     let (prefix, ixp) = (format!("10.0.{}.0/24", rng.u8(..4)), rng.choice(EXCHANGES)?);
     let someone = rng.choice(rig.all().map(|held| (held.serial, held.id)).collect::<Vec<_>>());
-    Some(match rng.u8(..24) {
+    let [soon, later] = [0, 1500].map(|ms| rig.now.micros() + 1000 * rng.i64(ms..ms + 1500));
+    Some(match rng.u8(..30) {
+        24 => {
+            let subjects = [Subject::Ixp(ixp.into()), Subject::Asn(64600), Subject::PathletId(id)];
+            let subject = subjects.into_iter().nth(rng.usize(..6).min(2));
+            Kind::AnnounceMaintenance(v1::Maintenance {
+                subject,
+                start_unix_us: rng.bool().then_some(soon),
+                end_unix_us: later,
+                ..Default::default()
+            })
+        }
+        25 if rng.bool() => Kind::CancelMaintenance(rng.u64(..8)),
+        25 => Kind::UpdatePathlet(v1::UpdatePathletRequest {
+            id,
+            start_unix_us: rng.bool().then_some(soon),
+            end_unix_us: rng.bool().then_some(later),
+            ..Default::default()
+        }),
+        26 => {
+            rig.evacuation(rng.choice(rig.state.threatened_from(Serial::MIN).collect::<Vec<_>>())?)?
+        }
+        27..30 => {
+            let (id, endless) = (someone?.1.into(), rng.bool());
+            let change = Reroute {
+                id,
+                endless,
+                end_unix_us: (!endless).then_some(later),
+                bandwidth_kbps: rng.bool().then(|| rng.u64(1..60)),
+                ..Default::default()
+            };
+            rig.decide(Task::Modify(change)).ok()?.ok()?
+        }
         0..2 => Kind::AddPathlets(AddPathlets { pathlets: vec![random_pathlet(rng)] }),
         2 => Kind::WithdrawPathlet(id),
         3 => Kind::UpdatePathlet(v1::UpdatePathletRequest {
@@ -71,6 +110,26 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
     })
 }
 
+/// Adds up the promises on each pathlet at every instant where one begins, with no ledger.
+fn assert_capacity_holds(rig: &Rig) {
+    let promises: Vec<_> = rig
+        .all()
+        .flat_map(|held| {
+            held.targets()
+                .flat_map(|leg| &leg.route.pathlets)
+                .map(|hop| (&hop.id, held.request.window, held.request.bandwidth_per_leg()))
+        })
+        .collect();
+    for &(id, window, _) in &promises {
+        let offer = rig.state.topology().pathlet(id).unwrap();
+        let at_once = promises.iter().filter(|(other, span, _)| {
+            *other == id && (span.start..span.end).contains(&window.start)
+        });
+        let total: Bandwidth = at_once.map(|(.., bandwidth)| *bandwidth).sum();
+        assert!(total <= offer.bandwidth && offer.window.covers(window), "{id}");
+    }
+}
+
 fn random_history(seed: u64) -> Rig {
     let (mut rig, mut rng, mut delayed) = (Rig::new(Vec::new()), Rng::with_seed(seed), Vec::new());
     (0..20).for_each(|_| _ = rig.advertise(vec![random_pathlet(&mut rng)]));
@@ -84,6 +143,7 @@ fn random_history(seed: u64) -> Rig {
             if rig.commit_with(ticket, delayed.swap_remove(rng.usize(..delayed.len()))).is_err() {
                 assert!(rig.all().eq(&before), "seed {seed}: a refused command changed something");
             }
+            assert_capacity_holds(&rig);
             // This follows every ingress rule to its egress.
             EXCHANGES.iter().for_each(|ixp| _ = rig.traffic(ixp));
         }

@@ -1,5 +1,6 @@
 //! The state machine and the leader's decisions together, with no network and no clock.
 
+mod calendar;
 mod histories;
 mod life_cycle;
 
@@ -133,6 +134,10 @@ impl Rig {
     fn repair(&mut self, serial: Serial) {
         let command = Draft::new(&mut self.state, &mut Sampler::default(), self.now).repair(serial);
         command.map(|command| self.commit(command).unwrap());
+    }
+
+    fn evacuation(&mut self, serial: Serial) -> Option<Kind> {
+        Draft::new(&mut self.state, &mut Sampler::default(), self.now).evacuate(serial)
     }
 
     /// What the leader would propose if every anchor had confirmed everything.

@@ -3,7 +3,7 @@
 mod offer;
 mod request;
 
-use cxp_topology::{BadValue, Invalid};
+use cxp_topology::{BadValue, Invalid, Timestamp, Window};
 use tonic::Status;
 use tonic::metadata::MetadataValue;
 
@@ -26,6 +26,25 @@ impl<T> Field<T> for Result<T, BadValue> {
 /// A message field that must be present.
 pub fn required<T>(value: Option<T>, field: &'static str) -> Result<T, Invalid> {
     value.ok_or_else(|| Invalid::new(field, "this field is required"))
+}
+
+/// The fields `start_unix_us` and `end_unix_us`.
+pub fn window(start: Option<i64>, end: Option<i64>) -> Result<Window, Invalid> {
+    let time = |micros: Option<i64>, field| micros.map(Timestamp::checked).transpose().field(field);
+    Window::new(time(start, "start_unix_us")?, time(end, "end_unix_us")?)
+}
+
+/// An end after a change by the fields `end_unix_us` and `endless`.
+pub fn changed_end(
+    old: Option<i64>,
+    new: Option<i64>,
+    endless: bool,
+) -> Result<Option<i64>, Invalid> {
+    match (new, endless) {
+        (Some(_), true) => Err(Invalid::new("endless", "an end is given too")),
+        (None, true) => Ok(None),
+        (new, false) => Ok(new.or(old)),
+    }
 }
 
 /// `INVALID_ARGUMENT`, with the field in the message and in the metadata.

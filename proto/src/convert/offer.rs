@@ -2,10 +2,10 @@
 
 use cxp_topology::{
     Access, Asn, BadValue, Bandwidth, Exchange, Handoff, Invalid, Latency, Location, Money,
-    Pathlet, parse_prefix,
+    Pathlet, Timestamp, parse_prefix,
 };
 
-use super::Field;
+use super::{Field, window};
 use crate::v1;
 
 impl From<&Exchange> for v1::Exchange {
@@ -67,6 +67,8 @@ impl From<&Pathlet> for v1::Pathlet {
             to_handoff: pathlet.to_handoff.map(Into::into),
             tariff: (pathlet.price != Money::default()).then(|| pathlet.price.into()),
             risk_groups: pathlet.risk_groups.iter().map(ToString::to_string).collect(),
+            start_unix_us: pathlet.window.bounds().0.map(Timestamp::micros),
+            end_unix_us: pathlet.window.bounds().1.map(Timestamp::micros),
         }
     }
 }
@@ -88,6 +90,7 @@ impl TryFrom<&v1::Pathlet> for Pathlet {
             price: Money::checked(wire.tariff.unwrap_or_default().micros_per_mbps)
                 .field("tariff")?,
             risk_groups: risk_groups.collect::<Result<_, _>>()?,
+            window: window(wire.start_unix_us, wire.end_unix_us)?,
         };
         pathlet.validate().map(|()| pathlet)
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cxp_topology::{
     Asn, BadValue, Bandwidth, Diversity, Endpoint, FlowMatch, Invalid, Latency, PathRequest,
-    Protection, Timestamp, Window, parse_prefix,
+    Protection, Timestamp, parse_prefix,
 };
 use ipnet::IpNet;
 
@@ -116,9 +116,7 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
     fn try_from(wire: &v1::PathRequest) -> Result<Self, Invalid> {
         let from: Endpoint = wire.src.parse().field("src")?;
         let to: Endpoint = wire.dst.parse().field("dst")?;
-        let time =
-            |micros: Option<i64>, field| micros.map(Timestamp::checked).transpose().field(field);
-        let start = time(wire.start_unix_us, "start_unix_us")?;
+
         let flow = wire.flow.as_ref().map(|flow| flow_between(flow, from.address(), to.address()));
         let isps = wire.avoid_asns.iter().map(|&asn| Asn::new(asn).field("avoid_asns"));
         let exchanges = wire.avoid_ixps.iter().map(|id| id.parse().field("avoid_ixps"));
@@ -128,7 +126,7 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
             to,
             bandwidth: Bandwidth::checked(wire.bandwidth_kbps).field("bandwidth_kbps")?,
             max_latency: Latency::checked(wire.max_latency_us).field("max_latency_us")?,
-            window: Window::new(start, time(wire.end_unix_us, "end_unix_us")?)?,
+            window: super::window(wire.start_unix_us, wire.end_unix_us)?,
             flow: flow.transpose()?,
             bidirectional: wire.bidirectional,
             max_hops: wire.max_hops,

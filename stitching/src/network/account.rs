@@ -1,6 +1,6 @@
 //! One pathlet's page of the ledger.
 
-use cxp_topology::{Bandwidth, Window};
+use cxp_topology::{Bandwidth, Timestamp, Window};
 
 use super::calendar::Calendar;
 
@@ -10,6 +10,8 @@ pub(crate) struct Account {
     /// Booked with no start and no end. Most bookings are, and they never touch the calendar.
     standing: Bandwidth,
     timed: Calendar,
+    /// When it is on offer, if not always.
+    pub term: Option<Box<Window>>,
 }
 
 impl Account {
@@ -19,7 +21,22 @@ impl Account {
     }
 
     pub fn free(&self, window: Window) -> Bandwidth {
-        self.offered.saturating_sub(self.booked(window))
+        match self.term().covers(window) {
+            true => self.offered.saturating_sub(self.booked(window)),
+            false => Bandwidth::ZERO,
+        }
+    }
+
+    /// The first start, from the window's own on, at which a booking of its length would fit.
+    pub fn next_fit(&self, window: Window, bandwidth: Bandwidth) -> Option<Timestamp> {
+        let (room, term) = (self.free_at_best(), self.term());
+        let offered = (room >= bandwidth).then(|| window.moved_to(window.start.max(term.start)))?;
+        let fit = self.timed.first_lull(offered, room.saturating_sub(bandwidth))?;
+        term.covers(fit).then_some(fit.start)
+    }
+
+    fn term(&self) -> Window {
+        self.term.as_deref().copied().unwrap_or(Window::ALWAYS)
     }
 
     /// At least what is free in any window.

@@ -16,6 +16,22 @@ impl Calendar {
         within.map(|(_, level)| *level).max().unwrap_or_default()
     }
 
+    /// The window, put off as little as will keep the level at or below `most` throughout.
+    pub fn first_lull(&self, mut window: Window, most: Bandwidth) -> Option<Window> {
+        let first = self.steps.partition_point(|(at, _)| *at <= window.start).saturating_sub(1);
+        for (&(at, level), &(until, _)) in
+            self.steps[first..].iter().zip(self.steps.iter().skip(first + 1))
+        {
+            if at >= window.end {
+                break;
+            }
+            if level > most {
+                window = (until < Timestamp::MAX).then(|| window.moved_to(until))?;
+            }
+        }
+        Some(window)
+    }
+
     /// Changes the level throughout the window.
     pub fn adjust(&mut self, window: Window, change: impl Fn(Bandwidth) -> Bandwidth) {
         let (first, last) = (self.split(window.start), self.split(window.end));

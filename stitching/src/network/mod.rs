@@ -12,12 +12,14 @@ mod matrix;
 use std::collections::HashMap;
 use std::sync::OnceLock;
 
-use cxp_topology::{Asn, Bandwidth, Latency, PathletKey, RiskGroup, Topology, Window};
+use cxp_topology::{Asn, Bandwidth, Latency, PathletKey, RiskGroup, Timestamp, Topology, Window};
 
 pub(crate) use self::account::Account;
 pub(crate) use self::bundle::{Bundle, Lane};
 use self::matrix::{CLASSES, classes_within, floor_of};
 pub(crate) use self::matrix::{Matrix, Micros, UNREACHABLE};
+
+use crate::Demand;
 
 const NO_BUNDLE: u32 = 0;
 
@@ -88,6 +90,8 @@ impl Network {
         self.places[key.index()] =
             Place { from: from.index() as u32, to: to.index() as u32, latency };
         self.accounts[key.index()].offered = pathlet.bandwidth;
+        self.accounts[key.index()].term =
+            (pathlet.window != Window::ALWAYS).then(|| pathlet.window.into());
         let room = self.accounts[key.index()].free_at_best();
         self.insert_lane(Lane { key, latency, asn: pathlet.asn, room });
         for group in &pathlet.risk_groups {
@@ -129,6 +133,16 @@ impl Network {
     /// The most that can still be booked throughout the window.
     pub fn free(&self, key: PathletKey, window: Window) -> Bandwidth {
         self.accounts[key.index()].free(window)
+    }
+
+    /// The first time after the window's start at which any pathlet gains room for such a booking.
+    pub fn next_opening(&self, window: Window, bandwidth: Bandwidth) -> Option<Timestamp> {
+        let fits = self.accounts.iter().filter_map(|account| account.next_fit(window, bandwidth));
+        fits.filter(|start| *start > window.start).min()
+    }
+
+    pub(crate) fn next_fit(&self, key: PathletKey, demand: &Demand) -> Option<Timestamp> {
+        self.accounts[key.index()].next_fit(demand.window, demand.bandwidth)
     }
 
     pub fn is_overbooked(&self, key: PathletKey, window: Window) -> bool {

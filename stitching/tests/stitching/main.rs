@@ -1,6 +1,7 @@
 //! The algorithms against brute force, on small random worlds.
 
 mod disjoint;
+mod earliest;
 mod moves;
 mod packing;
 mod samplers;

@@ -7,7 +7,7 @@ use cxp_topology::{
 };
 use fastrand::Rng;
 
-const HORIZON: i64 = 6;
+pub const HORIZON: i64 = 6;
 
 pub struct World {
     pub rng: Rng,
@@ -147,10 +147,9 @@ impl World {
     /// The pathlets that have room for the demand and that it does not avoid.
     pub fn usable(&self, demand: &Demand) -> Vec<PathletKey> {
         let Avoid { isps, pathlets, .. } = &demand.avoid;
-        let allowed = self
-            .topology
-            .pathlets()
-            .filter(|(key, p)| !pathlets.contains(key) && !isps.contains(&p.asn));
+        let allowed = self.topology.pathlets().filter(|(key, p)| {
+            !pathlets.contains(key) && !isps.contains(&p.asn) && p.window.covers(demand.window)
+        });
         let has_room =
             |key: &PathletKey| self.free(*key, demand.window) >= demand.bandwidth.kbps() as i64;
         allowed.map(|(key, _)| key).filter(has_room).collect()

@@ -102,6 +102,7 @@ fn stored_data_and_backups_open_whole() {
             "access list",
             "exchange list",
             "pki list",
+            "maintenance list",
             "events",
         ] {
             let file = release.join(listing.split(' ').next().unwrap()).with_extension("json");

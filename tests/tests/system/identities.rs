@@ -18,7 +18,7 @@ const ROLES: [&str; 5] = ["operator:olga", "controller:9", "anchor:a", "isp:6451
 /// Each method, and the roles that may call it.
 const RULES: [(&str, &str); 6] = [
     (
-        "IspService/AdvertisePathlet AdvertisePathlets UpdatePathlet WithdrawPathlet ListPathlets AdvertiseAccess WithdrawAccess ListAccess ListCompliance",
+        "IspService/AdvertisePathlet AdvertisePathlets UpdatePathlet WithdrawPathlet ListPathlets AdvertiseAccess WithdrawAccess ListAccess ListCompliance AnnounceMaintenance CancelMaintenance ListMaintenance",
         "operator isp",
     ),
     (

@@ -1,6 +1,7 @@
 //! One binary for all the whole-system tests, so that they link once.
 
 mod api;
+mod calendar;
 mod commands;
 mod compatibility;
 mod failover;

@@ -28,6 +28,8 @@ pub const PATHLETS: &[Column] = &[
     Column::text("to_handoff").optional(),
     Column::number("price_per_mbps").for_field("tariff").optional(),
     Column::text("risk_groups").optional(),
+    Column::text("start").for_field("start_unix_us").optional(),
+    Column::text("end").for_field("end_unix_us").optional(),
 ];
 
 pub const ACCESS: &[Column] = &[
@@ -78,6 +80,7 @@ pub(super) fn pathlet(row: &Row<'_>) -> Result<Pathlet, FileError> {
         to_handoff: row.optional("to_handoff", Row::parse)?,
         price: price?.unwrap_or_default(),
         risk_groups: row.list("risk_groups")?.into(),
+        window: window(row)?,
     };
     pathlet.validate().map(|()| pathlet).map_err(|invalid| row.invalid(invalid))
 }
@@ -94,9 +97,8 @@ pub(super) fn access(row: &Row<'_>) -> Result<Access, FileError> {
 
 pub(super) fn request(row: &Row<'_>) -> Result<NamedRequest, FileError> {
     let id = row.parse("id")?;
-    let window = Window::new(row.optional("start", Row::parse)?, row.optional("end", Row::parse)?);
     let request = PathRequest {
-        window: window.map_err(|invalid| row.invalid(invalid))?,
+        window: window(row)?,
         max_hops: row.optional("max_hops", Row::whole)?,
         avoid_isps: row.list("avoid_asns")?,
         avoid_exchanges: row.list("avoid_ixps")?,
@@ -109,6 +111,11 @@ pub(super) fn request(row: &Row<'_>) -> Result<NamedRequest, FileError> {
     };
     request.validate().map_err(|invalid| row.invalid(invalid))?;
     Ok(NamedRequest { id, request })
+}
+
+fn window(row: &Row<'_>) -> Result<Window, FileError> {
+    Window::new(row.optional("start", Row::parse)?, row.optional("end", Row::parse)?)
+        .map_err(|invalid| row.invalid(invalid))
 }
 
 /// `AS64512`, or the number as a spreadsheet formats it.

@@ -11,7 +11,7 @@ use cxp_proto::v1::{
     Direction, ModifyPathRequest, PingPathRequest, PingPathResponse, Reservation, ReservationState,
 };
 use cxp_proto::{is_transient, new_key};
-use cxp_topology::{Bandwidth, Latency};
+use cxp_topology::{Bandwidth, Latency, Timestamp};
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 use tonic::Status;
@@ -20,7 +20,7 @@ use self::request::Request;
 use super::{Context, reservation};
 use crate::exit::Refused;
 use crate::output::{Output, table};
-use crate::quantity::{delay, demanded_bandwidth, latency_bound};
+use crate::quantity::{delay, demanded_bandwidth, end_or_never, latency_bound, new_end};
 use crate::remote::Remote;
 
 /// How long a command waits for anchors to confirm rules, and for one that is away to come back.
@@ -52,6 +52,9 @@ pub enum Command {
         /// The new latency bound
         #[arg(long, value_name = "Q", group = "terms", value_parser = latency_bound, allow_hyphen_values = true)]
         latency: Option<Latency>,
+        /// The new end, in RFC 3339, or never
+        #[arg(long, value_name = "TIME", group = "terms", value_parser = end_or_never)]
+        end: Option<Timestamp>,
     },
     /// End a reservation and free its capacity
     #[command(after_help = "Example:\n  cxp path release \"$id\"")]
@@ -99,11 +102,18 @@ impl Command {
                 ensure!(is_open, "the reservation has ended");
                 Ok(())
             }
-            Self::Modify { id, bandwidth, latency } => {
+            Self::Modify { id, bandwidth, latency, end } => {
+                let (end_unix_us, endless) = new_end(end);
                 let bandwidth_kbps = bandwidth.map(Bandwidth::kbps);
                 let max_latency_us = latency.map(|bound| bound.micros().into());
-                let change =
-                    ModifyPathRequest { id, bandwidth_kbps, max_latency_us, ..Default::default() };
+                let change = ModifyPathRequest {
+                    id,
+                    bandwidth_kbps,
+                    max_latency_us,
+                    end_unix_us,
+                    endless,
+                    ..Default::default()
+                };
                 show(activated(&remote, admitted(remote.modify_path(change).await?, output)?).await)
             }
             Self::Show { id } => show(remote.path(id).await?),

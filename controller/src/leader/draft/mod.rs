@@ -1,14 +1,16 @@
 //! Chooses paths against the applied state plus the decisions of the batch being put together.
 
+mod foresight;
+
 use std::collections::BTreeSet;
 
 use cxp_stitching::{Demand, Network, Refusal, Sampler};
-use cxp_topology::{Invalid, PathRequest, PathletKey, Protection, Timestamp};
+use cxp_topology::{Invalid, PathRequest, PathletKey, Protection, Timestamp, Window};
 use uuid::Uuid;
 
 use super::job::{Answer, Decision, Task};
-use super::need::{Booking, Need};
-use crate::state::{Rejection, Reservation, Serial, State, directions};
+use super::need::Need;
+use crate::state::{Booking, Rejection, Reservation, Serial, State, directions};
 use crate::stored::command::Kind;
 use crate::stored::{Abandon, Admit, Placement, Receipt, Reroute};
 
@@ -36,6 +38,7 @@ impl<'a> Draft<'a> {
         let decided = match task {
             Task::Write(command) => return Ok(Decision::Propose(command.clone())),
             Task::Settle => return Ok(Decision::Answer(Answer::Done(Receipt::default()))),
+            Task::Rehearse(work) => return Ok(Decision::Answer(Answer::Done(self.rehearse(work)))),
             Task::Admit(request) => {
                 self.state.check_request(request, self.now)?;
                 let mut needs = self.needs(request, None)?;
@@ -56,14 +59,17 @@ impl<'a> Draft<'a> {
                         refusal if request.max_wait.is_some() => {
                             Ok(admit(Vec::new(), Some(refusal.to_string())))
                         }
-                        refusal => Err(refusal),
+                        mut refusal => {
+                            refusal.earliest_start = self.earliest_start(request);
+                            Err(refusal)
+                        }
                     },
                 }
             }
             Task::Modify(change) => {
                 let held =
                     self.state.find_open(Uuid::from_slice(&change.id).unwrap_or_default())?;
-                let request = change.amend(held.request.clone())?;
+                let request = self.state.amended(held, change, self.now)?;
                 let mut needs = self.needs(&request, Some(held))?;
                 let placed = self.try_in_any_order(&request, &mut needs);
                 let placed = placed.map_err(|stuck| self.explain(&request, &needs, stuck));
@@ -153,6 +159,19 @@ impl<'a> Draft<'a> {
         self.booked.push((key, bandwidth, window));
     }
 
+    /// Books what a demand needs of a pathlet on top of what its slot holds there.
+    fn book_beyond(&mut self, key: PathletKey, demand: &Demand, held: &[Booking]) {
+        let Demand { bandwidth, window, .. } = *demand;
+        let (credit, until) = held
+            .iter()
+            .rfind(|held| held.0 == key)
+            .map_or((Default::default(), window.end), |held| (held.1.min(bandwidth), held.2.end));
+        self.book((key, bandwidth.saturating_sub(credit), window));
+        if until < window.end {
+            self.book((key, credit, Window { start: until, ..window }));
+        }
+    }
+
     fn would_fit_if_vacant(&self, needs: &[Need]) -> bool {
         needs
             .iter()
@@ -196,12 +215,7 @@ impl<'a> Draft<'a> {
             };
             for (opening, path) in chosen {
                 for &key in &path.pathlets {
-                    let held = opening.held.iter().find(|held| held.0 == key).map(|held| held.1);
-                    self.book((
-                        key,
-                        need.demand.bandwidth.saturating_sub(held.unwrap_or_default()),
-                        need.demand.window,
-                    ));
+                    self.book_beyond(key, &need.demand, &opening.held);
                 }
                 placements.push(
                     self.state.route_of(&path, request, need.direction).placement(opening.slot),
@@ -214,7 +228,8 @@ impl<'a> Draft<'a> {
     fn explain(&mut self, request: &PathRequest, needs: &[Need], stuck: usize) -> Refusal {
         let mark = self.mark();
         _ = self.try_in_order(request, &needs[..stuck]);
-        let refusal = needs[stuck].explain(self.state.network_mut());
+        let refusal =
+            self.experiment(|state, network| needs[stuck].explain(request, state, network));
         self.undo(mark);
         refusal
     }

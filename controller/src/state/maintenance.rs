@@ -1,0 +1,245 @@
+//! Announced outages. The leader moves reservations beforehand; what is left breaks at the start.
+
+use std::fmt;
+
+use cxp_proto::convert::{Field, required, window};
+use cxp_proto::v1::{self, maintenance};
+use cxp_stitching::Demand;
+use cxp_topology::{Asn, Invalid, IxpId, PathRequest, PathletId, Timestamp, Window};
+
+use super::{Actor, Outcome, Rejection, Reservation, Route, Serial, State, tenant};
+use crate::stored::Receipt;
+
+const MAX_NOTE_BYTES: usize = 256;
+/// Every search steps round all of them.
+const MOST_PER_ISP: usize = 100;
+
+#[derive(Clone, Debug)]
+enum Subject {
+    Pathlet(PathletId),
+    Isp(Asn),
+    Exchange(IxpId),
+}
+
+#[derive(Clone, Debug)]
+pub struct Maintenance {
+    pub announced: v1::Maintenance,
+    subject: Subject,
+    window: Window,
+}
+
+impl TryFrom<v1::Maintenance> for Maintenance {
+    type Error = Invalid;
+
+    fn try_from(announced: v1::Maintenance) -> Result<Self, Invalid> {
+        let subject = match required(announced.subject.as_ref(), "subject")? {
+            maintenance::Subject::PathletId(id) => {
+                Subject::Pathlet(id.parse().field("pathlet_id")?)
+            }
+            maintenance::Subject::Asn(number) => Subject::Isp(Asn::new(*number).field("asn")?),
+            maintenance::Subject::Ixp(id) => Subject::Exchange(id.parse().field("ixp")?),
+        };
+        if announced.note.len() > MAX_NOTE_BYTES {
+            return Err(Invalid::new("note", format!("longer than {MAX_NOTE_BYTES} bytes")));
+        }
+        let window = window(announced.start_unix_us, Some(announced.end_unix_us))?;
+        Ok(Self { announced, subject, window })
+    }
+}
+
+impl Maintenance {
+    pub fn has_begun(&self, now: Timestamp) -> bool {
+        self.window.start <= now
+    }
+
+    pub fn is_visible_to(&self, actor: Actor<'_>) -> bool {
+        tenant(actor).is_none_or(|identity| identity.to_string() == self.announced.announcer)
+    }
+
+    fn stops(&self, route: &Route, request: &PathRequest) -> bool {
+        self.window.overlaps(request.window)
+            && match &self.subject {
+                Subject::Pathlet(id) => route.pathlets.iter().any(|hop| hop.id == *id),
+                Subject::Isp(asn) => {
+                    route.pathlets.iter().any(|hop| hop.asn == *asn)
+                        || route.access().any(|way| way.asn == *asn)
+                }
+                Subject::Exchange(id) => route.exchanges().any(|at| at == id),
+            }
+    }
+
+    pub fn threatens(&self, held: &Reservation) -> bool {
+        held.targets().any(|leg| self.stops(&leg.route, &held.request))
+    }
+}
+
+impl fmt::Display for Maintenance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.subject {
+            Subject::Pathlet(id) => write!(f, "pathlet {id}"),
+            Subject::Isp(asn) => write!(f, "{asn}"),
+            Subject::Exchange(id) => write!(f, "exchange {id}"),
+        }?;
+        f.write_str(" has maintenance ")?;
+        self.window.bounds().0.map_or(Ok(()), |start| write!(f, "from {start} "))?;
+        write!(f, "until {}", self.window.end)
+    }
+}
+
+impl State {
+    /// In the order of their ids.
+    pub fn maintenance_from(&self, id: u64) -> impl Iterator<Item = &Maintenance> {
+        self.maintenance.range(id..).map(|(_, work)| work)
+    }
+
+    /// What would interrupt a request on this route.
+    pub fn maintenance_on(
+        &self,
+        route: &Route,
+        request: &PathRequest,
+    ) -> impl Iterator<Item = &Maintenance> {
+        self.maintenance.values().filter(|work| work.stops(route, request))
+    }
+
+    /// The first end of any maintenance that overlaps a window.
+    pub fn next_reopening(&self, window: Window) -> Option<Timestamp> {
+        let windows = self.maintenance.values().map(|work| work.window);
+        windows.filter(|work| work.overlaps(window)).map(|work| work.end).min()
+    }
+
+    /// The reservations that should move before some maintenance starts, oldest first.
+    pub fn threatened_from(&self, first: Serial) -> impl Iterator<Item = Serial> {
+        self.threatened.range(first..).copied()
+    }
+
+    /// Keeps a demand clear of the maintenance in its window that has begun by `horizon`.
+    pub fn avoid_maintenance(&self, demand: &mut Demand, horizon: Timestamp) {
+        let Demand { window, avoid, .. } = demand;
+        for work in self
+            .maintenance
+            .values()
+            .filter(|work| work.has_begun(horizon) && work.window.overlaps(*window))
+        {
+            match &work.subject {
+                Subject::Pathlet(id) => avoid.pathlets.extend(self.topology.pathlet_key(id)),
+                Subject::Isp(asn) => avoid.isps.push(*asn),
+                Subject::Exchange(id) => avoid.exchanges.extend(self.topology.exchange_key(id)),
+            }
+        }
+    }
+
+    /// Checks that this announcement makes sense, and is the actor's to make.
+    pub fn check_maintenance(
+        &self,
+        wire: &v1::Maintenance,
+        actor: Actor<'_>,
+        now: Timestamp,
+    ) -> Result<Maintenance, Rejection> {
+        let announcer = actor.map(ToString::to_string).unwrap_or_default();
+        let work = Maintenance::try_from(v1::Maintenance {
+            id: self.last_maintenance + 1,
+            announcer,
+            ..wire.clone()
+        })?;
+        match &work.subject {
+            Subject::Pathlet(id) => {
+                Self::check_isp(actor, self.topology[self.pathlet_key(id.as_str())?].asn.number())?
+            }
+            Subject::Isp(asn) => Self::check_isp(actor, asn.number())?,
+            Subject::Exchange(_) if tenant(actor).is_some() => {
+                return Err(Rejection::Forbidden("only an operator can close an exchange".into()));
+            }
+            Subject::Exchange(id) => _ = self.topology.exchange_key(id).field("ixp")?,
+        }
+        if work.window.end <= now {
+            return Err(
+                Invalid::new("end_unix_us", format!("{} is in the past", work.window.end)).into()
+            );
+        }
+        let own = self.maintenance.values().filter(|other| other.is_visible_to(actor));
+        if tenant(actor).is_some() && own.count() >= MOST_PER_ISP {
+            return Err(Rejection::Exhausted(format!(
+                "an ISP may have {MOST_PER_ISP} windows of maintenance at a time"
+            )));
+        }
+        Ok(work)
+    }
+
+    /// For the leader's rehearsal, which must take it back before it lets go of the state.
+    pub fn suppose(&mut self, work: Option<Maintenance>) {
+        match work {
+            Some(work) => self.maintenance.insert(u64::MAX, work),
+            None => self.maintenance.remove(&u64::MAX),
+        };
+    }
+
+    pub(super) fn announce(&mut self, wire: &v1::Maintenance, actor: Actor<'_>) -> Outcome {
+        let work = self.check_maintenance(wire, actor, self.now.time)?;
+        self.last_maintenance = work.announced.id;
+        let threatened = self.reservations.values().filter(|held| work.threatens(held));
+        self.threatened.extend(threatened.map(|held| held.serial));
+        self.maintenance.insert(self.last_maintenance, work.clone());
+        // This voids the leader's plans, and has it look at the threatened.
+        (self.offers, self.windfalls) = (self.offers + 1, self.windfalls + 1);
+        if work.has_begun(self.now.time) {
+            self.begin(&work);
+        }
+        Ok(Receipt { maintenance: self.last_maintenance, ..Receipt::default() })
+    }
+
+    pub(super) fn cancel_maintenance(&mut self, id: u64, actor: Actor<'_>) -> Outcome {
+        if !self.maintenance.get(&id).is_some_and(|work| work.is_visible_to(actor)) {
+            return Err(Rejection::NotFound(format!("there is no maintenance {id}")));
+        }
+        self.finish(id);
+        Ok(Receipt::default())
+    }
+
+    /// Begins and ends what has fallen due since `before`.
+    pub(super) fn follow_maintenance(&mut self, before: Timestamp) {
+        let now = self.now.time;
+        let is_due = |work: &&Maintenance| {
+            work.window.end <= now || (work.has_begun(now) && !work.has_begun(before))
+        };
+        for work in self.maintenance.values().filter(is_due).cloned().collect::<Vec<_>>() {
+            if work.window.end <= now { self.finish(work.announced.id) } else { self.begin(&work) }
+        }
+    }
+
+    pub(super) fn next_maintenance_event(&self) -> Option<Timestamp> {
+        let next = |work: &Maintenance| {
+            if work.has_begun(self.now.time) { work.window.end } else { work.window.start }
+        };
+        self.maintenance.values().map(next).min()
+    }
+
+    pub(super) fn review_threat(&mut self, serial: Serial) {
+        let is_threatened = |work: &Maintenance| {
+            self.reservations.get(&serial).is_some_and(|held| work.threatens(held))
+        };
+        match self.maintenance.values().any(is_threatened) {
+            true => self.threatened.insert(serial),
+            false => self.threatened.remove(&serial),
+        };
+    }
+
+    fn begin(&mut self, work: &Maintenance) {
+        let is_hit =
+            |held: &&Reservation| held.legs.iter().any(|leg| work.stops(&leg.route, &held.request));
+        let hit: Vec<_> =
+            self.reservations.values().filter(is_hit).map(|held| held.serial).collect();
+        let cause = work.to_string();
+        for serial in hit {
+            self.edit(serial, |held, now| {
+                let request = held.request.clone();
+                held.break_legs(|leg| work.stops(&leg.route, &request), &cause, now);
+            });
+        }
+    }
+
+    fn finish(&mut self, id: u64) {
+        self.maintenance.remove(&id);
+        self.windfalls += 1;
+        self.threatened.clone().into_iter().for_each(|serial| self.review_threat(serial));
+    }
+}
