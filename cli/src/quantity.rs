@@ -41,3 +41,8 @@ pub fn new_end(end: Option<Timestamp>) -> (Option<i64>, bool) {
 pub fn time(unix_us: i64) -> String {
     Timestamp::from_micros(unix_us).to_string()
 }
+
+/// Millionths of the currency, as a JSON number of whole units.
+pub fn units(micros: u64) -> f64 {
+    micros as f64 / 1e6
+}

@@ -228,6 +228,27 @@ impl Remote {
         outcome(call!(self, PathServiceClient::new, modify_path, message)?)
     }
 
+    pub async fn quote_path(
+        &self,
+        request: v1::PathRequest,
+    ) -> Result<v1::QuotePathResponse, Status> {
+        call!(
+            self,
+            PathServiceClient::new,
+            quote_path,
+            v1::QuotePathRequest { request: Some(request) }
+        )
+    }
+
+    pub async fn commit_path(&self, id: String) -> Result<v1::Reservation, Status> {
+        call!(
+            self,
+            PathServiceClient::new,
+            commit_path,
+            v1::CommitPathRequest { idempotency_key: new_key(), id }
+        )
+    }
+
     pub async fn release_path(&self, id: String) -> Result<v1::Reservation, Status> {
         let message = v1::ReleasePathRequest { idempotency_key: new_key(), id };
         call!(self, PathServiceClient::new, release_path, message)

@@ -4,22 +4,25 @@
 //!
 //! Without a folder it runs on a generated scenario of 229 exchanges. Both contestants look up the
 //! endpoints, choose a path and book it, for every request in order. Neither is timed while it
-//! copies the topology into its own structures.
+//! copies the topology into its own structures. The default sampler then runs again, with windows, in
+//! a full calendar.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::error::Error;
 use std::process::ExitCode;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use cxp_stitching::simulation::admit;
-use cxp_stitching::{Demand, Network, Sampler};
+use cxp_stitching::{Demand, Network, Sampler, earliest_start};
 use cxp_topology::scenario::{Generated, NamedRequest, load_requests, load_topology};
-use cxp_topology::{Latency, Topology};
+use cxp_topology::{Latency, Timestamp, Topology, Window};
 use petgraph::graph::{DiGraph, EdgeIndex};
 use petgraph::visit::EdgeRef;
 
 const TARGET: f64 = 500.0;
+const WINDOWED_TARGET: f64 = 10.0;
+const FUTURE_BOOKINGS: usize = 100_000;
 /// The default sampler's whole run takes milliseconds, so its median counts.
 const ROUNDS: usize = 9;
 
@@ -51,7 +54,33 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
     let (slow, accepted) = run(&topology, &requests, |demand| plain.admit(demand));
     println!("Perturbed Dijkstra {slow:10.2} µs a request, {accepted} accepted");
     println!("ratio              {:10.0}    (target at 229 exchanges: {TARGET})", slow / fast);
-    Ok(ExitCode::from(u8::from(exchanges == 229 && slow / fast < TARGET)))
+
+    let (windowed, accepted) =
+        run_in_full_calendar(&topology, &requests).ok_or("the calendar will not fill")?;
+    println!("with windows       {windowed:10.2} µs a request, {accepted} accepted");
+    println!("ratio              {:10.0}    (target: {WINDOWED_TARGET})", slow / windowed);
+    let missed = slow / fast < TARGET || slow / windowed < WINDOWED_TARGET;
+    Ok(ExitCode::from(u8::from(exchanges == 229 && missed)))
+}
+
+/// Windows last 1 to 7 days, and start within 30. A refusal includes finding the earliest start.
+fn run_in_full_calendar(topology: &Topology, requests: &[NamedRequest]) -> Option<(f64, usize)> {
+    let (mut network, mut sampler) = (Network::new(topology), Sampler::default());
+    let (mut rng, hours) =
+        (fastrand::Rng::with_seed(1), |count: u64| Duration::from_secs(3600 * count));
+    let mut book = |demand: &Demand| {
+        let start = Timestamp::default() + hours(rng.u64(..30 * 24));
+        let window = Window { start, end: start + hours(rng.u64(24..=7 * 24)) };
+        let demand = Demand { window, ..demand.clone() };
+        let is_admitted = admit(&mut network, &mut sampler, &demand).is_some();
+        if !is_admitted {
+            std::hint::black_box(earliest_start(&network, &demand));
+        }
+        is_admitted
+    };
+    let demands = requests.iter().flat_map(|named| Demand::resolve(topology, &named.request));
+    demands.cycle().take(10 * FUTURE_BOOKINGS).filter(&mut book).nth(FUTURE_BOOKINGS - 1)?;
+    Some(run(topology, requests, book))
 }
 
 /// Microseconds per request, and how many were accepted.

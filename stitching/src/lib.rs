@@ -5,6 +5,7 @@
 //! - `guide`: the least latency from every exchange to a destination, which all samplers steer by.
 //! - `sampler`: the four ways to draw paths, and the rule that selects one.
 //! - `disjoint`: several paths that cannot fail together.
+//! - `quote`: the trade between price and latency.
 //! - `refusal`: why there is no path, and what would fit. `earliest`: when it would.
 //! - [`reconfigure`]: moving booked paths, to make room or to use less.
 //! - [`offline`]: packing a whole set of demands. `program` holds the integer programs of both.
@@ -19,6 +20,7 @@ mod occupancy;
 pub mod offline;
 mod path;
 mod program;
+mod quote;
 pub mod reconfigure;
 mod refusal;
 mod sampler;
@@ -30,6 +32,7 @@ pub use disjoint::{Shortfall, find_disjoint};
 pub use earliest::earliest_start;
 pub use network::Network;
 pub use path::Path;
+pub use quote::{Quote, pareto_front};
 pub use refusal::Refusal;
 pub use sampler::{Method, Sampler};
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use cxp_topology::{Bandwidth, Latency, Timestamp};
+use cxp_topology::{Bandwidth, Latency, Money, Timestamp};
 
 use crate::guide::Guide;
 use crate::sampler::fewest_hops;
@@ -63,6 +63,12 @@ impl Refusal {
     /// A refusal with a cause of its own, and no alternatives.
     pub fn because(cause: String) -> Self {
         Self { cause: Some(cause), ..Self::default() }
+    }
+
+    pub fn over_budget(price: Money) -> Self {
+        Self::because(format!(
+            "no path within the budget; the cheapest found costs {price} a month"
+        ))
     }
 
     /// Says that it is the reverse direction of a request that has no path.

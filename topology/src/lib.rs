@@ -1,7 +1,7 @@
 //! What cxp talks about, and the files that describe it.
 //!
 //! - `id`, `units`, `time`: the small values, which are valid once built.
-//! - `pathlet`, `access`, `request`, `flow`, `protection`: what ISPs offer and what clients ask for.
+//! - `pathlet`, `access`, `request`, `flow`, `protection`, `tariff`: what ISPs offer and what clients ask for.
 //! - `graph`: the [`Topology`], a multigraph of exchanges and pathlets.
 //! - [`table`]: the one CSV reader.
 //! - [`scenario`]: the files of a scenario folder.
@@ -16,6 +16,7 @@ mod protection;
 mod request;
 pub mod scenario;
 pub mod table;
+mod tariff;
 mod time;
 mod units;
 
@@ -27,5 +28,6 @@ pub use invalid::{BadValue, Invalid};
 pub use pathlet::{Exchange, Handoff, Location, Pathlet};
 pub use protection::{Diversity, Protection};
 pub use request::{Endpoint, PathRequest};
+pub use tariff::{Step, Tariff, parse_step};
 pub use time::{Timestamp, Window, parse_duration};
 pub use units::{Bandwidth, Latency, Money, Rounding};

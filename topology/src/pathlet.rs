@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use crate::invalid::quoted;
 use crate::{
-    Asn, BadValue, Bandwidth, Invalid, IxpId, Latency, Money, PathletId, RiskGroup, Window,
+    Asn, BadValue, Bandwidth, Invalid, IxpId, Latency, PathletId, RiskGroup, Tariff, Window,
 };
 
 const MAX_NAME_BYTES: usize = 256;
@@ -122,8 +122,7 @@ pub struct Pathlet {
     /// `None` means the ISP's member port at that exchange.
     pub from_handoff: Option<Handoff>,
     pub to_handoff: Option<Handoff>,
-    /// Per reserved Mbit/s and month.
-    pub price: Money,
+    pub tariff: Tariff,
     pub risk_groups: Box<[RiskGroup]>,
     /// When it is on offer. A reservation must lie wholly inside.
     pub window: Window,
@@ -138,7 +137,7 @@ impl Pathlet {
         bandwidth: Bandwidth,
         latency: Latency,
     ) -> Self {
-        let (price, risk_groups) = Default::default();
+        let (tariff, risk_groups) = Default::default();
         let (from_handoff, to_handoff, window) = (None, None, Window::ALWAYS);
         Self {
             id,
@@ -149,7 +148,7 @@ impl Pathlet {
             latency,
             from_handoff,
             to_handoff,
-            price,
+            tariff,
             risk_groups,
             window,
         }

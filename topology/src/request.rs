@@ -6,10 +6,12 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use crate::{
-    Asn, BadValue, Bandwidth, Diversity, FlowMatch, Invalid, IxpId, Latency, Protection, Window,
+    Asn, BadValue, Bandwidth, Diversity, FlowMatch, Invalid, IxpId, Latency, Money, Protection,
+    Window,
 };
 
 const MAX_AVOIDED: usize = 1024;
+const MAX_HOLD: Duration = Duration::from_secs(3600);
 const MAX_WAIT: Duration = Duration::from_secs(366 * 86_400);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -75,6 +77,12 @@ pub struct PathRequest {
     pub pinned: bool,
     /// How long it would rather wait for a path than be refused.
     pub max_wait: Option<Duration>,
+    /// How long it is kept, with no rules, for the client to commit to.
+    pub hold: Option<Duration>,
+    /// The most that it may cost a month.
+    pub budget: Option<Money>,
+    /// What a millisecond is worth a month. The path with the least price + γ × latency is taken.
+    pub gamma: Option<Money>,
 }
 
 impl PathRequest {
@@ -95,6 +103,9 @@ impl PathRequest {
             diversity: Diversity::default(),
             pinned: false,
             max_wait: None,
+            hold: None,
+            budget: None,
+            gamma: None,
         }
     }
 
@@ -116,6 +127,18 @@ impl PathRequest {
             return Err(Invalid::new(
                 "max_wait_us",
                 "the wait must be above zero and at most a year",
+            ));
+        }
+        if self.hold.is_some_and(|hold| hold.is_zero() || hold > MAX_HOLD) {
+            return Err(Invalid::new("hold_us", "a hold must be above zero and at most an hour"));
+        }
+        if self.hold.is_some() && self.max_wait.is_some() {
+            return Err(Invalid::new("hold_us", "a request cannot both hold and wait"));
+        }
+        if self.gamma.is_some() && self.protection != Protection::None {
+            return Err(Invalid::new(
+                "gamma_micros_per_ms",
+                "the legs of a protected path are not chosen by price",
             ));
         }
         if self.protection == Protection::None && self.diversity != Diversity::default() {

@@ -228,6 +228,11 @@ impl fmt::Display for Latency {
 pub struct Money(u64);
 
 impl Money {
+    /// For trusted values. Input goes through [`Self::checked`].
+    pub const fn from_micros(micros: u64) -> Self {
+        Self(micros)
+    }
+
     pub fn checked(micros: u64) -> Result<Self, BadValue> {
         if micros > 1_000_000_000_000_000 {
             return Err(BadValue::new("the amount is over 1,000,000,000"));
@@ -241,6 +246,18 @@ impl Money {
 
     pub fn micros(self) -> u64 {
         self.0
+    }
+}
+
+impl std::iter::Sum for Money {
+    fn sum<I: Iterator<Item = Self>>(amounts: I) -> Self {
+        Self(amounts.fold(0, |total, amount| total.saturating_add(amount.0)))
+    }
+}
+
+impl std::fmt::Display for Money {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        Decimal::from_i128_with_scale(self.0.into(), 6).normalize().fmt(f)
     }
 }
 

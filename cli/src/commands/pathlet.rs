@@ -7,8 +7,8 @@ use cxp_proto::v1::update_pathlet_request::RiskGroups;
 use cxp_proto::v1::{ListPathletsRequest, UpdatePathletRequest};
 use cxp_topology::scenario::{PATHLETS, read_pathlets};
 use cxp_topology::{
-    Asn, Bandwidth, Handoff, IxpId, Latency, Money, Pathlet, PathletId, RiskGroup, Timestamp,
-    Window,
+    Asn, BadValue, Bandwidth, Handoff, IxpId, Latency, Money, Pathlet, PathletId, RiskGroup, Step,
+    Tariff, Timestamp, Window, parse_step,
 };
 use serde_json::{Value, json};
 
@@ -16,7 +16,7 @@ use super::Context;
 use super::offer::{handoff, show_impact, show_stored, to_wire};
 use crate::output::table;
 use crate::quantity::{
-    delay, end_or_never, new_end, offered_bandwidth, offered_latency, rate, time,
+    delay, end_or_never, new_end, offered_bandwidth, offered_latency, rate, time, units,
 };
 use crate::remote::blame_line;
 
@@ -93,9 +93,15 @@ pub struct Terms {
     /// Where the second exchange takes them back
     #[arg(long, value_name = "PORT[/VLAN]")]
     to_handoff: Option<Handoff>,
-    /// Per reserved Mbit/s and month
+    /// Per reserved Mbit/s and month; replaces the whole tariff, steps and discount too
     #[arg(long, value_name = "AMOUNT", allow_hyphen_values = true)]
     price: Option<Money>,
+    /// The price of the part of a reservation above each bandwidth, such as 1G=0.3,10G=0.2
+    #[arg(long, value_name = "Q=AMOUNT,...", value_delimiter = ',', value_parser = parse_step, requires = "price")]
+    price_steps: Vec<Step>,
+    /// For r Mbit/s, lowers the price by this times ln r
+    #[arg(long, value_name = "AMOUNT", requires = "price")]
+    price_discount: Option<Money>,
     /// Ducts, cables or routers that it shares with other pathlets
     #[arg(long, value_name = "GROUP,...", value_delimiter = ',', num_args = 0..=1)]
     risk_groups: Option<Vec<RiskGroup>>,
@@ -112,7 +118,7 @@ impl Command {
         let (remote, output) = (context.remote()?, &context.output);
         match self {
             Self::Advertise { one: Some(one), terms, .. } => {
-                let stored = remote.advertise_pathlet((&terms.of(one)).into()).await?;
+                let stored = remote.advertise_pathlet((&terms.of(one)?).into()).await?;
                 show_stored(output, stored, "pathlet")?;
             }
             Self::Advertise { file, .. } => {
@@ -124,7 +130,7 @@ impl Command {
                 show_stored(output, stored, "pathlet")?;
             }
             Self::Update { id, terms } => {
-                let impact = remote.update_pathlet(terms.as_change_to(&id)).await?;
+                let impact = remote.update_pathlet(terms.as_change_to(&id)?).await?;
                 show_impact(output, impact, &format!("updated {id}"))?;
             }
             Self::Withdraw { id } => {
@@ -147,27 +153,32 @@ impl Command {
 }
 
 impl Terms {
+    fn tariff(&self) -> Result<Option<Tariff>, BadValue> {
+        let discount = self.price_discount.unwrap_or_default();
+        self.price.map(|rate| Tariff::new(rate, self.price_steps.clone(), discount)).transpose()
+    }
+
     /// The parser has made sure of the bandwidth and the latency.
-    fn of(self, One { id, asn, from, to }: One) -> Pathlet {
+    fn of(self, One { id, asn, from, to }: One) -> Result<Pathlet, BadValue> {
         let (bandwidth, latency) =
             (self.bandwidth.unwrap_or_default(), self.latency.unwrap_or_default());
-        Pathlet {
+        Ok(Pathlet {
             from_handoff: self.from_handoff,
             to_handoff: self.to_handoff,
-            price: self.price.unwrap_or_default(),
+            tariff: self.tariff()?.unwrap_or_default(),
             window: Window {
                 start: self.start.unwrap_or(Timestamp::MIN),
                 end: self.end.unwrap_or(Timestamp::MAX),
             },
             risk_groups: self.risk_groups.unwrap_or_default().into(),
             ..Pathlet::new(id, asn, (from, to), bandwidth, latency)
-        }
+        })
     }
 
-    fn as_change_to(&self, id: &PathletId) -> UpdatePathletRequest {
+    fn as_change_to(&self, id: &PathletId) -> Result<UpdatePathletRequest, BadValue> {
         let names = |groups: &Vec<RiskGroup>| groups.iter().map(ToString::to_string).collect();
         let (end_unix_us, endless) = new_end(self.end);
-        UpdatePathletRequest {
+        Ok(UpdatePathletRequest {
             id: id.to_string(),
             start_unix_us: self.start.map(Timestamp::micros),
             end_unix_us,
@@ -176,13 +187,13 @@ impl Terms {
             latency_us: self.latency.map(|latency| latency.micros().into()),
             from_handoff: self.from_handoff.map(Into::into),
             to_handoff: self.to_handoff.map(Into::into),
-            tariff: self.price.map(Into::into),
+            tariff: self.tariff()?.as_ref().map(Into::into),
             risk_groups: self
                 .risk_groups
                 .as_ref()
                 .map(|groups| RiskGroups { groups: names(groups) }),
             ..Default::default()
-        }
+        })
     }
 }
 
@@ -196,6 +207,8 @@ fn health(entry: &Entry) -> String {
 
 fn json(entry: &Entry) -> Value {
     let pathlet = entry.pathlet.clone().unwrap_or_default();
+    let tariff = pathlet.tariff.unwrap_or_default();
+    let steps = tariff.steps.iter().map(|step| json!({ "from_mbps": rate(step.from_kbps).mbps(), "price_per_mbps": units(step.micros_per_mbps) }));
     json!({
         "id": pathlet.id,
         "asn": pathlet.asn,
@@ -206,7 +219,9 @@ fn json(entry: &Entry) -> Value {
         "latency_ms": delay(pathlet.latency_us).ms(),
         "from_handoff": handoff(pathlet.from_handoff),
         "to_handoff": handoff(pathlet.to_handoff),
-        "price_per_mbps": pathlet.tariff.unwrap_or_default().micros_per_mbps as f64 / 1e6,
+        "price_per_mbps": units(tariff.micros_per_mbps),
+        "price_steps": steps.collect::<Value>(),
+        "price_discount": units(tariff.discount_micros),
         "risk_groups": pathlet.risk_groups,
         "start": pathlet.start_unix_us.map(time),
         "end": pathlet.end_unix_us.map(time),

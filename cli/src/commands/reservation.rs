@@ -2,11 +2,11 @@
 
 use cxp_proto::convert::flow_between;
 use cxp_proto::v1::{Direction, Leg, PathRequest, Refusal, Reservation};
-use cxp_topology::{Protection, Timestamp};
+use cxp_topology::{Money, Protection};
 use serde_json::{Map, Value, json};
 
 use crate::output::table;
-use crate::quantity::{delay, rate};
+use crate::quantity::{delay, rate, time, units};
 
 pub const HEADER: [&str; 7] = ["ID", "STATE", "FROM", "TO", "BANDWIDTH", "LATENCY", "PATHLETS"];
 
@@ -18,8 +18,9 @@ pub fn state(reservation: &Reservation) -> String {
     reservation.state().as_str_name().trim_start_matches("RESERVATION_STATE_").to_lowercase()
 }
 
-fn time(micros: i64) -> String {
-    Timestamp::from_micros(micros).to_string()
+fn held_until(reservation: &Reservation) -> Option<String> {
+    let hold = reservation.request.as_ref()?.hold_us?;
+    Some(time(reservation.created_unix_us.saturating_add_unsigned(hold)))
 }
 
 fn flow(reservation: &Reservation) -> Option<String> {
@@ -60,6 +61,8 @@ pub fn json(reservation: &Reservation) -> Value {
         "legs": reservation.legs.iter().map(|leg| Value::Object([place(leg), leg_json(Some(leg))].into_iter().flat_map(object).collect())).collect::<Value>(),
         "counters": reservation.counters.map(|it| json!({ "packets": it.packets, "bytes": it.bytes, "policed_packets": it.policed_packets })),
         "owner": reservation.owner,
+        "price": reservation.price_micros.map(units),
+        "held_until": held_until(reservation),
         "from": request.src,
         "to": request.dst,
         "bandwidth_mbps": rate(request.bandwidth_kbps).mbps(),
@@ -94,7 +97,7 @@ pub fn refusal_json(refusal: &Refusal) -> Value {
         "widest_bandwidth_mbps": refusal.widest_bandwidth_kbps.map(|kbps| rate(kbps).mbps()),
         "fewest_hops": refusal.fewest_hops,
         "fits_without_avoiding": refusal.fits_without_avoiding,
-        "earliest_start": refusal.earliest_start_unix_us.map(crate::quantity::time),
+        "earliest_start": refusal.earliest_start_unix_us.map(time),
     })
 }
 
@@ -139,6 +142,14 @@ pub fn details(reservation: &Reservation) -> String {
         ("waiting for", reservation.missing_anchors.join(", ")),
         ("anchors away", reservation.offline_anchors.join(", ")),
         ("request", format!("{} to {}, {bandwidth} within {bound}", request.src, request.dst)),
+        (
+            "price",
+            reservation
+                .price_micros
+                .map(|micros| format!("{} a month", Money::from_micros(micros)))
+                .unwrap_or_default(),
+        ),
+        ("held until", held_until(reservation).unwrap_or_default()),
         ("protection", protection(&request).map(|it| it.to_string()).unwrap_or_default()),
         ("conditions", conditions(&request)),
         ("flow", flow(reservation).unwrap_or_default()),

@@ -59,7 +59,8 @@ fn roles_for(path: &str) -> u8 {
         ) => OPERATOR | ISP,
         (
             "cxp.v1.PathService",
-            "RequestPath" | "CheckRequests" | "ModifyPath" | "ReleasePath" | "GetPath",
+            "RequestPath" | "QuotePath" | "CommitPath" | "CheckRequests" | "ModifyPath"
+            | "ReleasePath" | "GetPath",
         )
         | ("cxp.v1.PathService", "ListPaths" | "WatchPaths" | "PingPath" | "TracePath")
         | ("cxp.v1.OperatorService", "ListExchanges") => OPERATOR | ISP | CLIENT,

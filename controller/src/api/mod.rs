@@ -3,7 +3,7 @@
 //! - `gate`: identity, role and limits, for every call.
 //! - `isp`, `path`, `operator`, `admin`, `anchor`: one service each, written as if this node leads.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
-//! - `view`: reservations as clients see them. `watch`, `ping`, `trace` and `bulk` are the long-running calls.
+//! - `view`: reservations as clients see them. `watch`, `ping`, `trace`, `quote` and `bulk` are the long-running calls.
 
 mod admin;
 mod anchor;
@@ -14,6 +14,7 @@ mod isp;
 mod operator;
 mod path;
 mod ping;
+mod quote;
 mod trace;
 mod view;
 mod watch;

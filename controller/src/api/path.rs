@@ -10,7 +10,7 @@ use tonic::{Request, Response, Status};
 use uuid::Uuid;
 
 use super::gate::Caller;
-use super::{Api, page, page_token, ticket, view};
+use super::{Api, page, page_token, quote, ticket, view};
 use crate::leader::{Answer, Leader, Task};
 use crate::state::{Rejection, Serial};
 use crate::stored::command::Kind;
@@ -73,6 +73,29 @@ impl PathService for Api {
             checked.map_err(|invalid| Rejection::from(invalid).in_item(index))?;
         }
         Ok(Response::new(v1::CheckRequestsResponse {}))
+    }
+
+    async fn quote_path(
+        &self,
+        call: Request<v1::QuotePathRequest>,
+    ) -> Result<Response<v1::QuotePathResponse>, Status> {
+        let request = required(call.get_ref().request.as_ref(), "request")
+            .and_then(PathRequest::try_from)
+            .map_err(invalid_argument)?;
+        self.confirmed().await?;
+        self.state().await.check_steering(Some(Caller::current().identity()), &request)?;
+        let quotes = self.replica.study(move |state| quote::quotes(state, &request)).await;
+        quotes.map(Response::new).map_err(invalid_argument)
+    }
+
+    async fn commit_path(
+        &self,
+        call: Request<v1::CommitPathRequest>,
+    ) -> Result<Response<v1::Reservation>, Status> {
+        let (call, leader) = (call.into_inner(), self.leading()?);
+        let command = Kind::Commit(reservation_id(&call.id)?.into());
+        let receipt = self.write(ticket(&call.idempotency_key, &call)?, command).await?;
+        self.subject_of(&receipt, &leader).await.map(Response::new)
     }
 
     async fn modify_path(

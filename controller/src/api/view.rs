@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use cxp_proto::v1::{self, ReservationState};
 use cxp_stitching::Refusal;
-use cxp_topology::{Bandwidth, IxpId, Label, Timestamp};
+use cxp_topology::{Bandwidth, IxpId, Label, Money, Timestamp};
 
 use crate::leader::{Anchors, Leader};
 use crate::state::{Direction, Leg, Reservation, Side, Stage, State, directions, slots};
@@ -22,9 +22,13 @@ pub(super) fn reservation(held: &Reservation, state: &State, anchors: &Anchors) 
     let offline = exchanges.iter().filter(|ixp| !anchors.is_synced(state, ixp));
     let last_legs = held.ended.iter().flat_map(|ended| &ended.legs);
     let reason = held.failure.as_ref().map(|failure| match &failure.refusal {
-        Some(refusal) => format!("{}; {refusal}", failure.cause),
-        None => failure.cause.clone(),
+        Some(refusal) if *refusal != failure.cause => format!("{}; {refusal}", failure.cause),
+        _ => failure.cause.clone(),
     });
+    let mut threats =
+        held.targets().flat_map(|leg| state.maintenance_on(&leg.route, &held.request));
+    let reason =
+        reason.or_else(|| threats.next().map(|work| format!("{work}, and it has yet to move")));
     v1::Reservation {
         id: held.id.to_string(),
         request: Some((&held.request).into()),
@@ -34,6 +38,7 @@ pub(super) fn reservation(held: &Reservation, state: &State, anchors: &Anchors) 
         offline_anchors: offline.map(ToString::to_string).collect(),
         missing_anchors: missing.iter().map(ToString::to_string).collect(),
         counters: None,
+        price_micros: held.price.map(Money::micros),
         owner: held.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
         created_unix_us: held.created.micros(),
         ended_unix_us: held.ended.as_ref().map(|ended| ended.at.micros()),
@@ -82,6 +87,7 @@ pub(super) fn state_of(held: &Reservation) -> ReservationState {
         _ if held.waits_until().is_some() => ReservationState::Waiting,
         (_, Some(_)) if packets_flow => ReservationState::Degraded,
         (_, Some(failure)) if failure.refusal.is_some() => ReservationState::Failed,
+        _ if held.request.hold.is_some() => ReservationState::Held,
         _ if held.legs.iter().any(|leg| leg.stage == Stage::Booked) => ReservationState::Scheduled,
         _ if slots(&held.request).all(carried) => ReservationState::Active,
         // A lost leg's successor is being installed.

@@ -1,7 +1,9 @@
 //! The paths that one direction of a reservation lacks, and how they are chosen.
 
-use cxp_stitching::{Demand, Network, Path, Refusal, Sampler, Shortfall, find_disjoint};
-use cxp_topology::{Diversity, Gate, Invalid, PathRequest, Protection, Timestamp};
+use cxp_stitching::{
+    Demand, Network, Path, Quote, Refusal, Sampler, Shortfall, find_disjoint, pareto_front,
+};
+use cxp_topology::{Diversity, Gate, Invalid, Money, PathRequest, Protection, Timestamp};
 
 use crate::state::{Booking, Direction, Reservation, Slot, State, crediting, slots};
 
@@ -29,6 +31,8 @@ pub(super) struct Need {
     ingress: Option<Gate>,
     protection: Protection,
     diversity: Diversity,
+    /// Set where the path is chosen by its price: what a millisecond is worth.
+    pub gamma: Option<Money>,
     /// A repair takes as many legs as it can get.
     is_repair: bool,
 }
@@ -68,7 +72,12 @@ impl Need {
         let latest =
             held.and_then(|held| held.legs.iter().rfind(|leg| leg.slot.direction == direction));
         let ingress = latest.and_then(|leg| state.gate_of(&leg.route.ingress, &demand.sources));
-        let PathRequest { protection, diversity, .. } = *request;
+        let PathRequest { protection, diversity, budget, gamma, .. } = *request;
+        // Later paths are at the broker's expense.
+        let is_first = held.is_none_or(|held| held.next_leg == 0);
+        let gamma = gamma
+            .or(budget.map(|_| Money::default()))
+            .filter(|_| is_first && protection == Protection::None);
         Ok(Self {
             direction,
             demand,
@@ -80,8 +89,28 @@ impl Need {
             ingress,
             protection,
             diversity,
+            gamma,
             is_repair,
         })
+    }
+
+    /// The path with the least price + γ × latency within the budget, or else the cheapest.
+    pub fn choose_by_price(
+        &self,
+        state: &State,
+        gamma: Money,
+        budget: Option<Money>,
+    ) -> Option<Vec<(&Opening, Path)>> {
+        let front = pareto_front(state.topology(), state.network(), &self.demand);
+        let thousandths = |quote: &&Quote| {
+            let latency = quote.path.latency(state.network()).micros();
+            u128::from(quote.price.micros()) * 1000
+                + u128::from(gamma.micros()) * u128::from(latency)
+        };
+        let affordable =
+            front.iter().filter(|quote| budget.is_none_or(|budget| quote.price <= budget));
+        let best = affordable.min_by_key(thousandths).or(front.last())?;
+        Some(vec![(self.openings.first()?, best.path.clone())])
     }
 
     /// A path for each opening, or in a repair for some. Leaves the network as it was.

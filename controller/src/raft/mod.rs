@@ -58,9 +58,9 @@ fn config() -> openraft::Config {
         cluster_name: "cxp".into(),
         // This is also the timeout of an append, so it must cover a round trip between continents.
         heartbeat_interval: 200 + drift,
-        // A follower waits for the longest timeout and then for its own: 0.85 to 1 s in all. That
-        // leaves time for one split vote within 2 s of a death.
-        election_timeout_min: 350,
+        // A follower waits for the longest timeout and then for its own: 0.93 to 1 s in all. That
+        // leaves time for one split vote within 2 s of a death. The shortest is also a vote's timeout.
+        election_timeout_min: 430,
         election_timeout_max: 500,
         // The node asks for snapshots itself, by the size of the log as well as its length.
         snapshot_policy: SnapshotPolicy::Never,

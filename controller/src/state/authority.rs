@@ -144,7 +144,7 @@ impl State {
                 admit.request.iter().try_for_each(|it| self.check_steering(actor, &it.try_into()?))
             }
             Kind::Reroute(reroute) => owns_reservation(&reroute.id),
-            Kind::Release(id) => owns_reservation(id),
+            Kind::Release(id) | Kind::Commit(id) => owns_reservation(id),
             // These check for themselves.
             Kind::AnnounceMaintenance(_) | Kind::CancelMaintenance(_) => Ok(()),
             Kind::RegisterAnchor(hello) if matches!(actor, Some(Identity::Anchor(ixp)) if ixp.as_str() == hello.ixp) => {

@@ -133,6 +133,10 @@ impl State {
         }
         let request = self.amended(&reservation, reroute, self.now.time)?;
         let amended = request != reservation.request;
+        let old = &reservation.request;
+        if request.bandwidth != old.bandwidth || request.max_latency < old.max_latency {
+            reservation.price = None;
+        }
         reservation.amend(request);
         self.place_all(reservation, &reroute.placements, amended)
     }
@@ -151,6 +155,23 @@ impl State {
         Ok(Receipt::default())
     }
 
+    pub(super) fn commit(&mut self, id: &[u8]) -> Outcome {
+        let held = self.find(uuid(id)?)?;
+        let problem = match (&held.ended, &held.failure, held.request.hold) {
+            (Some(ended), _, Some(_)) if ended.expired => {
+                Some(format!("the hold has ended: it lapsed at {}", ended.at))
+            }
+            (_, Some(failure), Some(_)) => {
+                Some(format!("the hold has no path just now: {}", failure.cause))
+            }
+            _ => None,
+        };
+        problem.map_or(Ok(()), |problem| Err(Rejection::Precondition(problem)))?;
+        let serial = self.find_open(held.id)?.serial;
+        self.edit(serial, Reservation::commit);
+        Ok(about(serial))
+    }
+
     pub(super) fn release(&mut self, id: &[u8]) -> Outcome {
         let serial = self.find(uuid(id)?)?.serial;
         self.edit(serial, |reservation, now| reservation.end(false, now));
@@ -165,7 +186,7 @@ impl State {
         new_terms: bool,
     ) -> Outcome {
         let mut drawn = Drawn::new();
-        let mut placed = 0;
+        let (mut placed, is_first) = (0, reservation.next_leg == 0);
         for slot in slots(&reservation.request) {
             match placements.iter().find(|placement| slot_of(placement) == slot) {
                 Some(placement) => self.place(&mut reservation, slot, placement, &mut drawn)?,
@@ -179,6 +200,13 @@ impl State {
         }
         if reservation.clash().is_some() {
             return Err(Rejection::Stale("the legs are not disjoint".into()));
+        }
+        if reservation.price.is_none() && placed > 0 {
+            let price = reservation.targets().map(|leg| leg.route.price(leg.bandwidth)).sum();
+            if is_first && reservation.request.budget.is_some_and(|budget| price > budget) {
+                return Err(Rejection::Stale("the path is over the budget".into()));
+            }
+            reservation.price = Some(price);
         }
         let serial = reservation.serial;
         self.store(reservation)?;

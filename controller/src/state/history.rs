@@ -69,6 +69,7 @@ impl State {
             }
             Some(Kind::Reroute(it)) => ("move_path", routed(&it.id, &it.placements)),
             Some(Kind::Abandon(abandon)) => ("fail_path", id(&abandon.id)),
+            Some(Kind::Commit(bytes)) => ("commit_path", id(bytes)),
             Some(Kind::Release(bytes)) => ("release_path", id(bytes)),
             Some(Kind::Confirm(_)) | None => return,
         };

@@ -145,7 +145,14 @@ impl State {
             Subject::Pathlet(id) => {
                 Self::check_isp(actor, self.topology[self.pathlet_key(id.as_str())?].asn.number())?
             }
-            Subject::Isp(asn) => Self::check_isp(actor, asn.number())?,
+            Subject::Isp(asn) => {
+                Self::check_isp(actor, asn.number())?;
+                let has_transit = self.pathlet_counts.get(asn).is_some_and(|count| *count > 0);
+                if !has_transit && self.topology.access_after(None).all(|access| access.asn != *asn)
+                {
+                    return Err(Invalid::new("asn", format!("{asn} offers no pathlet")).into());
+                }
+            }
             Subject::Exchange(_) if tenant(actor).is_some() => {
                 return Err(Rejection::Forbidden("only an operator can close an exchange".into()));
             }

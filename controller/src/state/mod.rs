@@ -170,6 +170,7 @@ impl State {
             Some(Kind::Reroute(reroute)) => self.reroute(reroute),
             Some(Kind::Abandon(abandon)) => self.abandon(abandon),
             Some(Kind::Confirm(confirm)) => self.confirm(confirm),
+            Some(Kind::Commit(id)) => self.commit(id),
             Some(Kind::Release(id)) => self.release(id),
             None => Err(Rejection::Precondition("the command is empty".into())),
         }

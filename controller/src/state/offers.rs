@@ -194,7 +194,7 @@ impl State {
             latency_us: update.latency_us.unwrap_or(old.latency_us),
             from_handoff: handoff(update.from_handoff, old.from_handoff),
             to_handoff: handoff(update.to_handoff, old.to_handoff),
-            tariff: update.tariff.or(old.tariff),
+            tariff: update.tariff.clone().or(old.tariff),
             risk_groups: update.risk_groups.clone().map_or(old.risk_groups, |new| new.groups),
             ..old
         })?;

@@ -4,7 +4,8 @@ use std::collections::HashSet;
 
 use cxp_stitching::{Demand, Path};
 use cxp_topology::{
-    Access, Asn, Endpoint, Gate, Invalid, PathRequest, Pathlet, Timestamp, Window, parse_prefix,
+    Access, Asn, Bandwidth, Endpoint, Gate, Invalid, Money, PathRequest, Pathlet, Timestamp,
+    Window, parse_prefix,
 };
 
 use super::leg::End;
@@ -24,6 +25,10 @@ impl Route {
             pathlet_ids: self.pathlets.iter().map(|pathlet| pathlet.id.to_string()).collect(),
             egress: end(&self.egress),
         }
+    }
+
+    pub fn price(&self, bandwidth: Bandwidth) -> Money {
+        self.pathlets.iter().map(|pathlet| pathlet.tariff.price(bandwidth)).sum()
     }
 
     pub fn is_offered_in(&self, window: Window) -> bool {
@@ -111,7 +116,7 @@ impl State {
     }
 
     /// Looks up the names in a placement.
-    pub(super) fn resolve(&self, placement: &Placement) -> Result<Route, Rejection> {
+    pub fn resolve(&self, placement: &Placement) -> Result<Route, Rejection> {
         let end = |end: &placement::End| {
             let ixp = end.ixp.parse().ok().filter(|id| self.topology.exchange(id).is_some())?;
             let access = match end.prefix.as_str() {
@@ -152,7 +157,7 @@ impl State {
         let pathlet = |old: &Pathlet| {
             let new = self.topology.pathlet(&old.id).filter(|new| ports(new) == ports(old))?;
             // The price was agreed when the leg was placed.
-            Some(Pathlet { price: old.price, ..new.clone() })
+            Some(Pathlet { tariff: old.tariff.clone(), ..new.clone() })
         };
         Some(Route {
             ingress: end(&route.ingress)?,

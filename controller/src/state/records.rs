@@ -1,7 +1,7 @@
 //! Reservations to and from their stored form.
 
 use cxp_proto::convert::{Field, required};
-use cxp_topology::{Access, BadValue, Bandwidth, Invalid, Label, Pathlet, Timestamp};
+use cxp_topology::{Access, BadValue, Bandwidth, Invalid, Label, Money, Pathlet, Timestamp};
 use uuid::Uuid;
 
 use super::leg::End;
@@ -105,6 +105,7 @@ impl From<&Reservation> for stored::Reservation {
             owner: held.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
             request: Some((&held.request).into()),
             created_unix_us: held.created.micros(),
+            price_micros: held.price.map(Money::micros),
             former_end_unix_us: held.former_end.map(Timestamp::micros),
             legs: held.legs.iter().map(Into::into).collect(),
             next_leg: held.next_leg,
@@ -153,6 +154,7 @@ impl TryFrom<stored::Reservation> for Reservation {
                 .failure
                 .map(|reservation::Failure { cause, refusal }| Failure { cause, refusal }),
             ended: ended.transpose()?,
+            price: held.price_micros.map(Money::from_micros),
             former_end: held.former_end_unix_us.map(Timestamp::from_micros),
         })
     }

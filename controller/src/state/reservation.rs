@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use cxp_proto::Identity;
 use cxp_topology::{
-    Bandwidth, Endpoint, FlowMatch, IxpId, Label, PathRequest, PathletId, Protection, Timestamp,
-    Window,
+    Bandwidth, Endpoint, FlowMatch, IxpId, Label, Money, PathRequest, PathletId, Protection,
+    Timestamp, Window,
 };
 use uuid::Uuid;
 
@@ -72,6 +72,8 @@ pub struct Reservation {
     pub ended: Option<Ended>,
     /// After an extension: the legs that are on their way out are booked only until the old end.
     pub former_end: Option<Timestamp>,
+    /// A month, as agreed with the client.
+    pub price: Option<Money>,
 }
 
 pub fn directions(request: &PathRequest) -> impl Iterator<Item = Direction> + use<> {
@@ -105,7 +107,8 @@ impl Direction {
 
 impl Reservation {
     pub fn new(id: Uuid, serial: Serial, request: PathRequest, created: Timestamp) -> Self {
-        let (owner, legs, next_leg, terminals, failure, ended, former_end) = Default::default();
+        let (owner, legs, next_leg, terminals, failure, ended, former_end, price) =
+            Default::default();
         Self {
             id,
             serial,
@@ -118,6 +121,7 @@ impl Reservation {
             failure,
             ended,
             former_end,
+            price,
         }
     }
 
@@ -220,17 +224,16 @@ impl Reservation {
 
     fn expiry(&self) -> Option<Timestamp> {
         let end = self.request.window.bounds().1.filter(|_| self.ended.is_none());
-        end.into_iter().chain(self.waits_until()).min()
+        let lapse =
+            self.request.hold.filter(|_| self.ended.is_none()).map(|hold| self.created + hold);
+        end.into_iter().chain(lapse).chain(self.waits_until()).min()
     }
 
     /// When the clock next matters to it.
     pub fn next_event(&self) -> Option<Timestamp> {
-        let start = self
-            .request
-            .window
-            .bounds()
-            .0
-            .filter(|_| self.legs.iter().any(|leg| leg.stage == Stage::Booked));
+        let start = self.request.window.bounds().0.filter(|_| {
+            self.request.hold.is_none() && self.legs.iter().any(|leg| leg.stage == Stage::Booked)
+        });
         let drained = self.legs.iter().filter_map(Leg::drained_at);
         let timeouts = self.undoable_moves().map(|(_, at)| at);
         drained.chain(timeouts).chain(start).chain(self.expiry()).chain(self.former_end).min()
@@ -255,6 +258,11 @@ impl Reservation {
         });
         self.next_leg = id.wrapping_add(1);
         self.forget_failure_if_whole();
+        self.start_if_due(now);
+    }
+
+    pub fn commit(&mut self, now: Moment) {
+        self.request.hold = None;
         self.start_if_due(now);
     }
 
@@ -350,7 +358,8 @@ impl Reservation {
     }
 
     fn start_if_due(&mut self, now: Moment) {
-        while self.request.window.start <= now.time
+        while self.request.hold.is_none()
+            && self.request.window.start <= now.time
             && let Some(leg) = self.legs.iter_mut().find(|leg| leg.stage == Stage::Booked)
         {
             leg.enter(Stage::Installing, now);

@@ -1,7 +1,7 @@
 //! Random histories, in which decisions are often applied long after they were made.
 
 use cxp_proto::v1::maintenance::Subject;
-use cxp_topology::Protection;
+use cxp_topology::{Money, Protection};
 use fastrand::Rng;
 
 use super::*;
@@ -12,6 +12,7 @@ fn random_pathlet(rng: &mut Rng) -> v1::Pathlet {
     let [start_unix_us, end_unix_us] =
         [0, 8000].map(|ms| (rng.u8(..8) == 0).then(|| (1 << 50) + 1000 * rng.i64(ms..ms + 8000)));
     v1::Pathlet {
+        tariff: Some(v1::Tariff { micros_per_mbps: rng.u64(..5000), ..Default::default() }),
         start_unix_us,
         end_unix_us,
         ..pathlet(&format!("p{}", rng.u8(..24)), from, to, rng.u64(10..100), rng.u64(1..20))
@@ -31,6 +32,8 @@ fn random_request(rng: &mut Rng, now: Timestamp) -> PathRequest {
             .get(rng.usize(..6))
             .unwrap_or(&Protection::None),
         bidirectional: rng.u8(..4) == 0,
+        hold: (rng.u8(..6) == 0).then(|| Duration::from_millis(rng.u64(1..5000))),
+        budget: (rng.u8(..4) == 0).then(|| Money::from_micros(rng.u64(..200))),
         max_wait: (rng.u8(..4) == 0).then(|| Duration::from_millis(rng.u64(1..5000))),
         ..request(&from, &to, rng.u64(1..50), rng.u32(5..50))
     }
@@ -102,10 +105,15 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
             reason: "full".into(),
             reservation_ids: vec![someone?.1.into()],
         }),
+        6 if rng.bool() => Kind::Commit(someone?.1.into()),
         6 => Kind::Release(someone?.1.into()),
         7..9 => rig.decide(rig.change(someone?.0, rng.u64(1..60))).ok()?.ok()?,
         9..12 => Draft::new(&mut rig.state, &mut Sampler::default(), rig.now).repair(someone?.0)?,
-        12..16 => rig.decide(Task::Admit(random_request(rng, rig.now).into())).ok()?.ok()?,
+        12..16 => {
+            let request = Some(random_request(rng, rig.now))
+                .filter(|it| it.hold.is_none() || it.max_wait.is_none())?;
+            rig.decide(Task::Admit(request.into())).ok()?.ok()?
+        }
         _ => rng.choice(rig.confirmations())?,
     })
 }

@@ -2,7 +2,7 @@
 
 use cxp_topology::{
     Access, Asn, BadValue, Bandwidth, Exchange, Handoff, Invalid, Latency, Location, Money,
-    Pathlet, Timestamp, parse_prefix,
+    Pathlet, Tariff, Timestamp, parse_prefix,
 };
 
 use super::{Field, window};
@@ -48,9 +48,34 @@ fn handoff(wire: Option<v1::Handoff>, field: &'static str) -> Result<Option<Hand
     wire.map(Handoff::try_from).transpose().field(field)
 }
 
-impl From<Money> for v1::Tariff {
-    fn from(price: Money) -> Self {
-        Self { micros_per_mbps: price.micros() }
+impl From<&Tariff> for v1::Tariff {
+    fn from(tariff: &Tariff) -> Self {
+        let (rate, steps, discount) = tariff.parts();
+        let steps = steps.iter().map(|(floor, rate)| v1::tariff::Step {
+            from_kbps: floor.kbps(),
+            micros_per_mbps: rate.micros(),
+        });
+        Self {
+            micros_per_mbps: rate.micros(),
+            steps: steps.collect(),
+            discount_micros: discount.micros(),
+        }
+    }
+}
+
+impl TryFrom<&v1::Tariff> for Tariff {
+    type Error = BadValue;
+
+    fn try_from(wire: &v1::Tariff) -> Result<Self, BadValue> {
+        let step = |step: &v1::tariff::Step| {
+            Ok((Bandwidth::checked(step.from_kbps)?, Money::checked(step.micros_per_mbps)?))
+        };
+        let steps = wire.steps.iter().map(step).collect::<Result<_, BadValue>>()?;
+        Self::new(
+            Money::checked(wire.micros_per_mbps)?,
+            steps,
+            Money::checked(wire.discount_micros)?,
+        )
     }
 }
 
@@ -65,7 +90,7 @@ impl From<&Pathlet> for v1::Pathlet {
             latency_us: pathlet.latency.micros().into(),
             from_handoff: pathlet.from_handoff.map(Into::into),
             to_handoff: pathlet.to_handoff.map(Into::into),
-            tariff: (pathlet.price != Money::default()).then(|| pathlet.price.into()),
+            tariff: (pathlet.tariff != Tariff::default()).then(|| (&pathlet.tariff).into()),
             risk_groups: pathlet.risk_groups.iter().map(ToString::to_string).collect(),
             start_unix_us: pathlet.window.bounds().0.map(Timestamp::micros),
             end_unix_us: pathlet.window.bounds().1.map(Timestamp::micros),
@@ -87,8 +112,13 @@ impl TryFrom<&v1::Pathlet> for Pathlet {
             latency: Latency::checked(wire.latency_us).field("latency_us")?,
             from_handoff: handoff(wire.from_handoff, "from_handoff")?,
             to_handoff: handoff(wire.to_handoff, "to_handoff")?,
-            price: Money::checked(wire.tariff.unwrap_or_default().micros_per_mbps)
-                .field("tariff")?,
+            tariff: wire
+                .tariff
+                .as_ref()
+                .map(Tariff::try_from)
+                .transpose()
+                .field("tariff")?
+                .unwrap_or_default(),
             risk_groups: risk_groups.collect::<Result<_, _>>()?,
             window: window(wire.start_unix_us, wire.end_unix_us)?,
         };

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use cxp_topology::{
-    Asn, BadValue, Bandwidth, Diversity, Endpoint, FlowMatch, Invalid, Latency, PathRequest,
+    Asn, BadValue, Bandwidth, Diversity, Endpoint, FlowMatch, Invalid, Latency, Money, PathRequest,
     Protection, Timestamp, parse_prefix,
 };
 use ipnet::IpNet;
@@ -106,6 +106,9 @@ impl From<&PathRequest> for v1::PathRequest {
                 .then(|| protection_to_wire(request.protection, request.diversity)),
             pinned: request.pinned,
             max_wait_us: request.max_wait.map(|wait| wait.as_micros() as u64),
+            hold_us: request.hold.map(|hold| hold.as_micros() as u64),
+            budget_micros: request.budget.map(Money::micros),
+            gamma_micros_per_ms: request.gamma.map(Money::micros),
         }
     }
 }
@@ -116,7 +119,6 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
     fn try_from(wire: &v1::PathRequest) -> Result<Self, Invalid> {
         let from: Endpoint = wire.src.parse().field("src")?;
         let to: Endpoint = wire.dst.parse().field("dst")?;
-
         let flow = wire.flow.as_ref().map(|flow| flow_between(flow, from.address(), to.address()));
         let isps = wire.avoid_asns.iter().map(|&asn| Asn::new(asn).field("avoid_asns"));
         let exchanges = wire.avoid_ixps.iter().map(|id| id.parse().field("avoid_ixps"));
@@ -130,6 +132,13 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
             flow: flow.transpose()?,
             bidirectional: wire.bidirectional,
             max_hops: wire.max_hops,
+            hold: wire.hold_us.map(std::time::Duration::from_micros),
+            budget: wire.budget_micros.map(Money::checked).transpose().field("budget_micros")?,
+            gamma: wire
+                .gamma_micros_per_ms
+                .map(Money::checked)
+                .transpose()
+                .field("gamma_micros_per_ms")?,
             avoid_isps: isps.collect::<Result<_, _>>()?,
             avoid_exchanges: exchanges.collect::<Result<_, _>>()?,
             protection: protection.try_into().field("protection")?,

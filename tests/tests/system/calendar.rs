@@ -63,6 +63,7 @@ fn maintenance_moves_paths_beforehand_with_no_loss_and_names_the_rest() {
         });
     });
     assert_eq!(site.wait_for(&lax, "active")["pathlets"], json!(["ab", "bc"]));
+    assert!(text(&site.wait_for(&tight, "active")["reason"]).contains("ac has maintenance"));
     let refusal: Value =
         serde_json::from_slice(&site.run(&format!("--json path request {TIGHT}")).stdout).unwrap();
     assert_eq!(refusal["earliest_start"], end.to_string(), "{refusal}");
@@ -82,6 +83,7 @@ fn an_isp_announces_sees_and_cancels_only_its_own_maintenance() {
     site.ok("pki issue isp:64513 --ca lab/pki --out isp.toml");
     let announce = |subject| format!("maintenance announce {subject} --end {}", after(600));
     site.ok(&announce("--pathlet ac"));
+    assert!(site.fails(2, &announce("--asn 64999")).contains("offers no pathlet"));
     for subject in ["--pathlet ac", "--asn 64512", "--ixp b", "--asn 64512 --dry-run"] {
         site.fails(1, &format!("{} --profile isp.toml", announce(subject)));
     }

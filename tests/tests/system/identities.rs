@@ -22,7 +22,7 @@ const RULES: [(&str, &str); 6] = [
         "operator isp",
     ),
     (
-        "PathService/RequestPath CheckRequests ModifyPath ReleasePath GetPath ListPaths WatchPaths PingPath TracePath",
+        "PathService/RequestPath QuotePath CommitPath CheckRequests ModifyPath ReleasePath GetPath ListPaths WatchPaths PingPath TracePath",
         "operator isp client",
     ),
     ("OperatorService/ListExchanges", "operator isp client"),

@@ -12,6 +12,7 @@ mod lab;
 mod monitoring;
 mod operations;
 mod packets;
+mod prices;
 mod real_data;
 mod reconfiguration;
 mod reservations;

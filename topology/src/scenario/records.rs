@@ -6,8 +6,8 @@ use super::NamedRequest;
 use crate::Rounding::{Down, Up};
 use crate::table::{Column, FileError, Row};
 use crate::{
-    Access, Asn, Bandwidth, Exchange, Latency, Location, Money, PathRequest, Pathlet, Window,
-    parse_prefix,
+    Access, Asn, Bandwidth, Exchange, Latency, Location, Money, PathRequest, Pathlet, Tariff,
+    Window, parse_prefix, parse_step,
 };
 
 pub const EXCHANGES: &[Column] = &[
@@ -27,6 +27,8 @@ pub const PATHLETS: &[Column] = &[
     Column::text("from_handoff").optional(),
     Column::text("to_handoff").optional(),
     Column::number("price_per_mbps").for_field("tariff").optional(),
+    Column::text("price_steps").optional(),
+    Column::small_number("price_discount").optional(),
     Column::text("risk_groups").optional(),
     Column::text("start").for_field("start_unix_us").optional(),
     Column::text("end").for_field("end_unix_us").optional(),
@@ -68,7 +70,6 @@ pub(super) fn exchange(row: &Row<'_>) -> Result<Exchange, FileError> {
 }
 
 pub(super) fn pathlet(row: &Row<'_>) -> Result<Pathlet, FileError> {
-    let price = row.optional("price_per_mbps", |row, at| row.number(at, Money::from_units));
     let pathlet = Pathlet {
         id: row.parse("id")?,
         asn: asn(row)?,
@@ -78,7 +79,7 @@ pub(super) fn pathlet(row: &Row<'_>) -> Result<Pathlet, FileError> {
         latency: row.number("latency_ms", |ms| Latency::from_ms(ms, Up))?,
         from_handoff: row.optional("from_handoff", Row::parse)?,
         to_handoff: row.optional("to_handoff", Row::parse)?,
-        price: price?.unwrap_or_default(),
+        tariff: tariff(row)?,
         risk_groups: row.list("risk_groups")?.into(),
         window: window(row)?,
     };
@@ -111,6 +112,18 @@ pub(super) fn request(row: &Row<'_>) -> Result<NamedRequest, FileError> {
     };
     request.validate().map_err(|invalid| row.invalid(invalid))?;
     Ok(NamedRequest { id, request })
+}
+
+fn tariff(row: &Row<'_>) -> Result<Tariff, FileError> {
+    let money = |column| {
+        row.optional(column, |row, at| row.number(at, Money::from_units))
+            .map(Option::unwrap_or_default)
+    };
+    let steps = row.optional("price_steps", |row, at| {
+        row.with(at, |text| text.split_whitespace().map(parse_step).collect())
+    })?;
+    Tariff::new(money("price_per_mbps")?, steps.unwrap_or_default(), money("price_discount")?)
+        .map_err(|bad| row.invalid(bad.at("tariff")))
 }
 
 fn window(row: &Row<'_>) -> Result<Window, FileError> {

@@ -1,5 +1,6 @@
 //! `cxp path`
 
+mod quote;
 mod request;
 mod trace;
 
@@ -31,6 +32,14 @@ const RECONNECTION_TIMEOUT: Duration = Duration::from_millis(300);
 pub enum Command {
     /// Reserve a path, and give its anchors a moment to confirm it
     Request(Box<Request>),
+    /// List the paths that a request could have, from the fastest to the cheapest; books nothing
+    #[command(
+        after_help = "Example:\n  cxp path quote --from ams-ix --to jpnap --bandwidth 1G --latency 200ms"
+    )]
+    Quote(Box<Request>),
+    /// Make a held reservation firm
+    #[command(after_help = "Example:\n  cxp path commit \"$id\"")]
+    Commit { id: String },
     /// Show one reservation
     #[command(after_help = "Example:\n  cxp path show \"$id\" --json")]
     Show { id: String },
@@ -116,6 +125,10 @@ impl Command {
                 };
                 show(activated(&remote, admitted(remote.modify_path(change).await?, output)?).await)
             }
+            Self::Quote(request) => {
+                quote::show(remote.quote_path(request.to_wire()).await?, output)
+            }
+            Self::Commit { id } => show(activated(&remote, remote.commit_path(id).await?).await),
             Self::Show { id } => show(remote.path(id).await?),
             Self::Release { id } => show(remote.release_path(id).await?),
             Self::List { all } => {

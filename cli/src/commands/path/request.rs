@@ -5,8 +5,8 @@ use std::time::Duration;
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1;
 use cxp_topology::{
-    Asn, Bandwidth, Diversity, Endpoint, IxpId, Latency, Protection, Timestamp, parse_duration,
-    parse_prefix, parse_protocol,
+    Asn, Bandwidth, Diversity, Endpoint, IxpId, Latency, Money, Protection, Timestamp,
+    parse_duration, parse_prefix, parse_protocol,
 };
 use ipnet::IpNet;
 
@@ -54,12 +54,21 @@ pub struct Request {
     /// What its legs must not share, besides pathlets and risk groups
     #[arg(long, value_delimiter = ',', requires = "protect")]
     disjoint: Vec<Apart>,
-    /// Never move it, except to repair it
+    /// Never move it, except to repair it or ahead of maintenance
     #[arg(long)]
     pin: bool,
     /// If there is no path now, queue for this long, such as 10min
     #[arg(long, value_name = "Q", value_parser = parse_duration)]
     wait: Option<Duration>,
+    /// Book it but install nothing; it lapses unless `cxp path commit` comes within this time
+    #[arg(long, value_name = "Q", value_parser = parse_duration, conflicts_with = "wait")]
+    hold: Option<Duration>,
+    /// The most that it may cost a month; without --gamma, the cheapest path is taken
+    #[arg(long, value_name = "AMOUNT")]
+    budget: Option<Money>,
+    /// What a millisecond is worth a month; takes the path with the least price + gamma × latency
+    #[arg(long, value_name = "AMOUNT")]
+    gamma: Option<Money>,
     /// Makes the command safe to run again: the same key gives the same reservation
     #[arg(long)]
     pub key: Option<String>,
@@ -123,6 +132,9 @@ impl Request {
                 protection_to_wire(protection, Diversity { isps, exchanges })
             }),
             pinned: self.pin,
+            hold_us: self.hold.map(|hold| hold.as_micros() as u64),
+            budget_micros: self.budget.map(Money::micros),
+            gamma_micros_per_ms: self.gamma.map(Money::micros),
             max_wait_us: self.wait.map(|wait| wait.as_micros() as u64),
         }
     }

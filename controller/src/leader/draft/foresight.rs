@@ -61,7 +61,7 @@ impl Draft<'_> {
             request.window = window.moved_to(start);
             needs = self.needs(&request, None).ok()?;
             let mark = self.mark();
-            if self.try_in_any_order(&request, &mut needs).is_ok() {
+            if self.try_within_budget(&request, &mut needs).is_ok() {
                 self.undo(mark);
                 return Some(start);
             }

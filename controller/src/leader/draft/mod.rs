@@ -5,7 +5,7 @@ mod foresight;
 use std::collections::BTreeSet;
 
 use cxp_stitching::{Demand, Network, Refusal, Sampler};
-use cxp_topology::{Invalid, PathRequest, PathletKey, Protection, Timestamp, Window};
+use cxp_topology::{Invalid, Money, PathRequest, PathletKey, Protection, Timestamp, Window};
 use uuid::Uuid;
 
 use super::job::{Answer, Decision, Task};
@@ -13,6 +13,13 @@ use super::need::Need;
 use crate::state::{Booking, Rejection, Reservation, Serial, State, directions};
 use crate::stored::command::Kind;
 use crate::stored::{Abandon, Admit, Placement, Receipt, Reroute};
+
+enum Lack {
+    /// For the need with this index.
+    Path(usize),
+    /// What the paths found would cost.
+    Money(Money),
+}
 
 /// Books its decisions on trial, and undoes them when dropped. Only the log changes the state.
 pub struct Draft<'a> {
@@ -46,16 +53,16 @@ impl<'a> Draft<'a> {
                     let (id, request) = (Uuid::new_v4().into(), Some((&**request).into()));
                     Kind::Admit(Admit { id, request, placements, refusal })
                 };
-                match self.try_in_any_order(request, &mut needs) {
+                match self.try_within_budget(request, &mut needs) {
                     Ok(placements) => Ok(admit(placements, None)),
-                    Err(_)
+                    Err(Lack::Path(_))
                         if may_make_room
                             && request.protection == Protection::None
                             && self.would_fit_if_vacant(&needs) =>
                     {
                         return Ok(Decision::Crowded);
                     }
-                    Err(stuck) => match self.explain(request, &needs, stuck) {
+                    Err(lack) => match self.explain_lack(request, &needs, lack) {
                         refusal if request.max_wait.is_some() => {
                             Ok(admit(Vec::new(), Some(refusal.to_string())))
                         }
@@ -100,7 +107,7 @@ impl<'a> Draft<'a> {
         };
         // A request from the queue gets everything or nothing. Otherwise each direction is a gain.
         let placements = match is_new {
-            true => self.try_in_any_order(&request, &mut needs).unwrap_or_default(),
+            true => self.try_within_budget(&request, &mut needs).unwrap_or_default(),
             false => needs
                 .chunks(1)
                 .flat_map(|need| self.try_in_order(&request, need))
@@ -186,6 +193,40 @@ impl<'a> Draft<'a> {
         directions(request).map(|way| Need::new(self.state, request, way, held, false)).collect()
     }
 
+    fn try_within_budget(
+        &mut self,
+        request: &PathRequest,
+        needs: &mut [Need],
+    ) -> Result<Vec<Placement>, Lack> {
+        let mark = self.mark();
+        let placements = self.try_in_any_order(request, needs).map_err(Lack::Path)?;
+        let Some(budget) = request.budget else { return Ok(placements) };
+        let routes = placements.iter().flat_map(|placement| self.state.resolve(placement));
+        let price: Money = routes.map(|route| route.price(request.bandwidth_per_leg())).sum();
+        if price <= budget {
+            return Ok(placements);
+        }
+        self.undo(mark);
+        // Each direction may have spent on speed what the other needed.
+        if needs.iter().any(|need| need.gamma > Some(Money::default())) {
+            needs.iter_mut().for_each(|need| need.gamma = Some(Money::default()));
+            return self.try_within_budget(request, needs);
+        }
+        Err(Lack::Money(price))
+    }
+
+    fn explain_lack(&mut self, request: &PathRequest, needs: &[Need], lack: Lack) -> Refusal {
+        match lack {
+            Lack::Path(stuck) => self.explain(request, needs, stuck),
+            Lack::Money(price) if request.protection == Protection::None => {
+                Refusal::over_budget(price)
+            }
+            Lack::Money(price) => Refusal::because(format!(
+                "the legs found cost {price} a month, over the budget; legs are not chosen by price"
+            )),
+        }
+    }
+
     /// The two directions can compete for a pathlet, so each gets a turn to choose first.
     fn try_in_any_order(
         &mut self,
@@ -209,7 +250,11 @@ impl<'a> Draft<'a> {
     ) -> Result<Vec<Placement>, usize> {
         let (mark, mut placements) = (self.mark(), Vec::new());
         for (index, need) in needs.iter().enumerate() {
-            let Some(chosen) = need.choose(self.state.network_mut(), self.sampler) else {
+            let chosen = match need.gamma {
+                Some(gamma) => need.choose_by_price(self.state, gamma, request.budget),
+                None => need.choose(self.state.network_mut(), self.sampler),
+            };
+            let Some(chosen) = chosen else {
                 self.undo(mark);
                 return Err(index);
             };

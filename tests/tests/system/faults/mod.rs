@@ -148,8 +148,17 @@ impl Rig {
             Instant::now() + Duration::from_secs(60),
         );
         loop {
-            let nodes =
+            let mut nodes =
                 futures::future::join_all((0..NODES).map(|node| self.node(node, true))).await;
+            // Over slow links, asking the leader makes it log an entry, which the others hear of later.
+            let applied = |node: &Option<Node>| node.as_ref().map(|node| node.applied_index);
+            let goal = nodes.iter().map(applied).max().flatten();
+            for (id, node) in nodes.iter_mut().enumerate() {
+                while applied(node) < goal && Instant::now() < deadline {
+                    sleep(Duration::from_millis(20)).await;
+                    *node = self.node(id, true).await;
+                }
+            }
             let replicas = nodes
                 .into_iter()
                 .map(|node| node.map(|node| (node.applied_index, node.state_digest)))

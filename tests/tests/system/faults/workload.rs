@@ -161,7 +161,8 @@ async fn as_client(
                 .iter()
                 .flat_map(|entry| &entry.pathlet)
                 .find(|pathlet| pathlet.id == "ca")?
-                .tariff;
+                .tariff
+                .clone();
             let is_overbooked = entries.iter().any(|entry| {
                 entry.pathlet.as_ref().is_some_and(|it| entry.booked_kbps > it.bandwidth_kbps)
             });
@@ -181,7 +182,8 @@ async fn as_isp(client: &Client, tag: u64, rng: &mut Rng) -> Option<Call> {
     );
     match reprices {
         true => {
-            (update.id, update.tariff) = ("ca".into(), Some(v1::Tariff { micros_per_mbps: tag }))
+            (update.id, update.tariff) =
+                ("ca".into(), Some(v1::Tariff { micros_per_mbps: tag, ..Default::default() }))
         }
         false => (update.id, update.bandwidth_kbps) = ("ac".into(), Some(1000 * rng.u64(1..=10))),
     }

@@ -1,0 +1,40 @@
+//! `cxp path quote`
+
+use cxp_proto::v1::QuotePathResponse;
+use cxp_proto::v1::admission::Outcome;
+use cxp_topology::Money;
+use serde_json::json;
+
+use crate::output::{Output, table};
+use crate::quantity::{delay, units};
+
+pub fn show(response: QuotePathResponse, output: &Output) -> anyhow::Result<()> {
+    if let Some(refusal) = response.refusal {
+        return super::admitted(Outcome::Refusal(refusal), output).map(drop);
+    }
+    let shown = response.quotes.into_iter().map(|quote| {
+        let leg = quote.leg.unwrap_or_default();
+        let (price, latency) = (Money::from_micros(quote.price_micros), delay(leg.latency_us));
+        let json = json!({
+            "price": units(price.micros()),
+            "latency_ms": latency.ms(),
+            "ingress": leg.ingress_ixp,
+            "egress": leg.egress_ixp,
+            "pathlets": leg.pathlet_ids,
+        });
+        (
+            json,
+            [
+                price.to_string(),
+                latency.to_string(),
+                leg.ingress_ixp,
+                leg.egress_ixp,
+                leg.pathlet_ids.join(" "),
+            ],
+        )
+    });
+    let (json, rows): (Vec<_>, Vec<_>) = shown.unzip();
+    Ok(output.result(json.into(), || {
+        table(&["A MONTH", "LATENCY", "INGRESS", "EGRESS", "PATHLETS"], rows)
+    })?)
+}

@@ -1,0 +1,144 @@
+//! What a pathlet costs. All in integers, so that every replica reaches the same price.
+
+use std::sync::Arc;
+
+use crate::{BadValue, Bandwidth, Money, Rounding};
+
+const MOST_STEPS: usize = 16;
+/// The binary places of a logarithm.
+const PLACES: u32 = 48;
+/// ln 2, to that many places.
+const LN_2: u128 = 195_103_586_505_167;
+
+/// From this bandwidth up, each further Mbit/s costs this much.
+pub type Step = (Bandwidth, Money);
+
+/// The default is free.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tariff {
+    rate: Money,
+    curve: Option<Arc<Curve>>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum Curve {
+    Stepped(Vec<Step>),
+    Concave { discount: Money },
+}
+
+impl Tariff {
+    /// Flat at `rate` per Mbit/s and month, unless it has either steps or a discount. With a discount,
+    /// r Mbit/s cost (rate − discount × ln r) × r.
+    pub fn new(rate: Money, steps: Vec<Step>, discount: Money) -> Result<Self, BadValue> {
+        let floors = std::iter::once(Bandwidth::ZERO).chain(steps.iter().map(|step| step.0));
+        if steps.len() > MOST_STEPS || !floors.is_sorted_by(|lower, upper| lower < upper) {
+            return Err(BadValue::new(format!(
+                "at most {MOST_STEPS} steps, at rising bandwidths above zero"
+            )));
+        }
+        let curve = match (steps.is_empty(), discount.micros()) {
+            (true, 0) => None,
+            (false, 0) => Some(Curve::Stepped(steps)),
+            (false, _) => return Err(BadValue::new("a tariff has steps or a discount, not both")),
+            _ if discount > rate => return Err(BadValue::new("the discount is above the price")),
+            _ => Some(Curve::Concave { discount }),
+        };
+        Ok(Self { rate, curve: curve.map(Arc::new) })
+    }
+
+    /// The arguments of [`Self::new`].
+    pub fn parts(&self) -> (Money, &[Step], Money) {
+        match self.curve.as_deref() {
+            None => (self.rate, &[], Money::default()),
+            Some(Curve::Stepped(steps)) => (self.rate, steps, Money::default()),
+            Some(&Curve::Concave { discount }) => (self.rate, &[], discount),
+        }
+    }
+
+    /// For a month, to the nearest millionth. More bandwidth never costs less.
+    pub fn price(&self, bandwidth: Bandwidth) -> Money {
+        let (micros, kbps) = (|money: Money| u128::from(money.micros()), bandwidth.kbps());
+        let thousandths = match self.curve.as_deref() {
+            None => micros(self.rate) * u128::from(kbps),
+            Some(Curve::Stepped(steps)) => {
+                let (mut total, mut left) = (0, kbps);
+                for &(floor, rate) in steps.iter().rev().chain(&[(Bandwidth::ZERO, self.rate)]) {
+                    total += micros(rate) * u128::from(left.saturating_sub(floor.kbps()));
+                    left = left.min(floor.kbps());
+                }
+                total
+            }
+            Some(&Curve::Concave { discount }) => {
+                let off = micros(discount) * ln_of_mbps(kbps.max(1000));
+                // Below this rate the formula's total would begin to fall.
+                let rate = (micros(self.rate) << PLACES)
+                    .saturating_sub(off)
+                    .max(micros(discount) << PLACES);
+                let (whole, fraction) = (rate >> PLACES, rate % (1 << PLACES));
+                whole * u128::from(kbps) + ((fraction * u128::from(kbps)) >> PLACES)
+            }
+        };
+        Money::from_micros(((thousandths + 500) / 1000).try_into().unwrap_or(u64::MAX))
+    }
+}
+
+/// Each squaring of the mantissa gives one more binary digit of the logarithm.
+fn ln_of_mbps(kbps: u64) -> u128 {
+    const ONE: u128 = 1 << 62;
+    let whole = (kbps / 1000).ilog2();
+    let (mut log2, mut mantissa) = (u128::from(whole), u128::from(kbps) * ONE / (1000 << whole));
+    for _ in 0..PLACES {
+        mantissa = mantissa * mantissa / ONE;
+        let digit = u128::from(mantissa >= 2 * ONE);
+        (log2, mantissa) = (2 * log2 + digit, mantissa >> digit);
+    }
+    (log2 * LN_2) >> PLACES
+}
+
+/// Reads a step such as `1G=0.3`.
+pub fn parse_step(text: &str) -> Result<Step, BadValue> {
+    let (floor, rate) = text
+        .split_once('=')
+        .ok_or_else(|| BadValue::new("a step is BANDWIDTH=PRICE, like 1G=0.3"))?;
+    Ok((Bandwidth::parse(floor, Rounding::Up)?, rate.parse()?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn tariff(rate: &str, steps: &str, discount: &str) -> Result<Tariff, BadValue> {
+        let steps = steps.split_whitespace().map(parse_step).collect::<Result<_, _>>()?;
+        Tariff::new(rate.parse()?, steps, discount.parse()?)
+    }
+
+    #[test]
+    fn each_step_prices_only_the_bandwidth_above_it() {
+        let stepped = tariff("0.5", "1G=0.3 10G=0.1", "0").unwrap();
+        let prices = [1, 1_000_000, 2_000_000, 12_000_000]
+            .map(|kbps| stepped.price(Bandwidth::from_kbps(kbps)).to_string());
+        assert_eq!(prices, ["0.0005", "500", "800", "3400"]);
+    }
+
+    #[test]
+    fn a_concave_price_follows_its_formula_and_never_falls() {
+        let (concave, mut last) = (tariff("2", "", "0.15").unwrap(), Money::default());
+        for kbps in (0..200).map(|power| 1.12_f64.powi(power) as u64) {
+            let (price, mbps) = (concave.price(Bandwidth::from_kbps(kbps)), kbps as f64 / 1e3);
+            let expected = (2.0 - 0.15 * mbps.max(1.0).ln()).max(0.15) * mbps * 1e6;
+            assert!((price.micros() as f64 - expected).abs() < 0.6 && price >= last, "{kbps}");
+            last = price;
+        }
+        let dearest = tariff("1000000000", "", "1000000").unwrap();
+        assert_eq!(dearest.price(Bandwidth::from_kbps(1_000_000_000_000)).micros(), u64::MAX);
+    }
+
+    #[test]
+    fn senseless_tariffs_are_refused() {
+        for (steps, discount) in
+            [("2G=1 1G=1", "0"), ("1G=1 1G=2", "0"), ("1G=1", "0.1"), ("", "2"), ("1G", "0")]
+        {
+            assert!(tariff("1", steps, discount).is_err(), "{steps} {discount}");
+        }
+    }
+}
