@@ -1,11 +1,11 @@
 //! `cxp events`
 
 use cxp_proto::v1::Event;
-use cxp_topology::Timestamp;
 use serde_json::json;
 
 use super::Context;
 use crate::output::table;
+use crate::quantity::time;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cxp events --after 1200")]
@@ -19,7 +19,8 @@ impl Events {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let events = context.remote()?.events(self.after).await?;
         let rows = events.into_iter().map(|Event { number, unix_us, actor, action, subject }| {
-            let (time, actor) = (Timestamp::from_micros(unix_us).to_string(), if actor.is_empty() { "controller".into() } else { actor });
+            let time = time(unix_us);
+            let actor = if actor.is_empty() { "controller".into() } else { actor };
             let json = json!({ "number": number, "time": time, "actor": actor, "action": action, "subject": subject });
             (json, [number.to_string(), time, actor, action, subject])
         });

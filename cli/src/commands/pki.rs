@@ -6,14 +6,14 @@ use std::time::Duration;
 use cxp_proto::v1::set_grant_request::Prefixes;
 use cxp_proto::v1::{Grant, SetGrantRequest};
 use cxp_proto::{Credentials, Identity, Profile};
-use cxp_topology::{BadValue, Bandwidth, Timestamp, parse_duration, parse_prefix};
+use cxp_topology::{BadValue, Bandwidth, parse_duration, parse_prefix};
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
 use super::Context;
 use crate::output::{note, table};
 use crate::pki::Authority;
-use crate::quantity::{offered_bandwidth, rate};
+use crate::quantity::{offered_bandwidth, rate, time};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -153,7 +153,7 @@ impl Command {
 }
 
 fn show(grant: Grant) -> (Value, [String; 5]) {
-    let revoked = grant.revoked_unix_us.map(|micros| Timestamp::from_micros(micros).to_string());
+    let revoked = grant.revoked_unix_us.map(time);
     let json = json!({
         "identity": grant.identity,
         "prefixes": grant.prefixes,

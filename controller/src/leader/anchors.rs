@@ -26,7 +26,7 @@ pub(super) enum Errand {
 struct Connection {
     session: u64,
     errands: mpsc::Sender<Errand>,
-    /// The latest version that it has confirmed in this session.
+    /// The latest version that it has confirmed over this connection.
     version: Option<u64>,
     connected: Instant,
     heard: Instant,
