@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=cxp");
-    let files = ["model", "isp", "path", "anchor", "operator", "admin"]
+    let files = ["model", "isp", "path", "anchor", "operator", "admin", "billing"]
         .map(|f| format!("cxp/v1/{f}.proto"));
     let descriptors = protox::compile(files, ["."])?;
     let out = PathBuf::from(std::env::var("OUT_DIR")?);

@@ -18,8 +18,11 @@ use crate::diff::Changes;
 use crate::monitor::{Monitor, Probe, Purpose};
 use crate::switch::{Disconnected, Event, Rejected, Switch};
 use crate::uplink::Reports;
+use crate::usage::Usage;
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+/// Each report of usage is an entry in the controllers' log.
+const USAGE_INTERVAL: Duration = Duration::from_secs(5);
 /// Reading counters is slow on a real switch, so with many rules they are read less often.
 const COUNTER_TIME_PER_RULE: Duration = Duration::from_millis(1);
 
@@ -34,6 +37,8 @@ pub(crate) struct Agent<S> {
     counters: HashMap<u32, Counters>,
     report_due: Instant,
     counters_due: Instant,
+    usage: Usage,
+    usage_due: Instant,
 }
 
 impl<S: Switch> Agent<S> {
@@ -49,6 +54,8 @@ impl<S: Switch> Agent<S> {
             counters,
             report_due: now,
             counters_due: now,
+            usage: Usage::new(),
+            usage_due: now,
         }
     }
 
@@ -85,6 +92,11 @@ impl<S: Switch> Agent<S> {
             Order::RuleUpdate(update) => self.update(update).await,
             Order::SendProbe(order) => self.ping(order),
             Order::SendMeasurements(_) => self.report_measurements(HashMap::new()),
+            Order::UsageRecorded(recorded) => {
+                if self.usage.recorded(recorded.number) {
+                    self.report_usage();
+                }
+            }
             Order::DumpRules(_) => {
                 let held = self.switch.counters().await.unwrap_or_default().into_iter().map(
                     |(label, counters)| {
@@ -117,13 +129,28 @@ impl<S: Switch> Agent<S> {
             // A new leader has seen no counters.
             self.counters.clear();
         }
-        let now = Instant::now();
+        // A rule's count goes with it, and a label may pass to another reservation.
+        if removed_labels
+            .iter()
+            .chain(rules.iter().map(|rule| &rule.label))
+            .any(|&label| self.usage.watches(label))
+        {
+            self.read_counters().await;
+        }
+        let (now, starts_empty) =
+            (Instant::now(), self.version.is_some() || !self.switch.abilities().outlives_agent);
         for old in removed_labels.iter().filter_map(|label| self.rules.remove(label)) {
+            self.usage.remove(old.label);
             self.monitor.replace(Some(&old), None, now);
         }
         let labels: Vec<_> = rules.iter().map(|rule| rule.label).collect();
         for rule in rules {
             self.monitor.replace(self.rules.get(&rule.label), Some(&rule), now);
+            let is_new = self
+                .rules
+                .get(&rule.label)
+                .is_none_or(|old| old.reservation_id != rule.reservation_id);
+            self.usage.put(&rule, is_new && starts_empty);
             self.rules.insert(rule.label, rule);
         }
         self.monitor.set_impaired(impaired_outputs, impaired_inputs, now);
@@ -154,6 +181,7 @@ impl<S: Switch> Agent<S> {
     async fn notice(&mut self, event: Event) {
         match event {
             Event::Reconnected if self.version.is_some() => {
+                self.usage.suspect_reset();
                 let outcome = self.switch.sync(self.as_switched(self.rules.keys().copied())).await;
                 self.acknowledge(outcome);
             }
@@ -186,19 +214,14 @@ impl<S: Switch> Agent<S> {
     fn ping(&mut self, order: SendProbe) {
         let Some(rule) = self.rules.get(&order.label) else { return };
         let in_use = self.monitor.narrow(rule).outputs.first().map(|output| output.leg_index);
-        let Some(output) =
-            rule.outputs.iter().find(|output| Some(output.leg_index) == order.leg_index.or(in_use))
-        else {
-            return;
-        };
+        let leg = order.leg_index.or(in_use);
         let access =
             rule.input.as_ref().filter(|_| rule.classifier.is_some() && order.leg_index.is_none());
         let access_us = access.map_or(0, |link| link.latency_us);
-        self.switch.probe(
-            output,
-            access_us,
-            &Probe::ping(order.probe_id, Timestamp::now()).encode_to_vec(),
-        );
+        let message = Probe::ping(order.probe_id, Timestamp::now()).encode_to_vec();
+        for output in rule.outputs.iter().filter(|output| Some(output.leg_index) == leg) {
+            self.switch.probe(output, access_us, &message);
+        }
     }
 
     async fn tick(&mut self) {
@@ -213,18 +236,34 @@ impl<S: Switch> Agent<S> {
         let mut changed = HashMap::new();
         if self.counters_due <= now
             && self.report_due <= now
-            && self.reports.as_ref().is_some_and(|to| !to.is_closed())
+            && (!self.usage.is_idle() || self.reports.as_ref().is_some_and(|to| !to.is_closed()))
         {
-            changed = self.switch.counters().await.unwrap_or_default();
+            changed = self.read_counters().await;
             let before = std::mem::replace(&mut self.counters, changed.clone());
             changed.retain(|label, now| before.get(label).copied().unwrap_or_default() != *now);
             self.counters_due = now + COUNTER_TIME_PER_RULE * self.rules.len() as u32;
+        }
+        if self.usage_due <= now && self.report_due <= now {
+            self.report_usage();
         }
         if news.silence_changed || self.report_due <= now {
             self.report_due = now + REPORT_INTERVAL;
             if !self.monitor.is_idle() || !changed.is_empty() {
                 self.report_measurements(changed);
             }
+        }
+    }
+
+    async fn read_counters(&mut self) -> HashMap<u32, Counters> {
+        let counters = self.switch.counters().await.unwrap_or_default();
+        self.usage.read(&counters, Timestamp::now());
+        counters
+    }
+
+    fn report_usage(&mut self) {
+        if let Some(report) = self.usage.report() {
+            self.usage_due = Instant::now() + USAGE_INTERVAL;
+            self.report(Report::UsageReport(report));
         }
     }
 

@@ -4,6 +4,7 @@
 //! - `agent`: applies rules, acknowledges them, and runs the monitor, with or without a controller.
 //! - `uplink`: the session with the controller, and the next one after that.
 //! - `monitor`: probes pathlets, and picks the live leg of each standby path.
+//! - `usage`: the traffic that is billed.
 //! - `switch`: what the agent needs of a data plane, and `diff`: what must change on one.
 //! - `software`: the built-in switch, which forwards MPLS in UDP.
 //! - `openflow`: the driver for Open vSwitch and hardware.
@@ -16,5 +17,6 @@ mod options;
 mod software;
 mod switch;
 mod uplink;
+mod usage;
 
 pub use options::{AnchorError, Options, log_to_stderr};

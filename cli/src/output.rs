@@ -18,6 +18,10 @@ impl Output {
         Self { json, printed: Cell::new(false) }
     }
 
+    pub fn is_json(&self) -> bool {
+        self.json
+    }
+
     pub fn result<T: Display>(&self, json: Value, text: impl FnOnce() -> T) -> io::Result<()> {
         self.printed.set(true);
         if self.json { print(format!("{json:#}")) } else { print(text()) }.map(drop)
@@ -60,9 +64,9 @@ pub fn note(text: impl Display) {
 }
 
 /// Aligned columns. An empty header leaves out the header row.
-pub fn table<const N: usize>(
+pub fn table(
     header: &[&str],
-    rows: impl IntoIterator<Item = [String; N]>,
+    rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
 ) -> String {
     let mut table = Table::new();
     table.load_preset(comfy_table::presets::NOTHING);
@@ -70,7 +74,9 @@ pub fn table<const N: usize>(
         table.set_header(header);
     }
     // Names come from other people, and must not drive this terminal.
-    table.add_rows(rows.into_iter().map(|row| row.map(|cell| cell.replace(char::is_control, " "))));
+    table.add_rows(
+        rows.into_iter().map(|row| row.into_iter().map(|cell| cell.replace(char::is_control, " "))),
+    );
     table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
     table.trim_fmt()
 }

@@ -1,7 +1,8 @@
 //! A request with its names resolved.
 
 use cxp_topology::{
-    Asn, Bandwidth, Gate, Invalid, IxpKey, Latency, PathRequest, PathletKey, Topology, Window,
+    Asn, Bandwidth, Endpoint, Gate, Invalid, IxpKey, Latency, PathRequest, PathletKey, Topology,
+    Window,
 };
 
 /// One path to find.
@@ -35,13 +36,23 @@ impl Avoid {
 impl Demand {
     /// The request's forward direction.
     pub fn resolve(topology: &Topology, request: &PathRequest) -> Result<Self, Invalid> {
+        Self::towards(topology, request, &request.to, request.max_latency)
+    }
+
+    /// The same to another destination, within another bound.
+    pub fn towards(
+        topology: &Topology,
+        request: &PathRequest,
+        to: &Endpoint,
+        max_latency: Latency,
+    ) -> Result<Self, Invalid> {
         let avoided = request.avoid_exchanges.iter().map(|id| topology.exchange_key(id));
         let exchanges = avoided.collect::<Result<_, _>>().map_err(|bad| bad.at("avoid_ixps"))?;
         Ok(Self {
             sources: topology.gates(&request.from).map_err(|bad| bad.at("src"))?.into_owned(),
-            sinks: topology.gates(&request.to).map_err(|bad| bad.at("dst"))?.into_owned(),
+            sinks: topology.gates(to).map_err(|bad| bad.at("dst"))?.into_owned(),
             bandwidth: request.bandwidth_per_leg(),
-            max_latency: request.max_latency,
+            max_latency,
             window: request.window,
             max_hops: request.max_hops,
             avoid: Avoid { isps: request.avoid_isps.clone(), exchanges, pathlets: Vec::new() },

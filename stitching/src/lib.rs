@@ -5,6 +5,7 @@
 //! - `guide`: the least latency from every exchange to a destination, which all samplers steer by.
 //! - `sampler`: the four ways to draw paths, and the rule that selects one.
 //! - `disjoint`: several paths that cannot fail together.
+//! - `tree`: paths to many receivers that share what they can.
 //! - `quote`: the trade between price and latency.
 //! - `refusal`: why there is no path, and what would fit. `earliest`: when it would.
 //! - [`reconfigure`]: moving booked paths, to make room or to use less.
@@ -25,6 +26,7 @@ pub mod reconfigure;
 mod refusal;
 mod sampler;
 pub mod simulation;
+mod tree;
 mod view;
 
 pub use demand::{Avoid, Demand};
@@ -35,6 +37,7 @@ pub use path::Path;
 pub use quote::{Quote, pareto_front};
 pub use refusal::Refusal;
 pub use sampler::{Method, Sampler};
+pub use tree::{graft, plant};
 
 /// How much longer a search may take. The caller owns the clock.
 pub type TimeLeft<'a> = &'a dyn Fn() -> std::time::Duration;

@@ -72,6 +72,11 @@ impl Refusal {
     }
 
     /// Says that it is the reverse direction of a request that has no path.
+    /// Says whom it is about. What would fit for one receiver says nothing of the tree.
+    pub fn for_receiver(self, receiver: &cxp_topology::Endpoint) -> Self {
+        Self::because(format!("for the receiver {receiver}, {self}"))
+    }
+
     pub fn on_the_way_back(self) -> Self {
         Self { on_the_way_back: true, ..self }
     }

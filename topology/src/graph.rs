@@ -207,7 +207,12 @@ impl Topology {
     pub fn check_request(&self, request: &PathRequest) -> Result<(), Invalid> {
         request.validate()?;
         self.gates(&request.from).map_err(|bad| bad.at("src"))?;
-        self.gates(&request.to).map_err(|bad| bad.at("dst"))?;
+        if !request.is_tree() {
+            self.gates(&request.to).map_err(|bad| bad.at("dst"))?;
+        }
+        for receiver in &request.receivers {
+            self.gates(receiver.endpoint()).map_err(|bad| bad.at("receivers"))?;
+        }
         for id in &request.avoid_exchanges {
             self.exchange_key(id).map_err(|bad| bad.at("avoid_ixps"))?;
         }

@@ -1,7 +1,7 @@
 //! What cxp talks about, and the files that describe it.
 //!
 //! - `id`, `units`, `time`: the small values, which are valid once built.
-//! - `pathlet`, `access`, `request`, `flow`, `protection`, `tariff`: what ISPs offer and what clients ask for.
+//! - `pathlet`, `access`, `request`, `receiver`, `flow`, `protection`, `tariff`: what ISPs offer and what clients ask for.
 //! - `graph`: the [`Topology`], a multigraph of exchanges and pathlets.
 //! - [`table`]: the one CSV reader.
 //! - [`scenario`]: the files of a scenario folder.
@@ -13,6 +13,7 @@ mod id;
 mod invalid;
 mod pathlet;
 mod protection;
+mod receiver;
 mod request;
 pub mod scenario;
 pub mod table;
@@ -27,7 +28,8 @@ pub use id::{Asn, IxpId, Label, PathletId, RequestId, RiskGroup};
 pub use invalid::{BadValue, Invalid};
 pub use pathlet::{Exchange, Handoff, Location, Pathlet};
 pub use protection::{Diversity, Protection};
+pub use receiver::{Receiver, ReceiverKey};
 pub use request::{Endpoint, PathRequest};
-pub use tariff::{Step, Tariff, parse_step};
-pub use time::{Timestamp, Window, parse_duration};
+pub use tariff::{Basis, SAMPLE, Step, Tariff, parse_step, percentile_95};
+pub use time::{Month, Timestamp, Window, parse_duration};
 pub use units::{Bandwidth, Latency, Money, Rounding};

@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use crate::{
     Asn, BadValue, Bandwidth, Diversity, FlowMatch, Invalid, IxpId, Latency, Money, Protection,
-    Window,
+    Receiver, ReceiverKey, Window,
 };
 
 const MAX_AVOIDED: usize = 1024;
+const MAX_RECEIVERS: usize = 128;
 const MAX_HOLD: Duration = Duration::from_secs(3600);
 const MAX_WAIT: Duration = Duration::from_secs(366 * 86_400);
 
@@ -58,7 +59,10 @@ impl fmt::Display for Endpoint {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PathRequest {
     pub from: Endpoint,
+    /// For a tree, its multicast group. A tree that is a circuit has none, and repeats `from`.
     pub to: Endpoint,
+    /// With any, this is a multicast tree.
+    pub receivers: Vec<Receiver>,
     pub bandwidth: Bandwidth,
     /// One way, access pathlets included. A path may equal it.
     pub max_latency: Latency,
@@ -93,6 +97,7 @@ impl PathRequest {
             to,
             bandwidth,
             max_latency,
+            receivers: Vec::new(),
             window: Window::ALWAYS,
             flow: None,
             bidirectional: false,
@@ -113,7 +118,16 @@ impl PathRequest {
     /// between two address endpoints. Any other request is a circuit with a hand-off of its own.
     pub fn claimed_flow(&self) -> Option<FlowMatch> {
         let (src, dst) = (self.from.address(), self.to.address());
-        self.flow.or_else(|| Some(FlowMatch::between(src?.into(), dst?.into())))
+        let between = || Some(FlowMatch::between(src?.into(), dst?.into()));
+        self.flow.or_else(|| between().filter(|_| !self.is_tree()))
+    }
+
+    pub fn is_tree(&self) -> bool {
+        !self.receivers.is_empty()
+    }
+
+    pub fn receiver(&self, key: ReceiverKey) -> Option<&Receiver> {
+        self.receivers.iter().find(|receiver| receiver.key() == key)
     }
 
     pub fn bandwidth_per_leg(&self) -> Bandwidth {
@@ -154,8 +168,11 @@ impl PathRequest {
                 return Err(Invalid::new("avoid_ixps", format!("\"{end}\" is an endpoint")));
             }
         }
+        if self.is_tree() {
+            self.validate_tree()?;
+        }
         if let (Some(src), Some(dst)) = (self.from.address(), self.to.address()) {
-            if src == dst {
+            if src == dst && !self.is_tree() {
                 return Err(Invalid::new("dst", format!("{dst} is also the source")));
             }
             if src.is_ipv4() != dst.is_ipv4() {
@@ -164,6 +181,48 @@ impl PathRequest {
             }
         }
         self.flow.map_or(Ok(()), |flow| self.validate_flow(flow))
+    }
+
+    fn validate_tree(&self) -> Result<(), Invalid> {
+        let unfit = [
+            ("bidirectional", self.bidirectional, "is one-way"),
+            ("protection", self.protection != Protection::None, "cannot be protected"),
+            ("max_hops", self.max_hops.is_some(), "has no hop limit"),
+            ("gamma_micros_per_ms", self.gamma.is_some(), "is not chosen by price"),
+        ];
+        if let Some((field, _, rule)) = unfit.into_iter().find(|(_, is_set, _)| *is_set) {
+            return Err(Invalid::new(field, format!("a multicast tree {rule}")));
+        }
+        let has_group = self.to.address().is_some_and(|address| address.is_multicast());
+        if !has_group && (self.flow.is_some() || self.to != self.from) {
+            return Err(Invalid::new(
+                "dst",
+                "a tree that claims a flow needs a multicast group, like 232.1.1.1",
+            ));
+        }
+        if self.flow.is_some_and(|flow| !flow.dst.network().is_multicast()) {
+            return Err(Invalid::new("flow.dst_prefix", "a tree claims only multicast addresses"));
+        }
+        if self.receivers.len() > MAX_RECEIVERS {
+            return Err(Invalid::new("receivers", format!("a tree has {MAX_RECEIVERS} at most")));
+        }
+        for (index, receiver) in self.receivers.iter().enumerate() {
+            let to = receiver.endpoint();
+            receiver
+                .max_latency
+                .map_or(Ok(()), Latency::positive)
+                .map_err(|bad| bad.at("receivers"))?;
+            let problem = match to {
+                _ if self.receivers[..index].iter().any(|it| it.key() == receiver.key()) => {
+                    "is already a receiver"
+                }
+                Endpoint::Address(_) if *to == self.from => "is the source",
+                Endpoint::Exchange(id) if self.avoid_exchanges.contains(id) => "is to be avoided",
+                _ => continue,
+            };
+            return Err(Invalid::new("receivers", format!("{to} {problem}")));
+        }
+        Ok(())
     }
 
     fn validate_flow(&self, flow: FlowMatch) -> Result<(), Invalid> {

@@ -1,10 +1,17 @@
 //! What a pathlet costs. All in integers, so that every replica reaches the same price.
 
+use std::fmt;
+use std::str::FromStr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::{BadValue, Bandwidth, Money, Rounding};
 
+/// Traffic is sampled at this interval, counted from 1970.
+pub const SAMPLE: Duration = Duration::from_secs(300);
+
 const MOST_STEPS: usize = 16;
+const MEGA: u64 = 1_000_000;
 /// The binary places of a logarithm.
 const PLACES: u32 = 48;
 /// ln 2, to that many places.
@@ -13,15 +20,56 @@ const LN_2: u128 = 195_103_586_505_167;
 /// From this bandwidth up, each further Mbit/s costs this much.
 pub type Step = (Bandwidth, Money);
 
+/// Which rate a tariff is applied to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Basis {
+    #[default]
+    Reserved,
+    /// The mean rate of the traffic.
+    Volume,
+    Percentile95,
+}
+
+impl Basis {
+    const NAMES: [(Self, &str); 3] =
+        [(Self::Reserved, "reserved"), (Self::Volume, "volume"), (Self::Percentile95, "p95")];
+}
+
+impl FromStr for Basis {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        let named = Self::NAMES.iter().find(|(_, name)| name.eq_ignore_ascii_case(text));
+        named
+            .map(|(basis, _)| *basis)
+            .ok_or_else(|| BadValue::new("expected reserved, volume or p95"))
+    }
+}
+
+impl fmt::Display for Basis {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(Self::NAMES[*self as usize].1)
+    }
+}
+
+/// The highest sample once the top 5%, rounded down, are left out. It reorders them.
+pub fn percentile_95<T: Copy + PartialOrd>(samples: &mut [T]) -> Option<T> {
+    let rank = (samples.len() - samples.len() / 20).checked_sub(1)?;
+    let order = |a: &T, b: &T| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal);
+    Some(*samples.select_nth_unstable_by(rank, order).1)
+}
+
 /// The default is free.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Tariff {
     rate: Money,
-    curve: Option<Arc<Curve>>,
+    /// Out of line, since most of very many tariffs have none.
+    small_print: Option<Arc<(Curve, Basis)>>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 enum Curve {
+    Flat,
     Stepped(Vec<Step>),
     Concave { discount: Money },
 }
@@ -37,56 +85,79 @@ impl Tariff {
             )));
         }
         let curve = match (steps.is_empty(), discount.micros()) {
-            (true, 0) => None,
-            (false, 0) => Some(Curve::Stepped(steps)),
+            (true, 0) => Curve::Flat,
+            (false, 0) => Curve::Stepped(steps),
             (false, _) => return Err(BadValue::new("a tariff has steps or a discount, not both")),
             _ if discount > rate => return Err(BadValue::new("the discount is above the price")),
-            _ => Some(Curve::Concave { discount }),
+            _ => Curve::Concave { discount },
         };
-        Ok(Self { rate, curve: curve.map(Arc::new) })
+        Ok(Self::of(rate, curve, Basis::Reserved))
+    }
+
+    pub fn billed_on(self, basis: Basis) -> Self {
+        Self::of(self.rate, self.curve().clone(), basis)
+    }
+
+    fn of(rate: Money, curve: Curve, basis: Basis) -> Self {
+        let is_plain = curve == Curve::Flat && basis == Basis::Reserved;
+        Self { rate, small_print: (!is_plain).then(|| Arc::new((curve, basis))) }
+    }
+
+    fn curve(&self) -> &Curve {
+        self.small_print.as_ref().map_or(&Curve::Flat, |print| &print.0)
+    }
+
+    pub fn basis(&self) -> Basis {
+        self.small_print.as_ref().map(|print| print.1).unwrap_or_default()
     }
 
     /// The arguments of [`Self::new`].
     pub fn parts(&self) -> (Money, &[Step], Money) {
-        match self.curve.as_deref() {
-            None => (self.rate, &[], Money::default()),
-            Some(Curve::Stepped(steps)) => (self.rate, steps, Money::default()),
-            Some(&Curve::Concave { discount }) => (self.rate, &[], discount),
+        match self.curve() {
+            Curve::Flat => (self.rate, &[], Money::default()),
+            Curve::Stepped(steps) => (self.rate, steps, Money::default()),
+            &Curve::Concave { discount } => (self.rate, &[], discount),
         }
     }
 
     /// For a month, to the nearest millionth. More bandwidth never costs less.
     pub fn price(&self, bandwidth: Bandwidth) -> Money {
-        let (micros, kbps) = (|money: Money| u128::from(money.micros()), bandwidth.kbps());
-        let thousandths = match self.curve.as_deref() {
-            None => micros(self.rate) * u128::from(kbps),
-            Some(Curve::Stepped(steps)) => {
-                let (mut total, mut left) = (0, kbps);
+        self.price_at(bandwidth.kbps().saturating_mul(1000))
+    }
+
+    /// The same for a measured rate, in bit/s.
+    pub fn price_at(&self, bps: u64) -> Money {
+        let micros = |money: Money| u128::from(money.micros());
+        let millionths = match self.curve() {
+            Curve::Flat => micros(self.rate) * u128::from(bps),
+            Curve::Stepped(steps) => {
+                let (mut total, mut left) = (0, bps);
                 for &(floor, rate) in steps.iter().rev().chain(&[(Bandwidth::ZERO, self.rate)]) {
-                    total += micros(rate) * u128::from(left.saturating_sub(floor.kbps()));
-                    left = left.min(floor.kbps());
+                    total += micros(rate) * u128::from(left.saturating_sub(floor.kbps() * 1000));
+                    left = left.min(floor.kbps() * 1000);
                 }
                 total
             }
-            Some(&Curve::Concave { discount }) => {
-                let off = micros(discount) * ln_of_mbps(kbps.max(1000));
+            &Curve::Concave { discount } => {
+                let off = micros(discount) * ln_of_mbps(bps.max(MEGA));
                 // Below this rate the formula's total would begin to fall.
                 let rate = (micros(self.rate) << PLACES)
                     .saturating_sub(off)
                     .max(micros(discount) << PLACES);
                 let (whole, fraction) = (rate >> PLACES, rate % (1 << PLACES));
-                whole * u128::from(kbps) + ((fraction * u128::from(kbps)) >> PLACES)
+                whole * u128::from(bps) + ((fraction * u128::from(bps)) >> PLACES)
             }
         };
-        Money::from_micros(((thousandths + 500) / 1000).try_into().unwrap_or(u64::MAX))
+        Money::from_micros(((millionths + 500_000) / 1_000_000).try_into().unwrap_or(u64::MAX))
     }
 }
 
 /// Each squaring of the mantissa gives one more binary digit of the logarithm.
-fn ln_of_mbps(kbps: u64) -> u128 {
+fn ln_of_mbps(bps: u64) -> u128 {
     const ONE: u128 = 1 << 62;
-    let whole = (kbps / 1000).ilog2();
-    let (mut log2, mut mantissa) = (u128::from(whole), u128::from(kbps) * ONE / (1000 << whole));
+    let whole = (bps / MEGA).ilog2();
+    let (mut log2, mut mantissa) =
+        (u128::from(whole), u128::from(bps) * ONE / (u128::from(MEGA) << whole));
     for _ in 0..PLACES {
         mantissa = mantissa * mantissa / ONE;
         let digit = u128::from(mantissa >= 2 * ONE);
@@ -131,6 +202,15 @@ mod tests {
         }
         let dearest = tariff("1000000000", "", "1000000").unwrap();
         assert_eq!(dearest.price(Bandwidth::from_kbps(1_000_000_000_000)).micros(), u64::MAX);
+    }
+
+    #[test]
+    fn the_95th_percentile_forgives_one_sample_in_twenty() {
+        let of = |count: u32| percentile_95(&mut (1..=count).rev().collect::<Vec<_>>());
+        assert_eq!(
+            [0, 1, 19, 20, 39, 40, 8640].map(of),
+            [None, Some(1), Some(19), Some(19), Some(38), Some(38), Some(8208)]
+        );
     }
 
     #[test]

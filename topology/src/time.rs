@@ -32,6 +32,18 @@ impl Timestamp {
         Ok(Self(micros))
     }
 
+    /// For the times in a measurement file, which often have no zone, and are then taken as UTC.
+    pub fn parse_leniently(text: &str) -> Result<Self, BadValue> {
+        let civil = || {
+            jiff::tz::Offset::UTC
+                .to_timestamp(text.parse().ok()?)
+                .ok()
+                .map(|time| time.as_microsecond())
+        };
+        let seconds = || text.parse::<i64>().ok()?.checked_mul(1_000_000);
+        text.parse().or_else(|bad| seconds().or_else(civil).map_or(Err(bad), Self::checked))
+    }
+
     pub const fn micros(self) -> i64 {
         self.0
     }
@@ -127,7 +139,49 @@ impl Window {
         Self { start, end }
     }
 
+    /// The part that two windows share. Its length is zero if they share none.
+    pub fn within(self, other: Self) -> Self {
+        Self { start: self.start.max(other.start), end: self.end.min(other.end) }
+    }
+
+    pub fn length(self) -> Duration {
+        self.end.since(self.start)
+    }
+
     pub fn overlaps(self, other: Self) -> bool {
         self.start < other.end && other.start < self.end
+    }
+}
+
+/// A calendar month in UTC, which is what prices are for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Month(jiff::civil::Date);
+
+impl Month {
+    pub fn of(time: Timestamp) -> Self {
+        let time = jiff::Timestamp::from_microsecond(time.0.max(0)).unwrap_or(jiff::Timestamp::MAX);
+        Self(jiff::tz::Offset::UTC.to_datetime(time).date().first_of_month())
+    }
+
+    /// So many months later, or earlier.
+    pub fn shifted(self, months: i8) -> Self {
+        Self(self.0.saturating_add(jiff::Span::new().months(months)))
+    }
+
+    pub fn window(self) -> Window {
+        let start = |month: Self| {
+            let time = jiff::tz::Offset::UTC.to_timestamp(month.0.into());
+            time.map_or(Timestamp::MAX, |time| Timestamp(time.as_microsecond()))
+        };
+        Window { start: start(self), end: start(self.shifted(1)) }
+    }
+}
+
+impl FromStr for Month {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        let problem = |_| BadValue::new(format!("{} is not a month, like 2030-01", quoted(text)));
+        format!("{text}-01").parse().map(Self).map_err(problem)
     }
 }

@@ -74,15 +74,11 @@ impl Flow {
         Self { cookie, matching, police_kbps, actions }
     }
 
-    fn to_agent(label: u32, matching: Match) -> Self {
-        let mut actions = Actions::default();
-        actions.output(CONTROLLER);
-        Self::new(label, matching, None, actions)
-    }
-
     /// The one flow that belongs to no rule. It brings the probes of incoming pathlets to the agent.
     pub fn for_probes() -> Self {
-        Self::to_agent(PROBE_LABEL, labelled(Match::default(), PROBE_LABEL))
+        let mut actions = Actions::default();
+        actions.output(CONTROLLER);
+        Self::new(PROBE_LABEL, labelled(Match::default(), PROBE_LABEL), None, actions)
     }
 }
 
@@ -138,9 +134,11 @@ impl Ports {
 
     /// Every flow matches the port and VLAN of its input, so an ISP can use no other's labels.
     pub(super) fn flows(&self, rule: &Rule) -> Result<Vec<Flow>, String> {
-        let ([output], 0) = (rule.outputs.as_slice(), rule.merge_label) else {
+        if rule.merge_label != 0
+            || rule.outputs.iter().any(|output| output.leg_index != rule.outputs[0].leg_index)
+        {
             return Err("OpenFlow cannot duplicate or code packets".into());
-        };
+        }
         let (input, _) = self.place(rule.input.as_ref())?;
         let vlan = input.vlan.map_or(0, |vlan| VLAN_PRESENT | vlan.get());
         let arriving = Match::default()
@@ -152,7 +150,8 @@ impl Ports {
             .map(|flow| flow_between(flow, None, None))
             .transpose()
             .map_err(|bad| bad.to_string())?;
-        let actions = self.actions(input, flow.is_none(), police_kbps.is_some(), output)?;
+        let mut actions = Actions::default();
+        self.copy(&mut actions, input, flow.is_none(), police_kbps.is_some(), rule.outputs.iter())?;
         if let Some(flow) = flow {
             return Ok(vec![Flow::new(
                 rule.label,
@@ -166,51 +165,68 @@ impl Ports {
         // first packet, and would give that bit to all that follow.
         let with_bottom =
             |bottom| labelled(arriving.clone(), rule.label).with(Field::MplsBottom, &[bottom]);
-        let probes = police_kbps.is_none().then(|| match output.next_hop {
-            Some(_) => Flow::new(rule.label, with_bottom(0), None, actions.clone()),
-            None => Flow::to_agent(rule.label, with_bottom(0)),
-        });
+        let mut probing = Actions::default();
+        if rule.outputs.iter().any(|output| output.next_hop.is_none()) {
+            probing.output(CONTROLLER);
+        }
+        self.copy(
+            &mut probing,
+            input,
+            true,
+            false,
+            rule.outputs.iter().filter(|output| output.next_hop.is_some()),
+        )?;
+        let probes =
+            police_kbps.is_none().then(|| Flow::new(rule.label, with_bottom(0), None, probing));
         Ok([Flow::new(rule.label, with_bottom(1), police_kbps, actions)]
             .into_iter()
             .chain(probes)
             .collect())
     }
 
-    fn actions(
+    /// Sends a copy to each output. The actions work on one packet in turn, so each undoes its tag,
+    /// and those that push or pop the label come after those that do not.
+    fn copy<'a>(
         &self,
+        actions: &mut Actions,
         input: Handoff,
-        is_labelled: bool,
+        mut is_labelled: bool,
         is_ingress: bool,
-        output: &Output,
-    ) -> Result<Actions, String> {
-        let ((exit, mac), mut actions) = (self.place(output.link.as_ref())?, Actions::default());
-        if input.vlan.is_some() {
-            actions.pop_vlan();
-        }
-        match output.label {
-            Some(label) => {
-                if !is_labelled {
-                    actions.push_mpls(MPLS);
-                }
+        outputs: impl Iterator<Item = &'a Output>,
+    ) -> Result<(), String> {
+        let placed = outputs.map(|output| Ok((output, self.place(output.link.as_ref())?)));
+        let mut placed = placed.collect::<Result<Vec<_>, String>>()?;
+        placed.sort_by_key(|(output, (_, mac))| {
+            (output.label.is_some() != is_labelled, mac.is_some())
+        });
+        let (mut is_tagged, mut has_ttl) = (input.vlan.is_some(), false);
+        for (output, (exit, mac)) in placed {
+            if std::mem::replace(&mut is_tagged, exit.vlan.is_some()) {
+                actions.pop_vlan();
+            }
+            match (std::mem::replace(&mut is_labelled, output.label.is_some()), output.label) {
+                (false, Some(_)) => actions.push_mpls(MPLS),
+                (true, None) => actions.pop_mpls(if output.ipv6 { IPV6 } else { IPV4 }),
+                _ => {}
+            }
+            if let Some(label) = output.label {
                 actions.set(Field::MplsLabel, &label.to_be_bytes());
-                if is_ingress {
-                    actions.set_mpls_ttl(u8::MAX)
-                } else {
-                    actions.decrement_mpls_ttl()
+                match std::mem::replace(&mut has_ttl, true) {
+                    false if is_ingress => actions.set_mpls_ttl(u8::MAX),
+                    false => actions.decrement_mpls_ttl(),
+                    true => {}
                 }
             }
-            None if is_labelled => actions.pop_mpls(if output.ipv6 { IPV6 } else { IPV4 }),
-            None => {}
+            if let Some(mac) = mac {
+                actions.set(Field::EthDst, &mac);
+            }
+            if let Some(vlan) = exit.vlan {
+                actions.push_vlan(VLAN);
+                actions.set(Field::VlanId, &(VLAN_PRESENT | vlan.get()).to_be_bytes());
+            }
+            // A switch drops what is sent back to its own port, unless told in so many words.
+            actions.output(if exit.port == input.port { IN_PORT } else { exit.port.get() });
         }
-        if let Some(mac) = mac {
-            actions.set(Field::EthDst, &mac);
-        }
-        if let Some(vlan) = exit.vlan {
-            actions.push_vlan(VLAN);
-            actions.set(Field::VlanId, &(VLAN_PRESENT | vlan.get()).to_be_bytes());
-        }
-        // A switch drops what is sent back to its own port, unless told in so many words.
-        actions.output(if exit.port == input.port { IN_PORT } else { exit.port.get() });
-        Ok(actions)
+        Ok(())
     }
 }

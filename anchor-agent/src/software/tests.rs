@@ -22,7 +22,10 @@ fn transit(label: u32) -> Rule {
 fn ingress(label: u32, src: &str, dst_port: Option<u32>) -> Rule {
     let protocol = dst_port.map(|_| 17);
     let flow = FlowMatch { src_prefix: src.into(), protocol, dst_port, ..FlowMatch::default() };
-    Rule { classifier: Some(Classifier { flow: Some(flow), police_kbps: 1 }), ..transit(label) }
+    Rule {
+        classifier: Some(Classifier { flow: Some(flow), police_kbps: 1, metered: false }),
+        ..transit(label)
+    }
 }
 
 fn egress(label: u32) -> Rule {

@@ -3,6 +3,7 @@
 mod access;
 mod audit;
 mod backup;
+mod billing;
 mod cluster;
 mod compliance;
 mod controller;
@@ -68,6 +69,8 @@ pub enum Command {
     Audit,
     /// Show how well each ISP has kept its word
     Compliance,
+    /// Show invoices and payouts
+    Billing(billing::Billing),
     /// Run exchanges as real Open vSwitch bridges, in a private network namespace
     #[command(subcommand)]
     Lab(lab::Command),
@@ -130,6 +133,7 @@ impl Command {
             Self::Sweep(sweep) => sweep.run(context),
             Self::Reconfigure(reconfigure) => reconfigure.run(context).await,
             Self::Compliance => compliance::run(context).await,
+            Self::Billing(billing) => billing.run(context).await,
             Self::Lab(command) => command.run(context).await,
             Self::Pki(command) => command.run(context).await,
             Self::Events(events) => events.run(context).await,

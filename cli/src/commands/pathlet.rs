@@ -7,8 +7,8 @@ use cxp_proto::v1::update_pathlet_request::RiskGroups;
 use cxp_proto::v1::{ListPathletsRequest, UpdatePathletRequest};
 use cxp_topology::scenario::{PATHLETS, read_pathlets};
 use cxp_topology::{
-    Asn, BadValue, Bandwidth, Handoff, IxpId, Latency, Money, Pathlet, PathletId, RiskGroup, Step,
-    Tariff, Timestamp, Window, parse_step,
+    Asn, BadValue, Bandwidth, Basis, Handoff, IxpId, Latency, Money, Pathlet, PathletId, RiskGroup,
+    Step, Tariff, Timestamp, Window, parse_step,
 };
 use serde_json::{Value, json};
 
@@ -93,7 +93,7 @@ pub struct Terms {
     /// Where the second exchange takes them back
     #[arg(long, value_name = "PORT[/VLAN]")]
     to_handoff: Option<Handoff>,
-    /// Per reserved Mbit/s and month; replaces the whole tariff, steps and discount too
+    /// Per Mbit/s and month; replaces the whole tariff, steps and discount too
     #[arg(long, value_name = "AMOUNT", allow_hyphen_values = true)]
     price: Option<Money>,
     /// The price of the part of a reservation above each bandwidth, such as 1G=0.3,10G=0.2
@@ -102,6 +102,9 @@ pub struct Terms {
     /// For r Mbit/s, lowers the price by this times ln r
     #[arg(long, value_name = "AMOUNT", requires = "price")]
     price_discount: Option<Money>,
+    /// Which rate the price is applied to: reserved, volume or p95 [default: reserved]
+    #[arg(long, value_name = "BASIS", requires = "price")]
+    billed_on: Option<Basis>,
     /// Ducts, cables or routers that it shares with other pathlets
     #[arg(long, value_name = "GROUP,...", value_delimiter = ',', num_args = 0..=1)]
     risk_groups: Option<Vec<RiskGroup>>,
@@ -155,7 +158,8 @@ impl Command {
 impl Terms {
     fn tariff(&self) -> Result<Option<Tariff>, BadValue> {
         let discount = self.price_discount.unwrap_or_default();
-        self.price.map(|rate| Tariff::new(rate, self.price_steps.clone(), discount)).transpose()
+        let tariff = self.price.map(|rate| Tariff::new(rate, self.price_steps.clone(), discount));
+        Ok(tariff.transpose()?.map(|tariff| tariff.billed_on(self.billed_on.unwrap_or_default())))
     }
 
     /// The parser has made sure of the bandwidth and the latency.
@@ -221,6 +225,7 @@ fn json(entry: &Entry) -> Value {
         "to_handoff": handoff(pathlet.to_handoff),
         "price_per_mbps": units(tariff.micros_per_mbps),
         "price_steps": steps.collect::<Value>(),
+        "billed_on": Basis::from(tariff.basis()).to_string(),
         "price_discount": units(tariff.discount_micros),
         "risk_groups": pathlet.risk_groups,
         "start": pathlet.start_unix_us.map(time),

@@ -3,9 +3,10 @@
 use cxp_proto::convert::flow_between;
 use cxp_proto::v1::{Direction, Leg, PathRequest, Refusal, Reservation};
 use cxp_topology::{Money, Protection};
+use itertools::Itertools;
 use serde_json::{Map, Value, json};
 
-use crate::output::table;
+use crate::output::{count, table};
 use crate::quantity::{delay, rate, time, units};
 
 pub const HEADER: [&str; 7] = ["ID", "STATE", "FROM", "TO", "BANDWIDTH", "LATENCY", "PATHLETS"];
@@ -37,7 +38,7 @@ fn protection(request: &PathRequest) -> Option<Protection> {
 }
 
 fn place(leg: &Leg) -> Value {
-    json!({ "index": leg.index, "reverse": leg.direction() == Direction::Reverse })
+    json!({ "index": leg.index, "reverse": leg.direction() == Direction::Reverse, "receiver": Some(&leg.receiver).filter(|it| !it.is_empty()) })
 }
 
 fn leg_json(leg: Option<&Leg>) -> Value {
@@ -64,7 +65,8 @@ pub fn json(reservation: &Reservation) -> Value {
         "price": reservation.price_micros.map(units),
         "held_until": held_until(reservation),
         "from": request.src,
-        "to": request.dst,
+        "to": Some(&request.dst).filter(|to| !to.is_empty()),
+        "receivers": request.receivers.iter().map(|it| json!({ "to": it.dst, "max_latency_ms": delay(it.max_latency_us.unwrap_or(request.max_latency_us)).ms() })).collect::<Value>(),
         "bandwidth_mbps": rate(request.bandwidth_kbps).mbps(),
         "max_latency_ms": delay(request.max_latency_us).ms(),
         "flow": flow(reservation),
@@ -101,17 +103,30 @@ pub fn refusal_json(refusal: &Refusal) -> Value {
     })
 }
 
+fn destination(request: &PathRequest) -> String {
+    match (request.receivers.len(), request.dst.as_str()) {
+        (0, dst) => dst.into(),
+        (receivers, "") => count(receivers, "receiver"),
+        (receivers, group) => format!("{group}, {}", count(receivers, "receiver")),
+    }
+}
+
 pub fn row(reservation: &Reservation) -> [String; 7] {
     let request = reservation.request.clone().unwrap_or_default();
-    let forward = leg(reservation, Direction::Forward);
+    let shown = || {
+        reservation
+            .legs
+            .iter()
+            .filter(|leg| leg.direction() == Direction::Forward && (leg.index == 0))
+    };
     [
         reservation.id.clone(),
         state(reservation),
-        request.src,
-        request.dst,
+        request.src.clone(),
+        destination(&request),
         rate(request.bandwidth_kbps).to_string(),
-        forward.map(|leg| delay(leg.latency_us).to_string()).unwrap_or_default(),
-        forward.map(|leg| leg.pathlet_ids.join(" ")).unwrap_or_default(),
+        shown().map(|leg| delay(leg.latency_us)).max().map(|it| it.to_string()).unwrap_or_default(),
+        shown().flat_map(|leg| &leg.pathlet_ids).unique().join(" "),
     ]
 }
 
@@ -141,7 +156,10 @@ pub fn details(reservation: &Reservation) -> String {
         ("reason", reservation.reason.clone()),
         ("waiting for", reservation.missing_anchors.join(", ")),
         ("anchors away", reservation.offline_anchors.join(", ")),
-        ("request", format!("{} to {}, {bandwidth} within {bound}", request.src, request.dst)),
+        (
+            "request",
+            format!("{} to {}, {bandwidth} within {bound}", request.src, destination(&request)),
+        ),
         (
             "price",
             reservation
@@ -159,7 +177,11 @@ pub fn details(reservation: &Reservation) -> String {
     for leg in &reservation.legs {
         lines.push((
             if leg.direction() == Direction::Reverse { "path back" } else { "path" },
-            route(leg),
+            if leg.receiver.is_empty() {
+                route(leg)
+            } else {
+                format!("for {}, {}", leg.receiver, route(leg))
+            },
         ));
         if let (Some(micros), Some(loss)) = (leg.measured_latency_us, leg.measured_loss) {
             lines.push((

@@ -63,6 +63,7 @@ fn roles_for(path: &str) -> u8 {
             | "ReleasePath" | "GetPath",
         )
         | ("cxp.v1.PathService", "ListPaths" | "WatchPaths" | "PingPath" | "TracePath")
+        | ("cxp.v1.BillingService", "ListCharges")
         | ("cxp.v1.OperatorService", "ListExchanges") => OPERATOR | ISP | CLIENT,
         (
             "cxp.v1.OperatorService",
@@ -71,7 +72,8 @@ fn roles_for(path: &str) -> u8 {
         | (
             "cxp.v1.AdminService",
             "SetGrant" | "ListGrants" | "Revoke" | "ListEvents" | "ChangeNode" | "Backup",
-        ) => OPERATOR,
+        )
+        | ("cxp.v1.BillingService", "SetCommission") => OPERATOR,
         ("cxp.v1.AnchorService", "Attach") => ANCHOR,
         ("cxp.store.v1.RaftService", "Append" | "RequestVote" | "InstallSnapshot") => CONTROLLER,
         ("grpc.health.v1.Health", _)

@@ -1,12 +1,13 @@
 //! The gRPC services.
 //!
 //! - `gate`: identity, role and limits, for every call.
-//! - `isp`, `path`, `operator`, `admin`, `anchor`: one service each, written as if this node leads.
+//! - `isp`, `path`, `operator`, `admin`, `billing`, `anchor`: one service each, written as if this node leads.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
 //! - `view`: reservations as clients see them. `watch`, `ping`, `trace`, `quote` and `bulk` are the long-running calls.
 
 mod admin;
 mod anchor;
+mod billing;
 mod bulk;
 mod forward;
 mod gate;
@@ -25,6 +26,7 @@ use std::time::Duration;
 use cxp_proto::convert::{about_item, invalid_argument};
 use cxp_proto::v1::admin_service_server::AdminServiceServer;
 use cxp_proto::v1::anchor_service_server::AnchorServiceServer;
+use cxp_proto::v1::billing_service_server::BillingServiceServer;
 use cxp_proto::v1::isp_service_server::IspServiceServer;
 use cxp_proto::v1::operator_service_server::OperatorServiceServer;
 use cxp_proto::v1::path_service_server::PathServiceServer;
@@ -93,6 +95,7 @@ pub async fn serve(
         }))
         .add_service(raft::server(api.raft.clone(), api.peers.cluster_id()))
         .add_service(AdminServiceServer::new(api.clone()))
+        .add_service(BillingServiceServer::new(api.clone()))
         .add_service(IspServiceServer::new(api.clone()))
         .add_service(PathServiceServer::new(api.clone()))
         .add_service(OperatorServiceServer::new(api))
@@ -125,6 +128,7 @@ async fn report_health(raft: Raft, reporter: HealthReporter) {
             "cxp.v1.PathService",
             "cxp.v1.OperatorService",
             "cxp.v1.AdminService",
+            "cxp.v1.BillingService",
             "cxp.v1.AnchorService",
         ] {
             reporter.set_service_status(service, health).await;

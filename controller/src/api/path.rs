@@ -109,6 +109,9 @@ impl PathService for Api {
             max_latency_us: call.max_latency_us,
             end_unix_us: call.end_unix_us,
             endless: call.endless,
+            protection: call.protection,
+            join: call.join.clone(),
+            leave: call.leave.clone(),
             ..Reroute::default()
         };
         self.admit(ticket(&call.idempotency_key, &call)?, Task::Modify(change)).await

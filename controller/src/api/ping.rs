@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cxp_proto::convert::invalid_argument;
 use cxp_proto::v1::{self, ReservationState};
-use cxp_topology::{Invalid, IxpId, IxpKey, Label, Latency};
+use cxp_topology::{Endpoint, Invalid, IxpId, IxpKey, Label, Latency, PathRequest};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Status;
@@ -14,7 +14,7 @@ use super::gate::Caller;
 use super::path::reservation_id;
 use super::{Api, view};
 use crate::leader::{Anchors, not_leading};
-use crate::state::{Direction, Side, State};
+use crate::state::{Direction, Side, State, directions};
 
 const DEFAULT_COUNT: u32 = 5;
 const MAX_COUNT: u32 = 1000;
@@ -25,7 +25,7 @@ const READY_TIMEOUT: Duration = Duration::from_secs(4);
 const GRACE: Duration = Duration::from_secs(1);
 
 struct Start {
-    ingress: IxpKey,
+    ends: (IxpKey, IxpKey),
     label: Label,
     latency: Latency,
 }
@@ -48,13 +48,21 @@ impl Api {
         let unknown = |_| invalid_argument(Invalid::new("direction", "there is no such direction"));
         let reverse =
             v1::Direction::try_from(call.direction).map_err(unknown)? == v1::Direction::Reverse;
-        let direction = if reverse { Direction::Reverse } else { Direction::Forward };
         let leader = self.confirmed().await?;
-        self.state().await.find_for(Some(Caller::current().identity()), id)?;
-        tokio::select! {
-            response = self.probe(&leader.anchors, id, direction, count) => response,
-            () = leader.deposed() => Err(not_leading()),
-        }
+        let ways = ways(
+            &self.state().await.find_for(Some(Caller::current().identity()), id)?.request,
+            reverse,
+            &call.receiver,
+        )?;
+        let pings = ways.into_iter().map(|way| self.probe(&leader.anchors, id, way, count));
+        let pings = tokio::select! {
+            pings = futures::future::try_join_all(pings) => pings?,
+            () = leader.deposed() => return Err(not_leading()),
+        };
+        Ok(v1::PingPathResponse {
+            sent: pings.iter().map(|ping| ping.sent).sum(),
+            latencies_us: pings.into_iter().flat_map(|ping| ping.latencies_us).collect(),
+        })
     }
 
     async fn probe(
@@ -65,7 +73,7 @@ impl Api {
         count: u32,
     ) -> Result<v1::PingPathResponse, Status> {
         let deadline = Instant::now() + READY_TIMEOUT;
-        let Start { ingress, label, latency } = loop {
+        let Start { ends, label, latency } = loop {
             match start(&*self.state().await, anchors, id, direction) {
                 Ok(start) => break start,
                 Err(NotReady::Yet(_)) if Instant::now() < deadline => {}
@@ -77,7 +85,7 @@ impl Api {
         let (arrivals, mut arrived) = mpsc::channel(count as usize);
         let mut response = v1::PingPathResponse::default();
         while response.sent < count
-            && anchors.probe(ingress, label.value(), None, arrivals.clone()).await.is_some()
+            && anchors.probe(ends, label.value(), None, arrivals.clone()).await.is_some()
         {
             response.sent += 1;
             sleep(INTERVAL).await;
@@ -90,6 +98,20 @@ impl Api {
         }
         Ok(response)
     }
+}
+
+fn ways(request: &PathRequest, reverse: bool, receiver: &str) -> Result<Vec<Direction>, Status> {
+    if reverse && !request.bidirectional {
+        return Err(Status::failed_precondition("the reservation is one-way"));
+    }
+    let named = receiver.parse::<Endpoint>().ok();
+    let is_meant = |way: &Direction| {
+        (*way == Direction::Reverse) == reverse
+            && (receiver.is_empty() || Some(way.endpoints(request).1) == named.as_ref())
+    };
+    let ways: Vec<_> = directions(request).filter(is_meant).collect();
+    let stranger = || invalid_argument(Invalid::new("receiver", "it is not one of the receivers"));
+    (!ways.is_empty()).then_some(ways).ok_or_else(stranger)
 }
 
 fn start(
@@ -109,12 +131,17 @@ fn start(
         ))
     };
     match seen.state() {
-        _ if direction == Direction::Reverse && !held.request.bidirectional => {
-            return Err(never("is one-way"));
-        }
         ReservationState::Failed => return Err(never(&format!("has failed: {}", seen.reason))),
         ReservationState::Waiting => return Err(never("is waiting for a path")),
         ReservationState::Scheduled => return Err(never("has not started")),
+        ReservationState::Held => return Err(never("is held, and not yet committed")),
+        ReservationState::Degraded
+            if held.request.is_tree()
+                && held.targets().all(|leg| leg.slot.direction != direction) =>
+        {
+            let receiver = view::receiver(held, direction);
+            return Err(never(&format!("does not reach {receiver}: {}", seen.reason)));
+        }
         ReservationState::Pending => return Err(waiting()),
         _ => {}
     }
@@ -124,8 +151,9 @@ fn start(
     if let Some(ixp) = [&route.ingress.ixp, &route.egress.ixp].into_iter().find(away) {
         return Err(NotReady::Yet(format!("the anchor of {ixp} is not connected")));
     }
+    let key = |ixp| state.topology().exchange_key(ixp).map_err(|_| waiting());
     Ok(Start {
-        ingress: state.topology().exchange_key(&route.ingress.ixp).map_err(|_| waiting())?,
+        ends: (key(&route.ingress.ixp)?, key(&route.egress.ixp)?),
         label: held.terminal(direction, Side::Entry, &route.ingress.ixp).ok_or_else(waiting)?,
         latency: route.latency(),
     })

@@ -1,7 +1,7 @@
 //! The paths that a request could have, and their prices.
 
+use cxp_proto::v1::QuotePathResponse;
 use cxp_proto::v1::quote_path_response::Quote;
-use cxp_proto::v1::{self, QuotePathResponse};
 use cxp_stitching::{Refusal, pareto_front};
 use cxp_topology::{Invalid, PathRequest, Protection, Timestamp};
 
@@ -9,10 +9,10 @@ use super::view;
 use crate::state::{Direction, State};
 
 pub(super) fn quotes(state: &State, request: &PathRequest) -> Result<QuotePathResponse, Invalid> {
-    if request.bidirectional || request.protection != Protection::None {
+    if request.bidirectional || request.is_tree() || request.protection != Protection::None {
         return Err(Invalid::new(
             "request",
-            "a quote is for one unprotected direction; hold the path to see its price",
+            "a quote is for one unprotected direction to one receiver; hold the path to see its price",
         ));
     }
     state.check_sense(request, Timestamp::now())?;
@@ -22,14 +22,7 @@ pub(super) fn quotes(state: &State, request: &PathRequest) -> Result<QuotePathRe
         front.iter().filter(|quote| request.budget.is_none_or(|most| quote.price <= most));
     let show = |quote: &cxp_stitching::Quote| {
         let route = state.route_of(&quote.path, request, Direction::Forward);
-        let leg = v1::Leg {
-            direction: v1::Direction::Forward.into(),
-            ingress_ixp: route.ingress.ixp.to_string(),
-            egress_ixp: route.egress.ixp.to_string(),
-            pathlet_ids: route.pathlets.iter().map(|pathlet| pathlet.id.to_string()).collect(),
-            latency_us: quote.path.latency(state.network()).micros().into(),
-            ..v1::Leg::default()
-        };
+        let leg = view::route(&route, Direction::Forward);
         Quote { price_micros: quote.price.micros(), leg: Some(leg) }
     };
     let quotes: Vec<_> = affordable.map(show).collect();

@@ -5,9 +5,9 @@ use std::time::Duration;
 use cxp_proto::v1::{self, trace_path_response::Hop};
 use tonic::Status;
 
-use super::Api;
 use super::gate::Caller;
 use super::path::reservation_id;
+use super::{Api, view};
 use crate::state::Side;
 
 /// How much later than promised a probe may arrive and still count.
@@ -20,6 +20,7 @@ impl Api {
         let (leader, state) = (self.confirmed().await?, self.state().await);
         state.find_for(Some(Caller::current().identity()), id)?;
         let (held, leader, mut hops) = (state.find_open(id)?, &leader, Vec::new());
+        let key = |ixp| state.topology().exchange_key(ixp).ok();
         for leg in held.targets() {
             let entry = held.terminal(leg.slot.direction, Side::Entry, &leg.route.ingress.ixp);
             let labels = [entry].into_iter().chain(leg.labels.iter().copied().map(Some));
@@ -33,18 +34,19 @@ impl Api {
                     measured_latency_us: measured.as_ref().and_then(|it| it.latency_us),
                     measured_loss: measured.map(|it| it.loss),
                     to_egress_us: None,
+                    receiver: view::receiver(held, leg.slot.direction),
                 };
                 let (start, patience) = (
-                    state.topology().exchange_key(&pathlet.from).ok().zip(label),
+                    key(&pathlet.from).zip(key(&leg.route.egress.ixp)).zip(label),
                     Duration::from(leg.route.latency()) + GRACE,
                 );
                 hops.push(async move {
                     let (arrivals, mut arrived) = tokio::sync::mpsc::channel(1);
                     let probe = async {
-                        let (exchange, label) = start?;
+                        let (ends, label) = start?;
                         leader
                             .anchors
-                            .probe(exchange, label.value(), Some(hop.leg_index), arrivals)
+                            .probe(ends, label.value(), Some(hop.leg_index), arrivals)
                             .await?;
                         arrived.recv().await.map(|arrival| arrival.latency_us)
                     };

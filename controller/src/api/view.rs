@@ -7,7 +7,7 @@ use cxp_stitching::Refusal;
 use cxp_topology::{Bandwidth, IxpId, Label, Money, Timestamp};
 
 use crate::leader::{Anchors, Leader};
-use crate::state::{Direction, Leg, Reservation, Side, Stage, State, directions, slots};
+use crate::state::{Direction, Leg, Reservation, Route, Side, Stage, State, directions, slots};
 
 pub(super) fn reservation(held: &Reservation, state: &State, anchors: &Anchors) -> v1::Reservation {
     let mut missing: Vec<&IxpId> = Vec::new();
@@ -62,7 +62,7 @@ pub(super) fn with_measurements(
         seen.measured_loss = Some(1.0 - hops.iter().map(|hop| 1.0 - hop.loss).product::<f64>());
     }
     view.counters =
-        held.targets().find(|leg| leg.slot.direction == Direction::Forward).and_then(|leg| {
+        held.targets().find(|leg| leg.slot.direction != Direction::Reverse).and_then(|leg| {
             let ingress = &leg.route.ingress.ixp;
             let label = held.terminal(Direction::Forward, Side::Entry, ingress)?;
             leader.anchors.counters(state.topology().exchange_key(ingress).ok()?, label.value())
@@ -73,14 +73,19 @@ pub(super) fn with_measurements(
 pub(super) fn state_of(held: &Reservation) -> ReservationState {
     // A move keeps a reservation active, as long as a sound leg gives it its bandwidth meanwhile.
     let carries = |leg: &Leg| {
-        let in_use = (Stage::Live..=Stage::Bypassed).contains(&leg.stage);
-        in_use && !leg.broken && leg.bandwidth >= held.request.bandwidth_per_leg()
+        leg.is_carrying()
+            && leg.retired.is_none()
+            && leg.bandwidth >= held.request.bandwidth_per_leg()
     };
     let carried = |slot| held.legs.iter().any(|leg| leg.slot == slot && carries(leg));
-    let packets_flow = directions(&held.request).all(|way| {
+    let flows = |way| {
         let legs = slots(&held.request).filter(|&slot| slot.direction == way && carried(slot));
         legs.count() >= held.request.protection.legs_needed() as usize
-    });
+    };
+    let packets_flow = match held.request.is_tree() {
+        true => held.failure.is_some() && directions(&held.request).any(flows),
+        false => directions(&held.request).all(flows),
+    };
     match (&held.ended, &held.failure) {
         (Some(ended), _) if ended.expired => ReservationState::Expired,
         (Some(_), _) => ReservationState::Released,
@@ -106,16 +111,26 @@ fn leg(held: &Reservation, leg: &Leg) -> v1::Leg {
     v1::Leg {
         role: if leg.slot.index == 0 { v1::Role::Primary } else { v1::Role::Backup }.into(),
         index: leg.slot.index,
-        measured_latency_us: None,
-        measured_loss: None,
+        receiver: receiver(held, direction),
+        ingress_label: label(Side::Entry, &route.ingress.ixp),
+        egress_label: label(Side::Exit, &route.egress.ixp),
+        ..self::route(route, direction)
+    }
+}
+
+pub(super) fn route(route: &Route, direction: Direction) -> v1::Leg {
+    v1::Leg {
         direction: v1::Direction::from(direction).into(),
         ingress_ixp: route.ingress.ixp.to_string(),
         egress_ixp: route.egress.ixp.to_string(),
         pathlet_ids: route.pathlets.iter().map(|pathlet| pathlet.id.to_string()).collect(),
         latency_us: route.latency().micros().into(),
-        ingress_label: label(Side::Entry, &route.ingress.ixp),
-        egress_label: label(Side::Exit, &route.egress.ixp),
+        ..v1::Leg::default()
     }
+}
+
+pub(super) fn receiver(held: &Reservation, direction: Direction) -> String {
+    direction.receiver(&held.request).map(|it| it.endpoint().to_string()).unwrap_or_default()
 }
 
 pub(super) fn refusal(refusal: &Refusal) -> v1::Refusal {

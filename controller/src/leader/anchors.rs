@@ -1,6 +1,7 @@
 //! Which anchors are connected to this leader, and what each has confirmed.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::ops::RangeInclusive;
 use std::time::Instant;
 
@@ -39,7 +40,8 @@ struct Inner {
     connections: HashMap<IxpKey, Connection>,
     sessions: u64,
     acknowledgements: Vec<(IxpKey, RangeInclusive<u64>)>,
-    probes: HashMap<u64, mpsc::Sender<ProbeArrival>>,
+    /// Each with the egress that it is for. In a tree it reaches the others too.
+    probes: HashMap<u64, (IxpKey, mpsc::Sender<ProbeArrival>)>,
 }
 
 #[derive(Default)]
@@ -175,7 +177,7 @@ impl Anchors {
     /// Has an anchor send a probe along a leg. Its arrival, if any, comes to `arrivals`.
     pub async fn probe(
         &self,
-        exchange: IxpKey,
+        (exchange, egress): (IxpKey, IxpKey),
         label: u32,
         leg_index: Option<u32>,
         arrivals: mpsc::Sender<ProbeArrival>,
@@ -184,8 +186,8 @@ impl Anchors {
         let probe_id = uuid::Uuid::new_v4().as_u64_pair().1;
         {
             let probes = &mut self.inner.lock().probes;
-            probes.retain(|_, waiting| !waiting.is_closed());
-            probes.insert(probe_id, arrivals);
+            probes.retain(|_, (_, waiting)| !waiting.is_closed());
+            probes.insert(probe_id, (egress, arrivals));
         }
         // An anchor that has stopped reading must not hold up whoever is testing it.
         let order = Errand::Probe(SendProbe { label, probe_id, leg_index });
@@ -194,9 +196,11 @@ impl Anchors {
             .ok()?
     }
 
-    pub(super) fn probe_arrived(&self, arrival: ProbeArrival) {
-        if let Some(waiting) = self.inner.lock().probes.remove(&arrival.probe_id) {
-            _ = waiting.try_send(arrival);
+    pub(super) fn probe_arrived(&self, exchange: IxpKey, arrival: ProbeArrival) {
+        if let Entry::Occupied(probe) = self.inner.lock().probes.entry(arrival.probe_id)
+            && probe.get().0 == exchange
+        {
+            _ = probe.remove().1.try_send(arrival);
         }
     }
 

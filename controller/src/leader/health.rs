@@ -58,7 +58,7 @@ enum Verdict {
     /// It is silent. Is the anchor at its end there to answer?
     AskAnchor(IxpKey),
     /// That anchor is lost, but its switch may be forwarding. These labels and legs lead through it.
-    TestSwitch(IxpKey, Vec<(u32, u32)>),
+    TestSwitch(IxpKey, Vec<(u32, u32, IxpKey)>),
 }
 
 impl Health {
@@ -190,7 +190,8 @@ impl Leader {
                 let is_witnessed = leg.is_steered()
                     && leg.route.egress.ixp != pathlet.to
                     && self.anchors.is_synced(state, &leg.route.egress.ixp);
-                is_witnessed.then_some((label.value(), leg.slot.index))
+                let egress = state.topology().exchange_key(&leg.route.egress.ixp).ok()?;
+                is_witnessed.then_some((label.value(), leg.slot.index, egress))
             },
         );
         let rules: Vec<_> = labels.take(3).collect();
@@ -204,8 +205,10 @@ impl Leader {
             Verdict::AskAnchor(exchange) => return self.anchors.ask_for_measurements(exchange),
             Verdict::TestSwitch(exchange, rules) => {
                 let (arrivals, mut arrived) = tokio::sync::mpsc::channel(1);
-                for (label, leg) in rules.into_iter().cycle().take(3) {
-                    self.anchors.probe(exchange, label, Some(leg), arrivals.clone()).await;
+                for (label, leg, egress) in rules.into_iter().cycle().take(3) {
+                    self.anchors
+                        .probe((exchange, egress), label, Some(leg), arrivals.clone())
+                        .await;
                 }
                 if tokio::time::timeout(Duration::from_secs(1), arrived.recv()).await.is_ok() {
                     // Traffic flows. Ask again after another wait.

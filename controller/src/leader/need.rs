@@ -5,18 +5,22 @@ use cxp_stitching::{
 };
 use cxp_topology::{Diversity, Gate, Invalid, Money, PathRequest, Protection, Timestamp};
 
-use crate::state::{Booking, Direction, Reservation, Slot, State, crediting, slots};
+use crate::state::{
+    Booking, Direction, Leg, Reservation, Route, Serial, Slot, State, crediting, slots,
+};
 
 pub(super) struct Opening {
     pub slot: Slot,
     /// What the slot already holds, which its new path may use again.
     pub held: Vec<Booking>,
     /// The path that it is on, which is best if it still does.
-    present: Option<Path>,
+    pub present: Option<Path>,
 }
 
 pub(super) struct Need {
     pub direction: Direction,
+    /// The reservation, if it is a tree that stands already.
+    pub tree: Option<Serial>,
     pub demand: Demand,
     /// For one that has had a path: the demand without the maintenance that is still to come. A path
     /// until then is better than none.
@@ -24,7 +28,7 @@ pub(super) struct Need {
     /// The demand before maintenance and switches that cannot serve it were left out, and why they were.
     unrestricted: Demand,
     restrictions: Vec<String>,
-    openings: Vec<Opening>,
+    pub openings: Vec<Opening>,
     /// The legs that are not in question.
     kept: Vec<Path>,
     /// Where its client sends today. Another ingress means a change in the client's own network.
@@ -34,7 +38,9 @@ pub(super) struct Need {
     /// Set where the path is chosen by its price: what a millisecond is worth.
     pub gamma: Option<Money>,
     /// A repair takes as many legs as it can get.
-    is_repair: bool,
+    pub is_repair: bool,
+    /// All its legs are replaced at one stroke, so each new one may use what any old one holds.
+    is_reprotection: bool,
 }
 
 impl Need {
@@ -49,12 +55,20 @@ impl Need {
         let unrestricted = state.bare_demand(request, direction)?;
         let (mut demand, mut openings, mut kept) = (unrestricted.clone(), Vec::new(), Vec::new());
         let restrictions = state.restrict(&mut demand, request);
-        let mut fallback = held.filter(|held| held.next_leg > 0).map(|_| demand.clone());
+        let mut fallback = held.filter(|held| held.has_had_a_path()).map(|_| demand.clone());
         fallback.iter_mut().for_each(|lenient| state.avoid_maintenance(lenient, state.now().time));
         state.avoid_maintenance(&mut demand, Timestamp::MAX);
         let fallback = fallback.filter(|lenient| *lenient != demand);
+        let is_reprotection =
+            held.is_some_and(|held| held.request.protection != request.protection);
+        let mut routes: Vec<&Route> = Vec::new();
         for slot in slots(request).filter(|slot| slot.direction == direction) {
-            let target = held.and_then(|held| held.target(slot));
+            // New terms may ask for more diversity than the present legs have.
+            let is_apart = |leg: &&Leg| {
+                routes.iter().all(|other| other.protects(&leg.route, request.diversity))
+            };
+            let target = held.and_then(|held| held.target(slot)).filter(is_apart);
+            routes.extend(target.map(|leg| &leg.route));
             let present = target.and_then(|leg| state.path_of(&leg.route, &unrestricted));
             if is_repair && target.is_some() {
                 let elsewhere = || {
@@ -62,11 +76,12 @@ impl Need {
                 };
                 kept.push(present.ok_or_else(elsewhere)?);
             } else {
-                let holdings = held.into_iter().flat_map(|held| held.holdings(slot));
-                let held = holdings.filter_map(|((id, window), rate)| {
-                    Some((state.topology().pathlet_key(id)?, rate, window))
-                });
-                openings.push(Opening { slot, held: held.collect(), present });
+                let takes_turns = |leg: &Leg| match is_reprotection {
+                    true => leg.slot.direction == direction,
+                    false => leg.slot == slot && leg.retired.is_none(),
+                };
+                let held = held.map(|held| state.bookings(held.widest(takes_turns)));
+                openings.push(Opening { slot, held: held.unwrap_or_default(), present });
             }
         }
         let latest =
@@ -74,12 +89,13 @@ impl Need {
         let ingress = latest.and_then(|leg| state.gate_of(&leg.route.ingress, &demand.sources));
         let PathRequest { protection, diversity, budget, gamma, .. } = *request;
         // Later paths are at the broker's expense.
-        let is_first = held.is_none_or(|held| held.next_leg == 0);
+        let is_first = held.is_none_or(|held| !held.has_had_a_path());
         let gamma = gamma
             .or(budget.map(|_| Money::default()))
-            .filter(|_| is_first && protection == Protection::None);
+            .filter(|_| is_first && protection == Protection::None && !request.is_tree());
         Ok(Self {
             direction,
+            tree: held.filter(|_| request.is_tree()).map(|held| held.serial),
             demand,
             fallback,
             unrestricted,
@@ -91,6 +107,7 @@ impl Need {
             diversity,
             gamma,
             is_repair,
+            is_reprotection,
         })
     }
 
@@ -119,9 +136,28 @@ impl Need {
         network: &mut Network,
         sampler: &mut Sampler,
     ) -> Option<Vec<(&Opening, Path)>> {
-        std::iter::once(&self.demand)
-            .chain(&self.fallback)
-            .find_map(|demand| self.choose_for(demand, network, sampler))
+        self.demands().find_map(|demand| {
+            // A path that was chosen alone may be in the way of every second one.
+            let can_start_over =
+                self.openings.len() > 1 && self.openings.iter().any(|it| it.present.is_some());
+            self.choose_for(demand, network, sampler, true).or_else(|| {
+                can_start_over.then(|| self.choose_for(demand, network, sampler, false))?
+            })
+        })
+    }
+
+    /// By preference.
+    pub fn demands(&self) -> impl Iterator<Item = &Demand> {
+        std::iter::once(&self.demand).chain(&self.fallback)
+    }
+
+    /// What a search for these openings may count on.
+    fn credit<'a>(&self, open: &[&'a Opening]) -> &'a [Booking] {
+        match open {
+            // With several to move, one slot's credit could end up spent on another's path.
+            [first, rest @ ..] if rest.is_empty() || self.is_reprotection => &first.held,
+            _ => &[],
+        }
     }
 
     fn choose_for(
@@ -129,21 +165,21 @@ impl Need {
         demand: &Demand,
         network: &mut Network,
         sampler: &mut Sampler,
+        stays_put: bool,
     ) -> Option<Vec<(&Opening, Path)>> {
         let (mut chosen, mut open) = (Vec::new(), Vec::new());
         for opening in &self.openings {
             let suits = |path: &Path| {
                 crediting(network, &opening.held, |network| path.suits(network, demand))
             };
-            match opening.present.clone().filter(suits) {
+            match opening.present.clone().filter(|_| stays_put).filter(suits) {
                 Some(path) => chosen.push((opening, path)),
                 None => open.push(opening),
             }
         }
         let kept: Vec<_> =
             self.kept.iter().chain(chosen.iter().map(|(_, path)| path)).cloned().collect();
-        // With several to move, one slot's credit could end up spent on another's path.
-        let credit = if let [only] = open[..] { &only.held[..] } else { &[] };
+        let credit = self.credit(&open);
         let enough = (self.protection.legs_needed() as usize).saturating_sub(kept.len()).max(1);
         let mut counts = (if self.is_repair { enough } else { open.len() }..=open.len()).rev();
         let paths = crediting(network, credit, |network| {
@@ -174,7 +210,7 @@ impl Need {
 
     /// Why [`Self::choose`] found nothing.
     pub fn explain(&self, request: &PathRequest, state: &State, network: &mut Network) -> Refusal {
-        let credit = if let [only] = &self.openings[..] { &only.held[..] } else { &[] };
+        let credit = self.credit(&self.openings.iter().collect::<Vec<_>>());
         let refusal = crediting(network, credit, |network| {
             let any_path = |demand| Sampler::default().find(network, demand);
             match (
@@ -190,10 +226,17 @@ impl Need {
                         closures.chain(self.restrictions.clone()).collect::<Vec<_>>().join("; "),
                     )
                 }
+                (_, Some(_)) if request.is_tree() => {
+                    Refusal::because("there is no path from the tree's ingress".into())
+                }
                 (_, Some(_)) => self.explain_shortfall(network),
             }
         });
-        if self.direction == Direction::Reverse { refusal.on_the_way_back() } else { refusal }
+        match self.direction {
+            Direction::Forward => refusal,
+            Direction::Reverse => refusal.on_the_way_back(),
+            Direction::Branch(_) => refusal.for_receiver(self.direction.endpoints(request).1),
+        }
     }
 
     fn explain_shortfall(&self, network: &Network) -> Refusal {

@@ -21,7 +21,7 @@ use crate::stored::command::Kind;
 /// Who is waiting for a plan.
 pub(super) enum Sponsor {
     /// A request, to be decided again when there is room for it.
-    Newcomer(Job),
+    Newcomer(Box<Job>),
     /// A round, which is told how many moves were made.
     Round(oneshot::Sender<usize>),
 }

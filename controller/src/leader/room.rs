@@ -16,6 +16,8 @@ use crate::stored::command::Kind;
 
 /// The searching that one batch may wait for. Other requests go ahead of the rest.
 const SEARCH_TIME: Duration = Duration::from_millis(2);
+/// After a search in vain, a busy leader goes without for this many times as long as it took.
+const REST: u32 = 19;
 /// A newcomer's answer must come before its call times out.
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -24,16 +26,22 @@ pub(super) struct Room {
     crowded: VecDeque<Job>,
     plans: Vec<Plan>,
     thrift: Thrift,
+    /// Until then, a busy leader refuses without searching.
+    rest: Instant,
 }
 
 impl Room {
     pub fn new(most_moves: usize) -> Self {
         let (crowded, plans, thrift) = Default::default();
-        Self { most_moves, crowded, plans, thrift }
+        Self { most_moves, crowded, plans, thrift, rest: Instant::now() }
     }
 
     pub fn has_plans(&self) -> bool {
         !self.plans.is_empty()
+    }
+
+    pub fn queued(&self) -> usize {
+        self.crowded.len()
     }
 
     pub fn has_queue(&self) -> bool {
@@ -61,7 +69,7 @@ impl Room {
         for plan in ended {
             let moved = plan.moved();
             match plan.sponsor {
-                Sponsor::Newcomer(job) => next.push_front(job),
+                Sponsor::Newcomer(job) => next.push_front(*job),
                 Sponsor::Round(done) => _ = done.send(moved),
             }
         }
@@ -69,13 +77,21 @@ impl Room {
     }
 
     /// Plans for some of the queue. Those that it cannot help go back to `next`, to be refused.
-    pub fn search(&mut self, draft: &mut Draft<'_>, anchors: &Anchors, next: &mut VecDeque<Job>) {
+    pub fn search(
+        &mut self,
+        draft: &mut Draft<'_>,
+        anchors: &Anchors,
+        next: &mut VecDeque<Job>,
+        is_busy: bool,
+    ) {
         let started = Instant::now();
         while started.elapsed() < SEARCH_TIME
             && let Some(job) = self.crowded.pop_front()
         {
+            let begun = Instant::now();
+            let may_search = self.most_moves > 0 && !(is_busy && begun < self.rest);
             let steps = match &job.task {
-                Task::Admit(request) if self.most_moves > 0 && !job.reply.is_closed() => {
+                Task::Admit(request) if may_search && !job.reply.is_closed() => {
                     self.plan_for(request, draft, anchors)
                 }
                 _ => None,
@@ -87,12 +103,17 @@ impl Room {
                         steps,
                         draft.state().offers(),
                         PATIENCE,
-                        Sponsor::Newcomer(job),
+                        Sponsor::Newcomer(job.into()),
                     ));
                     // The next search must see this plan's claims, which the next batch will book.
                     return;
                 }
-                None => next.push_back(job),
+                None => {
+                    if may_search {
+                        self.rest = Instant::now() + begun.elapsed() * REST;
+                    }
+                    next.push_back(job);
+                }
             }
         }
     }

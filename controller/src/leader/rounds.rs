@@ -36,7 +36,7 @@ impl Sketch {
         let queued = state.index().queues.between(Queue::Failed..=Queue::Waiting);
         let homeless = queued
             .filter_map(|serial| state.reservation(serial))
-            .filter(|held| held.request.protection == Protection::None)
+            .filter(|held| held.request.protection == Protection::None && !held.request.is_tree())
             .filter_map(|held| {
                 let need = |slot: Slot| {
                     Some(((held.serial, slot), state.demand(&held.request, slot.direction).ok()?))

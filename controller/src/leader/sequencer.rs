@@ -27,6 +27,8 @@ use crate::stored::{Batch, Command};
 /// A batch takes no more jobs once it reaches either of these.
 const BATCH_BYTES: usize = 256 << 10;
 const BATCH_TIME: Duration = Duration::from_millis(20);
+/// With more than this many waiting, searches for room are rationed.
+const BUSY_CALLERS: usize = 8;
 const MOST_ATTEMPTS: u32 = 8;
 /// Timers follow the wall clock, which may be set while the sequencer sleeps.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
@@ -156,7 +158,11 @@ impl Sequencer {
         }
         self.stirred =
             round.clock_is_due || !round.batch.commands.is_empty() || self.room.has_queue();
-        self.room.search(&mut draft, &self.anchors, &mut self.next);
+        let callers = round.proposers.iter().flatten().count()
+            + round.answers.len()
+            + self.room.queued()
+            + self.queue.len();
+        self.room.search(&mut draft, &self.anchors, &mut self.next, callers > BUSY_CALLERS);
         round
     }
 

@@ -8,8 +8,10 @@ use cxp_proto::v1::anchor_message::Kind as Report;
 use cxp_proto::v1::controller_message::Kind as Order;
 use cxp_proto::v1::{
     AnchorMessage, ControllerMessage, DumpRules, Link, Output, Rule, RuleUpdate, SendMeasurements,
+    UsageRecorded, UsageReport,
 };
 use cxp_topology::IxpKey;
+use prost::Message;
 use tokio::sync::{mpsc, oneshot};
 use tonic::{Status, Streaming};
 use uuid::Uuid;
@@ -19,8 +21,11 @@ use super::{Leader, Task, not_leading};
 use crate::feed::{Subscription, Topic};
 use crate::replica::Replica;
 use crate::state::{Serial, State};
-use crate::stored::Reject;
 use crate::stored::command::Kind;
+use crate::stored::{RecordUsage, Reject};
+
+/// A report goes into the log whole.
+const MOST_USAGE_BYTES: usize = 256 << 10;
 
 pub struct Session {
     leader: Arc<Leader>,
@@ -88,8 +93,7 @@ impl Session {
             }
             order = tokio::select! {
                 report = reports.message() => {
-                    self.hear(report?.ok_or_else(gone)?.kind).await?;
-                    None
+                    self.hear(report?.ok_or_else(gone)?.kind).await?
                 }
                 errand = self.errands.recv() => {
                     let replaced = || Status::aborted("another anchor has connected for this exchange");
@@ -100,7 +104,7 @@ impl Session {
         }
     }
 
-    async fn hear(&mut self, report: Option<Report>) -> Result<(), Status> {
+    async fn hear(&mut self, report: Option<Report>) -> Result<Option<Order>, Status> {
         let anchors = &self.leader.anchors;
         match report {
             Some(Report::Acknowledgement(confirmed)) if Some(confirmed.version) == self.version => {
@@ -109,7 +113,7 @@ impl Session {
                 self.awaiting_acknowledgement = false;
                 anchors.acknowledge(self.exchange, self.number, confirmed.version);
             }
-            Some(Report::ProbeArrival(arrival)) => anchors.probe_arrived(arrival),
+            Some(Report::ProbeArrival(arrival)) => anchors.probe_arrived(self.exchange, arrival),
             Some(Report::Measurements(measured)) => {
                 anchors.heard(self.exchange, measured.counters);
                 self.leader.health.record(
@@ -123,9 +127,23 @@ impl Session {
                     _ = reply.send(Dump { held, sent });
                 }
             }
+            Some(Report::UsageReport(report)) => return self.record_usage(report).await.map(Some),
             _ => {}
         }
-        Ok(())
+        Ok(None)
+    }
+
+    async fn record_usage(&self, report: UsageReport) -> Result<Order, Status> {
+        if report.encoded_len() > MOST_USAGE_BYTES {
+            return Err(Status::out_of_range("the usage report is too long"));
+        }
+        let (ixp, number) = (
+            self.replica.state.read().await.topology()[self.exchange].id.to_string(),
+            report.number,
+        );
+        let command = Kind::RecordUsage(RecordUsage { ixp, report: Some(report) });
+        self.leader.submit(None, None, Task::Write(command.into())).await?;
+        Ok(Order::UsageRecorded(UsageRecorded { number }))
     }
 
     async fn report_rejections(&self, rejected: &HashMap<u32, String>) -> Result<(), Status> {

@@ -68,7 +68,7 @@ impl State {
             if let Some(fault) = leg.route.fault(request, leg.slot.direction) {
                 report(format!("has a path that {fault}"));
             }
-            if self.real_latency(&leg.route) > request.max_latency {
+            if self.real_latency(&leg.route) > leg.slot.direction.max_latency(request) {
                 report("is on a pathlet that is down or too slow".into());
             }
             if self.maintenance_on(&leg.route, request).any(|work| work.has_begun(self.now.time)) {
@@ -79,7 +79,8 @@ impl State {
             }
         }
         for slot in slots(request) {
-            let in_slot = || legs.iter().filter(move |leg| leg.slot == slot);
+            let in_slot =
+                || legs.iter().filter(move |leg| leg.slot == slot && leg.retired.is_none());
             if in_slot().filter(|leg| leg.is_target()).count() > 1
                 || in_slot().filter(|leg| leg.is_steered()).count() > 1
             {

@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use cxp_proto::Identity;
-use cxp_proto::convert::{Field, changed_end, required, window};
-use cxp_topology::{BadValue, Bandwidth, Invalid, IxpId, Label, Latency, PathRequest, Timestamp};
+use cxp_proto::convert::{Field, required};
+use cxp_topology::{BadValue, Invalid, IxpId, Label, PathRequest, Timestamp};
 use uuid::Uuid;
 
+use super::amendment::{check_not_past, keeps_price};
 use super::claims::Claim;
 use super::reservation::{Failure, Terminal};
-use super::{Outcome, Rejection, Reservation, Route, Serial, Side, Slot, State, slots};
+use super::{Outcome, Rejection, Reservation, Route, Serial, Side, Slot, Stage, State, slots};
 use crate::stored::{Abandon, Admit, Confirm, Placement, Receipt, Reroute};
 
 /// A start this far in the past is taken for a difference of clocks, and means now.
@@ -30,38 +31,14 @@ fn uuid(bytes: &[u8]) -> Result<Uuid, Invalid> {
     Uuid::from_slice(bytes).map_err(BadValue::new).field("id")
 }
 
-impl Reroute {
-    /// The request with this command's changes of terms.
-    fn amend(&self, mut request: PathRequest) -> Result<PathRequest, Invalid> {
-        if let Some(kbps) = self.bandwidth_kbps {
-            request.bandwidth = Bandwidth::checked(kbps).field("bandwidth_kbps")?;
-        }
-        if let Some(micros) = self.max_latency_us {
-            request.max_latency = Latency::checked(micros).field("max_latency_us")?;
-        }
-        let (start, end) = request.window.bounds();
-        let end = changed_end(end.map(Timestamp::micros), self.end_unix_us, self.endless)?;
-        request.window = window(start.map(Timestamp::micros), end)?;
-        request.validate().map(|()| request)
-    }
-
-    pub fn changes_terms(&self) -> bool {
-        self.bandwidth_kbps.or(self.max_latency_us).is_some()
-            || self.end_unix_us.is_some()
-            || self.endless
-    }
-}
-
 impl State {
     /// Checks a request's names and times.
     pub fn check_sense(&self, request: &PathRequest, now: Timestamp) -> Result<(), Invalid> {
         self.topology.check_request(request)?;
-        let past = |field, time| Invalid::new(field, format!("{time} is in the past"));
-        match request.window.bounds() {
-            (_, Some(end)) if end <= now => Err(past("end_unix_us", end)),
-            (Some(start), _) if start + CLOCK_TOLERANCE < now => Err(past("start_unix_us", start)),
-            _ => Ok(()),
-        }
+        let (start, end) = request.window.bounds();
+        end.map_or(Ok(()), |end| check_not_past("end_unix_us", end, now))?;
+        let late = start.filter(|start| *start + CLOCK_TOLERANCE < now);
+        late.map_or(Ok(()), |start| check_not_past("start_unix_us", start, now))
     }
 
     /// Checks all that a new request needs besides a path.
@@ -70,25 +47,11 @@ impl State {
         self.check_claims(request, self.next_serial)
     }
 
-    /// A reservation's request after a change, checked for all but a path.
-    pub fn amended(
+    pub(super) fn check_claims(
         &self,
-        held: &Reservation,
-        change: &Reroute,
-        now: Timestamp,
-    ) -> Result<PathRequest, Rejection> {
-        let request = change.amend(held.request.clone())?;
-        let end = request.window.end;
-        if end != held.request.window.end {
-            if end <= now {
-                return Err(Invalid::new("end_unix_us", format!("{end} is in the past")).into());
-            }
-            self.check_claims(&request, held.serial)?;
-        }
-        Ok(request)
-    }
-
-    fn check_claims(&self, request: &PathRequest, claimant: Serial) -> Result<(), Rejection> {
+        request: &PathRequest,
+        claimant: Serial,
+    ) -> Result<(), Rejection> {
         for claim in Claim::of(request) {
             if let Some(rival) = self.index.claims.rival(&claim, claimant) {
                 let (flow, rival) = (claim.flow, self.reservations[&rival].id);
@@ -119,7 +82,8 @@ impl State {
             let cause = "it is waiting in the queue".into();
             reservation.failure = Some(Failure { cause, refusal: admit.refusal.clone() });
         }
-        let receipt = self.place_all(reservation, &admit.placements, !waits)?;
+        let required: Vec<_> = slots(&reservation.request).filter(|_| !waits).collect();
+        let receipt = self.place_all(reservation, &admit.placements, &required)?;
         self.next_serial.0 += 1;
         Ok(receipt)
     }
@@ -132,13 +96,18 @@ impl State {
             return Err(Rejection::Stale("it is pinned, or already moving".into()));
         }
         let request = self.amended(&reservation, reroute, self.now.time)?;
-        let amended = request != reservation.request;
-        let old = &reservation.request;
-        if request.bandwidth != old.bandwidth || request.max_latency < old.max_latency {
+        let old = reservation.request.clone();
+        if !keeps_price(&old, &request) {
             reservation.price = None;
         }
-        reservation.amend(request);
-        self.place_all(reservation, &reroute.placements, amended)
+        let is_for_all =
+            request != old && (reroute.concerns_every_leg() || !reservation.has_had_a_path());
+        let must_meet = |slot: &Slot| {
+            is_for_all || slot.direction.receiver(&request) != slot.direction.receiver(&old)
+        };
+        let required: Vec<_> = slots(&request).filter(must_meet).collect();
+        reservation.amend(request, self.now);
+        self.place_all(reservation, &reroute.placements, &required)
     }
 
     pub(super) fn abandon(&mut self, abandon: &Abandon) -> Outcome {
@@ -178,19 +147,21 @@ impl State {
         Ok(about(serial))
     }
 
-    /// Puts slots on their new routes and stores the result. New terms must be met by every slot.
+    /// Puts slots on their new routes and stores the result.
     fn place_all(
         &mut self,
         mut reservation: Reservation,
         placements: &[Placement],
-        new_terms: bool,
+        required: &[Slot],
     ) -> Outcome {
         let mut drawn = Drawn::new();
-        let (mut placed, is_first) = (0, reservation.next_leg == 0);
-        for slot in slots(&reservation.request) {
+        let (mut placed, is_first) = (0, !reservation.has_had_a_path());
+        for slot in slots(&reservation.request).collect::<Vec<_>>() {
             match placements.iter().find(|placement| slot_of(placement) == slot) {
                 Some(placement) => self.place(&mut reservation, slot, placement, &mut drawn)?,
-                None if new_terms => return Err(Rejection::Stale("a leg is missing".into())),
+                None if required.contains(&slot) => {
+                    return Err(Rejection::Stale("a leg is missing".into()));
+                }
                 None => continue,
             }
             placed += 1;
@@ -199,10 +170,12 @@ impl State {
             return Err(Rejection::Stale("there is a leg too many".into()));
         }
         if reservation.clash().is_some() {
-            return Err(Rejection::Stale("the legs are not disjoint".into()));
+            return Err(Rejection::Stale("the legs do not go together".into()));
         }
-        if reservation.price.is_none() && placed > 0 {
-            let price = reservation.targets().map(|leg| leg.route.price(leg.bandwidth)).sum();
+        if reservation.price.is_none() && reservation.has_had_a_path() {
+            reservation.agreed = reservation.items(reservation.targets()).collect();
+            let price =
+                reservation.agreed.iter().map(|item| item.tariff.price(item.bandwidth)).sum();
             if is_first && reservation.request.budget.is_some_and(|budget| price > budget) {
                 return Err(Rejection::Stale("the path is over the budget".into()));
             }
@@ -227,7 +200,7 @@ impl State {
         if let Some(fault) = route.fault(&reservation.request, direction) {
             return Err(Rejection::Stale(format!("the path {fault}")));
         }
-        if self.real_latency(&route) > reservation.request.max_latency {
+        if self.real_latency(&route) > direction.max_latency(&reservation.request) {
             return Err(Rejection::Stale("a pathlet is down or too slow".into()));
         }
         if let Some(work) = self
@@ -246,12 +219,17 @@ impl State {
             .then_some((Side::Exit, &egress.ixp));
         for (side, ixp) in exit.into_iter().chain([(Side::Entry, &ingress.ixp)]) {
             if reservation.terminal(direction, side, ixp).is_none() {
-                let label = self.draw_label(ixp, drawn)?;
+                let (label, direction) = (self.draw_label(ixp, drawn)?, side.owner(direction));
                 reservation.terminals.push(Terminal { direction, side, ixp: ixp.clone(), label });
             }
         }
-        let labels = pathlets.iter().map(|pathlet| self.draw_label(&pathlet.to, drawn));
-        let labels = labels.collect::<Result<_, _>>()?;
+        let trunks =
+            reservation.legs.iter().filter(|leg| leg.is_branch() && leg.stage != Stage::Removing);
+        let shared = trunks.map(|leg| &leg.labels[..leg.route.shared_hops(&route)]);
+        let shared = shared.max_by_key(|labels| labels.len()).unwrap_or_default();
+        let own =
+            pathlets[shared.len()..].iter().map(|pathlet| self.draw_label(&pathlet.to, drawn));
+        let labels = shared.iter().copied().map(Ok).chain(own).collect::<Result<_, _>>()?;
         reservation.place(slot, route, labels, self.now);
         Ok(())
     }

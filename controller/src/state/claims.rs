@@ -4,7 +4,7 @@ use cxp_topology::{Endpoint, FlowMatch, IxpId, PathRequest, Window};
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 
-use super::reservation::{Serial, directions};
+use super::{Serial, streams};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Claim {
@@ -17,7 +17,7 @@ pub struct Claim {
 impl Claim {
     /// One for each direction, or none for a circuit.
     pub fn of(request: &PathRequest) -> impl Iterator<Item = Self> {
-        directions(request).filter_map(|direction| {
+        streams(request).filter_map(|direction| {
             let only_at = match direction.endpoints(request).0 {
                 Endpoint::Exchange(id) => Some(id.clone()),
                 Endpoint::Address(_) => None,

@@ -3,15 +3,14 @@
 //! No code books or frees anything by hand. A change is a new version of the reservation, and the
 //! difference between the two footprints is what gets booked and freed, whole or not at all.
 
-use std::collections::BTreeMap;
-
 use cxp_proto::Identity;
 use cxp_stitching::Network;
 use cxp_topology::{Bandwidth, IxpId, IxpKey, Label, PathletKey, Timestamp, Topology, Window};
 
 use super::authority::tenant;
 use super::claims::Claim;
-use super::reservation::{Reservation, slots};
+use super::holdings::Holdings;
+use super::{Reservation, State};
 
 pub type Booking = (PathletKey, Bandwidth, Window);
 
@@ -55,6 +54,18 @@ pub struct Footprint {
     pub archived: Option<Timestamp>,
 }
 
+fn bookings(holdings: Holdings<'_>, topology: &Topology) -> Vec<Booking> {
+    let held = holdings.into_iter();
+    held.filter_map(|((id, window), rate)| Some((topology.pathlet_key(id)?, rate, window)))
+        .collect()
+}
+
+impl State {
+    pub fn bookings(&self, holdings: Holdings<'_>) -> Vec<Booking> {
+        bookings(holdings, &self.topology)
+    }
+}
+
 impl Footprint {
     pub fn of(reservation: &Reservation, topology: &Topology) -> Self {
         let Reservation { request, legs, ended, .. } = reservation;
@@ -62,14 +73,6 @@ impl Footprint {
             return Self { archived: Some(ended.at), ..Self::default() };
         }
         let key = |id: &IxpId| topology.exchange_key(id).ok();
-        let mut booked = BTreeMap::<_, Bandwidth>::new();
-        for ((id, window), bandwidth) in slots(request).flat_map(|slot| reservation.holdings(slot))
-        {
-            if let Some(pathlet) = topology.pathlet_key(id) {
-                let total = booked.entry((pathlet, window)).or_default();
-                *total = *total + bandwidth;
-            }
-        }
         let terminals = reservation.terminals.iter().map(|at| (&at.ixp, &at.label));
         let hops = legs.iter().flat_map(|leg| leg.route.exchanges().skip(1).zip(&leg.labels));
         let awaited = legs.iter().flat_map(|leg| leg.awaited().map(|id| (id, leg.since.version)));
@@ -77,16 +80,19 @@ impl Footprint {
             legs.iter().flat_map(|l| l.route.exchanges()).flat_map(key).collect();
         exchanges.sort_unstable();
         exchanges.dedup();
+        let mut labels: Vec<_> =
+            terminals.chain(hops).filter_map(|(id, label)| Some((key(id)?, *label))).collect();
+        if request.is_tree() {
+            labels.sort_unstable();
+            labels.dedup();
+        }
         Self {
-            bookings: booked.into_iter().map(|((key, window), rate)| (key, rate, window)).collect(),
+            bookings: bookings(reservation.holdings(), topology),
             usage: tenant(reservation.owner.as_ref())
                 .filter(|_| ended.is_none())
                 .map(|owner| (owner.clone(), request.bandwidth)),
             claims: Claim::of(request).filter(|_| ended.is_none()).collect(),
-            labels: terminals
-                .chain(hops)
-                .filter_map(|(id, label)| Some((key(id)?, *label)))
-                .collect(),
+            labels,
             exchanges,
             awaited: awaited.filter_map(|(id, version)| Some((key(id)?, version))).collect(),
             queue: reservation.failure.as_ref().map(|failure| match failure.refusal {

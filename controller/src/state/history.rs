@@ -71,7 +71,10 @@ impl State {
             Some(Kind::Abandon(abandon)) => ("fail_path", id(&abandon.id)),
             Some(Kind::Commit(bytes)) => ("commit_path", id(bytes)),
             Some(Kind::Release(bytes)) => ("release_path", id(bytes)),
-            Some(Kind::Confirm(_)) | None => return,
+            Some(Kind::SetCommissionPpm(ppm)) => {
+                ("set_commission", format!("{}%", f64::from(*ppm) / 1e4))
+            }
+            Some(Kind::Confirm(_) | Kind::RecordUsage(_)) | None => return,
         };
         if receipt.changed > 0 || receipt.unchanged == 0 {
             self.note(command.actor.clone(), action.into(), subject);

@@ -3,33 +3,14 @@
 use std::iter;
 use std::time::Duration;
 
-use cxp_proto::v1;
-use cxp_topology::{Access, Bandwidth, Diversity, IxpId, Label, Latency, Pathlet, Timestamp};
+use cxp_topology::{
+    Access, Bandwidth, Diversity, IxpId, Label, Latency, Pathlet, Protection, Timestamp,
+};
+
+use super::{Direction, Slot};
 
 /// Time for packets still queued in a switch, on top of the leg's own latency.
 const DRAIN_MARGIN: Duration = Duration::from_millis(250);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Direction {
-    Forward,
-    Reverse,
-}
-
-impl From<Direction> for v1::Direction {
-    fn from(direction: Direction) -> Self {
-        match direction {
-            Direction::Forward => Self::Forward,
-            Direction::Reverse => Self::Reverse,
-        }
-    }
-}
-
-/// One of the jobs that a reservation needs a leg for. Legs come and go; slots stay.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Slot {
-    pub direction: Direction,
-    pub index: u32,
-}
 
 /// A log index, and the leader's clock when it made that entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,6 +20,8 @@ pub struct Moment {
 }
 
 /// Make before break: a leg goes down this list, and overlaps with its successor.
+///
+/// A tree's legs share their ingress rule, so there it is the egress that is pointed at a leg.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
     /// Its window has not begun, so it has no rules.
@@ -99,6 +82,15 @@ impl Route {
             && !self.pathlets.iter().any(|a| other.pathlets.iter().any(|b| shared(a, b)))
     }
 
+    /// For how many pathlets two routes go the same way from the same exchange.
+    pub fn shared_hops(&self, other: &Self) -> usize {
+        let way = |hop: &Pathlet| {
+            (hop.id.clone(), hop.from_handoff, hop.to_handoff, hop.asn, hop.to.clone())
+        };
+        let hops = self.pathlets.iter().zip(&other.pathlets);
+        hops.take_while(|(a, b)| a.from == b.from && way(a) == way(b)).count()
+    }
+
     /// From the ingress to the egress.
     pub fn exchanges(&self) -> impl Iterator<Item = &IxpId> {
         iter::once(&self.ingress.ixp).chain(self.pathlets.iter().map(|pathlet| &pathlet.to))
@@ -116,6 +108,8 @@ pub struct Leg {
     pub bandwidth: Bandwidth,
     /// An ISP took away something that it needs. It books nothing, but may forward until replaced.
     pub broken: bool,
+    /// The protection that it serves, once the reservation has changed to another.
+    pub retired: Option<Protection>,
     pub stage: Stage,
     pub since: Moment,
 }
@@ -128,6 +122,15 @@ impl Leg {
     /// Whether this is the leg that its slot is on, or moving to.
     pub fn is_target(&self) -> bool {
         self.stage <= Stage::Live
+    }
+
+    pub fn is_branch(&self) -> bool {
+        matches!(self.slot.direction, Direction::Branch(_))
+    }
+
+    /// Whether its anchors have confirmed that it carries the traffic.
+    pub fn is_carrying(&self) -> bool {
+        !self.broken && (Stage::Live..=Stage::Bypassed).contains(&self.stage)
     }
 
     pub fn is_booked(&self) -> bool {
@@ -147,6 +150,7 @@ impl Leg {
     /// The exchanges whose anchors must confirm this stage before the next can begin.
     pub fn awaited(&self) -> impl Iterator<Item = &IxpId> {
         let (skip, take) = match self.stage {
+            Stage::Installing | Stage::Steering if self.is_branch() => (0, usize::MAX),
             Stage::Installing => (1, usize::MAX),
             Stage::Steering => (0, 1),
             Stage::Removing => (0, usize::MAX),

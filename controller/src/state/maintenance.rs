@@ -7,6 +7,7 @@ use cxp_proto::v1::{self, maintenance};
 use cxp_stitching::Demand;
 use cxp_topology::{Asn, Invalid, IxpId, PathRequest, PathletId, Timestamp, Window};
 
+use super::amendment::check_not_past;
 use super::{Actor, Outcome, Rejection, Reservation, Route, Serial, State, tenant};
 use crate::stored::Receipt;
 
@@ -158,11 +159,7 @@ impl State {
             }
             Subject::Exchange(id) => _ = self.topology.exchange_key(id).field("ixp")?,
         }
-        if work.window.end <= now {
-            return Err(
-                Invalid::new("end_unix_us", format!("{} is in the past", work.window.end)).into()
-            );
-        }
+        check_not_past("end_unix_us", work.window.end, now)?;
         let own = self.maintenance.values().filter(|other| other.is_visible_to(actor));
         if tenant(actor).is_some() && own.count() >= MOST_PER_ISP {
             return Err(Rejection::Exhausted(format!(

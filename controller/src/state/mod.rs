@@ -3,24 +3,29 @@
 //! The log holds decisions, never "run the algorithm". Each replica checks a decision again and
 //! applies or refuses it, so neither a stale leader nor a fault in a sampler can overbook.
 //!
-//! - `reservation`, `leg`: the records, and their life cycle.
-//! - `offers`, `bookings`: the commands of ISPs and of clients. `placement` checks a chosen path.
-//! - `footprint`, `index`, `claims`: what reservations hold, and who holds what.
+//! - `reservation`, `slot`, `leg`: the records, and their life cycle.
+//! - `offers`, `bookings`: the commands of ISPs and of clients. `placement` checks a chosen path,
+//!   and `amendment` a change of terms.
+//! - `holdings`, `footprint`, `index`, `claims`: what reservations hold, and who holds what.
 //! - `health`: the faults that anchors have found.
 //! - `maintenance`: the outages that have been announced.
 //! - `authority`, `history`: what each identity may do, and what each has done.
+//! - `billing`: what clients owe and ISPs have earned.
 //! - `receipts`: recognising a repeated write.
 //! - `rules`: what each switch should hold.
 //! - `audit`: every invariant, checked from scratch.
 //! - `snapshot`, `records`: the state as bytes.
 
+mod amendment;
 mod audit;
 mod authority;
+mod billing;
 mod bookings;
 mod claims;
 mod footprint;
 mod health;
 mod history;
+mod holdings;
 mod index;
 mod leg;
 mod maintenance;
@@ -31,6 +36,7 @@ mod records;
 mod rejection;
 mod reservation;
 mod rules;
+mod slot;
 mod snapshot;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
@@ -45,15 +51,17 @@ use uuid::Uuid;
 
 use self::authority::Rights;
 pub use self::authority::{Actor, tenant};
+pub use self::billing::Books;
 use self::footprint::Footprint;
 pub use self::footprint::{Booking, Queue, crediting};
 pub use self::health::Fault;
 use self::index::Index;
-pub use self::leg::{Direction, Leg, Moment, Route, Slot, Stage};
+pub use self::leg::{Leg, Moment, Route, Stage};
 pub use self::maintenance::Maintenance;
 use self::receipts::Receipts;
 pub use self::rejection::Rejection;
-pub use self::reservation::{Reservation, Serial, Side, directions, slots};
+pub use self::reservation::{Reservation, Serial, Side};
+pub use self::slot::{Direction, Slot, directions, slots, streams};
 use crate::stored::command::Kind;
 use crate::stored::{Batch, Command, KeptReceipt, Receipt, Ticket};
 
@@ -91,6 +99,7 @@ pub struct State {
     events: VecDeque<Event>,
     maintenance: BTreeMap<u64, Maintenance>,
     last_maintenance: u64,
+    books: Books,
 
     // The rest follows from the above, or is local to this replica.
     serials: HashMap<Uuid, Serial>,
@@ -127,6 +136,7 @@ impl State {
         self.follow_maintenance(before);
         let outcomes = batch.commands.iter().map(|command| self.execute_once(command)).collect();
         self.receipts.forget_old(time);
+        self.books.forget_old(before, time);
         while let Some((_, oldest)) =
             self.index.archive.first().filter(|_| self.index.archive.len() > HISTORY)
         {
@@ -166,6 +176,8 @@ impl State {
             Some(Kind::Admit(admit)) => self.admit(admit, actor),
             Some(Kind::SetGrant(change)) => self.set_grant(change),
             Some(Kind::Revoke(identity)) => self.revoke(identity),
+            Some(Kind::SetCommissionPpm(ppm)) => self.set_commission(*ppm),
+            Some(Kind::RecordUsage(usage)) => self.record_usage(usage),
             Some(Kind::Note(_)) => Ok(Receipt::default()),
             Some(Kind::Reroute(reroute)) => self.reroute(reroute),
             Some(Kind::Abandon(abandon)) => self.abandon(abandon),
@@ -255,6 +267,7 @@ impl State {
         let old = Footprint::of(reservation, &self.topology);
         change(reservation, self.now);
         reservation.tidy(|ixp| !self.anchors.contains_key(ixp));
+        self.books.follow(reservation, self.now.time);
         let new = Footprint::of(reservation, &self.topology);
         self.swap(serial, &old, &new);
         self.review_threat(serial);
@@ -284,6 +297,7 @@ impl State {
                 total.saturating_sub(own.unwrap_or_default()) + *bandwidth,
             )?;
         }
+        self.books.follow(&reservation, self.now.time);
         self.insert(reservation, &old, &new);
         Ok(())
     }

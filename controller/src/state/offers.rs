@@ -306,7 +306,7 @@ impl State {
                 let end = held.former_end.filter(|_| !leg.is_target()).unwrap_or(Timestamp::MAX);
                 let window =
                     Window { end: end.min(held.request.window.end), ..held.request.window };
-                (self.real_latency(&route) <= held.request.max_latency
+                (self.real_latency(&route) <= leg.slot.direction.max_latency(&held.request)
                     && route.is_offered_in(window))
                 .then_some(route)
             };

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use cxp_stitching::{Demand, Path};
 use cxp_topology::{
-    Access, Asn, Bandwidth, Endpoint, Gate, Invalid, Money, PathRequest, Pathlet, Timestamp,
-    Window, parse_prefix,
+    Access, Asn, Endpoint, Gate, Invalid, Money, PathRequest, Pathlet, Timestamp, Window,
+    parse_prefix,
 };
 
 use super::leg::End;
@@ -27,10 +27,6 @@ impl Route {
         }
     }
 
-    pub fn price(&self, bandwidth: Bandwidth) -> Money {
-        self.pathlets.iter().map(|pathlet| pathlet.tariff.price(bandwidth)).sum()
-    }
-
     pub fn is_offered_in(&self, window: Window) -> bool {
         self.pathlets.iter().all(|pathlet| pathlet.window.covers(window))
     }
@@ -50,7 +46,7 @@ impl Route {
             (serves(&self.ingress, src) && serves(&self.egress, dst), "misses an endpoint"),
             (joined && self.exchanges().last() == Some(&self.egress.ixp), "is not connected"),
             (self.exchanges().all(|id| seen.insert(id)), "has a loop"),
-            (self.latency() <= request.max_latency, "is over its latency bound"),
+            (self.latency() <= direction.max_latency(request), "is over its latency bound"),
             (self.is_offered_in(request.window), "is not on offer throughout"),
             (
                 request.max_hops.is_none_or(|most| self.pathlets.len() <= most as usize),
@@ -81,7 +77,11 @@ impl State {
         request: &PathRequest,
         direction: Direction,
     ) -> Result<Demand, Invalid> {
-        let forward = Demand::resolve(&self.topology, request)?;
+        let (to, bound) = (
+            direction.receiver(request).map_or(&request.to, |it| it.endpoint()),
+            direction.max_latency(request),
+        );
+        let forward = Demand::towards(&self.topology, request, to, bound)?;
         Ok(if direction == Direction::Reverse { forward.reversed() } else { forward })
     }
 
@@ -113,6 +113,15 @@ impl State {
         let ixp = self.topology.exchange_key(&end.ixp).ok()?;
         let asn = end.access.as_ref().map(|access| access.asn);
         gates.iter().find(|gate| (gate.ixp, gate.asn) == (ixp, asn)).copied()
+    }
+
+    /// What new legs would cost a month. Those of a tree pay once for the pathlets that they share.
+    pub fn price_of(&self, placements: &[Placement], request: &PathRequest) -> Money {
+        let mut crossed = HashSet::new();
+        let ids = placements.iter().flat_map(|placement| &placement.pathlet_ids);
+        let paid = ids.filter(|id| crossed.insert(*id) || !request.is_tree());
+        let hops = paid.filter_map(|id| self.topology.pathlet(&id.parse().ok()?));
+        hops.map(|hop| hop.tariff.price(request.bandwidth_per_leg())).sum()
     }
 
     /// Looks up the names in a placement.

@@ -1,7 +1,9 @@
 //! Reservations to and from their stored form.
 
-use cxp_proto::convert::{Field, required};
-use cxp_topology::{Access, BadValue, Bandwidth, Invalid, Label, Money, Pathlet, Timestamp};
+use cxp_proto::convert::{Field, protection_to_wire, required};
+use cxp_topology::{
+    Access, BadValue, Bandwidth, Invalid, Label, Money, Pathlet, ReceiverKey, Timestamp,
+};
 use uuid::Uuid;
 
 use super::leg::End;
@@ -20,19 +22,31 @@ const STAGES: [(Stage, leg::Stage); 8] = [
     (Stage::Removing, leg::Stage::Removing),
 ];
 
-fn direction(reverse: bool) -> Direction {
-    if reverse { Direction::Reverse } else { Direction::Forward }
+fn direction(reverse: bool, receiver: Option<u64>) -> Direction {
+    match receiver {
+        Some(key) => Direction::Branch(ReceiverKey(key)),
+        None if reverse => Direction::Reverse,
+        None => Direction::Forward,
+    }
+}
+
+fn receiver(direction: Direction) -> Option<u64> {
+    if let Direction::Branch(key) = direction { Some(key.0) } else { None }
 }
 
 impl From<Slot> for stored::Slot {
     fn from(slot: Slot) -> Self {
-        Self { reverse: slot.direction == Direction::Reverse, index: slot.index }
+        Self {
+            reverse: slot.direction == Direction::Reverse,
+            index: slot.index,
+            receiver: receiver(slot.direction),
+        }
     }
 }
 
 impl From<stored::Slot> for Slot {
     fn from(slot: stored::Slot) -> Self {
-        Self { direction: direction(slot.reverse), index: slot.index }
+        Self { direction: direction(slot.reverse, slot.receiver), index: slot.index }
     }
 }
 
@@ -52,6 +66,7 @@ impl From<&Leg> for stored::Leg {
             labels: leg.labels.iter().map(|label| label.value()).collect(),
             bandwidth_kbps: leg.bandwidth.kbps(),
             broken: leg.broken,
+            retired: leg.retired.map(|it| protection_to_wire(it, Default::default())),
             stage: stage.map_or(0, |(_, stored)| *stored as i32),
             since_version: leg.since.version,
             since_unix_us: leg.since.time.micros(),
@@ -82,6 +97,7 @@ impl TryFrom<&stored::Leg> for Leg {
             labels: all(&leg.labels, |&label| Label::new(label).field("labels"))?,
             bandwidth: Bandwidth::from_kbps(leg.bandwidth_kbps),
             broken: leg.broken,
+            retired: leg.retired.map(TryInto::try_into).transpose().field("retired")?,
             stage: required(stage, "stage")?.0,
             since: Moment {
                 version: leg.since_version,
@@ -95,6 +111,7 @@ impl From<&Reservation> for stored::Reservation {
     fn from(held: &Reservation) -> Self {
         let terminal = |terminal: &Terminal| reservation::Terminal {
             reverse: terminal.direction == Direction::Reverse,
+            receiver: receiver(terminal.direction),
             exit: terminal.side == Side::Exit,
             ixp: terminal.ixp.to_string(),
             label: terminal.label.value(),
@@ -106,6 +123,7 @@ impl From<&Reservation> for stored::Reservation {
             request: Some((&held.request).into()),
             created_unix_us: held.created.micros(),
             price_micros: held.price.map(Money::micros),
+            agreed: held.agreed.iter().map(Into::into).collect(),
             former_end_unix_us: held.former_end.map(Timestamp::micros),
             legs: held.legs.iter().map(Into::into).collect(),
             next_leg: held.next_leg,
@@ -129,7 +147,7 @@ impl TryFrom<stored::Reservation> for Reservation {
     fn try_from(held: stored::Reservation) -> Result<Self, Invalid> {
         let terminal = |terminal: &reservation::Terminal| {
             Ok(Terminal {
-                direction: direction(terminal.reverse),
+                direction: direction(terminal.reverse, terminal.receiver),
                 side: if terminal.exit { Side::Exit } else { Side::Entry },
                 ixp: terminal.ixp.parse().field("ixp")?,
                 label: Label::new(terminal.label).field("label")?,
@@ -155,13 +173,14 @@ impl TryFrom<stored::Reservation> for Reservation {
                 .map(|reservation::Failure { cause, refusal }| Failure { cause, refusal }),
             ended: ended.transpose()?,
             price: held.price_micros.map(Money::from_micros),
+            agreed: all(&held.agreed, TryInto::try_into)?.into(),
             former_end: held.former_end_unix_us.map(Timestamp::from_micros),
         })
     }
 }
 
 /// Converts a list without the spare capacity that `collect` would leave in every reservation.
-fn all<'a, W, T>(
+pub(super) fn all<'a, W, T>(
     stored: &'a [W],
     convert: impl Fn(&'a W) -> Result<T, Invalid>,
 ) -> Result<Vec<T>, Invalid> {

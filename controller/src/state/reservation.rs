@@ -1,16 +1,13 @@
 //! A reservation, and how its legs succeed one another. Capacity and labels are the caller's job.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cxp_proto::Identity;
-use cxp_topology::{
-    Bandwidth, Endpoint, FlowMatch, IxpId, Label, Money, PathRequest, PathletId, Protection,
-    Timestamp, Window,
-};
+use cxp_topology::{IxpId, Label, Money, PathRequest, Protection, Timestamp};
 use uuid::Uuid;
 
-use super::leg::{Direction, Leg, Moment, Route, Slot, Stage};
+use super::billing::Item;
+use super::{Direction, Leg, Moment, Route, Slot, Stage, directions, slots};
 
 /// A move that its anchors have not confirmed by then is undone.
 const MOVE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -30,6 +27,13 @@ pub enum Side {
     Entry,
     /// A circuit's packets leave with it. It also names the merging of coded legs.
     Exit,
+}
+
+impl Side {
+    /// The direction whose terminal serves this one. A tree has one entry, and an exit for each receiver.
+    pub fn owner(self, direction: Direction) -> Direction {
+        if self == Self::Entry { direction.stream() } else { direction }
+    }
 }
 
 /// A label at one end of a direction. It lasts as long as the reservation, so that moves and
@@ -74,40 +78,13 @@ pub struct Reservation {
     pub former_end: Option<Timestamp>,
     /// A month, as agreed with the client.
     pub price: Option<Money>,
-}
-
-pub fn directions(request: &PathRequest) -> impl Iterator<Item = Direction> + use<> {
-    [Direction::Forward, Direction::Reverse]
-        .into_iter()
-        .take(1 + usize::from(request.bidirectional))
-}
-
-pub fn slots(request: &PathRequest) -> impl Iterator<Item = Slot> + use<> {
-    let legs = request.protection.legs();
-    directions(request)
-        .flat_map(move |direction| (0..legs).map(move |index| Slot { direction, index }))
-}
-
-impl Direction {
-    /// The source and the destination.
-    pub fn endpoints(self, request: &PathRequest) -> (&Endpoint, &Endpoint) {
-        match self {
-            Self::Forward => (&request.from, &request.to),
-            Self::Reverse => (&request.to, &request.from),
-        }
-    }
-
-    /// `None` for a circuit.
-    pub fn flow(self, request: &PathRequest) -> Option<FlowMatch> {
-        request
-            .claimed_flow()
-            .map(|flow| if self == Self::Reverse { flow.reversed() } else { flow })
-    }
+    /// What that price is made of.
+    pub agreed: Box<[Item]>,
 }
 
 impl Reservation {
     pub fn new(id: Uuid, serial: Serial, request: PathRequest, created: Timestamp) -> Self {
-        let (owner, legs, next_leg, terminals, failure, ended, former_end, price) =
+        let (owner, legs, next_leg, terminals, failure, ended, former_end, price, agreed) =
             Default::default();
         Self {
             id,
@@ -122,6 +99,7 @@ impl Reservation {
             ended,
             former_end,
             price,
+            agreed,
         }
     }
 
@@ -137,39 +115,39 @@ impl Reservation {
         slots(&self.request).filter(|&slot| self.target(slot).is_none())
     }
 
+    pub fn has_had_a_path(&self) -> bool {
+        self.next_leg > 0
+    }
+
     pub fn terminal(&self, direction: Direction, side: Side, ixp: &IxpId) -> Option<Label> {
+        let direction = side.owner(direction);
         let wanted = |at: &&Terminal| (at.direction, at.side, &at.ixp) == (direction, side, ixp);
         self.terminals.iter().find(wanted).map(|terminal| terminal.label)
     }
 
-    /// What a slot holds of each pathlet. Its legs take turns with one stream of packets, so where
-    /// an old and a new one share a pathlet they share the booking.
-    pub fn holdings(&self, slot: Slot) -> BTreeMap<(&PathletId, Window), Bandwidth> {
-        let (whole, mut held) = (self.request.window, BTreeMap::<_, Bandwidth>::new());
-        let cut = self.former_end.filter(|end| *end < whole.end);
-        let shared = Window { end: cut.unwrap_or(whole.end), ..whole };
-        for leg in self.legs.iter().filter(|leg| leg.slot == slot && leg.is_booked()) {
-            let extension = cut.filter(|_| leg.is_target()).map(|start| Window { start, ..whole });
-            for window in std::iter::once(shared).chain(extension) {
-                for pathlet in &leg.route.pathlets {
-                    let most = held.entry((&pathlet.id, window)).or_default();
-                    *most = leg.bandwidth.max(*most);
-                }
-            }
-        }
-        held
-    }
-
-    /// Takes on new terms. The legs are yet to follow.
-    pub fn amend(&mut self, request: PathRequest) {
+    /// Takes on new terms. The new legs are yet to follow.
+    pub fn amend(&mut self, request: PathRequest, now: Moment) {
         if request.window.end > self.request.window.end {
             self.former_end.get_or_insert(self.request.window.end);
         }
+        if request.protection != self.request.protection {
+            // The two ends must agree on what the packets look like, so every leg gets new labels.
+            self.displace(|_| true, now);
+            self.legs
+                .iter_mut()
+                .for_each(|leg| _ = leg.retired.get_or_insert(self.request.protection));
+        }
+        self.remove(|leg| directions(&request).all(|way| way != leg.slot.direction), now);
         self.request = request;
+        self.forget_failure_if_whole();
     }
 
     /// A leg that could fail together with an earlier one of its direction, or has other ends.
     pub fn clash(&self) -> Option<u32> {
+        if self.request.is_tree() {
+            let ingress = &self.targets().next()?.route.ingress;
+            return self.targets().find(|leg| leg.route.ingress != *ingress).map(|leg| leg.id);
+        }
         let clashes = |leg: &&Leg| {
             let earlier =
                 |other: &&Leg| other.slot.direction == leg.slot.direction && other.slot < leg.slot;
@@ -182,16 +160,20 @@ impl Reservation {
 
     /// The deadline of a request that is in the queue for its first path.
     pub fn waits_until(&self) -> Option<Timestamp> {
-        let wait = self.request.max_wait.filter(|_| self.next_leg == 0 && self.ended.is_none());
+        let wait = self.request.max_wait.filter(|_| !self.has_had_a_path() && self.ended.is_none());
         wait.map(|wait| self.created + wait)
     }
 
-    /// The leg that the broker may move for its own ends: none if it is pinned, protected or moving.
+    /// The leg that the broker may move for its own ends: none if it is pinned, protected, a tree or moving.
     pub fn movable_leg(&self, slot: Slot) -> Option<&Leg> {
-        let older =
-            |leg: &Leg| leg.slot == slot && !leg.is_target() && leg.stage != Stage::Removing;
+        let older = |leg: &Leg| {
+            (leg.slot == slot || leg.retired.is_some())
+                && !leg.is_target()
+                && leg.stage != Stage::Removing
+        };
         self.target(slot).filter(|_| {
             !self.request.pinned
+                && !self.request.is_tree()
                 && self.request.protection == Protection::None
                 && !self.legs.iter().any(older)
         })
@@ -206,9 +188,10 @@ impl Reservation {
     fn undoable_moves(&self) -> impl Iterator<Item = (Slot, Timestamp)> {
         let still_good = |old: &&Leg| {
             let (bandwidth, max_latency) =
-                (self.request.bandwidth_per_leg(), self.request.max_latency);
+                (self.request.bandwidth_per_leg(), old.slot.direction.max_latency(&self.request));
             old.stage == Stage::Replaced
                 && !old.broken
+                && old.retired.is_none()
                 && self.former_end.is_none()
                 && old.bandwidth == bandwidth
                 && old.route.latency() <= max_latency
@@ -253,6 +236,7 @@ impl Reservation {
             labels,
             bandwidth,
             broken: false,
+            retired: None,
             stage,
             since: now,
         });
@@ -287,8 +271,17 @@ impl Reservation {
             _ => return,
         };
         self.legs[index].enter(next, now);
-        for leg in
-            self.legs.iter_mut().filter(|leg| (leg.slot, leg.stage) == (slot, predecessors.0))
+        // After a change of protection the old legs give way together, once enough new ones are there.
+        let as_far = |leg: &&Leg| {
+            leg.slot.direction == slot.direction && leg.is_target() && leg.stage >= next
+        };
+        let are_enough = self.legs.iter().filter(as_far).count()
+            >= self.request.protection.legs_needed() as usize;
+        let gives_way = |leg: &Leg| match leg.retired {
+            Some(_) => are_enough && leg.slot.direction == slot.direction,
+            None => leg.slot == slot,
+        };
+        for leg in self.legs.iter_mut().filter(|leg| leg.stage == predecessors.0 && gives_way(leg))
         {
             leg.enter(predecessors.1, now);
         }
@@ -308,7 +301,11 @@ impl Reservation {
     /// Takes down what is left in the vacant slots, so that their traffic falls back on BGP.
     pub fn abandon(&mut self, refusal: &str, now: Moment) {
         let vacant: Vec<_> = self.vacant_slots().collect();
-        self.remove(|leg| vacant.contains(&leg.slot), now);
+        let lacks_a_successor = |leg: &Leg| match leg.retired {
+            Some(_) => vacant.iter().any(|slot| slot.direction == leg.slot.direction),
+            None => vacant.contains(&leg.slot),
+        };
+        self.remove(lacks_a_successor, now);
         if let Some(failure) = &mut self.failure {
             failure.refusal = Some(refusal.into());
         }
@@ -331,8 +328,10 @@ impl Reservation {
         let overdue: Vec<_> = self.undoable_moves().filter(|(_, at)| *at <= now.time).collect();
         for (slot, _) in overdue {
             self.remove(|leg| leg.slot == slot && leg.is_target(), now);
-            let old =
-                self.legs.iter_mut().filter(|leg| (leg.slot, leg.stage) == (slot, Stage::Replaced));
+            let old = self
+                .legs
+                .iter_mut()
+                .filter(|leg| (leg.slot, leg.stage, leg.retired) == (slot, Stage::Replaced, None));
             old.for_each(|leg| leg.enter(Stage::Steering, now));
         }
         if self.former_end.is_some_and(|at| at <= now.time) {
@@ -343,12 +342,18 @@ impl Reservation {
     }
 
     /// Drops the legs whose removal only waits for anchors that have never had a rule to delete, and
-    /// the former end once no leg goes by it.
+    /// the former end once no leg goes by it, and the labels of receivers that have left.
     pub fn tidy(&mut self, never_connected: impl Fn(&IxpId) -> bool) {
         let is_leaving = |leg: &Leg| leg.is_booked() && !leg.is_target();
         self.former_end = self.former_end.filter(|_| self.legs.iter().any(is_leaving));
         self.legs
             .retain(|leg| !(leg.stage == Stage::Removing && leg.awaited().all(&never_connected)));
+        self.terminals.retain(|terminal| {
+            let way = terminal.direction;
+            way == way.stream()
+                || way.receiver(&self.request).is_some()
+                || self.legs.iter().any(|leg| leg.slot.direction == way)
+        });
     }
 
     fn forget_failure_if_whole(&mut self) {

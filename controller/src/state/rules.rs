@@ -1,21 +1,25 @@
 //! The rule compiler: what each switch should hold, as a pure function of the state.
 
+use std::collections::BTreeMap;
+
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1::{self, Classifier, Link, NextHop, Output, Rule};
 use cxp_topology::{Access, Diversity, Handoff, IxpId, Label, Pathlet, Protection};
 
-use super::reservation::directions;
-use super::{Direction, Leg, Reservation, Serial, Side, State};
+use super::{Direction, Leg, Reservation, Serial, Side, Slot, State, streams};
 
 impl State {
     /// One reservation's rules at one exchange.
     pub fn rules(&self, serial: Serial, ixp: &IxpId) -> Vec<Rule> {
         let Some(reservation) = self.reservation(serial) else { return Vec::new() };
+        if reservation.request.is_tree() {
+            return self.tree_rules(reservation, ixp);
+        }
         let onward = reservation.legs.iter().filter(|leg| leg.is_installed()).filter_map(|leg| {
             let hop = leg.route.pathlets.iter().position(|pathlet| pathlet.to == *ixp)?;
             Some(self.onward_rule(reservation, leg, hop))
         });
-        let ingress = directions(&reservation.request)
+        let ingress = streams(&reservation.request)
             .filter_map(|way| self.ingress_rule(reservation, way, ixp));
         ingress.chain(onward).collect()
     }
@@ -45,29 +49,74 @@ impl State {
             |leg: &&Leg| leg.slot.direction == direction && leg.route.ingress.ixp == *ixp;
         let mut legs: Vec<_> =
             reservation.legs.iter().filter(starts_here).filter(|leg| leg.is_steered()).collect();
+        // After a change of protection the old legs are used until they give way together.
+        let retired = legs.iter().find_map(|leg| leg.retired);
+        legs.retain(|leg| leg.retired == retired);
         legs.sort_by_key(|leg| leg.slot);
-        let request = &reservation.request;
-        if request.protection == Protection::Standby && legs.iter().any(|leg| !leg.broken) {
+        let protection = retired.unwrap_or(reservation.request.protection);
+        if protection == Protection::Standby && legs.iter().any(|leg| !leg.broken) {
             legs.retain(|leg| !leg.broken);
         }
-        let first =
-            *legs.first().filter(|_| legs.len() >= request.protection.legs_needed() as usize)?;
+        let first = *legs.first().filter(|_| legs.len() >= protection.legs_needed() as usize)?;
         // Within one exchange there is nothing to protect.
         let is_local = first.route.pathlets.is_empty();
         legs.truncate(if is_local { 1 } else { legs.len() });
         // While an old leg is in use, the flow is held to what that has booked.
         let booked = legs.iter().map(|leg| leg.bandwidth.kbps()).min()?
-            * u64::from(request.protection.legs_needed());
+            * u64::from(protection.legs_needed());
+        let rule = self.entry_rule(reservation, &legs, booked)?;
+        Some(Rule { protection: to_wire(protection).filter(|_| !is_local), ..rule })
+    }
+
+    /// One rule for each label, with the outputs of all the legs that share it.
+    fn tree_rules(&self, reservation: &Reservation, ixp: &IxpId) -> Vec<Rule> {
+        let mut legs: Vec<_> = reservation.legs.iter().filter(|leg| leg.is_installed()).collect();
+        // Where two legs end in one hand-off, the faster serves both receivers.
+        legs.sort_by_key(|leg| (leg.broken, !leg.is_steered(), leg.route.latency()));
+        let (mut rules, mut taken) = (BTreeMap::<u32, Rule>::new(), Vec::new());
+        for leg in &legs {
+            let Some(hop) = leg.route.exchanges().position(|at| at == ixp) else { continue };
+            let rule = match hop.checked_sub(1) {
+                Some(before) => Some(self.onward_rule(reservation, leg, before)),
+                None => legs
+                    .iter()
+                    .map(|leg| leg.bandwidth.kbps())
+                    .min()
+                    .and_then(|booked| self.entry_rule(reservation, &[leg], booked)),
+            };
+            let Some(mut rule) = rule else { continue };
+            let outputs = std::mem::take(&mut rule.outputs);
+            let rule = rules.entry(rule.label).or_insert(rule);
+            for output in outputs.into_iter().filter(|it| it.next_hop.is_some() || leg.is_steered())
+            {
+                let handoff = output.link.as_ref().map(|link| (link.asn, link.handoff));
+                let way_out = (handoff, output.next_hop.clone(), output.label);
+                if !taken.contains(&way_out) {
+                    taken.push(way_out);
+                    rule.outputs.push(output);
+                }
+            }
+        }
+        rules.into_values().collect()
+    }
+
+    fn entry_rule(
+        &self,
+        reservation: &Reservation,
+        legs: &[&Leg],
+        police_kbps: u64,
+    ) -> Option<Rule> {
+        let Leg { slot: Slot { direction, .. }, route, .. } = legs.first()?;
         Some(Rule {
-            label: reservation.terminal(direction, Side::Entry, ixp)?.value(),
+            label: reservation.terminal(*direction, Side::Entry, &route.ingress.ixp)?.value(),
             reservation_id: reservation.id.to_string(),
             classifier: Some(Classifier {
-                flow: direction.flow(request).map(Into::into),
-                police_kbps: booked,
+                flow: direction.flow(&reservation.request).map(Into::into),
+                police_kbps,
+                metered: reservation.is_metered(),
             }),
-            input: first.route.ingress.access.as_ref().map(access_link),
+            input: route.ingress.access.as_ref().map(access_link),
             outputs: legs.iter().map(|leg| self.output(reservation, leg, 0)).collect(),
-            protection: protection(reservation).filter(|_| !is_local),
             ..Rule::default()
         })
     }
@@ -82,8 +131,9 @@ impl State {
             ..Rule::default()
         };
         if hop + 1 == leg.labels.len() {
-            rule.protection = protection(reservation);
-            match reservation.request.protection {
+            let protection = leg.retired.unwrap_or(reservation.request.protection);
+            rule.protection = to_wire(protection);
+            match protection {
                 Protection::None => {}
                 Protection::Standby => {
                     rule.ingress_monitor_address = self.monitor_address(&leg.route.ingress.ixp)
@@ -139,8 +189,7 @@ fn exit_label(reservation: &Reservation, leg: &Leg) -> Option<u32> {
     reservation.terminal(leg.slot.direction, Side::Exit, &leg.route.egress.ixp).map(Label::value)
 }
 
-fn protection(reservation: &Reservation) -> Option<v1::Protection> {
-    let protection = reservation.request.protection;
+fn to_wire(protection: Protection) -> Option<v1::Protection> {
     (protection != Protection::None).then(|| protection_to_wire(protection, Diversity::default()))
 }
 

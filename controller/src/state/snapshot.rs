@@ -28,6 +28,7 @@ impl State {
             now_unix_us: self.now.time.micros(),
             next_serial: self.next_serial.0,
             last_maintenance: self.last_maintenance,
+            commission_ppm: self.books.commission_ppm,
         });
         let exchanges = topology.exchanges().zip(&self.next_labels).map(|(exchange, next)| {
             Kind::Exchange(ExchangeRecord {
@@ -58,6 +59,7 @@ impl State {
             .chain(self.maintenance.values().map(|work| Kind::Maintenance(work.announced.clone())))
             .chain(self.events.iter().cloned().map(Kind::Event))
             .chain(self.reservations.values().map(|held| Kind::Reservation(held.into())))
+            .chain(self.books.records().map(Kind::Account))
             .chain(self.receipts.iter().cloned().map(Kind::Receipt));
         let mut bytes = Vec::new();
         for kind in records {
@@ -83,9 +85,15 @@ impl State {
                 return Err(SnapshotError::TooNew(header.format_version));
             }
             Kind::Header(Header {
-                version, now_unix_us, next_serial, last_maintenance, ..
+                version,
+                now_unix_us,
+                next_serial,
+                last_maintenance,
+                commission_ppm,
+                ..
             }) => {
                 self.last_maintenance = last_maintenance;
+                self.books.commission_ppm = commission_ppm;
                 self.now = Moment { version, time: Timestamp::from_micros(now_unix_us) };
                 self.next_serial = Serial(next_serial);
             }
@@ -122,6 +130,7 @@ impl State {
                 let footprint = Footprint::of(&reservation, &self.topology);
                 self.insert(reservation, &Footprint::default(), &footprint);
             }
+            Kind::Account(account) => self.books.restore(account)?,
             Kind::Receipt(kept) => self.receipts.keep(kept),
         }
         Ok(())

@@ -1,10 +1,13 @@
 //! Random histories, in which decisions are often applied long after they were made.
 
+use std::collections::BTreeSet;
+
 use cxp_proto::v1::maintenance::Subject;
-use cxp_topology::{Money, Protection};
+use cxp_topology::{Money, Protection, Receiver};
 use fastrand::Rng;
 
 use super::*;
+use crate::state::Side;
 use crate::stored::{Reject, SetHealth};
 
 fn random_pathlet(rng: &mut Rng) -> v1::Pathlet {
@@ -19,11 +22,24 @@ fn random_pathlet(rng: &mut Rng) -> v1::Pathlet {
     }
 }
 
-fn random_request(rng: &mut Rng, now: Timestamp) -> PathRequest {
-    let [from, to] = [(); 2].map(|()| match rng.bool() {
+fn random_endpoint(rng: &mut Rng) -> String {
+    match rng.bool() {
         true => rng.choice(EXCHANGES).unwrap().into(),
         false => format!("10.0.{}.{}", rng.u8(..4), rng.u8(..3)),
-    });
+    }
+}
+
+fn random_receiver(rng: &mut Rng) -> Receiver {
+    let bound = rng.bool().then(|| Latency::from_micros(1000 * rng.u32(5..40)));
+    Receiver::new(random_endpoint(rng).parse().unwrap(), bound)
+}
+
+fn random_request(rng: &mut Rng, now: Timestamp) -> PathRequest {
+    let [from, to] = [(); 2].map(|()| random_endpoint(rng));
+    if rng.u8(..4) == 0 {
+        let receivers = (0..rng.u8(1..4)).map(|_| random_receiver(rng)).collect();
+        return PathRequest { receivers, ..request(&from, &from, rng.u64(1..30), rng.u32(20..60)) };
+    }
     let mut soon = || (rng.u8(..4) == 0).then(|| now + Duration::from_millis(rng.u64(1..5000)));
     let window = Window::new(soon(), soon()).unwrap_or(Window::ALWAYS);
     PathRequest {
@@ -44,7 +60,24 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
     let (prefix, ixp) = (format!("10.0.{}.0/24", rng.u8(..4)), rng.choice(EXCHANGES)?);
     let someone = rng.choice(rig.all().map(|held| (held.serial, held.id)).collect::<Vec<_>>());
     let [soon, later] = [0, 1500].map(|ms| rig.now.micros() + 1000 * rng.i64(ms..ms + 1500));
-    Some(match rng.u8(..30) {
+    Some(match rng.u8(..36) {
+        30..36 => {
+            let (mut change, held) =
+                (Reroute { id: someone?.1.into(), ..Default::default() }, rig.held(someone?.0));
+            match rng.choice(&held.request.receivers) {
+                Some(leaving) if rng.bool() => change.leave.push(leaving.endpoint().to_string()),
+                Some(_) => change.join.push((&random_receiver(rng)).into()),
+                None => {
+                    let protection =
+                        rng.choice(["none", "standby", "duplicate", "fec:2+1"])?.parse().ok()?;
+                    change.protection = Some(cxp_proto::convert::protection_to_wire(
+                        protection,
+                        Default::default(),
+                    ));
+                }
+            }
+            rig.decide(Task::Modify(change)).ok()?.ok()?
+        }
         24 => {
             let subjects = [Subject::Ixp(ixp.into()), Subject::Asn(64600), Subject::PathletId(id)];
             let subject = subjects.into_iter().nth(rng.usize(..6).min(2));
@@ -123,9 +156,16 @@ fn assert_capacity_holds(rig: &Rig) {
     let promises: Vec<_> = rig
         .all()
         .flat_map(|held| {
-            held.targets()
-                .flat_map(|leg| &leg.route.pathlets)
-                .map(|hop| (&hop.id, held.request.window, held.request.bandwidth_per_leg()))
+            // A tree's legs carry one copy for as far as they go alike.
+            let ways = held.targets().flat_map(|leg| {
+                let hops = &leg.route.pathlets;
+                let ids = |end| hops[..=end].iter().map(|hop| &hop.id).collect::<Vec<_>>();
+                (0..hops.len())
+                    .map(move |end| (leg.slot.direction.stream(), leg.slot.index, ids(end)))
+            });
+            ways.collect::<BTreeSet<_>>().into_iter().map(|(.., ids)| {
+                (ids[ids.len() - 1], held.request.window, held.request.bandwidth_per_leg())
+            })
         })
         .collect();
     for &(id, window, _) in &promises {
@@ -138,10 +178,22 @@ fn assert_capacity_holds(rig: &Rig) {
     }
 }
 
+fn assert_trees_deliver_once(rig: &Rig) {
+    for held in rig.all().filter(|held| held.request.is_tree()) {
+        let delivered = rig.deliveries(held.serial);
+        for leg in held.targets().filter(|leg| leg.is_steered()) {
+            let egress = &leg.route.egress.ixp;
+            let label = held.terminal(leg.slot.direction, Side::Exit, egress).unwrap().value();
+            let copies = delivered.iter().filter(|it| **it == (egress.to_string(), Some(label)));
+            assert_eq!(copies.count(), 1);
+        }
+    }
+}
+
 fn random_history(seed: u64) -> Rig {
     let (mut rig, mut rng, mut delayed) = (Rig::new(Vec::new()), Rng::with_seed(seed), Vec::new());
     (0..20).for_each(|_| _ = rig.advertise(vec![random_pathlet(&mut rng)]));
-    for _ in 0..250 {
+    for _ in 0..350 {
         delayed.extend(random_command(&mut rig, &mut rng));
         while !delayed.is_empty() && rng.u8(..3) > 0 {
             rig.wait(Duration::from_millis(rng.u64(..100)));
@@ -152,6 +204,7 @@ fn random_history(seed: u64) -> Rig {
                 assert!(rig.all().eq(&before), "seed {seed}: a refused command changed something");
             }
             assert_capacity_holds(&rig);
+            assert_trees_deliver_once(&rig);
             // This follows every ingress rule to its egress.
             EXCHANGES.iter().for_each(|ixp| _ = rig.traffic(ixp));
         }

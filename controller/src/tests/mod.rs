@@ -1,6 +1,8 @@
 //! The state machine and the leader's decisions together, with no network and no clock.
 
+mod billing;
 mod calendar;
+mod changes;
 mod histories;
 mod life_cycle;
 
@@ -189,30 +191,49 @@ impl Rig {
         self.all().flat_map(|held| self.state.rules(held.serial, &ixp.parse().unwrap())).collect()
     }
 
-    /// The pathlets that a packet crosses after an ingress rule, by the rules alone.
-    fn follow(&self, mut rule: Rule) -> Vec<String> {
-        let mut crossed = Vec::new();
-        while let v1::Output { link: Some(link), label, next_hop: Some(next), .. } =
-            rule.outputs.remove(0)
-        {
-            crossed.push(link.pathlet_id);
-            let onward =
-                self.rules(&next.ixp).into_iter().find(|onward| Some(onward.label) == label);
-            let owner = std::mem::replace(&mut rule, onward.expect("a black hole")).reservation_id;
-            assert_eq!(rule.reservation_id, owner);
+    /// Each way that a packet goes after a rule, by the rules alone: its pathlets, and its way out.
+    fn follow(&self, rule: &Rule) -> Vec<(Vec<String>, v1::Output)> {
+        let mut ways = Vec::new();
+        for output in &rule.outputs {
+            let v1::Output { link: Some(link), label, next_hop: Some(next), .. } = output else {
+                ways.push((Vec::new(), output.clone()));
+                continue;
+            };
+            let onward = self.rules(&next.ixp).into_iter().find(|it| Some(it.label) == *label);
+            let onward = onward.expect("a black hole");
+            assert_eq!(onward.reservation_id, rule.reservation_id);
+            if onward.outputs.iter().all(|it| it.next_hop.is_none()) && rule.classifier.is_some() {
+                assert_eq!(onward.protection, rule.protection, "the two ends disagree");
+            }
+            for (mut crossed, exit) in self.follow(&onward) {
+                crossed.insert(0, link.pathlet_id.clone());
+                ways.push((crossed, exit));
+            }
         }
-        crossed
+        ways
     }
 
     /// Where the packets that enter at an exchange go, for each leg of each ingress rule there.
     fn traffic(&self, ixp: &str) -> Vec<Vec<String>> {
         let ingress = self.rules(ixp).into_iter().filter(|rule| rule.classifier.is_some());
-        let legs = ingress.flat_map(|rule| {
-            rule.outputs
-                .clone()
-                .into_iter()
-                .map(move |output| Rule { outputs: vec![output], ..rule.clone() })
-        });
-        legs.map(|rule| self.follow(rule)).collect()
+        ingress.flat_map(|rule| self.follow(&rule)).map(|(crossed, _)| crossed).collect()
+    }
+
+    /// The exchange and the label of each copy that a reservation makes of a packet.
+    fn deliveries(&self, serial: Serial) -> Vec<(String, Option<u32>)> {
+        let mut copies = Vec::new();
+        let hops: Vec<_> =
+            self.held(serial).legs.iter().flat_map(|leg| &leg.route.pathlets).collect();
+        for ixp in EXCHANGES {
+            let rules = self.state.rules(serial, &ixp.parse().unwrap());
+            for (crossed, exit) in
+                rules.iter().filter(|it| it.classifier.is_some()).flat_map(|it| self.follow(it))
+            {
+                let last =
+                    crossed.last().and_then(|id| hops.iter().rfind(|hop| hop.id.as_str() == id));
+                copies.push((last.map_or(ixp.into(), |hop| hop.to.to_string()), exit.label));
+            }
+        }
+        copies
     }
 }

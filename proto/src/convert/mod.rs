@@ -7,7 +7,7 @@ use cxp_topology::{BadValue, Invalid, Timestamp, Window};
 use tonic::Status;
 use tonic::metadata::MetadataValue;
 
-pub use self::request::{flow_between, protection_to_wire};
+pub use self::request::{diversity, flow_between, protection_to_wire};
 
 const FIELD_HEADER: &str = "cxp-field";
 const ITEM_HEADER: &str = "cxp-item";

@@ -1,7 +1,7 @@
 //! Exchanges, pathlets and access pathlets.
 
 use cxp_topology::{
-    Access, Asn, BadValue, Bandwidth, Exchange, Handoff, Invalid, Latency, Location, Money,
+    Access, Asn, BadValue, Bandwidth, Basis, Exchange, Handoff, Invalid, Latency, Location, Money,
     Pathlet, Tariff, Timestamp, parse_prefix,
 };
 
@@ -48,6 +48,26 @@ fn handoff(wire: Option<v1::Handoff>, field: &'static str) -> Result<Option<Hand
     wire.map(Handoff::try_from).transpose().field(field)
 }
 
+impl From<Basis> for v1::tariff::Basis {
+    fn from(basis: Basis) -> Self {
+        match basis {
+            Basis::Reserved => Self::Unspecified,
+            Basis::Volume => Self::Volume,
+            Basis::Percentile95 => Self::Percentile95,
+        }
+    }
+}
+
+impl From<v1::tariff::Basis> for Basis {
+    fn from(wire: v1::tariff::Basis) -> Self {
+        match wire {
+            v1::tariff::Basis::Unspecified => Self::Reserved,
+            v1::tariff::Basis::Volume => Self::Volume,
+            v1::tariff::Basis::Percentile95 => Self::Percentile95,
+        }
+    }
+}
+
 impl From<&Tariff> for v1::Tariff {
     fn from(tariff: &Tariff) -> Self {
         let (rate, steps, discount) = tariff.parts();
@@ -59,6 +79,7 @@ impl From<&Tariff> for v1::Tariff {
             micros_per_mbps: rate.micros(),
             steps: steps.collect(),
             discount_micros: discount.micros(),
+            basis: v1::tariff::Basis::from(tariff.basis()).into(),
         }
     }
 }
@@ -70,12 +91,14 @@ impl TryFrom<&v1::Tariff> for Tariff {
         let step = |step: &v1::tariff::Step| {
             Ok((Bandwidth::checked(step.from_kbps)?, Money::checked(step.micros_per_mbps)?))
         };
+        let basis = v1::tariff::Basis::try_from(wire.basis).map_err(BadValue::new)?;
         let steps = wire.steps.iter().map(step).collect::<Result<_, BadValue>>()?;
         Self::new(
             Money::checked(wire.micros_per_mbps)?,
             steps,
             Money::checked(wire.discount_micros)?,
         )
+        .map(|tariff| tariff.billed_on(basis.into()))
     }
 }
 

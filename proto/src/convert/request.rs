@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cxp_topology::{
     Asn, BadValue, Bandwidth, Diversity, Endpoint, FlowMatch, Invalid, Latency, Money, PathRequest,
-    Protection, Timestamp, parse_prefix,
+    Protection, Receiver, Timestamp, parse_prefix,
 };
 use ipnet::IpNet;
 
@@ -87,12 +87,33 @@ impl TryFrom<v1::Protection> for Protection {
     }
 }
 
+pub fn diversity(wire: v1::Protection) -> Diversity {
+    Diversity { isps: wire.disjoint_isps, exchanges: wire.disjoint_ixps }
+}
+
+impl From<&Receiver> for v1::Receiver {
+    fn from(receiver: &Receiver) -> Self {
+        let max_latency_us = receiver.max_latency.map(|bound| bound.micros().into());
+        Self { dst: receiver.endpoint().to_string(), max_latency_us }
+    }
+}
+
+impl TryFrom<&v1::Receiver> for Receiver {
+    type Error = BadValue;
+
+    fn try_from(wire: &v1::Receiver) -> Result<Self, BadValue> {
+        Ok(Self::new(wire.dst.parse()?, wire.max_latency_us.map(Latency::checked).transpose()?))
+    }
+}
+
 impl From<&PathRequest> for v1::PathRequest {
     fn from(request: &PathRequest) -> Self {
         let (start, end) = request.window.bounds();
+        let has_dst = !request.is_tree() || request.flow.is_some();
         Self {
             src: request.from.to_string(),
-            dst: request.to.to_string(),
+            dst: if has_dst { request.to.to_string() } else { String::new() },
+            receivers: request.receivers.iter().map(Into::into).collect(),
             bandwidth_kbps: request.bandwidth.kbps(),
             max_latency_us: request.max_latency.micros().into(),
             flow: request.flow.map(Into::into),
@@ -118,14 +139,23 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
 
     fn try_from(wire: &v1::PathRequest) -> Result<Self, Invalid> {
         let from: Endpoint = wire.src.parse().field("src")?;
-        let to: Endpoint = wire.dst.parse().field("dst")?;
-        let flow = wire.flow.as_ref().map(|flow| flow_between(flow, from.address(), to.address()));
+        let is_tree = !wire.receivers.is_empty();
+        let to = if is_tree && wire.dst.is_empty() {
+            from.clone()
+        } else {
+            wire.dst.parse().field("dst")?
+        };
+        let has_group = is_tree && to.address().is_some_and(|address| address.is_multicast());
+        let flow = wire.flow.clone().or_else(|| has_group.then(Default::default));
+        let flow = flow.map(|flow| flow_between(&flow, from.address(), to.address()));
+        let receivers = wire.receivers.iter().map(Receiver::try_from);
         let isps = wire.avoid_asns.iter().map(|&asn| Asn::new(asn).field("avoid_asns"));
         let exchanges = wire.avoid_ixps.iter().map(|id| id.parse().field("avoid_ixps"));
         let protection = wire.protection.unwrap_or_default();
         let request = Self {
             from,
             to,
+            receivers: receivers.collect::<Result<_, _>>().field("receivers")?,
             bandwidth: Bandwidth::checked(wire.bandwidth_kbps).field("bandwidth_kbps")?,
             max_latency: Latency::checked(wire.max_latency_us).field("max_latency_us")?,
             window: super::window(wire.start_unix_us, wire.end_unix_us)?,
@@ -142,10 +172,7 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
             avoid_isps: isps.collect::<Result<_, _>>()?,
             avoid_exchanges: exchanges.collect::<Result<_, _>>()?,
             protection: protection.try_into().field("protection")?,
-            diversity: Diversity {
-                isps: protection.disjoint_isps,
-                exchanges: protection.disjoint_ixps,
-            },
+            diversity: diversity(protection),
             pinned: wire.pinned,
             max_wait: wire.max_wait_us.map(Duration::from_micros),
         };

@@ -6,6 +6,7 @@ mod moves;
 mod packing;
 mod quotes;
 mod samplers;
+mod trees;
 mod world;
 
 /// A fixed seed, so that a failure shows on every run.

@@ -16,7 +16,7 @@ use crate::harness::{OPERATOR, Site, TRIANGLE, eventually, text};
 const ROLES: [&str; 5] = ["operator:olga", "controller:9", "anchor:a", "isp:64512", "client:acme"];
 
 /// Each method, and the roles that may call it.
-const RULES: [(&str, &str); 6] = [
+const RULES: [(&str, &str); 8] = [
     (
         "IspService/AdvertisePathlet AdvertisePathlets UpdatePathlet WithdrawPathlet ListPathlets AdvertiseAccess WithdrawAccess ListAccess ListCompliance AnnounceMaintenance CancelMaintenance ListMaintenance",
         "operator isp",
@@ -28,6 +28,8 @@ const RULES: [(&str, &str); 6] = [
     ("OperatorService/ListExchanges", "operator isp client"),
     ("OperatorService/PutExchanges ListRules Audit Reconfigure GetNode", "operator"),
     ("AdminService/SetGrant ListGrants Revoke ListEvents ChangeNode Backup", "operator"),
+    ("BillingService/ListCharges", "operator isp client"),
+    ("BillingService/SetCommission", "operator"),
     ("AnchorService/Attach", "anchor"),
 ];
 

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::harness::{Site, eventually};
+use crate::harness::{Site, eventually, text};
 
 #[test]
 #[ignore = "needs Open vSwitch"]
@@ -34,4 +34,34 @@ fn an_operator_can_run_commands_on_hosts_and_cut_pathlets() {
     site.ok("lab restore blue.hill.vale");
     eventually("pings cross again", || pings().then_some(()));
     assert_eq!(site.ok("lab down")["stopped"], 10);
+}
+
+#[test]
+#[ignore = "needs Open vSwitch"]
+fn open_vswitch_gives_each_receiver_of_a_tree_one_copy() {
+    let site = Site::new();
+    site.ok("lab up");
+    let on = |host: &str, line: &str| {
+        String::from_utf8(site.run(&format!("lab exec {host} -- {line}")).stdout).unwrap()
+    };
+    let receivers = ["west2", "east1", "east2"];
+    for host in receivers {
+        on(
+            host,
+            "nft add table ip t ; add chain ip t c { type filter hook prerouting priority 0 ; } ; add rule ip t c ip daddr 232.1.1.1 counter",
+        );
+    }
+    // The ingress sends plain and labelled copies, and `hill` both delivers and forwards, on a VLAN.
+    let tree = "--from 10.1.0.1 --to 232.1.1.1 --receiver 10.1.0.2,10.2.0.1,10.2.0.2,hill";
+    let request = format!(
+        "cxp-under-test --json path request {tree} --bandwidth 1M --latency 50ms --avoid-isp 64512"
+    );
+    let id = serde_json::from_str::<Value>(&on("ops", &request)).unwrap()["id"].clone();
+    let ping = on("ops", &format!("cxp-under-test path ping {}", text(&id)));
+    assert!(ping.starts_with("20 sent, 20 received"), "{ping}");
+    on("west1", "ping -c 7 -i 0.05 -W 0.3 -I eth0 232.1.1.1");
+    for host in receivers {
+        let counted = on(host, "nft list table ip t");
+        assert!(counted.contains("packets 7 "), "{host}: {counted}");
+    }
 }

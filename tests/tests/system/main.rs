@@ -1,6 +1,7 @@
 //! One binary for all the whole-system tests, so that they link once.
 
 mod api;
+mod billing;
 mod calendar;
 mod commands;
 mod compatibility;
@@ -10,6 +11,7 @@ mod harness;
 mod identities;
 mod lab;
 mod monitoring;
+mod multicast;
 mod operations;
 mod packets;
 mod prices;

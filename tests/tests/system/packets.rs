@@ -17,7 +17,12 @@ pub struct Wire {
 
 impl Wire {
     pub fn new(site: &Site) -> Self {
-        let socket = UdpSocket::bind(text(&site.anchor("c")["deliver"])).unwrap();
+        Self::to(site, "c")
+    }
+
+    /// The same with its peer at another exchange.
+    pub fn to(site: &Site, ixp: &str) -> Self {
+        let socket = UdpSocket::bind(text(&site.anchor(ixp)["deliver"])).unwrap();
         socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
         Self { socket, ingress: text(&site.anchor("a")["address"]).into() }
     }

@@ -26,10 +26,13 @@ const SCENARIOS: [(&str, u64, u64); 8] = [
 /// The best offline packings that a reference program found for the first six.
 const OFFLINE: [u64; 6] = [6004, 7716, 8463, 7270, 8126, 15_569];
 
+pub fn reference(name: &str) -> PathBuf {
+    PathBuf::from(std::env::var_os("CXP_REFERENCE").expect("CXP_REFERENCE")).join(name)
+}
+
 #[track_caller]
 fn tool(site: &Site, line: &str) -> Vec<u8> {
-    let tools =
-        PathBuf::from(std::env::var_os("CXP_REFERENCE").expect("CXP_REFERENCE")).join("tools");
+    let tools = reference("tools");
     let mut words = line.split_whitespace();
     let mut command = Command::new("python3");
     let output = command
@@ -134,4 +137,24 @@ fn reconfiguration_beats_online_admission_and_heurpaths_nears_the_reference() {
         println!("{arguments}: online {online}, reconfigured {moved}, offline {packed}");
         assert!(moved > online && packed * 1000 >= reference * 997, "{arguments}");
     }
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn the_percentile_of_real_traffic_equals_an_independent_calculation() {
+    const BY_SORTING: &str = "
+import csv, datetime, math, sys
+rows = list(csv.DictReader(open(sys.argv[1])))
+first, last = (datetime.datetime.fromisoformat(rows[at]['timestamp']) for at in (0, -1))
+rates = [float(row['value']) * 8 / 300 / 1e6 for row in rows]
+gaps = round((last - first).total_seconds() / 300) + 1 - len(rates)
+p95 = lambda rates: sorted(rates)[math.ceil(0.95 * len(rates)) - 1]
+print([len(rates), gaps, p95(rates + [0] * gaps), p95(rates)])";
+    let file = reference("data/traffic/ec2-network-in.csv");
+    let theirs = Command::new("python3").args(["-c", BY_SORTING]).arg(&file).output().unwrap();
+    let ours = Site::new().ok(&format!("billing percentile {}", file.display()));
+    println!("{ours}");
+    let ours = ["samples", "missing", "p95_mbps", "p95_without_gaps_mbps"]
+        .map(|key| ours[key].as_f64().unwrap());
+    assert_eq!(ours, serde_json::from_slice::<[f64; 4]>(&theirs.stdout).unwrap());
 }

@@ -29,6 +29,7 @@ pub const PATHLETS: &[Column] = &[
     Column::number("price_per_mbps").for_field("tariff").optional(),
     Column::text("price_steps").optional(),
     Column::small_number("price_discount").optional(),
+    Column::text("billed_on").optional(),
     Column::text("risk_groups").optional(),
     Column::text("start").for_field("start_unix_us").optional(),
     Column::text("end").for_field("end_unix_us").optional(),
@@ -122,7 +123,9 @@ fn tariff(row: &Row<'_>) -> Result<Tariff, FileError> {
     let steps = row.optional("price_steps", |row, at| {
         row.with(at, |text| text.split_whitespace().map(parse_step).collect())
     })?;
+    let basis = row.optional("billed_on", Row::parse)?.unwrap_or_default();
     Tariff::new(money("price_per_mbps")?, steps.unwrap_or_default(), money("price_discount")?)
+        .map(|tariff| tariff.billed_on(basis))
         .map_err(|bad| row.invalid(bad.at("tariff")))
 }
 

@@ -6,6 +6,7 @@
 mod number;
 mod row;
 mod text;
+mod write;
 
 use std::cell::OnceCell;
 use std::fmt::{self, Display};
@@ -16,6 +17,7 @@ use csv::StringRecord;
 use self::number::{Mark, Readings};
 pub use self::row::Row;
 pub use self::text::read_text;
+pub use self::write::as_text;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 const MAX_TITLE_ROWS: usize = 50;

@@ -12,12 +12,12 @@ use cxp_proto::v1::{
     Direction, ModifyPathRequest, PingPathRequest, PingPathResponse, Reservation, ReservationState,
 };
 use cxp_proto::{is_transient, new_key};
-use cxp_topology::{Bandwidth, Latency, Timestamp};
+use cxp_topology::{Bandwidth, Endpoint, Latency, Receiver, Timestamp};
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 
-use self::request::Request;
+use self::request::{Protect, Request};
 use super::{Context, reservation};
 use crate::exit::Refused;
 use crate::output::{Output, table};
@@ -52,7 +52,7 @@ pub enum Command {
     },
     /// Change a reservation's terms; if they cannot be met, it stays as it is
     #[command(after_help = "Example:\n  cxp path modify \"$id\" --bandwidth 500M")]
-    #[command(group = clap::ArgGroup::new("terms").required(true).multiple(true))]
+    #[command(group = clap::ArgGroup::new("terms").arg("protect").required(true).multiple(true))]
     Modify {
         id: String,
         /// The new bandwidth
@@ -64,6 +64,23 @@ pub enum Command {
         /// The new end, in RFC 3339, or never
         #[arg(long, value_name = "TIME", group = "terms", value_parser = end_or_never)]
         end: Option<Timestamp>,
+        #[command(flatten)]
+        protection: Protect,
+    },
+    /// Add receivers to a multicast tree
+    #[command(after_help = "Example:\n  cxp path join \"$id\" jpnap=150ms")]
+    Join {
+        id: String,
+        /// Each an IP address or an exchange, perhaps with a latency bound of its own
+        #[arg(value_name = "ENDPOINT[=Q]", required = true)]
+        receivers: Vec<Receiver>,
+    },
+    /// Take receivers off a multicast tree
+    #[command(after_help = "Example:\n  cxp path leave \"$id\" jpnap")]
+    Leave {
+        id: String,
+        #[arg(value_name = "ENDPOINT", required = true)]
+        receivers: Vec<Endpoint>,
     },
     /// End a reservation and free its capacity
     #[command(after_help = "Example:\n  cxp path release \"$id\"")]
@@ -78,6 +95,9 @@ pub enum Command {
         /// Along the path back
         #[arg(long)]
         reverse: bool,
+        /// To just this receiver of a tree
+        #[arg(long, value_name = "ENDPOINT")]
+        receiver: Option<String>,
     },
     /// Go along a path hop by hop, with what is measured on each
     #[command(after_help = "Example:\n  cxp path trace \"$id\"")]
@@ -92,6 +112,9 @@ impl Command {
         let (remote, output) = (context.remote()?, &context.output);
         let show = |shown: Reservation| {
             Ok(output.result(reservation::json(&shown), || reservation::details(&shown))?)
+        };
+        let modify = async |change| {
+            show(activated(&remote, admitted(remote.modify_path(change).await?, output)?).await)
         };
         match self {
             Self::Request(request) => {
@@ -111,7 +134,7 @@ impl Command {
                 ensure!(is_open, "the reservation has ended");
                 Ok(())
             }
-            Self::Modify { id, bandwidth, latency, end } => {
+            Self::Modify { id, bandwidth, latency, end, protection } => {
                 let (end_unix_us, endless) = new_end(end);
                 let bandwidth_kbps = bandwidth.map(Bandwidth::kbps);
                 let max_latency_us = latency.map(|bound| bound.micros().into());
@@ -121,9 +144,18 @@ impl Command {
                     max_latency_us,
                     end_unix_us,
                     endless,
+                    protection: protection.to_wire(),
                     ..Default::default()
                 };
-                show(activated(&remote, admitted(remote.modify_path(change).await?, output)?).await)
+                modify(change).await
+            }
+            Self::Join { id, receivers } => {
+                let join = receivers.iter().map(Into::into).collect();
+                modify(ModifyPathRequest { id, join, ..Default::default() }).await
+            }
+            Self::Leave { id, receivers } => {
+                let leave = receivers.iter().map(ToString::to_string).collect();
+                modify(ModifyPathRequest { id, leave, ..Default::default() }).await
             }
             Self::Quote(request) => {
                 quote::show(remote.quote_path(request.to_wire()).await?, output)
@@ -136,11 +168,19 @@ impl Command {
                 let text = || table(&reservation::HEADER, listed.iter().map(reservation::row));
                 Ok(output.result(listed.iter().map(reservation::json).collect(), text)?)
             }
-            Self::Ping { id, count, reverse } => {
+            Self::Ping { id, count, reverse, receiver } => {
                 let direction =
                     if reverse { Direction::Reverse } else { Direction::Forward }.into();
-                let ping =
-                    Ping::from(remote.ping_path(PingPathRequest { id, count, direction }).await?);
+                let ping = Ping::from(
+                    remote
+                        .ping_path(PingPathRequest {
+                            id,
+                            count,
+                            direction,
+                            receiver: receiver.unwrap_or_default(),
+                        })
+                        .await?,
+                );
                 output.result(ping.json(), || &ping)?;
                 ensure!(ping.median().is_some(), "no probe arrived");
                 Ok(())

@@ -5,7 +5,7 @@ use std::time::Duration;
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1;
 use cxp_topology::{
-    Asn, Bandwidth, Diversity, Endpoint, IxpId, Latency, Money, Protection, Timestamp,
+    Asn, Bandwidth, Diversity, Endpoint, IxpId, Latency, Money, Protection, Receiver, Timestamp,
     parse_duration, parse_prefix, parse_protocol,
 };
 use ipnet::IpNet;
@@ -16,14 +16,18 @@ use crate::quantity::{demanded_bandwidth, latency_bound};
 #[command(after_help = "Examples:
   cxp path request --from ams-ix --to nyiix --bandwidth 1G --latency 50ms
   cxp path request --from 192.0.2.10 --to 198.51.100.20 --bandwidth 200M --latency 80ms \\
-    --protocol udp --dst-port 5004 --bidirectional")]
+    --protocol udp --dst-port 5004 --bidirectional
+  cxp path request --from ams-ix --receiver linx,nyiix=60ms --bandwidth 1G --latency 20ms")]
 pub struct Request {
     /// An IP address or an exchange
     #[arg(long, value_name = "ENDPOINT")]
     from: Endpoint,
     /// An IP address or an exchange
-    #[arg(long, value_name = "ENDPOINT")]
-    to: Endpoint,
+    #[arg(long, value_name = "ENDPOINT", required_unless_present = "receiver")]
+    to: Option<Endpoint>,
+    /// Makes it a multicast tree; then --to is the group address, or left out for a circuit
+    #[arg(long, value_name = "ENDPOINT[=Q],...", value_delimiter = ',')]
+    receiver: Vec<Receiver>,
     /// Such as 100M or 2.5Gbps
     #[arg(long, value_name = "Q", value_parser = demanded_bandwidth, allow_hyphen_values = true)]
     bandwidth: Bandwidth,
@@ -48,12 +52,8 @@ pub struct Request {
     /// Exchanges to keep clear of
     #[arg(long, value_name = "IXP,...", value_delimiter = ',')]
     avoid_ixp: Vec<IxpId>,
-    /// How it survives the loss of a pathlet: standby, duplicate, or fec:K+M
-    #[arg(long, value_name = "HOW")]
-    protect: Option<Protection>,
-    /// What its legs must not share, besides pathlets and risk groups
-    #[arg(long, value_delimiter = ',', requires = "protect")]
-    disjoint: Vec<Apart>,
+    #[command(flatten)]
+    protection: Protect,
     /// Never move it, except to repair it or ahead of maintenance
     #[arg(long)]
     pin: bool,
@@ -74,6 +74,23 @@ pub struct Request {
     pub key: Option<String>,
     #[command(flatten)]
     flow: Option<Flow>,
+}
+
+#[derive(clap::Args)]
+pub struct Protect {
+    /// How it survives the loss of a pathlet: none, standby, duplicate, or fec:K+M
+    #[arg(long, value_name = "HOW")]
+    protect: Option<Protection>,
+    /// What its legs must not share, besides pathlets and risk groups
+    #[arg(long, value_delimiter = ',', requires = "protect")]
+    disjoint: Vec<Apart>,
+}
+
+impl Protect {
+    pub fn to_wire(&self) -> Option<v1::Protection> {
+        let [isps, exchanges] = [Apart::Isps, Apart::Ixps].map(|it| self.disjoint.contains(&it));
+        Some(protection_to_wire(self.protect?, Diversity { isps, exchanges }))
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -110,7 +127,8 @@ impl Request {
             |prefix: Option<IpNet>| prefix.map(|prefix| prefix.to_string()).unwrap_or_default();
         v1::PathRequest {
             src: self.from.to_string(),
-            dst: self.to.to_string(),
+            dst: self.to.as_ref().map(ToString::to_string).unwrap_or_default(),
+            receivers: self.receiver.iter().map(Into::into).collect(),
             bandwidth_kbps: self.bandwidth.kbps(),
             max_latency_us: self.latency.micros().into(),
             flow: self.flow.as_ref().map(|flow| v1::FlowMatch {
@@ -126,11 +144,7 @@ impl Request {
             avoid_ixps: self.avoid_ixp.iter().map(ToString::to_string).collect(),
             start_unix_us: self.start.map(Timestamp::micros),
             end_unix_us: self.end.map(Timestamp::micros),
-            protection: self.protect.map(|protection| {
-                let [isps, exchanges] =
-                    [Apart::Isps, Apart::Ixps].map(|it| self.disjoint.contains(&it));
-                protection_to_wire(protection, Diversity { isps, exchanges })
-            }),
+            protection: self.protection.to_wire(),
             pinned: self.pin,
             hold_us: self.hold.map(|hold| hold.as_micros() as u64),
             budget_micros: self.budget.map(Money::micros),

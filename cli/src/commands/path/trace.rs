@@ -24,6 +24,7 @@ fn json(hop: &Hop) -> Value {
     json!({
         "leg": hop.leg_index,
         "reverse": hop.direction() == Direction::Reverse,
+        "receiver": Some(&hop.receiver).filter(|it| !it.is_empty()),
         "from": pathlet.from_ixp,
         "to": pathlet.to_ixp,
         "pathlet": pathlet.id,
@@ -41,7 +42,7 @@ fn row(hop: &Hop) -> [String; 8] {
     [
         format!(
             "{}{}",
-            hop.leg_index,
+            if hop.receiver.is_empty() { hop.leg_index.to_string() } else { hop.receiver.clone() },
             if hop.direction() == Direction::Reverse { " back" } else { "" }
         ),
         pathlet.from_ixp,

@@ -1,6 +1,7 @@
 //! Chooses paths against the applied state plus the decisions of the batch being put together.
 
 mod foresight;
+mod tree;
 
 use std::collections::BTreeSet;
 
@@ -58,6 +59,7 @@ impl<'a> Draft<'a> {
                     Err(Lack::Path(_))
                         if may_make_room
                             && request.protection == Protection::None
+                            && !request.is_tree()
                             && self.would_fit_if_vacant(&needs) =>
                     {
                         return Ok(Decision::Crowded);
@@ -78,6 +80,11 @@ impl<'a> Draft<'a> {
                     self.state.find_open(Uuid::from_slice(&change.id).unwrap_or_default())?;
                 let request = self.state.amended(held, change, self.now)?;
                 let mut needs = self.needs(&request, Some(held))?;
+                if request.is_tree() && held.has_had_a_path() && !change.concerns_every_leg() {
+                    needs.retain(|need| {
+                        need.direction.receiver(&request) != need.direction.receiver(&held.request)
+                    });
+                }
                 let placed = self.try_in_any_order(&request, &mut needs);
                 let placed = placed.map_err(|stuck| self.explain(&request, &needs, stuck));
                 placed.map(|placements| Kind::Reroute(Reroute { placements, ..change.clone() }))
@@ -108,6 +115,7 @@ impl<'a> Draft<'a> {
         // A request from the queue gets everything or nothing. Otherwise each direction is a gain.
         let placements = match is_new {
             true => self.try_within_budget(&request, &mut needs).unwrap_or_default(),
+            false if request.is_tree() => self.try_tree(&request, &needs).unwrap_or_default(),
             false => needs
                 .chunks(1)
                 .flat_map(|need| self.try_in_order(&request, need))
@@ -201,8 +209,7 @@ impl<'a> Draft<'a> {
         let mark = self.mark();
         let placements = self.try_in_any_order(request, needs).map_err(Lack::Path)?;
         let Some(budget) = request.budget else { return Ok(placements) };
-        let routes = placements.iter().flat_map(|placement| self.state.resolve(placement));
-        let price: Money = routes.map(|route| route.price(request.bandwidth_per_leg())).sum();
+        let price = self.state.price_of(&placements, request);
         if price <= budget {
             return Ok(placements);
         }
@@ -218,7 +225,7 @@ impl<'a> Draft<'a> {
     fn explain_lack(&mut self, request: &PathRequest, needs: &[Need], lack: Lack) -> Refusal {
         match lack {
             Lack::Path(stuck) => self.explain(request, needs, stuck),
-            Lack::Money(price) if request.protection == Protection::None => {
+            Lack::Money(price) if request.protection == Protection::None && !request.is_tree() => {
                 Refusal::over_budget(price)
             }
             Lack::Money(price) => Refusal::because(format!(
@@ -233,6 +240,9 @@ impl<'a> Draft<'a> {
         request: &PathRequest,
         needs: &mut [Need],
     ) -> Result<Vec<Placement>, usize> {
+        if request.is_tree() {
+            return self.try_tree(request, needs);
+        }
         match self.try_in_order(request, needs) {
             Err(stuck) if stuck > 0 => {
                 needs.rotate_left(stuck);
@@ -272,7 +282,9 @@ impl<'a> Draft<'a> {
 
     fn explain(&mut self, request: &PathRequest, needs: &[Need], stuck: usize) -> Refusal {
         let mark = self.mark();
-        _ = self.try_in_order(request, &needs[..stuck]);
+        if !request.is_tree() {
+            _ = self.try_in_order(request, &needs[..stuck]);
+        }
         let refusal =
             self.experiment(|state, network| needs[stuck].explain(request, state, network));
         self.undo(mark);

@@ -1,0 +1,94 @@
+//! `cxp billing`
+
+mod percentile;
+mod statement;
+
+use cxp_topology::{BadValue, Money, Month, Timestamp, Window};
+use serde_json::json;
+
+use self::statement::Statement;
+use super::Context;
+
+#[derive(clap::Args)]
+#[command(
+    args_conflicts_with_subcommands = true,
+    after_help = "Examples:
+  cxp billing
+  cxp billing --month 2030-01 --lines --csv > january.csv"
+)]
+pub struct Billing {
+    #[command(subcommand)]
+    command: Option<Command>,
+    /// A calendar month in UTC, such as 2030-01 [default: this one, so far]
+    #[arg(long, conflicts_with_all = ["start", "end"])]
+    month: Option<Month>,
+    /// The start of another period, in RFC 3339
+    #[arg(long, value_name = "TIME")]
+    start: Option<Timestamp>,
+    /// Its end [default: now]
+    #[arg(long, value_name = "TIME", requires = "start")]
+    end: Option<Timestamp>,
+    /// A row for each reservation and pathlet, instead of each party
+    #[arg(long)]
+    lines: bool,
+    /// Print CSV
+    #[arg(long)]
+    csv: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Set the share of each payout that the broker keeps, for paths placed from now on
+    #[command(after_help = "Example:\n  cxp billing commission 7.5%")]
+    Commission {
+        #[arg(value_name = "PERCENT", value_parser = parts_per_million)]
+        share: u32,
+    },
+    /// Work out the 95th percentile of a file of 5-minute samples, as a bill would
+    Percentile(percentile::Percentile),
+}
+
+fn parts_per_million(text: &str) -> Result<u32, BadValue> {
+    let percent = text.strip_suffix('%').and_then(|number| number.parse::<Money>().ok());
+    let ppm = percent.map(|it| it.micros() / 100).filter(|ppm| *ppm <= 1_000_000);
+    ppm.map(|ppm| ppm as u32).ok_or_else(|| BadValue::new("expected 0% to 100%, like 7.5%"))
+}
+
+impl Billing {
+    pub async fn run(self, context: &Context) -> anyhow::Result<()> {
+        let output = &context.output;
+        match self.command {
+            Some(Command::Percentile(percentile)) => percentile.run(output),
+            Some(Command::Commission { share }) => {
+                context.remote()?.set_commission(share).await?;
+                let percent = f64::from(share) / 1e4;
+                Ok(output.result(json!({ "commission_percent": percent }), || {
+                    format!("the commission is now {percent}%")
+                })?)
+            }
+            None if self.csv && output.is_json() => {
+                Err(BadValue::new("choose one of --csv and --json").into())
+            }
+            None => {
+                let period = self.period()?;
+                let statement =
+                    Statement::new(period.start, context.remote()?.charges(period).await?);
+                let text =
+                    if self.csv { statement.csv(self.lines)? } else { statement.text(self.lines) };
+                Ok(output.result(statement.json(self.lines), || text.trim_end())?)
+            }
+        }
+    }
+
+    fn period(&self) -> Result<Window, BadValue> {
+        let this_month = Month::of(Timestamp::now());
+        let period = match self.start {
+            Some(start) => Window { start, end: self.end.unwrap_or(this_month.window().end) },
+            None => self.month.unwrap_or(this_month).window(),
+        };
+        if period.start > Timestamp::now() {
+            return Err(BadValue::new(format!("{} is still to come", period.start)));
+        }
+        Ok(period)
+    }
+}

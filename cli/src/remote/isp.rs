@@ -1,0 +1,117 @@
+//! The ISPs' calls.
+
+use cxp_proto::v1::isp_service_client::IspServiceClient;
+use cxp_proto::{new_key, v1};
+use tonic::Status;
+
+use super::{BULK, Remote, all_pages};
+
+impl Remote {
+    pub async fn advertise_pathlet(
+        &self,
+        pathlet: v1::Pathlet,
+    ) -> Result<v1::AdvertiseResponse, Status> {
+        let message =
+            v1::AdvertisePathletRequest { idempotency_key: new_key(), pathlet: Some(pathlet) };
+        call!(self, IspServiceClient::new, advertise_pathlet, message)
+    }
+
+    pub async fn advertise_pathlets(
+        &self,
+        pathlets: Vec<v1::Pathlet>,
+    ) -> Result<v1::AdvertiseResponse, Status> {
+        let (key, pathlets) = (new_key(), std::sync::Arc::new(pathlets));
+        let parts =
+            (0..pathlets.len()).step_by(BULK).map(move |start| v1::AdvertisePathletsRequest {
+                idempotency_key: key.clone(),
+                pathlets: pathlets[start..].iter().take(BULK).cloned().collect(),
+            });
+        call!(self, IspServiceClient::new, advertise_pathlets, futures::stream::iter(parts))
+    }
+
+    pub async fn update_pathlet(
+        &self,
+        change: v1::UpdatePathletRequest,
+    ) -> Result<v1::Impact, Status> {
+        let message = v1::UpdatePathletRequest { idempotency_key: new_key(), ..change };
+        call!(self, IspServiceClient::new, update_pathlet, message)
+    }
+
+    pub async fn withdraw_pathlet(&self, id: String) -> Result<v1::Impact, Status> {
+        let message = v1::WithdrawPathletRequest { idempotency_key: new_key(), id };
+        call!(self, IspServiceClient::new, withdraw_pathlet, message)
+    }
+
+    pub async fn pathlets(
+        &self,
+        filter: v1::ListPathletsRequest,
+    ) -> Result<Vec<v1::list_pathlets_response::Entry>, Status> {
+        all_pages(async |page_token| {
+            let message = v1::ListPathletsRequest { page_token, ..filter.clone() };
+            let page = call!(self, IspServiceClient::new, list_pathlets, message)?;
+            Ok((page.entries, page.next_page_token))
+        })
+        .await
+    }
+
+    pub async fn announce_maintenance(
+        &self,
+        maintenance: v1::Maintenance,
+        dry_run: bool,
+    ) -> Result<v1::AnnounceMaintenanceResponse, Status> {
+        let message = v1::AnnounceMaintenanceRequest {
+            idempotency_key: new_key(),
+            maintenance: Some(maintenance),
+            dry_run,
+        };
+        call!(self, IspServiceClient::new, announce_maintenance, message)
+    }
+
+    pub async fn cancel_maintenance(&self, id: u64) -> Result<(), Status> {
+        let message = v1::CancelMaintenanceRequest { idempotency_key: new_key(), id };
+        call!(self, IspServiceClient::new, cancel_maintenance, message).map(drop)
+    }
+
+    pub async fn maintenance(&self) -> Result<Vec<v1::Maintenance>, Status> {
+        all_pages(async |page_token| {
+            let message = v1::ListMaintenanceRequest { page_token, page_size: 0 };
+            let page = call!(self, IspServiceClient::new, list_maintenance, message)?;
+            Ok((page.maintenance, page.next_page_token))
+        })
+        .await
+    }
+
+    pub async fn advertise_access(
+        &self,
+        access: Vec<v1::Access>,
+    ) -> Result<v1::AdvertiseResponse, Status> {
+        let (key, access) = (new_key(), std::sync::Arc::new(access));
+        let parts = (0..access.len()).step_by(BULK).map(move |start| v1::AdvertiseAccessRequest {
+            idempotency_key: key.clone(),
+            access: access[start..].iter().take(BULK).cloned().collect(),
+        });
+        call!(self, IspServiceClient::new, advertise_access, futures::stream::iter(parts))
+    }
+
+    pub async fn withdraw_access(
+        &self,
+        which: v1::WithdrawAccessRequest,
+    ) -> Result<v1::Impact, Status> {
+        let message = v1::WithdrawAccessRequest { idempotency_key: new_key(), ..which };
+        call!(self, IspServiceClient::new, withdraw_access, message)
+    }
+
+    pub async fn access(&self, asn: Option<u32>) -> Result<Vec<v1::Access>, Status> {
+        all_pages(async |page_token| {
+            let message = v1::ListAccessRequest { page_token, asn, page_size: 0 };
+            let page = call!(self, IspServiceClient::new, list_access, message)?;
+            Ok((page.access, page.next_page_token))
+        })
+        .await
+    }
+
+    pub async fn compliance(&self) -> Result<Vec<v1::Compliance>, Status> {
+        Ok(call!(self, IspServiceClient::new, list_compliance, v1::ListComplianceRequest {})?
+            .records)
+    }
+}

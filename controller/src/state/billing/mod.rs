@@ -1,0 +1,127 @@
+//! What invoices and payouts are worked out from. It outlives the reservations.
+//!
+//! Only a reservation that costs something has an account. `account` follows it through its life,
+//! `usage` holds its traffic, `charges` turns both into money, and `records` stores them.
+
+mod account;
+mod charges;
+mod records;
+mod usage;
+
+use std::collections::BTreeMap;
+
+use cxp_proto::convert::{Field, required};
+use cxp_topology::{Asn, Bandwidth, Basis, Invalid, IxpId, Month, PathletId, Tariff, Timestamp};
+
+pub use self::account::Account;
+use super::{Direction, Leg, Outcome, Reservation, Serial, Side, State};
+use crate::stored::{Receipt, RecordUsage};
+
+/// Besides the present one.
+const MONTHS_KEPT: i8 = 3;
+const WHOLE_PPM: u32 = 1_000_000;
+
+/// A pathlet that costs something, as one leg uses it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Item {
+    pathlet: PathletId,
+    asn: Asn,
+    pub tariff: Tariff,
+    pub bandwidth: Bandwidth,
+    reverse: bool,
+    /// It carries one in this many of the bytes.
+    parts: u32,
+}
+
+impl Reservation {
+    pub fn items<'a>(&'a self, legs: impl Iterator<Item = &'a Leg>) -> impl Iterator<Item = Item> {
+        let priced = Self::crossings(legs).filter(|(_, hop)| hop.tariff != Tariff::default());
+        priced.map(|(leg, hop)| Item {
+            pathlet: hop.id.clone(),
+            asn: hop.asn,
+            tariff: hop.tariff.clone(),
+            bandwidth: leg.bandwidth,
+            reverse: leg.slot.direction == Direction::Reverse,
+            parts: leg.retired.unwrap_or(self.request.protection).legs_needed(),
+        })
+    }
+
+    /// Whether anyone's bill depends on its traffic.
+    pub fn is_metered(&self) -> bool {
+        let used = self.legs.iter().flat_map(|leg| &leg.route.pathlets).map(|hop| &hop.tariff);
+        let agreed = self.agreed.iter().map(|item| &item.tariff);
+        used.chain(agreed).any(|tariff| tariff.basis() != Basis::Reserved)
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Books {
+    pub commission_ppm: u32,
+    pub(super) accounts: BTreeMap<Serial, Account>,
+}
+
+impl Books {
+    /// The start of the oldest month that can still be billed.
+    pub fn horizon(now: Timestamp) -> Timestamp {
+        Month::of(now).shifted(-MONTHS_KEPT).window().start
+    }
+
+    pub fn accounts_from(&self, first: Serial) -> impl Iterator<Item = (&Serial, &Account)> {
+        self.accounts.range(first..)
+    }
+
+    /// Called after every change of a reservation.
+    pub(super) fn follow(&mut self, held: &Reservation, now: Timestamp) {
+        if !self.accounts.contains_key(&held.serial) {
+            self.accounts.extend(Account::open(held, now).map(|account| (held.serial, account)));
+        }
+        if let Some(account) = self.accounts.get_mut(&held.serial) {
+            account.follow(held, self.commission_ppm, now);
+        }
+    }
+
+    pub(super) fn forget_old(&mut self, before: Timestamp, now: Timestamp) {
+        if Month::of(before) != Month::of(now) {
+            let horizon = Self::horizon(now);
+            self.accounts.retain(|_, account| account.forget_before(horizon));
+        }
+    }
+}
+
+impl State {
+    pub fn books(&self) -> &Books {
+        &self.books
+    }
+
+    pub(super) fn set_commission(&mut self, ppm: u32) -> Outcome {
+        if ppm > WHOLE_PPM {
+            return Err(Invalid::new("commission_ppm", "the commission is over 100%").into());
+        }
+        self.books.commission_ppm = ppm;
+        Ok(Receipt::default())
+    }
+
+    /// An anchor is believed only about the reservations that enter at its own exchange.
+    pub(super) fn record_usage(&mut self, usage: &RecordUsage) -> Outcome {
+        let ixp: IxpId = usage.ixp.parse().field("ixp")?;
+        let report = required(usage.report.as_ref(), "report")?;
+        for sample in &report.samples {
+            let id = sample.reservation_id.parse().unwrap_or_default();
+            let Ok(held) = self.find(id) else { continue };
+            let entry = held.terminals.iter().find(|at| {
+                (at.side, &at.ixp, at.label.value()) == (Side::Entry, &ixp, sample.label)
+            });
+            let (serial, stream) = (held.serial, entry.map(|entry| entry.direction));
+            if let Some((account, stream)) = self.books.accounts.get_mut(&serial).zip(stream) {
+                let served = account.served_until(self.now.time);
+                account.usage.record(
+                    (&ixp, report.run),
+                    sample,
+                    stream == Direction::Reverse,
+                    served,
+                );
+            }
+        }
+        Ok(Receipt::default())
+    }
+}

@@ -1,0 +1,121 @@
+//! Accounts to and from their stored form.
+
+use cxp_proto::convert::{Field, required};
+use cxp_topology::{Asn, BadValue, Bandwidth, Invalid, Timestamp, Window};
+use uuid::Uuid;
+
+use super::account::Line;
+use super::usage::{Cursor, Usage};
+use super::{Account, Books, Item};
+use crate::state::Serial;
+use crate::state::records::all;
+use crate::stored::{self, account};
+
+fn span(window: Window) -> account::Span {
+    account::Span { start_unix_us: window.start.micros(), end_unix_us: window.end.micros() }
+}
+
+fn window(span: account::Span) -> Window {
+    let [start, end] = [span.start_unix_us, span.end_unix_us].map(Timestamp::from_micros);
+    Window { start, end }
+}
+
+impl From<&Item> for stored::Item {
+    fn from(item: &Item) -> Self {
+        Self {
+            pathlet_id: item.pathlet.to_string(),
+            asn: item.asn.number(),
+            tariff: Some((&item.tariff).into()),
+            bandwidth_kbps: item.bandwidth.kbps(),
+            reverse: item.reverse,
+            parts: item.parts,
+        }
+    }
+}
+
+impl TryFrom<&stored::Item> for Item {
+    type Error = Invalid;
+
+    fn try_from(item: &stored::Item) -> Result<Self, Invalid> {
+        Ok(Self {
+            pathlet: item.pathlet_id.parse().field("pathlet_id")?,
+            asn: Asn::new(item.asn).field("asn")?,
+            tariff: required(item.tariff.as_ref(), "tariff")?.try_into().field("tariff")?,
+            bandwidth: Bandwidth::from_kbps(item.bandwidth_kbps),
+            reverse: item.reverse,
+            parts: item.parts,
+        })
+    }
+}
+
+impl Books {
+    pub(in crate::state) fn records(&self) -> impl Iterator<Item = stored::Account> {
+        self.accounts.iter().map(|(serial, held)| {
+            let line = |line: &Line| account::Line {
+                item: Some((&line.item).into()),
+                commission_ppm: line.commission_ppm,
+                spans: line.spans.iter().copied().map(span).collect(),
+            };
+            let [forward, reverse] = held.usage.bytes.each_ref().map(|samples| {
+                let (intervals, bytes) = samples.iter().unzip();
+                Some(account::Samples { intervals, bytes })
+            });
+            let outages = held.outages.iter().map(|&(time, (lost, out_of))| account::Outage {
+                span: Some(span(time)),
+                lost,
+                out_of,
+            });
+            let cursors = held.usage.cursors.iter().map(
+                |((ixp, label), &Cursor { run, interval, bytes })| account::Cursor {
+                    ixp: ixp.to_string(),
+                    label: *label,
+                    run,
+                    interval,
+                    bytes,
+                },
+            );
+            stored::Account {
+                serial: serial.0,
+                id: held.id.into(),
+                owner: held.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
+                service: Some(span(held.service)),
+                lines: held.lines.iter().map(line).collect(),
+                outages: outages.collect(),
+                forward,
+                reverse,
+                cursors: cursors.collect(),
+            }
+        })
+    }
+
+    pub(in crate::state) fn restore(&mut self, held: stored::Account) -> Result<(), Invalid> {
+        let line = |line: &account::Line| {
+            Ok(Line {
+                item: required(line.item.as_ref(), "item")?.try_into()?,
+                commission_ppm: line.commission_ppm,
+                spans: line.spans.iter().copied().map(window).collect(),
+            })
+        };
+        let outage =
+            |it: &account::Outage| Ok((window(required(it.span, "span")?), (it.lost, it.out_of)));
+        let cursors =
+            all(&held.cursors, |&account::Cursor { ref ixp, label, run, interval, bytes }| {
+                Ok(((ixp.parse().field("ixp")?, label), Cursor { run, interval, bytes }))
+            })?;
+        let bytes = [held.forward, held.reverse]
+            .map(Option::unwrap_or_default)
+            .map(|it| it.intervals.into_iter().zip(it.bytes).collect());
+        let account = Account {
+            id: Uuid::from_slice(&held.id).map_err(BadValue::new).field("id")?,
+            owner: (!held.owner.is_empty())
+                .then(|| held.owner.parse().field("owner"))
+                .transpose()?,
+            service: window(required(held.service, "service")?),
+            lines: all(&held.lines, line)?,
+            outages: all(&held.outages, outage)?,
+            usage: Usage { bytes, cursors: cursors.into_iter().collect() },
+        };
+        self.accounts.insert(Serial(held.serial), account);
+        Ok(())
+    }
+}
