@@ -12,5 +12,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     std::fs::write(out.join("cxp.v1.bin"), prost::Message::encode_to_vec(&descriptors))?;
     let mut messages = tonic_prost_build::Config::new();
     messages.enable_type_names();
-    Ok(tonic_prost_build::configure().compile_fds_with_config(descriptors, messages)?)
+    Ok(tonic_prost_build::configure()
+        .codec_path("crate::codec::LeanCodec")
+        .compile_fds_with_config(descriptors, messages)?)
 }

@@ -6,8 +6,10 @@
 //! - `lab`: the same on real switches, in namespaces of its own.
 //! - `pki`: the certificate authority.
 //! - `output`, `exit`: what goes to standard output, and with which status the process ends.
+//! - `chart`: line charts in SVG.
 //! - `quantity`, `results`: quantities on the command line, and the file of results.
 
+mod chart;
 mod commands;
 mod exit;
 mod lab;

@@ -81,6 +81,47 @@ pub fn table(
     table.trim_fmt()
 }
 
+/// A table of JSON objects that have the same keys.
+pub fn records(rows: &[Value]) -> String {
+    fn cell(value: &Value) -> String {
+        match value {
+            Value::Null => String::new(),
+            Value::String(text) => text.clone(),
+            Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
+            Value::Number(number) if number.is_f64() => figure(number.as_f64().unwrap_or_default()),
+            other => other.to_string(),
+        }
+    }
+    let objects = || rows.iter().filter_map(Value::as_object);
+    let header: Vec<_> = objects()
+        .take(1)
+        .flat_map(|it| it.keys())
+        .map(|key| key.to_uppercase().replace('_', " "))
+        .collect();
+    table(
+        &header.iter().map(String::as_str).collect::<Vec<_>>(),
+        objects().map(|it| it.values().map(cell)),
+    )
+}
+
+/// The keys of several JSON objects, in one.
+pub fn joined(objects: impl IntoIterator<Item = Value>) -> Value {
+    objects
+        .into_iter()
+        .flat_map(|it| if let Value::Object(keys) = it { keys } else { Default::default() })
+        .collect()
+}
+
+/// To two decimals, or to three digits if it is small.
+pub fn figure(number: f64) -> String {
+    let decimals = if number == 0.0 || number.abs() >= 1.0 {
+        2
+    } else {
+        (2.0 - number.abs().log10().floor()).min(9.0) as usize
+    };
+    format!("{:.decimals$}", number + 0.0).trim_end_matches('0').trim_end_matches('.').into()
+}
+
 /// `1 pathlet`, `2 pathlets`.
 pub fn count<N: Display + PartialEq + From<u8>>(number: N, noun: &str) -> String {
     format!("{number} {noun}{}", if number == N::from(1) { "" } else { "s" })
@@ -91,4 +132,13 @@ pub fn progress(steps: usize, what: &'static str) -> ProgressBar {
     let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len} {eta}");
     let bar = ProgressBar::new(steps as u64).with_finish(indicatif::ProgressFinish::AndClear);
     bar.with_message(what).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+}
+
+/// For work of unknown length. Shows on a terminal only.
+pub fn spinner(what: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template("{spinner} {msg} {elapsed}");
+    let spinner =
+        progress(0, what).with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()));
+    spinner.enable_steady_tick(std::time::Duration::from_millis(120));
+    spinner
 }

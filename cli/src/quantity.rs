@@ -46,3 +46,13 @@ pub fn time(unix_us: i64) -> String {
 pub fn units(micros: u64) -> f64 {
     micros as f64 / 1e6
 }
+
+/// A share from `25%`.
+pub fn percentage(text: &str) -> Result<f64, BadValue> {
+    let number =
+        text.strip_suffix('%').or((text == "0").then_some(text)).and_then(|it| it.parse().ok());
+    let percent: Option<f64> = number.filter(|percent| (0.0..=100.0).contains(percent));
+    percent
+        .map(|percent| percent / 100.0)
+        .ok_or_else(|| BadValue::new("expected 0% to 100%, like 7.5%"))
+}

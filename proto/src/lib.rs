@@ -7,6 +7,7 @@
 //! - `credentials`, `identity`: mutual TLS from a profile, and who a certificate stands for.
 
 mod client;
+mod codec;
 pub mod convert;
 mod credentials;
 mod identity;

@@ -2,11 +2,13 @@
 //!
 //! - `id`, `units`, `time`: the small values, which are valid once built.
 //! - `pathlet`, `access`, `request`, `receiver`, `flow`, `protection`, `tariff`: what ISPs offer and what clients ask for.
+//! - `distance`: the model of latency where none is measured.
 //! - `graph`: the [`Topology`], a multigraph of exchanges and pathlets.
 //! - [`table`]: the one CSV reader.
 //! - [`scenario`]: the files of a scenario folder.
 
 mod access;
+mod distance;
 mod flow;
 mod graph;
 mod id;
@@ -22,6 +24,7 @@ mod time;
 mod units;
 
 pub use access::{Access, Gate, parse_prefix};
+pub use distance::{DistanceModel, normal};
 pub use flow::{FlowMatch, parse_protocol};
 pub use graph::{IxpKey, MAX_EXCHANGES, PathletKey, Topology};
 pub use id::{Asn, IxpId, Label, PathletId, RequestId, RiskGroup};

@@ -1,6 +1,7 @@
 //! The subcommands.
 
 mod access;
+mod analyze;
 mod audit;
 mod backup;
 mod billing;
@@ -8,8 +9,10 @@ mod cluster;
 mod compliance;
 mod controller;
 mod demo;
+mod draw;
 mod events;
 mod exchange;
+mod import;
 mod lab;
 mod maintenance;
 mod node;
@@ -17,6 +20,7 @@ mod offer;
 mod path;
 mod pathlet;
 mod pki;
+mod plan;
 mod reconfigure;
 mod replay;
 mod reservation;
@@ -63,6 +67,17 @@ pub enum Command {
     Simulate(simulate::Simulate),
     /// Compare the algorithms over many sizes, bounds and seeds
     Sweep(sweep::Sweep),
+    /// Turn public data about exchanges into a scenario folder
+    #[command(subcommand)]
+    Import(import::Command),
+    /// Generate requests for a scenario folder
+    Draw(draw::Draw),
+    /// Study the exchanges' multigraph and the AS graph
+    #[command(subcommand)]
+    Analyze(analyze::Command),
+    /// Work out a content provider's best choices
+    #[command(subcommand)]
+    Plan(plan::Command),
     /// Move paths now, to admit waiting ones and shorten detours
     Reconfigure(reconfigure::Reconfigure),
     /// Check a cluster's ledger and switches
@@ -132,6 +147,10 @@ impl Command {
             Self::Simulate(simulate) => simulate.run(context),
             Self::Sweep(sweep) => sweep.run(context),
             Self::Reconfigure(reconfigure) => reconfigure.run(context).await,
+            Self::Import(command) => command.run(&context.output),
+            Self::Draw(draw) => draw.run(&context.output),
+            Self::Analyze(command) => command.run(&context.output),
+            Self::Plan(command) => command.run(&context.output),
             Self::Compliance => compliance::run(context).await,
             Self::Billing(billing) => billing.run(context).await,
             Self::Lab(command) => command.run(context).await,

@@ -4,9 +4,9 @@ use cxp_proto::convert::flow_between;
 use cxp_proto::v1::{Direction, Leg, PathRequest, Refusal, Reservation};
 use cxp_topology::{Money, Protection};
 use itertools::Itertools;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
-use crate::output::{count, table};
+use crate::output::{count, joined, table};
 use crate::quantity::{delay, rate, time, units};
 
 pub const HEADER: [&str; 7] = ["ID", "STATE", "FROM", "TO", "BANDWIDTH", "LATENCY", "PATHLETS"];
@@ -27,10 +27,6 @@ fn held_until(reservation: &Reservation) -> Option<String> {
 fn flow(reservation: &Reservation) -> Option<String> {
     let flow = reservation.request.as_ref()?.flow.as_ref()?;
     Some(flow_between(flow, None, None).ok()?.to_string())
-}
-
-fn object(value: Value) -> Map<String, Value> {
-    if let Value::Object(fields) = value { fields } else { Map::new() }
 }
 
 fn protection(request: &PathRequest) -> Option<Protection> {
@@ -59,7 +55,7 @@ pub fn json(reservation: &Reservation) -> Value {
     let head = json!({ "id": reservation.id, "state": state(reservation) });
     let tail = json!({
         "reverse": request.bidirectional.then(|| leg_json(leg(reservation, Direction::Reverse))),
-        "legs": reservation.legs.iter().map(|leg| Value::Object([place(leg), leg_json(Some(leg))].into_iter().flat_map(object).collect())).collect::<Value>(),
+        "legs": reservation.legs.iter().map(|leg| joined([place(leg), leg_json(Some(leg))])).collect::<Value>(),
         "counters": reservation.counters.map(|it| json!({ "packets": it.packets, "bytes": it.bytes, "policed_packets": it.policed_packets })),
         "owner": reservation.owner,
         "price": reservation.price_micros.map(units),
@@ -88,7 +84,7 @@ pub fn json(reservation: &Reservation) -> Value {
     });
     let parts =
         [head, leg_json(leg(reservation, Direction::Forward)), protected.unwrap_or_default(), tail];
-    Value::Object(parts.into_iter().flat_map(object).collect())
+    joined(parts)
 }
 
 pub fn refusal_json(refusal: &Refusal) -> Value {

@@ -27,6 +27,9 @@ fn sum(a: Bandwidth, b: Bandwidth) -> Bandwidth {
 impl Reservation {
     /// Everything that it has booked.
     pub fn holdings(&self) -> Holdings<'_> {
+        if self.legs.len() <= 1 {
+            return self.widest(|_| true);
+        }
         let mut total = Holdings::new();
         if self.request.is_tree() {
             // A label on a pathlet is one copy of the stream.

@@ -9,6 +9,7 @@ mod failover;
 mod faults;
 mod harness;
 mod identities;
+mod imports;
 mod lab;
 mod monitoring;
 mod multicast;

@@ -12,8 +12,8 @@ use ipnet::IpNet;
 
 use super::NamedRequest;
 use crate::{
-    Access, Asn, BadValue, Bandwidth, Endpoint, Exchange, Invalid, Latency, Location, PathRequest,
-    Pathlet, Topology,
+    Access, Asn, BadValue, Bandwidth, DistanceModel, Endpoint, Exchange, Invalid, Latency,
+    Location, PathRequest, Pathlet, Topology, normal,
 };
 
 const UNIT: Bandwidth = Bandwidth::from_kbps(1_000_000);
@@ -162,14 +162,6 @@ fn near(
     Location::from_degrees(latitude, (longitude + spread * normal(rng)).clamp(-180.0, 180.0))
 }
 
-/// Half of the round trip that Kotronis et al. fitted: 0.016 ms/km + 26 ms + N(0, 14 ms).
 fn latency(from: Option<Location>, to: Option<Location>, rng: &mut Rng) -> Latency {
-    let km = from.zip(to).map_or(0.0, |(from, to)| from.km_to(to));
-    let ms = (0.016 * km + 26.0 + 14.0 * normal(rng)) / 2.0;
-    Latency::from_micros((ms.max(0.5) * 1e3) as u32)
-}
-
-/// The Box-Muller transform.
-fn normal(rng: &mut Rng) -> f64 {
-    (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (std::f64::consts::TAU * rng.f64()).cos()
+    DistanceModel::PAPER.draw(from.zip(to).map_or(0.0, |(from, to)| from.km_to(to)), rng)
 }

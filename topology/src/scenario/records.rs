@@ -1,13 +1,11 @@
 //! The columns of each scenario file, and how a row becomes a record.
 
-use rust_decimal::prelude::ToPrimitive;
-
 use super::NamedRequest;
 use crate::Rounding::{Down, Up};
 use crate::table::{Column, FileError, Row};
 use crate::{
-    Access, Asn, Bandwidth, Exchange, Latency, Location, Money, PathRequest, Pathlet, Tariff,
-    Window, parse_prefix, parse_step,
+    Access, Bandwidth, Exchange, Latency, Money, PathRequest, Pathlet, Tariff, Window,
+    parse_prefix, parse_step,
 };
 
 pub const EXCHANGES: &[Column] = &[
@@ -57,23 +55,15 @@ pub const REQUESTS: &[Column] = &[
 ];
 
 pub(super) fn exchange(row: &Row<'_>) -> Result<Exchange, FileError> {
-    let degrees = |column| row.number(column, |number| Ok(number.to_f64().unwrap_or(f64::NAN)));
-    let location = match (row.text("latitude"), row.text("longitude")) {
-        ("", "") => None,
-        _ => Some(Location::from_degrees(degrees("latitude")?, degrees("longitude")?)),
-    };
-    let exchange = Exchange {
-        id: row.parse("id")?,
-        name: row.text("name").into(),
-        location: location.transpose().map_err(|invalid| row.invalid(invalid))?,
-    };
+    let exchange =
+        Exchange { id: row.parse("id")?, name: row.text("name").into(), location: row.location()? };
     exchange.validate().map(|()| exchange).map_err(|invalid| row.invalid(invalid))
 }
 
 pub(super) fn pathlet(row: &Row<'_>) -> Result<Pathlet, FileError> {
     let pathlet = Pathlet {
         id: row.parse("id")?,
-        asn: asn(row)?,
+        asn: row.asn("asn")?,
         from: row.parse("from")?,
         to: row.parse("to")?,
         bandwidth: row.number("bandwidth_mbps", |mbps| Bandwidth::from_mbps(mbps, Down))?,
@@ -90,7 +80,7 @@ pub(super) fn pathlet(row: &Row<'_>) -> Result<Pathlet, FileError> {
 pub(super) fn access(row: &Row<'_>) -> Result<Access, FileError> {
     Ok(Access {
         prefix: row.with("prefix", parse_prefix)?,
-        asn: asn(row)?,
+        asn: row.asn("asn")?,
         ixp: row.parse("ixp")?,
         latency: row.number("latency_ms", |ms| Latency::from_ms(ms, Up))?,
         handoff: row.optional("handoff", Row::parse)?,
@@ -132,11 +122,4 @@ fn tariff(row: &Row<'_>) -> Result<Tariff, FileError> {
 fn window(row: &Row<'_>) -> Result<Window, FileError> {
     Window::new(row.optional("start", Row::parse)?, row.optional("end", Row::parse)?)
         .map_err(|invalid| row.invalid(invalid))
-}
-
-/// `AS64512`, or the number as a spreadsheet formats it.
-fn asn(row: &Row<'_>) -> Result<Asn, FileError> {
-    row.parse("asn").or_else(|error| {
-        row.whole("asn").ok().and_then(|number| Asn::new(number).ok()).ok_or(error)
-    })
 }

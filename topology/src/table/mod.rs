@@ -83,6 +83,10 @@ impl FileError {
         Self { path: path.into(), line: None, column: None, problem: problem.to_string() }
     }
 
+    pub fn on_line(self, line: usize) -> Self {
+        Self { line: Some(line as u64), ..self }
+    }
+
     /// Places the problem at a line, and in the column that holds an API field.
     pub fn at(self, line: u64, columns: &[Column], field: &str) -> Self {
         let column = columns.iter().find(|column| column.field == field || column.name == field);

@@ -10,7 +10,7 @@ use super::number::{Mark, Readings};
 use super::{FileError, Table};
 use crate::invalid::quoted;
 use crate::units::parse_decimal;
-use crate::{BadValue, Invalid};
+use crate::{Asn, BadValue, Invalid, Location};
 
 pub struct Row<'a> {
     pub(super) table: &'a Table,
@@ -65,6 +65,34 @@ impl Row<'_> {
         convert: impl FnOnce(Decimal) -> Result<T, BadValue>,
     ) -> Result<T, FileError> {
         self.with(column, |text| convert(self.decimal(text)?))
+    }
+
+    /// Reads a measurement or a price: any number from zero up.
+    pub fn amount(&self, column: &str) -> Result<f64, FileError> {
+        let in_range =
+            |number: Decimal| f64::try_from(number).ok().filter(|it| (0.0..=1e15).contains(it));
+        self.number(column, |number| {
+            in_range(number)
+                .ok_or_else(|| BadValue::new(format!("{number} is not between 0 and 1e15")))
+        })
+    }
+
+    /// Reads `latitude` and `longitude`, unless both are empty.
+    pub fn location(&self) -> Result<Option<Location>, FileError> {
+        let degrees = |column| self.number(column, |it| f64::try_from(it).map_err(BadValue::new));
+        if self.text("latitude").is_empty() && self.text("longitude").is_empty() {
+            return Ok(None);
+        }
+        Location::from_degrees(degrees("latitude")?, degrees("longitude")?)
+            .map(Some)
+            .map_err(|bad| self.invalid(bad))
+    }
+
+    /// Reads an AS number, with or without `AS`.
+    pub fn asn(&self, column: &str) -> Result<Asn, FileError> {
+        self.parse(column).or_else(|error| {
+            self.whole(column).ok().and_then(|number| Asn::new(number).ok()).ok_or(error)
+        })
     }
 
     /// Reads a whole number, however the spreadsheet formatted it.

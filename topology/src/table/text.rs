@@ -1,15 +1,17 @@
 //! From a file's bytes to its text, however it was saved.
 
-use std::io;
+use std::io::{self, Read};
 use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use unicode_normalization::UnicodeNormalization;
 
+/// The file may be packed with gzip or bzip2, whatever its name.
+///
 /// Returns composed Unicode with `\n` line ends and no byte-order mark. Bytes that are not UTF-8 or
 /// UTF-16 are read as Windows-1252, Excel's usual default, with a warning.
 pub fn read_text(path: &Path) -> io::Result<String> {
-    let bytes = std::fs::read(path)?;
+    let bytes = unpacked(std::fs::read(path)?)?;
     if bytes.starts_with(b"PK\x03\x04") {
         return Err(io::Error::other("this is a workbook or a zip file; save it as text"));
     }
@@ -35,6 +37,24 @@ pub fn read_text(path: &Path) -> io::Result<String> {
         text = text.trim_start_matches('\u{feff}').nfc().collect();
     }
     Ok(text)
+}
+
+fn unpacked(bytes: Vec<u8>) -> io::Result<Vec<u8>> {
+    let (mut plain, damaged) = (Vec::new(), |error| {
+        io::Error::other(format!("it is compressed, and damaged or cut short: {error}"))
+    });
+    match bytes[..] {
+        [0x1f, 0x8b, ..] => flate2::read::MultiGzDecoder::new(&bytes[..]).read_to_end(&mut plain),
+        [b'B', b'Z', b'h', b'1'..=b'9', ..] => {
+            bzip2::read::MultiBzDecoder::new(&bytes[..]).read_to_end(&mut plain)
+        }
+        [0xfd, b'7', b'z', ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] => {
+            return Err(io::Error::other("only gzip and bzip2 are read; unpack it first"));
+        }
+        _ => return Ok(bytes),
+    }
+    .map_err(damaged)?;
+    Ok(plain)
 }
 
 /// UTF-16 shows by its byte-order mark, or by the zero halves of its first characters.

@@ -3,11 +3,12 @@
 mod percentile;
 mod statement;
 
-use cxp_topology::{BadValue, Money, Month, Timestamp, Window};
+use cxp_topology::{BadValue, Month, Timestamp, Window};
 use serde_json::json;
 
 use self::statement::Statement;
 use super::Context;
+use crate::quantity::percentage;
 
 #[derive(clap::Args)]
 #[command(
@@ -41,17 +42,11 @@ enum Command {
     /// Set the share of each payout that the broker keeps, for paths placed from now on
     #[command(after_help = "Example:\n  cxp billing commission 7.5%")]
     Commission {
-        #[arg(value_name = "PERCENT", value_parser = parts_per_million)]
-        share: u32,
+        #[arg(value_name = "PERCENT", value_parser = percentage)]
+        share: f64,
     },
     /// Work out the 95th percentile of a file of 5-minute samples, as a bill would
     Percentile(percentile::Percentile),
-}
-
-fn parts_per_million(text: &str) -> Result<u32, BadValue> {
-    let percent = text.strip_suffix('%').and_then(|number| number.parse::<Money>().ok());
-    let ppm = percent.map(|it| it.micros() / 100).filter(|ppm| *ppm <= 1_000_000);
-    ppm.map(|ppm| ppm as u32).ok_or_else(|| BadValue::new("expected 0% to 100%, like 7.5%"))
 }
 
 impl Billing {
@@ -60,6 +55,7 @@ impl Billing {
         match self.command {
             Some(Command::Percentile(percentile)) => percentile.run(output),
             Some(Command::Commission { share }) => {
+                let share = (share * 1e6).round() as u32;
                 context.remote()?.set_commission(share).await?;
                 let percent = f64::from(share) / 1e4;
                 Ok(output.result(json!({ "commission_percent": percent }), || {

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use cxp_topology::table::{Column, FileError, Table};
-use cxp_topology::{BadValue, SAMPLE, Timestamp, percentile_95};
+use cxp_topology::table::{Column, FileError, Row, Table};
+use cxp_topology::{SAMPLE, Timestamp, percentile_95};
 use serde_json::json;
 
 use crate::output::{Output, table};
@@ -49,12 +49,7 @@ impl Percentile {
         Table::open(&self.file, COLUMNS)?.for_each(|row| {
             let time = row.with("timestamp", Timestamp::parse_leniently)?.micros();
             let interval = (time - *origin.get_or_insert(time)) as f64 / SAMPLE.as_micros() as f64;
-            let bytes = row.optional("value", |row, column| {
-                let negative = || BadValue::new("a count of bytes cannot be negative");
-                row.number(column, |it| {
-                    f64::try_from(it).ok().filter(|it| *it >= 0.0).ok_or_else(negative)
-                })
-            })?;
+            let bytes = row.optional("value", Row::amount)?;
             match bytes.and_then(|bytes| samples.insert(interval.round() as i64, bytes)) {
                 Some(_) => Err(row.error("timestamp", "an earlier row has the same five minutes")),
                 None => Ok(()),

@@ -6,17 +6,7 @@ use itertools::Itertools;
 use plotters::prelude::*;
 
 use super::trial::{Mode, Point, Trial};
-
-/// Okabe and Ito's colours, which stay apart for colour-blind readers.
-const COLOURS: [RGBColor; 7] = [
-    RGBColor(0, 114, 178),
-    RGBColor(213, 94, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(204, 121, 167),
-    RGBColor(230, 159, 0),
-    RGBColor(86, 180, 233),
-    RGBColor(0, 0, 0),
-];
+use crate::chart::COLOURS;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Setting {

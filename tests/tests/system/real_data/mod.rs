@@ -3,6 +3,8 @@
 //! The data may not be shipped. `CXP_REFERENCE` names a folder with `tools/make-scenario` and
 //! `tools/check-embedding`; `.ci/run` sets it and runs these when it has one.
 
+mod internet;
+
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -26,7 +28,7 @@ const SCENARIOS: [(&str, u64, u64); 8] = [
 /// The best offline packings that a reference program found for the first six.
 const OFFLINE: [u64; 6] = [6004, 7716, 8463, 7270, 8126, 15_569];
 
-pub fn reference(name: &str) -> PathBuf {
+fn reference(name: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("CXP_REFERENCE").expect("CXP_REFERENCE")).join(name)
 }
 
@@ -43,6 +45,28 @@ fn tool(site: &Site, line: &str) -> Vec<u8> {
         .unwrap();
     assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
     output.stdout
+}
+
+/// Runs a script of `tests/independent`, with the `python3` on the path.
+fn independently(site: &Site, line: &str) -> Value {
+    let mut words = line.split_whitespace();
+    let script =
+        PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("independent").join(words.next().unwrap());
+    let output = Command::new("python3")
+        .arg(script)
+        .args(words)
+        .current_dir(site.path(""))
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+/// A scratch folder in which `data` is the real data.
+fn with_data() -> Site {
+    let site = Site::new();
+    std::os::unix::fs::symlink(reference("data"), site.path("data")).unwrap();
+    site
 }
 
 fn scenario(arguments: &str) -> Site {
