@@ -85,7 +85,8 @@ pub fn table(
 pub fn records(rows: &[Value]) -> String {
     fn cell(value: &Value) -> String {
         match value {
-            Value::Null => String::new(),
+            Value::Null | Value::Bool(false) => String::new(),
+            Value::Bool(true) => "yes".into(),
             Value::String(text) => text.clone(),
             Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
             Value::Number(number) if number.is_f64() => figure(number.as_f64().unwrap_or_default()),

@@ -56,3 +56,11 @@ pub fn percentage(text: &str) -> Result<f64, BadValue> {
         .map(|percent| percent / 100.0)
         .ok_or_else(|| BadValue::new("expected 0% to 100%, like 7.5%"))
 }
+
+/// A plain number from zero up.
+pub fn amount(text: &str) -> Result<f64, BadValue> {
+    text.parse()
+        .ok()
+        .filter(|number| (0.0..=1e15).contains(number))
+        .ok_or_else(|| BadValue::new("expected a number from 0 to 1e15"))
+}

@@ -77,12 +77,8 @@ impl Prefixes {
         space
     }
 
-    pub fn origins_of(&self, address: std::net::IpAddr) -> &[Asn] {
-        self.origins.get_lpm(&address.into()).map_or(&[], |(_, origins)| origins)
-    }
-
     /// Without those that say no more than the next shorter one does.
-    pub(crate) fn distinct(&self) -> impl Iterator<Item = (IpNet, &[Asn])> {
+    pub fn distinct(&self) -> impl Iterator<Item = (IpNet, &[Asn])> {
         let says_more = |(prefix, origins): &(IpNet, &Vec<Asn>)| {
             prefix
                 .supernet()

@@ -48,7 +48,7 @@ impl RoundTrips {
         let mut all = BTreeMap::<[String; 2], Vec<f64>>::new();
         Table::open(path, ROUND_TRIPS)?.for_each(|row| {
             let [source, destination] =
-                ["source", "destination"].map(|at| row.with(at, |text| Ok(text.to_owned())));
+                ["source", "destination"].map(|at| row.name(at).map(String::from));
             if let Some(ms) =
                 row.optional("rtt_ms", Row::amount)?.or(row.optional("avg", Row::amount)?)
             {

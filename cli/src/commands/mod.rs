@@ -26,6 +26,7 @@ mod replay;
 mod reservation;
 mod sampling;
 mod simulate;
+mod steer;
 mod sweep;
 
 use std::io;
@@ -78,6 +79,9 @@ pub enum Command {
     /// Work out a content provider's best choices
     #[command(subcommand)]
     Plan(plan::Command),
+    /// Serve DNS that sends each client to the server set that a plan chose
+    #[command(subcommand)]
+    Steer(steer::Command),
     /// Move paths now, to admit waiting ones and shorten detours
     Reconfigure(reconfigure::Reconfigure),
     /// Check a cluster's ledger and switches
@@ -150,7 +154,8 @@ impl Command {
             Self::Import(command) => command.run(&context.output),
             Self::Draw(draw) => draw.run(&context.output),
             Self::Analyze(command) => command.run(&context.output),
-            Self::Plan(command) => command.run(&context.output),
+            Self::Plan(command) => command.run(context).await,
+            Self::Steer(command) => command.run(&context.output).await,
             Self::Compliance => compliance::run(context).await,
             Self::Billing(billing) => billing.run(context).await,
             Self::Lab(command) => command.run(context).await,

@@ -79,6 +79,16 @@ impl Site {
         site
     }
 
+    /// With a copy of one of the examples.
+    pub fn with_example(name: &str) -> Self {
+        let (site, folder) =
+            (Self::new(), PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../examples").join(name));
+        for file in folder.read_dir().unwrap().flatten() {
+            std::fs::copy(file.path(), site.path("").join(file.file_name())).unwrap();
+        }
+        site
+    }
+
     pub fn cluster(pathlets: &str, options: &str) -> Self {
         let site = Self::with_scenario(pathlets);
         site.ok(&format!("cluster up --dir lab --scenario net {options}"));

@@ -47,7 +47,7 @@ fn imported() -> (Site, Value) {
     (site, report)
 }
 
-fn column(rows: &Value, key: &str) -> Value {
+pub fn column(rows: &Value, key: &str) -> Value {
     rows.as_array().unwrap().iter().map(|row| row[key].clone()).collect()
 }
 

@@ -5,6 +5,7 @@ mod billing;
 mod calendar;
 mod commands;
 mod compatibility;
+mod delivery;
 mod failover;
 mod faults;
 mod harness;

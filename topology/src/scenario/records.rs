@@ -3,10 +3,7 @@
 use super::NamedRequest;
 use crate::Rounding::{Down, Up};
 use crate::table::{Column, FileError, Row};
-use crate::{
-    Access, Bandwidth, Exchange, Latency, Money, PathRequest, Pathlet, Tariff, Window,
-    parse_prefix, parse_step,
-};
+use crate::{Access, Bandwidth, Exchange, Latency, PathRequest, Pathlet, Window, parse_prefix};
 
 pub const EXCHANGES: &[Column] = &[
     Column::text("id"),
@@ -70,7 +67,7 @@ pub(super) fn pathlet(row: &Row<'_>) -> Result<Pathlet, FileError> {
         latency: row.number("latency_ms", |ms| Latency::from_ms(ms, Up))?,
         from_handoff: row.optional("from_handoff", Row::parse)?,
         to_handoff: row.optional("to_handoff", Row::parse)?,
-        tariff: tariff(row)?,
+        tariff: row.tariff()?,
         risk_groups: row.list("risk_groups")?.into(),
         window: window(row)?,
     };
@@ -103,20 +100,6 @@ pub(super) fn request(row: &Row<'_>) -> Result<NamedRequest, FileError> {
     };
     request.validate().map_err(|invalid| row.invalid(invalid))?;
     Ok(NamedRequest { id, request })
-}
-
-fn tariff(row: &Row<'_>) -> Result<Tariff, FileError> {
-    let money = |column| {
-        row.optional(column, |row, at| row.number(at, Money::from_units))
-            .map(Option::unwrap_or_default)
-    };
-    let steps = row.optional("price_steps", |row, at| {
-        row.with(at, |text| text.split_whitespace().map(parse_step).collect())
-    })?;
-    let basis = row.optional("billed_on", Row::parse)?.unwrap_or_default();
-    Tariff::new(money("price_per_mbps")?, steps.unwrap_or_default(), money("price_discount")?)
-        .map(|tariff| tariff.billed_on(basis))
-        .map_err(|bad| row.invalid(bad.at("tariff")))
 }
 
 fn window(row: &Row<'_>) -> Result<Window, FileError> {

@@ -17,7 +17,7 @@ use csv::StringRecord;
 use self::number::{Mark, Readings};
 pub use self::row::Row;
 pub use self::text::read_text;
-pub use self::write::as_text;
+pub use self::write::{as_inert, as_text};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 const MAX_TITLE_ROWS: usize = 50;

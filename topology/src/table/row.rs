@@ -10,7 +10,7 @@ use super::number::{Mark, Readings};
 use super::{FileError, Table};
 use crate::invalid::quoted;
 use crate::units::parse_decimal;
-use crate::{Asn, BadValue, Invalid, Location};
+use crate::{Asn, BadValue, Invalid, Location, Money, Tariff, parse_step};
 
 pub struct Row<'a> {
     pub(super) table: &'a Table,
@@ -34,6 +34,11 @@ impl Row<'_> {
         // After `, ` the parser takes a quote for part of the value.
         let unquoted = || trimmed.strip_prefix('"')?.strip_suffix('"');
         cell.starts_with(' ').then(unquoted).flatten().unwrap_or(trimmed)
+    }
+
+    /// The text of a cell that must have some.
+    pub fn name(&self, column: &str) -> Result<&str, FileError> {
+        self.with(column, |_| Ok(())).map(|()| self.text(column))
     }
 
     /// Reads a cell that must have a value.
@@ -86,6 +91,21 @@ impl Row<'_> {
         Location::from_degrees(degrees("latitude")?, degrees("longitude")?)
             .map(Some)
             .map_err(|bad| self.invalid(bad))
+    }
+
+    /// Reads `price_per_mbps`, `price_steps`, `price_discount` and `billed_on`.
+    pub fn tariff(&self) -> Result<Tariff, FileError> {
+        let money = |column| {
+            self.optional(column, |row, at| row.number(at, Money::from_units))
+                .map(Option::unwrap_or_default)
+        };
+        let steps = self.optional("price_steps", |row, at| {
+            row.with(at, |text| text.split_whitespace().map(parse_step).collect())
+        })?;
+        let basis = self.optional("billed_on", Row::parse)?.unwrap_or_default();
+        Tariff::new(money("price_per_mbps")?, steps.unwrap_or_default(), money("price_discount")?)
+            .map(|tariff| tariff.billed_on(basis))
+            .map_err(|bad| self.invalid(bad.at("tariff")))
     }
 
     /// Reads an AS number, with or without `AS`.

@@ -7,3 +7,8 @@ pub fn as_text(name: &str) -> Cow<'_, str> {
     let is_safe = name.chars().next().is_none_or(char::is_alphabetic);
     if is_safe { name.into() } else { format!("'{name}").into() }
 }
+
+/// The same for a formula alone, in a file that other programs read too.
+pub fn as_inert(name: &str) -> Cow<'_, str> {
+    if name.starts_with(['=', '+', '-', '@', '\t', '\r']) { as_text(name) } else { name.into() }
+}

@@ -8,9 +8,11 @@ mod policy;
 use std::path::PathBuf;
 
 use cxp_internet::{RoundTrips, Sites};
+use cxp_topology::table::FileError;
 use serde_json::{Value, json};
 
 use crate::output::{Output, records};
+use crate::quantity::percentage;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -32,6 +34,19 @@ pub enum Command {
         #[arg(long, value_name = "FILE")]
         sites: PathBuf,
     },
+    /// Fit network coordinates to some round trips, and score them on the rest
+    #[command(after_help = "Example:\n  cxp analyze coordinates --rtt pings.csv --leave-out 80%")]
+    Coordinates {
+        /// CSV with source, destination and rtt_ms
+        #[arg(long, value_name = "FILE")]
+        rtt: PathBuf,
+        /// The share of the pairs to score on
+        #[arg(long, value_name = "PERCENT", default_value = "80%", value_parser = percentage)]
+        leave_out: f64,
+        /// For the choice of those pairs
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+    },
 }
 
 impl Command {
@@ -41,6 +56,14 @@ impl Command {
             Self::Diversity(diversity) => diversity.run(output),
             Self::Coverage(coverage) => coverage.run(output),
             Self::Policy(policies) => policies.run(output),
+            Self::Coordinates { rtt, leave_out, seed } => {
+                let score = cxp_planner::offload::score(&RoundTrips::read(&rtt)?, leave_out, seed);
+                let score = [json!(score.ok_or_else(|| FileError::new(
+                    &rtt,
+                    "there are too few pairs to both fit and score"
+                ))?)];
+                Ok(output.result(score[0].clone(), || records(&score))?)
+            }
             Self::Latency { rtt, sites } => {
                 let (model, pairs) =
                     super::import::fit(&rtt, &RoundTrips::read(&rtt)?, &Sites::read(&sites)?)?;

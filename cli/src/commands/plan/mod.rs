@@ -1,19 +1,32 @@
 //! `cxp plan`
 
+pub mod assign;
+pub mod offload;
 mod peering;
+mod quotes;
+mod transit;
 
-use crate::output::Output;
+use super::Context;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Whom to peer with and buy transit from, to be near every stub AS
     Peering(peering::Peering),
+    /// Which transit provider carries each PoP's traffic to each AS
+    Transit(transit::Selection),
+    /// What a web log would have cost, offloaded to partners in three ways
+    Offload(offload::Offload),
+    /// Which server each user gets, when ISPs charge by the kind of route
+    Assign(assign::Assign),
 }
 
 impl Command {
-    pub fn run(self, output: &Output) -> anyhow::Result<()> {
+    pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         match self {
-            Self::Peering(peering) => peering.run(output),
+            Self::Peering(peering) => peering.run(&context.output),
+            Self::Transit(selection) => selection.run(context).await,
+            Self::Offload(offload) => offload.run(&context.output),
+            Self::Assign(assign) => assign.run(&context.output),
         }
     }
 }

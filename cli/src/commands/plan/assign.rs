@@ -1,0 +1,154 @@
+//! `cxp plan assign`
+
+use std::path::PathBuf;
+
+use cxp_planner::assign::{Inputs, Placement, Policy, Traffic};
+use cxp_topology::{Asn, BadValue, Bandwidth, Latency};
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use crate::output::{Output, joined, note, records, spinner};
+use crate::quantity::{demanded_bandwidth, offered_latency, percentage};
+
+/// What `cxp steer assign` takes too.
+#[derive(clap::Args)]
+pub struct Servers {
+    /// CSV with server, asn and capacity_mbps
+    #[arg(long, value_name = "FILE")]
+    servers: PathBuf,
+    /// What ISPs charge: CSV with route and price_per_mbps, and perhaps asn
+    #[arg(long, value_name = "FILE")]
+    tariffs: PathBuf,
+    /// AS relationships, for the kind of each route
+    #[arg(long, value_name = "FILE", required_unless_present = "routes")]
+    as_rel: Option<PathBuf>,
+    /// A prefix-to-AS table, to place users by their addresses
+    #[arg(long, value_name = "FILE", requires = "as_rel")]
+    pfx2as: Option<PathBuf>,
+    /// Or the routes themselves: CSV with server, prefix and route, and perhaps a price
+    #[arg(long, value_name = "FILE", conflicts_with = "as_rel")]
+    routes: Option<PathBuf>,
+    /// The AS that the content comes from
+    #[arg(long, value_name = "ASN", requires = "as_rel")]
+    root: Option<Asn>,
+    /// The delay of each AS on a path
+    #[arg(long, value_name = "Q", default_value = "10ms", value_parser = offered_latency)]
+    hop_delay: Latency,
+    /// What each user takes
+    #[arg(long, value_name = "Q", default_value = "1M", value_parser = demanded_bandwidth)]
+    per_user: Bandwidth,
+    /// How many of the servers with the least delay the policy `delay` chooses from
+    #[arg(long, value_name = "M", default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
+    nearest: u16,
+}
+
+impl Servers {
+    pub fn inputs(&self) -> Inputs {
+        Inputs {
+            servers: self.servers.clone(),
+            tariffs: self.tariffs.clone(),
+            graph: self.as_rel.clone().map(|graph| (graph, self.pfx2as.clone())),
+            routes: self.routes.clone(),
+            root: self.root,
+            hop_ms: self.hop_delay.ms(),
+            mbps_per_user: self.per_user.mbps(),
+        }
+    }
+
+    pub fn policy(&self, name: &str) -> Result<Policy, BadValue> {
+        let named =
+            Policy::all(self.nearest.into()).into_iter().find(|policy| policy.name() == name);
+        named.ok_or_else(|| {
+            BadValue::new(format!(
+                "--policy: {name:?} is not nearest, greedy, extended, delay or dynamic"
+            ))
+        })
+    }
+
+    pub fn knows_addresses(&self) -> bool {
+        self.pfx2as.is_some() || self.routes.is_some()
+    }
+}
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  cxp plan assign --servers servers.csv --tariffs tariffs.csv --as-rel as-rel.txt --zipf 30000 --departures 30%"
+)]
+pub struct Assign {
+    #[command(flatten)]
+    servers: Servers,
+    /// CSV with where, an AS or an address, and users
+    #[arg(long, value_name = "FILE", required_unless_present = "zipf")]
+    users: Option<PathBuf>,
+    /// Or generate this many, spread by Zipf's law
+    #[arg(long, value_name = "N", conflicts_with = "users", value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
+    zipf: Option<u32>,
+    /// Those to compare
+    #[arg(
+        long,
+        value_name = "NAME,...",
+        default_value = "nearest,greedy,extended,delay,dynamic",
+        value_delimiter = ','
+    )]
+    policy: Vec<String>,
+    /// Then let this share leave, with and without moving the others
+    #[arg(long, value_name = "PERCENT", value_parser = percentage)]
+    departures: Option<f64>,
+    /// For the users' order, and who leaves
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+impl Assign {
+    pub fn run(self, output: &Output) -> anyhow::Result<()> {
+        let policies: Vec<_> =
+            self.policy.iter().map(|name| self.servers.policy(name)).collect::<Result<_, _>>()?;
+        let waiting = spinner("assigning");
+        let (network, mut rng) = (self.servers.inputs().read()?, Rng::with_seed(self.seed));
+        let mut users = match &self.users {
+            Some(file) => network.read_users(file)?,
+            None => network.zipf_users(self.zipf.unwrap_or(0) as usize, &mut rng),
+        };
+        if users.is_empty() {
+            return Err(BadValue::new(
+                "there are no users; generated ones need a place that every server reaches",
+            )
+            .into());
+        }
+        rng.shuffle(&mut users);
+        let mut rows = Vec::new();
+        for &policy in &policies {
+            match network.assign(&users, policy) {
+                Ok(placement) => rows.push(self.row(policy, &placement, &rng)),
+                Err(why) if policies.len() > 1 => waiting.suspend(|| note(why)),
+                Err(why) => return Err(why.into()),
+            }
+        }
+        drop(waiting);
+        Ok(output.result(json!({ "users": users.len(), "policies": rows }), || records(&rows))?)
+    }
+
+    fn row(&self, policy: Policy, placement: &Placement<'_>, rng: &Rng) -> Value {
+        let summary = placement.summary();
+        let mix = Traffic::ALL
+            .iter()
+            .zip(summary.mix)
+            .map(|(kind, users)| (kind.name().replace('-', "_"), users))
+            .collect();
+        let departures = self.departures.map(|share| {
+            let [(left, _), (moved, moves)] = [None, Some(policy)].map(|movement| {
+                let mut after = placement.clone();
+                let moves = after.depart(share, movement, rng.clone());
+                (after.summary().cost, moves)
+            });
+            json!({ "after_departures": left, "with_movement": moved, "moves": moves })
+        });
+        let head = json!({ "policy": policy.name(), "cost": summary.cost, "delay_ms": summary.mean_delay_ms });
+        joined([
+            head,
+            mix,
+            json!({ "unserved": summary.unserved, "servers": summary.servers_used }),
+            departures.unwrap_or_default(),
+        ])
+    }
+}

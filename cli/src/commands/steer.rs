@@ -1,0 +1,147 @@
+//! `cxp steer`
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use cxp_planner::{Map, Mapper, assign, offload};
+use cxp_steering::{Refresher, Zone};
+use cxp_topology::table::as_inert;
+use cxp_topology::{BadValue, Latency, parse_duration};
+use serde_json::json;
+
+use super::plan::assign::Servers;
+use super::plan::offload::Partners;
+use super::told_to_stop;
+use crate::output::{Output, note};
+use crate::quantity::latency_bound;
+use crate::results::ResultFile;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// To the cheapest partner that is near enough and has room
+    #[command(
+        after_help = "Example:\n  cxp steer offload --name www.cdn.example --probes probes.csv --sets sets.csv --log access.log"
+    )]
+    Offload {
+        #[command(flatten)]
+        dns: Dns,
+        #[command(flatten)]
+        partners: Partners,
+        /// The longest round trip that is good service
+        #[arg(long, value_name = "Q", default_value = "100ms", value_parser = latency_bound)]
+        threshold: Latency,
+    },
+    /// To the server whose ISP charges least
+    #[command(
+        after_help = "Example:\n  cxp steer assign --name www.cdn.example --servers servers.csv --tariffs tariffs.csv --routes routes.csv"
+    )]
+    Assign {
+        #[command(flatten)]
+        dns: Dns,
+        #[command(flatten)]
+        servers: Servers,
+        /// nearest, greedy, extended, delay or dynamic
+        #[arg(long, value_name = "NAME", default_value = "delay")]
+        policy: String,
+        /// A client counts as a user for this long after its last request
+        #[arg(long, value_name = "Q", default_value = "5min", value_parser = parse_duration)]
+        stay: Duration,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Dns {
+    /// The name that clients ask for
+    #[arg(long)]
+    name: String,
+    /// The zone that is delegated here [default: the name's parent]
+    #[arg(long)]
+    zone: Option<String>,
+    /// The zone's name servers
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    ns: Vec<String>,
+    /// For UDP and TCP; port 0 takes a free one
+    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:5300")]
+    listen: SocketAddr,
+    /// Of each answer, in seconds
+    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(..=86_400))]
+    ttl: u32,
+    /// The web log to follow
+    #[arg(long, value_name = "FILE")]
+    log: Option<PathBuf>,
+    /// Work out a new map this often
+    #[arg(long, value_name = "Q", default_value = "10s", value_parser = parse_duration)]
+    every: Duration,
+    /// Write each map here: prefix, target and share
+    #[arg(long, value_name = "FILE")]
+    map_out: Option<PathBuf>,
+    /// That answer UDP
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
+    threads: u8,
+}
+
+impl Command {
+    pub async fn run(self, output: &Output) -> anyhow::Result<()> {
+        match self {
+            Self::Offload { dns, partners, threshold } => {
+                let mapper = offload::Live::new(
+                    partners.world()?,
+                    partners.sets.clone(),
+                    partners.settings(threshold),
+                );
+                dns.serve(Box::new(mapper), output).await
+            }
+            Self::Assign { servers, .. } if !servers.knows_addresses() => {
+                Err(BadValue::new("steering goes by addresses, so --as-rel needs --pfx2as").into())
+            }
+            Self::Assign { dns, servers, policy, stay } => {
+                dns.serve(
+                    Box::new(assign::Live::new(servers.inputs(), servers.policy(&policy)?, stay)),
+                    output,
+                )
+                .await
+            }
+        }
+    }
+}
+
+impl Dns {
+    async fn serve(self, mapper: Box<dyn Mapper>, output: &Output) -> anyhow::Result<()> {
+        let (zone, stop) = (
+            Arc::new(Zone::new(&self.name, self.zone.as_deref(), &self.ns, self.ttl)?),
+            told_to_stop()?,
+        );
+        let mut refresher = Refresher::new(zone.clone(), mapper, self.log.clone())?;
+        self.save(&refresher.refresh()?)?;
+        let address = cxp_steering::serve(zone, self.listen, self.threads.into())
+            .with_context(|| format!("cannot listen on {}", self.listen))?;
+        output.event(json!({ "address": address }), || {
+            format!("answering for {} on {address}", self.name)
+        })?;
+        std::thread::spawn(move || {
+            loop {
+                std::thread::sleep(self.every.max(Duration::from_millis(10)));
+                match refresher.refresh() {
+                    Ok(map) => self.save(&map).unwrap_or_else(|error| note(format!("{error:#}"))),
+                    Err(why) => note(format!("keeping the last map: {why}")),
+                }
+            }
+        });
+        stop.await;
+        Ok(())
+    }
+
+    fn save(&self, map: &Map) -> anyhow::Result<()> {
+        let (Some(path), mut file) = (&self.map_out, csv::Writer::from_writer(Vec::new())) else {
+            return Ok(());
+        };
+        file.write_record(["prefix", "target", "share"])?;
+        map.entries().try_for_each(|(prefix, target, share)| {
+            file.write_record([&prefix.to_string(), &*as_inert(&target.name), &share.to_string()])
+        })?;
+        ResultFile::create_apart_from(path, self.log.clone())?.write(&file.into_inner()?)
+    }
+}

@@ -1,0 +1,71 @@
+//! A map from the assignment of the users that a log has lately seen.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::time::{Duration, SystemTime};
+
+use cxp_topology::table::FileError;
+use itertools::Itertools;
+
+use super::{Inputs, Network, Policy, greedy};
+use crate::log::Hit;
+use crate::{Map, Mapper};
+
+pub struct Live {
+    inputs: Inputs,
+    policy: Policy,
+    /// A client is a user for this long after its last request, by the log's times.
+    stay: Duration,
+    /// When each came, and was last seen.
+    users: HashMap<IpAddr, (i64, i64)>,
+    /// Routes take a while, so they are worked out again only when a file has changed.
+    network: Option<(Vec<SystemTime>, Network)>,
+}
+
+impl Live {
+    pub fn new(inputs: Inputs, policy: Policy, stay: Duration) -> Self {
+        Self { inputs, policy, stay, users: HashMap::new(), network: None }
+    }
+}
+
+impl Mapper for Live {
+    fn hear(&mut self, Hit { client, second, .. }: Hit) {
+        if let Some(client) = client {
+            self.users.entry(client).or_insert((second, second)).1 = second;
+        }
+    }
+
+    fn map(&mut self) -> Result<Map, FileError> {
+        let files =
+            [&self.inputs.servers, &self.inputs.tariffs].into_iter().chain(&self.inputs.routes);
+        let changed = files.filter_map(|file| file.metadata().ok()?.modified().ok()).collect_vec();
+        let network = match self.network.take() {
+            Some(known) if known.0 == changed => &self.network.insert(known).1,
+            _ => &self.network.insert((changed, self.inputs.read()?)).1,
+        };
+        let now = self.users.values().map(|times| times.1).max().unwrap_or(0);
+        self.users.retain(|_, times| times.1 + self.stay.as_secs() as i64 >= now);
+        let arrivals = self.users.iter().sorted_by_key(|(client, times)| (times.0, **client));
+        let users = arrivals.filter_map(|(client, _)| network.by_prefix.of(*client)).collect_vec();
+        let placement = network
+            .assign(&users, self.policy)
+            .map_err(|bad| FileError::new(&self.inputs.servers, bad))?;
+        let mut shares = vec![Vec::new(); network.routes.len()];
+        placement
+            .seats()
+            .for_each(|(group, server, users)| shares[group].push((server, users as f64)));
+        for (group, own) in shares.iter_mut().enumerate() {
+            // A group with no user yet goes where its first would.
+            own.extend(
+                own.is_empty()
+                    .then(|| greedy::choose(&placement, group, self.policy))
+                    .flatten()
+                    .map(|server| (server, 1.0)),
+            );
+            let total: f64 = own.iter().map(|it| it.1).sum();
+            own.iter_mut().for_each(|it| it.1 /= total);
+        }
+        let targets = network.servers.iter().map(|server| server.target.clone()).collect();
+        Ok(Map { targets, groups: network.by_prefix.clone(), shares })
+    }
+}

@@ -1,0 +1,80 @@
+//! The servers, and the route from each to every group of users.
+
+use std::collections::HashMap;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use cxp_topology::{Asn, BadValue};
+
+use crate::map::Groups;
+use crate::{Price, Target};
+
+/// The kind of link over which traffic leaves a server's ISP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Traffic {
+    OnNet,
+    Customer,
+    Peer,
+    Provider,
+}
+
+impl Traffic {
+    pub const ALL: [Self; 4] = [Self::OnNet, Self::Customer, Self::Peer, Self::Provider];
+
+    pub fn name(self) -> &'static str {
+        ["on-net", "customer", "peer", "provider"][self as usize]
+    }
+}
+
+impl FromStr for Traffic {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        let named = Self::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(text));
+        named.ok_or_else(|| BadValue::new("expected on-net, customer, peer or provider"))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Server {
+    pub target: Target,
+    pub asn: Asn,
+    /// In users.
+    pub capacity: usize,
+    pub root_ms: f64,
+    /// Each is charged on the sum of the traffic that it applies to.
+    pub charges: Vec<Price>,
+    /// What a policy that does not know routes' kinds takes on-net and off-net traffic to cost.
+    pub coarse: [Price; 2],
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Route {
+    pub kind: Traffic,
+    /// Among the server's charges.
+    pub charge: u16,
+    pub last_hop_ms: f32,
+    /// The users are in the server's ISP, or in a neighbour.
+    pub is_near: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct Network {
+    pub(super) servers: Vec<Server>,
+    /// By group, then by server. The last group is for users that nothing is known of.
+    pub(super) routes: Vec<Vec<Option<Route>>>,
+    pub(super) by_asn: HashMap<Asn, usize>,
+    pub(super) by_prefix: Arc<Groups>,
+    /// Of one user.
+    pub(super) mbps: f64,
+}
+
+impl Network {
+    pub(super) fn unknown(&self) -> usize {
+        self.routes.len() - 1
+    }
+
+    pub(super) fn cost(&self, price: &Price, users: usize) -> f64 {
+        price.of(users as f64 * self.mbps)
+    }
+}

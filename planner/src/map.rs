@@ -1,0 +1,94 @@
+//! Where DNS is to send each client.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use cxp_topology::table::FileError;
+use ipnet::IpNet;
+use prefix_trie::joint::JointPrefixMap;
+
+use crate::log::Hit;
+
+/// Gives each prefix the number of a group of clients.
+#[derive(Clone, Default)]
+pub(crate) struct Groups {
+    prefixes: JointPrefixMap<IpNet, usize>,
+    /// For IPv4 and IPv6.
+    longest: [u8; 2],
+}
+
+impl Groups {
+    pub fn insert(&mut self, prefix: IpNet, group: usize) {
+        let longest = &mut self.longest[usize::from(prefix.addr().is_ipv6())];
+        *longest = prefix.prefix_len().max(*longest);
+        self.prefixes.insert(prefix, group);
+    }
+
+    pub fn of(&self, client: IpAddr) -> Option<usize> {
+        self.prefixes.get_lpm(&client.to_canonical().into()).map(|(_, group)| *group)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (IpNet, usize)> {
+        self.prefixes.iter().map(|(prefix, group)| (prefix, *group))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Target {
+    pub name: String,
+    /// One host name, or addresses, as the user wrote them.
+    pub answer: String,
+}
+
+#[derive(Clone)]
+pub struct Map {
+    pub targets: Vec<Target>,
+    pub(crate) groups: Arc<Groups>,
+    /// For each group, the targets with their shares.
+    pub(crate) shares: Vec<Vec<(usize, f64)>>,
+}
+
+/// The first target takes the clients that are in no group, or in one that none can serve.
+const FIRST: &[(usize, f64)] = &[(0, 1.0)];
+
+impl Map {
+    /// One that never changes, for the clients of one prefix.
+    pub fn fixed(targets: Vec<Target>, prefix: IpNet, shares: Vec<(usize, f64)>) -> Self {
+        let mut groups = Groups::default();
+        groups.insert(prefix, 0);
+        Self { targets, groups: groups.into(), shares: vec![shares] }
+    }
+
+    pub fn shares(&self, client: IpAddr) -> &[(usize, f64)] {
+        self.of_group(self.groups.of(client))
+    }
+
+    fn of_group(&self, group: Option<usize>) -> &[(usize, f64)] {
+        group
+            .map(|group| &self.shares[group][..])
+            .filter(|shares| !shares.is_empty())
+            .unwrap_or(FIRST)
+    }
+
+    /// Clients that share this many bits with an address are sure to be treated like it.
+    pub fn scope(&self, client: IpAddr) -> u8 {
+        self.groups.longest[usize::from(client.is_ipv6())]
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = (IpNet, &Target, f64)> {
+        let shares = move |(prefix, group)| {
+            self.of_group(Some(group))
+                .iter()
+                .map(move |&(at, share)| (prefix, &self.targets[at], share))
+        };
+        self.groups.iter().flat_map(shares)
+    }
+}
+
+/// A policy that keeps a map up to date.
+pub trait Mapper: Send {
+    fn hear(&mut self, hit: Hit);
+
+    /// Reads its targets' file again, so that a change there needs no restart.
+    fn map(&mut self) -> Result<Map, FileError>;
+}

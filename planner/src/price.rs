@@ -1,0 +1,95 @@
+//! A [`Tariff`], as the planners use it.
+
+use cxp_topology::table::{FileError, Row};
+use cxp_topology::{Basis, Money, Tariff, percentile_95};
+
+/// The columns that [`Price::read`] needs, after those given.
+macro_rules! priced_columns {
+    ($($column:expr),* $(,)?) => {
+        &[
+            $($column,)*
+            Column::text("price_steps").optional(),
+            Column::small_number("price_discount").optional(),
+            Column::text("billed_on").optional(),
+        ]
+    };
+}
+pub(crate) use priced_columns;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Price {
+    tariff: Tariff,
+    /// As written. A tariff rounds it to millionths.
+    rate: f64,
+}
+
+fn units(money: Money) -> f64 {
+    money.micros() as f64 / 1e6
+}
+
+impl Price {
+    /// `basis` is for a row with no `billed_on`.
+    pub(crate) fn read(row: &Row<'_>, basis: Basis) -> Result<Self, FileError> {
+        let (rate, tariff) = (row.amount("price_per_mbps")?, row.tariff()?);
+        Ok(Self {
+            rate,
+            tariff: if row.text("billed_on").is_empty() { tariff.billed_on(basis) } else { tariff },
+        })
+    }
+
+    #[cfg(test)]
+    pub(crate) fn new(rate: f64, discount: f64, basis: Basis) -> Self {
+        let [micros, discount] =
+            [rate, discount].map(|it| Money::from_micros((it * 1e6).round() as u64));
+        Self { rate, tariff: Tariff::new(micros, Vec::new(), discount).unwrap().billed_on(basis) }
+    }
+
+    pub fn basis(&self) -> Basis {
+        self.tariff.basis()
+    }
+
+    pub(crate) fn is_flat(&self) -> bool {
+        matches!(self.tariff.parts(), (_, [], discount) if discount == Money::default())
+    }
+
+    /// For a month at this rate.
+    pub fn of(&self, mbps: f64) -> f64 {
+        if self.is_flat() {
+            self.rate * mbps
+        } else {
+            units(self.tariff.price_at((mbps * 1e6).round() as u64))
+        }
+    }
+
+    /// Of a further Mbit/s.
+    pub(crate) fn slope(&self, mbps: f64) -> f64 {
+        if self.is_flat() { self.rate } else { self.of(mbps + 1.0) - self.of(mbps) }
+    }
+
+    /// The rate that is billed, of these samples on a port of this capacity.
+    pub(crate) fn billed_rate(&self, samples: &[f64], capacity: f64) -> f64 {
+        match self.basis() {
+            Basis::Reserved => capacity,
+            Basis::Volume => samples.iter().sum::<f64>() / samples.len().max(1) as f64,
+            Basis::Percentile95 => percentile_95(&mut samples.to_vec()).unwrap_or(0.0),
+        }
+    }
+
+    /// A capacity in slices of `(size, rate)`, each dearer than the last. A flow would take a cheaper
+    /// slice without earning it, so a discount is spread over the slices before it.
+    pub(crate) fn tiers(&self, capacity: f64) -> Vec<(f64, f64)> {
+        let steps = self.tariff.parts().1.iter().map(|(floor, _)| floor.mbps());
+        let (mut tiers, mut floor) = (Vec::<(f64, f64)>::new(), 0.0);
+        for top in
+            steps.filter(|&floor| floor < capacity).chain((capacity > 0.0).then_some(capacity))
+        {
+            let (mut size, mut cost) = (top - floor, self.of(top) - self.of(floor));
+            while let Some((lower, rate)) = tiers.pop_if(|(_, rate)| *rate >= cost / size) {
+                (size, cost) = (size + lower, cost + lower * rate);
+            }
+            tiers.push((size, cost / size));
+            floor = top;
+        }
+        tiers
+    }
+}

@@ -1,0 +1,145 @@
+//! The providers and the routes, from CSV.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use cxp_topology::table::{Column, FileError, Row, Table};
+use cxp_topology::{Asn, BadValue, Basis};
+
+use super::Transit;
+use super::pop::{Demand, Offer, Pop, Port};
+use crate::Price;
+use crate::price::priced_columns;
+
+const PROVIDERS: &[Column] = priced_columns![
+    Column::text("pop"),
+    Column::text("provider"),
+    Column::small_number("price_per_mbps"),
+    Column::number("capacity_mbps")
+];
+const ROUTES: &[Column] = &[
+    Column::text("period"),
+    Column::text("pop"),
+    Column::text("asn"),
+    Column::text("provider"),
+    Column::number("demand_mbps"),
+    Column::small_number("latency_ms"),
+];
+
+/// A period, a PoP and an AS.
+pub(super) type Place = (usize, usize, Asn);
+
+impl Transit {
+    /// `basis` is for the rows with no `billed_on`. An empty capacity has no limit.
+    pub fn read_providers(path: &Path, basis: Basis) -> Result<Self, FileError> {
+        let mut pops = Vec::<Pop>::new();
+        Table::open(path, PROVIDERS)?.for_each(|row| {
+            let (name, provider, price) =
+                (row.name("pop")?, row.name("provider")?, Price::read(row, basis)?);
+            let capacity = if price.basis() == Basis::Reserved {
+                Some(row.amount("capacity_mbps")?)
+            } else {
+                row.optional("capacity_mbps", Row::amount)?
+            };
+            let at = pops.iter().position(|pop| pop.name == name).unwrap_or(pops.len());
+            pops.extend((at == pops.len()).then(|| Pop { name: name.into(), ..Pop::default() }));
+            if pops[at].ports.iter().any(|port| port.provider == provider) {
+                return Err(
+                    row.error("provider", format!("{provider:?} is listed twice at this PoP"))
+                );
+            }
+            pops[at].ports.push(Port {
+                provider: provider.into(),
+                price,
+                capacity: capacity.unwrap_or(1e15),
+            });
+            Ok(())
+        })?;
+        Ok(Self { periods: Vec::new(), pops })
+    }
+
+    /// A row's PoP and port.
+    pub(super) fn port(&self, row: &Row<'_>) -> Result<(usize, usize), FileError> {
+        let (name, provider) = (row.name("pop")?, row.name("provider")?);
+        let pop = self.pops.iter().position(|pop| pop.name == name);
+        let pop = pop
+            .ok_or_else(|| row.error("pop", format!("the providers' file has no PoP {name:?}")))?;
+        let port = self.pops[pop].ports.iter().position(|port| port.provider == provider);
+        Ok((
+            pop,
+            port.ok_or_else(|| {
+                row.error(
+                    "provider",
+                    format!("the providers' file has no {provider:?} at this PoP"),
+                )
+            })?,
+        ))
+    }
+
+    pub(super) fn add_period(&mut self, name: String) -> usize {
+        self.periods.push(name);
+        self.pops.iter_mut().for_each(|pop| pop.demands.push(Vec::new()));
+        self.periods.len() - 1
+    }
+
+    pub fn read_routes(&mut self, path: &Path) -> Result<(), FileError> {
+        let (mut periods, mut known) =
+            (HashMap::<String, usize>::new(), HashMap::<Place, (usize, u64)>::new());
+        Table::open(path, ROUTES)?.for_each(|row| {
+            let (name, (pop, port), asn) = (row.name("period")?, self.port(row)?, row.asn("asn")?);
+            let (mbps, latency) = (row.amount("demand_mbps")?, row.amount("latency_ms")?);
+            let period = periods.get(name).copied().unwrap_or_else(|| {
+                *periods.entry(name.into()).or_insert(self.add_period(name.into()))
+            });
+            let demands = &mut self.pops[pop].demands[period];
+            let (at, line) =
+                *known.entry((period, pop, asn)).or_insert((demands.len(), row.line()));
+            demands.extend((at == demands.len()).then(|| Demand { asn, mbps, offers: Vec::new() }));
+            if demands[at].mbps != mbps {
+                return Err(row.error(
+                    "demand_mbps",
+                    format!("line {line} gives another demand for this period, PoP and AS"),
+                ));
+            }
+            if demands[at].offers.iter().any(|offer| offer.port == port) {
+                return Err(row.error("provider", "this route is listed twice"));
+            }
+            demands[at].offers.push(Offer { port, latency, fee: 0.0 });
+            Ok(())
+        })?;
+        if self.periods.is_empty() {
+            Err(FileError::new(path, "there are no routes"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The most that a PoP sends to an AS in any period.
+    pub fn peak_mbps(&self, pop: &str, asn: Asn) -> Result<f64, BadValue> {
+        let demands =
+            self.pops.iter().filter(|it| it.name == pop).flat_map(|it| &it.demands).flatten();
+        let peak =
+            demands.filter(|demand| demand.asn == asn).map(|demand| demand.mbps).reduce(f64::max);
+        peak.ok_or_else(|| BadValue::new(format!("no route goes from {pop:?} to {asn}")))
+    }
+
+    /// Adds paths of a provider that sells each by itself: a fee for each period, and a latency.
+    pub fn add_quotes(&mut self, provider: &str, pop: &str, asn: Asn, quotes: &[(f64, f64)]) {
+        for Pop { ports, demands, .. } in self.pops.iter_mut().filter(|it| it.name == pop) {
+            let port =
+                ports.iter().position(|port| port.provider == provider).unwrap_or(ports.len());
+            ports.extend((port == ports.len()).then(|| Port {
+                provider: provider.into(),
+                price: Price::default(),
+                capacity: 1e15,
+            }));
+            for demand in demands.iter_mut().flatten().filter(|demand| demand.asn == asn) {
+                demand.offers.extend(quotes.iter().map(|&(fee, latency)| Offer {
+                    port,
+                    latency,
+                    fee,
+                }));
+            }
+        }
+    }
+}
