@@ -3,6 +3,11 @@
 use std::error::Error;
 use std::path::PathBuf;
 
+/// The messages that the web console sends and receives.
+const AS_JSON: &str = "Admission CommitPathRequest Counters Event Exchange FlowMatch Leg ListMaintenanceRequest
+    ListMaintenanceResponse Location Maintenance ModifyPathRequest Node PathRequest Protection QuotePathRequest QuotePathResponse
+    Receiver Refusal ReleasePathRequest RequestPathRequest Reservation";
+
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=cxp");
     let files = ["model", "isp", "path", "anchor", "operator", "admin", "billing"]
@@ -12,6 +17,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     std::fs::write(out.join("cxp.v1.bin"), prost::Message::encode_to_vec(&descriptors))?;
     let mut messages = tonic_prost_build::Config::new();
     messages.enable_type_names();
+    for name in AS_JSON.split_whitespace().map(|name| format!(".cxp.v1.{name}")) {
+        messages.type_attribute(&name, "#[derive(serde::Serialize, serde::Deserialize)]");
+        messages.message_attribute(name, "#[serde(default)]");
+    }
     Ok(tonic_prost_build::configure()
         .codec_path("crate::codec::LeanCodec")
         .compile_fds_with_config(descriptors, messages)?)

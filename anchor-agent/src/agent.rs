@@ -121,6 +121,7 @@ impl<S: Switch> Agent<S> {
             rules,
             impaired_outputs,
             impaired_inputs,
+            request_ids,
             ..
         } = update;
         if complete {
@@ -160,6 +161,9 @@ impl<S: Switch> Agent<S> {
             true => self.switch.sync(put).await,
             false => self.switch.apply(Changes { removed: removed_labels, put }).await,
         };
+        for (reservation, request_id) in request_ids.iter().filter(|_| outcome.is_ok()) {
+            tracing::info!(request_id, reservation, version, "applied rules");
+        }
         self.acknowledge(outcome);
     }
 

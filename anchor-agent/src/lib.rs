@@ -1,6 +1,6 @@
 //! Keeps one exchange's switch equal to the rules that the controller wants on it.
 //!
-//! - `options`: the command line, shared by `cxp anchor` and `cxp-anchor`.
+//! - `options`, `logging`: the command line, shared by `cxp anchor` and `cxp-anchor`.
 //! - `agent`: applies rules, acknowledges them, and runs the monitor, with or without a controller.
 //! - `uplink`: the session with the controller, and the next one after that.
 //! - `monitor`: probes pathlets, and picks the live leg of each standby path.
@@ -11,6 +11,7 @@
 
 mod agent;
 mod diff;
+mod logging;
 mod monitor;
 mod openflow;
 mod options;
@@ -19,4 +20,5 @@ mod switch;
 mod uplink;
 mod usage;
 
-pub use options::{AnchorError, Options, log_to_stderr};
+pub use logging::Logging;
+pub use options::{AnchorError, Options};

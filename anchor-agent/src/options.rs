@@ -1,6 +1,5 @@
 //! The anchor's command line.
 
-use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -8,7 +7,6 @@ use cxp_proto::v1::Hello;
 use cxp_proto::{Client, Credentials, ProfileError};
 use cxp_topology::{Asn, BadValue, Handoff, IxpId};
 use tokio::net::UdpSocket;
-use tracing_subscriber::EnvFilter;
 
 use crate::agent::Agent;
 use crate::monitor::Monitor;
@@ -161,16 +159,4 @@ impl Options {
             .await;
         Ok(())
     }
-}
-
-/// Sends logs to standard error, filtered by `RUST_LOG`.
-pub fn log_to_stderr() {
-    // openraft reports each failed heartbeat to a dead peer as an error, several times a second.
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "info,openraft=off".into());
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-        .with_target(false)
-        .init();
 }

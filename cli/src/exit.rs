@@ -28,9 +28,34 @@ pub fn status(outcome: anyhow::Result<()>, output: &Output) -> ExitCode {
     ExitCode::from(if is_bad_input(&error) { 2 } else { 1 })
 }
 
+/// The API's fields whose options have other names.
+const OPTIONS: [(&str, &str); 14] = [
+    ("src", "--from"),
+    ("dst", "--to"),
+    ("bandwidth_kbps", "--bandwidth"),
+    ("max_latency_us", "--latency"),
+    ("latency_us", "--latency"),
+    ("start_unix_us", "--start"),
+    ("end_unix_us", "--end"),
+    ("hold_us", "--hold"),
+    ("max_wait_us", "--wait"),
+    ("avoid_asns", "--avoid-isp"),
+    ("avoid_ixps", "--avoid-ixp"),
+    ("gamma_micros_per_ms", "--gamma"),
+    ("from_ixp", "--from"),
+    ("to_ixp", "--to"),
+];
+
+fn in_our_words(message: &str) -> String {
+    let renamed = |(field, problem)| {
+        OPTIONS.iter().find(|it| it.0 == field).map(|(_, option)| format!("{option}: {problem}"))
+    };
+    message.split_once(": ").and_then(renamed).unwrap_or_else(|| message.into())
+}
+
 fn describe(error: &anyhow::Error) -> String {
     let words = |cause: &(dyn std::error::Error + 'static)| match cause.downcast_ref::<Status>() {
-        Some(status) => status.message().to_owned(),
+        Some(status) => in_our_words(status.message()),
         None => cause.to_string(),
     };
     error.chain().map(words).collect::<Vec<_>>().join(": ")

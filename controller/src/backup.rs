@@ -6,7 +6,7 @@ use std::path::Path;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::raft::folder::{self, SEED};
-use crate::state::{Serial, State};
+use crate::state::State;
 
 const MARK: &[u8] = b"cxp backup\n";
 
@@ -47,7 +47,7 @@ pub(crate) fn open(file: &[u8]) -> Result<(u64, &[u8]), BackupError> {
 pub fn verify_backup(file: &[u8]) -> Result<usize, BackupError> {
     let state =
         State::decode(open(file)?.1).map_err(|error| BackupError::Unreadable(error.to_string()))?;
-    Ok(state.reservations_from(Serial::MIN).filter(|held| held.ended.is_none()).count())
+    Ok(state.open_reservations().count())
 }
 
 /// Puts a backup into a new data folder. The controller takes it in when it first starts there.

@@ -15,6 +15,10 @@ pub struct Config {
     pub id: u64,
     /// One port serves clients, anchors and the other controllers.
     pub listen: SocketAddr,
+    /// For the console, metrics and health checks.
+    pub http: SocketAddr,
+    /// Where browsers reach that, if it is behind a proxy.
+    pub http_url: Option<String>,
     pub data: PathBuf,
     /// The `HOST:PORT` of every controller, this one included. Empty for a cluster of one.
     pub peers: BTreeMap<u64, String>,
@@ -43,6 +47,8 @@ impl Config {
         Self {
             id,
             listen,
+            http: ([127, 0, 0, 1], 0).into(),
+            http_url: None,
             data,
             peers,
             join,

@@ -6,6 +6,7 @@
 //! - `replica`: a node's copy of the state, and `feed`, the news of its changes.
 //! - `leader`: what only the leader does: decide, propose, repair, and talk to anchors.
 //! - `api`: the gRPC services, and the forwarding that lets any node take any call.
+//! - `web`: the console, health checks and `metrics`, over HTTP.
 //! - `backup`: the state as a file to start a new cluster from.
 //! - `node`: all of it, assembled from a `config`.
 
@@ -14,16 +15,23 @@ mod backup;
 mod config;
 mod feed;
 mod leader;
+mod metrics;
 mod node;
 mod raft;
 mod replica;
 mod state;
 #[cfg(test)]
 mod tests;
+mod web;
 
 pub use backup::{BackupError, restore_backup, verify_backup};
 pub use config::Config;
 pub use node::{NodeError, run};
+
+/// Generated from `proto/cxp/console/v1`.
+mod console {
+    tonic::include_proto!("cxp.console.v1");
+}
 
 /// Generated from `proto/cxp/store/v1`.
 #[allow(clippy::large_enum_variant)]

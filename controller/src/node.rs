@@ -1,7 +1,7 @@
 //! Assembles a controller and runs it.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +15,7 @@ use tokio::sync::watch;
 use crate::api::{self, Api, Gate};
 use crate::raft::{self, Growth, OpenError, Peers, Raft};
 use crate::replica::Replica;
+use crate::web::{self, Logins};
 use crate::{Config, leader};
 
 #[derive(Debug, thiserror::Error)]
@@ -32,9 +33,10 @@ pub enum NodeError {
 
 /// Runs a controller until `shutdown` completes or the controller cannot go on.
 pub async fn run(config: Config, shutdown: impl Future<Output = ()>) -> Result<(), NodeError> {
-    let listen_error = |error| NodeError::Listen { address: config.listen, error };
-    let listener = TcpListener::bind(config.listen).await.map_err(listen_error)?;
-    let address = listener.local_addr().map_err(listen_error)?;
+    let ((listener, address), (http, http_address)) =
+        (listen(config.listen).await?, listen(config.http).await?);
+    let url =
+        config.http_url.clone().unwrap_or_else(|| format!("http://{}", reachable(http_address)));
     let members = members(&config, address)?;
 
     let (replica, peers) = (Replica::default(), Peers::new(members.clone(), &config));
@@ -43,13 +45,23 @@ pub async fn run(config: Config, shutdown: impl Future<Output = ()>) -> Result<(
     let _lock = raft::folder::lock(&config.data).map_err(data_error)?;
     let (raft, growth) =
         raft::start(&config, &members, replica.clone(), peers.clone()).await.map_err(data_error)?;
-    tracing::info!(id = config.id, %address, "the controller is up");
+    tracing::info!(id = config.id, %address, url, "the controller is up");
 
     let (leadership, leader) = watch::channel(None);
     let gate = Gate::new(config.credentials.bearer().is_none());
-    let api =
-        Api { id: config.id, raft: raft.clone(), replica: replica.clone(), peers, gate, leader };
+    let api = Api {
+        id: config.id,
+        raft: raft.clone(),
+        replica: replica.clone(),
+        peers,
+        gate,
+        leader,
+        logins: Logins::new(&url),
+        census: Arc::default(),
+    };
+    let own = reachable(address).to_string();
     let stopped = tokio::select! {
+        served = tokio::spawn(web::serve(api.clone(), own, http)) => Some(format!("{served:?}")),
         served = tokio::spawn(api::serve(api, listener, config.credentials.clone())) => Some(format!("{served:?}")),
         led = tokio::spawn(leader::lead_when_elected(raft.clone(), replica, config.clone(), leadership)) => {
             Some(led.unwrap_or_else(|panic| panic.to_string()))
@@ -59,6 +71,24 @@ pub async fn run(config: Config, shutdown: impl Future<Output = ()>) -> Result<(
     };
     _ = raft.shutdown().await;
     stopped.map_or(Ok(()), |cause| Err(NodeError::Stopped(cause)))
+}
+
+async fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), NodeError> {
+    let listener =
+        TcpListener::bind(address).await.and_then(|it| it.local_addr().map(|bound| (it, bound)));
+    listener.map_err(|error| NodeError::Listen { address, error })
+}
+
+/// Loopback in place of "any address".
+fn reachable(mut address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    address
 }
 
 fn members(config: &Config, address: SocketAddr) -> Result<BTreeMap<u64, String>, BadValue> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tokio::sync::{RwLock, watch};
 
 use crate::feed::Feed;
+use crate::metrics::Metrics;
 use crate::state::{Revocations, State};
 
 #[derive(Clone, Default)]
@@ -12,6 +13,7 @@ pub struct Replica {
     /// An async lock, so that waiting out a snapshot or an audit never holds up Raft's heartbeats.
     pub state: Arc<RwLock<State>>,
     pub feed: Feed,
+    pub metrics: Arc<Metrics>,
     /// A copy from the state, which every call can check without waiting for its lock.
     pub revocations: watch::Sender<Revocations>,
 }

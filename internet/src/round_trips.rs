@@ -1,6 +1,6 @@
 //! Measured round trips between named sites, and where those sites are.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use cxp_topology::table::{Column, FileError, Row, Table};
@@ -63,6 +63,21 @@ impl RoundTrips {
         }
         let none = || FileError::new(path, "no row has a round trip in the column rtt_ms or avg");
         (!table.0.is_empty()).then_some(table).ok_or_else(none)
+    }
+
+    /// Two hosts that no chain of probes joins, so that nothing tells how far apart they are.
+    pub fn strangers(&self) -> Option<[&str; 2]> {
+        let first = self.0.keys().next()?.as_str();
+        let (mut joined, mut before) = (BTreeSet::from([first]), 0);
+        while joined.len() > before {
+            before = joined.len();
+            for (a, b, _) in self.iter() {
+                if joined.contains(a) || joined.contains(b) {
+                    joined.extend([a, b]);
+                }
+            }
+        }
+        self.iter().find(|(a, ..)| !joined.contains(a)).map(|(other, ..)| [first, other])
     }
 
     pub fn insert(&mut self, source: String, destination: String, ms: f64) {

@@ -1,12 +1,10 @@
 //! The routes that BGP settles on when every AS prefers customers, then peers, then the shortest, and
 //! passes a peer's or provider's routes only to its customers (Gao and Rexford).
 
-use serde::Serialize;
-
 use crate::{AsGraph, Node};
 
 /// Whom a route was learned from, by preference.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum RouteKind {
     Own,
     Customer,

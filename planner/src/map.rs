@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use cxp_topology::table::FileError;
+use cxp_topology::table::{FileError, Row};
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 
@@ -38,6 +38,15 @@ pub struct Target {
     pub name: String,
     /// One host name, or addresses, as the user wrote them.
     pub answer: String,
+    /// Where that was read, for a complaint about it.
+    pub source: String,
+}
+
+impl Target {
+    pub(crate) fn read(row: &Row<'_>, name: &'static str) -> Result<Self, FileError> {
+        let source = row.error("answer", "").to_string().trim_end_matches([':', ' ']).into();
+        Ok(Self { name: row.name(name)?.into(), answer: row.text("answer").into(), source })
+    }
 }
 
 #[derive(Clone)]
@@ -72,7 +81,10 @@ impl Map {
 
     /// Clients that share this many bits with an address are sure to be treated like it.
     pub fn scope(&self, client: IpAddr) -> u8 {
-        self.groups.longest[usize::from(client.is_ipv6())]
+        match (client.is_ipv6(), client.to_canonical().is_ipv6()) {
+            (true, false) => 96 + self.groups.longest[0],
+            (is_ipv6, _) => self.groups.longest[usize::from(is_ipv6)],
+        }
     }
 
     pub fn entries(&self) -> impl Iterator<Item = (IpNet, &Target, f64)> {

@@ -78,6 +78,10 @@ impl Price {
     /// A capacity in slices of `(size, rate)`, each dearer than the last. A flow would take a cheaper
     /// slice without earning it, so a discount is spread over the slices before it.
     pub(crate) fn tiers(&self, capacity: f64) -> Vec<(f64, f64)> {
+        // What is paid for whole costs no more for being used.
+        if self.basis() == Basis::Reserved {
+            return Vec::from_iter((capacity > 0.0).then_some((capacity, 0.0)));
+        }
         let steps = self.tariff.parts().1.iter().map(|(floor, _)| floor.mbps());
         let (mut tiers, mut floor) = (Vec::<(f64, f64)>::new(), 0.0);
         for top in

@@ -14,6 +14,9 @@ use crate::Credentials;
 /// A node that passes a call on to the leader names the leader's address in this header.
 pub const LEADER_HEADER: &str = "cxp-leader";
 
+/// A caller may name its call in this header. The name then shows in the logs of the leader and the anchors.
+pub const REQUEST_ID_HEADER: &str = "cxp-request-id";
+
 /// All the rules of a switch travel as one message.
 pub const MAX_RULES_MESSAGE: usize = 256 << 20;
 

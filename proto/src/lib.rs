@@ -3,6 +3,7 @@
 //! - [`v1`]: the generated messages, clients and servers.
 //! - `convert`: `From` and `TryFrom` between those messages and the types of `cxp-topology`.
 //! - `client`: a [`Client`] that follows the leader and retries.
+//! - `codec`: the generated code's buffers.
 //! - `profile`: the file that says where a cluster is and holds a certificate.
 //! - `credentials`, `identity`: mutual TLS from a profile, and who a certificate stands for.
 
@@ -13,7 +14,9 @@ mod credentials;
 mod identity;
 mod profile;
 
-pub use client::{Client, LEADER_HEADER, MAX_RULES_MESSAGE, connect, is_transient, new_key};
+pub use client::{
+    Client, LEADER_HEADER, MAX_RULES_MESSAGE, REQUEST_ID_HEADER, connect, is_transient, new_key,
+};
 pub use credentials::{CONTROLLER_NAME, Credentials};
 pub use identity::{Bearer, Identity};
 pub use profile::{Pem, Profile, ProfileError};

@@ -20,7 +20,7 @@ pub(crate) fn host_name(text: &str) -> Result<Name, BadValue> {
     let is_a_host = |name: &Name| {
         !name.is_root()
             && !name.is_wildcard()
-            && !text.rsplit('.').next().is_some_and(|top| top.parse::<u32>().is_ok())
+            && text.rsplit('.').next().is_none_or(|top| top.parse::<u32>().is_err())
     };
     let name = Name::from_utf8(text)
         .ok()
@@ -29,14 +29,14 @@ pub(crate) fn host_name(text: &str) -> Result<Name, BadValue> {
     name.ok_or_else(|| BadValue::new(format!("{text:?} is not a host name")))
 }
 
-fn records(Target { name, answer }: &Target) -> Result<Vec<RData>, BadValue> {
+fn records(Target { answer, source, .. }: &Target) -> Result<Vec<RData>, BadValue> {
     let addresses: Result<Vec<_>, _> =
         answer.split_whitespace().map(|word| word.parse::<IpAddr>().map(RData::from)).collect();
     let records =
         addresses.or_else(|_| host_name(answer).map(|alias| vec![RData::CNAME(CNAME(alias))])).ok();
     let problem = || {
         format!(
-            "the answer for {name:?} is {answer:?}; expected a host name, or 1 to {MOST_ADDRESSES} addresses"
+            "{source}: expected a host name, or 1 to {MOST_ADDRESSES} addresses, not {answer:?}"
         )
     };
     records
@@ -56,25 +56,23 @@ impl Answers {
             .filter_map(|data| if let RData::CNAME(alias) = data { Some(&alias.0) } else { None })
     }
 
-    /// The records of one target, drawn by the map's shares from those that have any of this type.
+    /// The records of one target, drawn by the map's shares. The type has no say in the draw, since
+    /// a resolver that learns an alias from one type of question uses it for all.
     pub fn draw(&self, client: IpAddr, wanted: RecordType) -> impl Iterator<Item = &RData> {
         let suits = move |data: &&RData| {
             wanted == RecordType::ANY || [wanted, RecordType::CNAME].contains(&data.record_type())
         };
-        let able = self
-            .map
-            .shares(client)
-            .iter()
-            .filter(|(at, _)| self.records[*at].iter().any(|data| suits(&data)));
-        let mut left = fastrand::f64() * able.clone().map(|(_, share)| share).sum::<f64>();
-        let drawn = able
-            .clone()
-            .find(|(_, share)| {
-                left -= share;
-                left < 0.0
-            })
-            .or(able.clone().next());
-        // A client whose targets lack its family of addresses is still served at home.
-        self.records[drawn.map_or(0, |(at, _)| *at)].iter().filter(suits)
+        let (shares, mut left) = (self.map.shares(client), fastrand::f64());
+        let drawn = shares.iter().find(|(_, share)| {
+            left -= share;
+            left < 0.0
+        });
+        let drawn = drawn.or(shares.last()).map(|(at, _)| *at);
+        // A target that lacks the family leaves the client to its other targets, or to home.
+        let has_type = |at: &usize| self.records[*at].iter().any(|it| it.record_type() == wanted);
+        let target = drawn
+            .filter(|at| self.records[*at].iter().any(|data| suits(&data)))
+            .or_else(|| shares.iter().map(|(at, _)| *at).chain([0]).find(has_type));
+        target.into_iter().flat_map(move |at| &self.records[at]).filter(suits)
     }
 }

@@ -9,7 +9,11 @@ use crate::Zone;
 use crate::follow::Follower;
 
 fn map(answers: [&str; 3]) -> Map {
-    let targets = answers.map(|answer| Target { name: answer.into(), answer: answer.into() });
+    let targets = answers.map(|answer| Target {
+        source: String::new(),
+        name: answer.into(),
+        answer: answer.into(),
+    });
     Map::fixed(targets.into(), "192.0.2.0/24".parse().unwrap(), vec![(1, 0.3), (2, 0.7)])
 }
 
@@ -39,11 +43,21 @@ fn ask(zone: &Zone, query: &[u8]) -> Message {
 #[test]
 fn ten_thousand_answers_follow_the_shares() {
     fastrand::seed(1);
-    let (zone, query) =
-        (zone(), query("WWW.cdn.Example.com.", RecordType::A, Some(("192.0.2.0", 24))));
-    let aliases =
-        (0..10_000).filter(|_| ask(&zone, &query).answers[0].record_type() == RecordType::CNAME);
-    assert!(aliases.count().abs_diff(7000) < 200);
+    for kind in [RecordType::A, RecordType::AAAA, RecordType::HTTPS] {
+        let (zone, query) = (zone(), query("WWW.cdn.Example.com.", kind, Some(("192.0.2.0", 24))));
+        let is_alias =
+            |reply: Message| reply.answers.iter().any(|it| it.record_type() == RecordType::CNAME);
+        assert!(
+            (0..10_000).filter(|_| is_alias(ask(&zone, &query))).count().abs_diff(7000) < 200,
+            "{kind}"
+        );
+    }
+}
+
+#[test]
+fn a_name_server_must_be_outside_the_zone() {
+    let with = |server: &str| Zone::new("www.example.com", None, &[server.into()], 20).is_ok();
+    assert_eq!([with("ns.example.com"), with("ns.example.net")], [false, true]);
 }
 
 #[test]
@@ -53,6 +67,7 @@ fn each_kind_of_question_gets_its_code_and_its_scope() {
         ("www.cdn.example.com.", RecordType::A, ("192.0.2.128", 25), (NoError, 1, Some(24))),
         ("www.cdn.example.com.", RecordType::AAAA, ("198.51.0.0", 16), (NoError, 1, Some(24))),
         ("www.cdn.example.com.", RecordType::A, ("0.0.0.0", 0), (NoError, 1, Some(0))),
+        ("www.cdn.example.com.", RecordType::A, ("::ffff:192.0.2.0", 120), (NoError, 1, Some(120))),
         ("www.cdn.example.com.", RecordType::MX, ("198.51.100.0", 24), (NoError, 0, Some(0))),
         ("www.cdn.example.com.", RecordType::A, ("192.0.3.0", 23), (FormErr, 0, None)),
         ("cdn.example.com.", RecordType::A, ("192.0.2.0", 24), (NoError, 0, Some(0))),

@@ -42,6 +42,11 @@ impl Zone {
         }
         let mut servers: Vec<_> =
             servers.iter().map(|server| host_name(server)).collect::<Result<_, _>>()?;
+        if let Some(inside) = servers.iter().find(|server| apex.zone_of(server)) {
+            return Err(BadValue::new(format!(
+                "the name server {inside} must be outside {apex}, which has no address for it"
+            )));
+        }
         servers.extend(servers.is_empty().then(|| host_name("localhost")).transpose()?);
         Ok(Self { name, apex, servers, ttl, answers: RwLock::default() })
     }
@@ -81,11 +86,16 @@ impl Zone {
     }
 
     fn fill(&self, query: Message, sender: IpAddr, reply: &mut Message) -> ResponseCode {
-        if query.edns.is_some() {
-            reply.edns.insert(Edns::new()).set_max_payload(UDP_BYTES);
+        if let Some(asked) = &query.edns {
+            reply
+                .edns
+                .insert(Edns::new())
+                .set_max_payload(UDP_BYTES)
+                .set_dnssec_ok(asked.flags().dnssec_ok);
         }
         let Ok([question]) = <[_; 1]>::try_from(query.queries) else {
-            return ResponseCode::FormErr;
+            let is_query = query.metadata.op_code == OpCode::Query;
+            return if is_query { ResponseCode::FormErr } else { ResponseCode::NotImp };
         };
         let (owner, wanted, class) =
             (question.name.clone(), question.query_type, question.query_class);

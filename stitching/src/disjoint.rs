@@ -90,7 +90,7 @@ impl Search<'_> {
     }
 
     /// The demand, kept clear of the ISPs and exchanges of other paths where that is asked.
-    /// Its own access ISPs are not in question, so transit ISPs are set aside by their pathlets.
+    /// Its own access ISPs are not in question, so the others' ISPs are barred as carriers only.
     fn with_view<T>(
         &self,
         demand: &Demand,

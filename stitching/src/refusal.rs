@@ -17,6 +17,7 @@ pub struct Refusal {
     on_the_way_back: bool,
     /// Set where single paths are not what is lacking.
     cause: Option<String>,
+    is_over_budget: bool,
     is_restricted: bool,
     /// The least latency bound that would fit.
     pub fastest: Option<Latency>,
@@ -51,6 +52,7 @@ impl Refusal {
             on_the_way_back: false,
             earliest_start: None,
             cause: None,
+            is_over_budget: false,
             is_restricted: demand.max_hops.is_some() || demand.avoid != Avoid::default(),
             fastest,
             widest,
@@ -66,17 +68,32 @@ impl Refusal {
     }
 
     pub fn over_budget(price: Money) -> Self {
-        Self::because(format!(
-            "no path within the budget; the cheapest found costs {price} a month"
-        ))
+        let cause = format!("no path within the budget; the cheapest found costs {price} a month");
+        Self { is_over_budget: true, ..Self::because(cause) }
     }
 
-    /// Says that it is the reverse direction of a request that has no path.
+    /// The words that [`Self::reason`] gives.
+    pub const REASONS: [&str; 6] =
+        ["budget", "conditions", "latency", "bandwidth", "other", "no_path"];
+
+    /// In one word, for counting.
+    pub fn reason(&self) -> &'static str {
+        let tests = [
+            self.is_over_budget,
+            self.fewest_hops.is_some() || self.fits_without_avoiding,
+            self.fastest.is_some(),
+            self.widest.is_some(),
+            self.cause.is_some(),
+        ];
+        Self::REASONS[tests.iter().take_while(|holds| !**holds).count()]
+    }
+
     /// Says whom it is about. What would fit for one receiver says nothing of the tree.
     pub fn for_receiver(self, receiver: &cxp_topology::Endpoint) -> Self {
         Self::because(format!("for the receiver {receiver}, {self}"))
     }
 
+    /// Says that it is the reverse direction of a request that has no path.
     pub fn on_the_way_back(self) -> Self {
         Self { on_the_way_back: true, ..self }
     }

@@ -35,13 +35,14 @@ def write(name: str, header: str, rows: Iterable[Iterable[object]]) -> None:
         csv.writer(file).writerows([header.split(","), *rows])
 
 
-def cxp(line: str) -> Any:
-    return json.loads(subprocess.check_output(["./cxp", "--json", *line.split()]))
+def cxp(line: str) -> dict[str, Any]:
+    return dict(json.loads(subprocess.check_output(["./cxp", "--json", *line.split()])))
 
 
 def market(seed: int, pops: int, ases: int, hours: int, slack: float) -> tuple[list[Route], Ports]:
     """Six providers, the cheaper the slower. Demand is heavy-tailed, and follows the day."""
-    rng, routes, ports = random.Random(seed), [], {}
+    rng, routes = random.Random(seed), []
+    ports: Ports = {}
     for pop in (f"pop{number}" for number in range(pops)):
         sizes = [rng.lognormvariate(0, 1 + seed % 3 / 2) for _ in range(ases)]
         room = max(slack * sum(sizes) / 6, max(sizes))
@@ -52,7 +53,9 @@ def market(seed: int, pops: int, ases: int, hours: int, slack: float) -> tuple[l
             for hour in range(hours):
                 swing = (0.6 + 0.35 * math.cos(hour / 24 * math.tau)) * rng.uniform(0.9, 1.05)
                 mbps = round(size * swing, 3)
-                routes += [(hour, pop, asn, f"p{at}", mbps, round(delays[at], 1)) for at in range(6)]
+                routes += [
+                    (hour, pop, asn, f"p{at}", mbps, round(delays[at], 1)) for at in range(6)
+                ]
     write("routes.csv", "period,pop,asn,provider,demand_mbps,latency_ms", routes)
     rows = [(*port, *terms) for port, terms in ports.items()]
     write("providers.csv", "pop,provider,price_per_mbps,capacity_mbps", rows)
@@ -97,7 +100,9 @@ def transit(_: Path | None) -> None:
 def flow(_: Path | None) -> None:
     """2,000 clusters far apart, and 11 sets with just enough capacity."""
     rng = random.Random(1)
-    hosts = {f"10.{at // 250}.{at % 250}.0": [rng.uniform(0, 150) for _ in "xyzw"] for at in range(2400)}
+    hosts = {
+        f"10.{at // 250}.{at % 250}.0": [rng.uniform(0, 150) for _ in "xyzw"] for at in range(2400)
+    }
     names = list(hosts)
     probes = [(a, b, math.dist(hosts[a], hosts[b])) for a in names[:15] for b in names]
     write("probes.csv", "source,destination,rtt_ms", probes)
@@ -107,7 +112,9 @@ def flow(_: Path | None) -> None:
     hits = (line.format(name, at, rng.randrange(20_000_000)) for at in range(20) for name in names)
     Path("log").write_text("".join(hits))
     plan = cxp("plan offload --log log --probes probes.csv --sets sets.csv --threshold 80ms")
-    print(f"offload, {plan['clusters']} clusters and 11 sets: {plan['slowest_map_ms']:.0f} ms a map")
+    print(
+        f"offload, {plan['clusters']} clusters and 11 sets: {plan['slowest_map_ms']:.0f} ms a map"
+    )
 
 
 def offload(data: Path | None) -> None:
@@ -125,31 +132,42 @@ def offload(data: Path | None) -> None:
         price = 0 if at == 0 else 100 + size
         sets.append((at, " ".join(rng.sample(sites, size)), model, share * mean_mbps / 2, price))
     write("sets.csv", "set,servers,model,capacity_mbps,price_per_mbps", sets)
-    for period in ["60s", "15min"]:
-        options = f"--scatter --skip-bad-lines --period {period}"
-        for run in cxp(f"plan offload --log {log} --probes {pings} --sets sets.csv {options}")["runs"]:
+    for period, headroom in [("60s", 0), ("60s", 2), ("15min", 0), ("15min", 2)]:
+        options = f"--scatter --skip-bad-lines --period {period} --headroom {headroom}"
+        for run in cxp(f"plan offload --log {log} --probes {pings} --sets sets.csv {options}")[
+            "runs"
+        ]:
             figures = ", ".join(f"{key} {run[key]:.2f}" for key in ["fees", "penalties", "to_cop"])
-            print(f"offload by {period}, {run['threshold_ms']:.0f} ms, {run['strategy']}: {figures}")
+            print(
+                f"offload {period}+{headroom}, {run['threshold_ms']:.0f} ms, {run['strategy']}: {figures}"
+            )
 
 
 def assign(data: Path | None) -> None:
-    """Servers in the 50 best-connected ASes, each with tariffs of its own."""
+    """Servers in the 50 best-connected ASes that have a provider, each with tariffs of its own."""
     if data is None:
         return
     graph, rng = data / "as-rel/20131101.as-rel.txt.bz2", random.Random(1)
     links = [row.split("|") for row in subprocess.getoutput(f"bzcat {graph}").splitlines()]
     degrees = Counter(asn for link in links if link[0].isdigit() for asn in link[:2])
-    homes = [asn for asn, _ in degrees.most_common(50)]
+    customers = {link[1] for link in links if link[-1] == "-1"}
+    homes = [asn for asn, _ in degrees.most_common() if asn in customers][:50]
     write("servers.csv", "server,asn,capacity_mbps", [(f"s{asn}", asn, 900) for asn in homes])
     tariffs = []
     for asn in homes:
         level = rng.uniform(0.7, 1.3)
         for step, route in enumerate(["on-net", "customer", "peer", "provider"], 1):
             tariffs.append((asn, route, round(step * level, 3), round(0.08 * step * level, 3)))
-    write("tariffs.csv", "asn,route,price_per_mbps,price_discount", tariffs)
+    coarse = [
+        (asn, "off-net" if route == "peer" else route, *price)
+        for asn, route, *price in tariffs
+        if route in ("on-net", "peer")
+    ]
     files = f"--servers servers.csv --tariffs tariffs.csv --as-rel {graph} --root {homes[0]}"
-    for policy in cxp(f"plan assign {files} --zipf 30000 --departures 30%")["policies"]:
-        print("assign:", ", ".join(f"{k} {v:.1f}" if type(v) is float else f"{k} {v}" for k, v in policy.items()))
+    for kinds, rows in [(4, tariffs), (2, coarse)]:
+        write("tariffs.csv", "asn,route,price_per_mbps,price_discount", rows)
+        for policy in cxp(f"plan assign {files} --zipf 30000 --departures 30%")["policies"]:
+            print(f"assign, {kinds} tariffs an ISP:", policy)
 
 
 @contextmanager
@@ -162,9 +180,13 @@ def running(*command: str) -> Iterator[None]:
 
 
 def queries_a_second(port: int) -> float:
-    while not subprocess.getoutput(f"dig @127.0.0.1 -p {port} +short +time=1 www.example.com").startswith("192"):
+    while not subprocess.getoutput(
+        f"dig @127.0.0.1 -p {port} +short +time=1 www.example.com"
+    ).startswith("192"):
         time.sleep(0.1)
-    said = subprocess.getoutput(f"dnsperf -s 127.0.0.1 -p {port} -d queries -l 5 -E 8:00011800c61203")
+    said = subprocess.getoutput(
+        f"dnsperf -s 127.0.0.1 -p {port} -d queries -l 5 -E 8:00011800c61203"
+    )
     return float(re.findall(r"Queries per second: +([\d.]+)", said)[0])
 
 
@@ -173,7 +195,9 @@ def steer(_: Path | None) -> None:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     Path("queries").write_text("www.example.com A\n")
-    Path("zone").write_text("$TTL 20\n@ SOA ns hostmaster 1 1 1 1 1\n@ NS ns.example.net.\nwww A 192.0.2.10\n")
+    Path("zone").write_text(
+        "$TTL 20\n@ SOA ns hostmaster 1 1 1 1 1\n@ NS ns.example.net.\nwww A 192.0.2.10\n"
+    )
     here = Path.cwd()
     files = "".join(f" {key}: {here}/{key}\n" for key in ["pidfile", "zonelistfile", "xfrdfile"])
     Path("nsd.conf").write_text(
@@ -185,7 +209,9 @@ def steer(_: Path | None) -> None:
         theirs = queries_a_second(port)
     example = Path(__file__).parents[2] / "examples/delivery"
     inputs = [f"--{name}={example}/{name}.csv" for name in ["probes", "sets", "clients"]]
-    with running("./cxp", "steer", "offload", "--name=www.example.com", f"--listen=127.0.0.1:{port}", *inputs):
+    with running(
+        "./cxp", "steer", "offload", "--name=www.example.com", f"--listen=127.0.0.1:{port}", *inputs
+    ):
         ours = queries_a_second(port)
     print(f"steer: {ours:.0f} queries a second, NSD {theirs:.0f}, ratio {ours / theirs:.2f}")
 

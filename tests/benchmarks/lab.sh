@@ -6,6 +6,10 @@ export CXP_PROFILE=$scratch/lab/operator.toml LC_ALL=C
 trap 'kill $(jobs -p) 2>/dev/null || true; cxp cluster down --dir "$scratch/lab" >/dev/null 2>&1 || true; rm -r "$scratch"' EXIT
 
 cxp() { "$binary" "$@"; }
+discard_cluster() {
+  cxp cluster down --dir "$scratch/lab" >/dev/null
+  rm -r "$scratch/lab"
+}
 field() { awk -v key="\"$1\":" '$1 == key {sub(",", "", $2); print $2}' "$scratch/said"; }
 ratio() { awk "BEGIN {printf \"%.2f\", $1 / $2}"; }
 free_port() {

@@ -54,7 +54,6 @@ pub fn parse_prefix(text: &str) -> Result<IpNet, BadValue> {
 #[derive(Clone, Default)]
 pub(crate) struct AccessTable {
     prefixes: JointPrefixMap<IpNet, Vec<Gate>>,
-    len: usize,
 }
 
 impl AccessTable {
@@ -66,10 +65,7 @@ impl AccessTable {
         let gates = self.prefixes.entry(prefix).or_default();
         match Self::search(gates, gate.ixp, gate.asn) {
             Ok(at) => gates[at] = gate,
-            Err(at) => {
-                gates.insert(at, gate);
-                self.len += 1;
-            }
+            Err(at) => gates.insert(at, gate),
         }
     }
 
@@ -85,7 +81,6 @@ impl AccessTable {
         if gates.is_empty() {
             self.prefixes.remove(&prefix);
         }
-        self.len -= 1;
         Some(gate)
     }
 
@@ -95,9 +90,5 @@ impl AccessTable {
 
     pub fn iter(&self) -> impl Iterator<Item = (IpNet, &Gate)> {
         self.prefixes.iter().flat_map(|(prefix, gates)| gates.iter().map(move |g| (prefix, g)))
-    }
-
-    pub fn len(&self) -> usize {
-        self.len
     }
 }

@@ -1,8 +1,43 @@
-//! Latency from distance.
+//! Places on Earth, and latency from distance.
 
 use fastrand::Rng;
 
-use crate::Latency;
+use crate::{Invalid, Latency};
+
+/// A place on Earth, in millionths of a degree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Location {
+    latitude: i32,
+    longitude: i32,
+}
+
+impl Location {
+    pub fn from_degrees(latitude: f64, longitude: f64) -> Result<Self, Invalid> {
+        let micro = |field, degrees: f64, limit: f64| match degrees.abs() <= limit {
+            true => Ok((degrees * 1e6).round() as i32),
+            false => Err(Invalid::new(field, format!("{degrees} is not within ±{limit} degrees"))),
+        };
+        Ok(Self {
+            latitude: micro("latitude", latitude, 90.0)?,
+            longitude: micro("longitude", longitude, 180.0)?,
+        })
+    }
+
+    /// Along a great circle.
+    pub fn km_to(self, other: Self) -> f64 {
+        let radians = |(lat, lon): (f64, f64)| (lat.to_radians(), lon.to_radians());
+        let ((lat_a, lon_a), (lat_b, lon_b)) = (radians(self.degrees()), radians(other.degrees()));
+        let half_chord = |angle: f64| (angle / 2.0).sin().powi(2);
+        let haversine =
+            half_chord(lat_b - lat_a) + lat_a.cos() * lat_b.cos() * half_chord(lon_b - lon_a);
+        2.0 * 6371.0 * haversine.sqrt().min(1.0).asin()
+    }
+
+    /// Latitude and longitude.
+    pub fn degrees(self) -> (f64, f64) {
+        (f64::from(self.latitude) / 1e6, f64::from(self.longitude) / 1e6)
+    }
+}
 
 /// A round trip as a line in the distance, with normal noise.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,7 +61,8 @@ impl DistanceModel {
             mean(&|km, ms| (km - mean_km) * (ms - mean_ms)) / mean(&|km, _| (km - mean_km).powi(2));
         let base_ms = mean_ms - ms_per_km * mean_km;
         let deviation_ms = mean(&|km, ms| (ms - base_ms - ms_per_km * km).powi(2)).sqrt();
-        ms_per_km.is_finite().then_some(Self { ms_per_km, base_ms, deviation_ms })
+        let differ = points.iter().any(|point| (point.0 - mean_km).abs() > 1e-6);
+        (differ && ms_per_km.is_finite()).then_some(Self { ms_per_km, base_ms, deviation_ms })
     }
 
     pub fn draw(self, km: f64, rng: &mut Rng) -> Latency {

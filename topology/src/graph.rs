@@ -176,10 +176,6 @@ impl Topology {
             .filter_map(|(prefix, gate)| self.access_at(prefix, gate))
     }
 
-    pub fn access_count(&self) -> usize {
-        self.access.len()
-    }
-
     /// The access pathlet behind one of an endpoint's gates.
     pub fn access_behind(&self, endpoint: &Endpoint, gate: &Gate) -> Option<Access> {
         self.access_at(self.access.longest_match(endpoint.address()?)?.0, gate)

@@ -2,7 +2,7 @@
 //!
 //! - `id`, `units`, `time`: the small values, which are valid once built.
 //! - `pathlet`, `access`, `request`, `receiver`, `flow`, `protection`, `tariff`: what ISPs offer and what clients ask for.
-//! - `distance`: the model of latency where none is measured.
+//! - `distance`: places, and the model of latency where none is measured.
 //! - `graph`: the [`Topology`], a multigraph of exchanges and pathlets.
 //! - [`table`]: the one CSV reader.
 //! - [`scenario`]: the files of a scenario folder.
@@ -24,12 +24,12 @@ mod time;
 mod units;
 
 pub use access::{Access, Gate, parse_prefix};
-pub use distance::{DistanceModel, normal};
+pub use distance::{DistanceModel, Location, normal};
 pub use flow::{FlowMatch, parse_protocol};
 pub use graph::{IxpKey, MAX_EXCHANGES, PathletKey, Topology};
 pub use id::{Asn, IxpId, Label, PathletId, RequestId, RiskGroup};
 pub use invalid::{BadValue, Invalid};
-pub use pathlet::{Exchange, Handoff, Location, Pathlet};
+pub use pathlet::{Exchange, Handoff, Pathlet};
 pub use protection::{Diversity, Protection};
 pub use receiver::{Receiver, ReceiverKey};
 pub use request::{Endpoint, PathRequest};

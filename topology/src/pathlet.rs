@@ -6,7 +6,8 @@ use std::str::FromStr;
 
 use crate::invalid::quoted;
 use crate::{
-    Asn, BadValue, Bandwidth, Invalid, IxpId, Latency, PathletId, RiskGroup, Tariff, Window,
+    Asn, BadValue, Bandwidth, Invalid, IxpId, Latency, Location, PathletId, RiskGroup, Tariff,
+    Window,
 };
 
 const MAX_NAME_BYTES: usize = 256;
@@ -25,41 +26,6 @@ impl Exchange {
             return Err(Invalid::new("name", format!("longer than {MAX_NAME_BYTES} bytes")));
         }
         Ok(())
-    }
-}
-
-/// A place on Earth, in millionths of a degree.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Location {
-    latitude: i32,
-    longitude: i32,
-}
-
-impl Location {
-    pub fn from_degrees(latitude: f64, longitude: f64) -> Result<Self, Invalid> {
-        let micro = |field, degrees: f64, limit: f64| match degrees.abs() <= limit {
-            true => Ok((degrees * 1e6).round() as i32),
-            false => Err(Invalid::new(field, format!("{degrees} is not within ±{limit} degrees"))),
-        };
-        Ok(Self {
-            latitude: micro("latitude", latitude, 90.0)?,
-            longitude: micro("longitude", longitude, 180.0)?,
-        })
-    }
-
-    /// Along a great circle.
-    pub fn km_to(self, other: Self) -> f64 {
-        let radians = |(lat, lon): (f64, f64)| (lat.to_radians(), lon.to_radians());
-        let ((lat_a, lon_a), (lat_b, lon_b)) = (radians(self.degrees()), radians(other.degrees()));
-        let half_chord = |angle: f64| (angle / 2.0).sin().powi(2);
-        let haversine =
-            half_chord(lat_b - lat_a) + lat_a.cos() * lat_b.cos() * half_chord(lon_b - lon_a);
-        2.0 * 6371.0 * haversine.sqrt().min(1.0).asin()
-    }
-
-    /// Latitude and longitude.
-    pub fn degrees(self) -> (f64, f64) {
-        (f64::from(self.latitude) / 1e6, f64::from(self.longitude) / 1e6)
     }
 }
 

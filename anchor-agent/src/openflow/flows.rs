@@ -129,6 +129,11 @@ impl Ports {
             .or(member.map(|member| member.handoff));
         let handoff =
             handoff.ok_or_else(|| format!("its anchor has no --member port for AS{}", link.asn))?;
+        let is_taken =
+            self.circuits == Some(handoff) || self.members.values().any(|it| it.handoff == handoff);
+        if is_taken && member.is_none_or(|member| member.handoff != handoff) {
+            return Err(format!("the hand-off {handoff} does not belong to AS{}", link.asn));
+        }
         Ok((handoff, member.and_then(|member| member.mac)))
     }
 
@@ -229,4 +234,15 @@ impl Ports {
         }
         Ok(())
     }
+}
+
+#[test]
+fn an_isp_cannot_name_the_port_of_another() {
+    let members = ["64512=1", "64513=2"].map(|it| super::parse_member(it).unwrap());
+    let ports = Ports { members: members.into_iter().collect(), circuits: "3".parse().ok() };
+    let is_allowed = |port: &str| {
+        let handoff = Some(port.parse::<Handoff>().unwrap().into());
+        ports.place(Some(&Link { asn: 64512, handoff, ..Link::default() })).is_ok()
+    };
+    assert_eq!(["1", "2", "3", "4"].map(is_allowed), [true, false, false, true]);
 }

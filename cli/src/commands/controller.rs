@@ -45,6 +45,14 @@ struct Settings {
     #[arg(long, env = "CXP_LISTEN", value_name = "IP:PORT")]
     listen: Option<SocketAddr>,
 
+    /// Where it serves the web console, metrics and health checks [default: a free port on 127.0.0.1]
+    #[arg(long, env = "CXP_HTTP", value_name = "IP:PORT")]
+    http: Option<SocketAddr>,
+
+    /// Where browsers reach that, if it is behind a proxy
+    #[arg(long, env = "CXP_HTTP_URL", value_name = "URL")]
+    http_url: Option<String>,
+
     /// Every controller, this one included; leave out for a cluster of one
     #[arg(long, env = "CXP_PEERS", value_name = "ID=HOST:PORT", value_delimiter = ',', value_parser = parse_peer)]
     peers: Option<Vec<(u64, String)>>,
@@ -164,6 +172,8 @@ impl Controller {
             paths,
             given.seed.or(file.seed).unwrap_or(1),
         );
+        config.http = given.http.or(file.http).unwrap_or(config.http);
+        config.http_url = given.http_url.or(file.http_url);
         config.join = given.join || file.join;
         config.cluster_id = given.cluster_id.or(file.cluster_id).unwrap_or(config.cluster_id);
         config.snapshot_entries =

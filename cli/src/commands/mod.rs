@@ -7,6 +7,7 @@ mod backup;
 mod billing;
 mod cluster;
 mod compliance;
+mod console;
 mod controller;
 mod demo;
 mod draw;
@@ -32,10 +33,11 @@ mod sweep;
 use std::io;
 use std::path::PathBuf;
 
-use cxp_proto::{Client, Credentials};
+use cxp_proto::{Client, Credentials, new_key};
 use cxp_topology::BadValue;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
+use tonic::metadata::AsciiMetadataValue;
 
 use crate::output::Output;
 use crate::remote::Remote;
@@ -62,6 +64,9 @@ pub enum Command {
     /// Add exchanges, and look into their switches
     #[command(subcommand)]
     Exchange(exchange::Command),
+    /// Print a link that logs you in to the web console
+    #[command(after_help = "Example:\n  xdg-open \"$(cxp console)\"")]
+    Console,
     /// Send a file of requests to a cluster
     Replay(replay::Replay),
     /// Admit a scenario's requests without a cluster
@@ -85,8 +90,10 @@ pub enum Command {
     /// Move paths now, to admit waiting ones and shorten detours
     Reconfigure(reconfigure::Reconfigure),
     /// Check a cluster's ledger and switches
+    #[command(after_help = "Example:\n  cxp audit --profile lab/operator.toml")]
     Audit,
     /// Show how well each ISP has kept its word
+    #[command(after_help = "Example:\n  cxp compliance --json")]
     Compliance,
     /// Show invoices and payouts
     Billing(billing::Billing),
@@ -108,12 +115,19 @@ pub enum Command {
     /// Run one controller
     Controller(Box<controller::Controller>),
     /// Run the agent of one exchange's switch
+    #[command(
+        after_help = "Example:\n  cxp anchor --ixp ams-ix --profile ams-ix.toml --listen 198.51.100.1:6635"
+    )]
     Anchor(Box<cxp_anchor_agent::Options>),
+    /// Print the script that completes these commands in a shell
+    #[command(after_help = "Example:\n  source <(cxp completions bash)")]
+    Completions { shell: clap_complete::Shell },
 }
 
 pub struct Context {
     pub output: Output,
     pub profile: Option<PathBuf>,
+    pub request_id: Option<AsciiMetadataValue>,
 }
 
 impl Context {
@@ -125,7 +139,12 @@ impl Context {
             .filter(|path| !path.as_os_str().is_empty())
             .ok_or_else(|| BadValue::new(hint))?;
         let (credentials, controllers) = Credentials::load(path)?;
-        Ok(Remote(Client::new(&controllers, &credentials)?))
+        let request_id = self.request_id.clone().or_else(|| new_key().parse().ok());
+        tracing::debug!(
+            request_id = request_id.as_ref().and_then(|id| id.to_str().ok()),
+            "calling the cluster"
+        );
+        Ok(Remote { client: Client::new(&controllers, &credentials)?, request_id })
     }
 }
 
@@ -164,6 +183,13 @@ impl Command {
             Self::Node(command) => command.run(context).await,
             Self::Backup(backup) => backup.run(context).await,
             Self::Restore(restore) => restore.run(context).await,
+            Self::Console => console::run(context).await,
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut crate::command_line(), "cxp", &mut script);
+                let script = String::from_utf8(script)?;
+                Ok(context.output.result(script.as_str().into(), || script.trim_end())?)
+            }
             Self::Audit => audit::run(context).await,
             Self::Controller(controller) => controller.run().await,
             Self::Anchor(options) => Err(options.run().await.into()),

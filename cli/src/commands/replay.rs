@@ -40,7 +40,10 @@ struct Reply {
 
 impl Replay {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let (remote, rows) = (context.remote()?, read_requests(&self.requests)?);
+        let (remote, rows) = (
+            Remote { request_id: context.request_id.clone(), ..context.remote()? },
+            read_requests(&self.requests)?,
+        );
         let out = ResultFile::create_apart_from(&self.out, [self.requests.clone()])?;
         let requests: Vec<PathRequest> =
             rows.iter().map(|row| (&row.record.request).into()).collect();

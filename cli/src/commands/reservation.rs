@@ -16,7 +16,7 @@ pub fn leg(reservation: &Reservation, direction: Direction) -> Option<&Leg> {
 }
 
 pub fn state(reservation: &Reservation) -> String {
-    reservation.state().as_str_name().trim_start_matches("RESERVATION_STATE_").to_lowercase()
+    reservation.state().word()
 }
 
 fn held_until(reservation: &Reservation) -> Option<String> {

@@ -15,7 +15,7 @@ use serde_json::json;
 use super::plan::assign::Servers;
 use super::plan::offload::Partners;
 use super::told_to_stop;
-use crate::output::{Output, note};
+use crate::output::Output;
 use crate::quantity::latency_bound;
 use crate::results::ResultFile;
 
@@ -36,7 +36,7 @@ pub enum Command {
     },
     /// To the server whose ISP charges least
     #[command(
-        after_help = "Example:\n  cxp steer assign --name www.cdn.example --servers servers.csv --tariffs tariffs.csv --routes routes.csv"
+        after_help = "Example:\n  cxp steer assign --name www.cdn.example --servers servers.csv --tariffs tariffs.csv --as-rel as-rel.txt --pfx2as pfx2as.txt"
     )]
     Assign {
         #[command(flatten)]
@@ -81,12 +81,16 @@ pub struct Dns {
     /// That answer UDP
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
     threads: u8,
+    /// What the map must not be written over.
+    #[arg(skip)]
+    inputs: Vec<PathBuf>,
 }
 
 impl Command {
     pub async fn run(self, output: &Output) -> anyhow::Result<()> {
         match self {
-            Self::Offload { dns, partners, threshold } => {
+            Self::Offload { mut dns, partners, threshold } => {
+                dns.inputs = partners.files();
                 let mapper = offload::Live::new(
                     partners.world()?,
                     partners.sets.clone(),
@@ -97,7 +101,8 @@ impl Command {
             Self::Assign { servers, .. } if !servers.knows_addresses() => {
                 Err(BadValue::new("steering goes by addresses, so --as-rel needs --pfx2as").into())
             }
-            Self::Assign { dns, servers, policy, stay } => {
+            Self::Assign { mut dns, servers, policy, stay } => {
+                dns.inputs = servers.inputs().files().cloned().collect();
                 dns.serve(
                     Box::new(assign::Live::new(servers.inputs(), servers.policy(&policy)?, stay)),
                     output,
@@ -125,8 +130,8 @@ impl Dns {
             loop {
                 std::thread::sleep(self.every.max(Duration::from_millis(10)));
                 match refresher.refresh() {
-                    Ok(map) => self.save(&map).unwrap_or_else(|error| note(format!("{error:#}"))),
-                    Err(why) => note(format!("keeping the last map: {why}")),
+                    Ok(map) => self.save(&map).unwrap_or_else(|error| tracing::warn!("{error:#}")),
+                    Err(why) => tracing::warn!("keeping the last map: {why}"),
                 }
             }
         });
@@ -142,6 +147,7 @@ impl Dns {
         map.entries().try_for_each(|(prefix, target, share)| {
             file.write_record([&prefix.to_string(), &*as_inert(&target.name), &share.to_string()])
         })?;
-        ResultFile::create_apart_from(path, self.log.clone())?.write(&file.into_inner()?)
+        ResultFile::create_apart_from(path, self.log.iter().chain(&self.inputs).cloned())?
+            .write(&file.into_inner()?)
     }
 }

@@ -46,6 +46,7 @@ pub struct ControllerStatus {
     pub address: SocketAddr,
     pub pid: Option<u32>,
     pub leader: bool,
+    pub http: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -72,7 +73,7 @@ impl Cluster {
     }
 
     pub fn remote(&self) -> anyhow::Result<Remote> {
-        Ok(Remote(Client::new(&self.addresses(), &Credentials::load(&self.profile())?.0)?))
+        Ok(Remote::from(Client::new(&self.addresses(), &Credentials::load(&self.profile())?.0)?))
     }
 
     /// Waits out an election, if enough controllers are running to finish one.
@@ -94,7 +95,8 @@ impl Cluster {
             id: index + 1,
             address,
             pid: self.controller(index).pid(),
-            leader: node.is_some_and(|node| node.leader),
+            leader: node.as_ref().is_some_and(|node| node.leader),
+            http: node.map(|node| node.http_url),
         });
         let anchors = self.layout.anchors.iter().enumerate().map(|(index, anchor)| AnchorStatus {
             ixp: anchor.ixp.clone(),
@@ -189,7 +191,7 @@ impl Cluster {
     async fn nodes(&self) -> Vec<Option<v1::Node>> {
         let ask = async |index: usize, address: String| {
             self.controller(index).pid()?;
-            let remote = Remote(
+            let remote = Remote::from(
                 Client::new(&[address], &Credentials::load(&self.profile()).ok()?.0)
                     .ok()?
                     .with_patience(Duration::ZERO),

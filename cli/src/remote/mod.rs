@@ -6,22 +6,35 @@ use cxp_proto::Client;
 use cxp_proto::convert::Complaint;
 use cxp_topology::table::{Column, FileError};
 use tonic::Status;
+use tonic::metadata::AsciiMetadataValue;
 
 /// Items in one message of a bulk call. Even the largest stay under gRPC's limit.
 const BULK: usize = 400;
 
 #[derive(Clone)]
-pub struct Remote(pub Client);
+pub struct Remote {
+    pub client: Client,
+    pub request_id: Option<AsciiMetadataValue>,
+}
+
+impl From<Client> for Remote {
+    fn from(client: Client) -> Self {
+        Self { client, request_id: None }
+    }
+}
 
 /// Makes a call with a copy of the message for each try.
 macro_rules! call {
     ($remote:expr, $service:path, $method:ident, $message:expr) => {{
         let message = $message;
         let attempt = |channel| {
-            let message = Clone::clone(&message);
+            let mut message = tonic::Request::new(Clone::clone(&message));
+            if let Some(id) = &$remote.request_id {
+                message.metadata_mut().insert(cxp_proto::REQUEST_ID_HEADER, id.clone());
+            }
             async move { $service(channel).$method(message).await }
         };
-        $remote.0.call(attempt).await
+        $remote.client.call(attempt).await
     }};
 }
 

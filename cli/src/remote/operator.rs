@@ -41,6 +41,10 @@ impl Remote {
         call!(self, operator, reconfigure, v1::ReconfigureRequest { dry_run })
     }
 
+    pub async fn open_console(&self) -> Result<v1::OpenConsoleResponse, Status> {
+        call!(self, operator, open_console, v1::OpenConsoleRequest {})
+    }
+
     pub async fn node(&self) -> Result<v1::Node, Status> {
         call!(self, operator, get_node, v1::GetNodeRequest::default())
     }

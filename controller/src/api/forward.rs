@@ -23,6 +23,8 @@ use crate::leader::not_leading;
 
 /// Marks a call that has been relayed once, so that two confused nodes cannot pass it back and forth.
 const RELAYED_HEADER: &str = "cxp-relayed";
+const ANSWERED_HERE: [&str; 2] =
+    ["/cxp.v1.OperatorService/GetNode", "/cxp.v1.OperatorService/OpenConsole"];
 /// How long a call waits for an election to end.
 const ELECTION_PATIENCE: Duration = Duration::from_secs(4);
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
@@ -58,7 +60,8 @@ where
             Err(status) => return Box::pin(async { Ok(status.into_http()) }),
         };
         let path = request.uri().path();
-        let for_leader = path.starts_with("/cxp.v1.") && path != "/cxp.v1.OperatorService/GetNode";
+        let for_leader = ["/cxp.v1.", "/cxp.console."].iter().any(|it| path.starts_with(it))
+            && !ANSWERED_HERE.contains(&path);
         if !for_leader || self.api.leader.borrow().is_some() {
             return Box::pin(caller.runs(self.local.clone().oneshot(request)));
         }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use cxp_proto::{Bearer, Identity};
+use cxp_proto::{Bearer, Identity, REQUEST_ID_HEADER};
 use cxp_topology::Timestamp;
 use http::Request;
 use parking_lot::Mutex;
@@ -13,6 +13,8 @@ use tonic::body::Body;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::transport::server::Connected;
 
+use super::roles;
+use crate::leader::Asker;
 use crate::replica::Replica;
 
 type TlsInfo = <tokio_rustls::server::TlsStream<tokio::net::TcpStream> as Connected>::ConnectInfo;
@@ -20,84 +22,18 @@ type TlsInfo = <tokio_rustls::server::TlsStream<tokio::net::TcpStream> as Connec
 /// On a relayed call, who made it. Believed only from a controller.
 const BEARER_HEADER: &str = "cxp-bearer-bin";
 
+const MAX_REQUEST_ID_BYTES: usize = 128;
+
 /// For each ISP, client and anchor, at each node.
 const CALLS_PER_SECOND: f64 = 1000.0;
 const BURST: f64 = 5000.0;
 const CALLS_IN_FLIGHT: usize = 256;
 
-const OPERATOR: u8 = 1;
-const CONTROLLER: u8 = 2;
-const ANCHOR: u8 = 4;
-const ISP: u8 = 8;
-const CLIENT: u8 = 16;
-const ROLES: [(u8, &str); 5] = [
-    (OPERATOR, "operators"),
-    (CONTROLLER, "controllers"),
-    (ANCHOR, "anchors"),
-    (ISP, "ISPs"),
-    (CLIENT, "clients"),
-];
-
-/// The roles that may make a call. What is not listed is open to none.
-fn roles_for(path: &str) -> u8 {
-    let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
-    match (service, method) {
-        (
-            "cxp.v1.IspService",
-            "AdvertisePathlet" | "AdvertisePathlets" | "UpdatePathlet" | "WithdrawPathlet"
-            | "ListPathlets",
-        )
-        | (
-            "cxp.v1.IspService",
-            "AdvertiseAccess"
-            | "WithdrawAccess"
-            | "ListAccess"
-            | "ListCompliance"
-            | "AnnounceMaintenance"
-            | "CancelMaintenance"
-            | "ListMaintenance",
-        ) => OPERATOR | ISP,
-        (
-            "cxp.v1.PathService",
-            "RequestPath" | "QuotePath" | "CommitPath" | "CheckRequests" | "ModifyPath"
-            | "ReleasePath" | "GetPath",
-        )
-        | ("cxp.v1.PathService", "ListPaths" | "WatchPaths" | "PingPath" | "TracePath")
-        | ("cxp.v1.BillingService", "ListCharges")
-        | ("cxp.v1.OperatorService", "ListExchanges") => OPERATOR | ISP | CLIENT,
-        (
-            "cxp.v1.OperatorService",
-            "PutExchanges" | "ListRules" | "Audit" | "Reconfigure" | "GetNode",
-        )
-        | (
-            "cxp.v1.AdminService",
-            "SetGrant" | "ListGrants" | "Revoke" | "ListEvents" | "ChangeNode" | "Backup",
-        )
-        | ("cxp.v1.BillingService", "SetCommission") => OPERATOR,
-        ("cxp.v1.AnchorService", "Attach") => ANCHOR,
-        ("cxp.store.v1.RaftService", "Append" | "RequestVote" | "InstallSnapshot") => CONTROLLER,
-        ("grpc.health.v1.Health", _)
-        | ("grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection", _) => {
-            u8::MAX
-        }
-        _ => 0,
-    }
-}
-
-fn role_of(identity: &Identity) -> u8 {
-    match identity {
-        Identity::Operator(_) => OPERATOR,
-        Identity::Controller(_) => CONTROLLER,
-        Identity::Anchor(_) => ANCHOR,
-        Identity::Isp(_) => ISP,
-        Identity::Client(_) => CLIENT,
-    }
-}
-
 /// A call that has been let in. It counts as in flight for as long as a copy lives.
 #[derive(Clone)]
 pub(super) struct Caller {
     pub bearer: Arc<Bearer>,
+    request_id: Option<Arc<str>>,
     _in_flight: Arc<()>,
 }
 
@@ -115,16 +51,18 @@ impl Caller {
         &self.bearer.identity
     }
 
+    pub fn asker(&self) -> Asker {
+        Asker { actor: Some(self.identity().clone()), request_id: self.request_id.clone() }
+    }
+
     pub fn runs<F: Future>(self, call: F) -> impl Future<Output = F::Output> {
         CALLER.scope(self, call)
     }
 
     /// Says on a call that is to be relayed whose it is.
     pub fn vouch(&self, request: &mut Request<Body>) {
-        let Bearer { identity, issued, expires } = &*self.bearer;
         let mut metadata = MetadataMap::from_headers(std::mem::take(request.headers_mut()));
-        let bearer = format!("{} {} {identity}", issued.micros(), expires.micros());
-        metadata.insert_bin(BEARER_HEADER, MetadataValue::from_bytes(bearer.as_bytes()));
+        vouch(&self.bearer, &mut metadata);
         *request.headers_mut() = metadata.into_headers();
     }
 
@@ -179,13 +117,15 @@ impl Gate {
         request: &Request<Body>,
         replica: &Replica,
     ) -> Result<Caller, Status> {
+        let request_id = request.headers().get(REQUEST_ID_HEADER).and_then(|id| id.to_str().ok());
+        let request_id = request_id.map(|id| id[..id.len().min(MAX_REQUEST_ID_BYTES)].into());
         if self.is_open {
             let anyone = Bearer {
                 identity: Identity::Operator("plaintext".into()),
                 issued: Timestamp::MAX,
                 expires: Timestamp::MAX,
             };
-            return Ok(Caller { bearer: anyone.into(), _in_flight: Arc::default() });
+            return Ok(Caller { bearer: anyone.into(), request_id, _in_flight: Arc::default() });
         }
         let mut bearer = self
             .peer(request)
@@ -203,18 +143,13 @@ impl Gate {
                 .into();
             check_standing(&bearer, replica)?;
         }
-        let (identity, path) = (&bearer.identity, request.uri().path());
-        if roles_for(path) & role_of(identity) == 0 {
-            let roles = ROLES.iter().filter(|(role, _)| roles_for(path) & role != 0);
-            let roles = roles.map(|(_, name)| *name).collect::<Vec<_>>().join(", ");
-            return Err(Status::permission_denied(format!(
-                "{identity} may not call {path}; it is for: {roles}"
-            )));
-        }
-        let is_trusted = role_of(identity) & (OPERATOR | CONTROLLER) != 0;
+        let identity = &bearer.identity;
+        roles::check(identity, request.uri().path())?;
+        let is_trusted = matches!(identity, Identity::Operator(_) | Identity::Controller(_));
         Ok(Caller {
             _in_flight: if is_trusted { Arc::default() } else { self.charge(identity)? },
             bearer,
+            request_id,
         })
     }
 
@@ -243,6 +178,12 @@ impl Gate {
         allowance.calls -= 1.0;
         Ok(allowance.in_flight.clone())
     }
+}
+
+/// Makes a controller's call count as this bearer's.
+pub fn vouch(Bearer { identity, issued, expires }: &Bearer, call: &mut MetadataMap) {
+    let bearer = format!("{} {} {identity}", issued.micros(), expires.micros());
+    call.insert_bin(BEARER_HEADER, MetadataValue::from_bytes(bearer.as_bytes()));
 }
 
 fn vouched_for(request: &Request<Body>) -> Option<Bearer> {

@@ -35,7 +35,7 @@ impl Api {
     ) -> Result<Response<Impact>, Status> {
         let displaced = self.write(ticket, command).await?.serials;
         if !displaced.is_empty() {
-            self.leading()?.submit(None, None, Task::Settle).await?;
+            self.leading()?.submit(Default::default(), None, Task::Settle).await?;
         }
         let state = self.state().await;
         let reservations = displaced.iter().filter_map(|&serial| state.reservation(Serial(serial)));
@@ -169,18 +169,21 @@ impl IspService for Api {
             Timestamp::now(),
         )?;
         let Answer::Done(rehearsal) =
-            leader.submit(None, None, Task::Rehearse(work.into())).await?
+            leader.submit(Default::default(), None, Task::Rehearse(work.into())).await?
         else {
             return Err(Status::internal("a rehearsal was refused"));
         };
         let mut id = 0;
         if !call.dry_run {
             id = self.write(ticket, Kind::AnnounceMaintenance(wire)).await?.maintenance;
-            leader.submit(None, None, Task::Settle).await?;
+            leader.submit(Default::default(), None, Task::Settle).await?;
         }
         let state = self.state().await;
-        let stuck =
-            rehearsal.serials.iter().filter_map(|&serial| state.reservation(Serial(serial)));
+        let stuck = rehearsal
+            .serials
+            .iter()
+            .filter_map(|&serial| state.reservation(Serial(serial)))
+            .filter(|held| held.is_visible_to(Some(Caller::current().identity())));
         Ok(Response::new(v1::AnnounceMaintenanceResponse {
             id,
             movable: rehearsal.changed,

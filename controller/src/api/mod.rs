@@ -1,14 +1,18 @@
 //! The gRPC services.
 //!
-//! - `gate`: identity, role and limits, for every call.
-//! - `isp`, `path`, `operator`, `admin`, `billing`, `anchor`: one service each, written as if this node leads.
+//! - `server`: the port, TLS, health and reflection.
+//! - `gate`: identity and limits, for every call. `roles`: who may make which.
+//! - `isp`, `path`, `operator`, `admin`, `billing`, `console`, `anchor`: one service each, written as if this node leads.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
+//! - `census`: how much of the network is in use.
 //! - `view`: reservations as clients see them. `watch`, `ping`, `trace`, `quote` and `bulk` are the long-running calls.
 
 mod admin;
 mod anchor;
 mod billing;
 mod bulk;
+mod census;
+mod console;
 mod forward;
 mod gate;
 mod isp;
@@ -16,45 +20,34 @@ mod operator;
 mod path;
 mod ping;
 mod quote;
+mod roles;
+mod server;
 mod trace;
 mod view;
 mod watch;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::Instant;
 
 use cxp_proto::convert::{about_item, invalid_argument};
-use cxp_proto::v1::admin_service_server::AdminServiceServer;
-use cxp_proto::v1::anchor_service_server::AnchorServiceServer;
-use cxp_proto::v1::billing_service_server::BillingServiceServer;
-use cxp_proto::v1::isp_service_server::IspServiceServer;
-use cxp_proto::v1::operator_service_server::OperatorServiceServer;
-use cxp_proto::v1::path_service_server::PathServiceServer;
-use cxp_proto::{Credentials, MAX_RULES_MESSAGE, v1};
 use cxp_topology::Invalid;
-use futures::StreamExt;
 use prost::{Message, Name};
-use tokio::net::TcpListener;
 use tokio::sync::RwLockReadGuard;
-use tonic::transport::Server;
-use tonic::transport::server::TcpIncoming;
 use tonic::{Code, Status};
-use tonic_health::ServingStatus;
-use tonic_health::server::HealthReporter;
 
+pub use self::census::Census;
 use self::gate::Caller;
-pub use self::gate::Gate;
+pub use self::gate::{Gate, vouch};
+pub use self::server::serve;
+pub use self::view::state_of;
 use crate::leader::{Answer, Leader, Task, not_leading};
-use crate::raft::{self, NodeId, OpenError, Peers, Raft};
+use crate::raft::{NodeId, Peers, Raft};
 use crate::replica::Replica;
 use crate::state::{Rejection, State};
 use crate::stored::command::Kind;
 use crate::stored::{Receipt, Ticket};
+use crate::web::Logins;
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_HANDSHAKES: usize = 512;
-/// On one connection.
-const MAX_STREAMS: u32 = 8192;
 const MAX_KEY_BYTES: usize = 128;
 const MAX_PAGE: usize = 1000;
 /// A page ends early at this size, to stay inside gRPC's default limit on a message.
@@ -67,76 +60,10 @@ pub struct Api {
     pub replica: Replica,
     pub peers: Peers,
     pub gate: Gate,
+    pub logins: Logins,
+    pub census: Arc<Census>,
     /// Set while this node leads and is ready to serve.
     pub leader: tokio::sync::watch::Receiver<Option<Arc<Leader>>>,
-}
-
-pub async fn serve(
-    api: Api,
-    listener: TcpListener,
-    credentials: Credentials,
-) -> Result<(), OpenError> {
-    let (reporter, health) = tonic_health::server::health_reporter();
-    tokio::spawn(report_health(api.raft.clone(), reporter));
-    let reflection = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(v1::DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    let anchors =
-        AnchorServiceServer::new(api.clone()).max_decoding_message_size(MAX_RULES_MESSAGE);
-    let forwarding = api.clone();
-    let router = Server::builder()
-        .max_concurrent_streams(Some(MAX_STREAMS))
-        .http2_keepalive_interval(Some(Duration::from_secs(5)))
-        .http2_keepalive_timeout(Some(Duration::from_secs(10)))
-        .layer(tower::layer::layer_fn(move |local| {
-            forward::ToLeader::new(forwarding.clone(), local)
-        }))
-        .add_service(raft::server(api.raft.clone(), api.peers.cluster_id()))
-        .add_service(AdminServiceServer::new(api.clone()))
-        .add_service(BillingServiceServer::new(api.clone()))
-        .add_service(IspServiceServer::new(api.clone()))
-        .add_service(PathServiceServer::new(api.clone()))
-        .add_service(OperatorServiceServer::new(api))
-        .add_service(anchors)
-        .add_service(health)
-        .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?);
-    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
-    if credentials.acceptor().is_none() {
-        return Ok(router.serve_with_incoming(incoming).await?);
-    }
-    let handshakes = incoming.map(|stream| {
-        let handshake =
-            stream.ok().zip(credentials.acceptor()).map(|(stream, tls)| tls.accept(stream));
-        async move { tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake?).await.ok()?.ok() }
-    });
-    let connections = handshakes.buffer_unordered(MAX_HANDSHAKES).filter_map(std::future::ready);
-    Ok(router.serve_with_incoming(connections.map(Ok::<_, std::io::Error>)).await?)
-}
-
-/// A node is serving while it knows of a leader.
-async fn report_health(raft: Raft, reporter: HealthReporter) {
-    let mut status = raft.server_metrics();
-    loop {
-        let led = status.borrow_and_update().current_leader.is_some();
-        let health = if led { ServingStatus::Serving } else { ServingStatus::NotServing };
-        for service in [
-            "",
-            "cxp.v1.IspService",
-            "cxp.v1.PathService",
-            "cxp.v1.OperatorService",
-            "cxp.v1.AdminService",
-            "cxp.v1.BillingService",
-            "cxp.v1.AnchorService",
-        ] {
-            reporter.set_service_status(service, health).await;
-        }
-        if status.changed().await.is_err() {
-            return;
-        }
-    }
 }
 
 impl Api {
@@ -150,7 +77,7 @@ impl Api {
         let leader = self.leading()?;
         if self.raft.ensure_linearizable().await.is_err() {
             // The sequencer has a slower proof that does not time out.
-            leader.submit(None, None, Task::Settle).await?;
+            leader.submit(Default::default(), None, Task::Settle).await?;
         }
         Ok(leader)
     }
@@ -159,13 +86,42 @@ impl Api {
         self.replica.state.read().await
     }
 
+    /// A call that has a request id is logged under it.
+    async fn submit(
+        &self,
+        leader: &Leader,
+        ticket: Option<Ticket>,
+        task: Task,
+    ) -> Result<Answer, Status> {
+        let caller = Caller::current();
+        let (asker, started, is_request) =
+            (caller.asker(), Instant::now(), matches!(task, Task::Admit(_)));
+        let (request_id, answer) =
+            (asker.request_id.clone(), leader.submit(asker, ticket, task).await);
+        let refusal = if let Ok(Answer::Refused(refusal)) = &answer { Some(refusal) } else { None };
+        if is_request && answer.is_ok() {
+            self.replica.metrics.count_request(refusal, started.elapsed());
+        }
+        if let Some(request_id) = request_id.as_deref() {
+            let problem = refusal
+                .map(ToString::to_string)
+                .or(answer.as_ref().err().map(|status| status.message().into()));
+            tracing::info!(request_id, caller = %caller.identity(), problem, "answered a write");
+        }
+        answer
+    }
+
+    /// For each other node, the log entries that it lacks. Only the leader knows.
+    pub fn lags(&self) -> impl Iterator<Item = (NodeId, u64)> + use<> {
+        let (raft, own) = (self.raft.metrics().borrow().clone(), self.id);
+        let last = raft.last_log_index.unwrap_or(0);
+        let others = raft.replication.into_iter().flatten().filter(move |(id, _)| *id != own);
+        others.map(move |(id, matched)| (id, last.saturating_sub(matched.map_or(0, |it| it.index))))
+    }
+
     /// Commits a command that needs no decision.
     async fn write(&self, ticket: Option<Ticket>, command: Kind) -> Result<Receipt, Status> {
-        match self
-            .leading()?
-            .submit(Some(Caller::current().identity().clone()), ticket, Task::Write(command.into()))
-            .await?
-        {
+        match self.submit(&*self.leading()?, ticket, Task::Write(command.into())).await? {
             Answer::Done(receipt) => Ok(receipt),
             Answer::Refused(refusal) => Err(Status::internal(refusal.to_string())),
         }

@@ -10,9 +10,9 @@ use cxp_topology::{IxpId, IxpKey};
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
+use super::gate::Caller;
 use super::{Api, ticket};
 use crate::leader::Leader;
-use crate::state::Serial;
 use crate::stored::PutExchanges;
 use crate::stored::command::Kind;
 
@@ -95,6 +95,14 @@ impl OperatorService for Api {
         Ok(Response::new(v1::ListExchangesResponse { entries: entries.collect() }))
     }
 
+    async fn open_console(
+        &self,
+        _: Request<v1::OpenConsoleRequest>,
+    ) -> Result<Response<v1::OpenConsoleResponse>, Status> {
+        let (url, expires) = self.logins.invite(Caller::current().bearer);
+        Ok(Response::new(v1::OpenConsoleResponse { url, expires_unix_us: expires.micros() }))
+    }
+
     async fn list_rules(
         &self,
         call: Request<v1::ListRulesRequest>,
@@ -115,7 +123,7 @@ impl OperatorService for Api {
         let (mut violations, reservations, exchanges) = self
             .replica
             .study(|state| {
-                let open = state.reservations_from(Serial::MIN).filter(|held| held.ended.is_none());
+                let open = state.open_reservations();
                 let ids = state.topology().exchanges().map(|at| at.id.clone()).enumerate();
                 let exchanges: Vec<_> =
                     ids.filter(|(_, ixp)| state.anchor(ixp).is_some()).collect();
@@ -166,6 +174,7 @@ impl OperatorService for Api {
             voter: metrics.membership_config.voter_ids().any(|voter| voter == id),
         };
         Ok(Response::new(v1::Node {
+            http_url: self.logins.url.to_string(),
             members: metrics.membership_config.nodes().map(member).collect(),
             state_digest,
             id: self.id,

@@ -28,13 +28,12 @@ impl Api {
         task: Task,
     ) -> Result<Response<Admission>, Status> {
         let leader = self.leading()?;
-        let outcome =
-            match leader.submit(Some(Caller::current().identity().clone()), ticket, task).await? {
-                Answer::Done(receipt) => {
-                    Outcome::Reservation(self.subject_of(&receipt, &leader).await?)
-                }
-                Answer::Refused(refusal) => Outcome::Refusal(view::refusal(&refusal)),
-            };
+        let outcome = match self.submit(&leader, ticket, task).await? {
+            Answer::Done(receipt) => {
+                Outcome::Reservation(self.subject_of(&receipt, &leader).await?)
+            }
+            Answer::Refused(refusal) => Outcome::Refusal(view::refusal(&refusal)),
+        };
         Ok(Response::new(Admission { outcome: Some(outcome) }))
     }
 

@@ -22,7 +22,7 @@ const INTERVAL: Duration = Duration::from_millis(10);
 /// How long to wait for a leg that is being installed, or for anchors to find a new leader.
 const READY_TIMEOUT: Duration = Duration::from_secs(4);
 /// How much later than promised a probe may arrive and still count.
-const GRACE: Duration = Duration::from_secs(1);
+pub(super) const GRACE: Duration = Duration::from_secs(1);
 
 struct Start {
     ends: (IxpKey, IxpKey),

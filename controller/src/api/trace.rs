@@ -7,11 +7,15 @@ use tonic::Status;
 
 use super::gate::Caller;
 use super::path::reservation_id;
+use super::ping::GRACE;
 use super::{Api, view};
 use crate::state::Side;
 
-/// How much later than promised a probe may arrive and still count.
-const GRACE: Duration = Duration::from_secs(1);
+/// The other terms are between the broker and the ISP.
+fn as_clients_see_it(pathlet: v1::Pathlet) -> v1::Pathlet {
+    let v1::Pathlet { id, asn, from_ixp, to_ixp, latency_us, .. } = pathlet;
+    v1::Pathlet { id, asn, from_ixp, to_ixp, latency_us, ..v1::Pathlet::default() }
+}
 
 impl Api {
     /// The last hop whose probe is lost is where a leg is broken.
@@ -29,8 +33,7 @@ impl Api {
                 let hop = Hop {
                     direction: v1::Direction::from(leg.slot.direction).into(),
                     leg_index: leg.slot.index,
-                    // What the broker pays an ISP is between the two of them.
-                    pathlet: Some(v1::Pathlet { tariff: None, ..pathlet.into() }),
+                    pathlet: Some(as_clients_see_it(pathlet.into())),
                     measured_latency_us: measured.as_ref().and_then(|it| it.latency_us),
                     measured_loss: measured.map(|it| it.loss),
                     to_egress_us: None,

@@ -54,7 +54,9 @@ pub(super) fn with_measurements(
     let mut view = reservation(held, state, &leader.anchors);
     for (seen, leg) in view.legs.iter_mut().zip(held.targets()) {
         let hops = leg.route.pathlets.iter().map(|pathlet| leader.health.measurement(&pathlet.id));
-        let Some(hops) = hops.collect::<Option<Vec<_>>>() else { continue };
+        let Some(hops) = hops.collect::<Option<Vec<_>>>().filter(|hops| !hops.is_empty()) else {
+            continue;
+        };
         let access = leg.route.access().map(|way| Some(u64::from(way.latency.micros())));
         let transit =
             hops.iter().map(|hop| hop.latency_us.map(|micros| micros.min(u32::MAX.into())));
@@ -70,7 +72,7 @@ pub(super) fn with_measurements(
     view
 }
 
-pub(super) fn state_of(held: &Reservation) -> ReservationState {
+pub fn state_of(held: &Reservation) -> ReservationState {
     // A move keeps a reservation active, as long as a sound leg gives it its bandwidth meanwhile.
     let carries = |leg: &Leg| {
         leg.is_carrying()
@@ -124,6 +126,7 @@ pub(super) fn route(route: &Route, direction: Direction) -> v1::Leg {
         ingress_ixp: route.ingress.ixp.to_string(),
         egress_ixp: route.egress.ixp.to_string(),
         pathlet_ids: route.pathlets.iter().map(|pathlet| pathlet.id.to_string()).collect(),
+        ixps: route.exchanges().map(ToString::to_string).collect(),
         latency_us: route.latency().micros().into(),
         ..v1::Leg::default()
     }

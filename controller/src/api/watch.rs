@@ -25,7 +25,7 @@ impl Api {
             .map(|id| state.find_for(Some(caller.identity()), id).map(|held| held.serial))
             .transpose()?;
         let changes = self.replica.feed.subscribe(one.map_or(Topic::All, Topic::Reservation));
-        let open = state.reservations_from(Serial::MIN).filter(|held| held.ended.is_none());
+        let open = state.open_reservations();
         let first = one.map_or_else(|| open.map(|held| held.serial).collect(), |one| [one].into());
         let (api, (updates, receiver)) = (self.clone(), mpsc::channel(16));
         tokio::spawn(async move {

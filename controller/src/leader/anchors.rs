@@ -10,6 +10,7 @@ use cxp_topology::{IxpId, IxpKey};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot};
 
+use super::causes::Causes;
 use crate::state::{Leg, Stage, State};
 
 /// What a switch holds, and what it had been sent by then.
@@ -48,6 +49,7 @@ struct Inner {
 pub struct Anchors {
     inner: Mutex<Inner>,
     bell: Notify,
+    pub(super) causes: Causes,
 }
 
 impl Anchors {

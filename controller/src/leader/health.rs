@@ -230,7 +230,11 @@ impl Leader {
             inner.flaps.insert(id.clone(), (count + 1, Instant::now()));
         }
         _ = self
-            .submit(None, None, Task::Write(Kind::SetHealth(Fault::command(fault, &id)).into()))
+            .submit(
+                Default::default(),
+                None,
+                Task::Write(Kind::SetHealth(Fault::command(fault, &id)).into()),
+            )
             .await;
     }
 }

@@ -1,5 +1,7 @@
 //! What the services ask of the sequencer.
 
+use std::sync::Arc;
+
 use cxp_proto::Identity;
 use cxp_stitching::Refusal;
 use cxp_topology::PathRequest;
@@ -29,8 +31,15 @@ pub enum Answer {
     Refused(Refusal),
 }
 
-pub(super) struct Job {
+/// Who asks. The default is the controller itself.
+#[derive(Default)]
+pub struct Asker {
     pub actor: Option<Identity>,
+    pub request_id: Option<Arc<str>>,
+}
+
+pub(super) struct Job {
+    pub asker: Asker,
     pub ticket: Option<Ticket>,
     pub task: Task,
     pub reply: oneshot::Sender<Result<Answer, Rejection>>,
@@ -52,9 +61,12 @@ impl Job {
     /// The state machine checks these too. Here they keep a refusal from telling what it should not.
     pub fn check_rights(&self, state: &State) -> Result<(), Rejection> {
         match &self.task {
-            Task::Admit(request) => state.check_steering(self.actor.as_ref(), request),
+            Task::Admit(request) => state.check_steering(self.asker.actor.as_ref(), request),
             Task::Modify(change) => state
-                .find_for(self.actor.as_ref(), Uuid::from_slice(&change.id).unwrap_or_default())
+                .find_for(
+                    self.asker.actor.as_ref(),
+                    Uuid::from_slice(&change.id).unwrap_or_default(),
+                )
                 .map(drop),
             Task::Write(_) | Task::Rehearse(_) | Task::Settle => Ok(()),
         }

@@ -5,10 +5,12 @@
 //!   at a time.
 //! - `room`, `rounds`: reconfiguration on refusal and at intervals. Both plan over `tenants`, and
 //!   `plan` carries out their steps.
-//! - `anchors`: who is connected and what each has confirmed. `session` serves one of them.
+//! - `anchors`: who is connected and what each has confirmed. `session` serves one of them,
+//!   and tells it the `causes` of its rules.
 //! - `health`: what their measurements say of the pathlets.
 
 mod anchors;
+mod causes;
 mod draft;
 mod health;
 mod job;
@@ -21,10 +23,10 @@ mod session;
 mod tenants;
 mod upkeep;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cxp_proto::Identity;
 use openraft::ServerState;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -32,12 +34,13 @@ use tonic::Status;
 
 pub use self::anchors::Anchors;
 use self::job::Job;
-pub use self::job::{Answer, Task};
+pub use self::job::{Answer, Asker, Task};
 use self::sequencer::Sequencer;
 pub use self::session::Session;
 #[cfg(test)]
 pub use self::{draft::Draft, job::Decision};
 use crate::Config;
+use crate::console::Round;
 use crate::raft::Raft;
 use crate::replica::Replica;
 use crate::stored::Ticket;
@@ -55,6 +58,8 @@ pub struct Leader {
     plans: mpsc::Sender<plan::Plan>,
     most_moves: usize,
     round_lock: tokio::sync::Mutex<()>,
+    /// Newest first.
+    pub rounds: parking_lot::Mutex<VecDeque<Round>>,
 }
 
 pub fn not_leading() -> Status {
@@ -65,12 +70,12 @@ impl Leader {
     /// Has a task decided and, if it changes anything, committed and applied.
     pub async fn submit(
         &self,
-        actor: Option<Identity>,
+        asker: Asker,
         ticket: Option<Ticket>,
         task: Task,
     ) -> Result<Answer, Status> {
         let (reply, answer) = oneshot::channel();
-        let job = Job { actor, ticket, task, reply, attempts: 0, had_its_search: false };
+        let job = Job { asker, ticket, task, reply, attempts: 0, had_its_search: false };
         self.jobs.try_send(job).map_err(|error| match error {
             TrySendError::Full(_) => {
                 Status::resource_exhausted(format!("{QUEUE_LENGTH} writes are already waiting"))
@@ -126,6 +131,7 @@ pub async fn lead_when_elected(
             plans,
             most_moves,
             round_lock,
+            rounds: Default::default(),
         });
         let ready = || {
             tracing::info!(term, "leading");

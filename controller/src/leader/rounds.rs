@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use cxp_proto::v1::{ReconfigureResponse, reconfigure_response::Move};
 use cxp_stitching::reconfigure::{Planner, Round, Standing, Step};
 use cxp_stitching::{Network, Path};
-use cxp_topology::Protection;
+use cxp_topology::{Protection, Timestamp};
 use tokio::sync::oneshot;
 use tonic::Status;
 
@@ -15,9 +15,11 @@ use super::anchors::Anchors;
 use super::plan::{Plan, Sponsor};
 use super::tenants::{Booked, Census, TenantId};
 use super::{Leader, not_leading};
+use crate::console;
 use crate::replica::{Replica, off_thread};
 use crate::state::{Queue, Slot, State};
 
+const ROUNDS_KEPT: usize = 50;
 const PLANNING_TIME: Duration = Duration::from_secs(2);
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -73,7 +75,7 @@ impl Leader {
         replica: &Replica,
         dry_run: bool,
     ) -> Result<ReconfigureResponse, Status> {
-        let _one_at_a_time = self.round_lock.lock().await;
+        let (_one_at_a_time, started) = (self.round_lock.lock().await, Timestamp::now());
         let (anchors, most_moves) = (self.anchors.clone(), self.most_moves);
         let sketch = replica.study(move |state| Sketch::of(state, &anchors, most_moves)).await;
         let offers = sketch.offers;
@@ -92,6 +94,19 @@ impl Leader {
             let plan = Plan::new(steps, offers, PATIENCE, Sponsor::Round(done));
             self.plans.send(plan).await.map_err(|_| not_leading())?;
             response.moved = moved.await.map_err(|_| not_leading())? as u32;
+        }
+        if !dry_run {
+            let (took_us, mut rounds) =
+                (Timestamp::now().since(started).as_micros() as u64, self.rounds.lock());
+            let ReconfigureResponse { ref moves, moved, out_of_time } = response;
+            rounds.truncate(ROUNDS_KEPT - 1);
+            rounds.push_front(console::Round {
+                unix_us: started.micros(),
+                took_us,
+                planned: moves.len() as u32,
+                moved,
+                out_of_time,
+            });
         }
         Ok(response)
     }

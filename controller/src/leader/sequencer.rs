@@ -147,7 +147,9 @@ impl Sequencer {
             match decision {
                 Ok(Decision::Crowded) => self.room.enqueue(job),
                 Ok(Decision::Propose(kind)) => {
-                    let actor = job.actor.as_ref().map(ToString::to_string).unwrap_or_default();
+                    self.anchors.causes.note(&kind, job.asker.request_id.as_ref());
+                    let actor =
+                        job.asker.actor.as_ref().map(ToString::to_string).unwrap_or_default();
                     let command = Command { actor, ticket: job.ticket.clone(), kind: Some(*kind) };
                     bytes += command.encoded_len();
                     round.propose(command, Some(job));

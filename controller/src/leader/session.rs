@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Instant;
 
 use cxp_proto::v1::anchor_message::Kind as Report;
 use cxp_proto::v1::controller_message::Kind as Order;
@@ -39,7 +40,7 @@ pub struct Session {
     impaired: (Vec<Output>, Vec<Link>),
     version: Option<u64>,
     /// One update is out at a time. What changes meanwhile goes into the next, all together.
-    awaiting_acknowledgement: bool,
+    out_since: Option<Instant>,
     dumps: VecDeque<(oneshot::Sender<Dump>, Vec<Rule>)>,
 }
 
@@ -47,7 +48,7 @@ impl Session {
     pub fn new(leader: Arc<Leader>, replica: Replica, exchange: IxpKey) -> Self {
         let (number, errands) = leader.anchors.connect(exchange);
         let changes = replica.feed.subscribe(Topic::Exchange(exchange));
-        let (sent, impaired, version, awaiting_acknowledgement, dumps) = Default::default();
+        let (sent, impaired, version, out_since, dumps) = Default::default();
         Self {
             leader,
             replica,
@@ -58,7 +59,7 @@ impl Session {
             sent,
             impaired,
             version,
-            awaiting_acknowledgement,
+            out_since,
             dumps,
         }
     }
@@ -99,7 +100,7 @@ impl Session {
                     let replaced = || Status::aborted("another anchor has connected for this exchange");
                     Some(self.relay(errand.ok_or_else(replaced)?))
                 }
-                () = self.changes.changed(), if !self.awaiting_acknowledgement => self.update().await,
+                () = self.changes.changed(), if self.out_since.is_none() => self.update().await,
             };
         }
     }
@@ -110,7 +111,10 @@ impl Session {
             Some(Report::Acknowledgement(confirmed)) if Some(confirmed.version) == self.version => {
                 // Legs that lack a rule are taken off first, so that this cannot confirm them.
                 self.report_rejections(&confirmed.rejected).await?;
-                self.awaiting_acknowledgement = false;
+                self.out_since
+                    .take()
+                    .into_iter()
+                    .for_each(|sent| self.replica.metrics.count_confirmation(sent.elapsed()));
                 anchors.acknowledge(self.exchange, self.number, confirmed.version);
             }
             Some(Report::ProbeArrival(arrival)) => anchors.probe_arrived(self.exchange, arrival),
@@ -142,7 +146,7 @@ impl Session {
             report.number,
         );
         let command = Kind::RecordUsage(RecordUsage { ixp, report: Some(report) });
-        self.leader.submit(None, None, Task::Write(command.into())).await?;
+        self.leader.submit(Default::default(), None, Task::Write(command.into())).await?;
         Ok(Order::UsageRecorded(UsageRecorded { number }))
     }
 
@@ -156,7 +160,10 @@ impl Session {
                 .filter_map(|rule| Some(rule.reservation_id.parse::<Uuid>().ok()?.into()))
                 .collect(),
         };
-        self.leader.submit(None, None, Task::Write(Kind::Reject(reject).into())).await.map(drop)
+        self.leader
+            .submit(Default::default(), None, Task::Write(Kind::Reject(reject).into()))
+            .await
+            .map(drop)
     }
 
     fn relay(&mut self, errand: Errand) -> Order {
@@ -198,7 +205,7 @@ impl Session {
         self.leader.anchors.forget_counters(self.exchange, &update.removed_labels);
         (update.impaired_outputs, update.impaired_inputs) = impaired.clone();
         self.impaired = impaired;
-        (self.version, self.awaiting_acknowledgement) = (Some(version), true);
+        (self.version, self.out_since) = (Some(version), Some(Instant::now()));
         Some(Order::RuleUpdate(update))
     }
 
@@ -208,6 +215,10 @@ impl Session {
         let gone = before.iter().filter(|old| wanted.iter().all(|new| new.label != old.label));
         update.removed_labels.extend(gone.map(|rule| rule.label));
         update.rules.extend(wanted.iter().filter(|rule| !before.contains(rule)).cloned());
+        let changed = state.reservation(serial).filter(|_| wanted != before && !update.complete);
+        update.request_ids.extend(changed.and_then(|held| {
+            self.leader.anchors.causes.of(held.id).map(|cause| (held.id.to_string(), cause))
+        }));
         if !wanted.is_empty() {
             self.sent.insert(serial, wanted);
         }

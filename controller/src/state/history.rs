@@ -19,7 +19,7 @@ fn some_of<'a>(names: impl ExactSizeIterator<Item = &'a str>) -> String {
 
 impl State {
     /// Oldest first, from the one after `number`.
-    pub fn events_after(&self, number: u64) -> impl Iterator<Item = &Event> {
+    pub fn events_after(&self, number: u64) -> impl DoubleEndedIterator<Item = &Event> {
         self.events.range(self.events.partition_point(|event| event.number <= number)..)
     }
 

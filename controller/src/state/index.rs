@@ -103,10 +103,14 @@ impl Index {
 
     /// Whether two indexes file the same reservations under the same keys.
     pub fn agrees_with(&self, other: &Self) -> bool {
+        let used = |index: &Self| -> HashMap<_, _> {
+            index.usage.clone().into_iter().filter(|(_, (count, _))| *count > 0).collect()
+        };
         (&self.users, &self.exchanges, &self.awaited)
             == (&other.users, &other.exchanges, &other.awaited)
             && (&self.queues, &self.timers, &self.archive)
                 == (&other.queues, &other.timers, &other.archive)
             && self.labels == other.labels
+            && used(self) == used(other)
     }
 }

@@ -230,8 +230,15 @@ impl State {
     }
 
     /// Oldest first.
-    pub fn reservations_from(&self, first: Serial) -> impl Iterator<Item = &Reservation> {
+    pub fn reservations_from(
+        &self,
+        first: Serial,
+    ) -> impl DoubleEndedIterator<Item = &Reservation> {
         self.reservations.range(first..).map(|(_, reservation)| reservation)
+    }
+
+    pub fn open_reservations(&self) -> impl Iterator<Item = &Reservation> {
+        self.reservations.values().filter(|held| held.ended.is_none())
     }
 
     pub fn find(&self, id: Uuid) -> Result<&Reservation, Rejection> {

@@ -1,17 +1,14 @@
-//! A network and its users, from CSV and an AS graph.
+//! A network and its users, from their files.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use cxp_internet::{AsGraph, Findings, Prefixes, RouteKind, Routes};
+use cxp_internet::{AsGraph, Routes};
 use cxp_topology::table::{Column, FileError, Row, Table};
 use cxp_topology::{Asn, BadValue, Basis, parse_prefix};
-use ipnet::IpNet;
-use rayon::prelude::*;
 
-use super::network::{Route, Server};
+use super::network::Server;
 use super::{Network, Traffic};
-use crate::map::Groups;
 use crate::price::priced_columns;
 use crate::{Price, Target};
 
@@ -26,13 +23,6 @@ const TARIFFS: &[Column] = priced_columns![
     Column::text("route"),
     Column::small_number("price_per_mbps"),
     Column::text("asn").optional()
-];
-const ROUTES: &[Column] = priced_columns![
-    Column::text("server"),
-    Column::text("prefix"),
-    Column::text("route"),
-    Column::small_number("delay_ms").optional(),
-    Column::small_number("price_per_mbps").optional(),
 ];
 const USERS: &[Column] = &[Column::text("where"), Column::number("users")];
 const MOST_USERS: usize = 10_000_000;
@@ -89,6 +79,12 @@ fn charges(tariffs: &Tariffs, asn: Asn) -> Result<(Vec<Price>, [u16; 4]), BadVal
 }
 
 impl Inputs {
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        let graph =
+            self.graph.iter().flat_map(|(links, prefixes)| [links].into_iter().chain(prefixes));
+        [&self.servers, &self.tariffs].into_iter().chain(&self.routes).chain(graph)
+    }
+
     pub fn read(&self) -> Result<Network, FileError> {
         let (tariffs, mut network) = (
             read_tariffs(&self.tariffs)?,
@@ -119,7 +115,7 @@ impl Inputs {
             });
             let from_hops = f64::from(hops.transpose()?.unwrap_or(0)) * self.hop_ms;
             network.servers.push(Server {
-                target: Target { name: name.into(), answer: row.text("answer").into() },
+                target: Target::read(row, "server")?,
                 asn,
                 capacity: ((row.amount("capacity_mbps")? / self.mbps_per_user + 1e-9) as usize)
                     .min(MOST_USERS),
@@ -140,109 +136,6 @@ impl Inputs {
         network.routes.push(vec![None; network.servers.len()]);
         Ok(network)
     }
-
-    /// Each AS is a group.
-    fn route_by_graph(
-        &self,
-        network: &mut Network,
-        graph: &AsGraph,
-        places: &[[u16; 4]],
-    ) -> Result<(), FileError> {
-        let homes: Vec<_> =
-            network.servers.iter().filter_map(|server| graph.node(server.asn)).collect();
-        let towards = |routes: &mut Routes<'_>, users| {
-            routes.settle(users, u16::MAX);
-            let route = |(&home, own): (_, &[u16; 4])| {
-                let found = routes.from(home)?;
-                let kinds =
-                    [RouteKind::Own, RouteKind::Customer, RouteKind::Peer, RouteKind::Provider];
-                let at = kinds.iter().position(|kind| *kind == found.kind)?;
-                Some(Route {
-                    kind: Traffic::ALL[at],
-                    charge: own[at],
-                    last_hop_ms: f32::from(found.hops + 1) * self.hop_ms as f32,
-                    is_near: found.hops <= 1,
-                })
-            };
-            homes.iter().zip(places).map(route).collect()
-        };
-        network.routes = graph
-            .nodes()
-            .into_par_iter()
-            .with_min_len(1024)
-            .map_with(Routes::new(graph, |node| homes.contains(&node)), towards)
-            .collect();
-        network.by_asn = graph.nodes().map(|node| (graph.asn(node), node as usize)).collect();
-        if let Some((_, Some(path))) = &self.graph {
-            let mut groups = Groups::default();
-            for (prefix, origins) in Prefixes::read(path, &mut Findings::default())?.distinct() {
-                groups.insert(
-                    prefix,
-                    origins
-                        .iter()
-                        .find_map(|asn| network.by_asn.get(asn).copied())
-                        .unwrap_or(network.routes.len()),
-                );
-            }
-            network.by_prefix = groups.into();
-        }
-        Ok(())
-    }
-
-    /// Each prefix is a group. A server that does not list one reaches it by its longest that covers it.
-    fn route_by_table(
-        &self,
-        network: &mut Network,
-        path: &Path,
-        places: &[[u16; 4]],
-    ) -> Result<(), FileError> {
-        let mut listed = std::collections::BTreeMap::<IpNet, Vec<Option<Route>>>::new();
-        Table::open(path, ROUTES)?.for_each(|row| {
-            let (name, kind): (_, Traffic) = (row.name("server")?, row.parse("route")?);
-            let at = network.servers.iter().position(|server| server.target.name == name);
-            let at = at
-                .ok_or_else(|| row.error("server", format!("the servers' file has no {name:?}")))?;
-            let (charges, mut charge) =
-                (&mut network.servers[at].charges, places[at][kind as usize]);
-            if let Some(price) =
-                row.optional("price_per_mbps", |row, _| Price::read(row, Basis::Volume))?
-            {
-                let place =
-                    charges.iter().position(|known| *known == price).unwrap_or(charges.len());
-                charges.extend((place == charges.len()).then_some(price));
-                charge = place
-                    .try_into()
-                    .map_err(|_| row.error("price_per_mbps", "one server has too many prices"))?;
-            }
-            let last_hop_ms =
-                row.optional("delay_ms", Row::amount)?
-                    .unwrap_or(self.hop_ms * (1 + kind as u8) as f64) as f32;
-            let own = listed
-                .entry(row.with("prefix", parse_prefix)?)
-                .or_insert_with(|| vec![None; places.len()]);
-            match own[at].replace(Route {
-                kind,
-                charge,
-                last_hop_ms,
-                is_near: kind != Traffic::Provider,
-            }) {
-                Some(_) => Err(row.error("prefix", "this route is listed twice")),
-                None => Ok(()),
-            }
-        })?;
-        let mut groups = Groups::default();
-        for &prefix in listed.keys() {
-            let covering: Vec<_> = std::iter::successors(Some(prefix), IpNet::supernet)
-                .filter_map(|it| listed.get(&it))
-                .collect();
-            groups.insert(prefix, network.routes.len());
-            network.routes.push(
-                (0..places.len()).map(|at| covering.iter().find_map(|routes| routes[at])).collect(),
-            );
-        }
-        network.by_prefix = groups.into();
-        Ok(())
-    }
 }
 
 impl Network {
@@ -251,8 +144,14 @@ impl Network {
         let mut users = Vec::new();
         Table::open(path, USERS)?.for_each(|row| {
             let group = match parse_prefix(row.text("where")) {
+                Ok(_) if self.by_prefix.iter().next().is_none() => {
+                    return Err(row.error("where", "an address needs a prefix-to-AS table"));
+                }
                 Ok(prefix) => self.by_prefix.of(prefix.addr()),
-                Err(_) => self.by_asn.get(&row.asn("where")?).copied(),
+                Err(_) => {
+                    let group = self.by_asn.get(&row.asn("where")?);
+                    Some(*group.ok_or_else(|| row.error("where", "it is not in the AS graph"))?)
+                }
             };
             let count = row.whole("users")? as usize;
             if users.len() + count > MOST_USERS {
@@ -261,6 +160,6 @@ impl Network {
             users.resize(users.len() + count, group.unwrap_or(self.unknown()));
             Ok(())
         })?;
-        Ok(users)
+        if users.is_empty() { Err(FileError::new(path, "there are no users")) } else { Ok(users) }
     }
 }

@@ -18,33 +18,37 @@ pub struct Live {
     stay: Duration,
     /// When each came, and was last seen.
     users: HashMap<IpAddr, (i64, i64)>,
+    /// The time of the last line.
+    now: i64,
     /// Routes take a while, so they are worked out again only when a file has changed.
     network: Option<(Vec<SystemTime>, Network)>,
 }
 
 impl Live {
     pub fn new(inputs: Inputs, policy: Policy, stay: Duration) -> Self {
-        Self { inputs, policy, stay, users: HashMap::new(), network: None }
+        Self { inputs, policy, stay, users: HashMap::new(), now: 0, network: None }
     }
 }
 
 impl Mapper for Live {
     fn hear(&mut self, Hit { client, second, .. }: Hit) {
+        self.now = second;
         if let Some(client) = client {
             self.users.entry(client).or_insert((second, second)).1 = second;
         }
     }
 
     fn map(&mut self) -> Result<Map, FileError> {
-        let files =
-            [&self.inputs.servers, &self.inputs.tariffs].into_iter().chain(&self.inputs.routes);
-        let changed = files.filter_map(|file| file.metadata().ok()?.modified().ok()).collect_vec();
+        let changed = self
+            .inputs
+            .files()
+            .filter_map(|file| file.metadata().ok()?.modified().ok())
+            .collect_vec();
         let network = match self.network.take() {
             Some(known) if known.0 == changed => &self.network.insert(known).1,
             _ => &self.network.insert((changed, self.inputs.read()?)).1,
         };
-        let now = self.users.values().map(|times| times.1).max().unwrap_or(0);
-        self.users.retain(|_, times| times.1 + self.stay.as_secs() as i64 >= now);
+        self.users.retain(|_, times| times.1 + self.stay.as_secs() as i64 >= self.now);
         let arrivals = self.users.iter().sorted_by_key(|(client, times)| (times.0, **client));
         let users = arrivals.filter_map(|(client, _)| network.by_prefix.of(*client)).collect_vec();
         let placement = network

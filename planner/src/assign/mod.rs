@@ -1,6 +1,6 @@
 //! User assignment by CORE-OMN, from Khare and Zhang, *Making CDN and ISP Routings Symbiotic*.
 //!
-//! - `network`, `files`: the servers, what each is charged, and its routes to each group of users.
+//! - `network`, `files`, `routes`: the servers, what each is charged, and its routes to each group of users.
 //! - `placement`: who is served where. `greedy`, `dynamic` and `movement` decide that.
 //! - `live`: the same as a [`crate::Mapper`].
 
@@ -11,6 +11,7 @@ mod live;
 mod movement;
 mod network;
 mod placement;
+mod routes;
 #[cfg(test)]
 mod tests;
 

@@ -23,7 +23,7 @@ fn network(
     let routes =
         (0..groups).map(|group| (0..servers.len()).map(|at| route(group, at)).collect()).collect();
     let server = |((capacity, charges), number): ((usize, Vec<Price>), u32)| Server {
-        target: Target { name: number.to_string(), answer: String::new() },
+        target: Target { source: String::new(), name: number.to_string(), answer: String::new() },
         asn: Asn::new(number).unwrap(),
         capacity,
         root_ms: 0.0,

@@ -9,7 +9,7 @@ use itertools::Itertools;
 
 use super::clusters::Clusters;
 use super::cop::{Cop, Shares};
-use super::predict::{WINDOW, predict};
+use super::predict::{WINDOW, provision};
 use super::{Settings, World, read_sets};
 use crate::log::Hit;
 use crate::map::Groups;
@@ -48,10 +48,11 @@ impl Live {
                     [(period - first) as usize] += mbps;
             }
         }
-        histories
-            .iter()
-            .filter_map(|it| it.split_last())
-            .map(|(so_far, before)| predict(before).max(*so_far))
+        let so_far = histories.iter_mut().filter_map(Vec::pop).collect_vec();
+        provision(&histories, self.settings.headroom)
+            .into_iter()
+            .zip(so_far)
+            .map(|(planned, seen)| planned.max(seen))
             .collect()
     }
 }
@@ -60,6 +61,8 @@ impl Mapper for Live {
     fn hear(&mut self, hit: Hit) {
         let (place, mbps) = (self.world.place(&hit), self.settings.mbps(hit.bytes));
         place.into_iter().for_each(|place| self.volumes[place] += mbps);
+        // A line dated far ahead must not stay the clock.
+        self.periods.split_off(&(self.settings.period_of(hit.second) + WINDOW as i64));
         *self
             .periods
             .entry(self.settings.period_of(hit.second))

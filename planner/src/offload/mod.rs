@@ -34,6 +34,8 @@ pub struct Settings {
     pub seeding: Seeding,
     /// A cluster stays where it was unless another set is cheaper by this share of the highest price.
     pub affinity: f64,
+    /// Plans for this many deviations of the recent load more than is predicted.
+    pub headroom: f64,
     pub seed: u64,
 }
 

@@ -3,6 +3,18 @@
 pub(super) const WINDOW: usize = 10;
 const ORDER: usize = 3;
 
+/// What to plan for, for histories of one length. A flow fills the cheap sets to the brim, so every
+/// error upwards would be an overload. `headroom` allows for that, in deviations of the recent total.
+pub(super) fn provision(histories: &[impl AsRef<[f64]>], headroom: f64) -> Vec<f64> {
+    let length = histories.first().map_or(0, |it| it.as_ref().len());
+    let total = |period: usize| histories.iter().map(|it| it.as_ref()[period]).sum::<f64>();
+    let totals: Vec<_> = (length.saturating_sub(WINDOW)..length).map(total).collect();
+    let mean = totals.iter().sum::<f64>() / totals.len() as f64;
+    let variance = totals.iter().map(|it| (it - mean).powi(2)).sum::<f64>() / totals.len() as f64;
+    let factor = if mean > 0.0 { 1.0 + headroom * variance.sqrt() / mean } else { 1.0 };
+    histories.iter().map(|it| factor * predict(it.as_ref())).collect()
+}
+
 /// From the loads so far, oldest first. The coefficients come from the Levinson-Durbin recursion on
 /// the loads less their mean, which unlike a least-squares fit cannot run away on so few of them.
 pub(super) fn predict(history: &[f64]) -> f64 {

@@ -8,7 +8,7 @@ use itertools::Itertools;
 
 use super::clusters::Clusters;
 use super::cop::{Cop, Shares};
-use super::predict::predict;
+use super::predict::provision;
 use super::sets::pick;
 use super::{ServerSet, Settings, World};
 use crate::log::Hit;
@@ -63,8 +63,10 @@ impl<'a> Replay<'a> {
         let [first, last] = [hits.first(), hits.last()]
             .map(|hit| hit.map_or(0, |hit| settings.period_of(hit.second)));
         if last - first >= MOST_PERIODS {
+            let [from, to] = [hits[0].second, hits[hits.len() - 1].second]
+                .map(|at| jiff::Timestamp::from_second(at).unwrap_or_default());
             return Err(BadValue::new(format!(
-                "the log spans over {MOST_PERIODS} periods; give a longer --period"
+                "the log runs from {from} to {to}, which is over {MOST_PERIODS} periods; check its dates, or give a longer --period"
             )));
         }
         let (mut requests, mut volumes) =
@@ -109,7 +111,7 @@ impl<'a> Replay<'a> {
         for requests in &self.requests {
             if strategy == Strategy::Cop {
                 let (started, mut expected) =
-                    (Instant::now(), histories.iter().map(|it| predict(it)).collect_vec());
+                    (Instant::now(), provision(&histories, settings.headroom));
                 let elsewhere = expected.pop().unwrap_or(0.0);
                 map = cop.map(&expected, elsewhere, &map);
                 outcome.slowest_map = outcome.slowest_map.max(started.elapsed());

@@ -98,7 +98,7 @@ fn model(text: &str) -> Result<Model, BadValue> {
 pub fn read_sets(path: &Path, world: &World) -> Result<Vec<ServerSet>, FileError> {
     let mut sets = Vec::<ServerSet>::new();
     Table::open(path, COLUMNS)?.for_each(|row| {
-        let target = Target { name: row.name("set")?.into(), answer: row.text("answer").into() };
+        let target = Target::read(row, "set")?;
         if sets.iter().any(|set| set.target.name == target.name) {
             return Err(row.error("set", "the name is repeated"));
         }

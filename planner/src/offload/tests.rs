@@ -9,6 +9,7 @@ use super::*;
 use crate::log::Hit;
 
 const SETTINGS: Settings = Settings {
+    headroom: 0.0,
     threshold_ms: 50.0,
     period: Duration::from_secs(1),
     stations: 9,
@@ -102,4 +103,14 @@ fn the_flow_keeps_the_cheap_set_for_the_clients_that_have_no_other() {
     let [cop, dual_greedy, min_cost] = Strategy::ALL.map(|it| replay.run(it, &SETTINGS));
     assert_eq!((cop.fees, cop.misdirected_mbps), (vec![0.0, 8.0, 16.0], 0.0));
     assert_eq!((dual_greedy.misdirected_mbps, min_cost.misdirected_mbps), (8.0, 8.0));
+}
+
+#[test]
+fn headroom_grows_with_the_swings_of_the_total() {
+    let ratio = |histories: &[[f64; 2]]| {
+        let [plain, roomy] =
+            [0.0, 2.0].map(|headroom| super::predict::provision(histories, headroom)[0]);
+        roomy / plain
+    };
+    assert_eq!([ratio(&[[1.0, 3.0], [3.0, 1.0]]), ratio(&[[1.0, 3.0], [1.0, 3.0]])], [1.0, 2.0]);
 }

@@ -54,6 +54,9 @@ impl Transit {
             hour.bytes = row.optional("bytes", Row::amount)?.into_iter().chain(hour.bytes).sum1();
             Ok(())
         })?;
+        if hours.is_empty() {
+            return Err(FileError::new(path, "there are no measurements"));
+        }
         let span = hours
             .keys()
             .map(|place| place.0)

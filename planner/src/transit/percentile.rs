@@ -100,9 +100,9 @@ pub(super) fn improve(pop: &Pop, goal: Goal, start: PopPlan) -> PopPlan {
             return plan;
         }
         // Whole ASes need some play.
-        let (whole, mut play) = (Search { goal, ..split }, [1.002, 1.02, 1.1].into_iter());
-        let plans = play
-            .by_ref()
+        let whole = Search { goal, ..split };
+        let plans = [1.002, 1.02, 1.1]
+            .into_iter()
             .map(|play| whole.trial(&levels.iter().map(|level| level * play).collect_vec()));
         plans
             .take_while_inclusive(|it| !it.is_better_than(&start))

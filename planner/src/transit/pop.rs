@@ -98,11 +98,13 @@ impl Pop {
             self.ports.iter().map(|port| (port.slope(0.0), port.capacity)).collect()
         });
         if self.ports.iter().any(|port| !port.price.is_flat()) {
+            let totals = self.demands.iter().map(|all| all.iter().map(|it| it.mbps).sum::<f64>());
+            let peak = totals.fold(0.0, f64::max);
             // A discount is found only by assuming that it is earned.
             let hopeful = self.solve(goal, |_| {
                 self.ports
                     .iter()
-                    .map(|port| (port.slope(port.capacity / 2.0), port.capacity))
+                    .map(|port| (port.slope(peak.min(port.capacity / 2.0)), port.capacity))
                     .collect()
             });
             for mut plan in [best.clone(), hopeful] {
@@ -116,6 +118,7 @@ impl Pop {
                         .collect();
                     plan = self.solve(goal, |_| terms.clone());
                 }
+                best = best.or_better(plan);
             }
         }
         let by_percentile = self.ports.iter().any(|port| port.price.basis() == Basis::Percentile95);

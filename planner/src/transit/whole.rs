@@ -22,7 +22,6 @@ struct Search<'a> {
     forfeit: f64,
     fixed: Vec<Option<usize>>,
     best: (f64, Places),
-    bound: Option<f64>,
     spent: usize,
     effort: usize,
 }
@@ -35,16 +34,8 @@ pub(super) fn solve(problem: &Transport, effort: usize) -> Shares {
     let smallest = problem.demands.iter().copied().filter(|it| *it > 0.0).fold(1.0, f64::min);
     let forfeit = 20.0 * (1.0 + dearest.sum::<f64>()) / smallest;
     let best = (f64::INFINITY, vec![servers; clients]);
-    let mut search = Search {
-        problem,
-        servers,
-        forfeit,
-        fixed: vec![None; clients],
-        best,
-        bound: None,
-        spent: 0,
-        effort,
-    };
+    let mut search =
+        Search { problem, servers, forfeit, fixed: vec![None; clients], best, spent: 0, effort };
     search.explore(&problem.capacities);
     search
         .best
@@ -67,9 +58,10 @@ impl Search<'_> {
         self.unit_cost(client, place) * self.problem.demands[client]
     }
 
-    fn is_done(&self) -> bool {
-        let is_near = self.bound.is_some_and(|bound| self.best.0 <= bound * (1.0 + NEAR_ENOUGH));
-        self.spent >= self.effort || (is_near && self.spent >= self.effort / 20)
+    /// Whether the plans that cost at least `bound` are worth no more search.
+    fn is_done(&self, bound: f64) -> bool {
+        let margin = if self.spent >= self.effort / 20 { NEAR_ENOUGH } else { 1e-12 };
+        self.spent >= self.effort || self.best.0 <= bound * (1.0 + margin)
     }
 
     /// The split plan of the clients that are not fixed, with a last column for what is not served.
@@ -98,7 +90,6 @@ impl Search<'_> {
         let (shares, width, demands) = (self.relax(room), self.servers + 1, &self.problem.demands);
         let used = shares.iter().enumerate().filter(|(_, share)| **share > 0.0);
         let bound: f64 = used.map(|(at, share)| share * self.cost(at / width, at % width)).sum();
-        self.bound.get_or_insert(bound);
         if bound >= self.best.0 * (1.0 - 1e-12) {
             return;
         }
@@ -126,7 +117,7 @@ impl Search<'_> {
         for place in (0..width).filter(fits).sorted_by(|&a, &b| {
             (a == self.servers).cmp(&(b == self.servers)).then(own[b].total_cmp(&own[a]))
         }) {
-            if self.is_done() {
+            if self.is_done(bound) {
                 break;
             }
             let mut left = room.to_vec();

@@ -87,3 +87,10 @@ impl<'a> Complaint<'a> {
         Self { item: item.and_then(|index| index.parse().ok()), field, problem }
     }
 }
+
+impl crate::v1::ReservationState {
+    /// Such as `active`.
+    pub fn word(self) -> String {
+        self.as_str_name().trim_start_matches("RESERVATION_STATE_").to_lowercase()
+    }
+}

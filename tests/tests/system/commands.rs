@@ -75,7 +75,7 @@ fn the_exit_status_tells_bad_input_from_refusal() {
         ("path request --from a --to c --bandwidth 5 --latency 9ms", "with a unit"),
         (
             "path request --from a --to z --bandwidth 5M --latency 9ms",
-            "dst: unknown exchange \"z\"",
+            "--to: unknown exchange \"z\"",
         ),
         ("path show 67e55044-10b1-426f-9247-bb680e5fe0c8", "there is no reservation"),
         ("path release nonsense", "not a reservation id"),

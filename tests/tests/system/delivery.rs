@@ -92,7 +92,7 @@ fn the_examples_show_a_saving() {
     let runs = site.ok(&format!("plan offload {PARTNERS} --threshold 60ms"))["runs"].clone();
     assert!(runs[0]["cost"].as_f64() < runs[2]["cost"].as_f64());
     let policies =
-        site.ok(&format!("plan assign {SERVERS} --as-rel as-rel.txt --zipf 1000"))["policies"]
+        site.ok(&format!("plan assign {SERVERS} --as-rel as-rel.txt --zipf 500"))["policies"]
             .clone();
     assert!(policies[2]["cost"].as_f64() < policies[0]["cost"].as_f64());
 }
@@ -198,4 +198,21 @@ fn dig_is_steered_to_the_server_in_its_own_isp() {
         &format!("assign {SERVERS} --as-rel as-rel.txt --pfx2as pfx2as.txt --log access.log"),
     );
     assert_eq!(dig("www.example.com +short +subnet=198.18.6.0/24"), "192.0.2.4\n");
+}
+
+#[test]
+fn input_that_cannot_mean_anything_is_refused_by_its_place() {
+    let site = Site::with_example("delivery");
+    let steer = format!("steer offload {PARTNERS} --name www.example.com --listen 127.0.0.1:0");
+    assert!(site.fails(2, &format!("{steer} --map-out sets.csv")).contains("sets.csv"));
+    site.write("sets.csv", site.read("sets.csv").replace("192.0.2.10", "192.0.2.999"));
+    assert!(site.fails(2, &steer).contains("sets.csv line 2"));
+    site.write("probes.csv", site.read("probes.csv") + "mars,phobos,1\n");
+    assert!(site.fails(2, &steer).contains("no chain of probes"));
+    for (row, complaint) in [("99999,1", "not in the AS graph"), ("198.18.0.1,1", "prefix-to-AS")] {
+        site.write("users.csv", format!("where,users\n{row}\n"));
+        let said =
+            site.fails(2, &format!("plan assign {SERVERS} --as-rel as-rel.txt --users users.csv"));
+        assert!(said.contains("line 2") && said.contains(complaint), "{said}");
+    }
 }

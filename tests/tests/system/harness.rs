@@ -16,6 +16,15 @@ pub const TRIANGLE: &str =
 
 pub const OPERATOR: &str = "lab/operator.toml";
 
+/// The one built with the tests, unless `CXP` has the full path of another.
+pub fn binary() -> PathBuf {
+    std::env::var_os("CXP").map_or(env!("CARGO_BIN_EXE_cxp-under-test").into(), Into::into)
+}
+
+pub fn in_repository(name: &str) -> PathBuf {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("..").join(name)
+}
+
 /// A loopback address below the ports that the kernel hands out, so that it stays free.
 pub fn free_address() -> String {
     let addresses =
@@ -81,8 +90,7 @@ impl Site {
 
     /// With a copy of one of the examples.
     pub fn with_example(name: &str) -> Self {
-        let (site, folder) =
-            (Self::new(), PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../examples").join(name));
+        let (site, folder) = (Self::new(), in_repository("examples").join(name));
         for file in folder.read_dir().unwrap().flatten() {
             std::fs::copy(file.path(), site.path("").join(file.file_name())).unwrap();
         }
@@ -109,7 +117,7 @@ impl Site {
     }
 
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_cxp-under-test"));
+        let mut command = Command::new(binary());
         command.args(line.split_whitespace()).current_dir(&self.folder);
         command.env("CXP_PROFILE", OPERATOR).envs(self.environment.iter().copied());
         command

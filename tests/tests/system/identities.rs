@@ -25,7 +25,7 @@ const RULES: [(&str, &str); 8] = [
         "PathService/RequestPath QuotePath CommitPath CheckRequests ModifyPath ReleasePath GetPath ListPaths WatchPaths PingPath TracePath",
         "operator isp client",
     ),
-    ("OperatorService/ListExchanges", "operator isp client"),
+    ("OperatorService/ListExchanges OpenConsole", "operator isp client"),
     ("OperatorService/PutExchanges ListRules Audit Reconfigure GetNode", "operator"),
     ("AdminService/SetGrant ListGrants Revoke ListEvents ChangeNode Backup", "operator"),
     ("BillingService/ListCharges", "operator isp client"),

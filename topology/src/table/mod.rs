@@ -3,17 +3,18 @@
 //! It takes files as spreadsheets save them: in any common encoding, with commas, semicolons or
 //! tabs, either decimal mark, any header case, blank rows, and title lines above the header.
 
+mod error;
 mod number;
 mod row;
 mod text;
 mod write;
 
 use std::cell::OnceCell;
-use std::fmt::{self, Display};
 use std::path::{Path, PathBuf};
 
 use csv::StringRecord;
 
+pub use self::error::FileError;
 use self::number::{Mark, Readings};
 pub use self::row::Row;
 pub use self::text::read_text;
@@ -66,40 +67,6 @@ impl Column {
             text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
         };
         letters(header) == letters(self.name)
-    }
-}
-
-/// A problem with a file, and where in it.
-#[derive(Debug, thiserror::Error)]
-pub struct FileError {
-    path: PathBuf,
-    line: Option<u64>,
-    column: Option<&'static str>,
-    problem: String,
-}
-
-impl FileError {
-    pub fn new(path: &Path, problem: impl Display) -> Self {
-        Self { path: path.into(), line: None, column: None, problem: problem.to_string() }
-    }
-
-    pub fn on_line(self, line: usize) -> Self {
-        Self { line: Some(line as u64), ..self }
-    }
-
-    /// Places the problem at a line, and in the column that holds an API field.
-    pub fn at(self, line: u64, columns: &[Column], field: &str) -> Self {
-        let column = columns.iter().find(|column| column.field == field || column.name == field);
-        Self { line: Some(line), column: column.map(|column| column.name), ..self }
-    }
-}
-
-impl Display for FileError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.path.display())?;
-        self.line.map_or(Ok(()), |line| write!(f, " line {line}"))?;
-        self.column.map_or(Ok(()), |column| write!(f, ", column \"{column}\""))?;
-        write!(f, ": {}", self.problem)
     }
 }
 

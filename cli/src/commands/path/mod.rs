@@ -1,5 +1,6 @@
 //! `cxp path`
 
+mod ping;
 mod quote;
 mod request;
 mod trace;
@@ -8,20 +9,18 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use cxp_proto::v1::admission::Outcome;
-use cxp_proto::v1::{
-    Direction, ModifyPathRequest, PingPathRequest, PingPathResponse, Reservation, ReservationState,
-};
+use cxp_proto::v1::{Direction, ModifyPathRequest, PingPathRequest, Reservation, ReservationState};
 use cxp_proto::{is_transient, new_key};
 use cxp_topology::{Bandwidth, Endpoint, Latency, Receiver, Timestamp};
-use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 
+pub use self::ping::Ping;
 use self::request::{Protect, Request};
 use super::{Context, reservation};
 use crate::exit::Refused;
 use crate::output::{Output, table};
-use crate::quantity::{delay, demanded_bandwidth, end_or_never, latency_bound, new_end};
+use crate::quantity::{demanded_bandwidth, end_or_never, latency_bound, new_end};
 use crate::remote::Remote;
 
 /// How long a command waits for anchors to confirm rules, and for one that is away to come back.
@@ -245,45 +244,5 @@ async fn watch(remote: &Remote, id: String, output: &Output) -> anyhow::Result<(
         if !is_transient(&ended) {
             return Err(ended.into());
         }
-    }
-}
-
-pub struct Ping {
-    pub sent: u32,
-    /// Fastest first.
-    pub latencies: Vec<Latency>,
-}
-
-impl From<PingPathResponse> for Ping {
-    fn from(mut response: PingPathResponse) -> Self {
-        response.latencies_us.sort_unstable();
-        Self {
-            sent: response.sent,
-            latencies: response.latencies_us.into_iter().map(delay).collect(),
-        }
-    }
-}
-
-impl Ping {
-    fn median(&self) -> Option<&Latency> {
-        self.latencies.get(self.latencies.len() / 2)
-    }
-
-    pub fn json(&self) -> Value {
-        let ms = |latency: Option<&Latency>| latency.map(|latency| latency.ms());
-        json!({
-            "sent": self.sent,
-            "received": self.latencies.len(),
-            "latency_ms": ms(self.median()),
-            "min_ms": ms(self.latencies.first()),
-            "max_ms": ms(self.latencies.last()),
-        })
-    }
-}
-
-impl std::fmt::Display for Ping {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} sent, {} received", self.sent, self.latencies.len())?;
-        self.median().map_or(Ok(()), |median| write!(f, ", median {median} one way"))
     }
 }

@@ -110,10 +110,9 @@ impl Assign {
             None => network.zipf_users(self.zipf.unwrap_or(0) as usize, &mut rng),
         };
         if users.is_empty() {
-            return Err(BadValue::new(
-                "there are no users; generated ones need a place that every server reaches",
-            )
-            .into());
+            return Err(
+                BadValue::new("generated users need a place that every server reaches").into()
+            );
         }
         rng.shuffle(&mut users);
         let mut rows = Vec::new();
@@ -125,7 +124,11 @@ impl Assign {
             }
         }
         drop(waiting);
-        Ok(output.result(json!({ "users": users.len(), "policies": rows }), || records(&rows))?)
+        output.result(json!({ "users": users.len(), "policies": rows }), || records(&rows))?;
+        if rows.iter().any(|row| row["unserved"] != 0) {
+            note("some users are unserved: no server with room has a route to them");
+        }
+        Ok(())
     }
 
     fn row(&self, policy: Policy, placement: &Placement<'_>, rng: &Rng) -> Value {

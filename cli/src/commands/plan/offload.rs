@@ -39,6 +39,9 @@ pub struct Partners {
     /// Clients stay with a set unless another is cheaper by this share of the highest price
     #[arg(long, value_name = "PERCENT", default_value = "1%", value_parser = percentage)]
     affinity: f64,
+    /// Plan for this many deviations of the recent load over the prediction; the paper has 0
+    #[arg(long, value_name = "N", default_value_t = 2.0, value_parser = amount)]
+    headroom: f64,
     /// For all that is drawn by chance
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -54,18 +57,30 @@ fn period(text: &str) -> Result<Duration, BadValue> {
 
 impl Partners {
     pub fn world(&self) -> Result<World, FileError> {
-        let mut world = World::new(&RoundTrips::read(&self.probes)?, self.seed);
+        let probes = RoundTrips::read(&self.probes)?;
+        if let Some([a, b]) = probes.strangers() {
+            return Err(FileError::new(
+                &self.probes,
+                format!("no chain of probes joins {a:?} to {b:?}, so their distance is unknown"),
+            ));
+        }
+        let mut world = World::new(&probes, self.seed);
         self.clients.iter().try_for_each(|file| world.read_clients(file)).map(|()| world)
     }
 
+    pub fn files(&self) -> Vec<PathBuf> {
+        [&self.probes, &self.sets].into_iter().chain(&self.clients).cloned().collect()
+    }
+
     pub fn settings(&self, threshold: Latency) -> Settings {
-        let Self { period, stations, seeding, affinity, seed, .. } = *self;
+        let Self { period, stations, seeding, affinity, headroom, seed, .. } = *self;
         Settings {
             threshold_ms: threshold.ms(),
             period,
             stations: stations as usize,
             seeding,
             affinity,
+            headroom,
             seed,
         }
     }
@@ -108,7 +123,7 @@ impl Offload {
         let unplaced = hits.iter().filter(|hit| !world.has_place_for(hit)).count();
         if unplaced > 0 {
             note(format!(
-                "{} come from no probed /24 and stay at home; see --clients and --scatter",
+                "left at home {} from no probed /24; see --clients and --scatter",
                 count(unplaced, "request")
             ));
         }
@@ -117,6 +132,9 @@ impl Offload {
             self.penalty.unwrap_or(replay.usual_penalty()),
             self.threshold.iter().cartesian_product(Strategy::ALL).collect_vec(),
         );
+        if penalty == 0.0 && self.penalty.is_none() {
+            note("every set is free, so bad service costs nothing unless you give --penalty");
+        }
         let bar = progress(runs.len(), "replaying");
         let outcomes: Vec<_> = runs
             .par_iter()

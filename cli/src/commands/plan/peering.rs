@@ -105,6 +105,11 @@ impl Peering {
         }
         if let Some(file) = &self.demands {
             problem.demands = peering::read_demands(file)?;
+            if let Some(stranger) = problem.demands.keys().find(|&&asn| graph.node(asn).is_none()) {
+                note(format!(
+                    "demands that the AS graph lacks, such as {stranger}, count as beyond any hops"
+                ));
+            }
         }
         problem.demands.retain(|&asn, _| {
             !self.only_with_provider
@@ -118,7 +123,11 @@ impl Peering {
             return Ok(None);
         };
         if let Some(unknown) = self.ixps.iter().find(|id| !membership.ixps.contains_key(id)) {
-            return Err(BadValue::new(format!("--ixps: there is no exchange \"{unknown}\"")).into());
+            let some = membership.ixps.keys().take(3).join(", ");
+            return Err(BadValue::new(format!(
+                "--ixps: there is no exchange \"{unknown}\"; the ids are like {some}"
+            ))
+            .into());
         }
         let chosen = membership
             .ixps
@@ -179,7 +188,7 @@ fn review(review: &Review) -> (Value, String) {
     });
     let or_none = |text: String| if text.is_empty() { "none".into() } else { text };
     let text = format!(
-        "{}\n\ntransit to keep:\n{}\n\ntransit that brings no stub nearer:\n{}\n\nlocal connections to add:\n{}",
+        "{}\n\ntransit to keep:\n{}\n\ntransit that could be a local connection, with no stub further away:\n{}\n\nlocal connections to add:\n{}",
         records(&distances),
         or_none(records(&transit)),
         or_none(review.redundant_transit.iter().join(", ")),

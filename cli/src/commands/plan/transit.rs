@@ -39,7 +39,7 @@ pub struct Selection {
     /// Let an AS be spread over providers
     #[arg(long)]
     split: bool,
-    /// For providers with no billed_on: usage or p95
+    /// For providers with no billed_on: usage, which a file calls volume, or p95
     #[arg(long, value_name = "BASIS", default_value = "usage", value_parser = billing)]
     billing: Basis,
     /// Write the plan: period, pop, asn, provider and share
@@ -61,7 +61,7 @@ pub struct Selection {
     #[arg(long, value_name = "FILE")]
     quotes: Option<PathBuf>,
     /// How many one-way trips your latencies measure: 2 for round trips
-    #[arg(long, value_name = "N", default_value_t = 2, requires = "quotes")]
+    #[arg(long, value_name = "N", default_value_t = 2, requires = "quotes", value_parser = clap::value_parser!(u8).range(1..))]
     trips: u8,
 }
 
@@ -94,8 +94,9 @@ impl Selection {
         let waiting = spinner("planning");
         let front = (self.gamma.is_none() || self.front || self.chart.is_some())
             .then(|| transit.front(self.split, || waiting.inc(1)));
-        let gamma =
-            self.gamma.or(front.as_ref().map(|it| it.points[it.knee].gamma)).unwrap_or_default();
+        // A front of one point may have it at an infinite γ, and then any above zero finds it.
+        let knee = front.as_ref().map(|it| it.points[it.knee].gamma);
+        let gamma = self.gamma.or(knee.filter(|it| it.is_finite())).unwrap_or(1.0);
         let plan = transit.plan(Goal { gamma, may_split: self.split });
         drop(waiting);
         out.map_or(Ok(()), |file| file.write(&to_csv(&plan)?))?;
@@ -115,10 +116,11 @@ impl Selection {
             let (mbps, what) =
                 (figure(unserved.iter().map(|it| it.mbps).sum()), count(unserved.len(), "demand"));
             bail!(
-                "the providers' capacity cannot serve {mbps} Mbit/s in {what}, the first to {} from {:?} in period {:?}; the plan has the rest",
+                "the providers' capacity cannot serve {mbps} Mbit/s in {what}, the first to {} from {:?} in period {:?}; the plan has the rest{}",
                 first.asn,
                 first.pop,
-                first.period
+                first.period,
+                if self.split { "" } else { ", and --split may serve more" }
             );
         }
         Ok(())
@@ -168,7 +170,7 @@ fn show(plan: &Plan<'_>, gamma: f64, periods: usize) -> (Value, String) {
 
 fn compare(front: &Front, plan: &Plan<'_>) -> (Value, String) {
     let fastest = front.points[front.points.len() - 1];
-    let saving = |cost: f64| 100.0 * (1.0 - cost / fastest.cost.max(1e-12));
+    let saving = |cost: f64| 100.0 * (fastest.cost - cost) / fastest.cost.max(1e-12);
     let points = front.points.iter().enumerate().map(|(at, it)| {
         json!({ "gamma": it.gamma, "cost": it.cost, "mean_latency_ms": it.mean_latency, "saving_percent": saving(it.cost), "knee": at == front.knee })
     }).collect_vec();

@@ -10,7 +10,7 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use crate::harness::{Site, eventually, text};
+use crate::harness::{Site, eventually, in_repository, text};
 
 /// The arguments of `make-scenario`, and what two reference programs accept: Perturbed Dijkstra and
 /// a prototype of the default sampler.
@@ -50,8 +50,7 @@ fn tool(site: &Site, line: &str) -> Vec<u8> {
 /// Runs a script of `tests/independent`, with the `python3` on the path.
 fn independently(site: &Site, line: &str) -> Value {
     let mut words = line.split_whitespace();
-    let script =
-        PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("independent").join(words.next().unwrap());
+    let script = in_repository("tests/independent").join(words.next().unwrap());
     let output = Command::new("python3")
         .arg(script)
         .args(words)

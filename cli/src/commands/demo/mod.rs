@@ -1,5 +1,7 @@
 //! `cxp demo`
 
+mod bustle;
+
 use std::path::Path;
 use std::time::Instant;
 
@@ -15,9 +17,9 @@ use crate::output::{Output, count};
 use crate::remote::Remote;
 
 const SCENARIO: [(&str, &str); 3] = [
-    ("ixps.csv", include_str!("../../../examples/demo/ixps.csv")),
-    ("pathlets.csv", include_str!("../../../examples/demo/pathlets.csv")),
-    ("access.csv", include_str!("../../../examples/demo/access.csv")),
+    ("ixps.csv", include_str!("../../../../examples/demo/ixps.csv")),
+    ("pathlets.csv", include_str!("../../../../examples/demo/pathlets.csv")),
+    ("access.csv", include_str!("../../../../examples/demo/access.csv")),
 ];
 
 #[derive(clap::Args)]
@@ -37,7 +39,6 @@ impl Demo {
             output.json_only(summary)?;
             if !self.once {
                 invite(folder.path(), output).await?;
-                std::future::pending::<()>().await;
             }
             Ok(())
         };
@@ -124,15 +125,19 @@ async fn check(remote: &Remote, id: &str, output: &Output) -> anyhow::Result<(Va
 }
 
 async fn invite(folder: &Path, output: &Output) -> anyhow::Result<()> {
-    let profile = Cluster::up(folder, Shape::default(), None).await?.profile();
+    let cluster = Cluster::up(folder, Shape::default(), None).await?;
+    let (profile, link) = (cluster.profile(), cluster.remote()?.open_console().await?.url);
     let cxp = std::env::args().next().unwrap_or_else(|| "cxp".into());
     output.narrate(format!(
-        "\nThe dead controller is back, and the cluster stays up until Ctrl-C. In another terminal:\n
+        "\nThe dead controller is back, and the cluster stays up until Ctrl-C, with some made-up traffic.
+Open the console within five minutes:\n
+   {link}\n
+Or in another terminal:\n
    export CXP_PROFILE={}
    {cxp} path request --from linx --to jpnap --bandwidth 1G --latency 120ms
    {cxp} path list
-   {cxp} exchange rules nyiix",
+   {cxp} console",
         profile.display()
     ));
-    Ok(())
+    bustle::keep_up(&cluster).await
 }

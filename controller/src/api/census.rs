@@ -1,0 +1,57 @@
+//! How much of each bundle of pathlets is booked just now.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use cxp_topology::{Asn, Timestamp, Window};
+use parking_lot::Mutex;
+
+use crate::console::survey_response::Bundle;
+use crate::state::State;
+
+/// Counting holds up writes, so a count is used for this many times as long as it took.
+const REUSE: u32 = 100;
+
+type Count = (Instant, Arc<[Bundle]>);
+
+/// The latest count for each ISP, and for all together.
+#[derive(Default)]
+pub struct Census(Mutex<HashMap<Option<Asn>, Count>>);
+
+impl Census {
+    /// The faulty first, then the busiest, then the widest.
+    pub fn bundles(&self, state: &State, isp: Option<Asn>) -> Arc<[Bundle]> {
+        let mut counts = self.0.lock();
+        counts.retain(|_, (stale, _)| Instant::now() < *stale);
+        let count = || {
+            let (started, bundles) = (Instant::now(), count(state, isp));
+            (started + started.elapsed() * REUSE, bundles.into())
+        };
+        counts.entry(isp).or_insert_with(count).1.clone()
+    }
+}
+
+fn count(state: &State, isp: Option<Asn>) -> Vec<Bundle> {
+    let (topology, start) = (state.topology(), Timestamp::now());
+    let (now, mut bundles) =
+        (Window { start, end: start + Duration::from_micros(1) }, HashMap::<_, Bundle>::new());
+    for (key, pathlet) in topology
+        .pathlets()
+        .filter(|(_, it)| it.window.covers(now) && isp.is_none_or(|isp| isp == it.asn))
+    {
+        let (from, to) = topology.ends(key);
+        let [a, b] = [from.min(to), from.max(to)].map(|key| key.index() as u32);
+        let bundle = bundles.entry((a, b)).or_insert(Bundle { a, b, ..Bundle::default() });
+        bundle.pathlets += 1;
+        bundle.faulty += u32::from(state.fault(&pathlet.id).is_some());
+        bundle.offered_kbps += pathlet.bandwidth.kbps();
+        bundle.booked_kbps += state.network().booked(key, now).kbps();
+    }
+    let mut bundles: Vec<_> = bundles.into_values().collect();
+    bundles.sort_unstable_by_key(|it| {
+        Reverse((it.faulty, it.booked_kbps, it.offered_kbps, it.a, it.b))
+    });
+    bundles
+}

@@ -1,0 +1,152 @@
+//! The service behind the web console.
+
+use cxp_proto::Identity;
+use cxp_proto::v1::operator_service_server::OperatorService;
+use cxp_proto::v1::{Event, GetNodeRequest};
+use cxp_topology::{IxpKey, Window};
+use tonic::{Request, Response, Status};
+
+use super::gate::Caller;
+use super::path::reservation_id;
+use super::{Api, page, view};
+use crate::console::console_service_server::ConsoleService;
+use crate::console::{self, health_response};
+use crate::state::{Fault, Reservation, Serial, tenant};
+
+/// More would not be readable.
+const MOST_BUNDLES: usize = 400;
+const MOST_ROWS: usize = 200;
+const MOST_WORDS: usize = 8;
+
+/// What a search looks in, in lower case.
+fn words_of(held: &Reservation) -> String {
+    let legs = held.targets().chain(held.ended.iter().flat_map(|ended| &ended.legs));
+    let stops = legs.flat_map(|leg| {
+        leg.route
+            .exchanges()
+            .map(|it| it.as_str())
+            .chain(leg.route.pathlets.iter().map(|it| it.id.as_str()))
+    });
+    let state = view::state_of(held).word();
+    let receivers: Vec<_> =
+        held.request.receivers.iter().map(|it| it.endpoint().to_string()).collect();
+    let owner = held.owner.as_ref().map(ToString::to_string).unwrap_or_default();
+    format!(
+        "{} {owner} {state} {} {} {} {}",
+        held.id,
+        held.request.from,
+        held.request.to,
+        receivers.join(" "),
+        stops.collect::<Vec<_>>().join(" ")
+    )
+    .to_lowercase()
+}
+
+#[tonic::async_trait]
+impl ConsoleService for Api {
+    async fn survey(
+        &self,
+        call: Request<console::SurveyRequest>,
+    ) -> Result<Response<console::SurveyResponse>, Status> {
+        self.confirmed().await?;
+        let (ixp, census, reader) =
+            (&call.get_ref().ixp, self.census.clone(), Caller::current().identity().clone());
+        let focus =
+            if ixp.is_empty() { None } else { Some(self.exchange_key(ixp).await?.index() as u32) };
+        let survey = self.replica.study(move |state| {
+            let all = match reader {
+                Identity::Operator(_) => census.bundles(state, None),
+                Identity::Isp(own) => census.bundles(state, Some(own)),
+                _ => [].into(),
+            };
+            let bundles = all.iter().filter(|it| focus.is_none_or(|at| at == it.a || at == it.b));
+            console::SurveyResponse {
+                exchanges: state.topology().exchanges().map(Into::into).collect(),
+                all_bundles: bundles.clone().count() as u32,
+                bundles: bundles.take(MOST_BUNDLES).copied().collect(),
+            }
+        });
+        Ok(Response::new(survey.await))
+    }
+
+    async fn search(
+        &self,
+        call: Request<console::SearchRequest>,
+    ) -> Result<Response<console::SearchResponse>, Status> {
+        let (call, leader, reader) =
+            (call.into_inner(), self.confirmed().await?, Caller::current().identity().clone());
+        let found = self.replica.study(move |state| {
+            let wanted: Vec<_> =
+                call.text.split_whitespace().take(MOST_WORDS).map(str::to_lowercase).collect();
+            let has_words = |words: String| wanted.iter().all(|word| words.contains(word));
+            let matches = state.reservations_from(Serial::MIN).rev().filter(|held| {
+                held.is_visible_to(Some(&reader))
+                    && (call.with_ended || held.ended.is_none())
+                    && (!call.windowed || held.request.window != Window::ALWAYS)
+                    && (wanted.is_empty() || has_words(words_of(held)))
+            });
+            let views = matches
+                .map(|held| (held.id.to_string(), view::with_measurements(held, state, &leader)));
+            let (reservations, next) = page(views, MOST_ROWS as u32);
+            console::SearchResponse { reservations, has_more: !next.is_empty() }
+        });
+        Ok(Response::new(found.await))
+    }
+
+    async fn inspect(
+        &self,
+        call: Request<console::InspectRequest>,
+    ) -> Result<Response<console::InspectResponse>, Status> {
+        let (id, caller) = (reservation_id(&call.get_ref().id)?, Caller::current());
+        let (leader, state) = (self.confirmed().await?, self.state().await);
+        let (held, id) = (state.find_for(Some(caller.identity()), id)?, id.to_string());
+        // Others' names are for operators only.
+        let shown = |event: &Event| match tenant(Some(caller.identity())) {
+            Some(own) if ![&own.to_string(), ""].contains(&event.actor.as_str()) => {
+                Event { actor: "operator".into(), ..event.clone() }
+            }
+            _ => event.clone(),
+        };
+        let events =
+            state.events_after(0).rev().take_while(|event| event.unix_us >= held.created.micros());
+        let history = events
+            .filter(|event| event.action.ends_with("_path") && event.subject.starts_with(&id))
+            .take(MOST_ROWS)
+            .map(shown)
+            .collect();
+        Ok(Response::new(console::InspectResponse {
+            reservation: Some(view::with_measurements(held, &state, &leader)),
+            history,
+        }))
+    }
+
+    async fn health(
+        &self,
+        _: Request<console::HealthRequest>,
+    ) -> Result<Response<console::HealthResponse>, Status> {
+        let (leader, node) =
+            (self.leading()?, self.get_node(Request::new(GetNodeRequest::default())).await?);
+        let state = self.state().await;
+        let anchors =
+            state.topology().exchanges().zip((0..).map(IxpKey::new)).map(|(exchange, key)| {
+                health_response::Anchor {
+                    ixp: exchange.id.to_string(),
+                    connected: leader.anchors.is_synced(&state, &exchange.id),
+                    ever_connected: state.anchor(&exchange.id).is_some(),
+                    unconfirmed: state.index().awaited.between((key, 0)..=(key, u64::MAX)).count()
+                        as u32,
+                }
+            });
+        let faults = state.faults().take(MOST_ROWS).map(|(id, fault)| health_response::Fault {
+            pathlet_id: id.to_string(),
+            slow_latency_us: Fault::command(Some(fault), id).slow_latency_us,
+        });
+        Ok(Response::new(console::HealthResponse {
+            leader: Some(node.into_inner()),
+            lags: self.lags().collect(),
+            anchors: anchors.collect(),
+            faults: faults.collect(),
+            rounds: leader.rounds.lock().iter().copied().collect(),
+        }))
+    }
+}

@@ -1,0 +1,66 @@
+//! Which roles may make each call. What is not listed is open to none.
+
+use cxp_proto::Identity;
+use tonic::Status;
+
+const OPERATOR: u8 = 1;
+const CONTROLLER: u8 = 2;
+const ANCHOR: u8 = 4;
+const ISP: u8 = 8;
+const CLIENT: u8 = 16;
+const USER: u8 = OPERATOR | ISP | CLIENT;
+const NAMES: [(u8, &str); 5] = [
+    (OPERATOR, "operators"),
+    (CONTROLLER, "controllers"),
+    (ANCHOR, "anchors"),
+    (ISP, "ISPs"),
+    (CLIENT, "clients"),
+];
+
+/// A service, its methods, and the roles that may call them.
+#[rustfmt::skip]
+const RULES: &[(&str, &[&str], u8)] = &[
+    ("cxp.v1.PathService", &["RequestPath", "QuotePath", "CommitPath", "CheckRequests"], USER),
+    ("cxp.v1.PathService", &["ModifyPath", "ReleasePath", "GetPath", "ListPaths"], USER),
+    ("cxp.v1.PathService", &["WatchPaths", "PingPath", "TracePath"], USER),
+    ("cxp.v1.IspService", &["AdvertisePathlet", "AdvertisePathlets", "UpdatePathlet"], OPERATOR | ISP),
+    ("cxp.v1.IspService", &["WithdrawPathlet", "ListPathlets", "ListCompliance"], OPERATOR | ISP),
+    ("cxp.v1.IspService", &["AdvertiseAccess", "WithdrawAccess", "ListAccess"], OPERATOR | ISP),
+    ("cxp.v1.IspService", &["AnnounceMaintenance", "CancelMaintenance", "ListMaintenance"], OPERATOR | ISP),
+    ("cxp.v1.BillingService", &["ListCharges"], USER),
+    ("cxp.v1.BillingService", &["SetCommission"], OPERATOR),
+    ("cxp.v1.OperatorService", &["ListExchanges", "OpenConsole"], USER),
+    ("cxp.v1.OperatorService", &["PutExchanges", "ListRules", "Audit", "Reconfigure", "GetNode"], OPERATOR),
+    ("cxp.v1.AdminService", &["SetGrant", "ListGrants", "Revoke", "ListEvents", "ChangeNode", "Backup"], OPERATOR),
+    ("cxp.v1.AnchorService", &["Attach"], ANCHOR),
+    ("cxp.console.v1.ConsoleService", &["Survey", "Search", "Inspect"], USER),
+    ("cxp.console.v1.ConsoleService", &["Health"], OPERATOR),
+    ("cxp.store.v1.RaftService", &["Append", "RequestVote", "InstallSnapshot"], CONTROLLER),
+    ("grpc.health.v1.Health", &["Check", "Watch"], u8::MAX),
+    ("grpc.reflection.v1.ServerReflection", &["ServerReflectionInfo"], u8::MAX),
+    ("grpc.reflection.v1alpha.ServerReflection", &["ServerReflectionInfo"], u8::MAX),
+];
+
+pub(super) fn check(identity: &Identity, path: &str) -> Result<(), Status> {
+    let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
+    let rule = RULES.iter().find(|rule| rule.0 == service && rule.1.contains(&method));
+    let (allowed, role) = (
+        rule.map_or(0, |rule| rule.2),
+        match identity {
+            Identity::Operator(_) => OPERATOR,
+            Identity::Controller(_) => CONTROLLER,
+            Identity::Anchor(_) => ANCHOR,
+            Identity::Isp(_) => ISP,
+            Identity::Client(_) => CLIENT,
+        },
+    );
+    if allowed & role != 0 {
+        return Ok(());
+    }
+    let names: Vec<_> =
+        NAMES.iter().filter(|(role, _)| allowed & role != 0).map(|(_, name)| *name).collect();
+    Err(Status::permission_denied(format!(
+        "{identity} may not call {path}; it is for: {}",
+        names.join(", ")
+    )))
+}

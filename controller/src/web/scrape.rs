@@ -1,0 +1,138 @@
+//! The metrics that are read off the node when Prometheus asks.
+
+use std::collections::BTreeMap;
+
+use axum::extract::State as Shared;
+use cxp_proto::v1::ReservationState;
+use http::StatusCode;
+use prometheus::core::Collector;
+use prometheus::proto::MetricFamily;
+use prometheus::{GaugeVec, Opts, TextEncoder};
+
+use super::Web;
+use crate::api::{Api, state_of};
+use crate::state::{Serial, State};
+
+#[derive(Default)]
+struct Gauges(Vec<MetricFamily>);
+
+impl Gauges {
+    fn one(&mut self, name: &str, help: &str, value: f64) -> prometheus::Result<()> {
+        let gauge = prometheus::Gauge::new(name, help)?;
+        gauge.set(value);
+        self.0.extend(gauge.collect());
+        Ok(())
+    }
+
+    fn each(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl Iterator<Item = (String, f64)>,
+    ) -> prometheus::Result<()> {
+        let gauges = GaugeVec::new(Opts::new(name, help), &[label])?;
+        values.for_each(|(key, value)| gauges.with_label_values(&[key]).set(value));
+        self.0
+            .extend(gauges.collect().into_iter().filter(|family| !family.get_metric().is_empty()));
+        Ok(())
+    }
+
+    fn of_raft(&mut self, api: &Api) -> prometheus::Result<()> {
+        let raft = api.raft.metrics().borrow().clone();
+        self.one("cxp_raft_term", "The Raft term that this node is in.", raft.current_term as f64)?;
+        self.one(
+            "cxp_raft_is_leader",
+            "1 if this node leads.",
+            api.leader.borrow().is_some().into(),
+        )?;
+        self.one(
+            "cxp_raft_applied_index",
+            "The last log entry that this node has applied.",
+            raft.last_applied.map_or(0, |it| it.index) as f64,
+        )?;
+        let lags = api.lags().map(|(id, lag)| (id.to_string(), lag as f64));
+        self.each(
+            "cxp_raft_peer_lag_entries",
+            "On the leader, the log entries that each other node lacks.",
+            "peer",
+            lags,
+        )
+    }
+
+    /// Only the leader gives these, so that a sum over the nodes is right.
+    fn of_network(&mut self, api: &Api, state: &State) -> prometheus::Result<()> {
+        let Some(leader) = api.leader.borrow().clone() else { return Ok(()) };
+        let (topology, bundles) = (state.topology(), api.census.bundles(state, None));
+        let mut counts: BTreeMap<_, _> = (1..)
+            .map_while(|number| ReservationState::try_from(number).ok())
+            .zip(std::iter::repeat(0.0))
+            .collect();
+        state
+            .reservations_from(Serial::MIN)
+            .for_each(|held| *counts.entry(state_of(held)).or_default() += 1.0);
+        let named = counts.into_iter().map(|(kind, count)| (kind.word(), count));
+        self.each(
+            "cxp_reservations",
+            "Reservations that are remembered, by state.",
+            "state",
+            named,
+        )?;
+
+        let (offered, booked) = bundles.iter().fold((0.0, 0.0), |sum, it| {
+            (sum.0 + it.offered_kbps as f64, sum.1 + it.booked_kbps as f64)
+        });
+        let busiest = bundles
+            .iter()
+            .map(|it| it.booked_kbps as f64 / it.offered_kbps as f64)
+            .fold(0.0, f64::max);
+        let away = topology.exchanges().filter(|it| {
+            state.anchor(&it.id).is_some() && !leader.anchors.is_synced(state, &it.id)
+        });
+        let gauges = [
+            (
+                "cxp_utilisation_ratio",
+                "The share of all offered bandwidth that is booked now.",
+                booked / offered.max(1.0),
+            ),
+            (
+                "cxp_busiest_bundle_utilisation_ratio",
+                "The same for the fullest pair of exchanges.",
+                busiest,
+            ),
+            ("cxp_pathlets", "Transit pathlets on offer.", topology.pathlet_count() as f64),
+            (
+                "cxp_faulty_pathlets",
+                "Pathlets that are down or slow.",
+                state.faults().count() as f64,
+            ),
+            ("cxp_exchanges", "Exchanges that the broker knows.", topology.exchange_count() as f64),
+            (
+                "cxp_anchors_away",
+                "Anchors that have connected before, and are not connected now.",
+                away.count() as f64,
+            ),
+            (
+                "cxp_unconfirmed_rules",
+                "Changes of rules that wait for an anchor.",
+                state.index().awaited.len() as f64,
+            ),
+        ];
+        gauges.into_iter().try_for_each(|(name, help, value)| self.one(name, help, value))
+    }
+}
+
+pub(super) async fn metrics(
+    Shared(Web { api, .. }): Shared<Web>,
+) -> Result<([(&'static str, &'static str); 1], String), (StatusCode, String)> {
+    let replica = api.replica.clone();
+    let text = replica.study(move |state| {
+        let mut gauges = Gauges(api.replica.metrics.collect());
+        gauges.of_raft(&api)?;
+        gauges.of_network(&api, state)?;
+        TextEncoder::new().encode_to_string(&gauges.0)
+    });
+    let text =
+        text.await.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+    Ok(([("content-type", prometheus::TEXT_FORMAT)], text))
+}
