@@ -138,9 +138,8 @@ def offload(data: Path | None) -> None:
             "runs"
         ]:
             figures = ", ".join(f"{key} {run[key]:.2f}" for key in ["fees", "penalties", "to_cop"])
-            print(
-                f"offload {period}+{headroom}, {run['threshold_ms']:.0f} ms, {run['strategy']}: {figures}"
-            )
+            case = f"by {period}, headroom {headroom}, {run['threshold_ms']:.0f} ms"
+            print(f"offload {case}, {run['strategy']}: {figures}")
 
 
 def assign(data: Path | None) -> None:
