@@ -158,8 +158,8 @@ def assign(data: Path | None) -> None:
         for step, route in enumerate(["on-net", "customer", "peer", "provider"], 1):
             tariffs.append((asn, route, round(step * level, 3), round(0.08 * step * level, 3)))
     coarse = [
-        (asn, "off-net" if route == "peer" else route, *price)
-        for asn, route, *price in tariffs
+        (asn, "off-net" if route == "peer" else route, price, discount)
+        for asn, route, price, discount in tariffs
         if route in ("on-net", "peer")
     ]
     files = f"--servers servers.csv --tariffs tariffs.csv --as-rel {graph} --root {homes[0]}"
