@@ -81,30 +81,28 @@ pub struct Dns {
     /// That answer UDP
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
     threads: u8,
-    /// What the map must not be written over.
-    #[arg(skip)]
-    inputs: Vec<PathBuf>,
 }
 
 impl Command {
     pub async fn run(self, output: &Output) -> anyhow::Result<()> {
         match self {
-            Self::Offload { mut dns, partners, threshold } => {
-                dns.inputs = partners.files();
+            Self::Offload { dns, partners, threshold } => {
                 let mapper = offload::Live::new(
                     partners.world()?,
                     partners.sets.clone(),
                     partners.settings(threshold),
                 );
-                dns.serve(Box::new(mapper), output).await
+                dns.serve(Box::new(mapper), partners.files(), output).await
             }
             Self::Assign { servers, .. } if !servers.knows_addresses() => {
                 Err(BadValue::new("steering goes by addresses, so --as-rel needs --pfx2as").into())
             }
-            Self::Assign { mut dns, servers, policy, stay } => {
-                dns.inputs = servers.inputs().files().cloned().collect();
+            Self::Assign { dns, servers, policy, stay } => {
+                let inputs = servers.inputs();
+                let files = inputs.files().cloned().collect();
                 dns.serve(
-                    Box::new(assign::Live::new(servers.inputs(), servers.policy(&policy)?, stay)),
+                    Box::new(assign::Live::new(inputs, servers.policy(&policy)?, stay)),
+                    files,
                     output,
                 )
                 .await
@@ -114,13 +112,19 @@ impl Command {
 }
 
 impl Dns {
-    async fn serve(self, mapper: Box<dyn Mapper>, output: &Output) -> anyhow::Result<()> {
+    /// The map is never written over the mapper's `inputs`.
+    async fn serve(
+        self,
+        mapper: Box<dyn Mapper>,
+        inputs: Vec<PathBuf>,
+        output: &Output,
+    ) -> anyhow::Result<()> {
         let (zone, stop) = (
             Arc::new(Zone::new(&self.name, self.zone.as_deref(), &self.ns, self.ttl)?),
             told_to_stop()?,
         );
         let mut refresher = Refresher::new(zone.clone(), mapper, self.log.clone())?;
-        self.save(&refresher.refresh()?)?;
+        self.save(&refresher.refresh()?, &inputs)?;
         let address = cxp_steering::serve(zone, self.listen, self.threads.into())
             .with_context(|| format!("cannot listen on {}", self.listen))?;
         output.event(json!({ "address": address }), || {
@@ -130,7 +134,9 @@ impl Dns {
             loop {
                 std::thread::sleep(self.every.max(Duration::from_millis(10)));
                 match refresher.refresh() {
-                    Ok(map) => self.save(&map).unwrap_or_else(|error| tracing::warn!("{error:#}")),
+                    Ok(map) => {
+                        self.save(&map, &inputs).unwrap_or_else(|error| tracing::warn!("{error:#}"))
+                    }
                     Err(why) => tracing::warn!("keeping the last map: {why}"),
                 }
             }
@@ -139,7 +145,7 @@ impl Dns {
         Ok(())
     }
 
-    fn save(&self, map: &Map) -> anyhow::Result<()> {
+    fn save(&self, map: &Map, inputs: &[PathBuf]) -> anyhow::Result<()> {
         let (Some(path), mut file) = (&self.map_out, csv::Writer::from_writer(Vec::new())) else {
             return Ok(());
         };
@@ -147,7 +153,7 @@ impl Dns {
         map.entries().try_for_each(|(prefix, target, share)| {
             file.write_record([&prefix.to_string(), &*as_inert(&target.name), &share.to_string()])
         })?;
-        ResultFile::create_apart_from(path, self.log.iter().chain(&self.inputs).cloned())?
+        ResultFile::create_apart_from(path, self.log.iter().chain(inputs).cloned())?
             .write(&file.into_inner()?)
     }
 }

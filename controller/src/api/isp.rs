@@ -1,6 +1,5 @@
 //! The ISPs' service.
 
-use cxp_proto::Identity;
 use cxp_proto::convert::{Field, invalid_argument, required, without_item};
 use cxp_proto::v1::isp_service_server::IspService;
 use cxp_proto::v1::list_pathlets_response::Entry;
@@ -11,7 +10,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::gate::Caller;
 use super::{Api, page, page_token, ticket};
 use crate::leader::{Answer, Task};
-use crate::state::{Fault, Serial, tenant};
+use crate::state::{Fault, Serial, acts_for};
 use crate::stored::command::Kind;
 use crate::stored::{AddPathlets, PutAccess, SetHealth, Ticket};
 
@@ -20,10 +19,7 @@ const MOST_STUCK_NAMED: usize = 10_000;
 /// Whether the caller may see what this ISP offers.
 fn is_visible() -> impl Fn(u32) -> bool {
     let caller = Caller::current();
-    move |asn| {
-        tenant(Some(caller.identity()))
-            .is_none_or(|it| matches!(it, Identity::Isp(own) if own.number() == asn))
-    }
+    move |asn| acts_for(Some(caller.identity()), asn)
 }
 
 impl Api {

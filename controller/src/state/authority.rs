@@ -29,6 +29,19 @@ pub fn tenant(actor: Actor<'_>) -> Actor<'_> {
     actor.filter(|identity| !matches!(identity, Identity::Operator(_)))
 }
 
+/// Whether the actor may see and change what this ISP offers.
+pub fn acts_for(actor: Actor<'_>, asn: u32) -> bool {
+    tenant(actor).is_none_or(|it| matches!(it, Identity::Isp(own) if own.number() == asn))
+}
+
+/// An identity as it is stored. The controller itself is empty.
+pub(super) fn stored_identity(
+    text: &str,
+    field: &'static str,
+) -> Result<Option<Identity>, Invalid> {
+    (!text.is_empty()).then(|| text.parse().field(field)).transpose()
+}
+
 impl Reservation {
     pub fn is_visible_to(&self, actor: Actor<'_>) -> bool {
         tenant(actor).is_none_or(|identity| self.owner.as_ref() == Some(identity))
@@ -91,8 +104,7 @@ impl State {
     }
 
     pub(super) fn check_isp(actor: Actor<'_>, asn: u32) -> Result<(), Rejection> {
-        match tenant(actor) {
-            Some(Identity::Isp(own)) if own.number() == asn => Ok(()),
+        match actor.filter(|_| !acts_for(actor, asn)) {
             Some(identity) => {
                 Err(Rejection::Forbidden(format!("{identity} cannot act for another ISP")))
             }

@@ -43,14 +43,13 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 
 use cxp_proto::Identity;
-use cxp_proto::convert::Field;
 use cxp_proto::v1::{Compliance, Event, Hello};
 use cxp_stitching::Network;
 use cxp_topology::{Asn, IxpId, IxpKey, Label, PathletId, Timestamp, Topology};
 use uuid::Uuid;
 
-use self::authority::Rights;
-pub use self::authority::{Actor, tenant};
+pub use self::authority::{Actor, acts_for, tenant};
+use self::authority::{Rights, stored_identity};
 pub use self::billing::Books;
 use self::footprint::Footprint;
 pub use self::footprint::{Booking, Queue, crediting};
@@ -157,9 +156,7 @@ impl State {
     }
 
     fn execute(&mut self, command: &Command) -> Outcome {
-        let actor = (!command.actor.is_empty())
-            .then(|| command.actor.parse().field("actor"))
-            .transpose()?;
+        let actor = stored_identity(&command.actor, "actor")?;
         command.kind.iter().try_for_each(|kind| self.authorize(actor.as_ref(), kind))?;
         match &command.kind {
             Some(Kind::PutExchanges(put)) => self.put_exchanges(&put.exchanges),

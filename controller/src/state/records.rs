@@ -6,6 +6,7 @@ use cxp_topology::{
 };
 use uuid::Uuid;
 
+use super::authority::stored_identity;
 use super::leg::End;
 use super::reservation::{Ended, Failure, Terminal};
 use super::{Direction, Leg, Moment, Reservation, Route, Serial, Side, Slot, Stage};
@@ -160,9 +161,7 @@ impl TryFrom<stored::Reservation> for Reservation {
         Ok(Self {
             id: Uuid::from_slice(&held.id).map_err(BadValue::new).field("id")?,
             serial: Serial(held.serial),
-            owner: (!held.owner.is_empty())
-                .then(|| held.owner.parse().field("owner"))
-                .transpose()?,
+            owner: stored_identity(&held.owner, "owner")?,
             request: required(held.request.as_ref(), "request")?.try_into()?,
             created: Timestamp::from_micros(held.created_unix_us),
             legs: all(&held.legs, Leg::try_from)?,

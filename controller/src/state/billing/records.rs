@@ -8,6 +8,7 @@ use super::account::Line;
 use super::usage::{Cursor, Usage};
 use super::{Account, Books, Item};
 use crate::state::Serial;
+use crate::state::authority::stored_identity;
 use crate::state::records::all;
 use crate::stored::{self, account};
 
@@ -107,9 +108,7 @@ impl Books {
             .map(|it| it.intervals.into_iter().zip(it.bytes).collect());
         let account = Account {
             id: Uuid::from_slice(&held.id).map_err(BadValue::new).field("id")?,
-            owner: (!held.owner.is_empty())
-                .then(|| held.owner.parse().field("owner"))
-                .transpose()?,
+            owner: stored_identity(&held.owner, "owner")?,
             service: window(required(held.service, "service")?),
             lines: all(&held.lines, line)?,
             outages: all(&held.outages, outage)?,
