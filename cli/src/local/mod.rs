@@ -81,7 +81,9 @@ impl Cluster {
         let deadline = Instant::now() + ELECTION_TIMEOUT;
         let nodes = loop {
             let nodes = self.nodes().await;
-            let can_elect = 2 * nodes.iter().flatten().count() > nodes.len();
+            // A node that is in an election may be too slow to answer.
+            let running = (0..nodes.len()).filter_map(|index| self.controller(index).pid());
+            let can_elect = 2 * running.count() > nodes.len();
             if !can_elect
                 || nodes.iter().flatten().any(|node| node.leader)
                 || Instant::now() > deadline
