@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
 
-use crate::Credentials;
+use crate::{Bearer, Credentials};
 
 /// A node that passes a call on to the leader names the leader's address in this header.
 pub const LEADER_HEADER: &str = "cxp-leader";
@@ -33,16 +33,39 @@ fn endpoint(address: &str) -> Result<Endpoint, BadValue> {
     let endpoint = endpoint.filter(whole);
     let endpoint =
         endpoint.ok_or_else(|| BadValue::new(format!("{address:?} is not HOST:PORT")))?;
-    // The pings find a node that has frozen or vanished with the connection still open.
-    Ok(endpoint
-        .connect_timeout(Duration::from_secs(3))
+    Ok(endpoint.connect_timeout(Duration::from_secs(3)))
+}
+
+/// The pings find a node that has frozen or vanished with the connection still open.
+fn with_pings(endpoint: Endpoint) -> Endpoint {
+    endpoint
         .http2_keep_alive_interval(Duration::from_secs(1))
-        .keep_alive_timeout(Duration::from_secs(3)))
+        .keep_alive_timeout(Duration::from_secs(3))
 }
 
 /// A channel to one node, which connects when it is used and reconnects by itself.
 pub fn connect(address: &str, credentials: &Credentials) -> Result<Channel, BadValue> {
-    Ok(credentials.channel(&endpoint(address)?))
+    Ok(credentials.channel(&with_pings(endpoint(address)?), |_| Ok(())))
+}
+
+/// A channel from one controller to another, whose certificate must pass `check`.
+///
+/// A bulk channel has no pings, which would time out behind its data on a thin link. Its users must
+/// notice stalls themselves.
+pub fn connect_to_peer(
+    address: &str,
+    credentials: &Credentials,
+    is_bulk: bool,
+    check: impl Fn(&Bearer) -> Result<(), String> + Clone + Send + 'static,
+) -> Result<Channel, BadValue> {
+    let endpoint = endpoint(address)?;
+    let endpoint = if is_bulk { endpoint } else { with_pings(endpoint) };
+    Ok(credentials.channel(&endpoint, check))
+}
+
+/// Whether the node has no such method. Version 1 says so by naming no role that may call it.
+pub fn is_unknown_method(status: &Status) -> bool {
+    status.code() == Code::PermissionDenied && status.message().trim_end().ends_with("it is for:")
 }
 
 /// Whether the call may succeed at another node or a little later. It may also have taken effect.
@@ -105,11 +128,21 @@ impl Client {
         Attempt: Future<Output = Result<Response<T>, Status>>,
     {
         let (mut deadline, mut pause) = (None, Duration::from_millis(10));
+        let mut outdated_nodes = 0;
         loop {
             let node = self.current.load(Relaxed);
             let (address, channel) = &self.nodes[node];
             match attempt(channel.clone()).await {
                 Ok(response) => return Ok(self.follow(response)),
+                Err(status) if is_unknown_method(&status) => {
+                    outdated_nodes += 1;
+                    if outdated_nodes >= self.nodes.len() {
+                        return Err(Status::failed_precondition(format!(
+                            "the controller at {address} is behind, and does not know this call; upgrade it"
+                        )));
+                    }
+                    self.leave(node);
+                }
                 Err(status) if !is_transient(&status) => return Err(status),
                 Err(status) if is_distrust(&status) => {
                     return Err(Status::unauthenticated(format!(
@@ -148,7 +181,8 @@ fn is_distrust(status: &Status) -> bool {
     cause.contains("invalid peer certificate") || cause.contains("received fatal alert")
 }
 
-fn root_cause(status: &Status) -> String {
+/// What went wrong underneath a transport error.
+pub fn root_cause(status: &Status) -> String {
     let causes = std::iter::successors(std::error::Error::source(status), |error| error.source());
     causes.last().map_or_else(|| status.message().into(), ToString::to_string)
 }

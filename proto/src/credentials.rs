@@ -4,16 +4,18 @@
 use std::error::Error;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
+use cxp_topology::Timestamp;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use rustls_pki_types::pem::PemObject;
-use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::crypto::ring;
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
+use tokio_rustls::rustls::time_provider::TimeProvider;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use tonic::transport::{Channel, Endpoint, Uri};
@@ -30,6 +32,24 @@ pub struct Credentials(Option<Arc<Watched>>);
 struct Watched {
     path: PathBuf,
     latest: Mutex<(Option<SystemTime>, Tls)>,
+    clock: Arc<TlsClock>,
+}
+
+/// The time that certificates are judged by: the system's, unless another source has been set.
+#[derive(Default)]
+struct TlsClock(OnceLock<Box<dyn Fn() -> Timestamp + Send + Sync>>);
+
+impl std::fmt::Debug for TlsClock {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("TlsClock")
+    }
+}
+
+impl TimeProvider for TlsClock {
+    fn current_time(&self) -> Option<UnixTime> {
+        let now = self.0.get().map_or_else(Timestamp::now, |source| source());
+        Some(UnixTime::since_unix_epoch(now.since(Timestamp::default())))
+    }
 }
 
 #[derive(Clone)]
@@ -41,7 +61,7 @@ struct Tls {
 }
 
 impl Tls {
-    fn new(pem: &Pem) -> Result<Self, Box<dyn Error>> {
+    fn new(pem: &Pem, clock: &Arc<TlsClock>) -> Result<Self, Box<dyn Error>> {
         let ca = CertificateDer::from_pem_slice(pem.ca.as_bytes())?;
         let mut roots = RootCertStore::empty();
         roots.add(ca.clone())?;
@@ -53,14 +73,14 @@ impl Tls {
             reason = "ring has no post-quantum key exchange, but builds quickly with just cc"
         )]
         let provider = Arc::new(ring::default_provider());
-        let client = ClientConfig::builder_with_provider(provider.clone())
+        let client = ClientConfig::builder_with_details(provider.clone(), clock.clone())
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots.clone());
         let mut client =
             client.with_client_auth_cert(vec![certificate.clone()], key.clone_key())?;
         let verifier =
             WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?;
-        let server = ServerConfig::builder_with_provider(provider)
+        let server = ServerConfig::builder_with_details(provider, clock.clone())
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(verifier);
         let mut server = server.with_single_cert(vec![certificate], key)?;
@@ -73,11 +93,15 @@ impl Tls {
         })
     }
 
-    fn of(profile: &Profile, path: &Path) -> Result<Option<Self>, ProfileError> {
+    fn of(
+        profile: &Profile,
+        path: &Path,
+        clock: &Arc<TlsClock>,
+    ) -> Result<Option<Self>, ProfileError> {
         profile
             .tls
             .as_ref()
-            .map(Self::new)
+            .map(|pem| Self::new(pem, clock))
             .transpose()
             .map_err(|error| ProfileError::new(path, error))
     }
@@ -91,17 +115,22 @@ impl Credentials {
     /// Also gives the profile's controllers.
     pub fn load(path: &Path) -> Result<(Self, Vec<String>), ProfileError> {
         let (stamp, profile) = (modified(path), Profile::load(path)?);
-        let watched = Tls::of(&profile, path)?
-            .map(|tls| Watched { path: path.into(), latest: Mutex::new((stamp, tls)) });
+        let clock = Arc::default();
+        let watched = Tls::of(&profile, path, &clock)?.map(|tls| Watched {
+            path: path.into(),
+            latest: Mutex::new((stamp, tls)),
+            clock,
+        });
         Ok((Self(watched.map(Arc::new)), profile.controllers))
     }
 
     /// A file that is half written or broken changes nothing.
     fn current(&self) -> Option<Tls> {
-        let Watched { path, latest } = self.0.as_deref()?;
+        let Watched { path, latest, clock } = self.0.as_deref()?;
         let (stamp, mut latest) = (modified(path), latest.lock());
         if stamp != latest.0
-            && let Ok(Some(tls)) = Profile::load(path).and_then(|profile| Tls::of(&profile, path))
+            && let Ok(Some(tls)) =
+                Profile::load(path).and_then(|profile| Tls::of(&profile, path, clock))
         {
             *latest = (stamp, tls);
         }
@@ -121,20 +150,39 @@ impl Credentials {
         self.current().map(|tls| tls.ca.to_vec())
     }
 
-    pub(crate) fn channel(&self, endpoint: &Endpoint) -> Channel {
+    /// Judges certificates by this clock from now on. Only the first call counts.
+    #[doc(hidden)]
+    pub fn use_clock(&self, source: impl Fn() -> Timestamp + Send + Sync + 'static) {
+        if let Some(watched) = &self.0 {
+            _ = watched.clock.0.set(Box::new(source));
+        }
+    }
+
+    /// Nothing is sent to a server whose certificate fails `check`.
+    pub(crate) fn channel(
+        &self,
+        endpoint: &Endpoint,
+        check: impl Fn(&Bearer) -> Result<(), String> + Clone + Send + 'static,
+    ) -> Channel {
         if self.0.is_none() {
             return endpoint.connect_lazy();
         }
         let credentials = self.clone();
         endpoint.connect_with_connector_lazy(tower::service_fn(move |uri: Uri| {
             let tls = credentials.current();
+            let check = check.clone();
             async move {
                 let (tls, authority) =
                     tls.zip(uri.authority()).ok_or(io::ErrorKind::InvalidInput)?;
                 let stream = TcpStream::connect(authority.as_str()).await?;
                 stream.set_nodelay(true)?;
                 let name = ServerName::try_from(CONTROLLER_NAME).map_err(io::Error::other)?;
-                tls.connector.connect(name, stream).await.map(TokioIo::new)
+                let stream = tls.connector.connect(name, stream).await?;
+                let certificates = stream.get_ref().1.peer_certificates().unwrap_or_default();
+                let server = certificates.first().and_then(|der| Bearer::of(der));
+                let server = server.ok_or(io::ErrorKind::InvalidData)?;
+                check(&server).map_err(io::Error::other)?;
+                Ok::<_, io::Error>(TokioIo::new(stream))
             }
         }))
     }

@@ -6,6 +6,9 @@
 //! - `codec`: the generated code's buffers.
 //! - `profile`: the file that says where a cluster is and holds a certificate.
 //! - `credentials`, `identity`: mutual TLS from a profile, and who a certificate stands for.
+//! - `version`: what this build knows, and how it notices what it does not.
+//!
+//! Items that are hidden from these pages serve cxp's own crates, and may change.
 
 mod client;
 mod codec;
@@ -13,6 +16,7 @@ pub mod convert;
 mod credentials;
 mod identity;
 mod profile;
+mod version;
 
 pub use client::{
     Client, LEADER_HEADER, MAX_RULES_MESSAGE, REQUEST_ID_HEADER, connect, is_transient, new_key,
@@ -20,6 +24,12 @@ pub use client::{
 pub use credentials::{CONTROLLER_NAME, Credentials};
 pub use identity::{Bearer, Identity};
 pub use profile::{Pem, Profile, ProfileError};
+#[doc(hidden)]
+pub use {
+    client::{connect_to_peer, is_unknown_method, root_cause},
+    codec::ExactCodec,
+    version::{Unreadable, VERSION, VERSION_HEADER, decode_exact},
+};
 
 /// Generated from `cxp/v1/*.proto`.
 #[allow(clippy::large_enum_variant)]
