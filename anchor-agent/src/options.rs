@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::pin::Pin;
 
 use cxp_proto::v1::Hello;
 use cxp_proto::{Client, Credentials, ProfileError};
@@ -101,7 +102,13 @@ impl AnchorError {
 impl Options {
     /// Runs the anchor for as long as it can. With no controller it keeps forwarding.
     pub async fn run(self) -> AnchorError {
-        self.serve().await.err().unwrap_or(AnchorError::Replaced)
+        self.boxed().await.err().unwrap_or(AnchorError::Replaced)
+    }
+
+    /// The box has the anchor compiled in this crate, and not again in each one that calls it.
+    #[inline(never)]
+    fn boxed(self) -> Pin<Box<dyn Future<Output = Result<(), AnchorError>> + Send>> {
+        Box::pin(self.serve())
     }
 
     async fn serve(self) -> Result<(), AnchorError> {

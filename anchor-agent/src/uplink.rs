@@ -4,14 +4,16 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use cxp_proto::v1::anchor_message::Kind as Report;
-use cxp_proto::v1::anchor_service_client::AnchorServiceClient;
 use cxp_proto::v1::controller_message::Kind as Order;
-use cxp_proto::v1::{AnchorMessage, Hello};
-use cxp_proto::{Client, MAX_RULES_MESSAGE, is_transient};
+use cxp_proto::v1::{AnchorMessage, ControllerMessage, Hello};
+use cxp_proto::{Client, ExactCodec, MAX_RULES_MESSAGE, VERSION, VERSION_HEADER, is_transient};
 use tokio::sync::mpsc;
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Code, Status};
+use tonic::codegen::http::uri::PathAndQuery;
+use tonic::{Code, Request, Status};
+
+const ATTACH: &str = "/cxp.v1.AnchorService/Attach";
 
 /// Reports go to the session that an order came from.
 pub(crate) type Reports = mpsc::Sender<Report>;
@@ -51,19 +53,27 @@ impl Uplink {
     }
 
     async fn session(&mut self) -> Result<Infallible, Status> {
-        let attach = |channel| {
+        let attach = |channel: tonic::transport::Channel| {
             let (reports, receiver) = mpsc::channel(1024);
             let stream = tokio_stream::once(Report::Hello(self.hello.clone()))
                 .chain(ReceiverStream::new(receiver));
             let stream = stream.map(|report| AnchorMessage { kind: Some(report) });
-            let mut service =
-                AnchorServiceClient::new(channel).max_decoding_message_size(MAX_RULES_MESSAGE);
-            async move { Ok(service.attach(stream).await?.map(|orders| (reports, orders))) }
+            let mut request = Request::new(stream);
+            request.metadata_mut().insert(VERSION_HEADER, VERSION.into());
+            let mut grpc =
+                tonic::client::Grpc::new(channel).max_decoding_message_size(MAX_RULES_MESSAGE);
+            async move {
+                grpc.ready().await.map_err(|error| Status::from_error(Box::new(error)))?;
+                // A rule with an unknown field would be applied in part, and acknowledged whole. So
+                // it ends the session, and the switch keeps what it has.
+                let codec = ExactCodec::<AnchorMessage, ControllerMessage>::default();
+                let response = grpc.streaming(request, PathAndQuery::from_static(ATTACH), codec);
+                Ok(response.await?.map(|orders| (reports, orders)))
+            }
         };
         let (reports, mut orders) = self.client.call(attach).await?;
         let closed = || Status::unavailable("the controller closed the session");
         loop {
-            // A newer controller may know more orders.
             let Some(order) = orders.message().await?.ok_or_else(closed)?.kind else { continue };
             if let Order::RuleUpdate(update) = &order {
                 fence(&mut self.term, update.term)?;
