@@ -16,6 +16,8 @@ fn main() -> Result<(), Box<dyn Error>> {
             ".cxp.console.v1",
             "#[derive(serde::Serialize, serde::Deserialize)] #[serde(default)]",
         )
+        .bytes(".cxp.store.v1.Entry.batch")
+        .bytes(".cxp.store.v1.AppendRequest.entries")
         .extern_path(".cxp.v1", "::cxp_proto::v1");
     Ok(generator.compile_fds(descriptors)?)
 }

@@ -1,7 +1,7 @@
 //! A backup file: a mark, the Raft term, the state's records, and a checksum of all that.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -9,6 +9,7 @@ use crate::raft::folder::{self, SEED};
 use crate::state::State;
 
 const MARK: &[u8] = b"cxp backup\n";
+const BEFORE_LEAP: &str = "before-leap.cxp";
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -29,6 +30,12 @@ pub(crate) fn encode(state: &State, term: u64) -> Vec<u8> {
     let mut file = [MARK, &term.to_le_bytes(), &state.encode()].concat();
     file.extend(xxh3_64(&file).to_le_bytes());
     file
+}
+
+/// Writes a backup into a node's data folder, in place of the last such one, and returns its path.
+pub(crate) fn save_before_leap(state: &State, term: u64, data: &Path) -> io::Result<PathBuf> {
+    folder::replace(data, BEFORE_LEAP, &[&encode(state, term)])?;
+    Ok(data.join(BEFORE_LEAP))
 }
 
 /// The term and the records.

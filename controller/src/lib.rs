@@ -4,20 +4,24 @@
 //! - `stored`: the formats of its commands and snapshots.
 //! - `raft`: openraft's storage and transport.
 //! - `replica`: a node's copy of the state, and `feed`, the news of its changes.
+//! - `clock`: the time that the node goes by, checked against its own uptime and its peers.
 //! - `leader`: what only the leader does: decide, propose, repair, and talk to anchors.
 //! - `api`: the gRPC services, and the forwarding that lets any node take any call.
+//! - `rate`: the token bucket that holds callers and anchors to their rates.
 //! - `web`: the console, health checks and `metrics`, over HTTP.
 //! - `backup`: the state as a file to start a new cluster from.
 //! - `node`: all of it, assembled from a `config`.
 
 mod api;
 mod backup;
+mod clock;
 mod config;
 mod feed;
 mod leader;
 mod metrics;
 mod node;
 mod raft;
+mod rate;
 mod replica;
 mod state;
 #[cfg(test)]
@@ -27,6 +31,11 @@ mod web;
 pub use backup::{BackupError, restore_backup, verify_backup};
 pub use config::Config;
 pub use node::{NodeError, run};
+#[doc(hidden)]
+pub use {
+    clock::describe_offset,
+    raft::recovery::{Survivor, recover},
+};
 
 /// Generated from `proto/cxp/console/v1`.
 mod console {
@@ -37,7 +46,4 @@ mod console {
 #[allow(clippy::large_enum_variant)]
 mod stored {
     tonic::include_proto!("cxp.store.v1");
-
-    /// The version of the log and snapshot formats that this build writes, and the newest it reads.
-    pub const FORMAT_VERSION: u32 = 1;
 }

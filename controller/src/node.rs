@@ -4,16 +4,17 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use cxp_proto::Identity;
 use cxp_topology::{BadValue, Timestamp};
+use futures::future::BoxFuture;
 use openraft::BasicNode;
 use tokio::net::TcpListener;
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
+use tokio::task::JoinSet;
 
 use crate::api::{self, Api, Gate};
-use crate::raft::{self, Growth, OpenError, Peers, Raft};
+use crate::raft::{self, OpenError, Peers};
 use crate::replica::Replica;
 use crate::web::{self, Logins};
 use crate::{Config, leader};
@@ -31,46 +32,72 @@ pub enum NodeError {
     Stopped(String),
 }
 
-/// Runs a controller until `shutdown` completes or the controller cannot go on.
+/// Runs a controller until `shutdown` completes or the controller cannot go on. A leader hands over
+/// before it stops.
 pub async fn run(config: Config, shutdown: impl Future<Output = ()>) -> Result<(), NodeError> {
-    let ((listener, address), (http, http_address)) =
-        (listen(config.listen).await?, listen(config.http).await?);
+    let (stop, stopping) = oneshot::channel::<()>();
+    let mut node = boxed(config, stopping);
+    tokio::select! {
+        outcome = &mut node => return outcome,
+        () = shutdown => drop(stop),
+    }
+    node.await
+}
+
+/// The box has the controller compiled in this crate, and not again in each one that calls it.
+#[inline(never)]
+fn boxed(
+    config: Config,
+    stopping: oneshot::Receiver<()>,
+) -> BoxFuture<'static, Result<(), NodeError>> {
+    Box::pin(serve(config, stopping))
+}
+
+async fn serve(config: Config, stopping: oneshot::Receiver<()>) -> Result<(), NodeError> {
+    let (listener, address) = listen(config.listen).await?;
+    let (http, http_address) = listen(config.http).await?;
     let url =
         config.http_url.clone().unwrap_or_else(|| format!("http://{}", reachable(http_address)));
     let members = members(&config, address)?;
 
-    let (replica, peers) = (Replica::default(), Peers::new(members.clone(), &config));
+    let replica = Replica::default();
+    let peers = Peers::new(members.clone(), &config, replica.clone());
     let members = members.into_iter().map(|(id, addr)| (id, BasicNode { addr })).collect();
     let data_error = |error| NodeError::Data { folder: config.data.clone(), error };
     let _lock = raft::folder::lock(&config.data).map_err(data_error)?;
-    let (raft, growth) =
-        raft::start(&config, &members, replica.clone(), peers.clone()).await.map_err(data_error)?;
+    let raft = raft::start(&config, &members, replica.clone(), peers).await.map_err(data_error)?;
+    let clock = replica.clock.clone();
+    config.credentials.use_clock(move || clock.estimate());
     tracing::info!(id = config.id, %address, url, "the controller is up");
 
     let (leadership, leader) = watch::channel(None);
-    let gate = Gate::new(config.credentials.bearer().is_none());
     let api = Api {
-        id: config.id,
         raft: raft.clone(),
         replica: replica.clone(),
-        peers,
-        gate,
+        gate: Gate::new(config.credentials.bearer().is_none()),
         leader,
         logins: Logins::new(&url),
         census: Arc::default(),
     };
-    let own = reachable(address).to_string();
-    let stopped = tokio::select! {
-        served = tokio::spawn(web::serve(api.clone(), own, http)) => Some(format!("{served:?}")),
-        served = tokio::spawn(api::serve(api, listener, config.credentials.clone())) => Some(format!("{served:?}")),
-        led = tokio::spawn(leader::lead_when_elected(raft.clone(), replica, config.clone(), leadership)) => {
-            Some(led.unwrap_or_else(|panic| panic.to_string()))
-        }
-        () = compact(&raft, growth, config.snapshot_entries) => None,
-        () = shutdown => None,
+    // Each task runs for as long as the node can, and then gives the cause.
+    let mut tasks = JoinSet::new();
+    let web = web::serve(api.clone(), reachable(address).to_string(), http);
+    tasks.spawn(async { format!("{:?}", web.await) });
+    let grpc = api::serve(api, listener, config.credentials.clone());
+    tasks.spawn(async { format!("{:?}", grpc.await) });
+    tasks.spawn(raft.clone().run(config.snapshot_entries));
+    tasks.spawn(leader::lead_when_elected(raft.clone(), replica.clone(), config, leadership));
+    let failure = tokio::select! {
+        Some(ended) = tasks.join_next() => Some(ended.unwrap_or_else(|panic| panic.to_string())),
+        () = replica.clock.watch() => None,
+        () = replica.halted() => None,
+        _ = stopping => None,
     };
-    _ = raft.shutdown().await;
-    stopped.map_or(Ok(()), |cause| Err(NodeError::Stopped(cause)))
+    raft.stop().await;
+    match replica.halt_cause().or(failure) {
+        Some(cause) => Err(NodeError::Stopped(cause)),
+        None => Ok(()),
+    }
 }
 
 async fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), NodeError> {
@@ -117,14 +144,4 @@ fn members(config: &Config, address: SocketAddr) -> Result<BTreeMap<u64, String>
         .values()
         .try_for_each(|peer| cxp_proto::connect(peer, &config.credentials).map(drop))?;
     Ok(config.peers.clone())
-}
-
-async fn compact(raft: &Raft, growth: Arc<Growth>, most_entries: u64) {
-    loop {
-        tokio::time::sleep(Duration::from_millis(250)).await;
-        if growth.calls_for_snapshot(most_entries) {
-            // If Raft has stopped, the leader's task says why.
-            _ = raft.trigger().snapshot().await;
-        }
-    }
 }

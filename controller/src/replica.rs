@@ -1,12 +1,17 @@
 //! One node's copy of the state.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use cxp_proto::Bearer;
+use cxp_topology::Timestamp;
 use tokio::sync::{RwLock, watch};
+use tonic::Status;
 
+use crate::clock::Clock;
 use crate::feed::Feed;
 use crate::metrics::Metrics;
-use crate::state::{Revocations, State};
+use crate::state::{Bans, State};
 
 #[derive(Clone, Default)]
 pub struct Replica {
@@ -14,17 +19,63 @@ pub struct Replica {
     pub state: Arc<RwLock<State>>,
     pub feed: Feed,
     pub metrics: Arc<Metrics>,
-    /// A copy from the state, which every call can check without waiting for its lock.
-    pub revocations: watch::Sender<Revocations>,
+    pub clock: Clock,
+    /// Copies from the state, which every call can check without waiting for its lock.
+    pub bans: watch::Sender<Arc<Bans>>,
+    version: Arc<AtomicU32>,
+    /// Why the node cannot go on, once that is so.
+    halt: watch::Sender<Option<String>>,
 }
 
 impl Replica {
     /// Tells subscribers what has changed. The state must still be locked.
     pub fn publish(&self, state: &mut State) {
         self.feed.publish(state.take_changes());
-        if !Arc::ptr_eq(&self.revocations.borrow(), state.revocations()) {
-            self.revocations.send_replace(state.revocations().clone());
+        self.version.store(state.cluster_version(), Relaxed);
+        if !Arc::ptr_eq(&self.bans.borrow(), state.bans()) {
+            self.bans.send_replace(state.bans().clone());
         }
+    }
+
+    /// The cluster version.
+    pub fn version(&self) -> u32 {
+        self.version.load(Relaxed).max(1)
+    }
+
+    /// The time to book and bill by. It stands still while the clocks cannot be trusted.
+    pub fn now(&self, state: &State) -> Timestamp {
+        self.clock.agreed().unwrap_or_default().max(state.now().time)
+    }
+
+    /// Stops the node. The first cause is the one that it reports. Returns an answer for the caller.
+    pub fn halt(&self, cause: &str) -> Status {
+        self.halt.send_modify(|first| _ = first.get_or_insert_with(|| cause.into()));
+        Status::unavailable(cause)
+    }
+
+    pub fn halt_cause(&self) -> Option<String> {
+        self.halt.borrow().clone()
+    }
+
+    pub async fn halted(&self) {
+        _ = self.halt.subscribe().wait_for(Option::is_some).await;
+    }
+
+    /// Fails if a certificate has been revoked.
+    pub fn check_bans(&self, bearer: &Bearer) -> Result<(), Status> {
+        let now = self.clock.estimate();
+        self.bans.borrow().check(bearer, now).map_err(Status::unauthenticated)
+    }
+
+    /// Fails if a certificate has been revoked or has expired.
+    pub fn check_standing(&self, bearer: &Bearer) -> Result<(), Status> {
+        self.check_bans(bearer)?;
+        let Bearer { identity, expires, .. } = bearer;
+        if *expires < self.clock.estimate() {
+            let problem = format!("the certificate of {identity} expired at {expires}");
+            return Err(Status::unauthenticated(problem));
+        }
+        Ok(())
     }
 
     /// Reads the state on a thread that may take its time.

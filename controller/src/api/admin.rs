@@ -1,82 +1,19 @@
-//! The service for identities, history, membership and backups.
+//! The service for identities, history, membership, time and backups.
 
-use std::collections::BTreeSet;
-use std::time::Duration;
-
-use cxp_proto::convert::{Field, invalid_argument};
+use cxp_proto::v1;
 use cxp_proto::v1::admin_service_server::AdminService;
-use cxp_proto::v1::{self, change_node_request::Change};
+use futures::StreamExt;
 use futures::stream::BoxStream;
-use openraft::error::{ClientWriteError, RaftError};
-use openraft::{BasicNode, ChangeMembers};
 use tonic::{Request, Response, Status};
 
+use super::gate::Caller;
 use super::{Api, page, page_token, ticket};
-use crate::leader::not_leading;
-use crate::stored::Note;
 use crate::stored::command::Kind;
 
 const CHUNK_BYTES: usize = 1 << 20;
-const CATCH_UP: Duration = Duration::from_secs(60);
-const CHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 
-impl Api {
-    /// The change that is left to make. A repeat of one that is done leaves none.
-    async fn membership_change(
-        &self,
-        call: &v1::ChangeNodeRequest,
-    ) -> Result<Option<ChangeMembers<u64, BasicNode>>, Status> {
-        let (id, ids) = (call.id, BTreeSet::from([call.id]));
-        let stored = self.raft.server_metrics().borrow().membership_config.clone();
-        let (node, voters) =
-            (stored.membership().get_node(&id), stored.voter_ids().collect::<BTreeSet<_>>());
-        let is_settled = stored.membership().get_joint_config().len() == 1;
-        Ok(match (call.change(), node) {
-            (Change::Unspecified, _) => {
-                return Err(invalid_argument(cxp_topology::Invalid::new(
-                    "change",
-                    "this field is required",
-                )));
-            }
-            (Change::Add, Some(node)) if node.addr == call.address => None,
-            (Change::Add, Some(node)) => {
-                return Err(Status::already_exists(format!("node {id} is at {}", node.addr)));
-            }
-            (Change::Add, None) => {
-                cxp_proto::connect(&call.address, &Default::default())
-                    .field("address")
-                    .map_err(invalid_argument)?;
-                Some(ChangeMembers::AddNodes([(id, BasicNode::new(&call.address))].into()))
-            }
-            (Change::Promote, None) => {
-                return Err(Status::not_found(format!("there is no node {id}; add it first")));
-            }
-            (Change::Promote, _) if voters.contains(&id) && is_settled => None,
-            (Change::Promote, _) => {
-                // A voter that is behind or away would cost the cluster its tolerance of a failure.
-                let goal = self.raft.metrics().borrow().last_applied;
-                let has_caught_up = |now: &openraft::RaftMetrics<u64, BasicNode>| {
-                    now.replication
-                        .as_ref()
-                        .is_none_or(|nodes| nodes.get(&id).is_some_and(|matched| *matched >= goal))
-                };
-                let caught_up =
-                    self.raft.wait(Some(CATCH_UP)).metrics(has_caught_up, "catching up").await;
-                caught_up.map_err(|_| {
-                    Status::failed_precondition(format!(
-                        "node {id} has not caught up; is it running with --join?"
-                    ))
-                })?;
-                Some(ChangeMembers::AddVoterIds(ids))
-            }
-            (Change::Remove, None) => None,
-            (Change::Remove, _) if voters == ids => {
-                return Err(Status::failed_precondition("the last voter cannot be removed"));
-            }
-            (Change::Remove, _) if voters.contains(&id) => Some(ChangeMembers::RemoveVoters(ids)),
-            (Change::Remove, _) => Some(ChangeMembers::RemoveNodes(ids)),
-        })
-    }
+fn done<T>(_: T) -> Response<v1::Done> {
+    Response::new(v1::Done {})
 }
 
 #[tonic::async_trait]
@@ -85,10 +22,22 @@ impl AdminService for Api {
         &self,
         call: Request<v1::SetGrantRequest>,
     ) -> Result<Response<v1::Done>, Status> {
+        self.change_grant(call.into_inner()).await.map(done)
+    }
+
+    async fn preview_grant(
+        &self,
+        call: Request<v1::SetGrantRequest>,
+    ) -> Result<Response<v1::GrantImpact>, Status> {
+        self.grant_impact(call.into_inner()).await.map(Response::new)
+    }
+
+    async fn set_limits(
+        &self,
+        call: Request<v1::SetLimitsRequest>,
+    ) -> Result<Response<v1::Done>, Status> {
         let call = call.into_inner();
-        self.write(ticket(&call.idempotency_key, &call)?, Kind::SetGrant(call))
-            .await
-            .map(|_| Response::new(v1::Done {}))
+        self.write(ticket(&call.idempotency_key, &call)?, Kind::SetLimits(call)).await.map(done)
     }
 
     async fn list_grants(
@@ -103,10 +52,7 @@ impl AdminService for Api {
     }
 
     async fn revoke(&self, call: Request<v1::RevokeRequest>) -> Result<Response<v1::Done>, Status> {
-        let call = call.into_inner();
-        self.write(ticket(&call.idempotency_key, &call)?, Kind::Revoke(call.identity))
-            .await
-            .map(|_| Response::new(v1::Done {}))
+        self.revoke_identity(call.into_inner()).await.map(done)
     }
 
     async fn list_events(
@@ -124,25 +70,29 @@ impl AdminService for Api {
         &self,
         call: Request<v1::ChangeNodeRequest>,
     ) -> Result<Response<v1::Done>, Status> {
-        let (call, _) = (call.into_inner(), self.confirmed().await?);
-        if let Some(change) = self.membership_change(&call).await? {
-            // Noted first, since a leader that removes itself can write nothing afterwards.
-            let action = format!(
-                "{}_node",
-                call.change().as_str_name().trim_start_matches("CHANGE_").to_lowercase()
-            );
-            self.write(None, Kind::Note(Note { action, subject: call.id.to_string() })).await?;
-            match tokio::time::timeout(CHANGE_TIMEOUT, self.raft.change_membership(change, false))
-                .await
-            {
-                Ok(Ok(_)) => {}
-                Ok(Err(RaftError::APIError(ClientWriteError::ChangeMembershipError(error)))) => {
-                    return Err(Status::failed_precondition(error.to_string()));
-                }
-                _ => return Err(not_leading()),
-            }
-        }
-        Ok(Response::new(v1::Done {}))
+        self.change_members(call.into_inner()).await.map(done)
+    }
+
+    async fn hand_over(
+        &self,
+        call: Request<v1::HandOverRequest>,
+    ) -> Result<Response<v1::HandOverResponse>, Status> {
+        let leader_id = self.hand_over_to(call.get_ref().to).await?;
+        Ok(Response::new(v1::HandOverResponse { leader_id }))
+    }
+
+    async fn get_time(
+        &self,
+        _: Request<v1::GetTimeRequest>,
+    ) -> Result<Response<v1::ClusterTime>, Status> {
+        self.cluster_time().await.map(Response::new)
+    }
+
+    async fn set_time(
+        &self,
+        call: Request<v1::SetTimeRequest>,
+    ) -> Result<Response<v1::ClusterTime>, Status> {
+        self.set_cluster_time(call.get_ref().unix_us).await.map(Response::new)
     }
 
     type BackupStream = BoxStream<'static, Result<v1::BackupChunk, Status>>;
@@ -153,9 +103,12 @@ impl AdminService for Api {
     ) -> Result<Response<Self::BackupStream>, Status> {
         let term = self.confirmed().await?.term;
         let file = self.replica.study(move |state| crate::backup::encode(state, term)).await;
+        let replica = self.replica.clone();
+        let bearer = Caller::current().bearer;
         let chunks = (0..file.len()).step_by(CHUNK_BYTES).map(move |start| {
+            replica.check_standing(&bearer)?;
             Ok(v1::BackupChunk { data: file[start..file.len().min(start + CHUNK_BYTES)].into() })
         });
-        Ok(Response::new(Box::pin(futures::stream::iter(chunks))))
+        Ok(Response::new(futures::stream::iter(chunks).boxed()))
     }
 }

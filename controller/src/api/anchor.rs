@@ -1,17 +1,17 @@
 //! The anchors' service.
 
-use cxp_proto::Identity;
 use cxp_proto::convert::{invalid_argument, required};
 use cxp_proto::v1::anchor_message::Kind as Report;
 use cxp_proto::v1::anchor_service_server::AnchorService;
 use cxp_proto::v1::{AnchorMessage, ControllerMessage};
+use cxp_proto::{Identity, VERSION_HEADER};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Api;
 use super::gate::Caller;
-use crate::leader::Session;
+use crate::leader::{ReportLimit, Session, check_hello};
 use crate::stored::command::Kind;
 
 #[tonic::async_trait]
@@ -22,13 +22,17 @@ impl AnchorService for Api {
         &self,
         call: Request<Streaming<AnchorMessage>>,
     ) -> Result<Response<Self::AttachStream>, Status> {
+        let declared = call.metadata().get(VERSION_HEADER);
+        let version = declared.and_then(|text| text.to_str().ok()?.parse().ok()).unwrap_or(1);
+        let limit = call.extensions().get::<ReportLimit>().cloned().unwrap_or_default();
         let mut reports = call.into_inner();
         let hello = match reports.message().await?.and_then(|first| first.kind) {
             Some(Report::Hello(hello)) => Some(hello),
             _ => None,
         };
         let hello = required(hello, "hello").map_err(invalid_argument)?;
-        let (caller, replica) = (Caller::current(), self.replica.clone());
+        check_hello(&hello).map_err(invalid_argument)?;
+        let caller = Caller::current();
         if matches!(caller.identity(), Identity::Anchor(own) if own.as_str() != hello.ixp) {
             return Err(Status::permission_denied(format!(
                 "{} cannot attach for another exchange",
@@ -37,19 +41,21 @@ impl AnchorService for Api {
         }
         let leader = self.confirmed().await?;
         let exchange = self.exchange_key(&hello.ixp).await?;
+        if !leader.anchors.admit_session(exchange) {
+            let problem = format!("the anchor of {} connects or sends too much", hello.ixp);
+            return Err(Status::resource_exhausted(problem));
+        }
         let state = self.state().await;
         let registered = state.anchor(&state.topology()[exchange].id) == Some(&hello);
         drop(state);
         if !registered {
             self.write(None, Kind::RegisterAnchor(hello.clone())).await?;
         }
-        tracing::info!(ixp = hello.ixp, "an anchor has connected");
+        tracing::info!(ixp = hello.ixp, version, "an anchor has connected");
         let (orders, receiver) = mpsc::channel(16);
-        tokio::spawn(Session::new(leader, self.replica.clone(), exchange).run(
-            reports,
-            orders,
-            async move { caller.revoked(&replica).await },
-        ));
+        let session = Session::new(leader, self.replica.clone(), exchange, version, limit);
+        let api = self.clone();
+        tokio::spawn(session.run(reports, orders, async move { caller.revoked(&api).await }));
         Ok(Response::new(ReceiverStream::new(receiver)))
     }
 }

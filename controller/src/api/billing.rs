@@ -50,8 +50,10 @@ impl BillingService for Api {
         let (serial, given) = call.page_token.split_once('/').unwrap_or((&call.page_token, ""));
         let place = (page_token(serial)?.unwrap_or(0), page_token(given)?.unwrap_or(0));
         self.confirmed().await?;
+        let replica = self.replica.clone();
         let response = self.replica.study(move |state| {
-            let (now, books) = (Timestamp::now().max(state.now().time), state.books());
+            let now = replica.now(state);
+            let books = state.books();
             let (period, horizon) =
                 (Window { end: asked.end.min(now), ..asked }, Books::horizon(now));
             if period.start < horizon {

@@ -1,16 +1,20 @@
 //! Bulk streams: gathered, checked as a whole, and committed in parts.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
 use cxp_proto::v1::AdvertiseResponse;
 use prost::Message;
 use tonic::{Response, Status, Streaming};
 
-use super::gate::Caller;
+use super::gate::{Caller, Load};
 use super::{Api, ticket};
 use crate::state::{Actor, Rejection, State};
 use crate::stored::Ticket;
 use crate::stored::command::Kind;
 
 const MAX_ITEMS: usize = 2_000_000;
+/// For all of one tenant's open streams together.
 const MAX_BYTES: usize = 256 << 20;
 /// Other writes get their turn between parts of about this size.
 const PART_BYTES: usize = 128 << 10;
@@ -20,25 +24,47 @@ fn decode<T: Message + Default>(mut part: &[u8]) -> impl Iterator<Item = T> {
     std::iter::from_fn(move || T::decode_length_delimited(&mut part).ok())
 }
 
+/// One stream's share of its caller's bytes, which it gives back when dropped.
+struct Gathered {
+    load: Arc<Load>,
+    bytes: usize,
+}
+
+impl Gathered {
+    /// Returns the caller's total.
+    fn add(&mut self, bytes: usize) -> usize {
+        self.bytes += bytes;
+        self.load.bulk_bytes.fetch_add(bytes, Relaxed) + bytes
+    }
+}
+
+impl Drop for Gathered {
+    fn drop(&mut self) {
+        self.load.bulk_bytes.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
 /// The stream's key, and its items in parts.
 async fn gather<M, T: Message>(
     mut stream: Streaming<M>,
     open: impl Fn(M) -> (String, Vec<T>),
+    gathered: &mut Gathered,
 ) -> Result<(String, Vec<Vec<u8>>), Status> {
     let (mut key, mut parts, mut count) = (None, Vec::<Vec<u8>>::new(), 0);
     while let Some(message) = stream.message().await? {
         let (own_key, items) = open(message);
         key.get_or_insert(own_key);
         count += items.len();
+        let caller_bytes = gathered.add(items.iter().map(Message::encoded_len).sum());
         for item in items {
             match parts.last_mut().filter(|part| part.len() < PART_BYTES) {
                 Some(part) => part.extend(item.encode_length_delimited_to_vec()),
                 None => parts.push(item.encode_length_delimited_to_vec()),
             }
         }
-        if count > MAX_ITEMS || parts.iter().map(Vec::len).sum::<usize>() > MAX_BYTES {
+        if count > MAX_ITEMS || caller_bytes > MAX_BYTES {
             return Err(Status::resource_exhausted(format!(
-                "a stream holds at most {MAX_ITEMS} items and {} MiB",
+                "a stream holds at most {MAX_ITEMS} items, and one caller's streams {} MiB",
                 MAX_BYTES >> 20
             )));
         }
@@ -50,6 +76,7 @@ pub(super) type Check<T> =
     fn(&State, Actor<'_>, &mut dyn Iterator<Item = T>) -> Result<(), Rejection>;
 
 impl Api {
+    /// Ends at once if the caller is revoked. The parts that were committed by then stay.
     pub(super) async fn advertise<M, T: Message + Default + 'static>(
         &self,
         stream: Streaming<M>,
@@ -57,7 +84,23 @@ impl Api {
         check: Check<T>,
         command: fn(Vec<T>) -> Kind,
     ) -> Result<Response<AdvertiseResponse>, Status> {
-        let (key, parts) = gather(stream, open).await?;
+        let caller = Caller::current();
+        tokio::select! {
+            biased;
+            status = caller.revoked(self) => Err(status),
+            response = self.gather_and_commit(stream, open, check, command) => response,
+        }
+    }
+
+    async fn gather_and_commit<M, T: Message + Default + 'static>(
+        &self,
+        stream: Streaming<M>,
+        open: impl Fn(M) -> (String, Vec<T>),
+        check: Check<T>,
+        command: fn(Vec<T>) -> Kind,
+    ) -> Result<Response<AdvertiseResponse>, Status> {
+        let mut gathered = Gathered { load: Caller::current().load, bytes: 0 };
+        let (key, parts) = gather(stream, open, &mut gathered).await?;
         self.confirmed().await?;
         let fingerprint =
             parts.iter().fold(0, |seed, part| xxhash_rust::xxh3::xxh3_64_with_seed(part, seed));

@@ -22,19 +22,19 @@ pub struct Census(Mutex<HashMap<Option<Asn>, Count>>);
 
 impl Census {
     /// The faulty first, then the busiest, then the widest.
-    pub fn bundles(&self, state: &State, isp: Option<Asn>) -> Arc<[Bundle]> {
+    pub fn bundles(&self, state: &State, isp: Option<Asn>, now: Timestamp) -> Arc<[Bundle]> {
         let mut counts = self.0.lock();
         counts.retain(|_, (stale, _)| Instant::now() < *stale);
         let count = || {
-            let (started, bundles) = (Instant::now(), count(state, isp));
+            let (started, bundles) = (Instant::now(), count(state, isp, now));
             (started + started.elapsed() * REUSE, bundles.into())
         };
         counts.entry(isp).or_insert_with(count).1.clone()
     }
 }
 
-fn count(state: &State, isp: Option<Asn>) -> Vec<Bundle> {
-    let (topology, start) = (state.topology(), Timestamp::now());
+fn count(state: &State, isp: Option<Asn>, start: Timestamp) -> Vec<Bundle> {
+    let topology = state.topology();
     let (now, mut bundles) =
         (Window { start, end: start + Duration::from_micros(1) }, HashMap::<_, Bundle>::new());
     for (key, pathlet) in topology

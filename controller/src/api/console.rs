@@ -53,10 +53,11 @@ impl ConsoleService for Api {
             (&call.get_ref().ixp, self.census.clone(), Caller::current().identity().clone());
         let focus =
             if ixp.is_empty() { None } else { Some(self.exchange_key(ixp).await?.index() as u32) };
+        let now = self.replica.clock.estimate();
         let survey = self.replica.study(move |state| {
             let all = match reader {
-                Identity::Operator(_) => census.bundles(state, None),
-                Identity::Isp(own) => census.bundles(state, Some(own)),
+                Identity::Operator(_) => census.bundles(state, None, now),
+                Identity::Isp(own) => census.bundles(state, Some(own), now),
                 _ => [].into(),
             };
             let bundles = all.iter().filter(|it| focus.is_none_or(|at| at == it.a || at == it.b));

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use cxp_proto::LEADER_HEADER;
+use cxp_proto::{LEADER_HEADER, is_unknown_method};
 use futures::future::BoxFuture;
 use http::{HeaderValue, Request, Response};
 use http_body::Frame;
@@ -19,12 +19,14 @@ use tonic::body::Body;
 use tower::{Service, ServiceExt};
 
 use super::Api;
-use crate::leader::not_leading;
+use crate::leader::{ReportLimit, not_leading};
+use crate::raft::Peer;
 
 /// Marks a call that has been relayed once, so that two confused nodes cannot pass it back and forth.
 const RELAYED_HEADER: &str = "cxp-relayed";
 const ANSWERED_HERE: [&str; 2] =
     ["/cxp.v1.OperatorService/GetNode", "/cxp.v1.OperatorService/OpenConsole"];
+const ATTACH: &str = "/cxp.v1.AnchorService/Attach";
 /// How long a call waits for an election to end.
 const ELECTION_PATIENCE: Duration = Duration::from_secs(4);
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
@@ -54,8 +56,8 @@ where
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let caller = match self.api.gate.admit(&request, &self.api.replica) {
+    fn call(&mut self, mut request: Request<Body>) -> Self::Future {
+        let caller = match self.api.gate.admit(&mut request, &self.api) {
             Ok(caller) => caller,
             Err(status) => return Box::pin(async { Ok(status.into_http()) }),
         };
@@ -63,22 +65,31 @@ where
         let for_leader = ["/cxp.v1.", "/cxp.console."].iter().any(|it| path.starts_with(it))
             && !ANSWERED_HERE.contains(&path);
         if !for_leader || self.api.leader.borrow().is_some() {
-            return Box::pin(caller.runs(self.local.clone().oneshot(request)));
+            return Box::pin(caller.runs(self.local.clone().oneshot(bounded(request))));
         }
         let Self { api, local } = self.clone();
         Box::pin(async move {
-            let mut request = request;
             caller.vouch(&mut request);
             let (head, body) = request.into_parts();
             let body = Unread::new(body);
             let request = || Request::from_parts(head.clone(), Body::new(body.lend()));
             match relay(&api, request, &body).await {
                 Ok(Some(response)) => Ok(response),
-                Ok(None) => caller.runs(local.oneshot(request())).await,
+                Ok(None) => caller.runs(local.oneshot(bounded(request()))).await,
                 Err(status) => Ok(status.into_http()),
             }
         })
     }
+}
+
+/// Puts an anchor's stream under the limit that its session will set.
+fn bounded(mut request: Request<Body>) -> Request<Body> {
+    if request.uri().path() != ATTACH {
+        return request;
+    }
+    let limit = ReportLimit::default();
+    request.extensions_mut().insert(limit.clone());
+    request.map(|body| limit.guard(body))
 }
 
 /// The leader's response, or `None` if this node has become the leader.
@@ -88,42 +99,52 @@ async fn relay(
     body: &Unread,
 ) -> Result<Option<Response<Body>>, Status> {
     let deadline = Instant::now() + ELECTION_PATIENCE;
-    let mut status = api.raft.server_metrics();
+    let mut view = api.raft.view();
+    let mut leadership = api.leader.clone();
     while Instant::now() < deadline {
-        if api.leader.borrow().is_some() {
+        if leadership.borrow_and_update().is_some() {
             return Ok(None);
         }
-        let now = status.borrow_and_update().clone();
-        let leader = now.current_leader.filter(|&leader| leader != api.id);
-        if let Some((id, node)) =
-            leader.and_then(|id| Some((id, now.membership_config.membership().get_node(&id)?)))
-        {
-            let (mut request, address) = (request(), api.peers.address(id, node));
+        view.mark_unchanged();
+        if let Some(leader) = api.raft.leader() {
+            let mut request = request();
             if request.headers_mut().insert(RELAYED_HEADER, HeaderValue::from_static("1")).is_some()
             {
                 return Err(not_leading());
             }
             let response = tokio::select! {
-                response = api.peers.for_forwarding(address)?.oneshot(request) => response.ok(),
-                _ = status.wait_for(|later| later.current_leader != leader) => None,
+                response = api.raft.peers.for_forwarding(&leader)?.oneshot(request) => response.ok(),
+                _ = view.wait_for(|later| later.current_leader != Some(leader.id)) => None,
             };
             match response {
-                Some(mut response) => {
-                    response.headers_mut().extend(
-                        address
-                            .try_into()
-                            .ok()
-                            .map(|at| (http::HeaderName::from_static(LEADER_HEADER), at)),
-                    );
-                    return Ok(Some(response));
-                }
+                Some(response) => return from_leader(response, &leader).map(Some),
                 None if body.was_read() => return Err(not_leading()),
                 None => {}
             }
         }
-        tokio::time::sleep(RETRY_PAUSE).await;
+        if let Some(problem) = api.raft.exclusion() {
+            return Err(Status::unavailable(problem));
+        }
+        tokio::select! {
+            Ok(()) = view.changed() => {}
+            Ok(()) = leadership.changed() => {}
+            () = tokio::time::sleep(RETRY_PAUSE) => {}
+        }
     }
     Err(Status::unavailable("no leader: a majority of the controllers must be up and in touch"))
+}
+
+fn from_leader(mut response: Response<Body>, leader: &Peer) -> Result<Response<Body>, Status> {
+    if Status::from_header_map(response.headers()).is_some_and(|it| is_unknown_method(&it)) {
+        return Err(Status::failed_precondition(format!(
+            "node {} leads and is behind: it does not know this call; upgrade it",
+            leader.id
+        )));
+    }
+    if let Ok(address) = leader.address.as_str().try_into() {
+        response.headers_mut().insert(LEADER_HEADER, address);
+    }
+    Ok(response)
 }
 
 /// A request body that goes to the first borrower that reads it. If a dead leader never did, the

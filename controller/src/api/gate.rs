@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
 
 use cxp_proto::{Bearer, Identity, REQUEST_ID_HEADER};
 use cxp_topology::Timestamp;
@@ -13,9 +14,11 @@ use tonic::body::Body;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::transport::server::Connected;
 
-use super::roles;
-use crate::leader::Asker;
-use crate::replica::Replica;
+use super::{Api, roles};
+use crate::leader::{Asker, Task};
+use crate::rate::Rate;
+use crate::stored::PostdatedCertificate;
+use crate::stored::command::Kind;
 
 type TlsInfo = <tokio_rustls::server::TlsStream<tokio::net::TcpStream> as Connected>::ConnectInfo;
 
@@ -28,13 +31,24 @@ const MAX_REQUEST_ID_BYTES: usize = 128;
 const CALLS_PER_SECOND: f64 = 1000.0;
 const BURST: f64 = 5000.0;
 const CALLS_IN_FLIGHT: usize = 256;
+/// How often a stream checks what no event tells it: a leap of time, or a change of membership.
+const STANDING_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A call that has been let in. It counts as in flight for as long as a copy lives.
 #[derive(Clone)]
 pub(super) struct Caller {
     pub bearer: Arc<Bearer>,
+    /// The controller that has relayed the call.
+    relay: Option<Arc<Bearer>>,
     request_id: Option<Arc<str>>,
-    _in_flight: Arc<()>,
+    pub load: Arc<Load>,
+}
+
+/// Shared by one identity's calls at this node.
+#[derive(Default)]
+pub(super) struct Load {
+    /// What its bulk streams have gathered.
+    pub bulk_bytes: AtomicUsize,
 }
 
 tokio::task_local! {
@@ -66,36 +80,31 @@ impl Caller {
         *request.headers_mut() = metadata.into_headers();
     }
 
-    /// Completes when its certificate is revoked or expires, which ends its streams.
-    pub async fn revoked(&self, replica: &Replica) -> Status {
-        let mut revocations = replica.revocations.subscribe();
+    /// Completes when the caller or its relay loses its standing, which ends its streams.
+    pub async fn revoked(&self, api: &Api) -> Status {
+        let mut bans = api.replica.bans.subscribe();
         loop {
-            if let Err(status) = check_standing(&self.bearer, replica) {
+            let relay = self.relay.as_deref().map_or(Ok(()), |relay| check_relay(relay, api));
+            if let Err(status) = relay.and(api.replica.check_standing(&self.bearer)) {
                 return status;
             }
-            let validity = self.bearer.expires.since(Timestamp::now());
-            _ = tokio::time::timeout(validity, revocations.changed()).await;
+            _ = tokio::time::timeout(STANDING_INTERVAL, bans.changed()).await;
         }
     }
 }
 
-fn check_standing(bearer: &Bearer, replica: &Replica) -> Result<(), Status> {
-    let Bearer { identity, issued, expires } = bearer;
-    match replica.revocations.borrow().get(identity) {
-        Some(revoked) if issued <= revoked => {
-            Err(Status::unauthenticated(format!("{identity} was revoked at {revoked}")))
-        }
-        _ if *expires < Timestamp::now() => Err(Status::unauthenticated(format!(
-            "the certificate of {identity} expired at {expires}"
-        ))),
-        _ => Ok(()),
+/// A node that may not relay counts as away, so that its callers go elsewhere.
+fn check_relay(relay: &Bearer, api: &Api) -> Result<(), Status> {
+    api.replica.check_standing(relay).map_err(|status| Status::unavailable(status.message()))?;
+    match relay.identity {
+        Identity::Controller(id) if api.raft.is_member(id) => Ok(()),
+        _ => Err(Status::unavailable(format!("{} is not a member of the cluster", relay.identity))),
     }
 }
 
 struct Allowance {
-    calls: f64,
-    counted: Instant,
-    in_flight: Arc<()>,
+    calls: Rate,
+    load: Arc<Load>,
 }
 
 #[derive(Clone, Default)]
@@ -112,45 +121,55 @@ impl Gate {
         Self { is_open, ..Self::default() }
     }
 
-    pub(super) fn admit(
-        &self,
-        request: &Request<Body>,
-        replica: &Replica,
-    ) -> Result<Caller, Status> {
+    pub(super) fn admit(&self, request: &mut Request<Body>, api: &Api) -> Result<Caller, Status> {
         let request_id = request.headers().get(REQUEST_ID_HEADER).and_then(|id| id.to_str().ok());
         let request_id = request_id.map(|id| id[..id.len().min(MAX_REQUEST_ID_BYTES)].into());
         if self.is_open {
-            let anyone = Bearer {
-                identity: Identity::Operator("plaintext".into()),
-                issued: Timestamp::MAX,
-                expires: Timestamp::MAX,
-            };
-            return Ok(Caller { bearer: anyone.into(), request_id, _in_flight: Arc::default() });
+            let bearer = without_certificate("plaintext").into();
+            return Ok(Caller { bearer, relay: None, request_id, load: Arc::default() });
         }
         let mut bearer = self
             .peer(request)
             .ok_or_else(|| Status::unauthenticated("the certificate is not from `cxp pki`"))?;
-        let is_relayed = matches!(bearer.identity, Identity::Controller(_))
-            && request.headers().contains_key(BEARER_HEADER);
         let is_raft = request.uri().path().starts_with("/cxp.store.");
-        // A node whose peers distrust it must count as away, so that its callers go elsewhere.
-        check_standing(&bearer, replica).map_err(|status| {
-            if is_relayed { Status::unavailable(status.message()) } else { status }
-        })?;
-        if is_relayed && !is_raft {
-            bearer = vouched_for(request)
-                .ok_or_else(|| Status::unauthenticated("a relayed call names no caller"))?
-                .into();
-            check_standing(&bearer, replica)?;
+        let is_relayed = matches!(bearer.identity, Identity::Controller(_))
+            && request.headers().contains_key(BEARER_HEADER)
+            && !is_raft;
+        let mut relay = None;
+        if is_relayed {
+            check_relay(&bearer, api)?;
+            let vouched = vouched_for(request)
+                .ok_or_else(|| Status::unauthenticated("a relayed call names no caller"))?;
+            relay = Some(std::mem::replace(&mut bearer, vouched.into()));
         }
+        api.replica.check_standing(&bearer)?;
         let identity = &bearer.identity;
         roles::check(identity, request.uri().path())?;
+        if is_raft {
+            request.extensions_mut().insert(bearer.clone());
+        }
         let is_trusted = matches!(identity, Identity::Operator(_) | Identity::Controller(_));
-        Ok(Caller {
-            _in_flight: if is_trusted { Arc::default() } else { self.charge(identity)? },
-            bearer,
-            request_id,
-        })
+        let load = if is_trusted { Arc::default() } else { self.charge(identity)? };
+        self.note_if_postdated(&bearer, api);
+        Ok(Caller { bearer, relay, request_id, load })
+    }
+
+    /// Has the cluster remember a certificate that a revocation would otherwise miss. The note is
+    /// queued ahead of whatever the call writes.
+    fn note_if_postdated(&self, bearer: &Bearer, api: &Api) {
+        let now = api.replica.clock.estimate();
+        if bearer.issued == Timestamp::MAX || !api.replica.bans.borrow().would_miss(bearer, now) {
+            return;
+        }
+        let note = Kind::NoteCertificate(PostdatedCertificate {
+            identity: bearer.identity.to_string(),
+            issued_unix_us: bearer.issued.micros(),
+        });
+        if let Ok(leader) = api.leading()
+            && note.needs_version() <= api.replica.version()
+        {
+            leader.submit_unanswered(Task::Write(note.into()));
+        }
     }
 
     fn peer(&self, request: &Request<Body>) -> Option<Arc<Bearer>> {
@@ -162,21 +181,25 @@ impl Gate {
         bearers.get(der).cloned()
     }
 
-    fn charge(&self, identity: &Identity) -> Result<Arc<()>, Status> {
-        let (now, mut allowances) = (Instant::now(), self.allowances.lock());
-        let fresh = || Allowance { calls: BURST, counted: now, in_flight: Arc::default() };
+    fn charge(&self, identity: &Identity) -> Result<Arc<Load>, Status> {
+        let mut allowances = self.allowances.lock();
+        let fresh =
+            || Allowance { calls: Rate::new(CALLS_PER_SECOND, BURST), load: Arc::default() };
         let allowance = allowances.entry(identity.clone()).or_insert_with(fresh);
-        let earned = now
-            .saturating_duration_since(std::mem::replace(&mut allowance.counted, now))
-            .as_secs_f64()
-            * CALLS_PER_SECOND;
-        allowance.calls = (allowance.calls + earned).min(BURST);
-        if allowance.calls < 1.0 || Arc::strong_count(&allowance.in_flight) > CALLS_IN_FLIGHT {
+        if Arc::strong_count(&allowance.load) > CALLS_IN_FLIGHT || !allowance.calls.try_take() {
             let limits = format!("{CALLS_PER_SECOND} calls a second and {CALLS_IN_FLIGHT} at once");
             return Err(Status::resource_exhausted(format!("{identity} is over its {limits}")));
         }
-        allowance.calls -= 1.0;
-        Ok(allowance.in_flight.clone())
+        Ok(allowance.load.clone())
+    }
+}
+
+/// An operator that no revocation or expiry can reach.
+pub fn without_certificate(name: &str) -> Bearer {
+    Bearer {
+        identity: Identity::Operator(name.into()),
+        issued: Timestamp::MAX,
+        expires: Timestamp::MAX,
     }
 }
 

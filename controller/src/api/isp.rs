@@ -4,7 +4,7 @@ use cxp_proto::convert::{Field, invalid_argument, required, without_item};
 use cxp_proto::v1::isp_service_server::IspService;
 use cxp_proto::v1::list_pathlets_response::Entry;
 use cxp_proto::v1::{self, AdvertiseResponse, Impact};
-use cxp_topology::{Access, Asn, IxpId, Pathlet, PathletId, Timestamp, Window, parse_prefix};
+use cxp_topology::{Access, Asn, IxpId, Pathlet, PathletId, Window, parse_prefix};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::gate::Caller;
@@ -159,11 +159,10 @@ impl IspService for Api {
         let (call, leader) = (call.into_inner(), self.leading()?);
         let ticket = ticket(&call.idempotency_key, &call)?;
         let wire = required(call.maintenance, "maintenance").map_err(invalid_argument)?;
-        let work = self.state().await.check_maintenance(
-            &wire,
-            Some(Caller::current().identity()),
-            Timestamp::now(),
-        )?;
+        let state = self.state().await;
+        let now = self.replica.now(&state);
+        let work = state.check_maintenance(&wire, Some(Caller::current().identity()), now)?;
+        drop(state);
         let Answer::Done(rehearsal) =
             leader.submit(Default::default(), None, Task::Rehearse(work.into())).await?
         else {
@@ -220,8 +219,9 @@ impl IspService for Api {
         _: Request<v1::ListComplianceRequest>,
     ) -> Result<Response<v1::ListComplianceResponse>, Status> {
         self.confirmed().await?;
-        let (mut records, is_visible) =
-            (self.state().await.compliance(Timestamp::now()), is_visible());
+        let state = self.state().await;
+        let mut records = state.compliance(self.replica.now(&state));
+        let is_visible = is_visible();
         records.retain(|record| is_visible(record.asn));
         Ok(Response::new(v1::ListComplianceResponse { records }))
     }

@@ -3,6 +3,7 @@
 //! - `server`: the port, TLS, health and reflection.
 //! - `gate`: identity and limits, for every call. `roles`: who may make which.
 //! - `isp`, `path`, `operator`, `admin`, `billing`, `console`, `anchor`: one service each, written as if this node leads.
+//! - `grants`, `membership`, `time`: the longer calls of `admin`.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
 //! - `census`: how much of the network is in use.
 //! - `view`: reservations as clients see them. `watch`, `ping`, `trace`, `quote` and `bulk` are the long-running calls.
@@ -15,13 +16,16 @@ mod census;
 mod console;
 mod forward;
 mod gate;
+mod grants;
 mod isp;
+mod membership;
 mod operator;
 mod path;
 mod ping;
 mod quote;
 mod roles;
 mod server;
+mod time;
 mod trace;
 mod view;
 mod watch;
@@ -37,11 +41,11 @@ use tonic::{Code, Status};
 
 pub use self::census::Census;
 use self::gate::Caller;
-pub use self::gate::{Gate, vouch};
+pub use self::gate::{Gate, vouch, without_certificate};
 pub use self::server::serve;
 pub use self::view::state_of;
 use crate::leader::{Answer, Leader, Task, not_leading};
-use crate::raft::{NodeId, Peers, Raft};
+use crate::raft::{Consensus, NodeId};
 use crate::replica::Replica;
 use crate::state::{Rejection, State};
 use crate::stored::command::Kind;
@@ -55,10 +59,8 @@ const PAGE_BYTES: usize = 2 << 20;
 
 #[derive(Clone)]
 pub struct Api {
-    pub id: NodeId,
-    pub raft: Raft,
+    pub raft: Consensus,
     pub replica: Replica,
-    pub peers: Peers,
     pub gate: Gate,
     pub logins: Logins,
     pub census: Arc<Census>,
@@ -75,7 +77,7 @@ impl Api {
     /// write that was acknowledged before it.
     async fn confirmed(&self) -> Result<Arc<Leader>, Status> {
         let leader = self.leading()?;
-        if self.raft.ensure_linearizable().await.is_err() {
+        if !self.raft.confirm().await {
             // The sequencer has a slower proof that does not time out.
             leader.submit(Default::default(), None, Task::Settle).await?;
         }
@@ -113,15 +115,15 @@ impl Api {
 
     /// For each other node, the log entries that it lacks. Only the leader knows.
     pub fn lags(&self) -> impl Iterator<Item = (NodeId, u64)> + use<> {
-        let (raft, own) = (self.raft.metrics().borrow().clone(), self.id);
-        let last = raft.last_log_index.unwrap_or(0);
-        let others = raft.replication.into_iter().flatten().filter(move |(id, _)| *id != own);
-        others.map(move |(id, matched)| (id, last.saturating_sub(matched.map_or(0, |it| it.index))))
+        let raft = self.raft.clone();
+        raft.others().into_iter().filter_map(move |peer| Some((peer.id, raft.lag(peer.id)?)))
     }
 
     /// Commits a command that needs no decision.
     async fn write(&self, ticket: Option<Ticket>, command: Kind) -> Result<Receipt, Status> {
-        match self.submit(&*self.leading()?, ticket, Task::Write(command.into())).await? {
+        let leader = self.leading()?;
+        leader.require_version(command.needs_version(), &self.raft, &self.replica).await?;
+        match self.submit(&leader, ticket, Task::Write(command.into())).await? {
             Answer::Done(receipt) => Ok(receipt),
             Answer::Refused(refusal) => Err(Status::internal(refusal.to_string())),
         }

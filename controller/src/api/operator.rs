@@ -13,6 +13,7 @@ use tonic::{Request, Response, Status};
 use super::gate::Caller;
 use super::{Api, ticket};
 use crate::leader::Leader;
+use crate::state::State;
 use crate::stored::PutExchanges;
 use crate::stored::command::Kind;
 
@@ -84,7 +85,8 @@ impl OperatorService for Api {
         _: Request<v1::ListExchangesRequest>,
     ) -> Result<Response<v1::ListExchangesResponse>, Status> {
         let (leader, state) = (self.confirmed().await?, self.state().await);
-        let entries = state.topology().exchanges().map(|exchange| Entry {
+        let entries = state.topology().exchanges().enumerate().map(|(index, exchange)| Entry {
+            anchor_version: leader.anchors.anchor_version(IxpKey::new(index)),
             exchange: Some(exchange.into()),
             anchor_connected: leader.anchors.is_synced(&state, &exchange.id),
             data_address: state
@@ -158,26 +160,21 @@ impl OperatorService for Api {
         &self,
         call: Request<v1::GetNodeRequest>,
     ) -> Result<Response<v1::Node>, Status> {
-        let leader = tokio::time::timeout(Duration::from_millis(800), self.confirmed())
+        let leader = tokio::time::timeout(Duration::from_millis(900), self.confirmed())
             .await
             .is_ok_and(|led| led.is_ok());
-        let state_digest = match call.get_ref().with_digest {
-            true => {
-                Some(self.replica.study(|state| xxhash_rust::xxh3::xxh3_64(&state.encode())).await)
-            }
-            false => None,
-        };
-        let metrics = self.raft.metrics().borrow().clone();
-        let member = |(&id, node)| v1::node::Member {
-            id,
-            address: self.peers.address(id, node).into(),
-            voter: metrics.membership_config.voter_ids().any(|voter| voter == id),
-        };
+        let mut state_digest = None;
+        if call.get_ref().with_digest {
+            let digest = |state: &State| xxhash_rust::xxh3::xxh3_64(&state.encode());
+            state_digest = Some(self.replica.study(digest).await);
+        }
+        let metrics = self.raft.metrics();
         Ok(Response::new(v1::Node {
             http_url: self.logins.url.to_string(),
-            members: metrics.membership_config.nodes().map(member).collect(),
+            members: self.members(),
+            cluster_version: self.replica.version(),
             state_digest,
-            id: self.id,
+            id: self.raft.id(),
             leader,
             leader_id: metrics.current_leader,
             term: metrics.current_term,

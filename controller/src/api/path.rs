@@ -4,7 +4,7 @@ use cxp_proto::convert::{invalid_argument, required};
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::path_service_server::PathService;
 use cxp_proto::v1::{self, Admission};
-use cxp_topology::{Invalid, PathRequest, Timestamp};
+use cxp_topology::{Invalid, PathRequest};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 use uuid::Uuid;
@@ -66,7 +66,8 @@ impl PathService for Api {
         call: Request<v1::CheckRequestsRequest>,
     ) -> Result<Response<v1::CheckRequestsResponse>, Status> {
         self.confirmed().await?;
-        let (state, now) = (self.state().await, Timestamp::now());
+        let state = self.state().await;
+        let now = self.replica.now(&state);
         for (index, request) in call.get_ref().requests.iter().enumerate() {
             let checked = request.try_into().and_then(|request| state.check_sense(&request, now));
             checked.map_err(|invalid| Rejection::from(invalid).in_item(index))?;
@@ -82,8 +83,13 @@ impl PathService for Api {
             .and_then(PathRequest::try_from)
             .map_err(invalid_argument)?;
         self.confirmed().await?;
-        self.state().await.check_steering(Some(Caller::current().identity()), &request)?;
-        let quotes = self.replica.study(move |state| quote::quotes(state, &request)).await;
+        let caller = Caller::current();
+        let state = self.state().await;
+        let now = self.replica.now(&state);
+        state.check_steering(Some(caller.identity()), &request)?;
+        state.check_advance(Some(caller.identity()), &request, now)?;
+        drop(state);
+        let quotes = self.replica.study(move |state| quote::quotes(state, &request, now)).await;
         quotes.map(Response::new).map_err(invalid_argument)
     }
 

@@ -8,14 +8,18 @@ use cxp_topology::{Invalid, PathRequest, Protection, Timestamp};
 use super::view;
 use crate::state::{Direction, State};
 
-pub(super) fn quotes(state: &State, request: &PathRequest) -> Result<QuotePathResponse, Invalid> {
+pub(super) fn quotes(
+    state: &State,
+    request: &PathRequest,
+    now: Timestamp,
+) -> Result<QuotePathResponse, Invalid> {
     if request.bidirectional || request.is_tree() || request.protection != Protection::None {
         return Err(Invalid::new(
             "request",
             "a quote is for one unprotected direction to one receiver; hold the path to see its price",
         ));
     }
-    state.check_sense(request, Timestamp::now())?;
+    state.check_sense(request, now)?;
     let demand = state.demand(request, Direction::Forward)?;
     let front = pareto_front(state.topology(), state.network(), &demand);
     let affordable =

@@ -18,12 +18,15 @@ use tonic_health::server::HealthReporter;
 
 use super::{Api, forward};
 use crate::console::console_service_server::ConsoleServiceServer;
-use crate::raft::{self, OpenError, Raft};
+use crate::raft::{self, Consensus, OpenError};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_HANDSHAKES: usize = 512;
 /// On one connection.
 const MAX_STREAMS: u32 = 8192;
+/// What a peer may send before it hears back: half of it on one stream, which is about
+/// 50 Mbit/s at a round trip of 300 ms.
+const WINDOW_BYTES: u32 = 4 << 20;
 
 pub async fn serve(
     api: Api,
@@ -42,12 +45,14 @@ pub async fn serve(
     let forwarding = api.clone();
     let router = Server::builder()
         .max_concurrent_streams(Some(MAX_STREAMS))
+        .initial_stream_window_size(WINDOW_BYTES / 2)
+        .initial_connection_window_size(WINDOW_BYTES)
         .http2_keepalive_interval(Some(Duration::from_secs(5)))
         .http2_keepalive_timeout(Some(Duration::from_secs(10)))
         .layer(tower::layer::layer_fn(move |local| {
             forward::ToLeader::new(forwarding.clone(), local)
         }))
-        .add_service(raft::server(api.raft.clone(), api.peers.cluster_id()))
+        .add_service(raft::server(api.raft.clone()))
         .add_service(AdminServiceServer::new(api.clone()))
         .add_service(BillingServiceServer::new(api.clone()))
         .add_service(ConsoleServiceServer::new(api.clone()))
@@ -72,8 +77,8 @@ pub async fn serve(
 }
 
 /// A node is serving while it knows of a leader.
-async fn report_health(raft: Raft, reporter: HealthReporter) {
-    let mut status = raft.server_metrics();
+async fn report_health(raft: Consensus, reporter: HealthReporter) {
+    let mut status = raft.view();
     loop {
         let led = status.borrow_and_update().current_leader.is_some();
         let health = if led { ServingStatus::Serving } else { ServingStatus::NotServing };

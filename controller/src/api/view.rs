@@ -29,6 +29,7 @@ pub(super) fn reservation(held: &Reservation, state: &State, anchors: &Anchors) 
         held.targets().flat_map(|leg| state.maintenance_on(&leg.route, &held.request));
     let reason =
         reason.or_else(|| threats.next().map(|work| format!("{work}, and it has yet to move")));
+    let reason = reason.or_else(|| held.ended.as_ref()?.cause.as_deref().map(Into::into));
     v1::Reservation {
         id: held.id.to_string(),
         request: Some((&held.request).into()),

@@ -31,7 +31,7 @@ impl Api {
         tokio::spawn(async move {
             tokio::select! {
                 _ = api.follow((&leader, &caller), first, changes, one.is_some(), &updates) => {}
-                status = caller.revoked(&api.replica) => drop(updates.send(Err(status)).await),
+                status = caller.revoked(&api) => drop(updates.send(Err(status)).await),
                 () = updates.closed() => {}
                 () = leader.deposed() => drop(updates.send(Err(not_leading())).await),
             }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::ops::RangeInclusive;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use cxp_proto::v1::{Counters, ProbeArrival, Rule, RuleDump, SendProbe};
 use cxp_topology::{IxpId, IxpKey};
@@ -11,7 +11,14 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::causes::Causes;
+use crate::rate::Rate;
 use crate::state::{Leg, Stage, State};
+
+/// What one exchange's anchor may send, over all its sessions.
+const BYTES_PER_SECOND: f64 = (8 << 20) as f64;
+const BURST_BYTES: f64 = (128 << 20) as f64;
+/// A session starts with all the exchange's rules, so it counts as this much.
+const SESSION_COST: usize = 8 << 20;
 
 /// What a switch holds, and what it had been sent by then.
 pub struct Dump {
@@ -27,6 +34,7 @@ pub(super) enum Errand {
 
 struct Connection {
     session: u64,
+    anchor_version: u32,
     errands: mpsc::Sender<Errand>,
     /// The latest version that it has confirmed over this connection.
     version: Option<u64>,
@@ -40,6 +48,7 @@ struct Connection {
 struct Inner {
     connections: HashMap<IxpKey, Connection>,
     sessions: u64,
+    rates: HashMap<IxpKey, Rate>,
     acknowledgements: Vec<(IxpKey, RangeInclusive<u64>)>,
     /// Each with the egress that it is for. In a tree it reaches the others too.
     probes: HashMap<u64, (IxpKey, mpsc::Sender<ProbeArrival>)>,
@@ -54,7 +63,11 @@ pub struct Anchors {
 
 impl Anchors {
     /// Starts a session, which closes the errands of any earlier one for the exchange.
-    pub(super) fn connect(&self, exchange: IxpKey) -> (u64, mpsc::Receiver<Errand>) {
+    pub(super) fn connect(
+        &self,
+        exchange: IxpKey,
+        anchor_version: u32,
+    ) -> (u64, mpsc::Receiver<Errand>) {
         let (mut inner, (errands, receiver)) = (self.inner.lock(), mpsc::channel(64));
         inner.sessions += 1;
         let session = inner.sessions;
@@ -62,6 +75,7 @@ impl Anchors {
             exchange,
             Connection {
                 session,
+                anchor_version,
                 errands,
                 version: None,
                 connected: Instant::now(),
@@ -70,6 +84,27 @@ impl Anchors {
             },
         );
         (session, receiver)
+    }
+
+    /// Counts bytes against an exchange's rate, and returns how long its anchor must now wait.
+    pub(super) fn charge(&self, exchange: IxpKey, bytes: usize) -> Duration {
+        let rates = &mut self.inner.lock().rates;
+        let fresh = || Rate::new(BYTES_PER_SECOND, BURST_BYTES);
+        rates.entry(exchange).or_insert_with(fresh).take(bytes as f64)
+    }
+
+    /// Whether an exchange's rate has room for another session now.
+    pub fn admit_session(&self, exchange: IxpKey) -> bool {
+        let has_room = self.charge(exchange, 0).is_zero();
+        if has_room {
+            self.charge(exchange, SESSION_COST);
+        }
+        has_room
+    }
+
+    /// What an exchange's anchor has declared, while it is connected.
+    pub fn anchor_version(&self, exchange: IxpKey) -> Option<u32> {
+        self.inner.lock().connections.get(&exchange).map(|at| at.anchor_version)
     }
 
     pub(super) fn disconnect(&self, exchange: IxpKey, session: u64) {

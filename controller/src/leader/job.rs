@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use cxp_proto::Identity;
 use cxp_stitching::Refusal;
-use cxp_topology::PathRequest;
+use cxp_topology::{PathRequest, Timestamp};
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
@@ -59,16 +59,20 @@ pub enum Decision {
 
 impl Job {
     /// The state machine checks these too. Here they keep a refusal from telling what it should not.
-    pub fn check_rights(&self, state: &State) -> Result<(), Rejection> {
+    pub fn check_rights(&self, state: &State, now: Timestamp) -> Result<(), Rejection> {
         match &self.task {
-            Task::Admit(request) => state.check_steering(self.asker.actor.as_ref(), request),
+            Task::Admit(request) => {
+                state.check_steering(self.asker.actor.as_ref(), request)?;
+                state.check_advance(self.asker.actor.as_ref(), request, now)
+            }
             Task::Modify(change) => state
                 .find_for(
                     self.asker.actor.as_ref(),
                     Uuid::from_slice(&change.id).unwrap_or_default(),
                 )
                 .map(drop),
-            Task::Write(_) | Task::Rehearse(_) | Task::Settle => Ok(()),
+            Task::Write(command) => state.check_version(command),
+            Task::Rehearse(_) | Task::Settle => Ok(()),
         }
     }
 }

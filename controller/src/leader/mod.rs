@@ -7,15 +7,18 @@
 //!   `plan` carries out their steps.
 //! - `anchors`: who is connected and what each has confirmed. `session` serves one of them,
 //!   and tells it the `causes` of its rules.
-//! - `health`: what their measurements say of the pathlets.
+//! - `health`: what their measurements say of the pathlets. `reports` bounds what they send.
+//! - `duties`: raising the cluster version, finishing changes of membership, and giving way.
 
 mod anchors;
 mod causes;
 mod draft;
+mod duties;
 mod health;
 mod job;
 mod need;
 mod plan;
+mod reports;
 mod room;
 mod rounds;
 mod sequencer;
@@ -27,7 +30,6 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use openraft::ServerState;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;
@@ -35,13 +37,14 @@ use tonic::Status;
 pub use self::anchors::Anchors;
 use self::job::Job;
 pub use self::job::{Answer, Asker, Task};
+pub use self::reports::{ReportLimit, check_hello};
 use self::sequencer::Sequencer;
 pub use self::session::Session;
 #[cfg(test)]
 pub use self::{draft::Draft, job::Decision};
 use crate::Config;
 use crate::console::Round;
-use crate::raft::Raft;
+use crate::raft::{Consensus, NotLeader};
 use crate::replica::Replica;
 use crate::stored::Ticket;
 
@@ -58,12 +61,14 @@ pub struct Leader {
     plans: mpsc::Sender<plan::Plan>,
     most_moves: usize,
     round_lock: tokio::sync::Mutex<()>,
+    /// Held from checking a change of membership or of version until it is made.
+    pub membership_lock: tokio::sync::Mutex<()>,
     /// Newest first.
     pub rounds: parking_lot::Mutex<VecDeque<Round>>,
 }
 
 pub fn not_leading() -> Status {
-    Status::unavailable("the leader has changed; try again")
+    NotLeader.into()
 }
 
 impl Leader {
@@ -90,6 +95,17 @@ impl Leader {
         }
     }
 
+    /// Queues a task of the controller's own, if there is room, and does not wait for it.
+    pub fn submit_unanswered(&self, task: Task) {
+        let (reply, answer) = oneshot::channel();
+        let asker = Asker::default();
+        let job = Job { asker, ticket: None, task, reply, attempts: 0, had_its_search: false };
+        if self.jobs.try_send(job).is_ok() {
+            // The sequencer passes over a job that no one waits for.
+            tokio::spawn(answer);
+        }
+    }
+
     /// Whether anchors may still be on their way from the last leader.
     pub fn is_new(&self) -> bool {
         self.elected.elapsed() < Duration::from_secs(5)
@@ -101,57 +117,65 @@ impl Leader {
     }
 }
 
-/// Leads whenever Raft says so. Returns the cause when Raft has stopped.
+/// Leads whenever Raft says so, for as long as the node runs.
 pub async fn lead_when_elected(
-    raft: Raft,
+    raft: Consensus,
     replica: Replica,
     config: Config,
     leadership: watch::Sender<Option<Arc<Leader>>>,
 ) -> String {
-    let mut status = raft.server_metrics();
-    let leads = |state| state == ServerState::Leader;
-    while let Ok(vote) = status.wait_for(|now| leads(now.state)).await.map(|now| now.vote) {
-        let (term, anchors) = (vote.leader_id.term, Arc::<Anchors>::default());
-        let (jobs, queue) = mpsc::channel(QUEUE_LENGTH);
-        let (plans, planned) = mpsc::channel(1);
-        let sequencer = Sequencer::new(
-            raft.clone(),
-            replica.clone(),
-            anchors.clone(),
-            &config,
-            (queue, planned),
-        );
-        let (most_moves, round_lock) = (config.most_moves, Default::default());
-        let leader = Arc::new(Leader {
-            term,
-            elected: Instant::now(),
-            health: Default::default(),
-            anchors,
-            jobs,
-            plans,
-            most_moves,
-            round_lock,
-            rounds: Default::default(),
-        });
-        let ready = || {
-            tracing::info!(term, "leading");
-            leadership.send_replace(Some(leader.clone()));
-        };
-        tokio::select! {
-            () = sequencer.run(ready) => {}
-            () = leader.watch_health(&replica) => {}
-            () = leader.reconfigure_every(config.reconfigure_interval, &replica), if !config.reconfigure_interval.is_zero() => {}
-            _ = status.wait_for(|now| !leads(now.state) || now.vote != vote) => {}
+    let mut view = raft.view();
+    loop {
+        view.mark_unchanged();
+        if let Some(term) = raft.leading_term().filter(|_| raft.exclusion().is_none()) {
+            lead(term, &raft, &replica, &config, &leadership).await;
+            if leadership.send_replace(None).is_some() {
+                tracing::info!(term, "no longer leading");
+            }
         }
-        if leadership.send_replace(None).is_some() {
-            tracing::info!(term, "no longer leading");
-        }
-        // Raft's metrics may lag behind the error that ended the sequencer.
-        tokio::time::sleep(Duration::from_millis(10)).await;
-        if status.has_changed().is_err() {
-            break;
-        }
+        // A leader that has stopped for another cause than its vote may be able to go on.
+        _ = tokio::time::timeout(Duration::from_millis(250), view.changed()).await;
     }
-    let running = raft.metrics().borrow().running_state.clone();
-    running.map_or_else(|fatal| fatal.to_string(), |()| "Raft has shut down".into())
+}
+
+async fn lead(
+    term: u64,
+    raft: &Consensus,
+    replica: &Replica,
+    config: &Config,
+    leadership: &watch::Sender<Option<Arc<Leader>>>,
+) {
+    let anchors = Arc::<Anchors>::default();
+    let (jobs, queue) = mpsc::channel(QUEUE_LENGTH);
+    let (plans, planned) = mpsc::channel(1);
+    let sequencer =
+        Sequencer::new(raft.clone(), replica.clone(), anchors.clone(), config, (queue, planned));
+    let leader = Arc::new(Leader {
+        term,
+        elected: Instant::now(),
+        health: Default::default(),
+        anchors,
+        jobs,
+        plans,
+        most_moves: config.most_moves,
+        round_lock: Default::default(),
+        membership_lock: Default::default(),
+        rounds: Default::default(),
+    });
+    let ready = || {
+        tracing::info!(term, "leading");
+        leadership.send_replace(Some(leader.clone()));
+    };
+    let deposed = async {
+        let mut view = raft.view();
+        while raft.leading_term() == Some(term) && view.changed().await.is_ok() {}
+    };
+    let has_rounds = !config.reconfigure_interval.is_zero();
+    tokio::select! {
+        () = sequencer.run(ready) => {}
+        () = leader.watch_health(replica) => {}
+        () = leader.reconfigure_every(config.reconfigure_interval, replica), if has_rounds => {}
+        () = leader.do_duties(raft, replica) => {}
+        () = deposed => {}
+    }
 }

@@ -4,6 +4,7 @@
 //! requests share each round trip and each disk sync.
 
 use std::collections::VecDeque;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -18,11 +19,11 @@ use super::job::{Answer, Decision, Job, Task};
 use super::plan::Plan;
 use super::room::Room;
 use super::upkeep::Upkeep;
-use crate::Config;
-use crate::raft::Raft;
+use crate::raft::{Consensus, NotLeader};
 use crate::replica::Replica;
 use crate::state::{Outcome, Queue, Rejection};
 use crate::stored::{Batch, Command};
+use crate::{Config, backup};
 
 /// A batch takes no more jobs once it reaches either of these.
 const BATCH_BYTES: usize = 256 << 10;
@@ -30,15 +31,17 @@ const BATCH_TIME: Duration = Duration::from_millis(20);
 /// With more than this many waiting, searches for room are rationed.
 const BUSY_CALLERS: usize = 8;
 const MOST_ATTEMPTS: u32 = 8;
-/// Timers follow the wall clock, which may be set while the sequencer sleeps.
+/// Timers follow the cluster's time, which may be set while the sequencer sleeps.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
-
-/// This node no longer leads.
-struct Deposed;
+/// An idle cluster logs its time this often, so that a node can tell an outage when it starts.
+const TIME_ENTRY_INTERVAL: Duration = Duration::from_secs(600);
+/// Before time leaps further than this, the state is saved.
+const MAX_UNSAVED_LEAP: Duration = Duration::from_secs(86_400);
 
 pub(super) struct Sequencer {
-    raft: Raft,
+    raft: Consensus,
     replica: Replica,
+    data: PathBuf,
     anchors: Arc<Anchors>,
     sampler: Sampler,
     upkeep: Upkeep,
@@ -63,43 +66,93 @@ struct Round {
 
 impl Sequencer {
     pub fn new(
-        raft: Raft,
+        raft: Consensus,
         replica: Replica,
         anchors: Arc<Anchors>,
         config: &Config,
         (queue, plans): (mpsc::Receiver<Job>, mpsc::Receiver<Plan>),
     ) -> Self {
-        let room = Room::new(config.most_moves);
-        let (sampler, upkeep, next) = (config.sampler.clone(), Upkeep::default(), VecDeque::new());
-        Self { raft, replica, anchors, sampler, upkeep, room, plans, stirred: false, queue, next }
+        Self {
+            raft,
+            replica,
+            data: config.data.clone(),
+            anchors,
+            sampler: config.sampler.clone(),
+            upkeep: Upkeep::default(),
+            room: Room::new(config.most_moves),
+            plans,
+            stirred: false,
+            queue,
+            next: VecDeque::new(),
+        }
     }
 
     /// Calls `ready` once the state is up to date, and returns when this node stops leading.
     pub async fn run(mut self, ready: impl FnOnce()) {
         // Only an entry of its own proves that a new or restarted leader has applied all others.
-        let barrier = Batch { now_unix_us: Timestamp::now().micros(), commands: Vec::new() };
-        if self.raft.client_write(barrier).await.is_err() {
+        // It bears no time, so it expires nothing.
+        if self.raft.propose(&Batch::default()).await.is_err() {
+            return;
+        }
+        self.wait_for_the_time().await;
+        if self.step().await.is_err() {
             return;
         }
         ready();
         loop {
             self.wait_for_work().await;
-            let round = self.decide().await;
-            if let Err(Deposed) = self.commit(round).await {
+            if self.step().await.is_err() {
                 return;
             }
         }
     }
 
+    /// Waits for the other nodes' clocks, and out a probation.
+    async fn wait_for_the_time(&self) {
+        let clock = &self.replica.clock;
+        while clock.agreed().is_none() && !clock.needs_confirmation() {
+            let pause = tokio::time::sleep(Duration::from_millis(20));
+            tokio::join!(self.raft.survey(), pause);
+        }
+    }
+
+    async fn step(&mut self) -> Result<(), NotLeader> {
+        let agreed = self.replica.clock.agreed();
+        if let Some(now) = agreed {
+            self.save_before_leap(now).await?;
+        }
+        let round = self.decide(agreed).await;
+        self.commit(round).await
+    }
+
+    /// A leap expires bookings and erases old books. If it was wrong, this backup still has them.
+    async fn save_before_leap(&self, now: Timestamp) -> Result<(), NotLeader> {
+        let then = self.replica.state.read().await.now().time;
+        if then == Timestamp::default() || now.since(then) <= MAX_UNSAVED_LEAP {
+            return Ok(());
+        }
+        let term = self.raft.leading_term().ok_or(NotLeader)?;
+        let data = self.data.clone();
+        match self.replica.study(move |state| backup::save_before_leap(state, term, &data)).await {
+            Ok(file) => tracing::warn!(backup = %file.display(), "time leaps from {then} to {now}"),
+            Err(error) => {
+                self.replica.halt(&format!("cannot write a backup before time leaps: {error}"));
+                return Err(NotLeader);
+            }
+        }
+        Ok(())
+    }
+
     async fn wait_for_work(&mut self) {
         let state = self.replica.state.read().await;
         let (busy, timer) = (self.upkeep.is_due(&state), state.next_event());
+        let now = self.replica.now(&state);
         drop(state);
         let planning = self.room.has_queue() || (self.stirred && self.room.has_plans());
         if busy || planning || !self.next.is_empty() {
             return tokio::task::yield_now().await;
         }
-        let sleep = timer.map_or(LONGEST_SLEEP, |due| due.since(Timestamp::now()));
+        let sleep = timer.map_or(LONGEST_SLEEP, |due| due.since(now));
         tokio::select! {
             Some(job) = self.queue.recv() => self.next.push_back(job),
             Some(plan) = self.plans.recv() => self.room.adopt(plan),
@@ -108,12 +161,15 @@ impl Sequencer {
         }
     }
 
-    async fn decide(&mut self) -> Round {
+    /// With no `agreed` time, the state's stands still.
+    async fn decide(&mut self, agreed: Option<Timestamp>) -> Round {
         let mut state = self.replica.state.write().await;
-        let (now, started) = (Timestamp::now().max(state.now().time), Instant::now());
+        let started = Instant::now();
+        let now = agreed.unwrap_or_default().max(state.now().time);
         let mut round = Round::default();
         round.batch.now_unix_us = now.micros();
-        round.clock_is_due = state.next_event().is_some_and(|due| due <= now);
+        round.clock_is_due = state.next_event().is_some_and(|due| due <= now)
+            || now.since(state.now().time) >= TIME_ENTRY_INTERVAL;
         let mut upkeep = self.upkeep.confirmations(&state, &self.anchors);
         let mut draft = Draft::new(&mut state, &mut self.sampler, now);
         upkeep.extend(self.upkeep.repairs(&mut draft));
@@ -134,8 +190,13 @@ impl Sequencer {
             let decision = match job.ticket.as_ref().and_then(|ticket| draft.state().recall(ticket))
             {
                 Some(outcome) => outcome.map(|receipt| Decision::Answer(Answer::Done(receipt))),
+                // It would be billed from a time long past.
+                None if agreed.is_none() && matches!(job.task, Task::Admit(_)) => {
+                    let problem = "the cluster's time is in doubt; an operator must confirm it";
+                    Err(Rejection::Precondition(problem.into()))
+                }
                 None => job
-                    .check_rights(draft.state())
+                    .check_rights(draft.state(), now)
                     .and_then(|()| draft.decide(&job.task, !job.had_its_search)),
             };
             if let (Task::Admit(request), Ok(Decision::Propose(_) | Decision::Answer(_))) =
@@ -168,14 +229,13 @@ impl Sequencer {
         round
     }
 
-    async fn commit(&mut self, round: Round) -> Result<(), Deposed> {
+    async fn commit(&mut self, round: Round) -> Result<(), NotLeader> {
         let Round { batch, proposers, answers, clock_is_due } = round;
         // A round of heartbeats is the cheaper proof of leadership, but it times out on slow links.
-        let is_proved =
-            async || answers.is_empty() || self.raft.ensure_linearizable().await.is_ok();
+        let is_proved = async || answers.is_empty() || self.raft.confirm().await;
         let outcomes: Vec<Outcome> =
             if clock_is_due || !batch.commands.is_empty() || !is_proved().await {
-                self.raft.client_write(batch).await.map_err(|_| Deposed)?.data
+                self.raft.propose(&batch).await?
             } else {
                 Vec::new()
             };

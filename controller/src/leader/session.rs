@@ -18,6 +18,7 @@ use tonic::{Status, Streaming};
 use uuid::Uuid;
 
 use super::anchors::{Dump, Errand};
+use super::reports::{ReportLimit, bound_measurements, bounded_latency, check_usage};
 use super::{Leader, Task, not_leading};
 use crate::feed::{Subscription, Topic};
 use crate::replica::Replica;
@@ -25,8 +26,12 @@ use crate::state::{Serial, State};
 use crate::stored::command::Kind;
 use crate::stored::{RecordUsage, Reject};
 
-/// A report goes into the log whole.
-const MOST_USAGE_BYTES: usize = 256 << 10;
+/// The most requests for a dump that an anchor may leave unanswered.
+const MAX_DUMPS: usize = 8;
+/// Each message counts as at least this many bytes towards its anchor's rate.
+const MIN_MESSAGE_COST: usize = 1 << 10;
+/// And one that becomes an entry in the log as this many.
+const LOGGED_COST: usize = 1 << 20;
 
 pub struct Session {
     leader: Arc<Leader>,
@@ -37,6 +42,10 @@ pub struct Session {
     changes: Subscription,
     /// The rules that the anchor has been told to hold, as of this version.
     sent: HashMap<Serial, Vec<Rule>>,
+    /// The encoded size of each of those, by label, and of all.
+    sent_sizes: HashMap<u32, usize>,
+    sent_bytes: usize,
+    limit: ReportLimit,
     impaired: (Vec<Output>, Vec<Link>),
     version: Option<u64>,
     /// One update is out at a time. What changes meanwhile goes into the next, all together.
@@ -45,22 +54,30 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(leader: Arc<Leader>, replica: Replica, exchange: IxpKey) -> Self {
-        let (number, errands) = leader.anchors.connect(exchange);
-        let changes = replica.feed.subscribe(Topic::Exchange(exchange));
-        let (sent, impaired, version, out_since, dumps) = Default::default();
+    /// `anchor_version` is what the anchor has declared.
+    pub fn new(
+        leader: Arc<Leader>,
+        replica: Replica,
+        exchange: IxpKey,
+        anchor_version: u32,
+        limit: ReportLimit,
+    ) -> Self {
+        let (number, errands) = leader.anchors.connect(exchange, anchor_version);
         Self {
+            changes: replica.feed.subscribe(Topic::Exchange(exchange)),
             leader,
             replica,
             exchange,
             number,
             errands,
-            changes,
-            sent,
-            impaired,
-            version,
-            out_since,
-            dumps,
+            sent: HashMap::new(),
+            sent_sizes: HashMap::new(),
+            sent_bytes: 0,
+            limit,
+            impaired: Default::default(),
+            version: None,
+            out_since: None,
+            dumps: VecDeque::new(),
         }
     }
 
@@ -94,14 +111,30 @@ impl Session {
             }
             order = tokio::select! {
                 report = reports.message() => {
-                    self.hear(report?.ok_or_else(gone)?.kind).await?
+                    let report = report?.ok_or_else(gone)?;
+                    self.pace(&report).await;
+                    self.hear(report.kind).await?
                 }
                 errand = self.errands.recv() => {
                     let replaced = || Status::aborted("another anchor has connected for this exchange");
-                    Some(self.relay(errand.ok_or_else(replaced)?))
+                    self.relay(errand.ok_or_else(replaced)?)
                 }
                 () = self.changes.changed(), if self.out_since.is_none() => self.update().await,
             };
+        }
+    }
+
+    /// An anchor that sends too much is read more slowly, and nothing of it is lost.
+    async fn pace(&self, report: &AnchorMessage) {
+        let least_cost = match &report.kind {
+            Some(Report::UsageReport(_)) => LOGGED_COST,
+            Some(Report::Acknowledgement(it)) if !it.rejected.is_empty() => LOGGED_COST,
+            _ => MIN_MESSAGE_COST,
+        };
+        let cost = report.encoded_len().max(least_cost);
+        let pause = self.leader.anchors.charge(self.exchange, cost);
+        if !pause.is_zero() {
+            tokio::time::sleep(pause).await;
         }
     }
 
@@ -117,8 +150,12 @@ impl Session {
                     .for_each(|sent| self.replica.metrics.count_confirmation(sent.elapsed()));
                 anchors.acknowledge(self.exchange, self.number, confirmed.version);
             }
-            Some(Report::ProbeArrival(arrival)) => anchors.probe_arrived(self.exchange, arrival),
-            Some(Report::Measurements(measured)) => {
+            Some(Report::ProbeArrival(mut arrival)) => {
+                arrival.latency_us = bounded_latency(arrival.latency_us);
+                anchors.probe_arrived(self.exchange, arrival);
+            }
+            Some(Report::Measurements(mut measured)) => {
+                bound_measurements(&mut measured, &self.sent_sizes);
                 anchors.heard(self.exchange, measured.counters);
                 self.leader.health.record(
                     &*self.replica.state.read().await,
@@ -138,9 +175,7 @@ impl Session {
     }
 
     async fn record_usage(&self, report: UsageReport) -> Result<Order, Status> {
-        if report.encoded_len() > MOST_USAGE_BYTES {
-            return Err(Status::out_of_range("the usage report is too long"));
-        }
+        check_usage(&report)?;
         let (ixp, number) = (
             self.replica.state.read().await.topology()[self.exchange].id.to_string(),
             report.number,
@@ -166,16 +201,31 @@ impl Session {
             .map(drop)
     }
 
-    fn relay(&mut self, errand: Errand) -> Order {
+    fn relay(&mut self, errand: Errand) -> Option<Order> {
         match errand {
-            Errand::Probe(probe) => Order::SendProbe(probe),
-            Errand::Measurements => Order::SendMeasurements(SendMeasurements {}),
+            Errand::Probe(probe) => Some(Order::SendProbe(probe)),
+            Errand::Measurements => Some(Order::SendMeasurements(SendMeasurements {})),
+            Errand::Dump(_) if self.dumps.len() >= MAX_DUMPS => None,
             Errand::Dump(reply) => {
                 // The stream is in order, so the dump must show exactly what has been sent by now.
                 self.dumps.push_back((reply, self.sent.values().flatten().cloned().collect()));
-                Order::DumpRules(DumpRules {})
+                Some(Order::DumpRules(DumpRules {}))
             }
         }
+    }
+
+    /// Lets the anchor's messages be as large as it takes to report on its rules after an update.
+    fn count_sent(&mut self, update: &RuleUpdate) {
+        for label in &update.removed_labels {
+            self.sent_bytes -= self.sent_sizes.remove(label).unwrap_or(0);
+        }
+        for rule in &update.rules {
+            let size = rule.encoded_len();
+            self.sent_bytes += size;
+            self.sent_bytes -= self.sent_sizes.insert(rule.label, size).unwrap_or(0);
+        }
+        let probed_bytes: usize = update.impaired_outputs.iter().map(Message::encoded_len).sum();
+        self.limit.allow_for(self.sent_bytes + probed_bytes);
     }
 
     /// The next update, unless the anchor has nothing to do and nothing to confirm.
@@ -205,6 +255,7 @@ impl Session {
         self.leader.anchors.forget_counters(self.exchange, &update.removed_labels);
         (update.impaired_outputs, update.impaired_inputs) = impaired.clone();
         self.impaired = impaired;
+        self.count_sent(&update);
         (self.version, self.out_since) = (Some(version), Some(Instant::now()));
         Some(Order::RuleUpdate(update))
     }

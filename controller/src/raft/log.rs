@@ -1,13 +1,16 @@
 //! The Raft log and vote in a redb file. Every write is synced before it is reported done.
 
 use std::fmt::Debug;
+use std::io;
 use std::ops::{Bound, RangeBounds};
 use std::panic::AssertUnwindSafe;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use openraft::storage::{LogFlushed, RaftLogStorage};
-use openraft::{AnyError, LogState, RaftLogReader, StorageIOError};
+use cxp_topology::Timestamp;
+use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::{EntryPayload, LogState, RaftLogReader};
 use prost::Message;
 use redb::backends::InMemoryBackend;
 use redb::{
@@ -15,9 +18,10 @@ use redb::{
 };
 use tokio::sync::watch;
 
-use super::{Entry, LogId, OpenError, StorageError, Types, Vote};
+use super::codec::{decode_entry, encode_entry};
+use super::{Entry, LogId, NodeId, OpenError, Types, Vote};
 use crate::replica::off_thread;
-use crate::stored::{self};
+use crate::stored;
 
 const ENTRIES: TableDefinition<u64, &[u8]> = TableDefinition::new("entries");
 /// Protobuf values under the keys below.
@@ -26,27 +30,25 @@ const VOTE: &str = "vote";
 const PURGED: &str = "purged";
 
 const CACHE_BYTES: usize = 16 << 20;
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// openraft limits an append by its number of entries, which says little about its size.
-const APPEND_BYTES: usize = 1 << 20;
+const APPEND_BYTES: usize = 256 << 10;
 
 #[derive(Clone)]
 pub(super) struct LogStore {
     database: Arc<Database>,
+    node: NodeId,
     snapshotted: Option<watch::Receiver<Option<u64>>>,
 }
 
-fn read_error(error: OpenError) -> StorageError {
-    StorageIOError::read_logs(AnyError::error(error)).into()
-}
-
 impl LogStore {
-    pub fn open(path: &Path) -> Result<Self, OpenError> {
+    pub fn open(path: &Path, node: NodeId) -> Result<Self, OpenError> {
         let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
         let transaction = database.begin_write()?;
         transaction.open_table(ENTRIES)?;
         transaction.open_table(META)?;
         transaction.commit()?;
-        Ok(Self { database: Arc::new(database), snapshotted: None })
+        Ok(Self { database: Arc::new(database), node, snapshotted: None })
     }
 
     /// Checks a copy in memory, since opening the file itself would write to it. Returns how far
@@ -58,7 +60,7 @@ impl LogStore {
         let check = move || -> Result<Option<u64>, OpenError> {
             let mut database = Database::builder().create_with_backend(copy)?;
             database.check_integrity()?.then_some(()).ok_or("a checksum is wrong")?;
-            let store = Self { database: Arc::new(database), snapshotted: None };
+            let store = Self { database: Arc::new(database), node: 0, snapshotted: None };
             Ok(store.meta::<stored::LogId>(PURGED)?.map(|id| id.index))
         };
         // redb meets some kinds of damage with a panic.
@@ -71,6 +73,15 @@ impl LogStore {
     /// With this, a purge waits until the given index of a durable snapshot covers it.
     pub fn purging_no_further_than(self, snapshotted: watch::Receiver<Option<u64>>) -> Self {
         Self { snapshotted: Some(snapshotted), ..self }
+    }
+
+    /// Closes the file once Raft's tasks have let go of it. redb takes damage to the last write of
+    /// a file that was left open for a torn write, and rolls it back.
+    pub async fn close(self) {
+        let deadline = Instant::now() + CLOSE_TIMEOUT;
+        while Arc::strong_count(&self.database) > 1 && Instant::now() < deadline {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
     }
 
     fn meta<T: Message + Default>(&self, key: &str) -> Result<Option<T>, OpenError> {
@@ -88,7 +99,7 @@ impl LogStore {
         let (mut entries, mut bytes) = (Vec::new(), 0);
         for row in table.range((range.start_bound().cloned(), range.end_bound().cloned()))? {
             let (_, value) = row?;
-            entries.push(stored::Entry::decode(value.value())?.into());
+            entries.push(decode_entry(value.value())?);
             bytes += value.value().len();
             if bytes >= most_bytes {
                 break;
@@ -97,24 +108,41 @@ impl LogStore {
         Ok(entries)
     }
 
-    fn last_id(&self) -> Result<Option<LogId>, OpenError> {
+    /// The last entry of which `pick` makes something.
+    pub fn find_last<T>(
+        &self,
+        pick: impl Fn(Entry) -> Result<Option<T>, OpenError>,
+    ) -> Result<Option<T>, OpenError> {
         let table = self.database.begin_read()?.open_table(ENTRIES)?;
-        let last =
-            table.last()?.map(|(_, bytes)| stored::Entry::decode(bytes.value())).transpose()?;
-        Ok(last.and_then(|entry| entry.log_id).map(Into::into))
+        for row in table.iter()?.rev() {
+            let entry = decode_entry(row?.1.value())?;
+            if let Some(picked) = pick(entry)? {
+                return Ok(Some(picked));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The time of the last batch that has one, or the start of 1970.
+    pub fn last_time(&self) -> Result<Timestamp, OpenError> {
+        let micros = self.find_last(|entry| {
+            let EntryPayload::Normal(proposal) = entry.payload else { return Ok(None) };
+            Ok(Some(proposal.decode()?.now_unix_us).filter(|micros| *micros > 0))
+        })?;
+        Ok(Timestamp::from_micros(micros.unwrap_or(0)))
     }
 
     async fn write(
         &self,
         change: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error> + Send + 'static,
-    ) -> Result<(), StorageError> {
+    ) -> io::Result<()> {
         let database = self.database.clone();
         let written = off_thread(move || -> Result<(), redb::Error> {
             let transaction = database.begin_write()?;
             change(&transaction)?;
             Ok(transaction.commit()?)
         });
-        written.await.map_err(|error| StorageIOError::write_logs(&error).into())
+        written.await.map_err(io::Error::other)
     }
 }
 
@@ -138,25 +166,26 @@ impl RaftLogReader<Types> for LogStore {
     async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
         &mut self,
         range: R,
-    ) -> Result<Vec<Entry>, StorageError> {
-        self.entries(range, usize::MAX).map_err(read_error)
+    ) -> io::Result<Vec<Entry>> {
+        self.entries(range, usize::MAX).map_err(io::Error::other)
     }
 
-    async fn limited_get_log_entries(
-        &mut self,
-        start: u64,
-        end: u64,
-    ) -> Result<Vec<Entry>, StorageError> {
-        self.entries(start..end, APPEND_BYTES).map_err(read_error)
+    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
+        let vote = self.meta::<stored::Vote>(VOTE).map_err(io::Error::other)?;
+        Ok(vote.map(|vote| vote.held_by(self.node)))
+    }
+
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
+        self.entries(start..end, APPEND_BYTES).map_err(io::Error::other)
     }
 }
 
 impl RaftLogStorage<Types> for LogStore {
     type LogReader = Self;
 
-    async fn get_log_state(&mut self) -> Result<LogState<Types>, StorageError> {
-        let purged = self.meta::<stored::LogId>(PURGED).map_err(read_error)?.map(Into::into);
-        let last = self.last_id().map_err(read_error)?;
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let purged = self.meta::<stored::LogId>(PURGED).map_err(io::Error::other)?.map(Into::into);
+        let last = self.find_last(|entry| Ok(Some(entry.log_id))).map_err(io::Error::other)?;
         Ok(LogState { last_purged_log_id: purged, last_log_id: last.or(purged) })
     }
 
@@ -164,25 +193,16 @@ impl RaftLogStorage<Types> for LogStore {
         self.clone()
     }
 
-    async fn save_vote(&mut self, vote: &Vote) -> Result<(), StorageError> {
+    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
         let vote = stored::Vote::from(*vote);
         self.write(move |transaction| put_meta(transaction, VOTE, vote)).await
     }
 
-    async fn read_vote(&mut self) -> Result<Option<Vote>, StorageError> {
-        Ok(self.meta::<stored::Vote>(VOTE).map_err(read_error)?.map(Into::into))
-    }
-
-    async fn append<I>(
-        &mut self,
-        entries: I,
-        flushed: LogFlushed<Types>,
-    ) -> Result<(), StorageError>
+    async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>
     where
         I: IntoIterator<Item = Entry> + Send,
     {
-        let encode =
-            |entry: Entry| (entry.log_id.index, stored::Entry::from(entry).encode_to_vec());
+        let encode = |entry: Entry| (entry.log_id.index, encode_entry(entry));
         let rows: Vec<_> = entries.into_iter().map(encode).collect();
         self.write(move |transaction| {
             let mut table = transaction.open_table(ENTRIES)?;
@@ -192,19 +212,20 @@ impl RaftLogStorage<Types> for LogStore {
             Ok(())
         })
         .await?;
-        flushed.log_io_completed(Ok(()));
+        flushed.io_completed(Ok(()));
         Ok(())
     }
 
-    async fn truncate(&mut self, first: LogId) -> Result<(), StorageError> {
-        let range = (Bound::Included(first.index), Bound::Unbounded);
+    async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
+        let first = last.map_or(0, |last| last.index + 1);
+        let range = (Bound::Included(first), Bound::Unbounded);
         self.write(move |transaction| delete(transaction, range)).await
     }
 
-    async fn purge(&mut self, last: LogId) -> Result<(), StorageError> {
+    async fn purge(&mut self, last: LogId) -> io::Result<()> {
         if let Some(snapshotted) = &mut self.snapshotted {
             let covered = snapshotted.wait_for(|index| *index >= Some(last.index)).await.map(drop);
-            covered.map_err(|closed| StorageIOError::write_logs(&closed))?;
+            covered.map_err(|_| io::Error::other("a snapshot could not be installed"))?;
         }
         self.write(move |transaction| {
             put_meta(transaction, PURGED, stored::LogId::from(last))?;

@@ -1,70 +1,96 @@
 //! Consensus, on openraft.
 //!
-//! - `folder`: the lock on a node's data, and whose it is.
-//! - `log`: the log and the vote, in redb.
-//! - `machine`, `snapshots`: applying entries, and the snapshot file.
-//! - `network`, `service`: the two ends of the gRPC transport.
+//! - `consensus`: what the rest of the node asks of Raft.
+//! - `folder`: the lock on a node's data, whose it is, and its format.
+//! - `log`: the log and the vote, in redb. `proposal` is what its entries hold.
+//! - `machine`, `snapshots`: applying entries, and the snapshot file. `compaction` says when.
+//! - `peers`: connections to the other nodes. `roster`: what each last said of itself.
+//! - `link`, `service`: the two ends of the gRPC transport. `pipeline` sends the log, and
+//!   `transfer` a snapshot.
+//! - `recovery`: making one survivor a cluster of its own.
 //! - `codec`: openraft's types to and from protobuf.
 
 mod codec;
+mod compaction;
+mod consensus;
 pub mod folder;
+mod link;
 mod log;
 mod machine;
-mod network;
+mod peers;
+mod pipeline;
+mod proposal;
+pub mod recovery;
+mod roster;
 mod service;
 mod snapshots;
 #[cfg(test)]
 mod tests;
+mod transfer;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use openraft::storage::RaftLogStorage;
-use openraft::{BasicNode, Membership, SnapshotPolicy, StoredMembership};
+use openraft::vote::leader_id_std::{CommittedLeaderId, LeaderId};
+use openraft::{BasicNode, SnapshotPolicy, StoredMembership};
+use prost::bytes::Bytes;
 
-use self::folder::{LOG, SEED};
+pub use self::consensus::{Consensus, NotLeader};
+use self::folder::{Format, LOG, SEED};
 use self::log::LogStore;
-pub use self::machine::Growth;
 use self::machine::Machine;
-pub use self::network::Peers;
+pub use self::peers::{Peer, Peers};
+use self::proposal::Proposal;
 pub use self::service::server;
 use self::snapshots::Snapshots;
 use crate::Config;
 use crate::replica::Replica;
 use crate::state::{Outcome, State};
-use crate::stored::{self, Batch};
+use crate::stored;
 
 pub type NodeId = u64;
 pub type Members = BTreeMap<NodeId, BasicNode>;
+pub type Membership = openraft::Membership<NodeId, BasicNode>;
 
 openraft::declare_raft_types!(
-    pub Types: D = Batch, R = Vec<Outcome>, NodeId = NodeId, Node = BasicNode, SnapshotData = Vec<u8>
+    pub Types:
+        D = Proposal,
+        R = Vec<Outcome>,
+        LeaderId = LeaderId<u64, NodeId>,
 );
 
-pub type Raft = openraft::Raft<Types>;
-type Entry = openraft::Entry<Types>;
-type LogId = openraft::LogId<NodeId>;
-type Vote = openraft::Vote<NodeId>;
-type SnapshotMeta = openraft::SnapshotMeta<NodeId, BasicNode>;
-type StorageError = openraft::StorageError<NodeId>;
+type Raft = openraft::Raft<Types, Machine>;
+type Term = CommittedLeaderId<u64>;
+type Entry = openraft::Entry<Term, openraft::EntryPayload<Proposal, NodeId, BasicNode>>;
+type LogId = openraft::LogId<Term>;
+type Vote = openraft::Vote<LeaderId<u64, NodeId>>;
+type LoggedMembership = StoredMembership<Term, NodeId, BasicNode>;
+type SnapshotMeta = openraft::SnapshotMeta<Term, NodeId, BasicNode>;
+type Snapshot = openraft::Snapshot<Term, NodeId, BasicNode, Bytes>;
 
 pub type OpenError = Box<dyn std::error::Error + Send + Sync>;
 
 fn config() -> openraft::Config {
-    // openraft draws a node's election timeout once and checks it on a fixed tick. Nodes that start
-    // together would split their votes for ever if their ticks did not drift apart.
-    let drift = u64::from(uuid::Uuid::new_v4().as_bytes()[0] % 32);
     openraft::Config {
         cluster_name: "cxp".into(),
-        // This is also the timeout of an append, so it must cover a round trip between continents.
-        heartbeat_interval: 200 + drift,
-        // A follower waits for the longest timeout and then for its own: 0.93 to 1 s in all. That
-        // leaves time for one split vote within 2 s of a death. The shortest is also a vote's timeout.
+        // This is the timeout of a heartbeat, so it must cover a round trip between continents.
+        // `Consensus` sends them more often.
+        heartbeat_interval: 420,
+        // A follower waits for the longest timeout and then for its own: 0.93 to 1 s in all. The
+        // shortest is also the timeout of a vote.
         election_timeout_min: 430,
         election_timeout_max: 500,
-        // The node asks for snapshots itself, by the size of the log as well as its length.
+        enable_pre_vote: Some(true),
+        // The state is in memory, so a restarted leader has yet to apply what it committed.
+        enable_leader_restore: Some(false),
+        // A follower that has lost its data must not stop the leader.
+        allow_log_reversion: Some(true),
+        // The log reader limits an append by its size.
+        max_payload_entries: 4096,
+        // `compaction` takes the snapshots and purges the log.
         snapshot_policy: SnapshotPolicy::Never,
-        max_in_snapshot_log_to_keep: 100,
+        max_in_snapshot_log_to_keep: u64::MAX,
         ..Default::default()
     }
 }
@@ -76,47 +102,57 @@ pub async fn start(
     members: &Members,
     replica: Replica,
     peers: Peers,
-) -> Result<(Raft, Arc<Growth>), OpenError> {
-    let (data, snapshots) = (node.data.as_path(), Snapshots::in_folder(&node.data));
-    let is_used = folder::check_owner(data, node.id, &node.cluster_id)?;
+) -> Result<Consensus, OpenError> {
+    let data = node.data.as_path();
+    let owner = folder::check_owner(data, node.id, &node.cluster_id)?;
+    let is_used = owner.is_some();
+    let format = Format::new(data, owner.unwrap_or_else(|| folder::owner(node)));
+    let snapshots = Snapshots::in_folder(data);
     let mut machine = Machine::open(replica.clone(), snapshots.clone()).await?;
     if is_used && LogStore::inspect(&data.join(LOG))? > *snapshots.durable().borrow() {
         return Err("it is damaged: the snapshot that the log continues is missing".into());
     }
-    let mut log = LogStore::open(&data.join(LOG))?;
+    let mut log = LogStore::open(&data.join(LOG), node.id)?;
     if !is_used {
         if data.join(SEED).exists() {
-            plant(&std::fs::read(data.join(SEED))?, members, &mut log, &snapshots).await?;
-            machine = Machine::open(replica, snapshots.clone()).await?;
+            let backup = std::fs::read(data.join(SEED))?;
+            plant(&backup, node.id, members, &mut log, &snapshots).await?;
+            machine = Machine::open(replica.clone(), snapshots.clone()).await?;
         }
-        folder::claim(data, node.id, &node.cluster_id)?;
+        format.claim(replica.version())?;
         _ = std::fs::remove_file(data.join(SEED));
     }
-    let (log, growth) = (log.purging_no_further_than(snapshots.durable()), machine.growth());
-    let raft = Raft::new(node.id, Arc::new(config().validate()?), peers, log, machine).await?;
+    let snapshot_time = replica.state.read().await.now().time;
+    replica.clock.start(node.id, log.last_time()?.max(snapshot_time));
+
+    let log = log.purging_no_further_than(snapshots.durable());
+    let growth = machine.growth();
+    let config = Arc::new(config().validate()?);
+    let raft = Raft::new(node.id, config, peers.clone(), log.clone(), machine).await?;
     // On its first start every node proposes the same membership, so none has to go first.
     if !node.join && !raft.is_initialized().await? {
         raft.initialize(members.clone()).await?;
     }
-    Ok((raft, growth))
+    Ok(Consensus::new(raft, replica, peers, format, growth, log))
 }
 
 /// Makes a backup the first snapshot of a new cluster. The old term and index carry on, so that
 /// anchors which outlived the old cluster take orders from the new one.
 async fn plant(
     backup: &[u8],
+    id: NodeId,
     members: &Members,
     log: &mut LogStore,
     snapshots: &Snapshots,
 ) -> Result<(), OpenError> {
     let (term, records) = crate::backup::open(backup)?;
-    let last = Some(stored::LogId { term, index: State::decode(records)?.now().version }.into());
-    let membership = Membership::new(vec![members.keys().copied().collect()], members.clone());
+    let index = State::decode(records)?.now().version;
+    let last = Some(stored::LogId { term, index }.into());
+    let membership = Membership::new(vec![members.keys().copied().collect()], members.clone())?;
     let meta = SnapshotMeta {
         last_log_id: last,
         last_membership: StoredMembership::new(last, membership),
-        snapshot_id: "restored".into(),
     };
-    log.save_vote(&stored::Vote { term, voted_for: None, committed: false }.into()).await?;
+    log.save_vote(&Vote::new(term, id)).await?;
     Ok(snapshots.save(&meta, records)?)
 }

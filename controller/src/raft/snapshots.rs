@@ -14,7 +14,7 @@ use super::folder::{self, SNAPSHOT};
 use crate::stored;
 
 #[derive(Clone)]
-pub(super) struct Snapshots {
+pub struct Snapshots {
     folder: PathBuf,
     /// The log index that the file covers. The lock keeps two writers apart.
     durable: Arc<Mutex<watch::Sender<Option<u64>>>>,

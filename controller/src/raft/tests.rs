@@ -1,4 +1,6 @@
-use openraft::testing::{StoreBuilder, Suite, log_id};
+use openraft::StorageError;
+use openraft::testing::log::{StoreBuilder, Suite};
+use openraft::testing::log_id;
 use tempfile::TempDir;
 
 use super::*;
@@ -6,25 +8,27 @@ use super::*;
 struct OnDisk;
 
 impl StoreBuilder<Types, LogStore, Machine, TempDir> for OnDisk {
-    async fn build(&self) -> Result<(TempDir, LogStore, Machine), StorageError> {
+    async fn build(&self) -> Result<(TempDir, LogStore, Machine), StorageError<Types>> {
         let folder = TempDir::new().unwrap();
-        let log = LogStore::open(&folder.path().join("log.redb")).unwrap();
+        let log = LogStore::open(&folder.path().join("log.redb"), 0).unwrap();
         let machine = Machine::open(Replica::default(), Snapshots::in_folder(folder.path())).await;
         Ok((folder, log, machine.unwrap()))
     }
 }
 
-#[test]
-fn the_stores_pass_openrafts_suite() {
-    Suite::test_all(OnDisk).unwrap();
+#[tokio::test]
+async fn the_stores_pass_openrafts_suite() {
+    Suite::test_all(OnDisk).await.unwrap();
 }
 
 #[test]
 fn a_snapshot_is_never_replaced_by_an_older_one_and_damage_shows() {
     let folder = TempDir::new().unwrap();
     let snapshots = Snapshots::in_folder(folder.path());
-    let meta =
-        |index| SnapshotMeta { last_log_id: Some(log_id(1, 0, index)), ..Default::default() };
+    let meta = |index| SnapshotMeta {
+        last_log_id: Some(log_id::<Types>(1, 0, index)),
+        ..Default::default()
+    };
     snapshots.save(&meta(9), b"newer").unwrap();
     snapshots.save(&meta(5), b"older").unwrap();
     assert_eq!(snapshots.load().unwrap(), Some((meta(9), b"newer".to_vec())));

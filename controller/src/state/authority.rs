@@ -2,13 +2,12 @@
 
 use cxp_proto::convert::Field;
 use cxp_proto::{Identity, v1};
-use cxp_topology::{Asn, Bandwidth, Invalid, PathRequest, Timestamp, parse_prefix};
+use cxp_topology::{Asn, Bandwidth, Invalid, PathRequest, parse_prefix};
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 use uuid::Uuid;
 
-use super::{Outcome, Rejection, Reservation, State, directions};
-use crate::stored::Receipt;
+use super::{Direction, Rejection, Reservation, State, directions};
 use crate::stored::command::Kind;
 
 const DEFAULT_RESERVATIONS: u64 = 1000;
@@ -21,7 +20,38 @@ pub type Actor<'a> = Option<&'a Identity>;
 #[derive(Clone, Default)]
 pub struct Rights {
     pub grant: v1::Grant,
-    prefixes: JointPrefixMap<IpNet, ()>,
+    pub prefixes: Prefixes,
+}
+
+#[derive(Clone, Default)]
+pub struct Prefixes(JointPrefixMap<IpNet, ()>);
+
+impl Prefixes {
+    pub fn parse(texts: &[String]) -> Result<Self, Invalid> {
+        let mut prefixes = JointPrefixMap::new();
+        for text in texts {
+            prefixes.insert(parse_prefix(text).field("prefixes")?, ());
+        }
+        Ok(Self(prefixes))
+    }
+
+    /// Whether one of them is this prefix or holds it.
+    pub fn cover(&self, prefix: IpNet) -> bool {
+        self.0.get_lpm(&prefix).is_some()
+    }
+
+    pub fn cover_all_of(&self, other: &Self) -> bool {
+        other.0.iter().all(|(prefix, ())| self.cover(prefix))
+    }
+}
+
+/// The sources of the traffic that a request steers. A circuit has none.
+pub(super) fn steered_prefixes(request: &PathRequest) -> impl Iterator<Item = IpNet> {
+    let source = |direction: Direction| {
+        let address = direction.endpoints(request).0.address();
+        direction.flow(request).map(|flow| flow.src).or(address.map(IpNet::from))
+    };
+    directions(request).filter_map(source)
 }
 
 /// The identity, unless it is one that nothing is hidden from or denied to.
@@ -55,15 +85,8 @@ impl State {
         own.ok_or_else(|| Rejection::NotFound(format!("there is no reservation {id}")))
     }
 
-    pub fn grants(&self) -> impl Iterator<Item = v1::Grant> {
-        self.rights.values().map(|rights| rights.grant.clone())
-    }
-
     fn check_granted(&self, identity: &Identity, prefix: IpNet) -> Result<(), Rejection> {
-        let granted = self
-            .rights
-            .get(identity)
-            .is_some_and(|rights| rights.prefixes.get_lpm(&prefix).is_some());
+        let granted = self.rights.get(identity).is_some_and(|rights| rights.prefixes.cover(prefix));
         granted
             .then_some(())
             .ok_or_else(|| Rejection::Forbidden(format!("{prefix} is not granted to {identity}")))
@@ -72,16 +95,7 @@ impl State {
     /// One may steer only the traffic that comes from one's own prefixes.
     pub fn check_steering(&self, actor: Actor<'_>, request: &PathRequest) -> Result<(), Rejection> {
         let Some(identity) = tenant(actor) else { return Ok(()) };
-        let source = |way: super::Direction| {
-            way.flow(request).map(|flow| flow.src).or(way
-                .endpoints(request)
-                .0
-                .address()
-                .map(IpNet::from))
-        };
-        directions(request)
-            .filter_map(source)
-            .try_for_each(|prefix| self.check_granted(identity, prefix))
+        steered_prefixes(request).try_for_each(|prefix| self.check_granted(identity, prefix))
     }
 
     pub(super) fn check_quota(
@@ -164,47 +178,5 @@ impl State {
             }
             _ => Err(Rejection::Forbidden("only an operator can do that".into())),
         }
-    }
-
-    /// Absent limits keep their value. The time of a revocation is set only by [`Self::revoke`].
-    pub(super) fn set_grant(&mut self, change: &v1::SetGrantRequest) -> Outcome {
-        let identity: Identity = change.identity.parse().field("identity")?;
-        if !matches!(identity, Identity::Isp(_) | Identity::Client(_)) {
-            return Err(Invalid::new("identity", "only ISPs and clients have grants").into());
-        }
-        let old = self.rights.get(&identity).map(|rights| rights.grant.clone()).unwrap_or_default();
-        self.put_grant(v1::Grant {
-            identity: identity.to_string(),
-            prefixes: change.prefixes.clone().map_or(old.prefixes, |new| new.prefixes),
-            max_reservations: change.max_reservations.or(old.max_reservations),
-            max_bandwidth_kbps: change.max_bandwidth_kbps.or(old.max_bandwidth_kbps),
-            ..old
-        })?;
-        Ok(Receipt::default())
-    }
-
-    pub(super) fn revoke(&mut self, identity: &str) -> Outcome {
-        let identity: Identity = identity.parse().field("identity")?;
-        let old = self.rights.get(&identity).map(|rights| rights.grant.clone()).unwrap_or_default();
-        self.put_grant(v1::Grant {
-            identity: identity.to_string(),
-            revoked_unix_us: Some(self.now.time.micros()),
-            ..old
-        })?;
-        Ok(Receipt::default())
-    }
-
-    pub(super) fn put_grant(&mut self, grant: v1::Grant) -> Result<(), Invalid> {
-        let identity: Identity = grant.identity.parse().field("identity")?;
-        let mut prefixes = JointPrefixMap::new();
-        for prefix in &grant.prefixes {
-            prefixes.insert(parse_prefix(prefix).field("prefixes")?, ());
-        }
-        if let Some(micros) = grant.revoked_unix_us {
-            std::sync::Arc::make_mut(&mut self.revocations)
-                .insert(identity.clone(), Timestamp::from_micros(micros));
-        }
-        self.rights.insert(identity, Rights { grant, prefixes });
-        Ok(())
     }
 }

@@ -10,7 +10,10 @@ use uuid::Uuid;
 use super::amendment::{check_not_past, keeps_price};
 use super::claims::Claim;
 use super::reservation::{Failure, Terminal};
-use super::{Outcome, Rejection, Reservation, Route, Serial, Side, Slot, Stage, State, slots};
+use super::{
+    Outcome, Rejection, Reservation, Route, Serial, Side, Slot, Stage, State, Version, slots,
+    tenant,
+};
 use crate::stored::{Abandon, Admit, Confirm, Placement, Receipt, Reroute};
 
 /// A start this far in the past is taken for a difference of clocks, and means now.
@@ -172,8 +175,11 @@ impl State {
         if reservation.clash().is_some() {
             return Err(Rejection::Stale("the legs do not go together".into()));
         }
+        let mut new_items = 0;
         if reservation.price.is_none() && reservation.has_had_a_path() {
-            reservation.agreed = reservation.items(reservation.targets()).collect();
+            let agreed: Box<[_]> = reservation.items(reservation.targets()).collect();
+            new_items = agreed.iter().filter(|item| !reservation.agreed.contains(item)).count();
+            reservation.agreed = agreed;
             let price =
                 reservation.agreed.iter().map(|item| item.tariff.price(item.bandwidth)).sum();
             if is_first && reservation.request.budget.is_some_and(|budget| price > budget) {
@@ -183,6 +189,11 @@ impl State {
         }
         let serial = reservation.serial;
         self.store(reservation)?;
+        if self.version >= Version::V2 {
+            // Each item is a line of an invoice, and one of a payout.
+            let owner = tenant(self.reservations[&serial].owner.as_ref());
+            self.books.count_lines(owner, 2 * new_items as u64);
+        }
         for (exchange, label) in drawn {
             self.next_labels[exchange] = label.next();
         }

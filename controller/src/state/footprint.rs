@@ -10,7 +10,7 @@ use cxp_topology::{Bandwidth, IxpId, IxpKey, Label, PathletKey, Timestamp, Topol
 use super::authority::tenant;
 use super::claims::Claim;
 use super::holdings::Holdings;
-use super::{Reservation, State};
+use super::{Reservation, Stage, State};
 
 pub type Booking = (PathletKey, Bandwidth, Window);
 
@@ -50,8 +50,10 @@ pub struct Footprint {
     pub awaited: Vec<(IxpKey, u64)>,
     pub queue: Option<Queue>,
     pub timer: Option<Timestamp>,
-    /// When it ended, once nothing of it is left on any switch.
-    pub archived: Option<Timestamp>,
+    /// Its tenant's legs that wait only for their rules to be deleted.
+    pub undeleted_legs: Option<(Identity, u64)>,
+    /// Its owner and when it ended, once nothing of it is left on any switch.
+    pub archived: Option<(Option<Identity>, Timestamp)>,
 }
 
 fn bookings(holdings: Holdings<'_>, topology: &Topology) -> Vec<Booking> {
@@ -70,7 +72,10 @@ impl Footprint {
     pub fn of(reservation: &Reservation, topology: &Topology) -> Self {
         let Reservation { request, legs, ended, .. } = reservation;
         if let Some(ended) = ended.as_ref().filter(|_| legs.is_empty()) {
-            return Self { archived: Some(ended.at), ..Self::default() };
+            return Self {
+                archived: Some((reservation.owner.clone(), ended.at)),
+                ..Self::default()
+            };
         }
         let key = |id: &IxpId| topology.exchange_key(id).ok();
         let terminals = reservation.terminals.iter().map(|at| (&at.ixp, &at.label));
@@ -86,7 +91,13 @@ impl Footprint {
             labels.sort_unstable();
             labels.dedup();
         }
+        let undeleted = legs.iter().filter(|leg| leg.stage == Stage::Removing).count() as u64;
+        let undeleted_legs = match tenant(reservation.owner.as_ref()) {
+            Some(owner) if undeleted > 0 => Some((owner.clone(), undeleted)),
+            _ => None,
+        };
         Self {
+            undeleted_legs,
             bookings: bookings(reservation.holdings(), topology),
             usage: tenant(reservation.owner.as_ref())
                 .filter(|_| ended.is_none())

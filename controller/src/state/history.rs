@@ -1,13 +1,19 @@
 //! The recent changes, each with who made it.
 
+use cxp_proto::Identity;
 use cxp_proto::v1::Event;
+use cxp_topology::Timestamp;
 use uuid::Uuid;
 
-use super::{Serial, State};
+use super::{Serial, State, Version};
 use crate::stored::command::Kind;
-use crate::stored::{Command, Placement, Receipt};
+use crate::stored::{Command, Placement, Receipt, TenantEvent, record};
 
-const MOST_EVENTS: usize = 100_000;
+/// Of those that one identity made, and again of those that the controller made because of it. In
+/// version 1, of all together.
+pub const MAX_EVENTS: usize = 100_000;
+/// Starts the name of the queue for what the controller did because of an identity.
+const BECAUSE_OF: &str = "for ";
 /// An event names this many of the things in a bulk write.
 const NAMED: usize = 3;
 
@@ -20,7 +26,7 @@ fn some_of<'a>(names: impl ExactSizeIterator<Item = &'a str>) -> String {
 impl State {
     /// Oldest first, from the one after `number`.
     pub fn events_after(&self, number: u64) -> impl DoubleEndedIterator<Item = &Event> {
-        self.events.range(self.events.partition_point(|event| event.number <= number)..)
+        self.events.from(number.saturating_add(1)).map(|(_, event)| event)
     }
 
     pub(super) fn record(&mut self, command: &Command, receipt: &Receipt) {
@@ -74,29 +80,77 @@ impl State {
             Some(Kind::SetCommissionPpm(ppm)) => {
                 ("set_commission", format!("{}%", f64::from(*ppm) / 1e4))
             }
-            Some(Kind::Confirm(_) | Kind::RecordUsage(_)) | None => return,
+            Some(Kind::SetLimits(limits)) => ("set_limits", limits.identity.clone()),
+            Some(Kind::RewindToUnixUs(micros)) => {
+                ("set_time_back", Timestamp::from_micros(*micros).to_string())
+            }
+            Some(
+                Kind::Confirm(_)
+                | Kind::RecordUsage(_)
+                | Kind::NoteCertificate(_)
+                | Kind::RaiseVersion(_),
+            )
+            | None => {
+                return;
+            }
         };
         if receipt.changed > 0 || receipt.unchanged == 0 {
-            self.note(command.actor.clone(), action.into(), subject);
+            let cause = command.kind.as_ref().and_then(|kind| self.cause_of(kind));
+            self.note(command.actor.clone(), cause, action.into(), subject);
         }
     }
 
-    pub(super) fn record_expiry(&mut self, serial: Serial) {
-        let id = self.reservations.get(&serial).map(|held| held.id.to_string());
-        self.note(String::new(), "expire_path".into(), id.unwrap_or_default());
+    /// The identity because of which the controller would make this command.
+    fn cause_of(&self, command: &Kind) -> Option<Identity> {
+        let owner = |id: &[u8]| self.find(Uuid::from_slice(id).ok()?).ok()?.owner.clone();
+        match command {
+            Kind::Reroute(reroute) => owner(&reroute.id),
+            Kind::Abandon(abandon) => owner(&abandon.id),
+            Kind::Reject(reject) => reject.ixp.parse().ok().map(Identity::Anchor),
+            Kind::SetHealth(health) => {
+                let pathlet = self.topology.pathlet(&health.pathlet_id.parse().ok()?)?;
+                Some(Identity::Anchor(pathlet.from.clone()))
+            }
+            _ => None,
+        }
     }
 
-    fn note(&mut self, actor: String, action: String, subject: String) {
-        let number = self.events.back().map_or(1, |last| last.number + 1);
-        if self.events.len() == MOST_EVENTS {
-            self.events.pop_front();
-        }
-        self.events.push_back(Event {
-            number,
-            unix_us: self.now.time.micros(),
-            actor,
-            action,
-            subject,
-        });
+    /// Notes what the controller has done to a reservation by itself.
+    pub(super) fn record_for_owner(&mut self, serial: Serial, action: &str) {
+        let Some(reservation) = self.reservations.get(&serial) else { return };
+        let subject = reservation.id.to_string();
+        self.note(String::new(), reservation.owner.clone(), action.into(), subject);
+    }
+
+    fn note(&mut self, actor: String, cause: Option<Identity>, action: String, subject: String) {
+        let queue = match cause {
+            Some(identity) if actor.is_empty() && self.version >= Version::V2 => {
+                format!("{BECAUSE_OF}{identity}")
+            }
+            _ => actor.clone(),
+        };
+        let number = self.events.next_number();
+        let event = Event { number, unix_us: self.now.time.micros(), actor, action, subject };
+        self.events.push(number, &queue, event);
+        match self.version {
+            Version::V1 if self.events.len() > MAX_EVENTS => self.events.pop_oldest(),
+            _ if self.events.len_of(&queue) > MAX_EVENTS => self.events.pop_oldest_of(&queue),
+            _ => None,
+        };
+    }
+
+    pub(super) fn event_records(&self) -> impl Iterator<Item = record::Kind> {
+        self.events.from(0).map(|(queue, event)| match queue.strip_prefix(BECAUSE_OF) {
+            Some(identity) => record::Kind::TenantEvent(TenantEvent {
+                event: Some(event.clone()),
+                identity: identity.into(),
+            }),
+            None => record::Kind::Event(event.clone()),
+        })
+    }
+
+    pub(super) fn restore_event(&mut self, event: Event, cause: Option<&str>) {
+        let queue = cause.map_or(event.actor.clone(), |identity| format!("{BECAUSE_OF}{identity}"));
+        self.events.push(event.number, &queue, event);
     }
 }

@@ -1,6 +1,6 @@
 //! The footprints of all reservations, turned inside out for look-up. Never stored.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::RangeInclusive;
 
 use cxp_proto::Identity;
@@ -9,6 +9,7 @@ use cxp_topology::{Bandwidth, IxpKey, Label, PathletKey, Timestamp};
 use super::claims::Claims;
 use super::footprint::{Footprint, Queue};
 use super::reservation::Serial;
+use super::{MAX_ENDED, Version};
 
 /// Reservations filed under keys.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,6 +57,48 @@ impl<K: Copy + Ord> Filed<K> {
     }
 }
 
+/// The reservations that have ended, by when.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Archive {
+    all: Filed<Timestamp>,
+    /// No entry is empty.
+    by_owner: BTreeMap<Option<Identity>, Filed<Timestamp>>,
+    /// The owners that have more than are remembered.
+    overfull: BTreeSet<Option<Identity>>,
+}
+
+impl Archive {
+    /// The next reservation to forget, while there are too many.
+    pub fn excess(&self, version: Version) -> Option<Serial> {
+        let crowded = match version {
+            Version::V1 if self.all.len() > MAX_ENDED => &self.all,
+            Version::V1 => return None,
+            _ => self.by_owner.get(self.overfull.first()?)?,
+        };
+        crowded.first().map(|(_, oldest)| oldest)
+    }
+
+    fn set(&mut self, serial: Serial, (owner, at): &(Option<Identity>, Timestamp), is_filed: bool) {
+        let own = self.by_owner.entry(owner.clone()).or_default();
+        for Filed(filed) in [&mut self.all, &mut *own] {
+            if is_filed {
+                filed.insert((*at, serial));
+            } else {
+                filed.remove(&(*at, serial));
+            }
+        }
+        let count = own.len();
+        if count > MAX_ENDED {
+            self.overfull.insert(owner.clone());
+        } else {
+            self.overfull.remove(owner);
+        }
+        if count == 0 {
+            self.by_owner.remove(owner);
+        }
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Index {
     pub users: Filed<PathletKey>,
@@ -63,11 +106,12 @@ pub struct Index {
     pub awaited: Filed<(IxpKey, u64)>,
     pub queues: Filed<Queue>,
     pub timers: Filed<Timestamp>,
-    pub archive: Filed<Timestamp>,
+    pub archive: Archive,
     pub labels: HashSet<(IxpKey, Label)>,
     pub claims: Claims,
     /// How many reservations each owner has, and their bandwidth.
     pub usage: HashMap<Identity, (u64, Bandwidth)>,
+    pub undeleted_legs: HashMap<Identity, u64>,
 }
 
 impl Index {
@@ -79,7 +123,21 @@ impl Index {
         self.awaited.refile(serial, old.awaited.iter().copied(), new.awaited.iter().copied());
         self.queues.refile(serial, old.queue.into_iter(), new.queue.into_iter());
         self.timers.refile(serial, old.timer.into_iter(), new.timer.into_iter());
-        self.archive.refile(serial, old.archived.into_iter(), new.archived.into_iter());
+        if old.archived != new.archived {
+            old.archived.iter().for_each(|entry| self.archive.set(serial, entry, false));
+            new.archived.iter().for_each(|entry| self.archive.set(serial, entry, true));
+        }
+        if let Some((owner, legs)) = &old.undeleted_legs
+            && let Some(total) = self.undeleted_legs.get_mut(owner)
+        {
+            *total -= legs;
+            if *total == 0 {
+                self.undeleted_legs.remove(owner);
+            }
+        }
+        if let Some((owner, legs)) = &new.undeleted_legs {
+            *self.undeleted_legs.entry(owner.clone()).or_default() += legs;
+        }
         if old.labels != new.labels {
             old.labels.iter().for_each(|label| _ = self.labels.remove(label));
             self.labels.extend(&new.labels);
@@ -111,6 +169,7 @@ impl Index {
             && (&self.queues, &self.timers, &self.archive)
                 == (&other.queues, &other.timers, &other.archive)
             && self.labels == other.labels
+            && self.undeleted_legs == other.undeleted_legs
             && used(self) == used(other)
     }
 }

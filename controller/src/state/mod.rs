@@ -9,9 +9,10 @@
 //! - `holdings`, `footprint`, `index`, `claims`: what reservations hold, and who holds what.
 //! - `health`: the faults that anchors have found.
 //! - `maintenance`: the outages that have been announced.
-//! - `authority`, `history`: what each identity may do, and what each has done.
+//! - `authority`, `grants`, `limits`, `bans`: what each identity may do. `history`: what it has done.
 //! - `billing`: what clients owe and ISPs have earned.
-//! - `receipts`: recognising a repeated write.
+//! - `receipts`: recognising a repeated write. `fair_queue` holds those and the history.
+//! - `version`: which commands the cluster has. `rewind`: setting its time back.
 //! - `rules`: what each switch should hold.
 //! - `audit`: every invariant, checked from scratch.
 //! - `snapshot`, `records`: the state as bytes.
@@ -19,15 +20,19 @@
 mod amendment;
 mod audit;
 mod authority;
+mod bans;
 mod billing;
 mod bookings;
 mod claims;
+mod fair_queue;
 mod footprint;
+mod grants;
 mod health;
 mod history;
 mod holdings;
 mod index;
 mod leg;
+mod limits;
 mod maintenance;
 mod offers;
 mod placement;
@@ -35,11 +40,13 @@ mod receipts;
 mod records;
 mod rejection;
 mod reservation;
+mod rewind;
 mod rules;
 mod slot;
 mod snapshot;
+mod version;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use cxp_proto::Identity;
@@ -50,7 +57,9 @@ use uuid::Uuid;
 
 pub use self::authority::{Actor, acts_for, tenant};
 use self::authority::{Rights, stored_identity};
+pub use self::bans::Bans;
 pub use self::billing::Books;
+use self::fair_queue::FairQueue;
 use self::footprint::Footprint;
 pub use self::footprint::{Booking, Queue, crediting};
 pub use self::health::Fault;
@@ -61,14 +70,14 @@ use self::receipts::Receipts;
 pub use self::rejection::Rejection;
 pub use self::reservation::{Reservation, Serial, Side};
 pub use self::slot::{Direction, Slot, directions, slots, streams};
+use self::version::Version;
+#[cfg(test)]
+pub use self::{history::MAX_EVENTS, limits::MAX_UNDELETED_LEGS, receipts::MAX_RECEIPTS};
 use crate::stored::command::Kind;
 use crate::stored::{Batch, Command, KeptReceipt, Receipt, Ticket};
 
-/// How many ended reservations are remembered.
-const HISTORY: usize = 50_000;
-
-/// For each identity, the time up to which its certificates are void.
-pub type Revocations = Arc<HashMap<Identity, Timestamp>>;
+/// How many ended reservations are remembered for each owner. In version 1, for all together.
+pub const MAX_ENDED: usize = 50_000;
 
 pub type Outcome = Result<Receipt, Rejection>;
 
@@ -81,6 +90,7 @@ pub struct Change {
 
 #[derive(Clone, Default)]
 pub struct State {
+    version: Version,
     now: Moment,
     topology: Topology,
     anchors: BTreeMap<IxpId, Hello>,
@@ -95,15 +105,16 @@ pub struct State {
     next_serial: Serial,
     receipts: Receipts,
     rights: BTreeMap<Identity, Rights>,
-    events: VecDeque<Event>,
+    bans: Arc<Bans>,
+    events: FairQueue<Event>,
     maintenance: BTreeMap<u64, Maintenance>,
     last_maintenance: u64,
     books: Books,
 
     // The rest follows from the above, or is local to this replica.
     serials: HashMap<Uuid, Serial>,
-    revocations: Revocations,
     pathlet_counts: HashMap<Asn, usize>,
+    access_counts: HashMap<Asn, usize>,
     /// The offers whose start is still to come.
     openings: BTreeSet<(Timestamp, PathletId)>,
     /// The reservations with a leg in the way of maintenance.
@@ -127,18 +138,18 @@ impl State {
             let was_open = is_open(self);
             self.edit(serial, Reservation::tick);
             if was_open && !is_open(self) {
-                self.record_expiry(serial);
+                self.record_for_owner(serial, "expire_path");
             }
         }
         self.forgive_switches();
         self.open_offers();
         self.follow_maintenance(before);
         let outcomes = batch.commands.iter().map(|command| self.execute_once(command)).collect();
-        self.receipts.forget_old(time);
+        // A command may have set the time back.
+        let time = self.now.time;
+        self.receipts.forget_old(time, self.version);
         self.books.forget_old(before, time);
-        while let Some((_, oldest)) =
-            self.index.archive.first().filter(|_| self.index.archive.len() > HISTORY)
-        {
+        while let Some(oldest) = self.index.archive.excess(self.version) {
             self.forget(oldest);
         }
         outcomes
@@ -151,37 +162,59 @@ impl State {
         let receipt = self.execute(command)?;
         self.record(command, &receipt);
         let (ticket, at_unix_us) = (command.ticket.clone(), self.now.time.micros());
-        self.receipts.keep(KeptReceipt { ticket, at_unix_us, receipt: Some(receipt.clone()) });
+        self.receipts
+            .keep(KeptReceipt { ticket, at_unix_us, receipt: Some(receipt.clone()) }, self.version);
         Ok(receipt)
     }
 
     fn execute(&mut self, command: &Command) -> Outcome {
         let actor = stored_identity(&command.actor, "actor")?;
-        command.kind.iter().try_for_each(|kind| self.authorize(actor.as_ref(), kind))?;
-        match &command.kind {
-            Some(Kind::PutExchanges(put)) => self.put_exchanges(&put.exchanges),
-            Some(Kind::AddPathlets(add)) => self.add_pathlets(&add.pathlets),
-            Some(Kind::UpdatePathlet(update)) => self.update_pathlet(update),
-            Some(Kind::WithdrawPathlet(id)) => self.withdraw_pathlet(id),
-            Some(Kind::PutAccess(put)) => self.put_access(&put.access),
-            Some(Kind::WithdrawAccess(withdrawal)) => self.withdraw_access(withdrawal),
-            Some(Kind::RegisterAnchor(hello)) => self.register_anchor(hello),
-            Some(Kind::SetHealth(health)) => self.set_health(health),
-            Some(Kind::Reject(reject)) => self.reject(reject),
-            Some(Kind::AnnounceMaintenance(wire)) => self.announce(wire, actor.as_ref()),
-            Some(Kind::CancelMaintenance(id)) => self.cancel_maintenance(*id, actor.as_ref()),
-            Some(Kind::Admit(admit)) => self.admit(admit, actor),
-            Some(Kind::SetGrant(change)) => self.set_grant(change),
-            Some(Kind::Revoke(identity)) => self.revoke(identity),
-            Some(Kind::SetCommissionPpm(ppm)) => self.set_commission(*ppm),
-            Some(Kind::RecordUsage(usage)) => self.record_usage(usage),
-            Some(Kind::Note(_)) => Ok(Receipt::default()),
-            Some(Kind::Reroute(reroute)) => self.reroute(reroute),
-            Some(Kind::Abandon(abandon)) => self.abandon(abandon),
-            Some(Kind::Confirm(confirm)) => self.confirm(confirm),
-            Some(Kind::Commit(id)) => self.commit(id),
-            Some(Kind::Release(id)) => self.release(id),
-            None => Err(Rejection::Precondition("the command is empty".into())),
+        let Some(kind) = &command.kind else {
+            return Err(Rejection::Precondition("the command is empty".into()));
+        };
+        self.check_version(kind)?;
+        self.authorize(actor.as_ref(), kind)?;
+        if self.version == Version::V1 {
+            return self.carry_out(kind, actor);
+        }
+        self.check_limits(actor.as_ref(), kind)?;
+        // An ISP's change adds to the books of the reservations that it disturbs.
+        let isp = actor.clone().filter(|actor| matches!(actor, Identity::Isp(_)));
+        let disturbed = |state: &Self| state.books.outages_begun + state.threatened.len() as u64;
+        let before = disturbed(self);
+        let receipt = self.carry_out(kind, actor)?;
+        self.books.count_lines(isp.as_ref(), disturbed(self).saturating_sub(before));
+        Ok(receipt)
+    }
+
+    fn carry_out(&mut self, command: &Kind, actor: Option<Identity>) -> Outcome {
+        match command {
+            Kind::PutExchanges(put) => self.put_exchanges(&put.exchanges),
+            Kind::AddPathlets(add) => self.add_pathlets(&add.pathlets),
+            Kind::UpdatePathlet(update) => self.update_pathlet(update),
+            Kind::WithdrawPathlet(id) => self.withdraw_pathlet(id),
+            Kind::PutAccess(put) => self.put_access(&put.access),
+            Kind::WithdrawAccess(withdrawal) => self.withdraw_access(withdrawal),
+            Kind::RegisterAnchor(hello) => self.register_anchor(hello),
+            Kind::SetHealth(health) => self.set_health(health),
+            Kind::Reject(reject) => self.reject(reject),
+            Kind::AnnounceMaintenance(wire) => self.announce(wire, actor.as_ref()),
+            Kind::CancelMaintenance(id) => self.cancel_maintenance(*id, actor.as_ref()),
+            Kind::Admit(admit) => self.admit(admit, actor),
+            Kind::SetGrant(change) => self.set_grant(change),
+            Kind::Revoke(identity) => self.revoke(identity),
+            Kind::SetCommissionPpm(ppm) => self.set_commission(*ppm),
+            Kind::RecordUsage(usage) => self.record_usage(usage),
+            Kind::Note(_) => Ok(Receipt::default()),
+            Kind::Reroute(reroute) => self.reroute(reroute),
+            Kind::Abandon(abandon) => self.abandon(abandon),
+            Kind::Confirm(confirm) => self.confirm(confirm),
+            Kind::Commit(id) => self.commit(id),
+            Kind::Release(id) => self.release(id),
+            Kind::RaiseVersion(version) => self.raise_version(*version),
+            Kind::SetLimits(change) => self.set_limits(change),
+            Kind::RewindToUnixUs(micros) => self.rewind(*micros),
+            Kind::NoteCertificate(certificate) => self.note_certificate(certificate),
         }
     }
 
@@ -255,10 +288,6 @@ impl State {
     /// A count that grows whenever a pathlet or access pathlet is changed or withdrawn.
     pub fn offers(&self) -> u64 {
         self.offers
-    }
-
-    pub fn revocations(&self) -> &Revocations {
-        &self.revocations
     }
 
     pub fn take_changes(&mut self) -> Vec<Change> {

@@ -12,6 +12,7 @@ use cxp_topology::{
     Access, Asn, BadValue, Exchange, Invalid, IxpId, Label, MAX_EXCHANGES, Pathlet, PathletId,
     PathletKey, Timestamp, Topology, Window, parse_prefix,
 };
+use ipnet::IpNet;
 
 use super::{Actor, Change, Fault, Leg, Outcome, Rejection, Route, Serial, State};
 use crate::stored::Receipt;
@@ -245,11 +246,17 @@ impl State {
         keep: impl FnMut(Access),
     ) -> Result<(), Rejection> {
         let identity = |access: &Access| (access.prefix, access.asn, access.ixp.clone());
-        let check = |wire: &v1::Access| {
+        let mut added = 0;
+        let mut check = |wire: &v1::Access| {
             self.check_access_offer(actor, wire)?;
             let access = Access::try_from(wire)?;
             self.topology.exchange_key(&access.ixp).field("ixp")?;
-            let known = self.current(&access).as_ref() == Some(&access);
+            let current = self.current(&access);
+            if current.is_none() {
+                added += 1;
+                self.check_access_count(actor, access.asn, added)?;
+            }
+            let known = current.as_ref() == Some(&access);
             Ok((access, known))
         };
         sift(wire, ("prefix", identity), |wire| check(wire.borrow()), keep)
@@ -263,7 +270,7 @@ impl State {
             if self.current(access).is_some() {
                 users.extend(self.users_of(access));
             }
-            self.topology.put_access(access)?;
+            self.add_access(access)?;
         }
         self.reassess(&users, "an access pathlet changed");
         self.windfalls += 1;
@@ -274,13 +281,26 @@ impl State {
         let prefix = parse_prefix(&wire.prefix).field("prefix")?;
         let (asn, ixp) = (Asn::new(wire.asn).field("asn")?, wire.ixp.parse().field("ixp")?);
         let name = format!("access of {prefix} to {ixp} by {asn}");
-        let removed = self.topology.remove_access(prefix, asn, &ixp);
+        let removed = self.remove_access(prefix, asn, &ixp);
         let removed = removed.ok_or_else(|| Rejection::NotFound(format!("there is no {name}")))?;
         let users = self.users_of(&removed);
         self.reassess(&users, &format!("the {name} was withdrawn"));
         // A shorter prefix may now apply.
         self.windfalls += 1;
         Ok(self.displaced_among(&users))
+    }
+
+    pub(super) fn add_access(&mut self, access: &Access) -> Result<(), Invalid> {
+        let is_new = self.current(access).is_none();
+        self.topology.put_access(access)?;
+        *self.access_counts.entry(access.asn).or_default() += usize::from(is_new);
+        Ok(())
+    }
+
+    pub(super) fn remove_access(&mut self, prefix: IpNet, asn: Asn, ixp: &IxpId) -> Option<Access> {
+        let removed = self.topology.remove_access(prefix, asn, ixp)?;
+        self.access_counts.entry(asn).and_modify(|count| *count -= 1);
+        Some(removed)
     }
 
     pub(super) fn current(&self, access: &Access) -> Option<Access> {

@@ -1,27 +1,33 @@
 //! The answers to recent writes, by idempotency key.
 
-use std::collections::{HashMap, VecDeque};
-use std::sync::Arc;
+use std::collections::HashMap;
 use std::time::Duration;
 
 use cxp_topology::{Invalid, Timestamp};
 
-use super::{Outcome, Rejection};
+use super::fair_queue::FairQueue;
+use super::{Outcome, Rejection, Version};
 use crate::stored::{KeptReceipt, Ticket};
 
 const KEPT_FOR: Duration = Duration::from_secs(24 * 60 * 60);
-const MOST_KEPT: usize = 250_000;
+/// For each identity. In version 1, for all together.
+pub const MAX_RECEIPTS: usize = 250_000;
 
 #[derive(Clone, Default)]
 pub struct Receipts {
-    by_key: HashMap<Arc<str>, KeptReceipt>,
-    oldest_first: VecDeque<Arc<str>>,
+    queue: FairQueue<KeptReceipt>,
+    numbers: HashMap<Box<str>, u64>,
+}
+
+/// A key starts with the identity that chose it, and a zero byte.
+fn owner(ticket: &Ticket) -> &str {
+    ticket.key.split_once('\0').map_or("", |(identity, _)| identity)
 }
 
 impl Receipts {
     /// What happened to the write with this key, if there was one.
     pub fn recall(&self, ticket: &Ticket) -> Option<Outcome> {
-        let kept = self.by_key.get(ticket.key.as_str())?;
+        let kept = self.queue.get(*self.numbers.get(ticket.key.as_str())?)?;
         if kept.ticket.as_ref() != Some(ticket) {
             let problem = "this key was used for a different write";
             return Some(Err(Rejection::Invalid(Invalid::new("idempotency_key", problem))));
@@ -29,25 +35,47 @@ impl Receipts {
         Some(Ok(kept.receipt.clone().unwrap_or_default()))
     }
 
-    pub fn keep(&mut self, kept: KeptReceipt) {
+    pub fn keep(&mut self, kept: KeptReceipt, version: Version) {
         let Some(ticket) = &kept.ticket else { return };
-        let key: Arc<str> = ticket.key.as_str().into();
-        self.oldest_first.push_back(key.clone());
-        self.by_key.insert(key, kept);
+        let key: Box<str> = ticket.key.as_str().into();
+        let owner = &key[..owner(ticket).len()];
+        let number = self.queue.next_number();
+        self.queue.push(number, owner, kept);
+        if version >= Version::V2 && self.queue.len_of(owner) > MAX_RECEIPTS {
+            let oldest = self.queue.pop_oldest_of(owner);
+            self.forget(oldest);
+        }
+        self.numbers.insert(key, number);
     }
 
-    pub fn forget_old(&mut self, now: Timestamp) {
-        while let Some(oldest) = self.oldest_first.front() {
-            let age = now.since(Timestamp::from_micros(self.by_key[oldest].at_unix_us));
-            if age < KEPT_FOR && self.oldest_first.len() <= MOST_KEPT {
+    pub fn forget_old(&mut self, now: Timestamp, version: Version) {
+        while let Some(kept_at) = self.oldest_time() {
+            let is_crowded = version == Version::V1 && self.queue.len() > MAX_RECEIPTS;
+            if now.since(kept_at) < KEPT_FOR && !is_crowded {
                 break;
             }
-            self.by_key.remove(oldest);
-            self.oldest_first.pop_front();
+            let oldest = self.queue.pop_oldest();
+            self.forget(oldest);
+        }
+    }
+
+    fn oldest_time(&self) -> Option<Timestamp> {
+        self.iter().next().map(|oldest| Timestamp::from_micros(oldest.at_unix_us))
+    }
+
+    fn forget(&mut self, kept: Option<KeptReceipt>) {
+        if let Some(ticket) = kept.and_then(|kept| kept.ticket) {
+            self.numbers.remove(ticket.key.as_str());
+        }
+    }
+
+    pub fn rewind(&mut self, now: Timestamp) {
+        for kept in self.queue.iter_mut() {
+            kept.at_unix_us = kept.at_unix_us.min(now.micros());
         }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &KeptReceipt> {
-        self.oldest_first.iter().map(|key| &self.by_key[key])
+        self.queue.from(0).map(|(_, kept)| kept)
     }
 }

@@ -136,6 +136,7 @@ impl From<&Reservation> for stored::Reservation {
             ended: held.ended.as_ref().map(|ended| reservation::Ended {
                 at_unix_us: ended.at.micros(),
                 expired: ended.expired,
+                cause: ended.cause.as_deref().unwrap_or_default().into(),
                 legs: ended.legs.iter().map(Into::into).collect(),
             }),
         }
@@ -156,7 +157,8 @@ impl TryFrom<stored::Reservation> for Reservation {
         };
         let ended = held.ended.map(|ended| -> Result<Ended, Invalid> {
             let at = Timestamp::from_micros(ended.at_unix_us);
-            Ok(Ended { at, expired: ended.expired, legs: all(&ended.legs, Leg::try_from)? })
+            let cause = (!ended.cause.is_empty()).then(|| ended.cause.into());
+            Ok(Ended { at, expired: ended.expired, cause, legs: all(&ended.legs, Leg::try_from)? })
         });
         Ok(Self {
             id: Uuid::from_slice(&held.id).map_err(BadValue::new).field("id")?,

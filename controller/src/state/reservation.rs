@@ -58,6 +58,8 @@ pub struct Failure {
 pub struct Ended {
     pub at: Timestamp,
     pub expired: bool,
+    /// Why the controller ended it, unless it expired.
+    pub cause: Option<Box<str>>,
     /// The legs that it ended on, for the record.
     pub legs: Vec<Leg>,
 }
@@ -314,7 +316,8 @@ impl Reservation {
     pub fn end(&mut self, expired: bool, now: Moment) {
         if self.ended.is_none() {
             let at = self.expiry().filter(|_| expired).unwrap_or(now.time);
-            self.ended = Some(Ended { at, expired, legs: self.targets().cloned().collect() });
+            let legs = self.targets().cloned().collect();
+            self.ended = Some(Ended { at, expired, cause: None, legs });
             self.failure = None;
             self.remove(|_| true, now);
         }

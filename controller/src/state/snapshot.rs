@@ -1,34 +1,42 @@
 //! The whole state as bytes. Replicas with the same state give the same bytes.
 
 use cxp_proto::convert::{Field, required};
+use cxp_proto::{Unreadable, VERSION, decode_exact};
 use cxp_topology::{Asn, Invalid, Label, Timestamp};
 use prost::Message;
 
 use super::footprint::Footprint;
-use super::{Fault, Moment, Reservation, Serial, State};
+use super::{Fault, Moment, Reservation, Serial, State, Version};
 use crate::stored::record::Kind;
-use crate::stored::{ExchangeRecord, FORMAT_VERSION, FaultRecord, Header, Record, Shunned};
+use crate::stored::{BillingLoad, ExchangeRecord, FaultRecord, Header, Record, Shunned};
 
 #[derive(Debug, thiserror::Error)]
 pub enum SnapshotError {
-    #[error("it has format version {0}, and this cxp reads up to {FORMAT_VERSION}; upgrade cxp")]
+    #[error("it has format version {0}, and this cxp reads up to {VERSION}; upgrade cxp")]
     TooNew(u32),
-    #[error("it is damaged: {0}")]
-    Undecodable(#[from] prost::DecodeError),
+    #[error(transparent)]
+    Unreadable(#[from] Unreadable),
     #[error("it is damaged: {0}")]
     Invalid(#[from] Invalid),
+}
+
+/// Takes the first record's bytes off the front.
+fn split_record<'a>(bytes: &mut &'a [u8]) -> Result<&'a [u8], SnapshotError> {
+    let length = prost::decode_length_delimiter(&mut *bytes).map_err(Unreadable::from)?;
+    Ok(bytes.split_off(..length).ok_or_else(|| Invalid::new("record", "it is cut short"))?)
 }
 
 impl State {
     pub fn encode(&self) -> Vec<u8> {
         let topology = &self.topology;
         let header = Kind::Header(Header {
-            format_version: FORMAT_VERSION,
+            format_version: self.cluster_version(),
             version: self.now.version,
             now_unix_us: self.now.time.micros(),
             next_serial: self.next_serial.0,
             last_maintenance: self.last_maintenance,
             commission_ppm: self.books.commission_ppm,
+            removed_nodes: self.bans.removed_nodes.iter().copied().collect(),
         });
         let exchanges = topology.exchanges().zip(&self.next_labels).map(|(exchange, next)| {
             Kind::Exchange(ExchangeRecord {
@@ -57,9 +65,13 @@ impl State {
             }))
             .chain(self.grants().map(Kind::Grant))
             .chain(self.maintenance.values().map(|work| Kind::Maintenance(work.announced.clone())))
-            .chain(self.events.iter().cloned().map(Kind::Event))
+            .chain(self.bans.records().map(Kind::Certificates))
+            .chain(self.event_records())
             .chain(self.reservations.values().map(|held| Kind::Reservation(held.into())))
             .chain(self.books.records().map(Kind::Account))
+            .chain(self.books.lines_added.iter().map(|(identity, &lines)| {
+                Kind::BillingLoad(BillingLoad { identity: identity.to_string(), lines })
+            }))
             .chain(self.receipts.iter().cloned().map(Kind::Receipt));
         let mut bytes = Vec::new();
         for kind in records {
@@ -69,11 +81,21 @@ impl State {
         bytes
     }
 
+    /// The version in the header of an encoded state, or 0 if it has none.
+    pub fn version_of_snapshot(bytes: &[u8]) -> u32 {
+        match Record::decode_length_delimited(bytes).map(|record| record.kind) {
+            Ok(Some(Kind::Header(header))) => header.format_version,
+            _ => 0,
+        }
+    }
+
     pub fn decode(mut bytes: &[u8]) -> Result<Self, SnapshotError> {
-        let mut state = Self::default();
+        let number = Self::version_of_snapshot(bytes);
+        let version = Version::new(number).ok_or(SnapshotError::TooNew(number))?;
+        let mut state = Self { version, ..Self::default() };
         while !bytes.is_empty() {
-            state
-                .restore(required(Record::decode_length_delimited(&mut bytes)?.kind, "record")?)?;
+            let record: Record = decode_exact(split_record(&mut bytes)?)?;
+            state.restore(required(record.kind, "record")?)?;
         }
         state.changes = Vec::new();
         Ok(state)
@@ -81,17 +103,16 @@ impl State {
 
     fn restore(&mut self, record: Kind) -> Result<(), SnapshotError> {
         match record {
-            Kind::Header(header) if header.format_version > FORMAT_VERSION => {
-                return Err(SnapshotError::TooNew(header.format_version));
-            }
             Kind::Header(Header {
                 version,
                 now_unix_us,
                 next_serial,
                 last_maintenance,
                 commission_ppm,
+                removed_nodes,
                 ..
             }) => {
+                self.bans_mut().removed_nodes = removed_nodes.into_iter().collect();
                 self.last_maintenance = last_maintenance;
                 self.books.commission_ppm = commission_ppm;
                 self.now = Moment { version, time: Timestamp::from_micros(now_unix_us) };
@@ -102,7 +123,7 @@ impl State {
                 self.add_exchange(exchange, Label::new(next_label).field("next_label")?)?;
             }
             Kind::Pathlet(pathlet) => self.add_pathlet((&pathlet).try_into()?)?,
-            Kind::Access(access) => self.topology.put_access(&(&access).try_into()?)?,
+            Kind::Access(access) => self.add_access(&(&access).try_into()?)?,
             Kind::Anchor(hello) => _ = self.anchors.insert(hello.ixp.parse().field("ixp")?, hello),
             Kind::Fault(FaultRecord { health, since_unix_us }) => {
                 let health = required(health, "health")?;
@@ -124,14 +145,21 @@ impl State {
             }
             Kind::Grant(grant) => self.put_grant(grant)?,
             Kind::Maintenance(wire) => _ = self.maintenance.insert(wire.id, wire.try_into()?),
-            Kind::Event(event) => self.events.push_back(event),
+            Kind::Event(event) => self.restore_event(event, None),
+            Kind::TenantEvent(record) => {
+                self.restore_event(required(record.event, "event")?, Some(&record.identity));
+            }
+            Kind::Certificates(record) => self.bans_mut().restore(record)?,
+            Kind::BillingLoad(BillingLoad { identity, lines }) => {
+                self.books.lines_added.insert(identity.parse().field("identity")?, lines);
+            }
             Kind::Reservation(stored) => {
                 let reservation = Reservation::try_from(stored)?;
                 let footprint = Footprint::of(&reservation, &self.topology);
                 self.insert(reservation, &Footprint::default(), &footprint);
             }
             Kind::Account(account) => self.books.restore(account)?,
-            Kind::Receipt(kept) => self.receipts.keep(kept),
+            Kind::Receipt(kept) => self.receipts.keep(kept, self.version),
         }
         Ok(())
     }

@@ -1,14 +1,16 @@
 //! What a node serves over HTTP: the console's files and its calls, metrics, and health checks.
 //!
 //! `logins` says whose a browser is. `relay` then makes its calls over gRPC as that identity, so
-//! they meet the same roles, limits and revocations as any other. `scrape` is for Prometheus.
+//! they meet the same roles, limits and revocations as any other. `scrape` is for Prometheus, and
+//! `readiness` for whatever restarts or routes to the node.
 
 mod logins;
+mod readiness;
 mod relay;
 mod scrape;
 
 use axum::Router;
-use axum::extract::{DefaultBodyLimit, Request, State};
+use axum::extract::{DefaultBodyLimit, Request};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
@@ -50,7 +52,7 @@ pub async fn serve(api: Api, own: String, listener: TcpListener) -> std::io::Res
     let mut router = relay::routes()
         .route("/metrics", get(scrape::metrics))
         .route("/livez", get("alive\n"))
-        .route("/readyz", get(readiness));
+        .route("/readyz", get(readiness::readiness));
     for (name, content) in FILES {
         let kind = match name.rsplit('.').next() {
             Some("html") => "text/html; charset=utf-8",
@@ -80,12 +82,4 @@ async fn guard(request: Request, next: Next) -> Response {
         false => next.run(request).await,
     };
     (HEADERS, response).into_response()
-}
-
-/// Ready means that a leader, backed by a majority, would answer a call made here.
-async fn readiness(State(web): State<Web>) -> (StatusCode, &'static str) {
-    match web.reaches_a_leader().await {
-        true => (StatusCode::OK, "ready\n"),
-        false => (StatusCode::SERVICE_UNAVAILABLE, "no leader\n"),
-    }
 }

@@ -1,11 +1,9 @@
 //! The console's calls: JSON from the browser, made again as gRPC for whoever is logged in.
 
-use std::time::Duration;
-
 use axum::extract::State;
 use axum::routing::{MethodRouter, post};
 use axum::{Json, Router};
-use cxp_proto::{Bearer, Identity, REQUEST_ID_HEADER, new_key, v1};
+use cxp_proto::{Bearer, REQUEST_ID_HEADER, new_key, v1};
 use cxp_topology::Timestamp;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, StatusCode, header};
@@ -19,8 +17,6 @@ use uuid::Uuid;
 use super::Web;
 use crate::api::vouch;
 use crate::console;
-
-const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Failure = (StatusCode, String);
 
@@ -129,7 +125,7 @@ impl Web {
     {
         let (mut request, mut grpc) = (
             tonic::Request::new(asked),
-            tonic::client::Grpc::new(self.api.peers.for_forwarding(&self.own)?),
+            tonic::client::Grpc::new(self.api.raft.peers.loopback(&self.own)?),
         );
         vouch(bearer, request.metadata_mut());
         new_key()
@@ -141,17 +137,5 @@ impl Web {
             .unary(request, PathAndQuery::from_static(path), tonic_prost::ProstCodec::default())
             .await?
             .into_inner())
-    }
-
-    /// By the smallest read that needs a majority.
-    pub(super) async fn reaches_a_leader(&self) -> bool {
-        let probe = Bearer {
-            identity: Identity::Operator("readiness".into()),
-            issued: Timestamp::MAX,
-            expires: Timestamp::MAX,
-        };
-        let asked = v1::ListMaintenanceRequest { page_size: 1, ..Default::default() };
-        let read = self.call::<_, ()>("/cxp.v1.IspService/ListMaintenance", asked, &probe);
-        matches!(tokio::time::timeout(PROBE_TIMEOUT, read).await, Ok(Ok(())))
     }
 }

@@ -39,7 +39,7 @@ impl Gauges {
     }
 
     fn of_raft(&mut self, api: &Api) -> prometheus::Result<()> {
-        let raft = api.raft.metrics().borrow().clone();
+        let raft = api.raft.metrics();
         self.one("cxp_raft_term", "The Raft term that this node is in.", raft.current_term as f64)?;
         self.one(
             "cxp_raft_is_leader",
@@ -51,6 +51,21 @@ impl Gauges {
             "The last log entry that this node has applied.",
             raft.last_applied.map_or(0, |it| it.index) as f64,
         )?;
+        self.one(
+            "cxp_raft_purged_index",
+            "A follower that lacks this entry needs a snapshot.",
+            raft.purged.map_or(0, |it| it.index) as f64,
+        )?;
+        self.one(
+            "cxp_cluster_version",
+            "The version that every member can apply.",
+            api.replica.version().into(),
+        )?;
+        self.one(
+            "cxp_node_version",
+            "The highest cluster version that this node can apply.",
+            cxp_proto::VERSION.into(),
+        )?;
         let lags = api.lags().map(|(id, lag)| (id.to_string(), lag as f64));
         self.each(
             "cxp_raft_peer_lag_entries",
@@ -60,10 +75,25 @@ impl Gauges {
         )
     }
 
+    fn of_clock(&mut self, api: &Api, state: &State) -> prometheus::Result<()> {
+        self.one(
+            "cxp_clock_wrong",
+            "1 if this node's clock and the cluster's time disagree.",
+            api.time_problem(state).is_some().into(),
+        )?;
+        let offset = api.replica.clock.offset_of(api.raft.id()).unwrap_or(0);
+        self.one(
+            "cxp_clock_offset_seconds",
+            "How far this node's clock is ahead of the time that the voters agree on.",
+            offset as f64 / 1e6,
+        )
+    }
+
     /// Only the leader gives these, so that a sum over the nodes is right.
     fn of_network(&mut self, api: &Api, state: &State) -> prometheus::Result<()> {
         let Some(leader) = api.leader.borrow().clone() else { return Ok(()) };
-        let (topology, bundles) = (state.topology(), api.census.bundles(state, None));
+        let (topology, bundles) =
+            (state.topology(), api.census.bundles(state, None, api.replica.now(state)));
         let mut counts: BTreeMap<_, _> = (1..)
             .map_while(|number| ReservationState::try_from(number).ok())
             .zip(std::iter::repeat(0.0))
@@ -129,6 +159,7 @@ pub(super) async fn metrics(
     let text = replica.study(move |state| {
         let mut gauges = Gauges(api.replica.metrics.collect());
         gauges.of_raft(&api)?;
+        gauges.of_clock(&api, state)?;
         gauges.of_network(&api, state)?;
         TextEncoder::new().encode_to_string(&gauges.0)
     });

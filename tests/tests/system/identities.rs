@@ -27,7 +27,10 @@ const RULES: [(&str, &str); 8] = [
     ),
     ("OperatorService/ListExchanges OpenConsole", "operator isp client"),
     ("OperatorService/PutExchanges ListRules Audit Reconfigure GetNode", "operator"),
-    ("AdminService/SetGrant ListGrants Revoke ListEvents ChangeNode Backup", "operator"),
+    (
+        "AdminService/SetGrant ListGrants Revoke ListEvents ChangeNode Backup PreviewGrant SetLimits HandOver GetTime SetTime",
+        "operator",
+    ),
     ("BillingService/ListCharges", "operator isp client"),
     ("BillingService/SetCommission", "operator"),
     ("AnchorService/Attach", "anchor"),

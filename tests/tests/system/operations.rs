@@ -71,7 +71,7 @@ fn a_node_of_another_cluster_is_not_taken_over() {
     let _other = site.spawn("other", site.command(&line));
     site.ok(&format!("pki issue operator:x --ca lab/pki --out other.toml --controllers {address}"));
     site.ok("exchange add --id own --profile other.toml");
-    site.ok(&format!("node add 2 {address}"));
+    assert!(site.fails(1, &format!("node add 2 {address}")).contains("cluster \"other\""));
     (0..20).for_each(|_| _ = site.ok(SMALL));
     assert_eq!(site.ok("exchange list --profile other.toml").as_array().unwrap().len(), 1);
 }

@@ -131,6 +131,22 @@ impl Account {
         self.outages.extend(share.map(|share| (from(now), share)));
     }
 
+    /// Dates all that is later than `now` then. The next `follow` ends the service again if need be.
+    pub(super) fn rewind(&mut self, now: Timestamp) {
+        self.service.start = self.service.start.min(now);
+        if self.service.end > now {
+            self.service.end = Timestamp::MAX;
+        }
+        let lines = self.lines.iter_mut().flat_map(|line| &mut line.spans);
+        for span in lines.chain(self.outages.iter_mut().map(|(span, _)| span)) {
+            span.start = span.start.min(now);
+            if !is_open(span) {
+                span.end = span.end.min(now);
+            }
+        }
+        self.usage.rewind(now);
+    }
+
     /// Says whether anything is left.
     pub(super) fn forget_before(&mut self, horizon: Timestamp) -> bool {
         self.lines.iter_mut().for_each(|line| line.spans.retain(|span| span.end > horizon));

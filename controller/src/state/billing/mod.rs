@@ -10,6 +10,7 @@ mod usage;
 
 use std::collections::BTreeMap;
 
+use cxp_proto::Identity;
 use cxp_proto::convert::{Field, required};
 use cxp_topology::{Asn, Bandwidth, Basis, Invalid, IxpId, Month, PathletId, Tariff, Timestamp};
 
@@ -58,6 +59,10 @@ impl Reservation {
 pub struct Books {
     pub commission_ppm: u32,
     pub(super) accounts: BTreeMap<Serial, Account>,
+    /// The lines that each tenant has added this month.
+    pub(super) lines_added: BTreeMap<Identity, u64>,
+    /// Local to this replica, so only its growth means anything.
+    pub(super) outages_begun: u64,
 }
 
 impl Books {
@@ -76,12 +81,31 @@ impl Books {
             self.accounts.extend(Account::open(held, now).map(|account| (held.serial, account)));
         }
         if let Some(account) = self.accounts.get_mut(&held.serial) {
+            let outages = account.outages.len();
             account.follow(held, self.commission_ppm, now);
+            self.outages_begun += (account.outages.len() - outages) as u64;
         }
+    }
+
+    pub(super) fn lines_added_by(&self, identity: &Identity) -> u64 {
+        self.lines_added.get(identity).copied().unwrap_or_default()
+    }
+
+    pub(super) fn count_lines(&mut self, tenant: Option<&Identity>, lines: u64) {
+        if let Some(identity) = tenant
+            && lines > 0
+        {
+            *self.lines_added.entry(identity.clone()).or_default() += lines;
+        }
+    }
+
+    pub(super) fn rewind(&mut self, now: Timestamp) {
+        self.accounts.values_mut().for_each(|account| account.rewind(now));
     }
 
     pub(super) fn forget_old(&mut self, before: Timestamp, now: Timestamp) {
         if Month::of(before) != Month::of(now) {
+            self.lines_added.clear();
             let horizon = Self::horizon(now);
             self.accounts.retain(|_, account| account.forget_before(horizon));
         }

@@ -62,6 +62,13 @@ impl Usage {
         *total = total.saturating_add(news);
     }
 
+    /// Traffic that was filed under a time to come belongs to no sample that is known.
+    pub fn rewind(&mut self, now: Timestamp) {
+        for samples in &mut self.bytes {
+            samples.retain(|&interval, _| window_of(interval).start <= now);
+        }
+    }
+
     pub fn forget_before(&mut self, horizon: Timestamp) {
         for samples in &mut self.bytes {
             samples.retain(|&interval, _| window_of(interval).end > horizon);

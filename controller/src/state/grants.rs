@@ -1,0 +1,127 @@
+//! Changes of grants, and what a tenant loses with a prefix.
+
+use cxp_proto::convert::Field;
+use cxp_proto::{Identity, v1};
+use cxp_topology::{Access, Invalid, Timestamp};
+
+use super::authority::{Prefixes, Rights, steered_prefixes};
+use super::{Leg, Outcome, Reservation, Serial, State, Version};
+use crate::stored::Receipt;
+
+/// What a change of grant takes away.
+#[derive(Default)]
+pub struct Losses {
+    /// The ISP's access pathlets that its old prefixes covered and its new ones do not.
+    pub access: Vec<Access>,
+    /// Its reservations for traffic from outside its new prefixes.
+    pub ended: Vec<Serial>,
+    /// The other reservations that use those access pathlets.
+    pub displaced: Vec<Serial>,
+}
+
+impl State {
+    pub fn grants(&self) -> impl Iterator<Item = v1::Grant> {
+        self.rights.values().map(|rights| rights.grant.clone())
+    }
+
+    fn grant_of(&self, identity: &Identity) -> v1::Grant {
+        let stored = self.rights.get(identity).map(|rights| rights.grant.clone());
+        stored.unwrap_or_else(|| v1::Grant { identity: identity.to_string(), ..Default::default() })
+    }
+
+    pub(super) fn tenant_grant(&self, identity: &Identity) -> Result<v1::Grant, Invalid> {
+        if !matches!(identity, Identity::Isp(_) | Identity::Client(_)) {
+            return Err(Invalid::new("identity", "only ISPs and clients have grants"));
+        }
+        Ok(self.grant_of(identity))
+    }
+
+    pub fn losses(&self, change: &v1::SetGrantRequest) -> Result<Losses, Invalid> {
+        let identity: Identity = change.identity.parse().field("identity")?;
+        self.tenant_grant(&identity)?;
+        let Some(new) = &change.prefixes else { return Ok(Losses::default()) };
+        let new = Prefixes::parse(&new.prefixes)?;
+        let mut losses = Losses::default();
+        let Some(Rights { prefixes: old, .. }) = self.rights.get(&identity) else {
+            return Ok(losses);
+        };
+        let is_lost = |access: &Access| {
+            identity == Identity::Isp(access.asn)
+                && old.cover(access.prefix)
+                && !new.cover(access.prefix)
+        };
+        if matches!(identity, Identity::Isp(_)) && !new.cover_all_of(old) {
+            losses.access = self.topology.access_after(None).filter(is_lost).collect();
+        }
+        let uses_lost_access = |leg: &Leg| leg.is_booked() && leg.route.access().any(is_lost);
+        for reservation in self.open_reservations() {
+            let is_own = reservation.owner.as_ref() == Some(&identity);
+            if is_own && !steered_prefixes(&reservation.request).all(|prefix| new.cover(prefix)) {
+                losses.ended.push(reservation.serial);
+            } else if !losses.access.is_empty() && reservation.legs.iter().any(uses_lost_access) {
+                losses.displaced.push(reservation.serial);
+            }
+        }
+        Ok(losses)
+    }
+
+    /// Absent limits keep their value. The time of a revocation is set only by [`Self::revoke`].
+    pub(super) fn set_grant(&mut self, change: &v1::SetGrantRequest) -> Outcome {
+        let identity: Identity = change.identity.parse().field("identity")?;
+        let old = self.tenant_grant(&identity)?;
+        let losses = match self.version {
+            Version::V1 => Losses::default(),
+            _ => self.losses(change)?,
+        };
+        self.put_grant(v1::Grant {
+            prefixes: change.prefixes.clone().map_or(old.prefixes, |new| new.prefixes),
+            max_reservations: change.max_reservations.or(old.max_reservations),
+            max_bandwidth_kbps: change.max_bandwidth_kbps.or(old.max_bandwidth_kbps),
+            ..old
+        })?;
+        self.take_away(&identity, losses);
+        Ok(Receipt::default())
+    }
+
+    fn take_away(&mut self, identity: &Identity, losses: Losses) {
+        let cause = format!("its source is no longer granted to {identity}");
+        for serial in losses.ended {
+            self.edit(serial, |reservation: &mut Reservation, now| {
+                reservation.end(false, now);
+                if let Some(ended) = &mut reservation.ended {
+                    ended.cause = Some(cause.as_str().into());
+                }
+            });
+            self.record_for_owner(serial, "release_path");
+        }
+        if !losses.access.is_empty() {
+            for access in &losses.access {
+                self.remove_access(access.prefix, access.asn, &access.ixp);
+            }
+            self.reassess(&losses.displaced, "its access ISP is no longer granted the prefix");
+            // A shorter prefix may now apply.
+            self.windfalls += 1;
+        }
+    }
+
+    pub(super) fn revoke(&mut self, identity: &str) -> Outcome {
+        let identity: Identity = identity.parse().field("identity")?;
+        let now = self.now.time;
+        self.put_grant(v1::Grant {
+            revoked_unix_us: Some(now.micros()),
+            ..self.grant_of(&identity)
+        })?;
+        self.bans_mut().revoke_postdated(&identity, now);
+        Ok(Receipt::default())
+    }
+
+    pub(super) fn put_grant(&mut self, grant: v1::Grant) -> Result<(), Invalid> {
+        let identity: Identity = grant.identity.parse().field("identity")?;
+        let prefixes = Prefixes::parse(&grant.prefixes)?;
+        if let Some(micros) = grant.revoked_unix_us {
+            self.bans_mut().set_revoked_at(identity.clone(), Timestamp::from_micros(micros));
+        }
+        self.rights.insert(identity, Rights { grant, prefixes });
+        Ok(())
+    }
+}

@@ -1,0 +1,91 @@
+//! Setting the cluster's time back, after it has gone by a wrong clock.
+//!
+//! Whatever was dated later than the new time is dated then. What the wrong time started or expired
+//! early is scheduled or open again. What it erased does not return.
+
+use cxp_topology::Timestamp;
+
+use super::footprint::Footprint;
+use super::reservation::Failure;
+use super::{Moment, Outcome, Rejection, Reservation, Serial, Stage, State};
+use crate::stored::Receipt;
+
+impl Reservation {
+    fn has_expired_early(&self, now: Timestamp) -> bool {
+        self.ended.as_ref().is_some_and(|ended| ended.expired && ended.at > now)
+    }
+
+    fn rewind(&mut self, now: Moment) {
+        self.created = self.created.min(now.time);
+        for leg in &mut self.legs {
+            leg.since.time = leg.since.time.min(now.time);
+        }
+        if let Some(ended) = &mut self.ended {
+            ended.at = ended.at.min(now.time);
+        } else if self.request.window.start > now.time {
+            for leg in &mut self.legs {
+                let stage = if leg.is_target() { Stage::Booked } else { Stage::Removing };
+                if leg.stage != stage {
+                    leg.enter(stage, now);
+                }
+            }
+        }
+    }
+}
+
+impl State {
+    pub(super) fn rewind(&mut self, micros: i64) -> Outcome {
+        let now = Timestamp::from_micros(micros);
+        if now >= self.now.time {
+            return Ok(Receipt::default());
+        }
+        self.now.time = now;
+        self.books.rewind(now);
+        self.receipts.rewind(now);
+        for event in self.events.iter_mut() {
+            event.unix_us = event.unix_us.min(micros);
+        }
+        for (_, since) in self.faults.values_mut() {
+            *since = now.min(*since);
+        }
+        self.shunned.clear();
+        let revoked_later = self.grants().filter(|grant| grant.revoked_unix_us > Some(micros));
+        for mut grant in revoked_later.collect::<Vec<_>>() {
+            grant.revoked_unix_us = Some(micros);
+            self.put_grant(grant)?;
+        }
+
+        let mut reopened = Receipt::default();
+        for serial in self.reservations.keys().copied().collect::<Vec<_>>() {
+            if self.reservations[&serial].request.window.start > now {
+                self.books.accounts.remove(&serial);
+            }
+            if self.reservations[&serial].has_expired_early(now) && self.reopen(serial).is_ok() {
+                reopened.changed += 1;
+                self.record_for_owner(serial, "reopen_path");
+            }
+            self.edit(serial, Reservation::rewind);
+        }
+        self.offers += 1;
+        self.windfalls += 1;
+        Ok(reopened)
+    }
+
+    /// Leaves it to be repaired. It fails if another has taken its flow or its share of the quota.
+    fn reopen(&mut self, serial: Serial) -> Result<(), Rejection> {
+        let mut reservation = self.reservations[&serial].clone();
+        self.check_claims(&reservation.request, serial)?;
+        // Its client's labels stay the same, unless they have been given to others.
+        let own_labels = Footprint::of(&reservation, &self.topology).labels;
+        reservation.terminals.retain(|terminal| {
+            self.topology.exchange_key(&terminal.ixp).is_ok_and(|key| {
+                let label = (key, terminal.label);
+                own_labels.contains(&label) || !self.index.labels.contains(&label)
+            })
+        });
+        reservation.ended = None;
+        let cause = "it expired by a wrong clock".into();
+        reservation.failure = Some(Failure { cause, refusal: None });
+        self.store(reservation)
+    }
+}
