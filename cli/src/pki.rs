@@ -21,6 +21,8 @@ const BACKDATING: Duration = Duration::from_secs(3600);
 pub struct Authority {
     certificate: String,
     issuer: Issuer<'static, KeyPair>,
+    /// The time of issue for what it signs, in place of this machine's.
+    date: Option<Timestamp>,
 }
 
 fn params(
@@ -28,6 +30,7 @@ fn params(
     name: &str,
     lifetime: Duration,
     hosts: Vec<String>,
+    issued: Timestamp,
 ) -> anyhow::Result<CertificateParams> {
     let mut params = CertificateParams::new(hosts).map_err(BadValue::new)?;
     params.distinguished_name = DistinguishedName::new();
@@ -36,9 +39,8 @@ fn params(
     (params.not_before, params.not_after) =
         ((SystemTime::now() - BACKDATING).into(), (SystemTime::now() + lifetime).into());
     // Revocation goes by the time in the serial number.
-    params.serial_number = Some(
-        [Timestamp::now().micros().to_be_bytes(), fastrand::u64(..).to_be_bytes()].concat().into(),
-    );
+    params.serial_number =
+        Some([issued.micros().to_be_bytes(), fastrand::u64(..).to_be_bytes()].concat().into());
     Ok(params)
 }
 
@@ -69,8 +71,13 @@ impl Authority {
             .into());
         }
         let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?;
-        let mut params =
-            params("authority", &format!("cxp {:08x}", fastrand::u32(..)), 20 * YEAR, Vec::new())?;
+        let mut params = params(
+            "authority",
+            &format!("cxp {:08x}", fastrand::u32(..)),
+            20 * YEAR,
+            Vec::new(),
+            Timestamp::now(),
+        )?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         fs::create_dir_all(folder)?;
@@ -91,7 +98,17 @@ impl Authority {
             fs::read_to_string(folder.join(name)).map_err(missing)
         };
         let (certificate, key) = (read("ca.pem")?, KeyPair::from_pem(&read("ca.key")?)?);
-        Ok(Self { issuer: Issuer::from_ca_cert_pem(&certificate, key)?, certificate })
+        Ok(Self { issuer: Issuer::from_ca_cert_pem(&certificate, key)?, certificate, date: None })
+    }
+
+    pub fn has_certificate(&self, pem: &str) -> bool {
+        self.certificate.trim() == pem.trim()
+    }
+
+    /// Dates what it issues just after the cluster's time, which revocations go by. Every
+    /// revocation so far then spares it, and every later one covers it.
+    pub fn date_by(&mut self, cluster_time: Timestamp) {
+        self.date = Some(cluster_time + Duration::from_micros(1));
     }
 
     /// Writes a profile with a new key. `hosts` are further names that a controller answers to.
@@ -109,7 +126,9 @@ impl Authority {
             .map(String::from)
             .into_iter()
             .chain(hosts.iter().cloned());
-        let mut params = params(role, &name, lifetime, hosts.filter(|_| is_server).collect())?;
+        let hosts = if is_server { hosts.collect() } else { Vec::new() };
+        let issued = self.date.unwrap_or_else(Timestamp::now);
+        let mut params = params(role, &name, lifetime, hosts, issued)?;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
         params.extended_key_usages.extend(is_server.then_some(ExtendedKeyUsagePurpose::ServerAuth));

@@ -67,7 +67,9 @@ impl Command {
             Self::List => {
                 let (json, rows): (Vec<_>, Vec<_>) =
                     remote.exchanges().await?.into_iter().map(exchange).unzip();
-                output.result(json.into(), || table(&["ID", "NAME", "ANCHOR", "SWITCH"], rows))?;
+                output.result(json.into(), || {
+                    table(&["ID", "NAME", "ANCHOR", "SWITCH", "VERSION"], rows)
+                })?;
             }
             Self::Rules { ixp } => {
                 let (json, rows): (Vec<_>, Vec<_>) =
@@ -80,7 +82,7 @@ impl Command {
     }
 }
 
-fn exchange(entry: v1::list_exchanges_response::Entry) -> (Value, [String; 4]) {
+fn exchange(entry: v1::list_exchanges_response::Entry) -> (Value, [String; 5]) {
     let v1::Exchange { id, name, location } = entry.exchange.unwrap_or_default();
     let json = json!({
         "id": id,
@@ -88,10 +90,12 @@ fn exchange(entry: v1::list_exchanges_response::Entry) -> (Value, [String; 4]) {
         "latitude": location.map(|at| at.latitude),
         "longitude": location.map(|at| at.longitude),
         "anchor_connected": entry.anchor_connected,
+        "anchor_version": entry.anchor_version,
         "data_address": Some(&entry.data_address).filter(|address| !address.is_empty()),
     });
     let anchor = if entry.anchor_connected { "connected" } else { "away" };
-    (json, [id, name, anchor.into(), entry.data_address])
+    let version = entry.anchor_version.map(|version| version.to_string()).unwrap_or_default();
+    (json, [id, name, anchor.into(), entry.data_address, version])
 }
 
 fn rule(installed: InstalledRule) -> (Value, [String; 6]) {

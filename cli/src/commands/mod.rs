@@ -13,6 +13,7 @@ mod demo;
 mod draw;
 mod events;
 mod exchange;
+mod grant;
 mod import;
 mod lab;
 mod maintenance;
@@ -29,6 +30,7 @@ mod sampling;
 mod simulate;
 mod steer;
 mod sweep;
+mod time;
 
 use std::io;
 use std::path::PathBuf;
@@ -105,9 +107,12 @@ pub enum Command {
     Pki(pki::Command),
     /// Show the history of changes, and who made each
     Events(events::Events),
-    /// Add, promote and remove controllers
+    /// List, add, promote, remove and recover controllers
     #[command(subcommand)]
     Node(node::Command),
+    /// Show or set the time that the cluster books and bills by
+    #[command(subcommand)]
+    Time(time::Command),
     /// Save a cluster's state to a file
     Backup(backup::Backup),
     /// Start a new cluster from such a file
@@ -181,6 +186,7 @@ impl Command {
             Self::Pki(command) => command.run(context).await,
             Self::Events(events) => events.run(context).await,
             Self::Node(command) => command.run(context).await,
+            Self::Time(command) => command.run(context).await,
             Self::Backup(backup) => backup.run(context).await,
             Self::Restore(restore) => restore.run(context).await,
             Self::Console => console::run(context).await,

@@ -1,12 +1,24 @@
 //! `cxp node`
 
-use cxp_proto::v1::ChangeNodeRequest;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use cxp_controller::describe_offset;
 use cxp_proto::v1::change_node_request::Change;
+use cxp_proto::v1::node::Member;
+use cxp_proto::v1::{ChangeNodeRequest, Node};
 use cxp_topology::BadValue;
-use serde_json::json;
+use cxp_topology::table::FileError;
+use itertools::Itertools;
+use serde_json::{Value, json};
+use tonic::Code;
 
 use super::Context;
 use crate::output::{note, table};
+use crate::remote::Remote;
+
+/// A smaller offset of a clock is not worth a note.
+const NOTABLE_OFFSET_US: u64 = 2_000_000;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -19,53 +31,148 @@ pub enum Command {
     /// Take a controller out of the cluster; stop its process afterwards
     #[command(after_help = "Example:\n  cxp node remove 1")]
     Remove { id: u64 },
-    /// List the controllers
+    /// Have the leader hand over to another voter
+    #[command(after_help = "Examples:\n  cxp node handover\n  cxp node handover 2")]
+    Handover {
+        /// The new leader [default: the voter that is furthest ahead]
+        id: Option<u64>,
+    },
+    /// List the controllers, with their lag, version and last contact
     #[command(after_help = "Example:\n  cxp node list")]
     List,
+    /// After a majority is lost for good, make one stopped survivor the only member
+    #[command(after_help = "Example:\n  cxp node recover --data /var/lib/cxp --dry-run")]
+    Recover {
+        /// The survivor's data folder
+        #[arg(long, value_name = "DIR")]
+        data: PathBuf,
+        /// Only say how far its log goes
+        #[arg(long)]
+        dry_run: bool,
+    },
 }
 
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let remote = context.remote()?;
-        // Any call that is relayed leads to the leader, whose view is the one to trust.
-        remote.exchanges().await?;
-        // The API takes a repeated removal as done, for the sake of retries. Typed, it is a slip.
-        if let Self::Remove { id } = self
-            && remote.node().await?.members.iter().all(|member| member.id != id)
-        {
-            return Err(BadValue::new(format!("there is no node {id}")).into());
+        if let Self::Recover { data, dry_run } = &self {
+            return recover(data, *dry_run, context).await;
         }
-        let change = match self {
-            Self::Add { id, address } => Some((Change::Add, id, address)),
-            Self::Promote { id } => Some((Change::Promote, id, String::new())),
-            Self::Remove { id } => Some((Change::Remove, id, String::new())),
-            Self::List => None,
+        let remote = context.remote()?;
+        let change = async |change: Change, id, address| {
+            remote.change_node(ChangeNodeRequest { change: change.into(), id, address }).await
         };
-        if let Some((change, id, address)) = change {
-            if change == Change::Promote {
+        match self {
+            Self::Add { id, address } => change(Change::Add, id, address).await?,
+            Self::Promote { id } => {
                 note(format!("waiting for node {id} to catch up"));
+                change(Change::Promote, id, String::new()).await?;
             }
-            remote.change_node(ChangeNodeRequest { change: change.into(), id, address }).await?;
-            if change == Change::Remove {
+            Self::Remove { id } => {
+                // The API takes a repeated removal as done, for the sake of retries. Typed, it is a slip.
+                if view_of_leader(&remote).await?.members.iter().all(|member| member.id != id) {
+                    return Err(BadValue::new(format!("there is no node {id}")).into());
+                }
+                change(Change::Remove, id, String::new()).await?;
                 note(format!(
                     "node {id} is out; stop its process, and take it out of the profiles"
                 ));
             }
+            Self::Handover { id } => note(format!("node {} leads", remote.hand_over(id).await?)),
+            Self::List | Self::Recover { .. } => {}
         }
-        let node = remote.node().await?;
-        let role = |id, is_voter| match (node.leader_id == Some(id), is_voter) {
-            (true, true) => "leader",
-            (_, true) => "voter",
-            (_, false) => "learner",
+        let node = view_of_leader(&remote).await?;
+        let (json, rows): (Vec<_>, Vec<_>) =
+            node.members.iter().map(|member| show(member, &node)).unzip();
+        let header = ["NODE", "ADDRESS", "ROLE", "VERSION", "LAG", "LAST CONTACT", "NOTE"];
+        let text = || {
+            format!("{}\n\ncluster version {}", table(&header, rows), node.cluster_version.max(1))
         };
-        let json = node
-            .members
-            .iter()
-            .map(|it| json!({ "id": it.id, "address": it.address, "role": role(it.id, it.voter) }));
-        let rows = node
-            .members
-            .iter()
-            .map(|it| [it.id.to_string(), it.address.clone(), role(it.id, it.voter).into()]);
-        Ok(context.output.result(json.collect(), || table(&["NODE", "ADDRESS", "ROLE"], rows))?)
+        Ok(context.output.result(json.into(), text)?)
     }
+}
+
+/// The leader's view if it can be had, and else that of any node that answers.
+async fn view_of_leader(remote: &Remote) -> anyhow::Result<Node> {
+    // Any call that is relayed leads the client to the leader.
+    match remote.exchanges().await {
+        Err(status) if status.code() != Code::Unavailable => return Err(status.into()),
+        _ => {}
+    }
+    let node = remote.node().await?;
+    if !node.leader {
+        note(format!("this is the view of node {}, which does not lead", node.id));
+    }
+    Ok(node)
+}
+
+fn show(member: &Member, node: &Node) -> (Value, [String; 7]) {
+    let role = match (node.leader_id == Some(member.id), member.voter) {
+        (true, true) => "leader",
+        (_, true) => "voter",
+        (_, false) => "learner",
+    };
+    let last_contact = member.last_contact_us.map(Duration::from_micros);
+    let json = json!({
+        "id": member.id,
+        "address": member.address,
+        "role": role,
+        "version": member.version,
+        "cluster_version": node.cluster_version.max(1),
+        "lag_entries": member.lag_entries,
+        "last_contact_s": last_contact.map(|ago| ago.as_secs_f64()),
+        "clock_offset_s": member.clock_offset_us.map(|micros| micros as f64 / 1e6),
+        "snapshot_progress": member.snapshot_progress,
+        "problem": Some(&member.problem).filter(|problem| !problem.is_empty()),
+    });
+    let mut notes = Vec::new();
+    if !member.problem.is_empty() {
+        notes.push(member.problem.clone());
+    }
+    if let Some(share) = member.snapshot_progress {
+        notes.push(format!("has {:.0}% of a snapshot", 100.0 * share));
+    }
+    if let Some(offset) = member.clock_offset_us.filter(|it| it.unsigned_abs() > NOTABLE_OFFSET_US)
+    {
+        notes.push(format!("its clock is {} the cluster's", describe_offset(offset)));
+    }
+    let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".into());
+    let row = [
+        member.id.to_string(),
+        member.address.clone(),
+        role.into(),
+        or_dash(member.version.map(|version| version.to_string())),
+        or_dash(member.lag_entries.map(|lag| lag.to_string())),
+        or_dash(last_contact.map(|ago| format!("{:.1} s ago", ago.as_secs_f64()))),
+        notes.join("; "),
+    ];
+    (json, row)
+}
+
+async fn recover(data: &Path, dry_run: bool, context: &Context) -> anyhow::Result<()> {
+    let survivor = cxp_controller::recover(data, dry_run).await;
+    let survivor = survivor.map_err(|error| FileError::new(data, error))?;
+    let json = json!({
+        "id": survivor.id,
+        "last_term": survivor.last_term,
+        "last_index": survivor.last_index,
+        "removed": survivor.lost_ids,
+        "dry_run": dry_run,
+    });
+    let others = survivor.lost_ids.iter().join(", ");
+    let outcome = if survivor.lost_ids.is_empty() {
+        "it is the only member already".into()
+    } else if dry_run {
+        format!("recovery would remove the other members: {others}")
+    } else {
+        format!(
+            "removed the other members: {others}\nstart this node, and never start those on their old data"
+        )
+    };
+    let text = || {
+        format!(
+            "the log of node {} ends in term {}, at entry {}\n{outcome}",
+            survivor.id, survivor.last_term, survivor.last_index
+        )
+    };
+    Ok(context.output.result(json, text)?)
 }

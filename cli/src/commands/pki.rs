@@ -3,17 +3,19 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use cxp_proto::v1::set_grant_request::Prefixes;
-use cxp_proto::v1::{Grant, SetGrantRequest};
+use cxp_proto::v1::Grant;
 use cxp_proto::{Credentials, Identity, Profile};
-use cxp_topology::{BadValue, Bandwidth, parse_duration, parse_prefix};
-use ipnet::IpNet;
+use cxp_topology::{BadValue, Timestamp, parse_duration};
 use serde_json::{Value, json};
 
-use super::Context;
+use super::{Context, grant};
 use crate::output::{note, table};
 use crate::pki::Authority;
-use crate::quantity::{offered_bandwidth, rate, time};
+use crate::quantity::{rate, time};
+use crate::remote::Remote;
+
+/// A cluster that takes longer to tell its time is taken to be down.
+const TIME_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -45,22 +47,11 @@ pub enum Command {
         #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
         hosts: Vec<String>,
     },
-    /// Set an ISP's or a client's prefixes and quota; what is left out stays as it is
+    /// Set an ISP's or a client's prefixes, quota and limits; what is left out stays as it is
     #[command(
         after_help = "Example:\n  cxp pki grant client:acme --prefixes 192.0.2.0/24 --max-bandwidth 2G"
     )]
-    Grant {
-        identity: Identity,
-        /// All the prefixes that it has from now on
-        #[arg(long, value_name = "PREFIX,...", value_delimiter = ',', num_args = 0..=1, value_parser = parse_prefix)]
-        prefixes: Option<Vec<IpNet>>,
-        /// The most reservations that it may hold
-        #[arg(long, value_name = "N")]
-        max_reservations: Option<u64>,
-        /// The most that they may add up to
-        #[arg(long, value_name = "Q", value_parser = offered_bandwidth)]
-        max_bandwidth: Option<Bandwidth>,
-    },
+    Grant(grant::Grant),
     /// Refuse every certificate issued to an identity so far
     #[command(after_help = "Example:\n  cxp pki revoke client:acme")]
     Revoke { identity: Identity },
@@ -99,28 +90,17 @@ impl Command {
                         BadValue::new("give the cluster's addresses with --controllers").into()
                     );
                 }
-                Authority::open(&ca)?.issue(&identity, controllers, lifetime, &hosts, &out)?;
+                let mut authority = Authority::open(&ca)?;
+                if let Some(now) = cluster_time(context, &authority).await {
+                    authority.date_by(now);
+                }
+                authority.issue(&identity, controllers, lifetime, &hosts, &out)?;
                 (
                     json!({ "identity": identity.to_string(), "profile": out }),
                     format!("wrote {} for {identity}", out.display()),
                 )
             }
-            Self::Grant { identity, prefixes, max_reservations, max_bandwidth } => {
-                let prefixes = prefixes.map(|all| Prefixes {
-                    prefixes: all.iter().map(ToString::to_string).collect(),
-                });
-                let (identity, max_bandwidth_kbps) =
-                    (identity.to_string(), max_bandwidth.map(Bandwidth::kbps));
-                let done = (json!({ "granted": identity }), format!("set the grant of {identity}"));
-                let change = SetGrantRequest {
-                    identity,
-                    prefixes,
-                    max_reservations,
-                    max_bandwidth_kbps,
-                    ..Default::default()
-                };
-                context.remote()?.set_grant(change).await.map(|()| done)?
-            }
+            Self::Grant(grant) => grant.run(&context.remote()?).await?,
             Self::Revoke { identity } => {
                 let (remote, name) = (context.remote()?, identity.to_string());
                 let is_tenant = matches!(identity, Identity::Isp(_) | Identity::Client(_));
@@ -140,6 +120,7 @@ impl Command {
                             "IDENTITY",
                             "MAX RESERVATIONS",
                             "MAX BANDWIDTH",
+                            "OTHER LIMITS",
                             "VOID IF ISSUED BY",
                             "PREFIXES",
                         ],
@@ -152,17 +133,45 @@ impl Command {
     }
 }
 
-fn show(grant: Grant) -> (Value, [String; 5]) {
+/// The time of the cluster in the caller's profile, if it trusts this authority and tells it.
+async fn cluster_time(context: &Context, authority: &Authority) -> Option<Timestamp> {
+    let pem = Profile::load(context.profile.as_ref()?).ok()?.tls?;
+    if !authority.has_certificate(&pem.ca) {
+        return None;
+    }
+    let Remote { client, .. } = context.remote().ok()?;
+    // Long enough to pass over nodes that are down.
+    let remote = Remote::from(client.with_patience(TIME_TIMEOUT / 20));
+    let answer = tokio::time::timeout(TIME_TIMEOUT, remote.time()).await.ok()?.ok()?;
+    Some(Timestamp::from_micros(answer.unix_us))
+}
+
+fn show(grant: Grant) -> (Value, [String; 6]) {
     let revoked = grant.revoked_unix_us.map(time);
+    let advance_days = grant.max_advance_us.map(|micros| micros as f64 / 86_400e6);
     let json = json!({
         "identity": grant.identity,
         "prefixes": grant.prefixes,
         "max_reservations": grant.max_reservations,
         "max_bandwidth_mbps": grant.max_bandwidth_kbps.map(|kbps| rate(kbps).mbps()),
+        "max_advance_days": advance_days,
+        "max_access": grant.max_access,
+        "max_billing_lines": grant.max_billing_lines,
         "revoked": revoked,
     });
-    let most = grant.max_reservations.map_or_else(|| "default".into(), |most| most.to_string());
-    let widest =
-        grant.max_bandwidth_kbps.map_or_else(|| "default".into(), |kbps| rate(kbps).to_string());
-    (json, [grant.identity, most, widest, revoked.unwrap_or_default(), grant.prefixes.join(" ")])
+    let or_default = |limit: Option<String>| limit.unwrap_or_else(|| "default".into());
+    let other_limits = [
+        advance_days.map(|days| format!("{days:.1} days ahead")),
+        grant.max_access.map(|limit| format!("{limit} access")),
+        grant.max_billing_lines.map(|limit| format!("{limit} billing lines")),
+    ];
+    let row = [
+        grant.identity,
+        or_default(grant.max_reservations.map(|limit| limit.to_string())),
+        or_default(grant.max_bandwidth_kbps.map(|kbps| rate(kbps).to_string())),
+        other_limits.into_iter().flatten().collect::<Vec<_>>().join(", "),
+        revoked.unwrap_or_default(),
+        grant.prefixes.join(" "),
+    ];
+    (json, row)
 }

@@ -72,6 +72,7 @@ impl Replay {
             "requests_per_second": per_second,
             "p50_ms": p50,
             "p99_ms": p99,
+            "max_ms": percentile_ms(&replies, 100),
         });
         context.output.result(json, || {
             format!(

@@ -120,9 +120,10 @@ impl Cluster {
             let nodes = self.nodes().await;
             let is_led_from_outside = |node: &&v1::Node| node.leader_id > Some(nodes.len() as u64);
             let known = || nodes.iter().flatten();
-            if let Some(guide) =
-                known().find(|node| node.leader).or_else(|| known().find(is_led_from_outside))
-            {
+            // Removed nodes may have a leader of their own, from an earlier term.
+            let newest_term = known().map(|node| node.term).max();
+            let leader = known().find(|node| node.leader && Some(node.term) == newest_term);
+            if let Some(guide) = leader.or_else(|| known().find(is_led_from_outside)) {
                 let goal = Some(*goal.get_or_insert(guide.applied_index));
                 let is_member = |index: &usize| {
                     guide.members.iter().any(|member| member.id == *index as u64 + 1)

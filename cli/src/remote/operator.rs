@@ -59,6 +59,18 @@ impl Remote {
         .map(drop)
     }
 
+    pub async fn preview_grant(
+        &self,
+        change: v1::SetGrantRequest,
+    ) -> Result<v1::GrantImpact, Status> {
+        call!(self, AdminServiceClient::new, preview_grant, change)
+    }
+
+    pub async fn set_limits(&self, change: v1::SetLimitsRequest) -> Result<(), Status> {
+        let change = v1::SetLimitsRequest { idempotency_key: new_key(), ..change };
+        call!(self, AdminServiceClient::new, set_limits, change).map(drop)
+    }
+
     pub async fn grants(&self) -> Result<Vec<v1::Grant>, Status> {
         all_pages(async |page_token| {
             let page = call!(
@@ -93,6 +105,19 @@ impl Remote {
 
     pub async fn change_node(&self, change: v1::ChangeNodeRequest) -> Result<(), Status> {
         call!(self, AdminServiceClient::new, change_node, change).map(drop)
+    }
+
+    /// Returns the new leader.
+    pub async fn hand_over(&self, to: Option<u64>) -> Result<u64, Status> {
+        Ok(call!(self, AdminServiceClient::new, hand_over, v1::HandOverRequest { to })?.leader_id)
+    }
+
+    pub async fn time(&self) -> Result<v1::ClusterTime, Status> {
+        call!(self, AdminServiceClient::new, get_time, v1::GetTimeRequest {})
+    }
+
+    pub async fn set_time(&self, unix_us: i64) -> Result<v1::ClusterTime, Status> {
+        call!(self, AdminServiceClient::new, set_time, v1::SetTimeRequest { unix_us })
     }
 
     pub async fn backup(&self) -> Result<Vec<u8>, Status> {
