@@ -60,7 +60,16 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
     let (prefix, ixp) = (format!("10.0.{}.0/24", rng.u8(..4)), rng.choice(EXCHANGES)?);
     let someone = rng.choice(rig.all().map(|held| (held.serial, held.id)).collect::<Vec<_>>());
     let [soon, later] = [0, 1500].map(|ms| rig.now.micros() + 1000 * rng.i64(ms..ms + 1500));
-    Some(match rng.u8(..36) {
+    Some(match rng.u8(..37) {
+        36 if rng.bool() => Kind::RaiseVersion(2),
+        36 if rng.bool() => {
+            let prefixes: &[&str] = if rng.bool() { &["10.0.0.0/16"] } else { &[&prefix] };
+            Kind::SetGrant(grant("isp:64600", prefixes))
+        }
+        36 => {
+            rig.now = Timestamp::from_micros(rig.now.micros() - 1000 * rng.i64(0..5000));
+            Kind::RewindToUnixUs(rig.now.micros())
+        }
         30..36 => {
             let (mut change, held) =
                 (Reroute { id: someone?.1.into(), ..Default::default() }, rig.held(someone?.0));
@@ -219,6 +228,8 @@ fn every_history_keeps_the_invariants_and_can_be_undone_completely() {
         let serials: Vec<_> = rig.all().map(|held| held.serial).collect();
         assert!(serials.len() > 3, "seed {seed} admits too little to prove anything");
         serials.into_iter().for_each(|serial| rig.release(serial));
+        // The clock may have been set back further than the state.
+        rig.now = rig.state.now().time;
         rig.settle();
         assert!(
             rig.state

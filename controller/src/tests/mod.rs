@@ -5,6 +5,9 @@ mod calendar;
 mod changes;
 mod histories;
 mod life_cycle;
+mod rewinding;
+mod tenants;
+mod versions;
 
 use std::time::Duration;
 
@@ -56,6 +59,20 @@ fn request(from: &str, to: &str, kbps: u64, ms: u32) -> PathRequest {
     PathRequest::new(from, to, Bandwidth::from_kbps(kbps), Latency::from_micros(ms * 1000))
 }
 
+fn grant(identity: &str, prefixes: &[&str]) -> v1::SetGrantRequest {
+    let prefixes = prefixes.iter().map(ToString::to_string).collect();
+    v1::SetGrantRequest {
+        identity: identity.into(),
+        prefixes: Some(v1::set_grant_request::Prefixes { prefixes }),
+        ..Default::default()
+    }
+}
+
+fn priced(pathlet: v1::Pathlet) -> v1::Pathlet {
+    let tariff = v1::Tariff { micros_per_mbps: 1_000_000, ..Default::default() };
+    v1::Pathlet { tariff: Some(tariff), ..pathlet }
+}
+
 impl Rig {
     /// Exchanges a to d, each with an anchor. 10.0.N.0/24 reaches the Nth of them.
     fn new(pathlets: Vec<v1::Pathlet>) -> Self {
@@ -76,6 +93,35 @@ impl Rig {
         }
         rig.advertise(pathlets).unwrap();
         rig
+    }
+
+    /// The same at cluster version 2.
+    fn upgraded(pathlets: Vec<v1::Pathlet>) -> Self {
+        let mut rig = Self::new(pathlets);
+        rig.commit(Kind::RaiseVersion(2)).unwrap();
+        rig
+    }
+
+    fn commit_as(&mut self, actor: &str, kind: Kind) -> Outcome {
+        let command = Command { actor: actor.into(), ticket: None, kind: Some(kind) };
+        self.apply(vec![command]).remove(0)
+    }
+
+    /// A request that has a path.
+    fn request_as(&mut self, actor: &str, request: PathRequest) -> Result<Serial, Rejection> {
+        let command = self.decide(Task::Admit(request.into()))?.unwrap();
+        Ok(Serial(self.commit_as(actor, command)?.serials[0]))
+    }
+
+    fn grant(&mut self, identity: &str, prefixes: &[&str]) {
+        self.commit(Kind::SetGrant(grant(identity, prefixes))).unwrap();
+    }
+
+    /// Replaces the state by what its snapshot gives, which must be the same.
+    fn restart(&mut self) {
+        let snapshot = self.state.encode();
+        self.state = State::decode(&snapshot).unwrap();
+        assert!(self.state.encode() == snapshot);
     }
 
     fn apply(&mut self, commands: Vec<Command>) -> Vec<Outcome> {
