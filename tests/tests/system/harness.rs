@@ -1,7 +1,10 @@
 //! Runs `cxp`, and local clusters that are stopped however a test ends.
 
-use std::path::PathBuf;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use cxp_proto::Credentials;
@@ -27,9 +30,23 @@ pub fn in_repository(name: &str) -> PathBuf {
 
 /// A loopback address below the ports that the kernel hands out, so that it stays free.
 pub fn free_address() -> String {
-    let addresses =
+    static GIVEN: Mutex<Vec<String>> = Mutex::new(Vec::new());
+    let mut given = GIVEN.lock().unwrap();
+    let mut addresses =
         std::iter::repeat_with(|| format!("127.0.0.1:{}", fastrand::u16(2_000..10_000)));
-    addresses.into_iter().find(|address| std::net::TcpListener::bind(address).is_ok()).unwrap()
+    let is_free = |it: &String| !given.contains(it) && std::net::TcpListener::bind(it).is_ok();
+    let address = addresses.find(is_free).unwrap();
+    given.push(address.clone());
+    address
+}
+
+/// The status and the body, if the server answers.
+pub fn http_get(address: &str, path: &str) -> Option<(u16, String)> {
+    let mut stream = TcpStream::connect(address).ok()?;
+    let mut response = String::new();
+    write!(stream, "GET {path} HTTP/1.0\r\n\r\n").ok()?;
+    stream.read_to_string(&mut response).ok()?;
+    Some((response.get(9..12)?.parse().ok()?, response.split_once("\r\n\r\n")?.1.into()))
 }
 
 /// A process that ends with the test.
@@ -117,7 +134,12 @@ impl Site {
     }
 
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(binary());
+        self.command_of(&binary(), line)
+    }
+
+    /// The same with another build of `cxp`.
+    pub fn command_of(&self, program: &Path, line: &str) -> Command {
+        let mut command = Command::new(program);
         command.args(line.split_whitespace()).current_dir(&self.folder);
         command.env("CXP_PROFILE", OPERATOR).envs(self.environment.iter().copied());
         command

@@ -3,6 +3,7 @@
 mod api;
 mod billing;
 mod calendar;
+mod cluster;
 mod commands;
 mod compatibility;
 mod delivery;
@@ -22,3 +23,4 @@ mod prices;
 mod real_data;
 mod reconfiguration;
 mod reservations;
+mod rig;

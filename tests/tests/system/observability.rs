@@ -1,22 +1,16 @@
 //! Metrics, health checks and logs. The ignored test needs `promtool`, which `.ci/run` installs.
 
 use std::fs::{File, read_to_string};
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::process::Command;
 
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::harness::{Site, TRIANGLE, eventually, in_repository, text};
+use crate::harness::{Site, TRIANGLE, eventually, http_get, in_repository, text};
 
 /// The status and the body.
 fn get(node: &Value, path: &str) -> (u16, String) {
-    let mut stream = TcpStream::connect(text(&node["http"]).trim_start_matches("http://")).unwrap();
-    let mut response = String::new();
-    write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
-    stream.read_to_string(&mut response).unwrap();
-    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
+    http_get(text(&node["http"]).trim_start_matches("http://"), path).unwrap()
 }
 
 #[test]

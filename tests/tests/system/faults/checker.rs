@@ -42,6 +42,8 @@ pub struct Ending {
     pub replicas: Vec<Option<(u64, Option<u64>)>>,
     pub audit: Value,
     pub pending: usize,
+    /// The times of events that are not within the run, by the test's own clock.
+    pub wrong_times: Vec<String>,
 }
 
 impl Ending {
@@ -53,6 +55,7 @@ impl Ending {
         let faults = [
             (!agree).then(|| format!("replicas differ: {:?}", self.replicas)),
             (!converged).then(|| format!("anchors: {} pending, {}", self.pending, self.audit)),
+            self.wrong_times.first().map(|time| format!("time: an event is dated {time}")),
         ];
         faults.into_iter().flatten().collect()
     }
@@ -81,9 +84,29 @@ pub fn check(history: &[Operation], ending: &Ending) -> Vec<String> {
         }
     };
     let releases: HashMap<_, _> = history.iter().filter_map(released).collect();
-    for Operation { began, ended, call } in history {
-        let earlier =
-            || history.iter().filter(|other| other.ended < *began).map(|other| &other.call);
+    // What the calls that had ended by the start of the present one have established.
+    let mut by_start: Vec<_> = history.iter().collect();
+    by_start.sort_by_key(|operation| operation.began);
+    let mut by_end = by_start.clone();
+    by_end.sort_by_key(|operation| operation.ended);
+    let mut by_end = by_end.into_iter().peekable();
+    let mut booked = HashSet::new();
+    let mut gone = HashSet::new();
+    let mut least_price = 0;
+    for Operation { began, ended, call } in by_start {
+        while let Some(earlier) = by_end.next_if(|other| other.ended < *began) {
+            match &earlier.call {
+                Call::Booked { id } => _ = booked.insert(id),
+                Call::Released { id } => {
+                    booked.remove(id);
+                    gone.insert(id);
+                }
+                Call::Priced(price) | Call::ReadOffers { price, .. } => {
+                    least_price = least_price.max(*price);
+                }
+                _ => {}
+            }
+        }
         match call {
             Call::Booked { id } if is_open.get(id) != Some(&!releases.contains_key(id)) => {
                 violations.push(format!("lost: the booking or release of {id}"))
@@ -93,21 +116,13 @@ pub fn check(history: &[Operation], ending: &Ending) -> Vec<String> {
             }
             Call::Listed(listed) => {
                 let ids: HashSet<_> = listed.iter().map(|held| &held.id).collect();
-                let is_missed = |call: &&Call| match call {
-                    Call::Booked { id } => {
-                        !ids.contains(id)
-                            && releases
-                                .get(id)
-                                .is_none_or(|(release_began, _)| release_began > ended)
-                    }
-                    Call::Released { id } => ids.contains(id),
-                    _ => false,
+                let is_missed = |id: &&String| {
+                    let release_began = releases.get(*id).map(|(began, _)| began);
+                    !ids.contains(id) && release_began.is_none_or(|began| began > ended)
                 };
-                violations.extend(
-                    earlier()
-                        .find(is_missed)
-                        .map(|_| "stale: a listing misses an earlier write".into()),
-                );
+                if booked.iter().any(is_missed) || ids.iter().any(|id| gone.contains(id)) {
+                    violations.push("stale: a listing misses an earlier write".into());
+                }
                 for (pathlet, room) in ROOM {
                     let users = listed
                         .iter()
@@ -118,9 +133,9 @@ pub fn check(history: &[Operation], ending: &Ending) -> Vec<String> {
                 }
             }
             Call::ReadOffers { price, is_overbooked } => {
-                let is_newer = |call: &Call| matches!(call, Call::Priced(seen) | Call::ReadOffers { price: seen, .. } if seen > price);
-                violations
-                    .extend(earlier().any(is_newer).then(|| format!("stale: the price {price}")));
+                if *price < least_price {
+                    violations.push(format!("stale: the price {price}"));
+                }
                 violations.extend(
                     is_overbooked.then(|| "overbooked: more is booked than offered".into()),
                 );
@@ -155,6 +170,7 @@ fn each_kind_of_violation_is_recognised() {
     let ending = Ending {
         reservations: vec![held(1, 5), held(2, 5)],
         replicas: vec![Some((1, Some(1))), Some((1, Some(2)))],
+        wrong_times: vec!["2100-01-01T00:00:00Z".into()],
         ..Ending::default()
     };
     let kinds: Vec<_> = check(&history, &ending)
@@ -166,6 +182,7 @@ fn each_kind_of_violation_is_recognised() {
         [
             "replicas differ",
             "anchors",
+            "time",
             "twice",
             "stale",
             "refused, yet booked",

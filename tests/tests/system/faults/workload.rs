@@ -20,6 +20,8 @@ const CLIENTS: u64 = 4;
 struct Shared {
     history: Mutex<Vec<Operation>>,
     done: AtomicBool,
+    /// Each call holds this for reading.
+    turn: tokio::sync::RwLock<()>,
     /// Each request has a bound of its own, by which it can be recognised.
     tags: AtomicU64,
 }
@@ -49,6 +51,7 @@ impl Workload {
             tokio::spawn(async move {
                 let mut held = Vec::new();
                 while !shared.done.load(Relaxed) {
+                    let _turn = shared.turn.read().await;
                     let (began, tag) =
                         (Instant::now(), 1_000_000 + shared.tags.fetch_add(1, Relaxed));
                     let call = match number {
@@ -74,6 +77,11 @@ impl Workload {
             assert!(Instant::now() < deadline, "the cluster has stopped serving");
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
+    }
+
+    /// No call is made until the result is dropped.
+    pub async fn pause(&self) -> impl Drop {
+        self.shared.turn.write().await
     }
 
     pub async fn stop(&mut self) -> Vec<Operation> {

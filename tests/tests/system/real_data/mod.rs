@@ -10,7 +10,9 @@ use std::process::Command;
 
 use serde_json::Value;
 
+use crate::cluster::distance::catch_up;
 use crate::harness::{Site, eventually, in_repository, text};
+use crate::rig::Rig;
 
 /// The arguments of `make-scenario`, and what two reference programs accept: Perturbed Dijkstra and
 /// a prototype of the default sampler.
@@ -180,4 +182,16 @@ print([len(rates), gaps, p95(rates + [0] * gaps), p95(rates)])";
     let ours = ["samples", "missing", "p95_mbps", "p95_without_gaps_mbps"]
         .map(|key| ours[key].as_f64().unwrap());
     assert_eq!(ours, serde_json::from_slice::<[f64; 4]>(&theirs.stdout).unwrap());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs the real data"]
+async fn a_distant_voter_fetches_790_844_pathlets_over_50_mbit_that_break() {
+    let mut rig = Rig::unstarted(3);
+    rig.options.clear();
+    rig.found();
+    tool(&rig.site, "make-scenario world --year 2022 --ixps 1000 --mixed --latency 100 150");
+    rig.site.ok("exchange add world/ixps.csv");
+    assert_eq!(rig.site.read("world/pathlets.csv").lines().count(), 790_844 + 1);
+    catch_up(&mut rig, "world/pathlets.csv", 50e6, 8).await;
 }
