@@ -26,6 +26,18 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Node {{ $labels.peer }} is not catching up."
+      - alert: CxpClockWrong
+        expr: cxp_clock_wrong == 1
+        for: 0s
+        labels: { severity: critical }
+        annotations:
+          summary: "The clock of {{ $labels.instance }} and the cluster's time disagree. See `cxp time show`."
+      - alert: CxpUpgradeUnfinished
+        expr: cxp_node_version > cxp_cluster_version
+        for: 1d
+        labels: { severity: warning }
+        annotations:
+          summary: "A controller keeps the cluster at an old version. See `cxp node list`."
       - alert: CxpAnchorAway
         expr: cxp_anchors_away > 0
         for: 2m
