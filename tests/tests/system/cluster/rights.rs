@@ -85,13 +85,13 @@ fn revocation_does_not_go_by_the_issuers_clock() {
     };
     let works =
         |profile: &str| site.run(&format!("path list --profile {profile}")).status.success();
-    issue("fast.toml", 1800, true);
+    issue("fast.toml", 86_400, true);
+    assert!(works("fast.toml"));
     issue("unused.toml", 1800, false);
     issue("used.toml", 4, false);
     assert!(works("used.toml"));
     site.ok("pki revoke client:a");
-    // Less than the cluster's own certificates are backdated.
-    issue("slow.toml", -1800, true);
+    issue("slow.toml", -86_400, true);
     assert_eq!(["fast.toml", "unused.toml", "slow.toml"].map(works), [false, false, true]);
 
     let used = cxp_proto::Credentials::load(&site.path("used.toml")).unwrap().0.bearer().unwrap();

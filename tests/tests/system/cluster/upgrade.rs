@@ -33,19 +33,24 @@ fn assert_old_programs_work(rig: &Rig) {
     old_client(rig, "node list");
 }
 
-/// Restarts leaders until one runs the wanted release, and returns it.
-async fn elect(rig: &mut Rig, program: &PathBuf) -> usize {
-    for _ in 0..60 {
-        let leader = rig.leader().await.id as usize;
-        if rig.nodes[leader].program == *program {
-            return leader;
+/// Makes a node of the wanted release lead, and returns it. It is left as the only live node that
+/// has the whole log, so no other can win.
+async fn elect(rig: &mut Rig, workload: &Workload, program: &PathBuf) -> usize {
+    loop {
+        let mut roles = rig.roles().await;
+        if rig.nodes[roles[0]].program == *program {
+            return roles[0];
         }
+        roles[1..].sort_by_key(|node| rig.nodes[*node].program != *program);
+        let [leader, _, rival] = roles;
+        rig.kill(rival);
+        workload.some_progress().await;
         rig.kill(leader);
+        rig.start(rival);
         rig.leader().await;
         rig.start(leader);
         rig.wait_until_ready(leader);
     }
-    panic!("no node of {program:?} was elected");
 }
 
 /// Has the leader send a snapshot to a node of the other release.
@@ -78,7 +83,7 @@ async fn three_nodes_are_upgraded_one_at_a_time_under_load() {
         rig.wait_until_ready(node);
         let releases = if node < 2 { vec![binary(), released()] } else { vec![binary()] };
         for program in releases {
-            let leader = elect(&mut rig, &program).await;
+            let leader = elect(&mut rig, &workload, &program).await;
             println!("{} upgraded; node {leader} leads with {program:?}", node + 1);
             assert_old_programs_work(&rig);
             if node < 2 {
