@@ -36,8 +36,10 @@ fn params(
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::OrganizationalUnitName, unit);
     params.distinguished_name.push(DnType::CommonName, name);
-    (params.not_before, params.not_after) =
-        ((SystemTime::now() - BACKDATING).into(), (SystemTime::now() + lifetime).into());
+    let now = SystemTime::now();
+    let issued_at = SystemTime::UNIX_EPOCH + issued.since(Timestamp::default());
+    params.not_before = (now.min(issued_at) - BACKDATING).into();
+    params.not_after = (now.max(issued_at) + lifetime).into();
     // Revocation goes by the time in the serial number.
     params.serial_number =
         Some([issued.micros().to_be_bytes(), fastrand::u64(..).to_be_bytes()].concat().into());

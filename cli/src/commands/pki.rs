@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use cxp_proto::v1::Grant;
-use cxp_proto::{Credentials, Identity, Profile};
+use cxp_proto::{Client, Credentials, Identity, Profile};
 use cxp_topology::{BadValue, Timestamp, parse_duration};
 use serde_json::{Value, json};
 
@@ -135,11 +135,15 @@ impl Command {
 
 /// The time of the cluster in the caller's profile, if it trusts this authority and tells it.
 async fn cluster_time(context: &Context, authority: &Authority) -> Option<Timestamp> {
-    let pem = Profile::load(context.profile.as_ref()?).ok()?.tls?;
-    if !authority.has_certificate(&pem.ca) {
+    let path = context.profile.as_ref()?;
+    if !authority.has_certificate(&Profile::load(path).ok()?.tls?.ca) {
         return None;
     }
-    let Remote { client, .. } = context.remote().ok()?;
+    let (credentials, controllers) = Credentials::load(path).ok()?;
+    // A clock that is behind would find the controllers' certificates not yet valid.
+    let own_issue = credentials.bearer()?.issued;
+    credentials.use_clock(move || Timestamp::now().max(own_issue));
+    let client = Client::new(&controllers, &credentials).ok()?;
     // Long enough to pass over nodes that are down.
     let remote = Remote::from(client.with_patience(TIME_TIMEOUT / 20));
     let answer = tokio::time::timeout(TIME_TIMEOUT, remote.time()).await.ok()?.ok()?;
