@@ -1,5 +1,6 @@
 //! A client that finds the leader, stays with it, and rides out its death.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -127,39 +128,29 @@ impl Client {
     where
         Attempt: Future<Output = Result<Response<T>, Status>>,
     {
-        let (mut deadline, mut pause) = (None, Duration::from_millis(10));
-        let mut outdated_nodes = 0;
+        let mut deadline = None;
+        let mut pause = Duration::from_millis(10);
+        // One node may be of an old release or have a wrong clock, so the others are asked too.
+        let mut refusals = HashMap::new();
         loop {
             let node = self.current.load(Relaxed);
             let (address, channel) = &self.nodes[node];
-            match attempt(channel.clone()).await {
+            let status = match attempt(channel.clone()).await {
                 Ok(response) => return Ok(self.follow(response)),
-                Err(status) if is_unknown_method(&status) => {
-                    outdated_nodes += 1;
-                    if outdated_nodes >= self.nodes.len() {
-                        return Err(Status::failed_precondition(format!(
-                            "the controller at {address} is behind, and does not know this call; upgrade it"
-                        )));
-                    }
-                    self.leave(node);
-                }
-                Err(status) if !is_transient(&status) => return Err(status),
-                Err(status) if is_distrust(&status) => {
-                    return Err(Status::unauthenticated(format!(
-                        "TLS with {address} failed: {}",
-                        root_cause(&status)
-                    )));
-                }
-                Err(status)
-                    if *deadline.get_or_insert(Instant::now() + self.patience)
-                        <= Instant::now() =>
-                {
-                    let cause = root_cause(&status);
-                    let message = format!("the cluster is not answering ({address}: {cause})");
-                    return Err(Status::unavailable(message));
-                }
-                Err(_) => self.leave(node),
+                Err(status) => status,
+            };
+            match refusal_by_node(&status, address) {
+                Some(refusal) => _ = refusals.insert(node, refusal),
+                None if !is_transient(&status) => return Err(status),
+                None => {}
             }
+            let is_late = *deadline.get_or_insert(Instant::now() + self.patience) <= Instant::now();
+            if is_late || refusals.len() == self.nodes.len() {
+                let cause = root_cause(&status);
+                let silence = format!("the cluster is not answering ({address}: {cause})");
+                return Err(refusals.into_values().next().unwrap_or(Status::unavailable(silence)));
+            }
+            self.leave(node);
             tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64())).await;
             pause = (pause * 2).min(Duration::from_millis(250));
         }
@@ -175,7 +166,18 @@ impl Client {
     }
 }
 
-/// Whether one side refused the other's certificate, which no retry will mend.
+/// The error to report if a node cannot serve the caller, however often it is asked.
+fn refusal_by_node(status: &Status, address: &str) -> Option<Status> {
+    if is_unknown_method(status) {
+        return Some(Status::failed_precondition(format!(
+            "the controller at {address} is behind, and does not know this call; upgrade it"
+        )));
+    }
+    let problem = || format!("TLS with {address} failed: {}", root_cause(status));
+    (is_transient(status) && is_distrust(status)).then(|| Status::unauthenticated(problem()))
+}
+
+/// Whether one side refused the other's certificate.
 fn is_distrust(status: &Status) -> bool {
     let cause = root_cause(status);
     cause.contains("invalid peer certificate") || cause.contains("received fatal alert")

@@ -163,3 +163,20 @@ fn a_tenant_is_told_the_limit_that_it_meets() {
     assert!(String::from_utf8_lossy(&output.stderr).contains("1 access pathlets at most"));
     assert_eq!(site.ok("access list --profile isp.toml"), serde_json::json!([]));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_passes_over_a_node_whose_certificate_it_cannot_accept() {
+    let rig = Rig::new(3);
+    let [_, follower, _] = rig.roles().await;
+    let out = format!("--out controller-{follower}.toml");
+    rig.site.ok(&format!("pki issue controller:{follower} --ca lab/pki {out} --lifetime 1s"));
+    eventually("its certificate has expired", || {
+        let output = rig.site.run(&format!("path list {}", rig.through(follower)));
+        String::from_utf8_lossy(&output.stderr).contains("TLS with").then_some(())
+    });
+    let addresses = [follower, (follower + 1) % 3].map(|node| rig.nodes[node].address.as_str());
+    let controllers = addresses.join(",");
+    rig.site
+        .ok(&format!("pki issue operator:y --ca lab/pki --out y.toml --controllers {controllers}"));
+    rig.insist("path list --profile y.toml");
+}
