@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use cxp_proto::Identity;
-use cxp_topology::{BadValue, Timestamp};
+use cxp_topology::{BadValue, Timestamp, Window};
 use futures::future::BoxFuture;
 use openraft::BasicNode;
 use tokio::net::TcpListener;
@@ -66,8 +66,11 @@ async fn serve(config: Config, stopping: oneshot::Receiver<()>) -> Result<(), No
     let data_error = |error| NodeError::Data { folder: config.data.clone(), error };
     let _lock = raft::folder::lock(&config.data).map_err(data_error)?;
     let raft = raft::start(&config, &members, replica.clone(), peers).await.map_err(data_error)?;
-    let clock = replica.clock.clone();
-    config.credentials.use_clock(move || clock.estimate());
+    if let Some(own) = config.credentials.bearer() {
+        let clock = replica.clock.clone();
+        let validity = Window { start: own.issued, end: own.expires };
+        config.credentials.use_clock(move || clock.for_certificates(validity));
+    }
     tracing::info!(id = config.id, %address, url, "the controller is up");
 
     let (leadership, leader) = watch::channel(None);
@@ -129,8 +132,9 @@ fn members(config: &Config, address: SocketAddr) -> Result<BTreeMap<u64, String>
     }
     if let Some(bearer) = config.credentials.bearer().filter(|it| it.expires < Timestamp::now()) {
         return Err(BadValue::new(format!(
-            "the credentials expired at {}; issue them again",
-            bearer.expires
+            "the credentials expired at {}, and this machine's clock shows {}; issue them again, or put the clock right",
+            bearer.expires,
+            Timestamp::now()
         )));
     }
     if config.peers.is_empty() {

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cxp_topology::Timestamp;
+use cxp_topology::{Timestamp, Window};
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
 
@@ -95,6 +95,19 @@ impl Clock {
     /// The same, or else this node's own best guess. Never for the log.
     pub fn estimate(&self) -> Timestamp {
         self.0.lock().estimate(uptime())
+    }
+
+    /// The time to judge certificates by, for a node whose own is valid in this window.
+    ///
+    /// A clock on probation that falls outside it gives way to the log's time. The node can then
+    /// still reach its peers, and learn the time from them.
+    pub fn for_certificates(&self, own_validity: Window) -> Timestamp {
+        let keeper = self.0.lock();
+        let estimate = keeper.estimate(uptime());
+        if (own_validity.start..own_validity.end).contains(&estimate) {
+            return estimate;
+        }
+        keeper.fallback(uptime()).unwrap_or(estimate)
     }
 
     /// Whether only an operator can say what time it is.

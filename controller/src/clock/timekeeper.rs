@@ -207,6 +207,12 @@ impl Timekeeper {
         time_at(self.agreed.or(self.steady).unwrap_or(self.wall), uptime)
     }
 
+    /// The last time in the log, for as long as the system clock is on its first probation.
+    pub fn fallback(&self, uptime: i64) -> Option<Timestamp> {
+        let is_unchecked = self.agreed.is_none() && self.steady.is_none();
+        self.logged.filter(|_| is_unchecked && uptime - self.stepped_at < PROBATION)
+    }
+
     pub fn needs_confirmation(&self) -> bool {
         let has_waited = self.uptime - self.stepped_at > PROBATION;
         self.agreed.is_none() && self.steady.is_none() && has_waited

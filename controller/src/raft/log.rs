@@ -123,13 +123,12 @@ impl LogStore {
         Ok(None)
     }
 
-    /// The time of the last batch that has one, or the start of 1970.
-    pub fn last_time(&self) -> Result<Timestamp, OpenError> {
-        let micros = self.find_last(|entry| {
+    /// The time that the last batch which has one left the state at.
+    pub fn last_time(&self) -> Result<Option<Timestamp>, OpenError> {
+        self.find_last(|entry| {
             let EntryPayload::Normal(proposal) = entry.payload else { return Ok(None) };
-            Ok(Some(proposal.decode()?.now_unix_us).filter(|micros| *micros > 0))
-        })?;
-        Ok(Timestamp::from_micros(micros.unwrap_or(0)))
+            Ok(proposal.decode()?.final_time())
+        })
     }
 
     async fn write(

@@ -123,7 +123,7 @@ pub async fn start(
         _ = std::fs::remove_file(data.join(SEED));
     }
     let snapshot_time = replica.state.read().await.now().time;
-    replica.clock.start(node.id, log.last_time()?.max(snapshot_time));
+    replica.clock.start(node.id, log.last_time()?.unwrap_or(snapshot_time));
 
     let log = log.purging_no_further_than(snapshots.durable());
     let growth = machine.growth();

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use cxp_proto::{Unreadable, VERSION, decode_exact};
+use cxp_topology::Timestamp;
 use prost::Message;
 use prost::bytes::Bytes;
 
@@ -34,6 +35,16 @@ impl fmt::Display for Proposal {
 }
 
 impl Batch {
+    /// The time after this batch, unless it bears none.
+    pub fn final_time(&self) -> Option<Timestamp> {
+        let rewound = self.commands.iter().rev().find_map(|command| match command.kind {
+            Some(Kind::RewindToUnixUs(micros)) => Some(micros),
+            _ => None,
+        });
+        let micros = rewound.unwrap_or(self.now_unix_us);
+        (micros > 0).then(|| Timestamp::from_micros(micros))
+    }
+
     /// The cluster version that this batch sets, or 1. No entry before it needs that version.
     pub fn raises_version_to(&self) -> u32 {
         let raises = self.commands.iter().filter_map(|command| match command.kind {

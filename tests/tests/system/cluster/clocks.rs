@@ -54,9 +54,11 @@ async fn a_leader_whose_clock_jumps_expires_nothing_hands_over_and_raises_an_ale
 
     // A node that starts with a wrong clock has no uptime to go by, only its peers.
     rig.kill(follower);
-    rig.nodes[follower].conditions.skew_clock(30 * DAY as i64);
+    rig.nodes[follower].conditions.skew_clock(-5000 * DAY as i64);
     rig.start(follower);
     wait_for_alert(&rig, follower, true);
+    rig.wait_until_ready(follower);
+    rig.site.ok(&format!("{SMALL} {}", rig.through(follower)));
     assert!(rig.site.fails(1, &format!("node handover {follower}")).contains("clock"));
     assert_time_is(&rig, 0);
     assert_eq!(rig.site.ok(&format!("path show {id}"))["state"], "scheduled");
