@@ -4,6 +4,7 @@ use cxp_topology::Timestamp;
 use serde_json::json;
 
 use super::Context;
+use crate::output::count;
 use crate::quantity::time;
 
 #[derive(clap::Subcommand)]
@@ -30,13 +31,26 @@ impl Command {
         };
         let now = time(cluster.unix_us);
         let problem = Some(cluster.problem).filter(|problem| !problem.is_empty());
-        let json = json!({ "time": now, "problem": problem });
-        let text = || match &problem {
-            Some(problem) => format!(
-                "{now}\n{problem}\nput any wrong clock right; if this remains, run `cxp time set`"
-            ),
-            None => now.clone(),
-        };
-        Ok(context.output.result(json, text)?)
+        let json = json!({
+            "time": now,
+            "problem": problem,
+            "reservations_reopened": cluster.reopened,
+            "reservations_not_reopened": cluster.not_reopened,
+            "not_reopened": cluster.not_reopened_ids,
+        });
+        let mut lines = vec![now];
+        if cluster.reopened > 0 {
+            lines.push(format!("reopened {}", count(cluster.reopened, "reservation")));
+        }
+        if cluster.not_reopened > 0 {
+            let reservations = count(cluster.not_reopened, "reservation");
+            lines.push(format!("could not reopen {reservations}; `cxp path show` says why:"));
+            lines.extend(cluster.not_reopened_ids.iter().map(|id| format!("  {id}")));
+        }
+        if let Some(problem) = problem {
+            lines.push(problem);
+            lines.push("put any wrong clock right; if this remains, run `cxp time set`".into());
+        }
+        Ok(context.output.result(json, || lines.join("\n"))?)
     }
 }

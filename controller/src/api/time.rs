@@ -5,9 +5,9 @@ use cxp_proto::v1::ClusterTime;
 use cxp_topology::Timestamp;
 use tonic::Status;
 
-use super::Api;
+use super::{Api, MAX_PAGE};
 use crate::clock::{CONFIRMATION_TOLERANCE, TOLERANCE, describe_offset};
-use crate::state::State;
+use crate::state::{Serial, State};
 use crate::stored::Note;
 use crate::stored::command::Kind;
 
@@ -28,9 +28,20 @@ impl Api {
     pub(super) async fn cluster_time(&self) -> Result<ClusterTime, Status> {
         self.confirmed().await?;
         let state = self.state().await;
+        let of_peers = self.raft.others().into_iter().filter_map(|peer| {
+            let offset = self
+                .replica
+                .clock
+                .offset_of(peer.id)
+                .filter(|it| it.saturating_abs() > TOLERANCE)?;
+            let offset = describe_offset(offset);
+            Some(format!("the clock of node {} is {offset} the cluster's time", peer.id))
+        });
+        let problems: Vec<_> = self.time_problem(&state).into_iter().chain(of_peers).collect();
         Ok(ClusterTime {
             unix_us: self.replica.now(&state).micros(),
-            problem: self.time_problem(&state).unwrap_or_default(),
+            problem: problems.join("; "),
+            ..ClusterTime::default()
         })
     }
 
@@ -47,8 +58,14 @@ impl Api {
             Some(agreed) if is_ahead => Kind::RewindToUnixUs(agreed.micros()),
             _ => Kind::Note(Note { action: "set_time".into(), subject: time.to_string() }),
         };
-        self.write(None, command).await?;
-        self.cluster_time().await
+        let receipt = self.write(None, command).await?;
+        let mut answer = self.cluster_time().await?;
+        let state = self.state().await;
+        let left_expired = receipt.serials.iter().filter_map(|it| state.reservation(Serial(*it)));
+        answer.not_reopened_ids = left_expired.take(MAX_PAGE).map(|it| it.id.to_string()).collect();
+        answer.not_reopened = receipt.serials.len() as u64;
+        answer.reopened = receipt.changed;
+        Ok(answer)
     }
 
     /// Fails unless the system clocks of a majority of the voters show about this time. A node of

@@ -58,7 +58,7 @@ pub struct Failure {
 pub struct Ended {
     pub at: Timestamp,
     pub expired: bool,
-    /// Why the controller ended it, unless it expired.
+    /// Why it ended, where that is neither its owner's wish nor its own term.
     pub cause: Option<Box<str>>,
     /// The legs that it ended on, for the record.
     pub legs: Vec<Leg>,

@@ -10,6 +10,8 @@ use super::reservation::Failure;
 use super::{Moment, Outcome, Rejection, Reservation, Serial, Stage, State};
 use crate::stored::Receipt;
 
+const EXPIRED_EARLY: &str = "it expired by a wrong clock";
+
 impl Reservation {
     fn has_expired_early(&self, now: Timestamp) -> bool {
         self.ended.as_ref().is_some_and(|ended| ended.expired && ended.at > now)
@@ -34,6 +36,7 @@ impl Reservation {
 }
 
 impl State {
+    /// The receipt counts the reservations that were reopened, and lists those that could not be.
     pub(super) fn rewind(&mut self, micros: i64) -> Outcome {
         let now = Timestamp::from_micros(micros);
         if now >= self.now.time {
@@ -55,25 +58,49 @@ impl State {
             self.put_grant(grant)?;
         }
 
-        let mut reopened = Receipt::default();
+        let mut receipt = Receipt::default();
         for serial in self.reservations.keys().copied().collect::<Vec<_>>() {
             if self.reservations[&serial].request.window.start > now {
                 self.books.accounts.remove(&serial);
             }
-            if self.reservations[&serial].has_expired_early(now) && self.reopen(serial).is_ok() {
-                reopened.changed += 1;
-                self.record_for_owner(serial, "reopen_path");
+            if self.reservations[&serial].has_expired_early(now) {
+                match self.reopen(serial) {
+                    Ok(()) => {
+                        receipt.changed += 1;
+                        self.record_for_owner(serial, "reopen_path");
+                    }
+                    Err(rejection) => {
+                        receipt.serials.push(serial.0);
+                        self.leave_expired(serial, &rejection);
+                    }
+                }
             }
             self.edit(serial, Reservation::rewind);
         }
         self.offers += 1;
         self.windfalls += 1;
-        Ok(reopened)
+        Ok(receipt)
     }
 
-    /// Leaves it to be repaired. It fails if another has taken its flow or its share of the quota.
+    fn leave_expired(&mut self, serial: Serial, rejection: &Rejection) {
+        let obstacle = match rejection {
+            // That message names the other reservation, which may be another tenant's.
+            Rejection::Taken(_) => "another reservation has taken its flow".into(),
+            _ => rejection.to_string(),
+        };
+        self.edit(serial, |reservation, _| {
+            if let Some(ended) = &mut reservation.ended {
+                let cause = format!("{EXPIRED_EARLY}, and cannot be reopened: {obstacle}");
+                ended.cause = Some(cause.into());
+            }
+        });
+        self.record_for_owner(serial, "cannot_reopen_path");
+    }
+
+    /// Leaves it to be repaired. It must pass what a new request would: grant, flow and quota.
     fn reopen(&mut self, serial: Serial) -> Result<(), Rejection> {
         let mut reservation = self.reservations[&serial].clone();
+        self.check_steering(reservation.owner.as_ref(), &reservation.request)?;
         self.check_claims(&reservation.request, serial)?;
         // Its client's labels stay the same, unless they have been given to others.
         let own_labels = Footprint::of(&reservation, &self.topology).labels;
@@ -84,7 +111,7 @@ impl State {
             })
         });
         reservation.ended = None;
-        let cause = "it expired by a wrong clock".into();
+        let cause = EXPIRED_EARLY.into();
         reservation.failure = Some(Failure { cause, refusal: None });
         self.store(reservation)
     }

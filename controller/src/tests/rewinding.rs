@@ -49,15 +49,24 @@ fn what_a_wrong_time_started_or_expired_is_put_back_and_billed_by_the_true_time(
 }
 
 #[test]
-fn a_reservation_whose_flow_has_been_taken_meanwhile_stays_expired() {
-    let mut rig = Rig::upgraded(vec![pathlet("ac", "a", "c", 100, 5)]);
-    let flow = request("10.0.0.1", "10.0.2.1", 10, 50);
-    let true_time = rig.now;
-    let window = Window::new(None, Some(true_time + HOUR)).unwrap();
-    let first = rig.request(PathRequest { window, ..flow.clone() }).unwrap();
-    rig.wait(2 * HOUR);
-    rig.request(flow).unwrap();
-    rig.now = true_time;
-    rig.commit(Kind::RewindToUnixUs(true_time.micros())).unwrap();
-    assert_eq!(state_of(rig.held(first)), ReservationState::Expired);
+fn a_reservation_stays_expired_and_says_why_if_it_has_lost_its_flow_or_its_grant() {
+    for obstacle in ["taken its flow", "not granted"] {
+        let mut rig = Rig::upgraded(vec![pathlet("ac", "a", "c", 100, 5)]);
+        rig.grant("client:a", &["10.0.0.0/24"]);
+        let flow = request("10.0.0.1", "10.0.2.1", 10, 50);
+        let true_time = rig.now;
+        let window = Window::new(None, Some(true_time + HOUR)).unwrap();
+        let first = rig.request_as("client:a", PathRequest { window, ..flow.clone() }).unwrap();
+        rig.wait(2 * HOUR);
+        match obstacle {
+            "not granted" => rig.grant("client:a", &[]),
+            _ => _ = rig.request(flow).unwrap(),
+        }
+        rig.now = true_time;
+        let receipt = rig.commit(Kind::RewindToUnixUs(true_time.micros())).unwrap();
+        assert_eq!((receipt.changed, receipt.serials), (0, vec![first.0]));
+        assert_eq!(state_of(rig.held(first)), ReservationState::Expired);
+        let cause = rig.held(first).ended.as_ref().unwrap().cause.as_deref().unwrap();
+        assert!(cause.contains(obstacle), "{cause}");
+    }
 }

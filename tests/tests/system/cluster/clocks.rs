@@ -85,7 +85,8 @@ async fn a_jump_of_every_clock_waits_for_the_operator_who_can_also_take_it_back(
         assert_eq!(saved["reservations"], 2);
 
         rig.nodes.iter().for_each(|node| node.conditions.skew_clock(0));
-        assert!(rig.site.ok("time set")["problem"].is_null());
+        let set = rig.site.ok("time set");
+        assert!(set["problem"].is_null() && set["reservations_reopened"] == 1, "{set}");
         assert_time_is(&rig, 0);
         rig.site.wait_for(&id, "scheduled");
         rig.site.ok("billing");
