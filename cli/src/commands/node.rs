@@ -3,10 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anyhow::Context as _;
 use cxp_controller::describe_offset;
 use cxp_proto::v1::change_node_request::Change;
 use cxp_proto::v1::node::Member;
-use cxp_proto::v1::{ChangeNodeRequest, Node};
+use cxp_proto::v1::{ChangeNodeRequest, HandOverRequest, Node};
+use cxp_proto::{Client, Credentials};
 use cxp_topology::BadValue;
 use cxp_topology::table::FileError;
 use itertools::Itertools;
@@ -69,7 +71,12 @@ impl Command {
             }
             Self::Remove { id } => {
                 // The API takes a repeated removal as done, for the sake of retries. Typed, it is a slip.
-                if view_of_leader(&remote).await?.members.iter().all(|member| member.id != id) {
+                if view_of_leader(&remote, context)
+                    .await?
+                    .members
+                    .iter()
+                    .all(|member| member.id != id)
+                {
                     return Err(BadValue::new(format!("there is no node {id}")).into());
                 }
                 change(Change::Remove, id, String::new()).await?;
@@ -77,10 +84,20 @@ impl Command {
                     "node {id} is out; stop its process, and take it out of the profiles"
                 ));
             }
-            Self::Handover { id } => note(format!("node {} leads", remote.hand_over(id).await?)),
+            Self::Handover { id: to } => {
+                let mut from = None;
+                if to.is_none() {
+                    let leader = view_of_leader(&remote, context).await?.leader_id;
+                    from = Some(leader.context("there is no leader to hand over")?);
+                }
+                note(format!(
+                    "node {} leads",
+                    remote.hand_over(HandOverRequest { to, from }).await?
+                ));
+            }
             Self::List | Self::Recover { .. } => {}
         }
-        let node = view_of_leader(&remote).await?;
+        let node = view_of_leader(&remote, context).await?;
         let (json, rows): (Vec<_>, Vec<_>) =
             node.members.iter().map(|member| show(member, &node)).unzip();
         let header = ["NODE", "ADDRESS", "ROLE", "VERSION", "LAG", "LAST CONTACT", "NOTE"];
@@ -92,21 +109,36 @@ impl Command {
 }
 
 /// The leader's view if it can be had, and else that of any node that answers.
-async fn view_of_leader(remote: &Remote) -> anyhow::Result<Node> {
+async fn view_of_leader(remote: &Remote, context: &Context) -> anyhow::Result<Node> {
     // Any call that is relayed leads the client to the leader.
     match remote.exchanges().await {
         Err(status) if status.code() != Code::Unavailable => return Err(status.into()),
         _ => {}
     }
     let node = remote.node().await?;
-    if !node.leader {
-        note(format!("this is the view of node {}, which does not lead", node.id));
+    if node.leader {
+        return Ok(node);
     }
+    if let Some(leaders_view) = ask_leader_of(&node, context).await {
+        return Ok(leaders_view);
+    }
+    note(format!("this is the view of node {}, which does not lead", node.id));
     Ok(node)
 }
 
+/// For a leader that is not in the profile.
+async fn ask_leader_of(follower: &Node, context: &Context) -> Option<Node> {
+    let leader = follower.members.iter().find(|member| Some(member.id) == follower.leader_id)?;
+    let (credentials, _) = Credentials::load(context.profile.as_ref()?).ok()?;
+    let client = Client::new(std::slice::from_ref(&leader.address), &credentials).ok()?;
+    let node = Remote::from(client.with_patience(Duration::ZERO)).node().await.ok()?;
+    node.leader.then_some(node)
+}
+
 fn show(member: &Member, node: &Node) -> (Value, [String; 7]) {
-    let role = match (node.leader_id == Some(member.id), member.voter) {
+    // A follower remembers its last leader until there is another.
+    let leads = node.leader_id == Some(member.id) && (node.leader || member.problem.is_empty());
+    let role = match (leads, member.voter) {
         (true, true) => "leader",
         (_, true) => "voter",
         (_, false) => "learner",

@@ -108,8 +108,8 @@ impl Remote {
     }
 
     /// Returns the new leader.
-    pub async fn hand_over(&self, to: Option<u64>) -> Result<u64, Status> {
-        Ok(call!(self, AdminServiceClient::new, hand_over, v1::HandOverRequest { to })?.leader_id)
+    pub async fn hand_over(&self, request: v1::HandOverRequest) -> Result<u64, Status> {
+        Ok(call!(self, AdminServiceClient::new, hand_over, request)?.leader_id)
     }
 
     pub async fn time(&self) -> Result<v1::ClusterTime, Status> {

@@ -77,7 +77,7 @@ impl AdminService for Api {
         &self,
         call: Request<v1::HandOverRequest>,
     ) -> Result<Response<v1::HandOverResponse>, Status> {
-        let leader_id = self.hand_over_to(call.get_ref().to).await?;
+        let leader_id = self.hand_over_to(call.into_inner()).await?;
         Ok(Response::new(v1::HandOverResponse { leader_id }))
     }
 

@@ -194,9 +194,13 @@ impl Api {
     }
 
     /// Returns the new leader.
-    pub(super) async fn hand_over_to(&self, wanted: Option<NodeId>) -> Result<NodeId, Status> {
+    pub(super) async fn hand_over_to(&self, call: v1::HandOverRequest) -> Result<NodeId, Status> {
+        let v1::HandOverRequest { to: wanted, from } = call;
+        if wanted.or(from).is_none() {
+            return Err(invalid_argument(Invalid::new("to", "either this or `from` is required")));
+        }
         self.confirmed().await?;
-        if wanted == Some(self.raft.id()) {
+        if wanted == Some(self.raft.id()) || from.is_some_and(|from| from != self.raft.id()) {
             return Ok(self.raft.id());
         }
         let mut candidates = self.raft.others();

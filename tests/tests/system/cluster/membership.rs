@@ -72,6 +72,13 @@ async fn every_node_that_joins_knows_its_own_id() {
 async fn a_leader_hands_over_on_command_and_before_it_stops() {
     let mut rig = Rig::new(3);
     (0..3).for_each(|node| rig.wait_until_ready(node));
+    // The relay loses the answer when the leader changes, so the call is made twice.
+    let before = rig.leader().await;
+    let listed = rig.site.ok(&format!("node handover {}", rig.through(rig.roles().await[1])));
+    let after = rig.leader().await;
+    assert!(after.id != before.id && after.term == before.term + 1, "{after:?}");
+    assert_eq!(listed[after.id as usize]["role"], "leader");
+
     let [first, second, _] = rig.roles().await;
     assert_eq!(rig.site.ok(&format!("node handover {second}"))[second]["role"], "leader");
     assert!(rig.site.fails(2, "node handover 9").contains("no node 9"));
