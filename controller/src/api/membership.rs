@@ -15,6 +15,7 @@ use tonic::{Request, Status};
 use super::gate::Caller;
 use super::{Api, vouch};
 use crate::leader::not_leading;
+use crate::raft::recovery::predates_recovery;
 use crate::raft::{NodeId, Peer};
 use crate::stored::Note;
 use crate::stored::command::Kind;
@@ -101,7 +102,9 @@ impl Api {
         }
         // A node that was removed still has its old log, which this cluster's continues.
         let knows_us = status.members.iter().any(|member| self.raft.is_member(*member));
-        if !status.members.is_empty() && !knows_us {
+        let has_diverged = status.applied_index > self.raft.applied_index()
+            || predates_recovery(status.term, self.leading()?.term);
+        if !status.members.is_empty() && (!knows_us || has_diverged) {
             let problem = "it has a cluster of its own; start it with --join and an empty folder";
             return Err(refuse(problem.into()));
         }

@@ -16,6 +16,12 @@ use crate::stored::{self, Batch, Command, Note};
 /// from an earlier term than their last.
 const TERM_LEAP: u64 = 1_000_000;
 
+/// Whether a cluster in this term has been recovered since a node was last in touch with it. That
+/// node may have applied entries that the survivor never had.
+pub fn predates_recovery(node_term: u64, cluster_term: u64) -> bool {
+    cluster_term.saturating_sub(node_term) > TERM_LEAP / 2
+}
+
 /// What a stopped node's folder held.
 #[derive(Debug)]
 #[non_exhaustive]

@@ -126,6 +126,7 @@ async fn a_survivor_recovers_alone_grows_again_and_keeps_the_lost_nodes_out() {
         let listing = format!("path list {}", rig.through(node));
         assert!(rig.site.fails(1, &listing).contains("has been removed"));
     }
+    assert!(rig.site.fails(1, &rig.addition(lost)).contains("an empty folder"));
     assert_eq!(rig.site.ok("path list").as_array().unwrap().len(), 2);
     assert_eq!(rig.leader().await.term, term);
     rig.assert_replicas_agree().await;
