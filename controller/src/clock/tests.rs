@@ -105,6 +105,20 @@ fn a_node_that_starts_wrong_goes_by_the_others_until_its_clock_is_put_right() {
 }
 
 #[test]
+fn one_node_that_ran_on_outweighs_a_majority_that_restarts_far_ahead() {
+    let mut site = Site::new(&[0, 0, 0], 0);
+    site.run(1);
+    for node in [1, 2] {
+        site.skews[node] = 10 * DAY;
+        site.keepers[node] = site.boot(node, START + site.elapsed);
+    }
+    site.run(600);
+    assert_eq!((site.errors(), site.alerts()), (vec![Some(0); 3], vec![false, true, true]));
+    site.confirm(10 * DAY);
+    assert_eq!(site.errors(), [Some(10 * DAY); 3]);
+}
+
+#[test]
 fn a_long_outage_is_caught_up_after_probation() {
     for (nodes, outage) in [(1, 365 * DAY), (3, 3000 * DAY)] {
         let mut site = Site::new(&vec![0; nodes], outage);

@@ -173,7 +173,12 @@ impl Timekeeper {
             return true;
         }
         let is_credible = gap <= MAX_UNWITNESSED_GAP || self.is_witnessed(|peer| peer.wall);
-        is_credible && self.uptime - self.stepped_at >= PROBATION
+        // A voter whose time has run on from the log's, and is far earlier, saw no such outage.
+        let contradicts = |origin: i64| {
+            self.gap(origin) >= -TOLERANCE && self.wall.saturating_sub(origin) > PLAUSIBLE_GAP
+        };
+        let is_contradicted = self.voter_samples().filter_map(|peer| peer.steady).any(contradicts);
+        is_credible && !is_contradicted && self.uptime - self.stepped_at >= PROBATION
     }
 
     fn accepts_step_from(&self, steady: i64) -> bool {
