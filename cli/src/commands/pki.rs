@@ -146,7 +146,10 @@ async fn cluster_time(context: &Context, authority: &Authority) -> Option<Timest
     let client = Client::new(&controllers, &credentials).ok()?;
     // Long enough to pass over nodes that are down.
     let remote = Remote::from(client.with_patience(TIME_TIMEOUT / 20));
-    let answer = tokio::time::timeout(TIME_TIMEOUT, remote.time()).await.ok()?.ok()?;
+    let Ok(Ok(answer)) = tokio::time::timeout(TIME_TIMEOUT, remote.time()).await else {
+        note("the cluster did not tell its time, so this machine's clock dates the certificate");
+        return None;
+    };
     Some(Timestamp::from_micros(answer.unix_us))
 }
 

@@ -253,7 +253,9 @@ impl Api {
             if id == self.raft.id() {
                 member.version = Some(cxp_proto::VERSION);
                 member.last_contact_us = Some(0);
-                member.problem = self.raft.exclusion().unwrap_or_default();
+                let clock = &self.replica.clock;
+                let doubt = clock.problem().filter(|_| clock.needs_confirmation());
+                member.problem = self.raft.exclusion().or(doubt).unwrap_or_default();
             }
             member
         };

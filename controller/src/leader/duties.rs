@@ -35,7 +35,7 @@ impl Leader {
             }
         };
         tokio::select! {
-            () = excluded => tracing::error!("{}", raft.exclusion().unwrap_or_default()),
+            () = excluded => {}
             () = duties => {}
         }
     }

@@ -91,8 +91,13 @@ impl Consensus {
 
     /// A node that has no right to lead neither holds on to its followers nor stands for election.
     async fn send_heartbeats(&self) {
+        let mut may_lead = true;
         loop {
-            let may_lead = self.exclusion().is_none();
+            let exclusion = self.exclusion();
+            if let Some(cause) = exclusion.as_ref().filter(|_| may_lead) {
+                tracing::error!("this node is shut out of the cluster: {cause}");
+            }
+            may_lead = exclusion.is_none();
             self.raft.runtime_config().elect(may_lead);
             self.raft.runtime_config().heartbeat(may_lead);
             if may_lead && self.leading_term().is_some() {

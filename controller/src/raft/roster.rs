@@ -85,7 +85,13 @@ impl Peers {
         };
         let answer = tokio::time::timeout(PROBE_TIMEOUT, ask).await;
         let answer = answer.unwrap_or_else(|_| Err(Status::unavailable("it does not answer")));
-        answer.map_err(|status| root_cause(&status))
+        answer.map_err(|status| match root_cause(&status) {
+            // TLS has one alert for a certificate that is no longer valid and one that is not yet.
+            cause if cause.contains("CertificateExpired") => {
+                format!("{cause}; its clock may be wrong, or this node's certificate too old")
+            }
+            cause => cause,
+        })
     }
 
     /// The same for a member, with the answer noted in the roster and shown to the clock.

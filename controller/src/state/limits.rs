@@ -62,7 +62,8 @@ impl State {
         let limit = self.limit(identity, |grant| grant.max_access).unwrap_or(DEFAULT_ACCESS);
         let count = self.access_counts.get(&asn).copied().unwrap_or_default() + added;
         if added > 0 && count as u64 > limit {
-            let problem = format!("{identity} may have {limit} access pathlets at most");
+            let problem =
+                format!("that is over the limit of {identity} on access pathlets, {limit}");
             return Err(Rejection::Exhausted(problem));
         }
         Ok(())
@@ -73,7 +74,7 @@ impl State {
         let limit = limit.unwrap_or(DEFAULT_BILLING_LINES);
         if self.books.lines_added_by(identity) >= limit {
             return Err(Rejection::Exhausted(format!(
-                "{identity} has added its {limit} lines to this month's books; an operator can allow more"
+                "{identity} has reached its limit on billing lines this month, {limit}; an operator can raise it"
             )));
         }
         Ok(())

@@ -160,7 +160,7 @@ fn a_tenant_is_told_the_limit_that_it_meets() {
         "prefix,asn,ixp,latency_ms\n203.0.113.0/24,1,a,1\n203.0.113.0/24,1,b,1\n",
     );
     let output = site.run("access advertise two.csv --profile isp.toml");
-    assert!(String::from_utf8_lossy(&output.stderr).contains("1 access pathlets at most"));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("on access pathlets, 1"));
     assert_eq!(site.ok("access list --profile isp.toml"), serde_json::json!([]));
 }
 
