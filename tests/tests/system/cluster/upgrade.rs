@@ -1,6 +1,7 @@
 //! A rolling upgrade from the last release. `CXP_RELEASED` names its `cxp`, which `.ci/released` builds.
 
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use serde_json::Value;
 
@@ -22,7 +23,13 @@ fn old_client(rig: &Rig, line: &str) -> Value {
 
 /// The released client books a path, and its packets cross the released anchors.
 fn assert_old_programs_work(rig: &Rig) {
-    let booked = old_client(rig, "path request --from c --to a --bandwidth 1k --latency 50ms");
+    // The checker tells requests apart by their bounds.
+    static BOUND_MS: AtomicU32 = AtomicU32::new(50);
+    let bound = BOUND_MS.fetch_add(1, Relaxed);
+    let booked = old_client(
+        rig,
+        &format!("path request --from c --to a --bandwidth 1k --latency {bound}ms"),
+    );
     let id = text(&booked["id"]);
     eventually("it is active and its packets arrive", || {
         let is_active = old_client(rig, &format!("path show {id}"))["state"] == "active";
