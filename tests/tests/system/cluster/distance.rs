@@ -77,10 +77,12 @@ pub async fn catch_up(rig: &mut Rig, pathlets: &str, bits_per_second: f64, clien
     let bytes_before = rig.links.bytes_to(behind);
     let started = Instant::now();
     rig.start(behind);
-    let progress = || rig.site.ok("node list")[behind]["snapshot_progress"].as_f64();
-    let share = eventually("it has a part", || progress().filter(|share| *share > 0.2));
+    // Compressed, the snapshot has about a third or a half of its size.
+    let midway = bytes_before + snapshot.metadata().unwrap().len() as usize / 6;
+    eventually("a part has been sent", || (rig.links.bytes_to(behind) > midway).then_some(()));
     rig.links.set_around(behind, Condition { is_cut: true, ..thin });
-    assert!(share < 1.0 && !rig.is_ready(behind));
+    assert!(!rig.is_ready(behind));
+    assert!(rig.site.ok("node list")[behind]["snapshot_progress"].as_f64().unwrap() < 1.0);
     eventually("the leader has noticed", || {
         rig.site.ok("node list")[behind]["problem"].is_string().then_some(())
     });
@@ -113,8 +115,11 @@ async fn a_snapshot_crosses_a_thin_link_that_breaks_and_no_election_follows() {
     rig.options = "--snapshot-entries 200 --reconfigure-interval 0s".into();
     rig.found();
     let mut rng = fastrand::Rng::with_seed(1);
-    let mut row = |number| format!("{:032x}{number:0>68},1,b,a,1,{}\n", rng.u128(..), number + 1);
-    let rows: String = (0..20_000).map(&mut row).collect();
+    let row = |latency| {
+        let id: String = std::iter::repeat_with(|| rng.digit(16)).take(100).collect();
+        format!("{id},1,b,a,1,{latency}\n")
+    };
+    let rows: String = (1..=20_000).map(row).collect();
     rig.site.write("bulk.csv", format!("id,asn,from,to,bandwidth_mbps,latency_ms\n{rows}"));
     catch_up(&mut rig, "bulk.csv", 2e6, 1).await;
 }
