@@ -50,14 +50,38 @@ async fn a_node_that_returns_from_a_partition_forces_no_election() {
     assert_eq!((after.id, after.term), (before.id, before.term));
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_follower_is_sent_the_log_again_after_its_connection_has_hung() {
+    let rig = Rig::new(3);
+    let [_, follower, _] = rig.roles().await;
+    rig.wait_until_ready(follower);
+    rig.links.set_around(follower, Condition { epoch: 1, ..Condition::default() });
+    rig.site.ok(SMALL);
+    rig.wait_until_ready(follower);
+}
+
+#[derive(PartialEq)]
+pub enum Break {
+    /// The connections are closed.
+    Cut,
+    /// They stay open and carry nothing.
+    Hang,
+}
+
 /// Loads pathlets while a voter is down, and has it catch up under load over a slow and thin link,
 /// which breaks midway. The load is `cxp replay`, by this many clients.
-pub async fn catch_up(rig: &mut Rig, pathlets: &str, bits_per_second: f64, clients: usize) {
+pub async fn catch_up(
+    rig: &mut Rig,
+    pathlets: &str,
+    bits_per_second: f64,
+    clients: usize,
+    fault: Break,
+) {
     let [leader, behind, _] = rig.roles().await;
     rig.kill(behind);
     rig.site.ok(&format!("pathlet advertise {pathlets}"));
     rig.site.ok("pathlet update ac --bandwidth 100G");
-    rig.site.write("requests.csv", requests(clients * clients * 10_000));
+    rig.site.write("requests.csv", requests(clients * 40_000));
     let mut replay =
         rig.site.command(&format!("replay requests.csv --out out.csv --concurrency {clients}"));
     let mut load = Daemon(replay.stdout(Stdio::null()).spawn().unwrap());
@@ -80,13 +104,16 @@ pub async fn catch_up(rig: &mut Rig, pathlets: &str, bits_per_second: f64, clien
     // Compressed, the snapshot has about a third or a half of its size.
     let midway = bytes_before + snapshot.metadata().unwrap().len() as usize / 6;
     eventually("a part has been sent", || (rig.links.bytes_to(behind) > midway).then_some(()));
-    rig.links.set_around(behind, Condition { is_cut: true, ..thin });
+    let broken = Condition { is_cut: fault == Break::Cut, epoch: 1, ..thin };
+    rig.links.set_around(behind, broken);
     assert!(!rig.is_ready(behind));
     assert!(rig.site.ok("node list")[behind]["snapshot_progress"].as_f64().unwrap() < 1.0);
-    eventually("the leader has noticed", || {
-        rig.site.ok("node list")[behind]["problem"].is_string().then_some(())
-    });
-    rig.links.set_around(behind, thin);
+    if fault == Break::Cut {
+        eventually("the leader has noticed", || {
+            rig.site.ok("node list")[behind]["problem"].is_string().then_some(())
+        });
+        rig.links.set_around(behind, thin);
+    }
     rig.wait_until_ready(behind);
 
     let after = rig.leader().await;
@@ -110,7 +137,7 @@ pub async fn catch_up(rig: &mut Rig, pathlets: &str, bits_per_second: f64, clien
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_snapshot_crosses_a_thin_link_that_breaks_and_no_election_follows() {
+async fn a_snapshot_crosses_a_thin_link_that_hangs_and_no_election_follows() {
     let mut rig = Rig::unstarted(3);
     rig.options = "--snapshot-entries 200 --reconfigure-interval 0s".into();
     rig.found();
@@ -121,5 +148,5 @@ async fn a_snapshot_crosses_a_thin_link_that_breaks_and_no_election_follows() {
     };
     let rows: String = (1..=20_000).map(row).collect();
     rig.site.write("bulk.csv", format!("id,asn,from,to,bandwidth_mbps,latency_ms\n{rows}"));
-    catch_up(&mut rig, "bulk.csv", 2e6, 1).await;
+    catch_up(&mut rig, "bulk.csv", 2e6, 1, Break::Hang).await;
 }

@@ -10,7 +10,7 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use crate::cluster::distance::catch_up;
+use crate::cluster::distance::{Break, catch_up};
 use crate::harness::{Site, eventually, in_repository, text};
 use crate::rig::Rig;
 
@@ -193,5 +193,5 @@ async fn a_distant_voter_fetches_790_844_pathlets_over_50_mbit_that_break() {
     tool(&rig.site, "make-scenario world --year 2022 --ixps 1000 --mixed --latency 100 150");
     rig.site.ok("exchange add world/ixps.csv");
     assert_eq!(rig.site.read("world/pathlets.csv").lines().count(), 790_844 + 1);
-    catch_up(&mut rig, "world/pathlets.csv", 50e6, 8).await;
+    catch_up(&mut rig, "world/pathlets.csv", 50e6, 8, Break::Cut).await;
 }

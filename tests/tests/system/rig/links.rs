@@ -2,6 +2,7 @@
 //! share a delay and a rate, and can be held up or cut off.
 
 use std::collections::HashMap;
+use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -19,6 +20,9 @@ pub struct Condition {
     pub is_blocked: bool,
     /// Connections are closed, and new ones too.
     pub is_cut: bool,
+    /// The connections from before this changed stay open and carry nothing, as behind a firewall
+    /// that has forgotten them.
+    pub epoch: u32,
 }
 
 /// One direction between two nodes.
@@ -87,13 +91,20 @@ async fn proxy(listener: std::net::TcpListener, target: String, [out, back]: [Ar
         let (near_in, near_out) = near.into_split();
         let (far_in, far_out) = far.into_split();
         let mut condition = out.condition.subscribe();
+        let epoch = condition.borrow().epoch;
         let forth = carry(near_in, far_out, out.clone());
         let back = carry(far_in, near_out, back.clone());
         tokio::spawn(async move {
-            tokio::select! {
+            let mut both_ways = pin!(futures::future::join(forth, back));
+            let hangs = tokio::select! {
                 biased;
-                _ = condition.wait_for(|condition| condition.is_cut) => {}
-                _ = futures::future::join(forth, back) => {}
+                now = condition.wait_for(|now| now.is_cut || now.epoch != epoch) => {
+                    now.is_ok_and(|now| !now.is_cut)
+                }
+                _ = &mut both_ways => false,
+            };
+            if hangs {
+                _ = condition.wait_for(|now| now.is_cut).await;
             }
         });
     }
