@@ -1,19 +1,21 @@
 //! Consensus, on openraft.
 //!
-//! - `consensus`: what the rest of the node asks of Raft.
+//! - `consensus`: what the rest of the node asks of Raft. `handover` passes the leadership on.
 //! - `folder`: the lock on a node's data, whose it is, and its format.
 //! - `log`: the log and the vote, in redb. `proposal` is what its entries hold.
 //! - `machine`, `snapshots`: applying entries, and the snapshot file. `compaction` says when.
 //! - `peers`: connections to the other nodes. `roster`: what each last said of itself.
 //! - `link`, `service`: the two ends of the gRPC transport. `pipeline` sends the log, and
-//!   `transfer` a snapshot.
+//!   `transfer` a snapshot. `admission` says whose messages are heard.
 //! - `recovery`: making one survivor a cluster of its own.
 //! - `codec`: openraft's types to and from protobuf.
 
+mod admission;
 mod codec;
 mod compaction;
 mod consensus;
 pub mod folder;
+mod handover;
 mod link;
 mod log;
 mod machine;
