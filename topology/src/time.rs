@@ -85,7 +85,7 @@ impl fmt::Display for Timestamp {
     }
 }
 
-/// Reads `20s`, `500ms` or `2h`, up to ten years.
+/// Reads `20s`, `500ms`, `2h`, `30d` or `3y`, up to ten years. A year is 365 days.
 pub fn parse_duration(text: &str) -> Result<Duration, BadValue> {
     let span = Duration::from_micros(parse_micros(text, Rounding::Up)?);
     if span > Duration::from_secs(10 * 366 * 86_400) {

@@ -56,6 +56,7 @@ pub(crate) fn parse_micros(text: &str, rounding: Rounding) -> Result<u64, BadVal
         "m" | "min" => 60_000_000,
         "h" => 3_600_000_000,
         "d" => 86_400_000_000,
+        "y" => 365 * 86_400_000_000,
         _ => return Err(problem()),
     };
     scaled(number, micros.into(), rounding)

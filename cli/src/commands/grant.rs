@@ -26,7 +26,7 @@ pub struct Grant {
     /// The most that they may add up to
     #[arg(long, value_name = "Q", value_parser = offered_bandwidth)]
     max_bandwidth: Option<Bandwidth>,
-    /// How far ahead a booking may start, like 90d
+    /// How far ahead a booking may start, like 90d or 5y
     #[arg(long, value_name = "Q", value_parser = parse_duration)]
     max_advance: Option<Duration>,
     /// The most access pathlets that an ISP may have

@@ -6,7 +6,7 @@ use super::wire::{Fields, call, fields, log_id, vote};
 use crate::harness::{Site, eventually, free_address};
 use crate::rig::Rig;
 
-const NEW_CALL: &str = "pki grant client:acme --max-advance 30d";
+const NEW_CALL: &str = "pki grant client:acme --max-advance 2y";
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_version_waits_for_every_member_and_names_the_one_that_is_missing() {
@@ -31,7 +31,7 @@ async fn the_version_waits_for_every_member_and_names_the_one_that_is_missing() 
         (rig.metric(2, "cxp_cluster_version") == Some(2.0)).then_some(())
     });
     rig.site.ok(NEW_CALL);
-    assert_eq!(rig.site.ok("pki list")[0]["max_advance_days"], 30.0);
+    assert_eq!(rig.site.ok("pki list")[0]["max_advance_days"], 730.0);
     rig.assert_replicas_agree().await;
 }
 
