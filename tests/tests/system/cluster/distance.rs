@@ -87,10 +87,14 @@ pub async fn catch_up(
     let mut load = Daemon(replay.stdout(Stdio::null()).spawn().unwrap());
     let loaded = rig.leader().await;
     let snapshot = rig.site.path(&format!("data-{leader}/snapshot"));
-    eventually("the log that it needs has been purged", || {
-        let purged = rig.metric(leader, "cxp_raft_purged_index")?;
-        (purged > loaded.applied_index as f64).then_some(())
-    });
+    // A snapshot takes thousands of entries, so the wait is for each step towards it.
+    let mut applied = loaded.applied_index;
+    while rig.metric(leader, "cxp_raft_purged_index") <= Some(loaded.applied_index as f64) {
+        applied = eventually("the load has written more", || {
+            let index = rig.metric(leader, "cxp_raft_applied_index")? as u64;
+            (index > applied).then_some(index)
+        });
+    }
 
     let thin = Condition {
         delay: ONE_WAY,
