@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
@@ -17,8 +17,11 @@ use rcgen::{
 pub const YEAR: Duration = Duration::from_secs(365 * 86_400);
 /// Certificates start this much early, for clocks that are behind.
 const BACKDATING: Duration = Duration::from_secs(3600);
+/// A line for each certificate: its identity, and its time of issue in Unix microseconds.
+const RECORD: &str = "issued.txt";
 
 pub struct Authority {
+    folder: PathBuf,
     certificate: String,
     issuer: Issuer<'static, KeyPair>,
     /// The time of issue for what it signs, in place of this machine's.
@@ -100,7 +103,36 @@ impl Authority {
             fs::read_to_string(folder.join(name)).map_err(missing)
         };
         let (certificate, key) = (read("ca.pem")?, KeyPair::from_pem(&read("ca.key")?)?);
-        Ok(Self { issuer: Issuer::from_ca_cert_pem(&certificate, key)?, certificate, date: None })
+        let issuer = Issuer::from_ca_cert_pem(&certificate, key)?;
+        Ok(Self { folder: folder.into(), issuer, certificate, date: None })
+    }
+
+    /// Of an identity's certificates, in Unix microseconds. A folder with no record has none.
+    pub fn times_of_issue(folder: &Path, identity: &Identity) -> anyhow::Result<Vec<i64>> {
+        let path = folder.join(RECORD);
+        if !path.exists() {
+            return Ok(Vec::new());
+        }
+        let record =
+            fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let start = format!("{identity} ");
+        Ok(record
+            .lines()
+            .filter_map(|line| line.strip_prefix(&start)?.trim().parse().ok())
+            .collect())
+    }
+
+    /// A folder that cannot be written to still issues certificates.
+    fn record(&self, identity: &Identity, issued: Timestamp) {
+        let path = self.folder.join(RECORD);
+        let line = format!("{identity} {}\n", issued.micros());
+        let file = File::options().append(true).create(true).open(&path);
+        if let Err(error) = file.and_then(|mut file| file.write_all(line.as_bytes())) {
+            crate::output::note(format!(
+                "cannot record the certificate in {}: {error}",
+                path.display()
+            ));
+        }
     }
 
     pub fn has_certificate(&self, pem: &str) -> bool {
@@ -142,6 +174,7 @@ impl Authority {
             key: key.serialize_pem(),
         };
         let profile = toml::to_string(&Profile { controllers, plaintext: false, tls: Some(pem) })?;
+        self.record(identity, issued);
         write_secret(
             out,
             format!("# {identity}. This file holds a private key.\n{profile}").as_bytes(),

@@ -35,7 +35,10 @@ pub struct Grant {
     /// The most lines that it may add to the books in a month
     #[arg(long, value_name = "N")]
     max_billing_lines: Option<u64>,
-    /// Only show what the new prefixes would take away
+    /// Take away all that it holds outside its present prefixes, whoever put it there
+    #[arg(long, conflicts_with = "prefixes")]
+    prune: bool,
+    /// Only show what would be taken away
     #[arg(long)]
     dry_run: bool,
 }
@@ -60,7 +63,9 @@ impl Grant {
         };
 
         let mut impact = GrantImpact::default();
-        if self.dry_run || change.prefixes.is_some() {
+        if self.prune {
+            impact = remote.prune_grant(identity.clone(), self.dry_run).await?;
+        } else if self.dry_run || change.prefixes.is_some() {
             match remote.preview_grant(change.clone()).await {
                 Ok(preview) => impact = preview,
                 // A leader of version 1 has no preview, and takes nothing away.

@@ -16,6 +16,8 @@ use crate::remote::Remote;
 
 /// A cluster that takes longer to tell its time is taken to be down.
 const TIME_TIMEOUT: Duration = Duration::from_secs(2);
+/// The most certificates that one call may name.
+const MAX_NOTED: usize = 256;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -54,7 +56,13 @@ pub enum Command {
     Grant(grant::Grant),
     /// Refuse every certificate issued to an identity so far
     #[command(after_help = "Example:\n  cxp pki revoke client:acme")]
-    Revoke { identity: Identity },
+    Revoke {
+        identity: Identity,
+        /// The authority's folder, whose record covers certificates that a fast clock has dated
+        /// [default: the folder pki beside the profile]
+        #[arg(long, value_name = "DIR")]
+        ca: Option<PathBuf>,
+    },
     /// List grants and revocations
     #[command(after_help = "Example:\n  cxp pki list")]
     List,
@@ -101,11 +109,20 @@ impl Command {
                 )
             }
             Self::Grant(grant) => grant.run(&context.remote()?).await?,
-            Self::Revoke { identity } => {
+            Self::Revoke { identity, ca } => {
                 let (remote, name) = (context.remote()?, identity.to_string());
                 let is_tenant = matches!(identity, Identity::Isp(_) | Identity::Client(_));
                 if is_tenant && remote.grants().await?.iter().all(|grant| grant.identity != name) {
                     note(format!("{name} has no grant; check that the name is right"));
+                }
+                let postdated = postdated(context, &remote, ca, &identity).await?;
+                if !postdated.is_empty()
+                    && let Err(status) = remote.note_certificates(name.clone(), postdated).await
+                {
+                    note(format!(
+                        "unused postdated certificates are not covered: {}",
+                        status.message()
+                    ));
                 }
                 remote.revoke(name).await?;
                 (json!({ "revoked": identity.to_string() }), format!("revoked {identity}"))
@@ -131,6 +148,29 @@ impl Command {
         };
         Ok(context.output.result(json, || text)?)
     }
+}
+
+/// The latest times of issue in the authority's record that are still to come.
+async fn postdated(
+    context: &Context,
+    remote: &Remote,
+    ca: Option<PathBuf>,
+    identity: &Identity,
+) -> anyhow::Result<Vec<i64>> {
+    if let Some(folder) = &ca {
+        Authority::open(folder)?;
+    }
+    let beside_profile = || Some(context.profile.as_ref()?.with_file_name("pki"));
+    let Some(folder) = ca.or_else(beside_profile) else { return Ok(Vec::new()) };
+    let mut times = Authority::times_of_issue(&folder, identity)?;
+    if !times.is_empty() {
+        // A leader of version 1 does not tell its time.
+        let now = remote.time().await.map_or(Timestamp::now().micros(), |time| time.unix_us);
+        times.retain(|issued| *issued > now);
+    }
+    times.sort_unstable_by(|a, b| b.cmp(a));
+    times.truncate(MAX_NOTED);
+    Ok(times)
 }
 
 /// The time of the cluster in the caller's profile, if it trusts this authority and tells it.

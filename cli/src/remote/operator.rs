@@ -66,6 +66,28 @@ impl Remote {
         call!(self, AdminServiceClient::new, preview_grant, change)
     }
 
+    pub async fn prune_grant(
+        &self,
+        identity: String,
+        dry_run: bool,
+    ) -> Result<v1::GrantImpact, Status> {
+        call!(
+            self,
+            AdminServiceClient::new,
+            prune_grant,
+            v1::PruneGrantRequest { identity, dry_run }
+        )
+    }
+
+    pub async fn note_certificates(
+        &self,
+        identity: String,
+        issued_unix_us: Vec<i64>,
+    ) -> Result<(), Status> {
+        let message = v1::NoteCertificatesRequest { identity, issued_unix_us };
+        call!(self, AdminServiceClient::new, note_certificates, message).map(drop)
+    }
+
     pub async fn set_limits(&self, change: v1::SetLimitsRequest) -> Result<(), Status> {
         let change = v1::SetLimitsRequest { idempotency_key: new_key(), ..change };
         call!(self, AdminServiceClient::new, set_limits, change).map(drop)

@@ -32,6 +32,20 @@ impl AdminService for Api {
         self.grant_impact(call.into_inner()).await.map(Response::new)
     }
 
+    async fn prune_grant(
+        &self,
+        call: Request<v1::PruneGrantRequest>,
+    ) -> Result<Response<v1::GrantImpact>, Status> {
+        self.prune(call.into_inner()).await.map(Response::new)
+    }
+
+    async fn note_certificates(
+        &self,
+        call: Request<v1::NoteCertificatesRequest>,
+    ) -> Result<Response<v1::Done>, Status> {
+        self.note_postdated(call.into_inner()).await.map(done)
+    }
+
     async fn set_limits(
         &self,
         call: Request<v1::SetLimitsRequest>,

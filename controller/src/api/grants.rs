@@ -7,28 +7,27 @@ use tonic::Status;
 
 use super::{Api, MAX_PAGE, ticket};
 use crate::leader::Task;
-use crate::state::{Serial, State};
+use crate::state::{Losses, MAX_POSTDATED, Serial, State};
+use crate::stored::PostdatedCertificate;
 use crate::stored::command::Kind;
 
-fn impact(state: &State, change: &v1::SetGrantRequest) -> Result<v1::GrantImpact, Invalid> {
-    let losses = state.losses(change)?;
+fn impact(state: &State, losses: &Losses) -> v1::GrantImpact {
     let ids = |serials: &[Serial]| {
         let reservations = serials.iter().filter_map(|serial| state.reservation(*serial));
         reservations.take(MAX_PAGE).map(|reservation| reservation.id.to_string()).collect()
     };
-    Ok(v1::GrantImpact {
+    v1::GrantImpact {
         access_count: losses.access.len() as u64,
         access: losses.access.iter().take(MAX_PAGE).map(Into::into).collect(),
         ended_count: losses.ended.len() as u64,
         ended_ids: ids(&losses.ended),
         displaced_count: losses.displaced.len() as u64,
         displaced_ids: ids(&losses.displaced),
-    })
+    }
 }
 
-/// The commands of version 1 that take away what a change of grant does in later versions.
-fn withdrawals(state: &State, change: &v1::SetGrantRequest) -> Result<Vec<Kind>, Invalid> {
-    let losses = state.losses(change)?;
+/// The commands that take these away, in any cluster version.
+fn withdrawals(state: &State, losses: &Losses) -> Vec<Kind> {
     let ended = losses.ended.iter().filter_map(|serial| state.reservation(*serial));
     let releases = ended.map(|reservation| Kind::Release(reservation.id.into()));
     let withdrawals = losses.access.iter().map(|access| {
@@ -39,7 +38,7 @@ fn withdrawals(state: &State, change: &v1::SetGrantRequest) -> Result<Vec<Kind>,
             ..Default::default()
         })
     });
-    Ok(releases.chain(withdrawals).collect())
+    releases.chain(withdrawals).collect()
 }
 
 impl Api {
@@ -48,7 +47,50 @@ impl Api {
         change: v1::SetGrantRequest,
     ) -> Result<v1::GrantImpact, Status> {
         self.confirmed().await?;
-        self.replica.study(move |state| impact(state, &change)).await.map_err(invalid_argument)
+        let preview = move |state: &State| state.losses(&change).map(|it| impact(state, &it));
+        self.replica.study(preview).await.map_err(invalid_argument)
+    }
+
+    pub(super) async fn prune(
+        &self,
+        call: v1::PruneGrantRequest,
+    ) -> Result<v1::GrantImpact, Status> {
+        let leader = self.confirmed().await?;
+        let survey = move |state: &State| {
+            let losses = state.outside_grant(&call.identity)?;
+            Ok::<_, Invalid>((impact(state, &losses), withdrawals(state, &losses)))
+        };
+        let (impact, commands) = self.replica.study(survey).await.map_err(invalid_argument)?;
+        if !call.dry_run {
+            self.write_all(&commands).await?;
+            leader.submit(Default::default(), None, Task::Settle).await?;
+        }
+        Ok(impact)
+    }
+
+    pub(super) async fn note_postdated(
+        &self,
+        call: v1::NoteCertificatesRequest,
+    ) -> Result<(), Status> {
+        if call.issued_unix_us.len() > MAX_POSTDATED {
+            let problem = format!("more than {MAX_POSTDATED} entries");
+            return Err(invalid_argument(Invalid::new("issued_unix_us", problem)));
+        }
+        let now = self.replica.now(&*self.state().await);
+        let postdated = call.issued_unix_us.into_iter().filter(|issued| *issued > now.micros());
+        let note = |issued_unix_us| {
+            let identity = call.identity.clone();
+            Kind::NoteCertificate(PostdatedCertificate { identity, issued_unix_us })
+        };
+        self.write_all(&postdated.map(note).collect::<Vec<_>>()).await
+    }
+
+    async fn write_all(&self, commands: &[Kind]) -> Result<(), Status> {
+        for part in commands.chunks(MAX_PAGE) {
+            let writes = part.iter().map(|command| self.write(None, command.clone()));
+            futures::future::try_join_all(writes).await?;
+        }
+        Ok(())
     }
 
     pub(super) async fn change_grant(&self, change: v1::SetGrantRequest) -> Result<(), Status> {
@@ -57,11 +99,10 @@ impl Api {
         if changes_prefixes && self.replica.version() == 1 {
             // These go first: once the grant has changed, a retry could not tell what it covered.
             let change = change.clone();
-            let commands = self.replica.study(move |state| withdrawals(state, &change)).await;
-            for part in commands.map_err(invalid_argument)?.chunks(MAX_PAGE) {
-                let writes = part.iter().map(|command| self.write(None, command.clone()));
-                futures::future::try_join_all(writes).await?;
-            }
+            let survey =
+                move |state: &State| state.losses(&change).map(|it| withdrawals(state, &it));
+            let commands = self.replica.study(survey).await.map_err(invalid_argument)?;
+            self.write_all(&commands).await?;
         }
         self.write(ticket, Kind::SetGrant(change)).await?;
         if changes_prefixes {

@@ -33,6 +33,7 @@ const RULES: &[(&str, &[&str], u8)] = &[
     ("cxp.v1.OperatorService", &["PutExchanges", "ListRules", "Audit", "Reconfigure", "GetNode"], OPERATOR),
     ("cxp.v1.AdminService", &["SetGrant", "ListGrants", "Revoke", "ListEvents", "ChangeNode", "Backup"], OPERATOR),
     ("cxp.v1.AdminService", &["PreviewGrant", "SetLimits", "HandOver", "GetTime", "SetTime"], OPERATOR),
+    ("cxp.v1.AdminService", &["PruneGrant", "NoteCertificates"], OPERATOR),
     ("cxp.v1.AnchorService", &["Attach"], ANCHOR),
     ("cxp.console.v1.ConsoleService", &["Survey", "Search", "Inspect"], USER),
     ("cxp.console.v1.ConsoleService", &["Health"], OPERATOR),

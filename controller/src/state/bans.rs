@@ -16,7 +16,7 @@ use super::{Outcome, State, Version};
 use crate::stored::{PostdatedCertificate, PostdatedCertificates, Receipt};
 
 /// For each identity, of those seen and of those revoked. The earliest gives way.
-const MAX_POSTDATED: usize = 256;
+pub const MAX_POSTDATED: usize = 256;
 /// A certificate that is dated this far ahead may be from a clock that is right.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(2);
 

@@ -41,28 +41,41 @@ impl State {
         self.tenant_grant(&identity)?;
         let Some(new) = &change.prefixes else { return Ok(Losses::default()) };
         let new = Prefixes::parse(&new.prefixes)?;
-        let mut losses = Losses::default();
         let Some(Rights { prefixes: old, .. }) = self.rights.get(&identity) else {
-            return Ok(losses);
+            return Ok(Losses::default());
         };
+        Ok(self.uncovered(&identity, &new, Some(old)))
+    }
+
+    /// What an identity holds outside its present prefixes. An operator may have advertised it, or
+    /// cluster version 1 may have left it behind.
+    pub fn outside_grant(&self, identity: &str) -> Result<Losses, Invalid> {
+        let identity: Identity = identity.parse().field("identity")?;
+        let granted = Prefixes::parse(&self.tenant_grant(&identity)?.prefixes)?;
+        Ok(self.uncovered(&identity, &granted, None))
+    }
+
+    /// What `new` does not cover. With `old`, only the access pathlets that it did cover count.
+    fn uncovered(&self, identity: &Identity, new: &Prefixes, old: Option<&Prefixes>) -> Losses {
+        let mut losses = Losses::default();
         let is_lost = |access: &Access| {
-            identity == Identity::Isp(access.asn)
-                && old.cover(access.prefix)
+            *identity == Identity::Isp(access.asn)
+                && old.is_none_or(|old| old.cover(access.prefix))
                 && !new.cover(access.prefix)
         };
-        if matches!(identity, Identity::Isp(_)) && !new.cover_all_of(old) {
+        if matches!(identity, Identity::Isp(_)) && !old.is_some_and(|old| new.cover_all_of(old)) {
             losses.access = self.topology.access_after(None).filter(is_lost).collect();
         }
         let uses_lost_access = |leg: &Leg| leg.is_booked() && leg.route.access().any(is_lost);
         for reservation in self.open_reservations() {
-            let is_own = reservation.owner.as_ref() == Some(&identity);
+            let is_own = reservation.owner.as_ref() == Some(identity);
             if is_own && !steered_prefixes(&reservation.request).all(|prefix| new.cover(prefix)) {
                 losses.ended.push(reservation.serial);
             } else if !losses.access.is_empty() && reservation.legs.iter().any(uses_lost_access) {
                 losses.displaced.push(reservation.serial);
             }
         }
-        Ok(losses)
+        losses
     }
 
     /// Absent limits keep their value. The time of a revocation is set only by [`Self::revoke`].

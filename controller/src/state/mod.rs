@@ -57,11 +57,12 @@ use uuid::Uuid;
 
 pub use self::authority::{Actor, acts_for, tenant};
 use self::authority::{Rights, stored_identity};
-pub use self::bans::Bans;
+pub use self::bans::{Bans, MAX_POSTDATED};
 pub use self::billing::Books;
 use self::fair_queue::FairQueue;
 use self::footprint::Footprint;
 pub use self::footprint::{Booking, Queue, crediting};
+pub use self::grants::Losses;
 pub use self::health::Fault;
 use self::index::Index;
 pub use self::leg::{Leg, Moment, Route, Stage};

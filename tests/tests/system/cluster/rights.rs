@@ -88,6 +88,7 @@ fn revocation_does_not_go_by_the_issuers_clock() {
     issue("fast.toml", 86_400, true);
     assert!(works("fast.toml"));
     issue("unused.toml", 1800, false);
+    issue("waiting.toml", 4, false);
     issue("used.toml", 4, false);
     assert!(works("used.toml"));
     site.ok("pki revoke client:a");
@@ -96,7 +97,41 @@ fn revocation_does_not_go_by_the_issuers_clock() {
 
     let used = cxp_proto::Credentials::load(&site.path("used.toml")).unwrap().0.bearer().unwrap();
     std::thread::sleep(used.issued.since(cxp_topology::Timestamp::now()));
-    assert!(!works("used.toml"));
+    assert_eq!(["used.toml", "waiting.toml"].map(works), [false, false]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn revocation_ends_a_backup() {
+    let site = Site::cluster(TRIANGLE, "--nodes 1 --anchors 0");
+    // Far more than the connection's window holds.
+    let rows: String = (0..100_000).map(|number| format!("{number:0100},1,b,a,1,1\n")).collect();
+    site.write("bulk.csv", format!("id,asn,from,to,bandwidth_mbps,latency_ms\n{rows}"));
+    site.ok("pki issue operator:y --ca lab/pki --out y.toml");
+    site.ok("pathlet advertise bulk.csv");
+    let mut admin = AdminServiceClient::new(site.channel("y.toml", &site.controller(true)));
+    let mut chunks = admin.backup(v1::BackupRequest {}).await.unwrap().into_inner();
+    site.ok("pki revoke operator:y");
+    let status = loop {
+        match chunks.message().await {
+            Ok(chunk) => assert!(chunk.is_some(), "it got the whole backup"),
+            Err(status) => break status,
+        }
+    };
+    assert_eq!(status.code(), Code::Unauthenticated);
+}
+
+#[test]
+fn pruning_takes_away_what_lies_outside_a_grant() {
+    let site = Site::cluster(TRIANGLE, "--nodes 1 --anchors 0");
+    site.ok("pki grant isp:1 --prefixes 203.0.113.0/25");
+    for prefix in ["203.0.113.0/25", "203.0.113.128/25"] {
+        site.ok(&format!("access advertise --prefix {prefix} --asn 1 --ixp a --latency 1ms"));
+    }
+    let outside = serde_json::json!(["203.0.113.128/25 at a"]);
+    assert_eq!(site.ok("pki grant isp:1 --prune --dry-run")["access"], outside);
+    assert_eq!(site.ok("pki grant isp:1 --prune")["access"], outside);
+    assert_eq!(site.ok("pki grant isp:1 --prune")["access_withdrawn"], 0);
+    assert!(site.ok("access list").to_string().contains("203.0.113.0/25"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
