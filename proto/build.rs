@@ -21,7 +21,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         messages.type_attribute(&name, "#[derive(serde::Serialize, serde::Deserialize)]");
         messages.message_attribute(name, "#[serde(default)]");
     }
+    let has_grpc = cfg!(feature = "grpc");
     Ok(tonic_prost_build::configure()
+        .build_client(has_grpc)
+        .build_server(has_grpc)
         .codec_path("crate::codec::LeanCodec")
         .compile_fds_with_config(descriptors, messages)?)
 }

@@ -3,10 +3,10 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use cxp_engine::state::State;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::raft::folder::{self, SEED};
-use crate::state::State;
 
 const MARK: &[u8] = b"cxp backup\n";
 const BEFORE_LEAP: &str = "before-leap.cxp";

@@ -7,11 +7,10 @@ use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+use cxp_engine::state::{Change, Serial};
 use cxp_topology::IxpKey;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-
-use crate::state::{Change, Serial};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Topic {

@@ -1,13 +1,12 @@
 //! The replicated controller.
 //!
-//! - `state`: the state machine, its audit and the rule compiler. Plain functions, no I/O.
-//! - `stored`: the formats of its commands and snapshots.
 //! - `raft`: openraft's storage and transport.
 //! - `replica`: a node's copy of the state, and `feed`, the news of its changes.
 //! - `clock`: the time that the node goes by, checked against its own uptime and its peers.
 //! - `leader`: what only the leader does: decide, propose, repair, and talk to anchors.
 //! - `api`: the gRPC services, and the forwarding that lets any node take any call.
 //! - `rate`: the token bucket that holds callers and anchors to their rates.
+//! - `logins`: the browsers' sessions, which `api` hands out and `web` checks.
 //! - `web`: the console, health checks and `metrics`, over HTTP.
 //! - `backup`: the state as a file to start a new cluster from.
 //! - `node`: all of it, assembled from a `config`.
@@ -18,12 +17,12 @@ mod clock;
 mod config;
 mod feed;
 mod leader;
+mod logins;
 mod metrics;
 mod node;
 mod raft;
 mod rate;
 mod replica;
-mod state;
 #[cfg(test)]
 mod tests;
 mod web;
@@ -42,7 +41,7 @@ mod console {
     tonic::include_proto!("cxp.console.v1");
 }
 
-/// Generated from `proto/cxp/store/v1`.
+/// Raft's records and calls, generated from `proto/cxp/store/v1`.
 #[allow(clippy::large_enum_variant)]
 mod stored {
     tonic::include_proto!("cxp.store.v1");

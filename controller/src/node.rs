@@ -14,9 +14,10 @@ use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
 use crate::api::{self, Api, Gate};
+use crate::logins::Logins;
 use crate::raft::{self, OpenError, Peers};
 use crate::replica::Replica;
-use crate::web::{self, Logins};
+use crate::web;
 use crate::{Config, leader};
 
 #[derive(Debug, thiserror::Error)]

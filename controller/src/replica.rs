@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use cxp_engine::state::{Bans, State};
 use cxp_proto::Bearer;
 use cxp_topology::Timestamp;
 use tokio::sync::{RwLock, watch};
@@ -11,7 +12,6 @@ use tonic::Status;
 use crate::clock::Clock;
 use crate::feed::Feed;
 use crate::metrics::Metrics;
-use crate::state::{Bans, State};
 
 #[derive(Clone, Default)]
 pub struct Replica {

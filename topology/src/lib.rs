@@ -4,8 +4,8 @@
 //! - `pathlet`, `access`, `request`, `receiver`, `flow`, `protection`, `tariff`: what ISPs offer and what clients ask for.
 //! - `distance`: places, and the model of latency where none is measured.
 //! - `graph`: the [`Topology`], a multigraph of exchanges and pathlets.
-//! - [`table`]: the one CSV reader.
-//! - [`scenario`]: the files of a scenario folder.
+//! - `text`: a text file, however it was saved.
+//! - With the feature `files`: `table`, the one CSV reader, and `scenario`, the files of a scenario folder.
 
 mod access;
 mod distance;
@@ -17,9 +17,12 @@ mod pathlet;
 mod protection;
 mod receiver;
 mod request;
+#[cfg(feature = "files")]
 pub mod scenario;
+#[cfg(feature = "files")]
 pub mod table;
 mod tariff;
+mod text;
 mod time;
 mod units;
 
@@ -34,5 +37,7 @@ pub use protection::{Diversity, Protection};
 pub use receiver::{Receiver, ReceiverKey};
 pub use request::{Endpoint, PathRequest};
 pub use tariff::{Basis, SAMPLE, Step, Tariff, parse_step, percentile_95};
+#[doc(hidden)]
+pub use text::read_text;
 pub use time::{Month, Timestamp, Window, parse_duration};
 pub use units::{Bandwidth, Latency, Money, Rounding};

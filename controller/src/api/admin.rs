@@ -1,5 +1,6 @@
 //! The service for identities, history, membership, time and backups.
 
+use cxp_engine::stored::command::Kind;
 use cxp_proto::v1;
 use cxp_proto::v1::admin_service_server::AdminService;
 use futures::StreamExt;
@@ -8,7 +9,6 @@ use tonic::{Request, Response, Status};
 
 use super::gate::Caller;
 use super::{Api, page, page_token, ticket};
-use crate::stored::command::Kind;
 
 const CHUNK_BYTES: usize = 1 << 20;
 

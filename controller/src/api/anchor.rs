@@ -1,5 +1,6 @@
 //! The anchors' service.
 
+use cxp_engine::stored::command::Kind;
 use cxp_proto::convert::{invalid_argument, required};
 use cxp_proto::v1::anchor_message::Kind as Report;
 use cxp_proto::v1::anchor_service_server::AnchorService;
@@ -12,7 +13,6 @@ use tonic::{Request, Response, Status, Streaming};
 use super::Api;
 use super::gate::Caller;
 use crate::leader::{ReportLimit, Session, check_hello};
-use crate::stored::command::Kind;
 
 #[tonic::async_trait]
 impl AnchorService for Api {

@@ -1,5 +1,7 @@
 //! The service for invoices and payouts.
 
+use cxp_engine::state::{Actor, Books, Serial, tenant};
+use cxp_engine::stored::command::Kind;
 use cxp_proto::convert::{invalid_argument, window};
 use cxp_proto::v1::billing_service_server::BillingService;
 use cxp_proto::{Identity, v1};
@@ -8,8 +10,6 @@ use tonic::{Request, Response, Status};
 
 use super::gate::Caller;
 use super::{Api, MAX_PAGE, page_token, ticket};
-use crate::state::{Actor, Books, Serial, tenant};
-use crate::stored::command::Kind;
 
 /// The state is locked for a page, so a page is short whether or not it finds anything.
 const ACCOUNTS_PER_PAGE: usize = 5000;

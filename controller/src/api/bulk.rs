@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use cxp_engine::state::{Actor, Rejection, State};
+use cxp_engine::stored::Ticket;
+use cxp_engine::stored::command::Kind;
 use cxp_proto::v1::AdvertiseResponse;
 use prost::Message;
 use tonic::{Response, Status, Streaming};
 
 use super::gate::{Caller, Load};
 use super::{Api, ticket};
-use crate::state::{Actor, Rejection, State};
-use crate::stored::Ticket;
-use crate::stored::command::Kind;
 
 const MAX_ITEMS: usize = 2_000_000;
 /// For all of one tenant's open streams together.

@@ -5,11 +5,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cxp_engine::state::State;
 use cxp_topology::{Asn, Timestamp, Window};
 use parking_lot::Mutex;
 
 use crate::console::survey_response::Bundle;
-use crate::state::State;
 
 /// Counting holds up writes, so a count is used for this many times as long as it took.
 const REUSE: u32 = 100;

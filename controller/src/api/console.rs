@@ -1,5 +1,6 @@
 //! The service behind the web console.
 
+use cxp_engine::state::{Fault, Reservation, Serial, tenant};
 use cxp_proto::Identity;
 use cxp_proto::v1::operator_service_server::OperatorService;
 use cxp_proto::v1::{Event, GetNodeRequest};
@@ -11,7 +12,6 @@ use super::path::reservation_id;
 use super::{Api, page, view};
 use crate::console::console_service_server::ConsoleService;
 use crate::console::{self, health_response};
-use crate::state::{Fault, Reservation, Serial, tenant};
 
 /// More would not be readable.
 const MOST_BUNDLES: usize = 400;

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
+use cxp_engine::stored::PostdatedCertificate;
+use cxp_engine::stored::command::Kind;
 use cxp_proto::{Bearer, Identity, REQUEST_ID_HEADER};
 use cxp_topology::Timestamp;
 use http::Request;
@@ -17,8 +19,6 @@ use tonic::transport::server::Connected;
 use super::{Api, roles};
 use crate::leader::{Asker, Task};
 use crate::rate::Rate;
-use crate::stored::PostdatedCertificate;
-use crate::stored::command::Kind;
 
 type TlsInfo = <tokio_rustls::server::TlsStream<tokio::net::TcpStream> as Connected>::ConnectInfo;
 

@@ -1,5 +1,8 @@
 //! Changing grants and revoking certificates.
 
+use cxp_engine::state::{Losses, MAX_POSTDATED, Serial, State};
+use cxp_engine::stored::PostdatedCertificate;
+use cxp_engine::stored::command::Kind;
 use cxp_proto::convert::invalid_argument;
 use cxp_proto::{Identity, v1};
 use cxp_topology::Invalid;
@@ -7,9 +10,6 @@ use tonic::Status;
 
 use super::{Api, MAX_PAGE, ticket};
 use crate::leader::Task;
-use crate::state::{Losses, MAX_POSTDATED, Serial, State};
-use crate::stored::PostdatedCertificate;
-use crate::stored::command::Kind;
 
 fn impact(state: &State, losses: &Losses) -> v1::GrantImpact {
     let ids = |serials: &[Serial]| {

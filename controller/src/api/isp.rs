@@ -1,5 +1,8 @@
 //! The ISPs' service.
 
+use cxp_engine::state::{Fault, Serial, acts_for};
+use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{AddPathlets, PutAccess, SetHealth, Ticket};
 use cxp_proto::convert::{Field, invalid_argument, required, without_item};
 use cxp_proto::v1::isp_service_server::IspService;
 use cxp_proto::v1::list_pathlets_response::Entry;
@@ -10,9 +13,6 @@ use tonic::{Request, Response, Status, Streaming};
 use super::gate::Caller;
 use super::{Api, page, page_token, ticket};
 use crate::leader::{Answer, Task};
-use crate::state::{Fault, Serial, acts_for};
-use crate::stored::command::Kind;
-use crate::stored::{AddPathlets, PutAccess, SetHealth, Ticket};
 
 const MOST_STUCK_NAMED: usize = 10_000;
 

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use cxp_engine::stored::Note;
+use cxp_engine::stored::command::Kind;
 use cxp_proto::convert::{Field, invalid_argument};
 use cxp_proto::v1::admin_service_client::AdminServiceClient;
 use cxp_proto::v1::{self, change_node_request::Change};
@@ -17,8 +19,6 @@ use super::{Api, vouch};
 use crate::leader::not_leading;
 use crate::raft::recovery::predates_recovery;
 use crate::raft::{NodeId, Peer};
-use crate::stored::Note;
-use crate::stored::command::Kind;
 
 /// A node that has just been started has this long to answer.
 const STARTUP: Duration = Duration::from_secs(5);

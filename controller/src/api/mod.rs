@@ -33,11 +33,14 @@ mod watch;
 use std::sync::Arc;
 use std::time::Instant;
 
-use cxp_proto::convert::{about_item, invalid_argument};
+use cxp_engine::state::State;
+use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{Receipt, Ticket};
+use cxp_proto::convert::invalid_argument;
 use cxp_topology::Invalid;
 use prost::{Message, Name};
 use tokio::sync::RwLockReadGuard;
-use tonic::{Code, Status};
+use tonic::Status;
 
 pub use self::census::Census;
 use self::gate::Caller;
@@ -45,12 +48,9 @@ pub use self::gate::{Gate, vouch, without_certificate};
 pub use self::server::serve;
 pub use self::view::state_of;
 use crate::leader::{Answer, Leader, Task, not_leading};
+use crate::logins::Logins;
 use crate::raft::{Consensus, NodeId};
 use crate::replica::Replica;
-use crate::state::{Rejection, State};
-use crate::stored::command::Kind;
-use crate::stored::{Receipt, Ticket};
-use crate::web::Logins;
 
 const MAX_KEY_BYTES: usize = 128;
 const MAX_PAGE: usize = 1000;
@@ -164,26 +164,4 @@ fn page<T: Message>(items: impl Iterator<Item = (String, T)>, size: u32) -> (Vec
 fn page_token<T: std::str::FromStr>(token: &str) -> Result<Option<T>, Status> {
     let foreign = |_| invalid_argument(Invalid::new("page_token", "it is not from this listing"));
     (!token.is_empty()).then(|| token.parse().map_err(foreign)).transpose()
-}
-
-impl From<Rejection> for Status {
-    fn from(rejection: Rejection) -> Self {
-        match rejection {
-            Rejection::Invalid(invalid) => invalid_argument(invalid),
-            Rejection::Taken(invalid) => {
-                let status = invalid_argument(invalid);
-                Self::with_metadata(
-                    Code::AlreadyExists,
-                    status.message(),
-                    status.metadata().clone(),
-                )
-            }
-            Rejection::NotFound(message) => Self::not_found(message),
-            Rejection::Precondition(message) => Self::failed_precondition(message),
-            Rejection::Forbidden(message) => Self::permission_denied(message),
-            Rejection::Exhausted(message) => Self::resource_exhausted(message),
-            Rejection::Stale(message) => Self::aborted(message),
-            Rejection::Item(index, rejection) => about_item(&(*rejection).into(), index),
-        }
-    }
 }

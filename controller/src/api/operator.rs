@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use cxp_engine::state::State;
+use cxp_engine::stored::PutExchanges;
+use cxp_engine::stored::command::Kind;
 use cxp_proto::convert::{Field, invalid_argument};
 use cxp_proto::v1::list_exchanges_response::Entry;
 use cxp_proto::v1::operator_service_server::OperatorService;
@@ -13,9 +16,6 @@ use tonic::{Request, Response, Status};
 use super::gate::Caller;
 use super::{Api, ticket};
 use crate::leader::Leader;
-use crate::state::State;
-use crate::stored::PutExchanges;
-use crate::stored::command::Kind;
 
 const DUMP_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_VIOLATIONS: usize = 1000;

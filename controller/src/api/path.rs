@@ -1,5 +1,8 @@
 //! The clients' service.
 
+use cxp_engine::state::{Rejection, Serial};
+use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{Receipt, Reroute, Ticket};
 use cxp_proto::convert::{invalid_argument, required};
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::path_service_server::PathService;
@@ -12,9 +15,6 @@ use uuid::Uuid;
 use super::gate::Caller;
 use super::{Api, page, page_token, quote, ticket, view};
 use crate::leader::{Answer, Leader, Task};
-use crate::state::{Rejection, Serial};
-use crate::stored::command::Kind;
-use crate::stored::{Receipt, Reroute, Ticket};
 
 pub(super) fn reservation_id(text: &str) -> Result<Uuid, Status> {
     let problem = "not a reservation id, which looks like 67e55044-10b1-426f-9247-bb680e5fe0c8";

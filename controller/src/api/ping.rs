@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use cxp_engine::state::{Direction, Side, State, directions};
 use cxp_proto::convert::invalid_argument;
 use cxp_proto::v1::{self, ReservationState};
 use cxp_topology::{Endpoint, Invalid, IxpId, IxpKey, Label, Latency, PathRequest};
@@ -14,7 +15,6 @@ use super::gate::Caller;
 use super::path::reservation_id;
 use super::{Api, view};
 use crate::leader::{Anchors, not_leading};
-use crate::state::{Direction, Side, State, directions};
 
 const DEFAULT_COUNT: u32 = 5;
 const MAX_COUNT: u32 = 1000;

@@ -1,12 +1,12 @@
 //! The paths that a request could have, and their prices.
 
+use cxp_engine::state::{Direction, State};
 use cxp_proto::v1::QuotePathResponse;
 use cxp_proto::v1::quote_path_response::Quote;
 use cxp_stitching::{Refusal, pareto_front};
 use cxp_topology::{Invalid, PathRequest, Protection, Timestamp};
 
 use super::view;
-use crate::state::{Direction, State};
 
 pub(super) fn quotes(
     state: &State,

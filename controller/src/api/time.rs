@@ -1,5 +1,8 @@
 //! Showing and setting the cluster's time.
 
+use cxp_engine::state::{Serial, State};
+use cxp_engine::stored::Note;
+use cxp_engine::stored::command::Kind;
 use cxp_proto::convert::{Field, invalid_argument};
 use cxp_proto::v1::ClusterTime;
 use cxp_topology::Timestamp;
@@ -7,9 +10,6 @@ use tonic::Status;
 
 use super::{Api, MAX_PAGE};
 use crate::clock::{CONFIRMATION_TOLERANCE, TOLERANCE, describe_offset};
-use crate::state::{Serial, State};
-use crate::stored::Note;
-use crate::stored::command::Kind;
 
 impl Api {
     /// How far the state's time is ahead of the clocks, if that is more than they may differ.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use cxp_engine::state::Side;
 use cxp_proto::v1::{self, trace_path_response::Hop};
 use tonic::Status;
 
@@ -9,7 +10,6 @@ use super::gate::Caller;
 use super::path::reservation_id;
 use super::ping::GRACE;
 use super::{Api, view};
-use crate::state::Side;
 
 /// The other terms are between the broker and the ISP.
 fn as_clients_see_it(pathlet: v1::Pathlet) -> v1::Pathlet {

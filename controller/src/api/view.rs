@@ -2,12 +2,14 @@
 
 use std::collections::BTreeSet;
 
+use cxp_engine::state::{
+    Direction, Leg, Reservation, Route, Side, Stage, State, directions, slots,
+};
 use cxp_proto::v1::{self, ReservationState};
 use cxp_stitching::Refusal;
 use cxp_topology::{Bandwidth, IxpId, Label, Money, Timestamp};
 
 use crate::leader::{Anchors, Leader};
-use crate::state::{Direction, Leg, Reservation, Route, Side, Stage, State, directions, slots};
 
 pub(super) fn reservation(held: &Reservation, state: &State, anchors: &Anchors) -> v1::Reservation {
     let mut missing: Vec<&IxpId> = Vec::new();

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use cxp_engine::state::Serial;
 use cxp_proto::v1;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -12,7 +13,6 @@ use super::gate::Caller;
 use super::{Api, view};
 use crate::feed::{Subscription, Topic};
 use crate::leader::{Leader, not_leading};
-use crate::state::Serial;
 
 type Update = Result<v1::Reservation, Status>;
 

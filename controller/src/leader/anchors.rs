@@ -5,6 +5,7 @@ use std::collections::hash_map::Entry;
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
+use cxp_engine::state::{Leg, Stage, State};
 use cxp_proto::v1::{Counters, ProbeArrival, Rule, RuleDump, SendProbe};
 use cxp_topology::{IxpId, IxpKey};
 use parking_lot::Mutex;
@@ -12,7 +13,6 @@ use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::causes::Causes;
 use crate::rate::Rate;
-use crate::state::{Leg, Stage, State};
 
 /// What one exchange's anchor may send, over all its sessions.
 const BYTES_PER_SECOND: f64 = (8 << 20) as f64;

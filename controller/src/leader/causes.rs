@@ -4,10 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cxp_engine::stored::command::Kind;
 use parking_lot::Mutex;
 use uuid::Uuid;
-
-use crate::stored::command::Kind;
 
 /// After this, a change of its rules has other causes.
 const KEPT_FOR: Duration = Duration::from_secs(10);

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use cxp_engine::stored::command::Kind;
 use cxp_proto::VERSION;
 use openraft::ChangeMembers;
 use tonic::Status;
@@ -10,7 +11,6 @@ use tonic::Status;
 use super::{Leader, Task};
 use crate::raft::Consensus;
 use crate::replica::Replica;
-use crate::stored::command::Kind;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 

@@ -3,6 +3,8 @@
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
+use cxp_engine::state::{Fault, Side, State};
+use cxp_engine::stored::command::Kind;
 use cxp_proto::v1::PathletMeasurement;
 use cxp_topology::{IxpKey, Latency, Pathlet, PathletId};
 use parking_lot::Mutex;
@@ -10,8 +12,6 @@ use tokio::sync::Notify;
 
 use super::{Leader, Task};
 use crate::replica::Replica;
-use crate::state::{Fault, Side, State};
-use crate::stored::command::Kind;
 
 const TICK: Duration = Duration::from_millis(250);
 /// A measurement counts for this long, and is forgotten after that.

@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
+use cxp_engine::state::{Maintenance, Rejection, State};
+use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{Receipt, Reroute, Ticket};
 use cxp_proto::Identity;
 use cxp_stitching::Refusal;
 use cxp_topology::{PathRequest, Timestamp};
 use tokio::sync::oneshot;
 use uuid::Uuid;
-
-use crate::state::{Maintenance, Rejection, State};
-use crate::stored::command::Kind;
-use crate::stored::{Receipt, Reroute, Ticket};
 
 #[derive(Debug)]
 pub enum Task {

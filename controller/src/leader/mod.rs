@@ -46,7 +46,7 @@ use crate::Config;
 use crate::console::Round;
 use crate::raft::{Consensus, NotLeader};
 use crate::replica::Replica;
-use crate::stored::Ticket;
+use cxp_engine::stored::Ticket;
 
 const QUEUE_LENGTH: usize = 8192;
 /// A leader cut off from the majority is not told so. Its callers try elsewhere after this long.

@@ -1,13 +1,12 @@
 //! The paths that one direction of a reservation lacks, and how they are chosen.
 
+use cxp_engine::state::{
+    Booking, Direction, Leg, Reservation, Route, Serial, Slot, State, crediting, slots,
+};
 use cxp_stitching::{
     Demand, Network, Path, Quote, Refusal, Sampler, Shortfall, find_disjoint, pareto_front,
 };
 use cxp_topology::{Diversity, Gate, Invalid, Money, PathRequest, Protection, Timestamp};
-
-use crate::state::{
-    Booking, Direction, Leg, Reservation, Route, Serial, Slot, State, crediting, slots,
-};
 
 pub(super) struct Opening {
     pub slot: Slot,

@@ -7,6 +7,9 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use cxp_engine::state::{Serial, State};
+use cxp_engine::stored::Reroute;
+use cxp_engine::stored::command::Kind;
 use cxp_stitching::reconfigure::Step;
 use cxp_topology::PathletKey;
 use tokio::sync::oneshot;
@@ -14,9 +17,6 @@ use tokio::sync::oneshot;
 use super::draft::Draft;
 use super::job::Job;
 use super::tenants::TenantId;
-use crate::state::{Serial, State};
-use crate::stored::Reroute;
-use crate::stored::command::Kind;
 
 /// Who is waiting for a plan.
 pub(super) enum Sponsor {

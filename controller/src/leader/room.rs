@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use cxp_engine::state::{Serial, slots};
+use cxp_engine::stored::command::Kind;
 use cxp_stitching::reconfigure::{Planner, Step, Thrift};
 use cxp_topology::{Bandwidth, PathRequest};
 
@@ -11,8 +13,6 @@ use super::draft::Draft;
 use super::job::{Job, Task};
 use super::plan::{Plan, Sponsor};
 use super::tenants::{Booked, TenantId};
-use crate::state::{Serial, slots};
-use crate::stored::command::Kind;
 
 /// The searching that one batch may wait for. Other requests go ahead of the rest.
 const SEARCH_TIME: Duration = Duration::from_millis(2);

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cxp_engine::state::{Queue, Slot, State};
 use cxp_proto::v1::{ReconfigureResponse, reconfigure_response::Move};
 use cxp_stitching::reconfigure::{Planner, Round, Standing, Step};
 use cxp_stitching::{Network, Path};
@@ -17,7 +18,6 @@ use super::tenants::{Booked, Census, TenantId};
 use super::{Leader, not_leading};
 use crate::console;
 use crate::replica::{Replica, off_thread};
-use crate::state::{Queue, Slot, State};
 
 const ROUNDS_KEPT: usize = 50;
 const PLANNING_TIME: Duration = Duration::from_secs(2);

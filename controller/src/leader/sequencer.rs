@@ -8,6 +8,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cxp_engine::state::{Outcome, Queue, Rejection};
+use cxp_engine::stored::{Batch, Command};
 use cxp_stitching::Sampler;
 use cxp_topology::Timestamp;
 use prost::Message;
@@ -21,8 +23,6 @@ use super::room::Room;
 use super::upkeep::Upkeep;
 use crate::raft::{Consensus, NotLeader};
 use crate::replica::Replica;
-use crate::state::{Outcome, Queue, Rejection};
-use crate::stored::{Batch, Command};
 use crate::{Config, backup};
 
 /// A batch takes no more jobs once it reaches either of these.

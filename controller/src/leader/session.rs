@@ -5,6 +5,9 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Instant;
 
+use cxp_engine::state::{Serial, State};
+use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{RecordUsage, Reject};
 use cxp_proto::v1::anchor_message::Kind as Report;
 use cxp_proto::v1::controller_message::Kind as Order;
 use cxp_proto::v1::{
@@ -22,9 +25,6 @@ use super::reports::{ReportLimit, bound_measurements, bounded_latency, check_usa
 use super::{Leader, Task, not_leading};
 use crate::feed::{Subscription, Topic};
 use crate::replica::Replica;
-use crate::state::{Serial, State};
-use crate::stored::command::Kind;
-use crate::stored::{RecordUsage, Reject};
 
 /// The most requests for a dump that an anchor may leave unanswered.
 const MAX_DUMPS: usize = 8;

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
+use cxp_engine::state::{Reservation, Serial, Slot, Stage, State, slots};
 use cxp_stitching::reconfigure::{Tenant, Tenants};
 use cxp_topology::{IxpKey, PathletKey};
 
 use super::anchors::Anchors;
-use crate::state::{Reservation, Serial, Slot, Stage, State, slots};
 
 /// A newcomer has no serial yet, and goes by [`Serial::MAX`].
 pub type TenantId = (Serial, Slot);

@@ -4,11 +4,12 @@
 
 use std::collections::BTreeSet;
 
+use cxp_engine::state::{Queue, Serial, State};
+use cxp_engine::stored::Confirm;
+use cxp_engine::stored::command::Kind;
+
 use super::anchors::Anchors;
 use super::draft::Draft;
-use crate::state::{Queue, Serial, State};
-use crate::stored::Confirm;
-use crate::stored::command::Kind;
 
 /// Bounds on one batch, so that upkeep never holds up new requests for long.
 const MOST_CONFIRMATIONS: usize = 2048;

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use cxp_engine::state::Outcome;
+use cxp_engine::stored::Batch;
 use cxp_proto::VERSION;
 use cxp_topology::Timestamp;
 use openraft::async_runtime::watch::WatchReceiver;
@@ -22,8 +24,7 @@ use super::log::LogStore;
 use super::peers::{Peer, Purpose};
 use super::{LoggedMembership, NodeId, Peers, Proposal, Raft, Types};
 use crate::replica::Replica;
-use crate::state::Outcome;
-use crate::stored::{AcceptTimeRequest, Batch, NodeStatus};
+use crate::stored::{AcceptTimeRequest, NodeStatus};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(100);
 const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(2);

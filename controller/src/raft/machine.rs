@@ -4,6 +4,7 @@
 use std::io;
 use std::sync::Arc;
 
+use cxp_engine::state::{Outcome, State};
 use futures::{Stream, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::{EntryPayload, RaftSnapshotBuilder, StoredMembership};
@@ -16,7 +17,6 @@ use super::{
     Entry, LogId, LoggedMembership, Membership, NodeId, OpenError, Snapshot, SnapshotMeta, Types,
 };
 use crate::replica::{Replica, off_thread};
-use crate::state::{Outcome, State};
 
 #[derive(Clone)]
 pub struct Machine {

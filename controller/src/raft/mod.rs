@@ -33,6 +33,7 @@ mod transfer;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use cxp_engine::state::{Outcome, State};
 use openraft::storage::RaftLogStorage;
 use openraft::vote::leader_id_std::{CommittedLeaderId, LeaderId};
 use openraft::{BasicNode, SnapshotPolicy, StoredMembership};
@@ -48,7 +49,6 @@ pub use self::service::server;
 use self::snapshots::Snapshots;
 use crate::Config;
 use crate::replica::Replica;
-use crate::state::{Outcome, State};
 use crate::stored;
 
 pub type NodeId = u64;

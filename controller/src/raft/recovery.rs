@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{Batch, Command, Note};
 use openraft::storage::{RaftLogStorage, RaftLogStorageExt};
 use openraft::{EntryPayload, RaftLogReader};
 
@@ -9,8 +11,7 @@ use super::folder::{self, LOG};
 use super::log::LogStore;
 use super::snapshots::Snapshots;
 use super::{Entry, Members, Membership, OpenError, Proposal, Vote};
-use crate::stored::command::Kind;
-use crate::stored::{self, Batch, Command, Note};
+use crate::stored::{self};
 
 /// The lost nodes may have reached later terms than the survivor has seen, and anchors refuse rules
 /// from an earlier term than their last.

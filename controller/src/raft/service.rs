@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cxp_engine::state::State;
 use cxp_proto::VERSION;
 use cxp_topology::Timestamp;
 use futures::StreamExt;
@@ -21,7 +22,6 @@ use super::admission::Caller;
 use super::codec::decode_entry;
 use super::transfer::Download;
 use super::{Consensus, Entry, Snapshot, SnapshotMeta, Types, Vote};
-use crate::state::State;
 use crate::stored::raft_service_server::{RaftService, RaftServiceServer};
 use crate::stored::snapshot_part::Kind;
 use crate::stored::{self, Accepted, SnapshotChunk, SnapshotPart, SnapshotProgress};

@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 use std::time::{Duration, Instant};
 
+use cxp_engine::state::State;
 use flate2::Compression;
 use flate2::read::{DeflateDecoder, DeflateEncoder};
 use prost::bytes::Bytes;
@@ -16,7 +17,6 @@ use super::link::{Link, stall_timeout, stalled};
 use super::peers::Purpose;
 use super::{Snapshot, Vote};
 use crate::replica::off_thread;
-use crate::state::State;
 use crate::stored::snapshot_part::{Chunk, Kind, Offer};
 use crate::stored::{self, SnapshotChunk, SnapshotPart};
 

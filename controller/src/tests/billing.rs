@@ -1,11 +1,11 @@
 //! Invoices and payouts. The first test is the month worked out in `docs/billing.md`.
 
+use cxp_engine::stored::RecordUsage;
 use cxp_proto::v1::charge::Kind as Side;
 use cxp_proto::v1::usage_report::Sample;
 use cxp_topology::{Basis, Month, Tariff, parse_step};
 
 use super::*;
-use crate::stored::RecordUsage;
 
 const DAY: Duration = Duration::from_secs(86_400);
 
@@ -43,7 +43,8 @@ impl Rig {
     /// Megabits a second, for each sample of April from the first.
     fn report(&mut self, serial: Serial, run: u64, mbps: impl IntoIterator<Item = u64>) {
         let (held, first) = (self.held(serial), (april().start.micros() / 300_000_000) as u32);
-        let entry = held.terminals.iter().find(|it| it.side == crate::state::Side::Entry).unwrap();
+        let entry =
+            held.terminals.iter().find(|it| it.side == cxp_engine::state::Side::Entry).unwrap();
         let sample = |(interval, mbps)| Sample {
             reservation_id: held.id.to_string(),
             label: entry.label.value(),

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use cxp_engine::state::Side;
+use cxp_engine::stored::{Reject, SetHealth};
 use cxp_proto::v1::maintenance::Subject;
 use cxp_topology::{Money, Protection, Receiver};
 use fastrand::Rng;
 
 use super::*;
-use crate::state::Side;
-use crate::stored::{Reject, SetHealth};
 
 fn random_pathlet(rng: &mut Rng) -> v1::Pathlet {
     let [from, to] = [(); 2].map(|()| rng.choice(EXCHANGES).unwrap());

@@ -196,8 +196,11 @@ fn a_request_that_makes_no_sense_is_refused_with_the_field_named() {
         ("flow.dst_port", v1::PathRequest { flow: flow("", Some(65536)), ..sound.clone() }),
     ];
     for (field, wire) in cases {
-        let admit =
-            crate::stored::Admit { id: vec![0; 16], request: Some(wire), ..Default::default() };
+        let admit = cxp_engine::stored::Admit {
+            id: vec![0; 16],
+            request: Some(wire),
+            ..Default::default()
+        };
         let outcome = rig.commit(Kind::Admit(admit));
         assert!(
             matches!(&outcome, Err(Rejection::Invalid(bad)) if bad.field == field),

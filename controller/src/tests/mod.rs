@@ -11,16 +11,16 @@ mod versions;
 
 use std::time::Duration;
 
+use cxp_engine::state::{Fault, Outcome, Rejection, Reservation, Serial, State};
+use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{
+    AddPathlets, Batch, Command, Confirm, PutAccess, PutExchanges, Reroute, Ticket,
+};
 use cxp_proto::v1::{self, Rule};
 use cxp_stitching::{Refusal, Sampler};
 use cxp_topology::{Bandwidth, Latency, PathRequest, Timestamp, Window};
 
 use crate::leader::{Answer, Decision, Draft, Task};
-use crate::state::{Fault, Outcome, Rejection, Reservation, Serial, State};
-use crate::stored::command::Kind;
-use crate::stored::{
-    AddPathlets, Batch, Command, Confirm, PutAccess, PutExchanges, Reroute, Ticket,
-};
 
 const EXCHANGES: [&str; 4] = ["a", "b", "c", "d"];
 
@@ -192,7 +192,7 @@ impl Rig {
     fn confirmations(&self) -> Vec<Kind> {
         let legs = self.all().flat_map(|held| held.legs.iter().map(move |leg| (held.id, leg)));
         let waiting = legs.filter(|(_, leg)| leg.awaited().next().is_some());
-        let confirm = |(id, leg): (uuid::Uuid, &crate::state::Leg)| Confirm {
+        let confirm = |(id, leg): (uuid::Uuid, &cxp_engine::state::Leg)| Confirm {
             id: id.into(),
             leg: leg.id,
             since: leg.since.version,

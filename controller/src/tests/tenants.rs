@@ -1,12 +1,13 @@
 //! Rights that end, and limits that keep one tenant from using up what all share.
 
+use cxp_engine::state::{MAX_ENDED, MAX_EVENTS, MAX_RECEIPTS, MAX_UNDELETED_LEGS};
+use cxp_engine::stored::{Admit, PostdatedCertificate};
+use cxp_engine::stored::{Record, record};
 use cxp_proto::Bearer;
 use prost::Message;
 use uuid::Uuid;
 
 use super::*;
-use crate::state::{MAX_ENDED, MAX_EVENTS, MAX_RECEIPTS, MAX_UNDELETED_LEGS};
-use crate::stored::{Admit, PostdatedCertificate, Record, record};
 
 const DAY: Duration = Duration::from_secs(86_400);
 

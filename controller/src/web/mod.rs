@@ -4,7 +4,6 @@
 //! they meet the same roles, limits and revocations as any other. `scrape` is for Prometheus, and
 //! `readiness` for whatever restarts or routes to the node.
 
-mod logins;
 mod readiness;
 mod relay;
 mod scrape;
@@ -17,7 +16,6 @@ use axum::routing::get;
 use http::{Method, StatusCode, header};
 use tokio::net::TcpListener;
 
-pub use self::logins::Logins;
 use crate::api::Api;
 
 const MOST_BODY_BYTES: usize = 64 << 10;

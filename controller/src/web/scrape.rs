@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use axum::extract::State as Shared;
+use cxp_engine::state::{Serial, State};
 use cxp_proto::v1::ReservationState;
 use http::StatusCode;
 use prometheus::core::Collector;
@@ -11,7 +12,6 @@ use prometheus::{GaugeVec, Opts, TextEncoder};
 
 use super::Web;
 use crate::api::{Api, state_of};
-use crate::state::{Serial, State};
 
 #[derive(Default)]
 struct Gauges(Vec<MetricFamily>);

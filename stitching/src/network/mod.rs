@@ -18,7 +18,6 @@ pub(crate) use self::account::Account;
 pub(crate) use self::bundle::{Bundle, Lane};
 use self::matrix::{CLASSES, classes_within, floor_of};
 pub(crate) use self::matrix::{Matrix, Micros, UNREACHABLE};
-
 use crate::Demand;
 
 const NO_BUNDLE: u32 = 0;

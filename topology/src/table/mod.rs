@@ -6,7 +6,6 @@
 mod error;
 mod number;
 mod row;
-mod text;
 mod write;
 
 use std::cell::OnceCell;
@@ -17,8 +16,8 @@ use csv::StringRecord;
 pub use self::error::FileError;
 use self::number::{Mark, Readings};
 pub use self::row::Row;
-pub use self::text::read_text;
 pub use self::write::{as_inert, as_text};
+pub use crate::text::read_text;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 const MAX_TITLE_ROWS: usize = 50;

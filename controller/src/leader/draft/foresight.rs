@@ -1,12 +1,12 @@
 //! Decisions about times to come: who must move for maintenance, and when a request would fit.
 
+use cxp_engine::state::{Maintenance, Serial};
+use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{Receipt, Reroute};
 use cxp_stitching::earliest_start;
 use cxp_topology::{PathRequest, Timestamp};
 
 use super::Draft;
-use crate::state::{Maintenance, Serial};
-use crate::stored::command::Kind;
-use crate::stored::{Receipt, Reroute};
 
 /// How many later starts are tried for a refused request.
 const MOST_STARTS: usize = 16;

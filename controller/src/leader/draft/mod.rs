@@ -5,15 +5,15 @@ mod tree;
 
 use std::collections::BTreeSet;
 
+use cxp_engine::state::{Booking, Rejection, Reservation, Serial, State, directions};
+use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{Abandon, Admit, Placement, Receipt, Reroute};
 use cxp_stitching::{Demand, Network, Refusal, Sampler};
 use cxp_topology::{Invalid, Money, PathRequest, PathletKey, Protection, Timestamp, Window};
 use uuid::Uuid;
 
 use super::job::{Answer, Decision, Task};
 use super::need::Need;
-use crate::state::{Booking, Rejection, Reservation, Serial, State, directions};
-use crate::stored::command::Kind;
-use crate::stored::{Abandon, Admit, Placement, Receipt, Reroute};
 
 enum Lack {
     /// For the need with this index.

@@ -1,12 +1,12 @@
 //! Decisions about multicast trees. Each need is one receiver.
 
+use cxp_engine::state::{Booking, Leg, Reservation, Slot, State, crediting};
+use cxp_engine::stored::Placement;
 use cxp_stitching::{Demand, Path, graft, plant};
 use cxp_topology::{Gate, Latency, PathRequest, PathletKey};
 
 use super::Draft;
 use crate::leader::need::Need;
-use crate::state::{Booking, Leg, Reservation, Slot, State, crediting};
-use crate::stored::Placement;
 
 /// What a standing tree offers to new legs.
 #[derive(Default)]

@@ -38,7 +38,6 @@ mod offers;
 mod placement;
 mod receipts;
 mod records;
-mod rejection;
 mod reservation;
 mod rewind;
 mod rules;
@@ -50,6 +49,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use cxp_proto::Identity;
+pub use cxp_proto::Rejection;
 use cxp_proto::v1::{Compliance, Event, Hello};
 use cxp_stitching::Network;
 use cxp_topology::{Asn, IxpId, IxpKey, Label, PathletId, Timestamp, Topology};
@@ -68,11 +68,9 @@ use self::index::Index;
 pub use self::leg::{Leg, Moment, Route, Stage};
 pub use self::maintenance::Maintenance;
 use self::receipts::Receipts;
-pub use self::rejection::Rejection;
 pub use self::reservation::{Reservation, Serial, Side};
 pub use self::slot::{Direction, Slot, directions, slots, streams};
 use self::version::Version;
-#[cfg(test)]
 pub use self::{history::MAX_EVENTS, limits::MAX_UNDELETED_LEGS, receipts::MAX_RECEIPTS};
 use crate::stored::command::Kind;
 use crate::stored::{Batch, Command, KeptReceipt, Receipt, Ticket};

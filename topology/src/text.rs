@@ -1,17 +1,19 @@
 //! From a file's bytes to its text, however it was saved.
 
-use std::io::{self, Read};
+use std::io;
 use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use unicode_normalization::UnicodeNormalization;
 
-/// The file may be packed with gzip or bzip2, whatever its name.
+/// With the feature `files`, the file may be packed with gzip or bzip2, whatever its name.
 ///
 /// Returns composed Unicode with `\n` line ends and no byte-order mark. Bytes that are not UTF-8 or
 /// UTF-16 are read as Windows-1252, Excel's usual default, with a warning.
 pub fn read_text(path: &Path) -> io::Result<String> {
-    let bytes = unpacked(std::fs::read(path)?)?;
+    let bytes = std::fs::read(path)?;
+    #[cfg(feature = "files")]
+    let bytes = unpacked(bytes)?;
     if bytes.starts_with(b"PK\x03\x04") {
         return Err(io::Error::other("this is a workbook or a zip file; save it as text"));
     }
@@ -39,7 +41,10 @@ pub fn read_text(path: &Path) -> io::Result<String> {
     Ok(text)
 }
 
+#[cfg(feature = "files")]
 fn unpacked(bytes: Vec<u8>) -> io::Result<Vec<u8>> {
+    use std::io::Read;
+
     let (mut plain, damaged) = (Vec::new(), |error| {
         io::Error::other(format!("it is compressed, and damaged or cut short: {error}"))
     });

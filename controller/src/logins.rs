@@ -68,17 +68,17 @@ impl Logins {
     }
 
     /// Uses a link up.
-    pub(super) fn log_in(&self, link: &str, now: Timestamp) -> Option<(Uuid, Arc<Bearer>)> {
+    pub fn log_in(&self, link: &str, now: Timestamp) -> Option<(Uuid, Arc<Bearer>)> {
         let (bearer, _) =
             self.links.lock().0.remove(&link.parse().ok()?).filter(|(_, end)| now < *end)?;
         Some((self.sessions.lock().issue(bearer.clone(), now, SESSION_LIFE), bearer))
     }
 
-    pub(super) fn holder(&self, session: Uuid, now: Timestamp) -> Option<Arc<Bearer>> {
+    pub fn holder(&self, session: Uuid, now: Timestamp) -> Option<Arc<Bearer>> {
         self.sessions.lock().holder(session, now)
     }
 
-    pub(super) fn log_out(&self, session: Uuid) {
+    pub fn log_out(&self, session: Uuid) {
         self.sessions.lock().0.remove(&session);
     }
 }

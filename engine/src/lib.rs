@@ -1,0 +1,4 @@
+//! The replicated state machine.
+
+pub mod state;
+pub mod stored;
