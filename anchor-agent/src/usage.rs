@@ -11,7 +11,7 @@ use cxp_topology::{SAMPLE, Timestamp};
 
 const SAMPLES_PER_REPORT: usize = 2000;
 /// Beyond this many, the oldest are given up.
-const MOST_UNRECORDED: usize = 200_000;
+const MAX_UNRECORDED: usize = 200_000;
 
 /// An interval, a label and a reservation.
 type Key = (u32, u32, String);
@@ -87,7 +87,7 @@ impl Usage {
             }
         }
         self.totals.retain(|key, (bytes, recorded)| key.0 == self.interval || recorded < bytes);
-        while self.totals.len() > MOST_UNRECORDED {
+        while self.totals.len() > MAX_UNRECORDED {
             self.totals.pop_first();
         }
     }

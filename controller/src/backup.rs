@@ -54,7 +54,7 @@ pub(crate) fn open(file: &[u8]) -> Result<(u64, &[u8]), BackupError> {
 pub fn verify_backup(file: &[u8]) -> Result<usize, BackupError> {
     let state =
         State::decode(open(file)?.1).map_err(|error| BackupError::Unreadable(error.to_string()))?;
-    Ok(state.open_reservations().count())
+    Ok(state.reservations().open().count())
 }
 
 /// Puts a backup into a new data folder. The controller takes it in when it first starts there.

@@ -12,7 +12,7 @@ use uuid::Uuid;
 const LINK_LIFE: Duration = Duration::from_secs(5 * 60);
 const SESSION_LIFE: Duration = Duration::from_secs(8 * 3600);
 /// Of each kind. The oldest gives way.
-const MOST_PER_IDENTITY: usize = 32;
+const MAX_PER_IDENTITY: usize = 32;
 
 /// Secrets, each with its holder and its end.
 #[derive(Default)]
@@ -23,7 +23,7 @@ impl Keys {
         self.0.retain(|_, (_, end)| now < *end);
         let own = || self.0.iter().filter(|(_, (holder, _))| holder.identity == bearer.identity);
         if let Some((&oldest, _)) =
-            own().min_by_key(|(_, (_, end))| *end).filter(|_| own().count() >= MOST_PER_IDENTITY)
+            own().min_by_key(|(_, (_, end))| *end).filter(|_| own().count() >= MAX_PER_IDENTITY)
         {
             self.0.remove(&oldest);
         }

@@ -8,7 +8,7 @@ use hickory_proto::rr::rdata::CNAME;
 use hickory_proto::rr::{Name, RData, RecordType};
 
 /// So that every answer fits the 512 bytes of plain UDP.
-const MOST_ADDRESSES: usize = 8;
+const MAX_ADDRESSES: usize = 8;
 
 pub(crate) struct Answers {
     pub map: Map,
@@ -35,12 +35,10 @@ fn records(Target { answer, source, .. }: &Target) -> Result<Vec<RData>, BadValu
     let records =
         addresses.or_else(|_| host_name(answer).map(|alias| vec![RData::CNAME(CNAME(alias))])).ok();
     let problem = || {
-        format!(
-            "{source}: expected a host name, or 1 to {MOST_ADDRESSES} addresses, not {answer:?}"
-        )
+        format!("{source}: expected a host name, or 1 to {MAX_ADDRESSES} addresses, not {answer:?}")
     };
     records
-        .filter(|records| (1..=MOST_ADDRESSES).contains(&records.len()))
+        .filter(|records| (1..=MAX_ADDRESSES).contains(&records.len()))
         .ok_or_else(|| BadValue::new(problem()))
 }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::Zone;
 
-const MOST_CONNECTIONS: usize = 256;
+const MAX_CONNECTIONS: usize = 256;
 /// For each whole query and its answer, so that a slow sender cannot keep a connection.
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -40,7 +40,7 @@ pub fn serve(zone: Arc<Zone>, address: SocketAddr, threads: usize) -> io::Result
     thread::spawn(move || {
         let open = Arc::new(());
         for stream in
-            tcp.incoming().flatten().filter(|_| Arc::strong_count(&open) <= MOST_CONNECTIONS)
+            tcp.incoming().flatten().filter(|_| Arc::strong_count(&open) <= MAX_CONNECTIONS)
         {
             let (zone, counted) = (zone.clone(), open.clone());
             _ = thread::Builder::new().spawn(move || (converse(&zone, stream), drop(counted)));

@@ -6,7 +6,7 @@ use crate::guide::Guide;
 use crate::view::View;
 use crate::{Demand, Network};
 
-const MOST_SEARCHES: usize = 256;
+const MAX_SEARCHES: usize = 256;
 
 /// The first start, from the demand's own on, at which a window of its length has a path. `None` if
 /// there is none, or if the search gives up. The demand must have a start.
@@ -15,7 +15,7 @@ const MOST_SEARCHES: usize = 256;
 /// therefore safe to skip to, and the answer is where skipping leads nowhere.
 pub fn earliest_start(network: &Network, demand: &Demand) -> Option<Timestamp> {
     let (mut demand, mut soonest) = (demand.clone(), None);
-    for _ in 0..MOST_SEARCHES {
+    for _ in 0..MAX_SEARCHES {
         let mut view = View::new(network, &demand);
         view.patience = Some(soonest.unwrap_or(Timestamp::MAX));
         let Some(path) = Guide::find_fastest(&view) else {

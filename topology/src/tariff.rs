@@ -10,7 +10,7 @@ use crate::{BadValue, Bandwidth, Money, Rounding};
 /// Traffic is sampled at this interval, counted from 1970.
 pub const SAMPLE: Duration = Duration::from_secs(300);
 
-const MOST_STEPS: usize = 16;
+const MAX_STEPS: usize = 16;
 const MEGA: u64 = 1_000_000;
 /// The binary places of a logarithm.
 const PLACES: u32 = 48;
@@ -79,9 +79,9 @@ impl Tariff {
     /// r Mbit/s cost (rate − discount × ln r) × r.
     pub fn new(rate: Money, steps: Vec<Step>, discount: Money) -> Result<Self, BadValue> {
         let floors = std::iter::once(Bandwidth::ZERO).chain(steps.iter().map(|step| step.0));
-        if steps.len() > MOST_STEPS || !floors.is_sorted_by(|lower, upper| lower < upper) {
+        if steps.len() > MAX_STEPS || !floors.is_sorted_by(|lower, upper| lower < upper) {
             return Err(BadValue::new(format!(
-                "at most {MOST_STEPS} steps, at rising bandwidths above zero"
+                "at most {MAX_STEPS} steps, at rising bandwidths above zero"
             )));
         }
         let curve = match (steps.is_empty(), discount.micros()) {

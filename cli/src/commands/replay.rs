@@ -17,7 +17,7 @@ use crate::output::{count, note, progress};
 use crate::remote::{Remote, blame_line};
 use crate::results::{ResultFile, Stitched};
 
-const MOST_ERRORS_SHOWN: usize = 20;
+const MAX_ERRORS_SHOWN: usize = 20;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cxp replay examples/demo/requests.csv --out results.csv")]
@@ -84,7 +84,7 @@ impl Replay {
             .iter()
             .zip(&replies)
             .filter_map(|(row, reply)| Some((row.line, reply.outcome.as_ref().err()?)));
-        for (line, status) in errors.take(MOST_ERRORS_SHOWN) {
+        for (line, status) in errors.take(MAX_ERRORS_SHOWN) {
             note(format!("{} line {line}: {}", self.requests.display(), status.message()));
         }
         ensure!(

@@ -8,7 +8,7 @@ use futures::stream::BoxStream;
 use tonic::{Request, Response, Status};
 
 use super::gate::Caller;
-use super::{Api, page, page_token, ticket};
+use super::{Api, idempotency, page, page_token};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -51,7 +51,9 @@ impl AdminService for Api {
         call: Request<v1::SetLimitsRequest>,
     ) -> Result<Response<v1::Done>, Status> {
         let call = call.into_inner();
-        self.write(ticket(&call.idempotency_key, &call)?, Kind::SetLimits(call)).await.map(done)
+        self.write(idempotency(&call.idempotency_key, &call)?, Kind::SetLimits(call))
+            .await
+            .map(done)
     }
 
     async fn list_grants(
@@ -59,7 +61,8 @@ impl AdminService for Api {
         call: Request<v1::ListGrantsRequest>,
     ) -> Result<Response<v1::ListGrantsResponse>, Status> {
         let (call, _, state) = (call.into_inner(), self.confirmed().await?, self.state().await);
-        let listed = state.grants().zip(1_usize..).skip(page_token(&call.page_token)?.unwrap_or(0));
+        let listed =
+            state.grants().all().zip(1_usize..).skip(page_token(&call.page_token)?.unwrap_or(0));
         let (grants, next_page_token) =
             page(listed.map(|(grant, count)| (count.to_string(), grant)), call.page_size);
         Ok(Response::new(v1::ListGrantsResponse { grants, next_page_token }))
@@ -74,7 +77,9 @@ impl AdminService for Api {
         call: Request<v1::ListEventsRequest>,
     ) -> Result<Response<v1::ListEventsResponse>, Status> {
         let (call, _, state) = (call.into_inner(), self.confirmed().await?, self.state().await);
-        let events = state.events_after(page_token(&call.page_token)?.unwrap_or(call.after_number));
+        let events = state
+            .history()
+            .events_after(page_token(&call.page_token)?.unwrap_or(call.after_number));
         let (events, next_page_token) =
             page(events.map(|event| (event.number.to_string(), event.clone())), call.page_size);
         Ok(Response::new(v1::ListEventsResponse { events, next_page_token }))

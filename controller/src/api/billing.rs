@@ -9,7 +9,7 @@ use cxp_topology::{Timestamp, Window};
 use tonic::{Request, Response, Status};
 
 use super::gate::Caller;
-use super::{Api, MAX_PAGE, page_token, ticket};
+use super::{Api, MAX_PAGE, idempotency, page_token};
 
 /// The state is locked for a page, so a page is short whether or not it finds anything.
 const ACCOUNTS_PER_PAGE: usize = 5000;
@@ -81,7 +81,7 @@ impl BillingService for Api {
     ) -> Result<Response<v1::SetCommissionResponse>, Status> {
         let call = call.into_inner();
         self.write(
-            ticket(&call.idempotency_key, &call)?,
+            idempotency(&call.idempotency_key, &call)?,
             Kind::SetCommissionPpm(call.commission_ppm),
         )
         .await?;

@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use cxp_engine::state::{Actor, Rejection, State};
-use cxp_engine::stored::Ticket;
+use cxp_engine::stored::IdempotencyKey;
 use cxp_engine::stored::command::Kind;
 use cxp_proto::v1::AdvertiseResponse;
 use prost::Message;
 use tonic::{Response, Status, Streaming};
 
 use super::gate::{Caller, Load};
-use super::{Api, ticket};
+use super::{Api, idempotency};
 
 const MAX_ITEMS: usize = 2_000_000;
 /// For all of one tenant's open streams together.
@@ -104,10 +104,10 @@ impl Api {
         self.confirmed().await?;
         let fingerprint =
             parts.iter().fold(0, |seed, part| xxhash_rust::xxh3::xxh3_64_with_seed(part, seed));
-        let whole = ticket(&key, &AdvertiseResponse::default())?;
+        let whole = idempotency(&key, &AdvertiseResponse::default())?;
         let part_ticket = |part: usize| {
             let key = |key: &String| if part == 0 { key.clone() } else { format!("{key}\0{part}") };
-            whole.as_ref().map(|whole| Ticket { key: key(&whole.key), fingerprint })
+            whole.as_ref().map(|whole| IdempotencyKey { key: key(&whole.key), fingerprint })
         };
         // A repeat passed this check the first time, whatever has happened since.
         let (first, caller) = (part_ticket(0), Caller::current());

@@ -45,7 +45,7 @@ fn count(state: &State, isp: Option<Asn>, start: Timestamp) -> Vec<Bundle> {
         let [a, b] = [from.min(to), from.max(to)].map(|key| key.index() as u32);
         let bundle = bundles.entry((a, b)).or_insert(Bundle { a, b, ..Bundle::default() });
         bundle.pathlets += 1;
-        bundle.faulty += u32::from(state.fault(&pathlet.id).is_some());
+        bundle.faulty += u32::from(state.health().fault(&pathlet.id).is_some());
         bundle.offered_kbps += pathlet.bandwidth.kbps();
         bundle.booked_kbps += state.network().booked(key, now).kbps();
     }

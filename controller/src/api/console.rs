@@ -14,28 +14,28 @@ use crate::console::console_service_server::ConsoleService;
 use crate::console::{self, health_response};
 
 /// More would not be readable.
-const MOST_BUNDLES: usize = 400;
-const MOST_ROWS: usize = 200;
-const MOST_WORDS: usize = 8;
+const MAX_BUNDLES: usize = 400;
+const MAX_ROWS: usize = 200;
+const MAX_WORDS: usize = 8;
 
 /// What a search looks in, in lower case.
-fn words_of(held: &Reservation) -> String {
-    let legs = held.targets().chain(held.ended.iter().flat_map(|ended| &ended.legs));
+fn words_of(reservation: &Reservation) -> String {
+    let legs = reservation.targets().chain(reservation.ended.iter().flat_map(|ended| &ended.legs));
     let stops = legs.flat_map(|leg| {
         leg.route
             .exchanges()
             .map(|it| it.as_str())
             .chain(leg.route.pathlets.iter().map(|it| it.id.as_str()))
     });
-    let state = view::state_of(held).word();
+    let state = view::state_of(reservation).word();
     let receivers: Vec<_> =
-        held.request.receivers.iter().map(|it| it.endpoint().to_string()).collect();
-    let owner = held.owner.as_ref().map(ToString::to_string).unwrap_or_default();
+        reservation.request.receivers.iter().map(|it| it.endpoint().to_string()).collect();
+    let owner = reservation.owner.as_ref().map(ToString::to_string).unwrap_or_default();
     format!(
         "{} {owner} {state} {} {} {} {}",
-        held.id,
-        held.request.from,
-        held.request.to,
+        reservation.id,
+        reservation.request.from,
+        reservation.request.to,
         receivers.join(" "),
         stops.collect::<Vec<_>>().join(" ")
     )
@@ -64,7 +64,7 @@ impl ConsoleService for Api {
             console::SurveyResponse {
                 exchanges: state.topology().exchanges().map(Into::into).collect(),
                 all_bundles: bundles.clone().count() as u32,
-                bundles: bundles.take(MOST_BUNDLES).copied().collect(),
+                bundles: bundles.take(MAX_BUNDLES).copied().collect(),
             }
         });
         Ok(Response::new(survey.await))
@@ -78,17 +78,19 @@ impl ConsoleService for Api {
             (call.into_inner(), self.confirmed().await?, Caller::current().identity().clone());
         let found = self.replica.study(move |state| {
             let wanted: Vec<_> =
-                call.text.split_whitespace().take(MOST_WORDS).map(str::to_lowercase).collect();
+                call.text.split_whitespace().take(MAX_WORDS).map(str::to_lowercase).collect();
             let has_words = |words: String| wanted.iter().all(|word| words.contains(word));
-            let matches = state.reservations_from(Serial::MIN).rev().filter(|held| {
-                held.is_visible_to(Some(&reader))
-                    && (call.with_ended || held.ended.is_none())
-                    && (!call.windowed || held.request.window != Window::ALWAYS)
-                    && (wanted.is_empty() || has_words(words_of(held)))
+            let matches =
+                state.reservations().onwards_from(Serial::MIN).rev().filter(|reservation| {
+                    reservation.is_visible_to(Some(&reader))
+                        && (call.with_ended || reservation.ended.is_none())
+                        && (!call.windowed || reservation.request.window != Window::ALWAYS)
+                        && (wanted.is_empty() || has_words(words_of(reservation)))
+                });
+            let views = matches.map(|reservation| {
+                (reservation.id.to_string(), view::with_measurements(reservation, state, &leader))
             });
-            let views = matches
-                .map(|held| (held.id.to_string(), view::with_measurements(held, state, &leader)));
-            let (reservations, next) = page(views, MOST_ROWS as u32);
+            let (reservations, next) = page(views, MAX_ROWS as u32);
             console::SearchResponse { reservations, has_more: !next.is_empty() }
         });
         Ok(Response::new(found.await))
@@ -100,7 +102,8 @@ impl ConsoleService for Api {
     ) -> Result<Response<console::InspectResponse>, Status> {
         let (id, caller) = (reservation_id(&call.get_ref().id)?, Caller::current());
         let (leader, state) = (self.confirmed().await?, self.state().await);
-        let (held, id) = (state.find_for(Some(caller.identity()), id)?, id.to_string());
+        let (reservation, id) =
+            (state.reservations().find_for(Some(caller.identity()), id)?, id.to_string());
         // Others' names are for operators only.
         let shown = |event: &Event| match tenant(Some(caller.identity())) {
             Some(own) if ![&own.to_string(), ""].contains(&event.actor.as_str()) => {
@@ -108,15 +111,18 @@ impl ConsoleService for Api {
             }
             _ => event.clone(),
         };
-        let events =
-            state.events_after(0).rev().take_while(|event| event.unix_us >= held.created.micros());
+        let events = state
+            .history()
+            .events_after(0)
+            .rev()
+            .take_while(|event| event.unix_us >= reservation.created.micros());
         let history = events
             .filter(|event| event.action.ends_with("_path") && event.subject.starts_with(&id))
-            .take(MOST_ROWS)
+            .take(MAX_ROWS)
             .map(shown)
             .collect();
         Ok(Response::new(console::InspectResponse {
-            reservation: Some(view::with_measurements(held, &state, &leader)),
+            reservation: Some(view::with_measurements(reservation, &state, &leader)),
             history,
         }))
     }
@@ -138,10 +144,11 @@ impl ConsoleService for Api {
                         as u32,
                 }
             });
-        let faults = state.faults().take(MOST_ROWS).map(|(id, fault)| health_response::Fault {
-            pathlet_id: id.to_string(),
-            slow_latency_us: Fault::command(Some(fault), id).slow_latency_us,
-        });
+        let faults =
+            state.health().faults().take(MAX_ROWS).map(|(id, fault)| health_response::Fault {
+                pathlet_id: id.to_string(),
+                slow_latency_us: Fault::command(Some(fault), id).slow_latency_us,
+            });
         Ok(Response::new(console::HealthResponse {
             leader: Some(node.into_inner()),
             lags: self.lags().collect(),

@@ -8,7 +8,7 @@ use cxp_proto::{Identity, v1};
 use cxp_topology::Invalid;
 use tonic::Status;
 
-use super::{Api, MAX_PAGE, ticket};
+use super::{Api, MAX_PAGE, idempotency};
 use crate::leader::Task;
 
 fn impact(state: &State, losses: &Losses) -> v1::GrantImpact {
@@ -94,7 +94,7 @@ impl Api {
     }
 
     pub(super) async fn change_grant(&self, change: v1::SetGrantRequest) -> Result<(), Status> {
-        let ticket = ticket(&change.idempotency_key, &change)?;
+        let idempotency = idempotency(&change.idempotency_key, &change)?;
         let changes_prefixes = change.prefixes.is_some();
         if changes_prefixes && self.replica.version() == 1 {
             // These go first: once the grant has changed, a retry could not tell what it covered.
@@ -104,7 +104,7 @@ impl Api {
             let commands = self.replica.study(survey).await.map_err(invalid_argument)?;
             self.write_all(&commands).await?;
         }
-        self.write(ticket, Kind::SetGrant(change)).await?;
+        self.write(idempotency, Kind::SetGrant(change)).await?;
         if changes_prefixes {
             self.leading()?.submit(Default::default(), None, Task::Settle).await?;
         }
@@ -112,7 +112,7 @@ impl Api {
     }
 
     pub(super) async fn revoke_identity(&self, call: v1::RevokeRequest) -> Result<(), Status> {
-        let ticket = ticket(&call.idempotency_key, &call)?;
+        let idempotency = idempotency(&call.idempotency_key, &call)?;
         let leader = self.leading()?;
         let mut _no_change_of_members = None;
         if let Ok(Identity::Controller(id)) = call.identity.parse()
@@ -127,6 +127,6 @@ impl Api {
                 return successor.revoke(self.vouched(call)).await.map(drop);
             }
         }
-        self.write(ticket, Kind::Revoke(call.identity)).await.map(drop)
+        self.write(idempotency, Kind::Revoke(call.identity)).await.map(drop)
     }
 }

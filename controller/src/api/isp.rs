@@ -2,7 +2,7 @@
 
 use cxp_engine::state::{Fault, Serial, acts_for};
 use cxp_engine::stored::command::Kind;
-use cxp_engine::stored::{AddPathlets, PutAccess, SetHealth, Ticket};
+use cxp_engine::stored::{AddPathlets, IdempotencyKey, PutAccess, SetHealth};
 use cxp_proto::convert::{Field, invalid_argument, required, without_item};
 use cxp_proto::v1::isp_service_server::IspService;
 use cxp_proto::v1::list_pathlets_response::Entry;
@@ -11,10 +11,10 @@ use cxp_topology::{Access, Asn, IxpId, Pathlet, PathletId, Window, parse_prefix}
 use tonic::{Request, Response, Status, Streaming};
 
 use super::gate::Caller;
-use super::{Api, page, page_token, ticket};
+use super::{Api, idempotency, page, page_token};
 use crate::leader::{Answer, Task};
 
-const MOST_STUCK_NAMED: usize = 10_000;
+const MAX_STUCK_NAMED: usize = 10_000;
 
 /// Whether the caller may see what this ISP offers.
 fn is_visible() -> impl Fn(u32) -> bool {
@@ -26,16 +26,17 @@ impl Api {
     /// Commits a change to an offer, and waits for the repair of what it displaced.
     async fn disturb(
         &self,
-        ticket: Option<Ticket>,
+        idempotency: Option<IdempotencyKey>,
         command: Kind,
     ) -> Result<Response<Impact>, Status> {
-        let displaced = self.write(ticket, command).await?.serials;
+        let displaced = self.write(idempotency, command).await?.serials;
         if !displaced.is_empty() {
             self.leading()?.submit(Default::default(), None, Task::Settle).await?;
         }
         let state = self.state().await;
         let reservations = displaced.iter().filter_map(|&serial| state.reservation(Serial(serial)));
-        let failed = reservations.filter(|held| held.failure.is_some()).count() as u64;
+        let failed =
+            reservations.filter(|reservation| reservation.failure.is_some()).count() as u64;
         Ok(Response::new(Impact { moved: displaced.len() as u64 - failed, failed }))
     }
 }
@@ -47,9 +48,9 @@ impl IspService for Api {
         call: Request<v1::AdvertisePathletRequest>,
     ) -> Result<Response<AdvertiseResponse>, Status> {
         let call = call.into_inner();
-        let ticket = ticket(&call.idempotency_key, &call)?;
+        let idempotency = idempotency(&call.idempotency_key, &call)?;
         let pathlets = vec![required(call.pathlet, "pathlet").map_err(invalid_argument)?];
-        let receipt = self.write(ticket, Kind::AddPathlets(AddPathlets { pathlets })).await;
+        let receipt = self.write(idempotency, Kind::AddPathlets(AddPathlets { pathlets })).await;
         let receipt = receipt.map_err(|status| without_item(&status))?;
         Ok(Response::new(AdvertiseResponse {
             changed: receipt.changed,
@@ -77,7 +78,7 @@ impl IspService for Api {
         call: Request<v1::UpdatePathletRequest>,
     ) -> Result<Response<Impact>, Status> {
         let call = call.into_inner();
-        self.disturb(ticket(&call.idempotency_key, &call)?, Kind::UpdatePathlet(call)).await
+        self.disturb(idempotency(&call.idempotency_key, &call)?, Kind::UpdatePathlet(call)).await
     }
 
     async fn withdraw_pathlet(
@@ -85,7 +86,8 @@ impl IspService for Api {
         call: Request<v1::WithdrawPathletRequest>,
     ) -> Result<Response<Impact>, Status> {
         let call = call.into_inner();
-        self.disturb(ticket(&call.idempotency_key, &call)?, Kind::WithdrawPathlet(call.id)).await
+        self.disturb(idempotency(&call.idempotency_key, &call)?, Kind::WithdrawPathlet(call.id))
+            .await
     }
 
     async fn list_pathlets(
@@ -113,7 +115,7 @@ impl IspService for Api {
         let keys = topology.pathlets_after(after.as_ref()).filter(|&key| wanted(&topology[key]));
         let entries = keys.map(|key| {
             let SetHealth { down, slow_latency_us, .. } =
-                Fault::command(state.fault(&topology[key].id), &topology[key].id);
+                Fault::command(state.health().fault(&topology[key].id), &topology[key].id);
             let booked_kbps = state.network().booked(key, Window::ALWAYS).kbps();
             (
                 topology[key].id.to_string(),
@@ -149,7 +151,7 @@ impl IspService for Api {
         call: Request<v1::WithdrawAccessRequest>,
     ) -> Result<Response<Impact>, Status> {
         let call = call.into_inner();
-        self.disturb(ticket(&call.idempotency_key, &call)?, Kind::WithdrawAccess(call)).await
+        self.disturb(idempotency(&call.idempotency_key, &call)?, Kind::WithdrawAccess(call)).await
     }
 
     async fn announce_maintenance(
@@ -157,7 +159,7 @@ impl IspService for Api {
         call: Request<v1::AnnounceMaintenanceRequest>,
     ) -> Result<Response<v1::AnnounceMaintenanceResponse>, Status> {
         let (call, leader) = (call.into_inner(), self.leading()?);
-        let ticket = ticket(&call.idempotency_key, &call)?;
+        let idempotency = idempotency(&call.idempotency_key, &call)?;
         let wire = required(call.maintenance, "maintenance").map_err(invalid_argument)?;
         let state = self.state().await;
         let now = self.replica.now(&state);
@@ -170,7 +172,7 @@ impl IspService for Api {
         };
         let mut id = 0;
         if !call.dry_run {
-            id = self.write(ticket, Kind::AnnounceMaintenance(wire)).await?.maintenance;
+            id = self.write(idempotency, Kind::AnnounceMaintenance(wire)).await?.maintenance;
             leader.submit(Default::default(), None, Task::Settle).await?;
         }
         let state = self.state().await;
@@ -178,12 +180,15 @@ impl IspService for Api {
             .serials
             .iter()
             .filter_map(|&serial| state.reservation(Serial(serial)))
-            .filter(|held| held.is_visible_to(Some(Caller::current().identity())));
+            .filter(|reservation| reservation.is_visible_to(Some(Caller::current().identity())));
         Ok(Response::new(v1::AnnounceMaintenanceResponse {
             id,
             movable: rehearsal.changed,
             stuck: rehearsal.serials.len() as u64,
-            stuck_ids: stuck.take(MOST_STUCK_NAMED).map(|held| held.id.to_string()).collect(),
+            stuck_ids: stuck
+                .take(MAX_STUCK_NAMED)
+                .map(|reservation| reservation.id.to_string())
+                .collect(),
         }))
     }
 
@@ -192,7 +197,8 @@ impl IspService for Api {
         call: Request<v1::CancelMaintenanceRequest>,
     ) -> Result<Response<v1::CancelMaintenanceResponse>, Status> {
         let call = call.into_inner();
-        self.write(ticket(&call.idempotency_key, &call)?, Kind::CancelMaintenance(call.id)).await?;
+        self.write(idempotency(&call.idempotency_key, &call)?, Kind::CancelMaintenance(call.id))
+            .await?;
         Ok(Response::new(v1::CancelMaintenanceResponse {}))
     }
 
@@ -205,6 +211,7 @@ impl IspService for Api {
         self.confirmed().await?;
         let state = self.state().await;
         let own = state
+            .calendar()
             .maintenance_from(first)
             .filter(|work| work.is_visible_to(Some(caller.identity())));
         let (maintenance, next_page_token) = page(

@@ -35,7 +35,7 @@ use std::time::Instant;
 
 use cxp_engine::state::State;
 use cxp_engine::stored::command::Kind;
-use cxp_engine::stored::{Receipt, Ticket};
+use cxp_engine::stored::{IdempotencyKey, Receipt};
 use cxp_proto::convert::invalid_argument;
 use cxp_topology::Invalid;
 use prost::{Message, Name};
@@ -92,14 +92,14 @@ impl Api {
     async fn submit(
         &self,
         leader: &Leader,
-        ticket: Option<Ticket>,
+        idempotency: Option<IdempotencyKey>,
         task: Task,
     ) -> Result<Answer, Status> {
         let caller = Caller::current();
         let (asker, started, is_request) =
             (caller.asker(), Instant::now(), matches!(task, Task::Admit(_)));
         let (request_id, answer) =
-            (asker.request_id.clone(), leader.submit(asker, ticket, task).await);
+            (asker.request_id.clone(), leader.submit(asker, idempotency, task).await);
         let refusal = if let Ok(Answer::Refused(refusal)) = &answer { Some(refusal) } else { None };
         if is_request && answer.is_ok() {
             self.replica.metrics.count_request(refusal, started.elapsed());
@@ -120,10 +120,14 @@ impl Api {
     }
 
     /// Commits a command that needs no decision.
-    async fn write(&self, ticket: Option<Ticket>, command: Kind) -> Result<Receipt, Status> {
+    async fn write(
+        &self,
+        idempotency: Option<IdempotencyKey>,
+        command: Kind,
+    ) -> Result<Receipt, Status> {
         let leader = self.leading()?;
         leader.require_version(command.needs_version(), &self.raft, &self.replica).await?;
-        match self.submit(&leader, ticket, Task::Write(command.into())).await? {
+        match self.submit(&leader, idempotency, Task::Write(command.into())).await? {
             Answer::Done(receipt) => Ok(receipt),
             Answer::Refused(refusal) => Err(Status::internal(refusal.to_string())),
         }
@@ -131,7 +135,7 @@ impl Api {
 }
 
 /// What makes a repeat of this call recognisable. A call without a key is never a repeat.
-fn ticket(key: &str, call: &impl Name) -> Result<Option<Ticket>, Status> {
+fn idempotency(key: &str, call: &impl Name) -> Result<Option<IdempotencyKey>, Status> {
     fn name_of<T: Name>(_: &T) -> &'static str {
         T::NAME
     }
@@ -142,8 +146,10 @@ fn ticket(key: &str, call: &impl Name) -> Result<Option<Ticket>, Status> {
     let seed = xxhash_rust::xxh3::xxh3_64(name_of(call).as_bytes());
     let fingerprint = xxhash_rust::xxh3::xxh3_64_with_seed(&call.encode_to_vec(), seed);
     // Each identity has keys of its own.
-    Ok((!key.is_empty())
-        .then(|| Ticket { key: format!("{}\0{key}", Caller::current().identity()), fingerprint }))
+    Ok((!key.is_empty()).then(|| IdempotencyKey {
+        key: format!("{}\0{key}", Caller::current().identity()),
+        fingerprint,
+    }))
 }
 
 /// Takes one page of `(token, item)`. The last item's token asks for the next page, if there is one.

@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
 use super::gate::Caller;
-use super::{Api, ticket};
+use super::{Api, idempotency};
 use crate::leader::Leader;
 
 const DUMP_TIMEOUT: Duration = Duration::from_secs(10);
@@ -70,9 +70,9 @@ impl OperatorService for Api {
         call: Request<v1::PutExchangesRequest>,
     ) -> Result<Response<v1::AdvertiseResponse>, Status> {
         let call = call.into_inner();
-        let ticket = ticket(&call.idempotency_key, &call)?;
+        let idempotency = idempotency(&call.idempotency_key, &call)?;
         let receipt = self
-            .write(ticket, Kind::PutExchanges(PutExchanges { exchanges: call.exchanges }))
+            .write(idempotency, Kind::PutExchanges(PutExchanges { exchanges: call.exchanges }))
             .await?;
         Ok(Response::new(v1::AdvertiseResponse {
             changed: receipt.changed,
@@ -125,7 +125,7 @@ impl OperatorService for Api {
         let (mut violations, reservations, exchanges) = self
             .replica
             .study(|state| {
-                let open = state.open_reservations();
+                let open = state.reservations().open();
                 let ids = state.topology().exchanges().map(|at| at.id.clone()).enumerate();
                 let exchanges: Vec<_> =
                     ids.filter(|(_, ixp)| state.anchor(ixp).is_some()).collect();

@@ -2,7 +2,7 @@
 
 use cxp_engine::state::{Rejection, Serial};
 use cxp_engine::stored::command::Kind;
-use cxp_engine::stored::{Receipt, Reroute, Ticket};
+use cxp_engine::stored::{IdempotencyKey, Receipt, Reroute};
 use cxp_proto::convert::{invalid_argument, required};
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::path_service_server::PathService;
@@ -13,7 +13,7 @@ use tonic::{Request, Response, Status};
 use uuid::Uuid;
 
 use super::gate::Caller;
-use super::{Api, page, page_token, quote, ticket, view};
+use super::{Api, idempotency, page, page_token, quote, view};
 use crate::leader::{Answer, Leader, Task};
 
 pub(super) fn reservation_id(text: &str) -> Result<Uuid, Status> {
@@ -24,11 +24,11 @@ pub(super) fn reservation_id(text: &str) -> Result<Uuid, Status> {
 impl Api {
     async fn admit(
         &self,
-        ticket: Option<Ticket>,
+        idempotency: Option<IdempotencyKey>,
         task: Task,
     ) -> Result<Response<Admission>, Status> {
         let leader = self.leading()?;
-        let outcome = match self.submit(&leader, ticket, task).await? {
+        let outcome = match self.submit(&leader, idempotency, task).await? {
             Answer::Done(receipt) => {
                 Outcome::Reservation(self.subject_of(&receipt, &leader).await?)
             }
@@ -43,9 +43,11 @@ impl Api {
         leader: &Leader,
     ) -> Result<v1::Reservation, Status> {
         let state = self.state().await;
-        let held = receipt.serials.first().and_then(|&serial| state.reservation(Serial(serial)));
-        let held = held.ok_or_else(|| Status::not_found("that reservation ended long ago"))?;
-        Ok(view::reservation(held, &state, &leader.anchors))
+        let reservation =
+            receipt.serials.first().and_then(|&serial| state.reservation(Serial(serial)));
+        let reservation =
+            reservation.ok_or_else(|| Status::not_found("that reservation ended long ago"))?;
+        Ok(view::reservation(reservation, &state, &leader.anchors))
     }
 }
 
@@ -58,7 +60,7 @@ impl PathService for Api {
         let call = call.into_inner();
         let request = required(call.request.as_ref(), "request").and_then(PathRequest::try_from);
         let task = Task::Admit(Box::new(request.map_err(invalid_argument)?));
-        self.admit(ticket(&call.idempotency_key, &call)?, task).await
+        self.admit(idempotency(&call.idempotency_key, &call)?, task).await
     }
 
     async fn check_requests(
@@ -86,8 +88,8 @@ impl PathService for Api {
         let caller = Caller::current();
         let state = self.state().await;
         let now = self.replica.now(&state);
-        state.check_steering(Some(caller.identity()), &request)?;
-        state.check_advance(Some(caller.identity()), &request, now)?;
+        state.grants().check_steering(Some(caller.identity()), &request)?;
+        state.grants().check_advance(Some(caller.identity()), &request, now)?;
         drop(state);
         let quotes = self.replica.study(move |state| quote::quotes(state, &request, now)).await;
         quotes.map(Response::new).map_err(invalid_argument)
@@ -99,7 +101,7 @@ impl PathService for Api {
     ) -> Result<Response<v1::Reservation>, Status> {
         let (call, leader) = (call.into_inner(), self.leading()?);
         let command = Kind::Commit(reservation_id(&call.id)?.into());
-        let receipt = self.write(ticket(&call.idempotency_key, &call)?, command).await?;
+        let receipt = self.write(idempotency(&call.idempotency_key, &call)?, command).await?;
         self.subject_of(&receipt, &leader).await.map(Response::new)
     }
 
@@ -119,7 +121,7 @@ impl PathService for Api {
             leave: call.leave.clone(),
             ..Reroute::default()
         };
-        self.admit(ticket(&call.idempotency_key, &call)?, Task::Modify(change)).await
+        self.admit(idempotency(&call.idempotency_key, &call)?, Task::Modify(change)).await
     }
 
     async fn release_path(
@@ -128,7 +130,7 @@ impl PathService for Api {
     ) -> Result<Response<v1::Reservation>, Status> {
         let (call, leader) = (call.into_inner(), self.leading()?);
         let command = Kind::Release(reservation_id(&call.id)?.into());
-        let receipt = self.write(ticket(&call.idempotency_key, &call)?, command).await?;
+        let receipt = self.write(idempotency(&call.idempotency_key, &call)?, command).await?;
         self.subject_of(&receipt, &leader).await.map(Response::new)
     }
 
@@ -139,7 +141,7 @@ impl PathService for Api {
         let id = reservation_id(&call.get_ref().id)?;
         let (leader, state) = (self.confirmed().await?, self.state().await);
         Ok(Response::new(view::with_measurements(
-            state.find_for(Some(Caller::current().identity()), id)?,
+            state.reservations().find_for(Some(Caller::current().identity()), id)?,
             &state,
             &leader,
         )))
@@ -154,11 +156,15 @@ impl PathService for Api {
         let (leader, state) = (self.confirmed().await?, self.state().await);
         let caller = Caller::current();
         let wanted = state
-            .reservations_from(Serial(first))
-            .filter(|held| held.is_visible_to(Some(caller.identity())))
-            .filter(|held| call.include_ended || held.ended.is_none());
-        let views = wanted.map(|held| {
-            (held.serial.0.to_string(), view::reservation(held, &state, &leader.anchors))
+            .reservations()
+            .onwards_from(Serial(first))
+            .filter(|reservation| reservation.is_visible_to(Some(caller.identity())))
+            .filter(|reservation| call.include_ended || reservation.ended.is_none());
+        let views = wanted.map(|reservation| {
+            (
+                reservation.serial.0.to_string(),
+                view::reservation(reservation, &state, &leader.anchors),
+            )
         });
         let (reservations, next_page_token) = page(views, call.page_size);
         Ok(Response::new(v1::ListPathsResponse { reservations, next_page_token }))

@@ -50,7 +50,12 @@ impl Api {
             v1::Direction::try_from(call.direction).map_err(unknown)? == v1::Direction::Reverse;
         let leader = self.confirmed().await?;
         let ways = ways(
-            &self.state().await.find_for(Some(Caller::current().identity()), id)?.request,
+            &self
+                .state()
+                .await
+                .reservations()
+                .find_for(Some(Caller::current().identity()), id)?
+                .request,
             reverse,
             &call.receiver,
         )?;
@@ -120,10 +125,11 @@ fn start(
     id: Uuid,
     direction: Direction,
 ) -> Result<Start, NotReady> {
-    let held = state.find_open(id).map_err(|rejection| NotReady::Ever(rejection.into()))?;
+    let reservation =
+        state.reservations().find_open(id).map_err(|rejection| NotReady::Ever(rejection.into()))?;
     let never =
         |why: &str| NotReady::Ever(Status::failed_precondition(format!("reservation {id} {why}")));
-    let seen = view::reservation(held, state, anchors);
+    let seen = view::reservation(reservation, state, anchors);
     let waiting = || {
         NotReady::Yet(format!(
             "reservation {id} is pending: waiting for the anchors of {}",
@@ -136,16 +142,17 @@ fn start(
         ReservationState::Scheduled => return Err(never("has not started")),
         ReservationState::Held => return Err(never("is held, and not yet committed")),
         ReservationState::Degraded
-            if held.request.is_tree()
-                && held.targets().all(|leg| leg.slot.direction != direction) =>
+            if reservation.request.is_tree()
+                && reservation.targets().all(|leg| leg.slot.direction != direction) =>
         {
-            let receiver = view::receiver(held, direction);
+            let receiver = view::receiver(reservation, direction);
             return Err(never(&format!("does not reach {receiver}: {}", seen.reason)));
         }
         ReservationState::Pending => return Err(waiting()),
         _ => {}
     }
-    let leg = held.legs.iter().find(|leg| leg.slot.direction == direction && leg.is_steered());
+    let leg =
+        reservation.legs.iter().find(|leg| leg.slot.direction == direction && leg.is_steered());
     let route = &leg.ok_or_else(waiting)?.route;
     let away = |ixp: &&IxpId| !anchors.is_synced(state, ixp);
     if let Some(ixp) = [&route.ingress.ixp, &route.egress.ixp].into_iter().find(away) {
@@ -154,7 +161,9 @@ fn start(
     let key = |ixp| state.topology().exchange_key(ixp).map_err(|_| waiting());
     Ok(Start {
         ends: (key(&route.ingress.ixp)?, key(&route.egress.ixp)?),
-        label: held.terminal(direction, Side::Entry, &route.ingress.ixp).ok_or_else(waiting)?,
+        label: reservation
+            .terminal(direction, Side::Entry, &route.ingress.ixp)
+            .ok_or_else(waiting)?,
         latency: route.latency(),
     })
 }

@@ -25,7 +25,7 @@ pub(super) fn quotes(
     let affordable =
         front.iter().filter(|quote| request.budget.is_none_or(|most| quote.price <= most));
     let show = |quote: &cxp_stitching::Quote| {
-        let route = state.route_of(&quote.path, request, Direction::Forward);
+        let route = state.offers().route_of(&quote.path, request, Direction::Forward);
         let leg = view::route(&route, Direction::Forward);
         Quote { price_micros: quote.price.micros(), leg: Some(leg) }
     };

@@ -22,11 +22,13 @@ impl Api {
     pub(super) async fn trace(&self, id: &str) -> Result<v1::TracePathResponse, Status> {
         let id = reservation_id(id)?;
         let (leader, state) = (self.confirmed().await?, self.state().await);
-        state.find_for(Some(Caller::current().identity()), id)?;
-        let (held, leader, mut hops) = (state.find_open(id)?, &leader, Vec::new());
+        state.reservations().find_for(Some(Caller::current().identity()), id)?;
+        let (reservation, leader, mut hops) =
+            (state.reservations().find_open(id)?, &leader, Vec::new());
         let key = |ixp| state.topology().exchange_key(ixp).ok();
-        for leg in held.targets() {
-            let entry = held.terminal(leg.slot.direction, Side::Entry, &leg.route.ingress.ixp);
+        for leg in reservation.targets() {
+            let entry =
+                reservation.terminal(leg.slot.direction, Side::Entry, &leg.route.ingress.ixp);
             let labels = [entry].into_iter().chain(leg.labels.iter().copied().map(Some));
             for (pathlet, label) in leg.route.pathlets.iter().zip(labels) {
                 let measured = leader.health.measurement(&pathlet.id);
@@ -37,7 +39,7 @@ impl Api {
                     measured_latency_us: measured.as_ref().and_then(|it| it.latency_us),
                     measured_loss: measured.map(|it| it.loss),
                     to_egress_us: None,
-                    receiver: view::receiver(held, leg.slot.direction),
+                    receiver: view::receiver(reservation, leg.slot.direction),
                 };
                 let (start, patience) = (
                     key(&pathlet.from).zip(key(&leg.route.egress.ixp)).zip(label),

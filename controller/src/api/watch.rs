@@ -22,11 +22,19 @@ impl Api {
         let (leader, state) = (self.confirmed().await?, self.state().await);
         let caller = Caller::current();
         let one = id
-            .map(|id| state.find_for(Some(caller.identity()), id).map(|held| held.serial))
+            .map(|id| {
+                state
+                    .reservations()
+                    .find_for(Some(caller.identity()), id)
+                    .map(|reservation| reservation.serial)
+            })
             .transpose()?;
         let changes = self.replica.feed.subscribe(one.map_or(Topic::All, Topic::Reservation));
-        let open = state.open_reservations();
-        let first = one.map_or_else(|| open.map(|held| held.serial).collect(), |one| [one].into());
+        let open = state.reservations().open();
+        let first = one.map_or_else(
+            || open.map(|reservation| reservation.serial).collect(),
+            |one| [one].into(),
+        );
         let (api, (updates, receiver)) = (self.clone(), mpsc::channel(16));
         tokio::spawn(async move {
             tokio::select! {
@@ -53,8 +61,8 @@ impl Api {
                 let state = self.state().await;
                 let now = state
                     .reservation(serial)
-                    .filter(|held| held.is_visible_to(Some(caller.identity())))
-                    .map(|held| view::reservation(held, &state, &leader.anchors));
+                    .filter(|reservation| reservation.is_visible_to(Some(caller.identity())))
+                    .map(|reservation| view::reservation(reservation, &state, &leader.anchors));
                 drop(state);
                 // Some changes are to parts of a reservation that clients do not see.
                 let Some(now) = now.filter(|now| last.as_ref() != Some(now)) else { continue };

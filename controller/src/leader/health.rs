@@ -22,7 +22,7 @@ const SETTLING: Duration = Duration::from_secs(1);
 const LOST: Duration = Duration::from_secs(3);
 /// A pathlet is trusted again after behaving for this long, doubled for each recent fault.
 const HOLD_DOWN: Duration = Duration::from_secs(2);
-const MOST_DOUBLINGS: u32 = 7;
+const MAX_DOUBLINGS: u32 = 7;
 const FLAP_MEMORY: Duration = Duration::from_secs(600);
 
 /// Measuring is only so exact: a pathlet is slow when it is 5 ms or a tenth over, whichever is more.
@@ -132,12 +132,13 @@ impl Leader {
 
     fn verdicts(&self, state: &State) -> Vec<(PathletId, Verdict)> {
         let inner = self.health.inner.lock();
-        let cleared = state.faults().map(|(id, _)| id).filter(|id| !inner.suspects.contains(id));
+        let cleared =
+            state.health().faults().map(|(id, _)| id).filter(|id| !inner.suspects.contains(id));
         let judge = |id: &PathletId| {
             let (seen, pathlet) = (inner.observations.get(id)?, state.topology().pathlet(id)?);
-            let flaps = inner.flaps.get(id).map_or(0, |(count, _)| count - 1).min(MOST_DOUBLINGS);
+            let flaps = inner.flaps.get(id).map_or(0, |(count, _)| count - 1).min(MAX_DOUBLINGS);
             let is_steady = seen.at - seen.since >= HOLD_DOWN * 2_u32.pow(flaps);
-            let verdict = match (state.fault(id), seen.fault) {
+            let verdict = match (state.health().fault(id), seen.fault) {
                 (Some(Fault::Down), Some(Fault::Down)) => return None,
                 (_, Some(Fault::Down)) => self.judge_silence(state, pathlet, seen)?,
                 (None, worse) => Verdict::Set(worse),
@@ -181,19 +182,20 @@ impl Leader {
         }
         // Where every leg ends at the lost anchor, no one can tell, and nothing is moved.
         let users = state.index().users.under(key).filter_map(|serial| state.reservation(serial));
-        let labels = users.flat_map(|held| held.targets().map(move |leg| (held, leg))).filter_map(
-            |(held, leg)| {
+        let labels = users
+            .flat_map(|reservation| reservation.targets().map(move |leg| (reservation, leg)))
+            .filter_map(|(reservation, leg)| {
                 let hop = leg.route.pathlets.iter().position(|hop| hop.id == pathlet.id)?;
                 let label = hop.checked_sub(1).map(|before| leg.labels[before]);
-                let label = label
-                    .or_else(|| held.terminal(leg.slot.direction, Side::Entry, &pathlet.from))?;
+                let label = label.or_else(|| {
+                    reservation.terminal(leg.slot.direction, Side::Entry, &pathlet.from)
+                })?;
                 let is_witnessed = leg.is_steered()
                     && leg.route.egress.ixp != pathlet.to
                     && self.anchors.is_synced(state, &leg.route.egress.ixp);
                 let egress = state.topology().exchange_key(&leg.route.egress.ixp).ok()?;
                 is_witnessed.then_some((label.value(), leg.slot.index, egress))
-            },
-        );
+            });
         let rules: Vec<_> = labels.take(3).collect();
         (!rules.is_empty() && self.anchors.is_synced(state, &pathlet.from))
             .then_some(Verdict::TestSwitch(from, rules))

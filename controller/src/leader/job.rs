@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use cxp_engine::state::{Maintenance, Rejection, State};
 use cxp_engine::stored::command::Kind;
-use cxp_engine::stored::{Receipt, Reroute, Ticket};
+use cxp_engine::stored::{IdempotencyKey, Receipt, Reroute};
 use cxp_proto::Identity;
 use cxp_stitching::Refusal;
 use cxp_topology::{PathRequest, Timestamp};
@@ -39,7 +39,7 @@ pub struct Asker {
 
 pub(super) struct Job {
     pub asker: Asker,
-    pub ticket: Option<Ticket>,
+    pub idempotency: Option<IdempotencyKey>,
     pub task: Task,
     pub reply: oneshot::Sender<Result<Answer, Rejection>>,
     /// How often its decision has gone stale.
@@ -61,10 +61,11 @@ impl Job {
     pub fn check_rights(&self, state: &State, now: Timestamp) -> Result<(), Rejection> {
         match &self.task {
             Task::Admit(request) => {
-                state.check_steering(self.asker.actor.as_ref(), request)?;
-                state.check_advance(self.asker.actor.as_ref(), request, now)
+                state.grants().check_steering(self.asker.actor.as_ref(), request)?;
+                state.grants().check_advance(self.asker.actor.as_ref(), request, now)
             }
             Task::Modify(change) => state
+                .reservations()
                 .find_for(
                     self.asker.actor.as_ref(),
                     Uuid::from_slice(&change.id).unwrap_or_default(),

@@ -46,7 +46,7 @@ use crate::Config;
 use crate::console::Round;
 use crate::raft::{Consensus, NotLeader};
 use crate::replica::Replica;
-use cxp_engine::stored::Ticket;
+use cxp_engine::stored::IdempotencyKey;
 
 const QUEUE_LENGTH: usize = 8192;
 /// A leader cut off from the majority is not told so. Its callers try elsewhere after this long.
@@ -76,11 +76,11 @@ impl Leader {
     pub async fn submit(
         &self,
         asker: Asker,
-        ticket: Option<Ticket>,
+        idempotency: Option<IdempotencyKey>,
         task: Task,
     ) -> Result<Answer, Status> {
         let (reply, answer) = oneshot::channel();
-        let job = Job { asker, ticket, task, reply, attempts: 0, had_its_search: false };
+        let job = Job { asker, idempotency, task, reply, attempts: 0, had_its_search: false };
         self.jobs.try_send(job).map_err(|error| match error {
             TrySendError::Full(_) => {
                 Status::resource_exhausted(format!("{QUEUE_LENGTH} writes are already waiting"))
@@ -99,7 +99,7 @@ impl Leader {
     pub fn submit_unanswered(&self, task: Task) {
         let (reply, answer) = oneshot::channel();
         let asker = Asker::default();
-        let job = Job { asker, ticket: None, task, reply, attempts: 0, had_its_search: false };
+        let job = Job { asker, idempotency: None, task, reply, attempts: 0, had_its_search: false };
         if self.jobs.try_send(job).is_ok() {
             // The sequencer passes over a job that no one waits for.
             tokio::spawn(answer);

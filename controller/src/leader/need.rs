@@ -51,7 +51,7 @@ impl Need {
         held: Option<&Reservation>,
         is_repair: bool,
     ) -> Result<Self, Invalid> {
-        let unrestricted = state.bare_demand(request, direction)?;
+        let unrestricted = state.offers().bare_demand(request, direction)?;
         let (mut demand, mut openings, mut kept) = (unrestricted.clone(), Vec::new(), Vec::new());
         let restrictions = state.restrict(&mut demand, request);
         let mut fallback = held.filter(|held| held.has_had_a_path()).map(|_| demand.clone());
@@ -68,7 +68,7 @@ impl Need {
             };
             let target = held.and_then(|held| held.target(slot)).filter(is_apart);
             routes.extend(target.map(|leg| &leg.route));
-            let present = target.and_then(|leg| state.path_of(&leg.route, &unrestricted));
+            let present = target.and_then(|leg| state.offers().path_of(&leg.route, &unrestricted));
             if is_repair && target.is_some() {
                 let elsewhere = || {
                     Invalid::new("src", "its endpoints now reach other exchanges than its legs do")
@@ -85,7 +85,8 @@ impl Need {
         }
         let latest =
             held.and_then(|held| held.legs.iter().rfind(|leg| leg.slot.direction == direction));
-        let ingress = latest.and_then(|leg| state.gate_of(&leg.route.ingress, &demand.sources));
+        let ingress =
+            latest.and_then(|leg| state.offers().gate_of(&leg.route.ingress, &demand.sources));
         let PathRequest { protection, diversity, budget, gamma, .. } = *request;
         // Later paths are at the broker's expense.
         let is_first = held.is_none_or(|held| !held.has_had_a_path());
@@ -218,9 +219,12 @@ impl Need {
             ) {
                 (None, _) => Refusal::of(network, &self.unrestricted),
                 (Some(barred), None) => {
-                    let route = state.route_of(&barred, request, self.direction);
-                    let closures =
-                        state.maintenance_on(&route, request).map(ToString::to_string).take(1);
+                    let route = state.offers().route_of(&barred, request, self.direction);
+                    let closures = state
+                        .calendar()
+                        .maintenance_on(&route, request)
+                        .map(ToString::to_string)
+                        .take(1);
                     Refusal::because(
                         closures.chain(self.restrictions.clone()).collect::<Vec<_>>().join("; "),
                     )

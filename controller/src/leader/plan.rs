@@ -63,7 +63,7 @@ impl Plan {
 
     /// The moves to propose now, or `None` once the plan is finished or given up.
     pub fn advance(&mut self, draft: &mut Draft<'_>) -> Option<Vec<Kind>> {
-        if self.offers != draft.state().offers() || Instant::now() > self.deadline {
+        if self.offers != draft.state().revision() || Instant::now() > self.deadline {
             return None;
         }
         let (mark, mut commands) = (draft.mark(), Vec::new());
@@ -109,7 +109,7 @@ fn progress(state: &State, step: &Step<TenantId>) -> Progress {
         // The repair of failed and waiting reservations will place it.
         return if step.from.is_none() { Progress::Ready } else { Progress::Obsolete };
     };
-    match state.path_of(&leg.route, &step.demand) {
+    match state.offers().path_of(&leg.route, &step.demand) {
         present if step.from.is_none() || present.as_ref() == Some(&step.to) => Progress::Done,
         present if present != step.from || leg.bandwidth != step.demand.bandwidth => {
             Progress::Obsolete
@@ -123,7 +123,8 @@ fn reroute(draft: &mut Draft<'_>, step: &Step<TenantId>) -> Option<Kind> {
     let (serial, slot) = step.id;
     draft.touch(serial).then_some(())?;
     let held = draft.state().reservation(serial)?;
-    let placement = draft.state().route_of(&step.to, &held.request, slot.direction).placement(slot);
+    let placement =
+        draft.state().offers().route_of(&step.to, &held.request, slot.direction).placement(slot);
     Some(Kind::Reroute(Reroute {
         id: held.id.into(),
         placements: vec![placement],

@@ -101,7 +101,7 @@ impl Room {
                 Some(steps) => {
                     self.adopt(Plan::new(
                         steps,
-                        draft.state().offers(),
+                        draft.state().revision(),
                         PATIENCE,
                         Sponsor::Newcomer(job.into()),
                     ));

@@ -51,7 +51,7 @@ impl Sketch {
             most_moves,
         };
         Self {
-            offers: state.offers(),
+            offers: state.revision(),
             network: state.network().clone(),
             vacant: state.vacant().clone(),
             census,
@@ -82,7 +82,7 @@ impl Leader {
         let (steps, standing) = off_thread(move || sketch.plan()).await;
 
         let state = replica.state.read().await;
-        if state.offers() != offers {
+        if state.revision() != offers {
             return Err(Status::aborted("an ISP changed its offer during the round; try again"));
         }
         let moves = steps.iter().filter_map(|step| describe(&state, step)).collect();

@@ -30,7 +30,7 @@ const BATCH_BYTES: usize = 256 << 10;
 const BATCH_TIME: Duration = Duration::from_millis(20);
 /// With more than this many waiting, searches for room are rationed.
 const BUSY_CALLERS: usize = 8;
-const MOST_ATTEMPTS: u32 = 8;
+const MAX_ATTEMPTS: u32 = 8;
 /// Timers follow the cluster's time, which may be set while the sequencer sleeps.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 /// An idle cluster logs its time this often, so that a node can tell an outage when it starts.
@@ -187,7 +187,10 @@ impl Sequencer {
             if job.reply.is_closed() {
                 continue;
             }
-            let decision = match job.ticket.as_ref().and_then(|ticket| draft.state().recall(ticket))
+            let decision = match job
+                .idempotency
+                .as_ref()
+                .and_then(|idempotency| draft.state().recall(idempotency))
             {
                 Some(outcome) => outcome.map(|receipt| Decision::Answer(Answer::Done(receipt))),
                 // It would be billed from a time long past.
@@ -211,7 +214,8 @@ impl Sequencer {
                     self.anchors.causes.note(&kind, job.asker.request_id.as_ref());
                     let actor =
                         job.asker.actor.as_ref().map(ToString::to_string).unwrap_or_default();
-                    let command = Command { actor, ticket: job.ticket.clone(), kind: Some(*kind) };
+                    let command =
+                        Command { actor, idempotency: job.idempotency.clone(), kind: Some(*kind) };
                     bytes += command.encoded_len();
                     round.propose(command, Some(job));
                 }
@@ -245,7 +249,7 @@ impl Sequencer {
             let is_write = proposer.as_ref().is_some_and(|job| matches!(job.task, Task::Write(_)));
             trial_was_wrong |= outcome.is_err() && !is_write;
             match (outcome, proposer) {
-                (Err(Rejection::Stale(_)), Some(job)) if job.attempts < MOST_ATTEMPTS => {
+                (Err(Rejection::Stale(_)), Some(job)) if job.attempts < MAX_ATTEMPTS => {
                     self.retry(job)
                 }
                 (outcome, Some(job)) => _ = job.reply.send(outcome.map(Answer::Done)),
@@ -259,10 +263,13 @@ impl Sequencer {
             // A refusal may have been for the sake of a booking that did not happen, or of the
             // same call's earlier attempt, which did.
             let refused = matches!(answer, Ok(Answer::Refused(_)));
-            let repeated =
-                || job.ticket.as_ref().is_some_and(|ticket| state.recall(ticket).is_some());
+            let repeated = || {
+                job.idempotency
+                    .as_ref()
+                    .is_some_and(|idempotency| state.recall(idempotency).is_some())
+            };
             let doubtful = refused && (trial_was_wrong || clock_is_due || repeated());
-            if doubtful && job.attempts < MOST_ATTEMPTS {
+            if doubtful && job.attempts < MAX_ATTEMPTS {
                 self.retry(job);
             } else if unsettled && matches!(job.task, Task::Settle) {
                 self.next.push_back(job);

@@ -41,7 +41,7 @@ impl Tenants for Booked<'_> {
         let held = self.state.reservation(serial).filter(|_| !self.busy.contains(&serial))?;
         let leg = held.movable_leg(slot)?;
         let mut demand = self.state.demand(&held.request, slot.direction).ok()?;
-        let path = self.state.path_of(&leg.route, &demand)?;
+        let path = self.state.offers().path_of(&leg.route, &demand)?;
         // The client goes on sending to the same ingress.
         demand.sources = vec![path.ingress];
         let mut keys = leg.route.exchanges().flat_map(|id| self.state.topology().exchange_key(id));
@@ -67,7 +67,7 @@ impl Census {
         let mut census = Self::default();
         let stitched =
             |held: &&Reservation| held.targets().any(|leg| !leg.route.pathlets.is_empty());
-        for held in booked.state.reservations_from(Serial::MIN).filter(stitched) {
+        for held in booked.state.reservations().onwards_from(Serial::MIN).filter(stitched) {
             for id in slots(&held.request).map(|slot| (held.serial, slot)) {
                 let Some(tenant) = booked.movable(id) else { continue };
                 for &key in &tenant.path.pathlets {

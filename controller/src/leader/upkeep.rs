@@ -12,8 +12,8 @@ use super::anchors::Anchors;
 use super::draft::Draft;
 
 /// Bounds on one batch, so that upkeep never holds up new requests for long.
-const MOST_CONFIRMATIONS: usize = 2048;
-const MOST_REPAIRS: usize = 256;
+const MAX_CONFIRMATIONS: usize = 2048;
+const MAX_REPAIRS: usize = 256;
 
 #[derive(Debug, Default)]
 pub(super) struct Upkeep {
@@ -34,7 +34,7 @@ impl Upkeep {
             || queued(Queue::Displaced)
             || ((queued(Queue::Failed)
                 || queued(Queue::Waiting)
-                || state.threatened_from(Serial::MIN).next().is_some())
+                || state.calendar().threatened_from(Serial::MIN).next().is_some())
                 && (self.is_in_a_pass() || self.windfalls != Some(state.windfalls())))
     }
 
@@ -53,7 +53,7 @@ impl Upkeep {
             self.acknowledged.extend(state.index().awaited.between(keys));
         }
         let mut commands = Vec::new();
-        while commands.len() < MOST_CONFIRMATIONS
+        while commands.len() < MAX_CONFIRMATIONS
             && let Some(serial) = self.acknowledged.pop_first()
         {
             let Some(reservation) = state.reservation(serial) else { continue };
@@ -69,23 +69,24 @@ impl Upkeep {
     /// These go before any new request, so that returning capacity mends guarantees first.
     pub fn repairs(&mut self, draft: &mut Draft<'_>) -> Vec<Kind> {
         let (queues, windfalls) = (&draft.state().index().queues, Some(draft.state().windfalls()));
-        let mut due: Vec<_> = queues.under(Queue::Displaced).take(MOST_REPAIRS).collect();
+        let mut due: Vec<_> = queues.under(Queue::Displaced).take(MAX_REPAIRS).collect();
         if !self.is_in_a_pass() && self.windfalls != windfalls {
             self.evacuate_from = Some(Serial::MIN);
             (self.retry_from, self.windfalls) = (Some((Queue::Failed, Serial::MIN)), windfalls);
         }
         if let Some(first) = self.retry_from {
             let mut failed = queues.onwards_from(first);
-            due.extend(failed.by_ref().take(MOST_REPAIRS).map(|(_, serial)| serial));
+            due.extend(failed.by_ref().take(MAX_REPAIRS).map(|(_, serial)| serial));
             self.retry_from = failed.next();
         }
         let mut commands: Vec<_> =
             due.into_iter().filter_map(|serial| draft.repair(serial)).collect();
         if let Some(first) = self.evacuate_from {
-            let due: Vec<_> = draft.state().threatened_from(first).take(MOST_REPAIRS + 1).collect();
-            self.evacuate_from = due.get(MOST_REPAIRS).copied();
+            let due: Vec<_> =
+                draft.state().calendar().threatened_from(first).take(MAX_REPAIRS + 1).collect();
+            self.evacuate_from = due.get(MAX_REPAIRS).copied();
             commands.extend(
-                due.into_iter().take(MOST_REPAIRS).filter_map(|serial| draft.evacuate(serial)),
+                due.into_iter().take(MAX_REPAIRS).filter_map(|serial| draft.evacuate(serial)),
             );
         }
         commands

@@ -42,11 +42,15 @@ impl Rig {
 
     /// Megabits a second, for each sample of April from the first.
     fn report(&mut self, serial: Serial, run: u64, mbps: impl IntoIterator<Item = u64>) {
-        let (held, first) = (self.held(serial), (april().start.micros() / 300_000_000) as u32);
-        let entry =
-            held.terminals.iter().find(|it| it.side == cxp_engine::state::Side::Entry).unwrap();
+        let (reservation, first) =
+            (self.reservation(serial), (april().start.micros() / 300_000_000) as u32);
+        let entry = reservation
+            .terminals
+            .iter()
+            .find(|it| it.side == cxp_engine::state::Side::Entry)
+            .unwrap();
         let sample = |(interval, mbps)| Sample {
-            reservation_id: held.id.to_string(),
+            reservation_id: reservation.id.to_string(),
             label: entry.label.value(),
             interval,
             bytes: mbps * 37_500_000,

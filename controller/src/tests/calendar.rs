@@ -37,7 +37,7 @@ impl Rig {
     }
 
     fn end_at(&mut self, serial: Serial, end: u32) -> Result<bool, Rejection> {
-        let (id, end_unix_us) = (self.held(serial).id.into(), Some(hour(end).micros()));
+        let (id, end_unix_us) = (self.reservation(serial).id.into(), Some(hour(end).micros()));
         let decided =
             self.decide(Task::Modify(Reroute { id, end_unix_us, ..Default::default() }))?;
         Ok(decided.map(|command| self.commit(command).unwrap()).is_ok())
@@ -96,13 +96,13 @@ fn an_extension_moves_if_it_must_and_a_refused_one_changes_nothing() {
     assert_eq!(rig.traffic("a"), [rig.path(own)]);
 
     (0..2).for_each(|_| _ = rig.request(during(4, 5, request("a", "b", 10, 20))).unwrap());
-    let before = rig.held(own).clone();
-    assert!(!rig.end_at(own, 5).unwrap() && *rig.held(own) == before);
+    let before = rig.reservation(own).clone();
+    assert!(!rig.end_at(own, 5).unwrap() && *rig.reservation(own) == before);
     rig.request(during(6, 7, flow())).unwrap();
     assert!(matches!(rig.end_at(own, 7), Err(Rejection::Taken(_))));
     assert!(rig.end_at(own, 1).unwrap());
     rig.wait(HOUR);
-    assert!(rig.held(own).ended.is_some());
+    assert!(rig.reservation(own).ended.is_some());
 }
 
 #[test]
@@ -114,7 +114,7 @@ fn maintenance_moves_what_it_can_and_stops_the_rest_only_while_it_lasts() {
     rig.settle();
     rig.announce(Subject::PathletId("fast".into()), 2, 3);
     let second = rig.announce(Subject::PathletId("fast".into()), 5, 6);
-    assert!(rig.state.threatened_from(Serial::MIN).eq([lax, tight]));
+    assert!(rig.state.calendar().threatened_from(Serial::MIN).eq([lax, tight]));
     assert!(rig.refusal(request("a", "b", 1, 5)).to_string().contains("fast has maintenance"));
     assert!(rig.evacuation(tight).is_none());
     let evacuation = rig.evacuation(lax).unwrap();
@@ -129,5 +129,5 @@ fn maintenance_moves_what_it_can_and_stops_the_rest_only_while_it_lasts() {
     rig.repair(tight);
     assert_eq!(rig.path(tight), ["fast"], "later maintenance must not keep it down");
     rig.commit(Kind::CancelMaintenance(second)).unwrap();
-    assert_eq!(rig.state.threatened_from(Serial::MIN).count(), 0);
+    assert_eq!(rig.state.calendar().threatened_from(Serial::MIN).count(), 0);
 }

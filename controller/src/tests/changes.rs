@@ -7,7 +7,7 @@ use super::*;
 
 impl Rig {
     fn amend(&mut self, serial: Serial, change: Reroute) -> Result<(), String> {
-        let task = Task::Modify(Reroute { id: self.held(serial).id.into(), ..change });
+        let task = Task::Modify(Reroute { id: self.reservation(serial).id.into(), ..change });
         let command = self.decide(task).unwrap().map_err(|refusal| refusal.to_string())?;
         self.commit(command).map(drop).map_err(|rejection| format!("{rejection:?}"))
     }
@@ -47,9 +47,9 @@ fn a_change_of_protection_needs_no_spare_capacity_and_never_interrupts_the_ingre
         rig.settle();
         assert_eq!(["x", "y", "z"].map(|id| rig.booked(id)).iter().sum::<u64>(), booked, "{how}");
     }
-    let before = rig.held(serial).clone();
+    let before = rig.reservation(serial).clone();
     assert!(rig.protect(serial, "fec:3+1").unwrap_err().contains("needs 4 disjoint paths"));
-    assert_eq!(*rig.held(serial), before);
+    assert_eq!(*rig.reservation(serial), before);
 }
 
 #[test]
@@ -72,7 +72,7 @@ fn fork() -> Rig {
 fn receivers_join_and_leave_a_full_trunk_without_touching_the_others() {
     let mut rig = fork();
     let serial = rig.plant("c");
-    let first = (rig.held(serial).legs[0].clone(), rig.rules("a"), rig.rules("c"));
+    let first = (rig.reservation(serial).legs[0].clone(), rig.rules("a"), rig.rules("c"));
     assert!(rig.join(serial, "d=9ms").unwrap_err().starts_with("for the receiver d"));
     rig.join(serial, "d").unwrap();
     rig.join(serial, "b").unwrap();
@@ -84,8 +84,8 @@ fn receivers_join_and_leave_a_full_trunk_without_touching_the_others() {
     rig.amend(serial, Reroute { leave: vec!["d".into(), "b".into()], ..Reroute::default() })
         .unwrap();
     rig.settle();
-    assert_eq!((rig.held(serial).legs[0].clone(), rig.rules("a"), rig.rules("c")), first);
-    assert_eq!((rig.booked("bd"), rig.held(serial).terminals.len()), (0, 2));
+    assert_eq!((rig.reservation(serial).legs[0].clone(), rig.rules("a"), rig.rules("c")), first);
+    assert_eq!((rig.booked("bd"), rig.reservation(serial).terminals.len()), (0, 2));
 }
 
 #[test]
@@ -113,5 +113,5 @@ fn a_broken_trunk_is_replaced_once_for_all_its_receivers() {
     rig.settle();
     assert_eq!(rig.traffic("a"), [["spare", "bc"]]);
     rig.amend(serial, Reroute { leave: vec!["d".into()], ..Reroute::default() }).unwrap();
-    assert_eq!(rig.held(serial).failure, None);
+    assert_eq!(rig.reservation(serial).failure, None);
 }

@@ -58,7 +58,9 @@ fn random_request(rng: &mut Rng, now: Timestamp) -> PathRequest {
 fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
     let id = format!("p{}", rng.u8(..24));
     let (prefix, ixp) = (format!("10.0.{}.0/24", rng.u8(..4)), rng.choice(EXCHANGES)?);
-    let someone = rng.choice(rig.all().map(|held| (held.serial, held.id)).collect::<Vec<_>>());
+    let someone = rng.choice(
+        rig.all().map(|reservation| (reservation.serial, reservation.id)).collect::<Vec<_>>(),
+    );
     let [soon, later] = [0, 1500].map(|ms| rig.now.micros() + 1000 * rng.i64(ms..ms + 1500));
     Some(match rng.u8(..37) {
         36 if rng.bool() => Kind::RaiseVersion(2),
@@ -71,9 +73,11 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
             Kind::RewindToUnixUs(rig.now.micros())
         }
         30..36 => {
-            let (mut change, held) =
-                (Reroute { id: someone?.1.into(), ..Default::default() }, rig.held(someone?.0));
-            match rng.choice(&held.request.receivers) {
+            let (mut change, reservation) = (
+                Reroute { id: someone?.1.into(), ..Default::default() },
+                rig.reservation(someone?.0),
+            );
+            match rng.choice(&reservation.request.receivers) {
                 Some(leaving) if rng.bool() => change.leave.push(leaving.endpoint().to_string()),
                 Some(_) => change.join.push((&random_receiver(rng)).into()),
                 None => {
@@ -104,9 +108,9 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
             end_unix_us: rng.bool().then_some(later),
             ..Default::default()
         }),
-        26 => {
-            rig.evacuation(rng.choice(rig.state.threatened_from(Serial::MIN).collect::<Vec<_>>())?)?
-        }
+        26 => rig.evacuation(
+            rng.choice(rig.state.calendar().threatened_from(Serial::MIN).collect::<Vec<_>>())?,
+        )?,
         27..30 => {
             let (id, endless) = (someone?.1.into(), rng.bool());
             let change = Reroute {
@@ -164,16 +168,20 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
 fn assert_capacity_holds(rig: &Rig) {
     let promises: Vec<_> = rig
         .all()
-        .flat_map(|held| {
+        .flat_map(|reservation| {
             // A tree's legs carry one copy for as far as they go alike.
-            let ways = held.targets().flat_map(|leg| {
+            let ways = reservation.targets().flat_map(|leg| {
                 let hops = &leg.route.pathlets;
                 let ids = |end| hops[..=end].iter().map(|hop| &hop.id).collect::<Vec<_>>();
                 (0..hops.len())
                     .map(move |end| (leg.slot.direction.stream(), leg.slot.index, ids(end)))
             });
             ways.collect::<BTreeSet<_>>().into_iter().map(|(.., ids)| {
-                (ids[ids.len() - 1], held.request.window, held.request.bandwidth_per_leg())
+                (
+                    ids[ids.len() - 1],
+                    reservation.request.window,
+                    reservation.request.bandwidth_per_leg(),
+                )
             })
         })
         .collect();
@@ -188,11 +196,12 @@ fn assert_capacity_holds(rig: &Rig) {
 }
 
 fn assert_trees_deliver_once(rig: &Rig) {
-    for held in rig.all().filter(|held| held.request.is_tree()) {
-        let delivered = rig.deliveries(held.serial);
-        for leg in held.targets().filter(|leg| leg.is_steered()) {
+    for reservation in rig.all().filter(|reservation| reservation.request.is_tree()) {
+        let delivered = rig.deliveries(reservation.serial);
+        for leg in reservation.targets().filter(|leg| leg.is_steered()) {
             let egress = &leg.route.egress.ixp;
-            let label = held.terminal(leg.slot.direction, Side::Exit, egress).unwrap().value();
+            let label =
+                reservation.terminal(leg.slot.direction, Side::Exit, egress).unwrap().value();
             let copies = delivered.iter().filter(|it| **it == (egress.to_string(), Some(label)));
             assert_eq!(copies.count(), 1);
         }
@@ -207,9 +216,12 @@ fn random_history(seed: u64) -> Rig {
         while !delayed.is_empty() && rng.u8(..3) > 0 {
             rig.wait(Duration::from_millis(rng.u64(..100)));
             let before: Vec<_> = rig.all().cloned().collect();
-            let ticket =
-                rng.bool().then(|| Ticket { key: rng.u16(..).to_string(), fingerprint: 0 });
-            if rig.commit_with(ticket, delayed.swap_remove(rng.usize(..delayed.len()))).is_err() {
+            let idempotency =
+                rng.bool().then(|| IdempotencyKey { key: rng.u16(..).to_string(), fingerprint: 0 });
+            if rig
+                .commit_with(idempotency, delayed.swap_remove(rng.usize(..delayed.len())))
+                .is_err()
+            {
                 assert!(rig.all().eq(&before), "seed {seed}: a refused command changed something");
             }
             assert_capacity_holds(&rig);
@@ -225,7 +237,7 @@ fn random_history(seed: u64) -> Rig {
 fn every_history_keeps_the_invariants_and_can_be_undone_completely() {
     for seed in 0..24 {
         let mut rig = random_history(seed);
-        let serials: Vec<_> = rig.all().map(|held| held.serial).collect();
+        let serials: Vec<_> = rig.all().map(|reservation| reservation.serial).collect();
         assert!(serials.len() > 3, "seed {seed} admits too little to prove anything");
         serials.into_iter().for_each(|serial| rig.release(serial));
         // The clock may have been set back further than the state.

@@ -56,9 +56,9 @@ fn shrinking_a_reservation_never_needs_spare_capacity() {
     let mut rig = Rig::new(vec![pathlet("ab", "a", "b", 100, 10)]);
     let serial = rig.request(request("a", "b", 100, 50)).unwrap();
     assert!(rig.modify(serial, 60) && rig.modify(serial, 100));
-    let before = rig.held(serial).clone();
+    let before = rig.reservation(serial).clone();
     assert!(!rig.modify(serial, 101));
-    assert_eq!((rig.held(serial), rig.booked("ab")), (&before, 100));
+    assert_eq!((rig.reservation(serial), rig.booked("ab")), (&before, 100));
 }
 
 #[test]
@@ -99,7 +99,7 @@ fn a_failed_reservation_leaves_no_rule_behind_and_returns_with_the_capacity() {
     let entry = rig.rules("a")[0].label;
     rig.commit(Kind::WithdrawPathlet("ac".into())).unwrap();
     rig.repair(serial);
-    let refusal = rig.held(serial).failure.clone().unwrap().refusal.unwrap();
+    let refusal = rig.reservation(serial).failure.clone().unwrap().refusal.unwrap();
     assert_eq!(refusal, "no path within 15 ms; the fastest with 100 kbit/s free takes 20 ms");
     assert_eq!(EXCHANGES.map(|ixp| rig.rules(ixp).len()), [0; 4]);
 
@@ -136,7 +136,7 @@ fn back_to_back_bookings_fit_and_have_rules_only_in_their_windows() {
         PathRequest { window, ..request("10.0.0.1", "10.0.1.1", 100, 50) }
     };
     let ids = [during(1, 2), during(2, 3)]
-        .map(|request| rig.request(request).map(|at| rig.held(at).id.to_string()));
+        .map(|request| rig.request(request).map(|at| rig.reservation(at).id.to_string()));
     assert_eq!(rig.request(request("a", "b", 1, 50)), None);
     for owner in [None, ids[0].clone(), ids[1].clone(), None] {
         assert_eq!(
@@ -151,13 +151,15 @@ fn back_to_back_bookings_fit_and_have_rules_only_in_their_windows() {
 #[test]
 fn a_repeated_write_has_one_effect_and_a_reused_key_none() {
     let mut rig = triangle();
-    let ticket = |fingerprint| Some(Ticket { key: "k".into(), fingerprint });
+    let idempotency = |fingerprint| Some(IdempotencyKey { key: "k".into(), fingerprint });
     let [first, second, third] = [(); 3]
         .map(|()| rig.decide(Task::Admit(request("a", "c", 10, 50).into())).unwrap().unwrap());
-    let receipt = rig.commit_with(ticket(1), first).unwrap();
+    let receipt = rig.commit_with(idempotency(1), first).unwrap();
     rig.state = State::decode(&rig.state.encode()).unwrap();
-    assert_eq!(rig.commit_with(ticket(1), second), Ok(receipt));
-    assert!(rig.commit_with(ticket(2), third).unwrap_err().to_string().contains("idempotency_key"));
+    assert_eq!(rig.commit_with(idempotency(1), second), Ok(receipt));
+    assert!(
+        rig.commit_with(idempotency(2), third).unwrap_err().to_string().contains("idempotency_key")
+    );
     assert_eq!(rig.booked("ac"), 10);
 }
 
@@ -243,7 +245,7 @@ fn a_move_that_is_never_confirmed_is_undone() {
     else {
         panic!()
     };
-    let id = rig.held(serial).id.into();
+    let id = rig.reservation(serial).id.into();
     let reroute = Kind::Reroute(Reroute {
         id,
         placements: elsewhere.placements,
@@ -271,7 +273,7 @@ fn a_request_waits_until_there_is_room_or_its_time_is_up() {
     });
     rig.wait(Duration::from_secs(5));
     assert_eq!(
-        [holder, patient, hasty].map(|serial| rig.held(serial).ended.is_some()),
+        [holder, patient, hasty].map(|serial| rig.reservation(serial).ended.is_some()),
         [false, false, true]
     );
     rig.release(holder);
@@ -311,13 +313,13 @@ fn a_dead_leg_is_replaced_and_the_other_is_left_alone() {
         .request(PathRequest { protection: Protection::Standby, ..request("a", "b", 100, 50) })
         .unwrap();
     rig.settle();
-    let backup = rig.held(serial).legs[1].clone();
+    let backup = rig.reservation(serial).legs[1].clone();
     rig.commit(Kind::SetHealth(Fault::command(Some(Fault::Down), &"p3".parse().unwrap()))).unwrap();
     assert_eq!(rig.traffic("a"), [["p2"]]);
     rig.repair(serial);
     rig.settle();
     assert_eq!(
-        (rig.traffic("a").concat(), &rig.held(serial).legs[0]),
+        (rig.traffic("a").concat(), &rig.reservation(serial).legs[0]),
         (vec!["p1".into(), "p2".into()], &backup)
     );
     let record = rig.state.compliance(rig.now)[0];

@@ -14,7 +14,7 @@ use std::time::Duration;
 use cxp_engine::state::{Fault, Outcome, Rejection, Reservation, Serial, State};
 use cxp_engine::stored::command::Kind;
 use cxp_engine::stored::{
-    AddPathlets, Batch, Command, Confirm, PutAccess, PutExchanges, Reroute, Ticket,
+    AddPathlets, Batch, Command, Confirm, IdempotencyKey, PutAccess, PutExchanges, Reroute,
 };
 use cxp_proto::v1::{self, Rule};
 use cxp_stitching::{Refusal, Sampler};
@@ -103,7 +103,7 @@ impl Rig {
     }
 
     fn commit_as(&mut self, actor: &str, kind: Kind) -> Outcome {
-        let command = Command { actor: actor.into(), ticket: None, kind: Some(kind) };
+        let command = Command { actor: actor.into(), idempotency: None, kind: Some(kind) };
         self.apply(vec![command]).remove(0)
     }
 
@@ -136,8 +136,8 @@ impl Rig {
         self.commit_with(None, kind)
     }
 
-    fn commit_with(&mut self, ticket: Option<Ticket>, kind: Kind) -> Outcome {
-        self.apply(vec![Command { ticket, kind: Some(kind), ..Command::default() }]).remove(0)
+    fn commit_with(&mut self, idempotency: Option<IdempotencyKey>, kind: Kind) -> Outcome {
+        self.apply(vec![Command { idempotency, kind: Some(kind), ..Command::default() }]).remove(0)
     }
 
     fn wait(&mut self, time: Duration) {
@@ -164,7 +164,7 @@ impl Rig {
     }
 
     fn change(&self, serial: Serial, kbps: u64) -> Task {
-        let id = self.held(serial).id.into();
+        let id = self.reservation(serial).id.into();
         Task::Modify(Reroute { id, bandwidth_kbps: Some(kbps), ..Default::default() })
     }
 
@@ -176,7 +176,7 @@ impl Rig {
     }
 
     fn release(&mut self, serial: Serial) {
-        self.commit(Kind::Release(self.held(serial).id.into())).unwrap();
+        self.commit(Kind::Release(self.reservation(serial).id.into())).unwrap();
     }
 
     fn repair(&mut self, serial: Serial) {
@@ -190,7 +190,9 @@ impl Rig {
 
     /// What the leader would propose if every anchor had confirmed everything.
     fn confirmations(&self) -> Vec<Kind> {
-        let legs = self.all().flat_map(|held| held.legs.iter().map(move |leg| (held.id, leg)));
+        let legs = self
+            .all()
+            .flat_map(|reservation| reservation.legs.iter().map(move |leg| (reservation.id, leg)));
         let waiting = legs.filter(|(_, leg)| leg.awaited().next().is_some());
         let confirm = |(id, leg): (uuid::Uuid, &cxp_engine::state::Leg)| Confirm {
             id: id.into(),
@@ -216,15 +218,15 @@ impl Rig {
     }
 
     fn all(&self) -> impl Iterator<Item = &Reservation> {
-        self.state.reservations_from(Serial::MIN)
+        self.state.reservations().onwards_from(Serial::MIN)
     }
 
-    fn held(&self, serial: Serial) -> &Reservation {
+    fn reservation(&self, serial: Serial) -> &Reservation {
         self.state.reservation(serial).unwrap()
     }
 
     fn path(&self, serial: Serial) -> Vec<&str> {
-        let pathlets = self.held(serial).targets().flat_map(|leg| &leg.route.pathlets);
+        let pathlets = self.reservation(serial).targets().flat_map(|leg| &leg.route.pathlets);
         pathlets.map(|pathlet| pathlet.id.as_str()).collect()
     }
 
@@ -234,7 +236,9 @@ impl Rig {
     }
 
     fn rules(&self, ixp: &str) -> Vec<Rule> {
-        self.all().flat_map(|held| self.state.rules(held.serial, &ixp.parse().unwrap())).collect()
+        self.all()
+            .flat_map(|reservation| self.state.rules(reservation.serial, &ixp.parse().unwrap()))
+            .collect()
     }
 
     /// Each way that a packet goes after a rule, by the rules alone: its pathlets, and its way out.
@@ -269,7 +273,7 @@ impl Rig {
     fn deliveries(&self, serial: Serial) -> Vec<(String, Option<u32>)> {
         let mut copies = Vec::new();
         let hops: Vec<_> =
-            self.held(serial).legs.iter().flat_map(|leg| &leg.route.pathlets).collect();
+            self.reservation(serial).legs.iter().flat_map(|leg| &leg.route.pathlets).collect();
         for ixp in EXCHANGES {
             let rules = self.state.rules(serial, &ixp.parse().unwrap());
             for (crossed, exit) in

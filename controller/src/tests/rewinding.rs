@@ -20,7 +20,7 @@ fn what_a_wrong_time_started_or_expired_is_put_back_and_billed_by_the_true_time(
     let serials =
         [book(None, None), book(None, Some(5)), book(Some(3), None), book(Some(3), Some(4))];
     rig.settle();
-    let labels = rig.held(serials[1]).terminals.clone();
+    let labels = rig.reservation(serials[1]).terminals.clone();
     let true_time = rig.now;
     rig.wait(24 * HOUR);
     rig.settle();
@@ -31,8 +31,11 @@ fn what_a_wrong_time_started_or_expired_is_put_back_and_billed_by_the_true_time(
     rig.settle();
     rig.restart();
     use ReservationState::{Active, Scheduled};
-    assert_eq!(serials.map(|it| state_of(rig.held(it))), [Active, Active, Scheduled, Scheduled]);
-    assert_eq!(rig.held(serials[1]).terminals, labels);
+    assert_eq!(
+        serials.map(|it| state_of(rig.reservation(it))),
+        [Active, Active, Scheduled, Scheduled]
+    );
+    assert_eq!(rig.reservation(serials[1]).terminals, labels);
     assert_eq!(rig.traffic("a").len(), 2);
 
     rig.wait(3 * HOUR);
@@ -65,8 +68,8 @@ fn a_reservation_stays_expired_and_says_why_if_it_has_lost_its_flow_or_its_grant
         rig.now = true_time;
         let receipt = rig.commit(Kind::RewindToUnixUs(true_time.micros())).unwrap();
         assert_eq!((receipt.changed, receipt.serials), (0, vec![first.0]));
-        assert_eq!(state_of(rig.held(first)), ReservationState::Expired);
-        let cause = rig.held(first).ended.as_ref().unwrap().cause.as_deref().unwrap();
+        assert_eq!(state_of(rig.reservation(first)), ReservationState::Expired);
+        let cause = rig.reservation(first).ended.as_ref().unwrap().cause.as_deref().unwrap();
         assert!(cause.contains(obstacle), "{cause}");
     }
 }

@@ -36,7 +36,7 @@ fn churn(rig: &mut Rig, actor: &str, request: PathRequest, times: usize) -> Vec<
         let id: Vec<u8> = Uuid::new_v4().into();
         [Kind::Admit(Admit { id: id.clone(), ..admit.clone() }), Kind::Release(id)]
     });
-    let command = |kind| Command { actor: actor.into(), ticket: None, kind: Some(kind) };
+    let command = |kind| Command { actor: actor.into(), idempotency: None, kind: Some(kind) };
     rig.apply(kinds.map(command).collect())
 }
 
@@ -63,7 +63,7 @@ fn a_prefix_takes_its_access_and_its_reservations_along_only_from_version_2() {
         rig.repair(other);
         rig.settle();
         rig.restart();
-        let cause = rig.held(own).ended.as_ref().and_then(|ended| ended.cause.as_deref());
+        let cause = rig.reservation(own).ended.as_ref().and_then(|ended| ended.cause.as_deref());
         assert_eq!(cause.is_some_and(|cause| cause.contains("no longer granted")), is_upgraded);
         assert_eq!(rig.path(other), [if is_upgraded { "bc" } else { "ac" }]);
         assert_eq!(rig.path(kept), ["ac"]);
@@ -76,22 +76,23 @@ fn a_flood_of_writes_evicts_only_its_own_keys_and_events_from_version_2() {
         let mut rig = if is_upgraded { Rig::upgraded(network()) } else { Rig::new(network()) };
         let keyed = |actor: &str, key: usize, kind: Kind| Command {
             actor: actor.into(),
-            ticket: Some(Ticket { key: format!("{actor}\0{key}"), fingerprint: 0 }),
+            idempotency: Some(IdempotencyKey { key: format!("{actor}\0{key}"), fingerprint: 0 }),
             kind: Some(kind),
         };
         let admission = rig.decide(Task::Admit(request("a", "c", 10, 50).into())).unwrap().unwrap();
         let modest = keyed("client:modest", 0, admission);
         rig.apply(vec![modest.clone()]);
         let serial = rig.request_as("client:greedy", request("a", "c", 10, 50)).unwrap();
-        let release = Kind::Release(rig.held(serial).id.into());
+        let release = Kind::Release(rig.reservation(serial).id.into());
         let flood = (0..=MAX_RECEIPTS).map(|key| keyed("client:greedy", key, release.clone()));
         let flood: Vec<_> = flood.collect();
-        let tickets = [&modest, &flood[0], &flood[1]].map(|it| it.ticket.clone().unwrap());
+        let tickets = [&modest, &flood[0], &flood[1]].map(|it| it.idempotency.clone().unwrap());
         rig.apply(flood);
 
-        let recalled = tickets.map(|ticket| rig.state.recall(&ticket).is_some());
+        let recalled = tickets.map(|idempotency| rig.state.recall(&idempotency).is_some());
         assert_eq!(recalled, [is_upgraded, false, true]);
-        let events_of = |actor| rig.state.events_after(0).filter(|it| it.actor == actor).count();
+        let events_of =
+            |actor| rig.state.history().events_after(0).filter(|it| it.actor == actor).count();
         assert_eq!(events_of("client:modest"), usize::from(is_upgraded));
         assert_eq!(events_of("client:greedy"), MAX_EVENTS);
     }
@@ -177,7 +178,7 @@ fn billing_lines_count_against_whoever_causes_them_for_a_month() {
     rig.commit_as("isp:64512", resize(1)).unwrap();
     assert!(is_exhausted(rig.commit_as("isp:64512", resize(100))));
     rig.commit_as("isp:64512", Kind::WithdrawPathlet("bc".into())).unwrap();
-    rig.commit_as("client:a", Kind::Release(rig.held(serials[0]).id.into())).unwrap();
+    rig.commit_as("client:a", Kind::Release(rig.reservation(serials[0]).id.into())).unwrap();
 
     rig.wait(31 * DAY);
     rig.commit_as("isp:64512", resize(100)).unwrap();

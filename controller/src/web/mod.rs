@@ -18,7 +18,7 @@ use tokio::net::TcpListener;
 
 use crate::api::Api;
 
-const MOST_BODY_BYTES: usize = 64 << 10;
+const MAX_BODY_BYTES: usize = 64 << 10;
 
 /// The page may load and call nothing but this node, and no other page may frame it.
 const HEADERS: [(&str, &str); 4] = [
@@ -65,7 +65,7 @@ pub async fn serve(api: Api, own: String, listener: TcpListener) -> std::io::Res
         );
     }
     let router: Router = router
-        .layer(DefaultBodyLimit::max(MOST_BODY_BYTES))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::from_fn(guard))
         .with_state(Web { api, own });
     axum::serve(listener, router).await

@@ -99,8 +99,9 @@ impl Gauges {
             .zip(std::iter::repeat(0.0))
             .collect();
         state
-            .reservations_from(Serial::MIN)
-            .for_each(|held| *counts.entry(state_of(held)).or_default() += 1.0);
+            .reservations()
+            .onwards_from(Serial::MIN)
+            .for_each(|reservation| *counts.entry(state_of(reservation)).or_default() += 1.0);
         let named = counts.into_iter().map(|(kind, count)| (kind.word(), count));
         self.each(
             "cxp_reservations",
@@ -134,7 +135,7 @@ impl Gauges {
             (
                 "cxp_faulty_pathlets",
                 "Pathlets that are down or slow.",
-                state.faults().count() as f64,
+                state.health().faults().count() as f64,
             ),
             ("cxp_exchanges", "Exchanges that the broker knows.", topology.exchange_count() as f64),
             (

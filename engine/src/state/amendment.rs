@@ -79,20 +79,21 @@ impl State {
     /// A reservation's request after a change.
     pub fn amended(
         &self,
-        held: &Reservation,
+        reservation: &Reservation,
         change: &Reroute,
         now: Timestamp,
     ) -> Result<PathRequest, Rejection> {
-        let request = change.amend(held.request.clone())?;
-        if request.window.end != held.request.window.end {
+        let request = change.amend(reservation.request.clone())?;
+        if request.window.end != reservation.request.window.end {
             check_not_past("end_unix_us", request.window.end, now)?;
-            self.check_claims(&request, held.serial)?;
+            self.reservations.check_claims(&request, reservation.serial)?;
         }
         for joining in request.receivers.iter().rev().take(change.join.len()) {
-            self.topology.gates(joining.endpoint()).field("join")?;
+            self.offers.topology.gates(joining.endpoint()).field("join")?;
         }
-        let is_changing = held.legs.iter().any(|leg| leg.retired.is_some() && leg.is_steered());
-        if is_changing && request.protection != held.request.protection {
+        let is_changing =
+            reservation.legs.iter().any(|leg| leg.retired.is_some() && leg.is_steered());
+        if is_changing && request.protection != reservation.request.protection {
             let problem = "its last change of protection is still waiting for anchors";
             return Err(Rejection::Precondition(problem.into()));
         }

@@ -13,13 +13,13 @@ impl State {
     /// The violations, in words. There should be none.
     pub fn audit(&self) -> Vec<String> {
         let mut violations = Vec::new();
-        let (mut ledger, mut index) = (Network::new(&self.topology), Index::default());
+        let (mut ledger, mut index) = (Network::new(&self.offers.topology), Index::default());
         let mut label_holders = HashMap::new();
-        for reservation in self.reservations.values() {
+        for reservation in self.reservations.by_serial.values() {
             let mut report =
                 |fault: String| violations.push(format!("reservation {} {fault}", reservation.id));
             self.audit_legs(reservation, &mut report);
-            let footprint = Footprint::of(reservation, &self.topology);
+            let footprint = Footprint::of(reservation, &self.offers.topology);
             for &(key, bandwidth, window) in &footprint.bookings {
                 ledger.book(&[key], bandwidth, window);
             }
@@ -27,28 +27,28 @@ impl State {
                 if let Some(other) = label_holders.insert((exchange, label), reservation.id) {
                     report(format!(
                         "shares label {label} at {} with {other}",
-                        self.topology[exchange].id
+                        self.offers.topology[exchange].id
                     ));
                 }
             }
             for rival in
                 footprint.claims.iter().filter_map(|c| index.claims.rival(c, reservation.serial))
             {
-                report(format!("shares a flow with {}", self.reservations[&rival].id));
+                report(format!("shares a flow with {}", self.reservations.by_serial[&rival].id));
             }
             index.replace(reservation.serial, &Footprint::default(), &footprint);
         }
-        for (key, pathlet) in self.topology.pathlets() {
+        for (key, pathlet) in self.offers.topology.pathlets() {
             let (id, booked) = (&pathlet.id, ledger.booked(key, Window::ALWAYS));
             if booked > pathlet.bandwidth {
                 violations
                     .push(format!("pathlet {id} is overbooked: {booked} of {}", pathlet.bandwidth));
             }
-            if !ledger.agrees_with(&self.network, key) {
+            if !ledger.agrees_with(&self.offers.network, key) {
                 violations.push(format!("the ledger of pathlet {id} is not the sum of its legs"));
             }
         }
-        if !index.agrees_with(&self.index) {
+        if !index.agrees_with(&self.reservations.index) {
             violations.push("the index of reservations is out of date".into());
         }
         violations
@@ -60,7 +60,7 @@ impl State {
             if reservation.ended.is_some() {
                 report("has ended but still books capacity".into());
             }
-            if self.renewed(&leg.route).as_ref() != Some(&leg.route) {
+            if self.offers.renewed(&leg.route).as_ref() != Some(&leg.route) {
                 report("relies on terms that are no longer offered".into());
             }
         }
@@ -68,10 +68,14 @@ impl State {
             if let Some(fault) = leg.route.fault(request, leg.slot.direction) {
                 report(format!("has a path that {fault}"));
             }
-            if self.real_latency(&leg.route) > leg.slot.direction.max_latency(request) {
+            if self.health.real_latency(&leg.route) > leg.slot.direction.max_latency(request) {
                 report("is on a pathlet that is down or too slow".into());
             }
-            if self.maintenance_on(&leg.route, request).any(|work| work.has_begun(self.now.time)) {
+            if self
+                .calendar
+                .maintenance_on(&leg.route, request)
+                .any(|work| work.has_begun(self.now.time))
+            {
                 report("is in the way of maintenance that has begun".into());
             }
             if leg.broken || leg.bandwidth != request.bandwidth_per_leg() {

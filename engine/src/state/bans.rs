@@ -106,17 +106,13 @@ impl Bans {
 impl State {
     /// A change makes a new one, so a holder can tell by its address.
     pub fn bans(&self) -> &Arc<Bans> {
-        &self.bans
-    }
-
-    pub(super) fn bans_mut(&mut self) -> &mut Bans {
-        Arc::make_mut(&mut self.bans)
+        &self.grants.bans
     }
 
     pub(super) fn note_certificate(&mut self, certificate: &PostdatedCertificate) -> Outcome {
         let identity = certificate.identity.parse().field("identity")?;
         let now = self.now.time;
-        let seen = &mut self.bans_mut().postdated.entry(identity).or_default().seen;
+        let seen = &mut self.grants.bans_mut().postdated.entry(identity).or_default().seen;
         seen.retain(|issued| *issued > now);
         seen.insert(Timestamp::from_micros(certificate.issued_unix_us));
         keep_latest(seen);
@@ -126,7 +122,7 @@ impl State {
     /// Called for each change of membership in the log, with the nodes before and after it.
     pub fn follow_membership(&mut self, before: &[u64], after: &[u64]) {
         if self.version >= Version::V2 {
-            let removed = &mut self.bans_mut().removed_nodes;
+            let removed = &mut self.grants.bans_mut().removed_nodes;
             removed.extend(before);
             removed.retain(|node| !after.contains(node));
         }

@@ -8,7 +8,6 @@ use cxp_topology::{BadValue, Invalid, IxpId, Label, PathRequest, Timestamp};
 use uuid::Uuid;
 
 use super::amendment::{check_not_past, keeps_price};
-use super::claims::Claim;
 use super::reservation::{Failure, Terminal};
 use super::{
     Outcome, Rejection, Reservation, Route, Serial, Side, Slot, Stage, State, Version, slots,
@@ -37,7 +36,7 @@ fn uuid(bytes: &[u8]) -> Result<Uuid, Invalid> {
 impl State {
     /// Checks a request's names and times.
     pub fn check_sense(&self, request: &PathRequest, now: Timestamp) -> Result<(), Invalid> {
-        self.topology.check_request(request)?;
+        self.offers.topology.check_request(request)?;
         let (start, end) = request.window.bounds();
         end.map_or(Ok(()), |end| check_not_past("end_unix_us", end, now))?;
         let late = start.filter(|start| *start + CLOCK_TOLERANCE < now);
@@ -47,38 +46,18 @@ impl State {
     /// Checks all that a new request needs besides a path.
     pub fn check_request(&self, request: &PathRequest, now: Timestamp) -> Result<(), Rejection> {
         self.check_sense(request, now)?;
-        self.check_claims(request, self.next_serial)
-    }
-
-    pub(super) fn check_claims(
-        &self,
-        request: &PathRequest,
-        claimant: Serial,
-    ) -> Result<(), Rejection> {
-        for claim in Claim::of(request) {
-            if let Some(rival) = self.index.claims.rival(&claim, claimant) {
-                let (flow, rival) = (claim.flow, self.reservations[&rival].id);
-                let problem = format!("{flow} overlaps the flow of reservation {rival}");
-                return Err(Rejection::Taken(Invalid::new("flow", problem)));
-            }
-        }
-        Ok(())
-    }
-
-    /// A reservation that has not ended.
-    pub fn find_open(&self, id: Uuid) -> Result<&Reservation, Rejection> {
-        let open = Some(self.find(id)?).filter(|reservation| reservation.ended.is_none());
-        open.ok_or_else(|| Rejection::Precondition(format!("reservation {id} has ended")))
+        self.reservations.check_claims(request, self.reservations.next_serial)
     }
 
     pub(super) fn admit(&mut self, admit: &Admit, owner: Option<Identity>) -> Outcome {
         let request = PathRequest::try_from(required(admit.request.as_ref(), "request")?)?;
         self.check_request(&request, self.now.time)?;
         let id = uuid(&admit.id)?;
-        if self.serials.contains_key(&id) {
+        if self.reservations.serials.contains_key(&id) {
             return Err(Rejection::Stale(format!("the id {id} is taken")));
         }
-        let mut reservation = Reservation::new(id, self.next_serial, request, self.now.time);
+        let mut reservation =
+            Reservation::new(id, self.reservations.next_serial, request, self.now.time);
         reservation.owner = owner;
         let waits = admit.refusal.is_some() && reservation.waits_until().is_some();
         if waits {
@@ -87,12 +66,12 @@ impl State {
         }
         let required: Vec<_> = slots(&reservation.request).filter(|_| !waits).collect();
         let receipt = self.place_all(reservation, &admit.placements, &required)?;
-        self.next_serial.0 += 1;
+        self.reservations.next_serial.0 += 1;
         Ok(receipt)
     }
 
     pub(super) fn reroute(&mut self, reroute: &Reroute) -> Outcome {
-        let mut reservation = self.find_open(uuid(&reroute.id)?)?.clone();
+        let mut reservation = self.reservations.find_open(uuid(&reroute.id)?)?.clone();
         if reroute.voluntary
             && !reroute.placements.iter().all(|to| reservation.is_at_rest(slot_of(to)))
         {
@@ -114,13 +93,13 @@ impl State {
     }
 
     pub(super) fn abandon(&mut self, abandon: &Abandon) -> Outcome {
-        let serial = self.find(uuid(&abandon.id)?)?.serial;
+        let serial = self.reservations.find(uuid(&abandon.id)?)?.serial;
         self.edit(serial, |reservation, now| reservation.abandon(&abandon.refusal, now));
         Ok(about(serial))
     }
 
     pub(super) fn confirm(&mut self, confirm: &Confirm) -> Outcome {
-        let Reservation { serial, ref legs, .. } = *self.find(uuid(&confirm.id)?)?;
+        let Reservation { serial, ref legs, .. } = *self.reservations.find(uuid(&confirm.id)?)?;
         if legs.iter().any(|leg| (leg.id, leg.since.version) == (confirm.leg, confirm.since)) {
             self.edit(serial, |reservation, now| reservation.confirm(confirm.leg, now));
         }
@@ -128,8 +107,8 @@ impl State {
     }
 
     pub(super) fn commit(&mut self, id: &[u8]) -> Outcome {
-        let held = self.find(uuid(id)?)?;
-        let problem = match (&held.ended, &held.failure, held.request.hold) {
+        let reservation = self.reservations.find(uuid(id)?)?;
+        let problem = match (&reservation.ended, &reservation.failure, reservation.request.hold) {
             (Some(ended), _, Some(_)) if ended.expired => {
                 Some(format!("the hold has ended: it lapsed at {}", ended.at))
             }
@@ -139,13 +118,13 @@ impl State {
             _ => None,
         };
         problem.map_or(Ok(()), |problem| Err(Rejection::Precondition(problem)))?;
-        let serial = self.find_open(held.id)?.serial;
+        let serial = self.reservations.find_open(reservation.id)?.serial;
         self.edit(serial, Reservation::commit);
         Ok(about(serial))
     }
 
     pub(super) fn release(&mut self, id: &[u8]) -> Outcome {
-        let serial = self.find(uuid(id)?)?.serial;
+        let serial = self.reservations.find(uuid(id)?)?.serial;
         self.edit(serial, |reservation, now| reservation.end(false, now));
         Ok(about(serial))
     }
@@ -191,11 +170,11 @@ impl State {
         self.store(reservation)?;
         if self.version >= Version::V2 {
             // Each item is a line of an invoice, and one of a payout.
-            let owner = tenant(self.reservations[&serial].owner.as_ref());
+            let owner = tenant(self.reservations.by_serial[&serial].owner.as_ref());
             self.books.count_lines(owner, 2 * new_items as u64);
         }
         for (exchange, label) in drawn {
-            self.next_labels[exchange] = label.next();
+            self.reservations.next_labels[exchange] = label.next();
         }
         Ok(about(serial))
     }
@@ -207,14 +186,15 @@ impl State {
         placement: &Placement,
         drawn: &mut Drawn,
     ) -> Result<(), Rejection> {
-        let (route, direction) = (self.resolve(placement)?, slot.direction);
+        let (route, direction) = (self.offers.resolve(placement)?, slot.direction);
         if let Some(fault) = route.fault(&reservation.request, direction) {
             return Err(Rejection::Stale(format!("the path {fault}")));
         }
-        if self.real_latency(&route) > direction.max_latency(&reservation.request) {
+        if self.health.real_latency(&route) > direction.max_latency(&reservation.request) {
             return Err(Rejection::Stale("a pathlet is down or too slow".into()));
         }
         if let Some(work) = self
+            .calendar
             .maintenance_on(&route, &reservation.request)
             .find(|work| work.has_begun(self.now.time))
         {
@@ -246,11 +226,12 @@ impl State {
     }
 
     fn draw_label(&self, ixp: &IxpId, drawn: &mut Drawn) -> Result<Label, Rejection> {
-        let key = self.topology.exchange_key(ixp).field("ixp")?;
-        let first = self.next_labels[key.index()];
+        let key = self.offers.topology.exchange_key(ixp).field("ixp")?;
+        let first = self.reservations.next_labels[key.index()];
         let after = |label: &Label| Some(label.next()).filter(|next| *next != first);
         let free = |&label: &Label| {
-            !self.index.labels.contains(&(key, label)) && !drawn.contains(&(key.index(), label))
+            !self.reservations.index.labels.contains(&(key, label))
+                && !drawn.contains(&(key.index(), label))
         };
         let label = std::iter::successors(Some(first), after).find(free);
         let label =

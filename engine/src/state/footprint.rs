@@ -64,7 +64,7 @@ fn bookings(holdings: Holdings<'_>, topology: &Topology) -> Vec<Booking> {
 
 impl State {
     pub fn bookings(&self, holdings: Holdings<'_>) -> Vec<Booking> {
-        bookings(holdings, &self.topology)
+        bookings(holdings, &self.offers.topology)
     }
 }
 

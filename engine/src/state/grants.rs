@@ -1,26 +1,139 @@
-//! Changes of grants, and what a tenant loses with a prefix.
+//! What each identity has been granted, and the checks against that.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use cxp_proto::convert::Field;
 use cxp_proto::{Identity, v1};
-use cxp_topology::{Access, Invalid, Timestamp};
+use cxp_topology::{Bandwidth, Invalid, PathRequest, Timestamp, parse_prefix};
+use ipnet::IpNet;
+use prefix_trie::joint::JointPrefixMap;
 
-use super::authority::{Prefixes, Rights, steered_prefixes};
-use super::{Leg, Outcome, Reservation, Serial, State, Version};
+use super::authority::{check_isp, steered_prefixes};
+use super::{Actor, Bans, Outcome, Rejection, tenant};
 use crate::stored::Receipt;
 
-/// What a change of grant takes away.
-#[derive(Default)]
-pub struct Losses {
-    /// The ISP's access pathlets that its old prefixes covered and its new ones do not.
-    pub access: Vec<Access>,
-    /// Its reservations for traffic from outside its new prefixes.
-    pub ended: Vec<Serial>,
-    /// The other reservations that use those access pathlets.
-    pub displaced: Vec<Serial>,
+const DEFAULT_RESERVATIONS: u64 = 1000;
+const DEFAULT_BANDWIDTH: Bandwidth = Bandwidth::from_kbps(100_000_000);
+/// Three years.
+const DEFAULT_ADVANCE: Duration = Duration::from_secs(1096 * 86_400);
+
+#[derive(Clone, Default)]
+pub struct Rights {
+    pub grant: v1::Grant,
+    pub prefixes: Prefixes,
 }
 
-impl State {
-    pub fn grants(&self) -> impl Iterator<Item = v1::Grant> {
+#[derive(Clone, Default)]
+pub struct Prefixes(JointPrefixMap<IpNet, ()>);
+
+impl Prefixes {
+    pub fn parse(texts: &[String]) -> Result<Self, Invalid> {
+        let mut prefixes = JointPrefixMap::new();
+        for text in texts {
+            prefixes.insert(parse_prefix(text).field("prefixes")?, ());
+        }
+        Ok(Self(prefixes))
+    }
+
+    /// Whether one of them is this prefix or holds it.
+    pub fn cover(&self, prefix: IpNet) -> bool {
+        self.0.get_lpm(&prefix).is_some()
+    }
+
+    pub fn cover_all_of(&self, other: &Self) -> bool {
+        other.0.iter().all(|(prefix, ())| self.cover(prefix))
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Grants {
+    pub(super) rights: BTreeMap<Identity, Rights>,
+    pub(super) bans: Arc<Bans>,
+}
+
+impl Grants {
+    fn check_granted(&self, identity: &Identity, prefix: IpNet) -> Result<(), Rejection> {
+        let granted = self.rights.get(identity).is_some_and(|rights| rights.prefixes.cover(prefix));
+        granted
+            .then_some(())
+            .ok_or_else(|| Rejection::Forbidden(format!("{prefix} is not granted to {identity}")))
+    }
+
+    /// One may steer only the traffic that comes from one's own prefixes.
+    pub fn check_steering(&self, actor: Actor<'_>, request: &PathRequest) -> Result<(), Rejection> {
+        let Some(identity) = tenant(actor) else { return Ok(()) };
+        steered_prefixes(request).try_for_each(|prefix| self.check_granted(identity, prefix))
+    }
+
+    pub(super) fn check_quota(
+        &self,
+        identity: &Identity,
+        reservations: u64,
+        bandwidth: Bandwidth,
+    ) -> Result<(), Rejection> {
+        let grant = self.rights.get(identity).map(|rights| &rights.grant);
+        let most = grant.and_then(|grant| grant.max_reservations).unwrap_or(DEFAULT_RESERVATIONS);
+        let widest = grant
+            .and_then(|grant| grant.max_bandwidth_kbps)
+            .map_or(DEFAULT_BANDWIDTH, Bandwidth::from_kbps);
+        if reservations > most || bandwidth > widest {
+            return Err(Rejection::Exhausted(format!(
+                "the quota of {identity} is {most} reservations and {widest} in all; this would make {reservations} and {bandwidth}"
+            )));
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_access_offer(
+        &self,
+        actor: Actor<'_>,
+        access: &v1::Access,
+    ) -> Result<(), Rejection> {
+        check_isp(actor, access.asn)?;
+        tenant(actor).map_or(Ok(()), |isp| {
+            self.check_granted(isp, parse_prefix(&access.prefix).field("prefix")?)
+        })
+    }
+
+    pub(super) fn limit(
+        &self,
+        identity: &Identity,
+        pick: fn(&v1::Grant) -> Option<u64>,
+    ) -> Option<u64> {
+        self.rights.get(identity).and_then(|rights| pick(&rights.grant))
+    }
+
+    pub(super) fn set_limits(&mut self, change: &v1::SetLimitsRequest) -> Outcome {
+        let old = self.tenant_grant(&change.identity.parse().field("identity")?)?;
+        self.put_grant(v1::Grant {
+            max_access: change.max_access.or(old.max_access),
+            max_billing_lines: change.max_billing_lines.or(old.max_billing_lines),
+            max_advance_us: change.max_advance_us.or(old.max_advance_us),
+            ..old
+        })?;
+        Ok(Receipt::default())
+    }
+
+    /// A booking costs nothing until it starts, yet stands in the way of every request with no end.
+    pub fn check_advance(
+        &self,
+        actor: Actor<'_>,
+        request: &PathRequest,
+        now: Timestamp,
+    ) -> Result<(), Rejection> {
+        let Some(identity) = tenant(actor) else { return Ok(()) };
+        let limit = self.limit(identity, |grant| grant.max_advance_us);
+        let latest = now + limit.map_or(DEFAULT_ADVANCE, Duration::from_micros);
+        if request.window.start > latest {
+            let problem = format!("{identity} may book only what starts by {latest}");
+            return Err(Invalid::new("start_unix_us", problem).into());
+        }
+        Ok(())
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = v1::Grant> {
         self.rights.values().map(|rights| rights.grant.clone())
     }
 
@@ -36,90 +149,8 @@ impl State {
         Ok(self.grant_of(identity))
     }
 
-    pub fn losses(&self, change: &v1::SetGrantRequest) -> Result<Losses, Invalid> {
-        let identity: Identity = change.identity.parse().field("identity")?;
-        self.tenant_grant(&identity)?;
-        let Some(new) = &change.prefixes else { return Ok(Losses::default()) };
-        let new = Prefixes::parse(&new.prefixes)?;
-        let Some(Rights { prefixes: old, .. }) = self.rights.get(&identity) else {
-            return Ok(Losses::default());
-        };
-        Ok(self.uncovered(&identity, &new, Some(old)))
-    }
-
-    /// What an identity holds outside its present prefixes. An operator may have advertised it, or
-    /// cluster version 1 may have left it behind.
-    pub fn outside_grant(&self, identity: &str) -> Result<Losses, Invalid> {
+    pub(super) fn revoke(&mut self, identity: &str, now: Timestamp) -> Outcome {
         let identity: Identity = identity.parse().field("identity")?;
-        let granted = Prefixes::parse(&self.tenant_grant(&identity)?.prefixes)?;
-        Ok(self.uncovered(&identity, &granted, None))
-    }
-
-    /// What `new` does not cover. With `old`, only the access pathlets that it did cover count.
-    fn uncovered(&self, identity: &Identity, new: &Prefixes, old: Option<&Prefixes>) -> Losses {
-        let mut losses = Losses::default();
-        let is_lost = |access: &Access| {
-            *identity == Identity::Isp(access.asn)
-                && old.is_none_or(|old| old.cover(access.prefix))
-                && !new.cover(access.prefix)
-        };
-        if matches!(identity, Identity::Isp(_)) && !old.is_some_and(|old| new.cover_all_of(old)) {
-            losses.access = self.topology.access_after(None).filter(is_lost).collect();
-        }
-        let uses_lost_access = |leg: &Leg| leg.is_booked() && leg.route.access().any(is_lost);
-        for reservation in self.open_reservations() {
-            let is_own = reservation.owner.as_ref() == Some(identity);
-            if is_own && !steered_prefixes(&reservation.request).all(|prefix| new.cover(prefix)) {
-                losses.ended.push(reservation.serial);
-            } else if !losses.access.is_empty() && reservation.legs.iter().any(uses_lost_access) {
-                losses.displaced.push(reservation.serial);
-            }
-        }
-        losses
-    }
-
-    /// Absent limits keep their value. The time of a revocation is set only by [`Self::revoke`].
-    pub(super) fn set_grant(&mut self, change: &v1::SetGrantRequest) -> Outcome {
-        let identity: Identity = change.identity.parse().field("identity")?;
-        let old = self.tenant_grant(&identity)?;
-        let losses = match self.version {
-            Version::V1 => Losses::default(),
-            _ => self.losses(change)?,
-        };
-        self.put_grant(v1::Grant {
-            prefixes: change.prefixes.clone().map_or(old.prefixes, |new| new.prefixes),
-            max_reservations: change.max_reservations.or(old.max_reservations),
-            max_bandwidth_kbps: change.max_bandwidth_kbps.or(old.max_bandwidth_kbps),
-            ..old
-        })?;
-        self.take_away(&identity, losses);
-        Ok(Receipt::default())
-    }
-
-    fn take_away(&mut self, identity: &Identity, losses: Losses) {
-        let cause = format!("its source is no longer granted to {identity}");
-        for serial in losses.ended {
-            self.edit(serial, |reservation: &mut Reservation, now| {
-                reservation.end(false, now);
-                if let Some(ended) = &mut reservation.ended {
-                    ended.cause = Some(cause.as_str().into());
-                }
-            });
-            self.record_for_owner(serial, "release_path");
-        }
-        if !losses.access.is_empty() {
-            for access in &losses.access {
-                self.remove_access(access.prefix, access.asn, &access.ixp);
-            }
-            self.reassess(&losses.displaced, "its access ISP is no longer granted the prefix");
-            // A shorter prefix may now apply.
-            self.windfalls += 1;
-        }
-    }
-
-    pub(super) fn revoke(&mut self, identity: &str) -> Outcome {
-        let identity: Identity = identity.parse().field("identity")?;
-        let now = self.now.time;
         self.put_grant(v1::Grant {
             revoked_unix_us: Some(now.micros()),
             ..self.grant_of(&identity)
@@ -136,5 +167,9 @@ impl State {
         }
         self.rights.insert(identity, Rights { grant, prefixes });
         Ok(())
+    }
+
+    pub(super) fn bans_mut(&mut self) -> &mut Bans {
+        Arc::make_mut(&mut self.bans)
     }
 }

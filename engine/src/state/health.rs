@@ -1,5 +1,6 @@
 //! What anchors have found wrong: pathlets that are dead or slow, and switches that reject rules.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cxp_proto::convert::Field;
@@ -12,7 +13,7 @@ use super::{Change, Outcome, Route, Serial, State};
 use crate::stored::{Receipt, Reject, SetHealth};
 
 /// How long new paths keep away from a switch that has rejected a rule.
-const SHUNNED_FOR: Duration = Duration::from_secs(30);
+const QUARANTINE: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -55,7 +56,17 @@ impl Fault {
     }
 }
 
-impl State {
+/// What probes and switches have reported.
+#[derive(Clone, Default)]
+pub struct Health {
+    /// Each with the time that it began.
+    pub(super) faults: BTreeMap<PathletId, (Fault, Timestamp)>,
+    pub(super) compliance: BTreeMap<Asn, Compliance>,
+    /// Switches that have rejected a rule: until when, and why.
+    pub(super) quarantined: BTreeMap<IxpId, (Timestamp, String)>,
+}
+
+impl Health {
     pub fn fault(&self, pathlet: &PathletId) -> Option<Fault> {
         self.faults.get(pathlet).map(|(fault, _)| *fault)
     }
@@ -65,7 +76,7 @@ impl State {
     }
 
     /// A route's latency with its faults taken into account.
-    pub(super) fn real_latency(&self, route: &Route) -> Latency {
+    pub fn real_latency(&self, route: &Route) -> Latency {
         let transit = route
             .pathlets
             .iter()
@@ -73,12 +84,20 @@ impl State {
         transit.chain(route.access().map(|access| access.latency)).sum()
     }
 
+    fn record_of(&mut self, asn: Asn) -> &mut Compliance {
+        self.compliance
+            .entry(asn)
+            .or_insert(Compliance { asn: asn.number(), ..Compliance::default() })
+    }
+}
+
+impl State {
     /// Each ISP's record, with the faults that are still going on counted up to `now`.
     pub fn compliance(&self, now: Timestamp) -> Vec<Compliance> {
-        let mut records = self.compliance.clone();
-        for (id, (fault, since)) in &self.faults {
+        let mut records = self.health.compliance.clone();
+        for (id, (fault, since)) in &self.health.faults {
             if let Some(record) =
-                self.topology.pathlet(id).and_then(|pathlet| records.get_mut(&pathlet.asn))
+                self.offers.topology.pathlet(id).and_then(|pathlet| records.get_mut(&pathlet.asn))
             {
                 fault.add_time(record, now.since(*since));
             }
@@ -87,12 +106,14 @@ impl State {
     }
 
     pub(super) fn set_health(&mut self, health: &SetHealth) -> Outcome {
-        let (key, fault) = (self.pathlet_key(&health.pathlet_id)?, Fault::of(health));
+        let (key, fault) = (self.offers.pathlet_key(&health.pathlet_id)?, Fault::of(health));
         let before = self.clear_fault(key);
         let Some(fault) = fault else { return Ok(Receipt::default()) };
         self.impair(key, fault, self.now.time);
-        let (pathlet, users) =
-            (&self.topology[key], self.index.users.under(key).collect::<Vec<_>>());
+        let (pathlet, users) = (
+            &self.offers.topology[key],
+            self.reservations.index.users.under(key).collect::<Vec<_>>(),
+        );
         let (asn, cause) = match fault {
             Fault::Down => (pathlet.asn, format!("pathlet {} is down", pathlet.id)),
             Fault::Slow(latency) => {
@@ -101,7 +122,7 @@ impl State {
         };
         self.reassess(&users, &cause);
         let receipt = self.displaced_among(&users);
-        let record = self.record_of(asn);
+        let record = self.health.record_of(asn);
         record.displaced += receipt.serials.len() as u64;
         match (before, fault) {
             (Some(Fault::Down), Fault::Down) | (Some(Fault::Slow(_)), Fault::Slow(_)) => {}
@@ -112,17 +133,17 @@ impl State {
     }
 
     pub(super) fn impair(&mut self, key: PathletKey, fault: Fault, since: Timestamp) {
-        self.faults.insert(self.topology[key].id.clone(), (fault, since));
-        self.follow_topology(|network, _| network.assume_latency(key, fault.latency()));
+        self.health.faults.insert(self.offers.topology[key].id.clone(), (fault, since));
+        self.offers.follow_topology(|network, _| network.assume_latency(key, fault.latency()));
         self.tell_ends(key);
     }
 
     /// Ends a pathlet's fault, if it has one, and enters its length in the ISP's record.
     pub(super) fn clear_fault(&mut self, key: PathletKey) -> Option<Fault> {
-        let (fault, since) = self.faults.remove(&self.topology[key].id)?;
+        let (fault, since) = self.health.faults.remove(&self.offers.topology[key].id)?;
         let length = self.now.time.since(since);
-        fault.add_time(self.record_of(self.topology[key].asn), length);
-        self.follow_topology(|network, topology| network.update(topology, key));
+        fault.add_time(self.health.record_of(self.offers.topology[key].asn), length);
+        self.offers.follow_topology(|network, topology| network.update(topology, key));
         self.windfalls += 1;
         self.tell_ends(key);
         Some(fault)
@@ -130,46 +151,44 @@ impl State {
 
     /// The anchors at both ends go on probing an impaired pathlet, so they must hear of it.
     pub(super) fn tell_ends(&mut self, key: PathletKey) {
-        let (from, to) = self.topology.ends(key);
+        let (from, to) = self.offers.topology.ends(key);
         self.changes.push(Change { serial: Serial::MAX, exchanges: vec![from, to] });
-    }
-
-    fn record_of(&mut self, asn: Asn) -> &mut Compliance {
-        self.compliance
-            .entry(asn)
-            .or_insert(Compliance { asn: asn.number(), ..Compliance::default() })
     }
 
     pub(super) fn reject(&mut self, reject: &Reject) -> Outcome {
         let ixp: IxpId = reject.ixp.parse().field("ixp")?;
-        self.topology.exchange_key(&ixp).field("ixp")?;
+        self.offers.topology.exchange_key(&ixp).field("ixp")?;
         let cause = format!("the switch of {ixp} rejected a rule: {}", reject.reason);
         for id in reject.reservation_ids.iter().filter_map(|id| Uuid::from_slice(id).ok()) {
-            if let Some(&serial) = self.serials.get(&id) {
-                self.edit(serial, |held, now| {
-                    held.break_legs(|leg| leg.route.exchanges().any(|at| *at == ixp), &cause, now)
+            if let Some(&serial) = self.reservations.serials.get(&id) {
+                self.edit(serial, |reservation, now| {
+                    reservation.break_legs(
+                        |leg| leg.route.exchanges().any(|at| *at == ixp),
+                        &cause,
+                        now,
+                    )
                 });
             }
         }
-        self.shunned.insert(ixp, (self.now.time + SHUNNED_FOR, cause));
+        self.health.quarantined.insert(ixp, (self.now.time + QUARANTINE, cause));
         Ok(Receipt::default())
     }
 
-    pub(super) fn forgive_switches(&mut self) {
-        let (before, now) = (self.shunned.len(), self.now.time);
-        self.shunned.retain(|_, (until, _)| *until > now);
-        self.windfalls += u64::from(self.shunned.len() < before);
+    pub(super) fn end_quarantines(&mut self) {
+        let (before, now) = (self.health.quarantined.len(), self.now.time);
+        self.health.quarantined.retain(|_, (until, _)| *until > now);
+        self.windfalls += u64::from(self.health.quarantined.len() < before);
     }
 
     /// Keeps a demand to the switches that can serve it, and says what it had to leave out.
     pub fn restrict(&self, demand: &mut Demand, request: &PathRequest) -> Vec<String> {
         let mut reasons = Vec::new();
-        for (ixp, (_, cause)) in &self.shunned {
-            demand.avoid.exchanges.extend(self.topology.exchange_key(ixp));
+        for (ixp, (_, cause)) in &self.health.quarantined {
+            demand.avoid.exchanges.extend(self.offers.topology.exchange_key(ixp));
             reasons.push(cause.clone());
         }
         let mut can = |gate: &Gate, is_ingress| {
-            let ixp = &self.topology[gate.ixp].id;
+            let ixp = &self.offers.topology[gate.ixp].id;
             let lack = match self.anchor(ixp).and_then(|anchor| anchor.abilities) {
                 Some(Abilities { codes: false, .. }) if request.protection.is_coded() => {
                     "duplicate or code packets"

@@ -5,6 +5,7 @@ use cxp_proto::v1::Event;
 use cxp_topology::Timestamp;
 use uuid::Uuid;
 
+use super::fair_queue::FairQueue;
 use super::{Serial, State, Version};
 use crate::stored::command::Kind;
 use crate::stored::{Command, Placement, Receipt, TenantEvent, record};
@@ -23,12 +24,34 @@ fn some_of<'a>(names: impl ExactSizeIterator<Item = &'a str>) -> String {
     if more > 0 { format!("{named} and {more} more") } else { named }
 }
 
-impl State {
+#[derive(Clone, Default)]
+pub struct History {
+    pub(super) events: FairQueue<Event>,
+}
+
+impl History {
     /// Oldest first, from the one after `number`.
     pub fn events_after(&self, number: u64) -> impl DoubleEndedIterator<Item = &Event> {
         self.events.from(number.saturating_add(1)).map(|(_, event)| event)
     }
 
+    pub(super) fn event_records(&self) -> impl Iterator<Item = record::Kind> {
+        self.events.from(0).map(|(queue, event)| match queue.strip_prefix(BECAUSE_OF) {
+            Some(identity) => record::Kind::TenantEvent(TenantEvent {
+                event: Some(event.clone()),
+                identity: identity.into(),
+            }),
+            None => record::Kind::Event(event.clone()),
+        })
+    }
+
+    pub(super) fn restore_event(&mut self, event: Event, cause: Option<&str>) {
+        let queue = cause.map_or(event.actor.clone(), |identity| format!("{BECAUSE_OF}{identity}"));
+        self.events.push(event.number, &queue, event);
+    }
+}
+
+impl State {
     pub(super) fn record(&mut self, command: &Command, receipt: &Receipt) {
         let id = |bytes: &[u8]| Uuid::from_slice(bytes).unwrap_or_default().to_string();
         let routed = |bytes, placements: &[Placement]| {
@@ -61,7 +84,7 @@ impl State {
             Some(Kind::SetGrant(grant)) => ("set_grant", grant.identity.clone()),
             Some(Kind::Revoke(identity)) => ("revoke", identity.clone()),
             Some(Kind::AnnounceMaintenance(_)) => {
-                let work = self.maintenance.get(&receipt.maintenance).map(ToString::to_string);
+                let work = self.calendar.windows.get(&receipt.maintenance).map(ToString::to_string);
                 (
                     "announce_maintenance",
                     format!("{}: {}", receipt.maintenance, work.unwrap_or_default()),
@@ -102,13 +125,14 @@ impl State {
 
     /// The identity because of which the controller would make this command.
     fn cause_of(&self, command: &Kind) -> Option<Identity> {
-        let owner = |id: &[u8]| self.find(Uuid::from_slice(id).ok()?).ok()?.owner.clone();
+        let owner =
+            |id: &[u8]| self.reservations.find(Uuid::from_slice(id).ok()?).ok()?.owner.clone();
         match command {
             Kind::Reroute(reroute) => owner(&reroute.id),
             Kind::Abandon(abandon) => owner(&abandon.id),
             Kind::Reject(reject) => reject.ixp.parse().ok().map(Identity::Anchor),
             Kind::SetHealth(health) => {
-                let pathlet = self.topology.pathlet(&health.pathlet_id.parse().ok()?)?;
+                let pathlet = self.offers.topology.pathlet(&health.pathlet_id.parse().ok()?)?;
                 Some(Identity::Anchor(pathlet.from.clone()))
             }
             _ => None,
@@ -117,7 +141,7 @@ impl State {
 
     /// Notes what the controller has done to a reservation by itself.
     pub(super) fn record_for_owner(&mut self, serial: Serial, action: &str) {
-        let Some(reservation) = self.reservations.get(&serial) else { return };
+        let Some(reservation) = self.reservations.by_serial.get(&serial) else { return };
         let subject = reservation.id.to_string();
         self.note(String::new(), reservation.owner.clone(), action.into(), subject);
     }
@@ -129,28 +153,17 @@ impl State {
             }
             _ => actor.clone(),
         };
-        let number = self.events.next_number();
+        let number = self.history.events.next_number();
         let event = Event { number, unix_us: self.now.time.micros(), actor, action, subject };
-        self.events.push(number, &queue, event);
+        self.history.events.push(number, &queue, event);
         match self.version {
-            Version::V1 if self.events.len() > MAX_EVENTS => self.events.pop_oldest(),
-            _ if self.events.len_of(&queue) > MAX_EVENTS => self.events.pop_oldest_of(&queue),
+            Version::V1 if self.history.events.len() > MAX_EVENTS => {
+                self.history.events.pop_oldest()
+            }
+            _ if self.history.events.len_of(&queue) > MAX_EVENTS => {
+                self.history.events.pop_oldest_of(&queue)
+            }
             _ => None,
         };
-    }
-
-    pub(super) fn event_records(&self) -> impl Iterator<Item = record::Kind> {
-        self.events.from(0).map(|(queue, event)| match queue.strip_prefix(BECAUSE_OF) {
-            Some(identity) => record::Kind::TenantEvent(TenantEvent {
-                event: Some(event.clone()),
-                identity: identity.into(),
-            }),
-            None => record::Kind::Event(event.clone()),
-        })
-    }
-
-    pub(super) fn restore_event(&mut self, event: Event, cause: Option<&str>) {
-        let queue = cause.map_or(event.actor.clone(), |identity| format!("{BECAUSE_OF}{identity}"));
-        self.events.push(event.number, &queue, event);
     }
 }

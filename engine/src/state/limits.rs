@@ -1,56 +1,20 @@
 //! What one tenant may take of the things that all share, besides its quota of reservations.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
-use cxp_proto::convert::Field;
-use cxp_proto::{Identity, v1};
-use cxp_topology::{Access, Asn, Invalid, PathRequest, Tariff, Timestamp};
+use cxp_proto::Identity;
+use cxp_topology::{Access, Asn, Tariff};
 
-use super::{Actor, Outcome, Rejection, State, tenant};
+use super::{Actor, Rejection, State, tenant};
+use crate::stored::Placement;
 use crate::stored::command::Kind;
-use crate::stored::{Placement, Receipt};
 
 const DEFAULT_ACCESS: u64 = 1_000_000;
 const DEFAULT_BILLING_LINES: u64 = 500_000;
-/// Three years.
-const DEFAULT_ADVANCE: Duration = Duration::from_secs(1096 * 86_400);
 /// A leg keeps its labels until its anchors have deleted its rules, which one that is away cannot.
 pub const MAX_UNDELETED_LEGS: u64 = 50_000;
 
 impl State {
-    fn limit(&self, identity: &Identity, pick: fn(&v1::Grant) -> Option<u64>) -> Option<u64> {
-        self.rights.get(identity).and_then(|rights| pick(&rights.grant))
-    }
-
-    pub(super) fn set_limits(&mut self, change: &v1::SetLimitsRequest) -> Outcome {
-        let old = self.tenant_grant(&change.identity.parse().field("identity")?)?;
-        self.put_grant(v1::Grant {
-            max_access: change.max_access.or(old.max_access),
-            max_billing_lines: change.max_billing_lines.or(old.max_billing_lines),
-            max_advance_us: change.max_advance_us.or(old.max_advance_us),
-            ..old
-        })?;
-        Ok(Receipt::default())
-    }
-
-    /// A booking costs nothing until it starts, yet stands in the way of every request with no end.
-    pub fn check_advance(
-        &self,
-        actor: Actor<'_>,
-        request: &PathRequest,
-        now: Timestamp,
-    ) -> Result<(), Rejection> {
-        let Some(identity) = tenant(actor) else { return Ok(()) };
-        let limit = self.limit(identity, |grant| grant.max_advance_us);
-        let latest = now + limit.map_or(DEFAULT_ADVANCE, Duration::from_micros);
-        if request.window.start > latest {
-            let problem = format!("{identity} may book only what starts by {latest}");
-            return Err(Invalid::new("start_unix_us", problem).into());
-        }
-        Ok(())
-    }
-
     /// What an ISP already has past its limit stays, and may be changed.
     pub(super) fn check_access_count(
         &self,
@@ -59,8 +23,8 @@ impl State {
         added: usize,
     ) -> Result<(), Rejection> {
         let Some(identity) = tenant(actor) else { return Ok(()) };
-        let limit = self.limit(identity, |grant| grant.max_access).unwrap_or(DEFAULT_ACCESS);
-        let count = self.access_counts.get(&asn).copied().unwrap_or_default() + added;
+        let limit = self.grants.limit(identity, |grant| grant.max_access).unwrap_or(DEFAULT_ACCESS);
+        let count = self.offers.access_counts.get(&asn).copied().unwrap_or_default() + added;
         if added > 0 && count as u64 > limit {
             let problem =
                 format!("that is over the limit of {identity} on access pathlets, {limit}");
@@ -70,7 +34,7 @@ impl State {
     }
 
     fn check_billing_lines(&self, identity: &Identity) -> Result<(), Rejection> {
-        let limit = self.limit(identity, |grant| grant.max_billing_lines);
+        let limit = self.grants.limit(identity, |grant| grant.max_billing_lines);
         let limit = limit.unwrap_or(DEFAULT_BILLING_LINES);
         if self.books.lines_added_by(identity) >= limit {
             return Err(Rejection::Exhausted(format!(
@@ -85,14 +49,15 @@ impl State {
         identity: &Identity,
         placements: &[Placement],
     ) -> Result<(), Rejection> {
-        let undeleted = self.index.undeleted_legs.get(identity).copied().unwrap_or_default();
+        let undeleted =
+            self.reservations.index.undeleted_legs.get(identity).copied().unwrap_or_default();
         if undeleted >= MAX_UNDELETED_LEGS && !placements.is_empty() {
             return Err(Rejection::Exhausted(format!(
                 "{undeleted} former legs of {identity} still wait for anchors to delete their rules"
             )));
         }
         let ids = placements.iter().flat_map(|placement| &placement.pathlet_ids);
-        let mut pathlets = ids.filter_map(|id| self.topology.pathlet(&id.parse().ok()?));
+        let mut pathlets = ids.filter_map(|id| self.offers.topology.pathlet(&id.parse().ok()?));
         if pathlets.any(|pathlet| pathlet.tariff != Tariff::default()) {
             self.check_billing_lines(identity)?;
         }
@@ -106,7 +71,7 @@ impl State {
             Kind::Admit(admit) => {
                 let Some(request) = &admit.request else { return Ok(()) };
                 if request.start_unix_us.is_some() {
-                    self.check_advance(actor, &request.try_into()?, self.now.time)?;
+                    self.grants.check_advance(actor, &request.try_into()?, self.now.time)?;
                 }
                 // A request that waits gets its legs later, and their price is not known yet.
                 if admit.refusal.is_some() {
@@ -118,7 +83,7 @@ impl State {
             Kind::PutAccess(put) => {
                 self.check_billing_lines(identity)?;
                 let offers = put.access.iter().filter_map(|wire| Access::try_from(wire).ok());
-                let new = offers.filter(|access| self.current(access).is_none());
+                let new = offers.filter(|access| self.offers.current(access).is_none());
                 let new: HashSet<_> = new.map(|access| (access.prefix, access.ixp)).collect();
                 match identity {
                     Identity::Isp(asn) => self.check_access_count(actor, *asn, new.len()),

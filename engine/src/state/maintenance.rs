@@ -1,5 +1,6 @@
 //! Announced outages. The leader moves reservations beforehand; what is left breaks at the start.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use cxp_proto::convert::{Field, required, window};
@@ -8,12 +9,13 @@ use cxp_stitching::Demand;
 use cxp_topology::{Asn, Invalid, IxpId, PathRequest, PathletId, Timestamp, Window};
 
 use super::amendment::check_not_past;
+use super::authority::check_isp;
 use super::{Actor, Outcome, Rejection, Reservation, Route, Serial, State, tenant};
 use crate::stored::Receipt;
 
 const MAX_NOTE_BYTES: usize = 256;
 /// Every search steps round all of them.
-const MOST_PER_ISP: usize = 100;
+const MAX_PER_ISP: usize = 100;
 
 #[derive(Clone, Debug)]
 enum Subject {
@@ -69,8 +71,8 @@ impl Maintenance {
             }
     }
 
-    pub fn threatens(&self, held: &Reservation) -> bool {
-        held.targets().any(|leg| self.stops(&leg.route, &held.request))
+    pub fn threatens(&self, reservation: &Reservation) -> bool {
+        reservation.targets().any(|leg| self.stops(&leg.route, &reservation.request))
     }
 }
 
@@ -87,10 +89,20 @@ impl fmt::Display for Maintenance {
     }
 }
 
-impl State {
+/// The maintenance that has not ended yet.
+#[derive(Clone, Default)]
+pub struct Calendar {
+    /// By id.
+    pub(super) windows: BTreeMap<u64, Maintenance>,
+    pub(super) last_id: u64,
+    /// The reservations with a leg in the way of any. This is not stored.
+    pub(super) threatened: BTreeSet<Serial>,
+}
+
+impl Calendar {
     /// In the order of their ids.
     pub fn maintenance_from(&self, id: u64) -> impl Iterator<Item = &Maintenance> {
-        self.maintenance.range(id..).map(|(_, work)| work)
+        self.windows.range(id..).map(|(_, work)| work)
     }
 
     /// What would interrupt a request on this route.
@@ -99,12 +111,12 @@ impl State {
         route: &Route,
         request: &PathRequest,
     ) -> impl Iterator<Item = &Maintenance> {
-        self.maintenance.values().filter(|work| work.stops(route, request))
+        self.windows.values().filter(|work| work.stops(route, request))
     }
 
     /// The first end of any maintenance that overlaps a window.
     pub fn next_reopening(&self, window: Window) -> Option<Timestamp> {
-        let windows = self.maintenance.values().map(|work| work.window);
+        let windows = self.windows.values().map(|work| work.window);
         windows.filter(|work| work.overlaps(window)).map(|work| work.end).min()
     }
 
@@ -113,18 +125,30 @@ impl State {
         self.threatened.range(first..).copied()
     }
 
+    pub(super) fn next_event(&self, now: Timestamp) -> Option<Timestamp> {
+        let next = |work: &Maintenance| {
+            if work.has_begun(now) { work.window.end } else { work.window.start }
+        };
+        self.windows.values().map(next).min()
+    }
+}
+
+impl State {
     /// Keeps a demand clear of the maintenance in its window that has begun by `horizon`.
     pub fn avoid_maintenance(&self, demand: &mut Demand, horizon: Timestamp) {
         let Demand { window, avoid, .. } = demand;
         for work in self
-            .maintenance
+            .calendar
+            .windows
             .values()
             .filter(|work| work.has_begun(horizon) && work.window.overlaps(*window))
         {
             match &work.subject {
-                Subject::Pathlet(id) => avoid.pathlets.extend(self.topology.pathlet_key(id)),
+                Subject::Pathlet(id) => avoid.pathlets.extend(self.offers.topology.pathlet_key(id)),
                 Subject::Isp(asn) => avoid.isps.push(*asn),
-                Subject::Exchange(id) => avoid.exchanges.extend(self.topology.exchange_key(id)),
+                Subject::Exchange(id) => {
+                    avoid.exchanges.extend(self.offers.topology.exchange_key(id))
+                }
             }
         }
     }
@@ -138,18 +162,21 @@ impl State {
     ) -> Result<Maintenance, Rejection> {
         let announcer = actor.map(ToString::to_string).unwrap_or_default();
         let work = Maintenance::try_from(v1::Maintenance {
-            id: self.last_maintenance + 1,
+            id: self.calendar.last_id + 1,
             announcer,
             ..wire.clone()
         })?;
         match &work.subject {
-            Subject::Pathlet(id) => {
-                Self::check_isp(actor, self.topology[self.pathlet_key(id.as_str())?].asn.number())?
-            }
+            Subject::Pathlet(id) => check_isp(
+                actor,
+                self.offers.topology[self.offers.pathlet_key(id.as_str())?].asn.number(),
+            )?,
             Subject::Isp(asn) => {
-                Self::check_isp(actor, asn.number())?;
-                let has_transit = self.pathlet_counts.get(asn).is_some_and(|count| *count > 0);
-                if !has_transit && self.topology.access_after(None).all(|access| access.asn != *asn)
+                check_isp(actor, asn.number())?;
+                let has_transit =
+                    self.offers.pathlet_counts.get(asn).is_some_and(|count| *count > 0);
+                if !has_transit
+                    && self.offers.topology.access_after(None).all(|access| access.asn != *asn)
                 {
                     return Err(Invalid::new("asn", format!("{asn} offers no pathlet")).into());
                 }
@@ -157,13 +184,13 @@ impl State {
             Subject::Exchange(_) if tenant(actor).is_some() => {
                 return Err(Rejection::Forbidden("only an operator can close an exchange".into()));
             }
-            Subject::Exchange(id) => _ = self.topology.exchange_key(id).field("ixp")?,
+            Subject::Exchange(id) => _ = self.offers.topology.exchange_key(id).field("ixp")?,
         }
         check_not_past("end_unix_us", work.window.end, now)?;
-        let own = self.maintenance.values().filter(|other| other.is_visible_to(actor));
-        if tenant(actor).is_some() && own.count() >= MOST_PER_ISP {
+        let own = self.calendar.windows.values().filter(|other| other.is_visible_to(actor));
+        if tenant(actor).is_some() && own.count() >= MAX_PER_ISP {
             return Err(Rejection::Exhausted(format!(
-                "an ISP may have {MOST_PER_ISP} windows of maintenance at a time"
+                "an ISP may have {MAX_PER_ISP} windows of maintenance at a time"
             )));
         }
         Ok(work)
@@ -172,27 +199,28 @@ impl State {
     /// For the leader's rehearsal, which must take it back before it lets go of the state.
     pub fn suppose(&mut self, work: Option<Maintenance>) {
         match work {
-            Some(work) => self.maintenance.insert(u64::MAX, work),
-            None => self.maintenance.remove(&u64::MAX),
+            Some(work) => self.calendar.windows.insert(u64::MAX, work),
+            None => self.calendar.windows.remove(&u64::MAX),
         };
     }
 
     pub(super) fn announce(&mut self, wire: &v1::Maintenance, actor: Actor<'_>) -> Outcome {
         let work = self.check_maintenance(wire, actor, self.now.time)?;
-        self.last_maintenance = work.announced.id;
-        let threatened = self.reservations.values().filter(|held| work.threatens(held));
-        self.threatened.extend(threatened.map(|held| held.serial));
-        self.maintenance.insert(self.last_maintenance, work.clone());
+        self.calendar.last_id = work.announced.id;
+        let threatened =
+            self.reservations.by_serial.values().filter(|reservation| work.threatens(reservation));
+        self.calendar.threatened.extend(threatened.map(|reservation| reservation.serial));
+        self.calendar.windows.insert(self.calendar.last_id, work.clone());
         // This voids the leader's plans, and has it look at the threatened.
-        (self.offers, self.windfalls) = (self.offers + 1, self.windfalls + 1);
+        (self.revision, self.windfalls) = (self.revision + 1, self.windfalls + 1);
         if work.has_begun(self.now.time) {
             self.begin(&work);
         }
-        Ok(Receipt { maintenance: self.last_maintenance, ..Receipt::default() })
+        Ok(Receipt { maintenance: self.calendar.last_id, ..Receipt::default() })
     }
 
     pub(super) fn cancel_maintenance(&mut self, id: u64, actor: Actor<'_>) -> Outcome {
-        if !self.maintenance.get(&id).is_some_and(|work| work.is_visible_to(actor)) {
+        if !self.calendar.windows.get(&id).is_some_and(|work| work.is_visible_to(actor)) {
             return Err(Rejection::NotFound(format!("there is no maintenance {id}")));
         }
         self.finish(id);
@@ -205,45 +233,47 @@ impl State {
         let is_due = |work: &&Maintenance| {
             work.window.end <= now || (work.has_begun(now) && !work.has_begun(before))
         };
-        for work in self.maintenance.values().filter(is_due).cloned().collect::<Vec<_>>() {
+        for work in self.calendar.windows.values().filter(is_due).cloned().collect::<Vec<_>>() {
             if work.window.end <= now { self.finish(work.announced.id) } else { self.begin(&work) }
         }
     }
 
-    pub(super) fn next_maintenance_event(&self) -> Option<Timestamp> {
-        let next = |work: &Maintenance| {
-            if work.has_begun(self.now.time) { work.window.end } else { work.window.start }
-        };
-        self.maintenance.values().map(next).min()
-    }
-
     pub(super) fn review_threat(&mut self, serial: Serial) {
         let is_threatened = |work: &Maintenance| {
-            self.reservations.get(&serial).is_some_and(|held| work.threatens(held))
+            self.reservations
+                .by_serial
+                .get(&serial)
+                .is_some_and(|reservation| work.threatens(reservation))
         };
-        match self.maintenance.values().any(is_threatened) {
-            true => self.threatened.insert(serial),
-            false => self.threatened.remove(&serial),
+        match self.calendar.windows.values().any(is_threatened) {
+            true => self.calendar.threatened.insert(serial),
+            false => self.calendar.threatened.remove(&serial),
         };
     }
 
     fn begin(&mut self, work: &Maintenance) {
-        let is_hit =
-            |held: &&Reservation| held.legs.iter().any(|leg| work.stops(&leg.route, &held.request));
-        let hit: Vec<_> =
-            self.reservations.values().filter(is_hit).map(|held| held.serial).collect();
+        let is_hit = |reservation: &&Reservation| {
+            reservation.legs.iter().any(|leg| work.stops(&leg.route, &reservation.request))
+        };
+        let hit: Vec<_> = self
+            .reservations
+            .by_serial
+            .values()
+            .filter(is_hit)
+            .map(|reservation| reservation.serial)
+            .collect();
         let cause = work.to_string();
         for serial in hit {
-            self.edit(serial, |held, now| {
-                let request = held.request.clone();
-                held.break_legs(|leg| work.stops(&leg.route, &request), &cause, now);
+            self.edit(serial, |reservation, now| {
+                let request = reservation.request.clone();
+                reservation.break_legs(|leg| work.stops(&leg.route, &request), &cause, now);
             });
         }
     }
 
     fn finish(&mut self, id: u64) {
-        self.maintenance.remove(&id);
+        self.calendar.windows.remove(&id);
         self.windfalls += 1;
-        self.threatened.clone().into_iter().for_each(|serial| self.review_threat(serial));
+        self.calendar.threatened.clone().into_iter().for_each(|serial| self.review_threat(serial));
     }
 }

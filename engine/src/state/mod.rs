@@ -17,6 +17,7 @@
 //! - `audit`: every invariant, checked from scratch.
 //! - `snapshot`, `records`: the state as bytes.
 
+mod advertising;
 mod amendment;
 mod audit;
 mod authority;
@@ -33,47 +34,51 @@ mod holdings;
 mod index;
 mod leg;
 mod limits;
+mod losses;
 mod maintenance;
 mod offers;
 mod placement;
 mod receipts;
 mod records;
 mod reservation;
+mod reservations;
 mod rewind;
 mod rules;
 mod slot;
 mod snapshot;
 mod version;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use cxp_proto::Identity;
 pub use cxp_proto::Rejection;
-use cxp_proto::v1::{Compliance, Event, Hello};
+use cxp_proto::v1::Hello;
 use cxp_stitching::Network;
-use cxp_topology::{Asn, IxpId, IxpKey, Label, PathletId, Timestamp, Topology};
-use uuid::Uuid;
+use cxp_topology::{IxpId, IxpKey, Timestamp, Topology};
 
+use self::authority::stored_identity;
 pub use self::authority::{Actor, acts_for, tenant};
-use self::authority::{Rights, stored_identity};
 pub use self::bans::{Bans, MAX_POSTDATED};
 pub use self::billing::Books;
-use self::fair_queue::FairQueue;
 use self::footprint::Footprint;
 pub use self::footprint::{Booking, Queue, crediting};
-pub use self::grants::Losses;
-pub use self::health::Fault;
+pub use self::grants::Grants;
+pub use self::health::{Fault, Health};
+pub use self::history::History;
 use self::index::Index;
 pub use self::leg::{Leg, Moment, Route, Stage};
-pub use self::maintenance::Maintenance;
+pub use self::losses::Losses;
+pub use self::maintenance::{Calendar, Maintenance};
+pub use self::offers::Offers;
 use self::receipts::Receipts;
 pub use self::reservation::{Reservation, Serial, Side};
+pub use self::reservations::Reservations;
 pub use self::slot::{Direction, Slot, directions, slots, streams};
 use self::version::Version;
 pub use self::{history::MAX_EVENTS, limits::MAX_UNDELETED_LEGS, receipts::MAX_RECEIPTS};
 use crate::stored::command::Kind;
-use crate::stored::{Batch, Command, KeptReceipt, Receipt, Ticket};
+use crate::stored::{Batch, Command, IdempotencyKey, KeptReceipt, Receipt};
 
 /// How many ended reservations are remembered for each owner. In version 1, for all together.
 pub const MAX_ENDED: usize = 50_000;
@@ -87,44 +92,26 @@ pub struct Change {
     pub exchanges: Vec<IxpKey>,
 }
 
+/// Each part keeps one kind of record. A command that concerns several is a method of the whole.
 #[derive(Clone, Default)]
 pub struct State {
     version: Version,
     now: Moment,
-    topology: Topology,
+    offers: Offers,
+    /// What each anchor said of itself when it last connected.
     anchors: BTreeMap<IxpId, Hello>,
-    /// Each with the time that it began.
-    faults: BTreeMap<PathletId, (Fault, Timestamp)>,
-    compliance: BTreeMap<Asn, Compliance>,
-    /// Switches that have rejected a rule: until when, and why.
-    shunned: BTreeMap<IxpId, (Timestamp, String)>,
-    /// By exchange key. Labels are handed out in a circle, so a freed one rests as long as it can.
-    next_labels: Vec<Label>,
-    reservations: BTreeMap<Serial, Reservation>,
-    next_serial: Serial,
-    receipts: Receipts,
-    rights: BTreeMap<Identity, Rights>,
-    bans: Arc<Bans>,
-    events: FairQueue<Event>,
-    maintenance: BTreeMap<u64, Maintenance>,
-    last_maintenance: u64,
+    health: Health,
+    calendar: Calendar,
+    reservations: Reservations,
+    grants: Grants,
     books: Books,
+    history: History,
+    receipts: Receipts,
 
-    // The rest follows from the above, or is local to this replica.
-    serials: HashMap<Uuid, Serial>,
-    pathlet_counts: HashMap<Asn, usize>,
-    access_counts: HashMap<Asn, usize>,
-    /// The offers whose start is still to come.
-    openings: BTreeSet<(Timestamp, PathletId)>,
-    /// The reservations with a leg in the way of maintenance.
-    threatened: BTreeSet<Serial>,
-    network: Network,
-    /// The same pathlets with nothing booked.
-    vacant: Arc<Network>,
-    index: Index,
+    // The rest is local to this replica.
     changes: Vec<Change>,
     windfalls: u64,
-    offers: u64,
+    revision: u64,
 }
 
 impl State {
@@ -132,15 +119,17 @@ impl State {
     pub fn apply(&mut self, version: u64, batch: &Batch) -> Vec<Outcome> {
         let time = self.now.time.max(Timestamp::from_micros(batch.now_unix_us));
         let before = std::mem::replace(&mut self.now, Moment { version, time }).time;
-        while let Some((_, serial)) = self.index.timers.first().filter(|(due, _)| *due <= time) {
-            let is_open = |state: &Self| state.reservations[&serial].ended.is_none();
+        while let Some((_, serial)) =
+            self.reservations.index.timers.first().filter(|(due, _)| *due <= time)
+        {
+            let is_open = |state: &Self| state.reservations.by_serial[&serial].ended.is_none();
             let was_open = is_open(self);
             self.edit(serial, Reservation::tick);
             if was_open && !is_open(self) {
                 self.record_for_owner(serial, "expire_path");
             }
         }
-        self.forgive_switches();
+        self.end_quarantines();
         self.open_offers();
         self.follow_maintenance(before);
         let outcomes = batch.commands.iter().map(|command| self.execute_once(command)).collect();
@@ -148,21 +137,25 @@ impl State {
         let time = self.now.time;
         self.receipts.forget_old(time, self.version);
         self.books.forget_old(before, time);
-        while let Some(oldest) = self.index.archive.excess(self.version) {
+        while let Some(oldest) = self.reservations.index.archive.excess(self.version) {
             self.forget(oldest);
         }
         outcomes
     }
 
     fn execute_once(&mut self, command: &Command) -> Outcome {
-        if let Some(outcome) = command.ticket.as_ref().and_then(|ticket| self.recall(ticket)) {
+        if let Some(outcome) =
+            command.idempotency.as_ref().and_then(|idempotency| self.recall(idempotency))
+        {
             return outcome;
         }
         let receipt = self.execute(command)?;
         self.record(command, &receipt);
-        let (ticket, at_unix_us) = (command.ticket.clone(), self.now.time.micros());
-        self.receipts
-            .keep(KeptReceipt { ticket, at_unix_us, receipt: Some(receipt.clone()) }, self.version);
+        let (idempotency, at_unix_us) = (command.idempotency.clone(), self.now.time.micros());
+        self.receipts.keep(
+            KeptReceipt { idempotency, at_unix_us, receipt: Some(receipt.clone()) },
+            self.version,
+        );
         Ok(receipt)
     }
 
@@ -179,7 +172,8 @@ impl State {
         self.check_limits(actor.as_ref(), kind)?;
         // An ISP's change adds to the books of the reservations that it disturbs.
         let isp = actor.clone().filter(|actor| matches!(actor, Identity::Isp(_)));
-        let disturbed = |state: &Self| state.books.outages_begun + state.threatened.len() as u64;
+        let disturbed =
+            |state: &Self| state.books.outages_begun + state.calendar.threatened.len() as u64;
         let before = disturbed(self);
         let receipt = self.carry_out(kind, actor)?;
         self.books.count_lines(isp.as_ref(), disturbed(self).saturating_sub(before));
@@ -201,7 +195,7 @@ impl State {
             Kind::CancelMaintenance(id) => self.cancel_maintenance(*id, actor.as_ref()),
             Kind::Admit(admit) => self.admit(admit, actor),
             Kind::SetGrant(change) => self.set_grant(change),
-            Kind::Revoke(identity) => self.revoke(identity),
+            Kind::Revoke(identity) => self.grants.revoke(identity, self.now.time),
             Kind::SetCommissionPpm(ppm) => self.set_commission(*ppm),
             Kind::RecordUsage(usage) => self.record_usage(usage),
             Kind::Note(_) => Ok(Receipt::default()),
@@ -211,7 +205,7 @@ impl State {
             Kind::Commit(id) => self.commit(id),
             Kind::Release(id) => self.release(id),
             Kind::RaiseVersion(version) => self.raise_version(*version),
-            Kind::SetLimits(change) => self.set_limits(change),
+            Kind::SetLimits(change) => self.grants.set_limits(change),
             Kind::RewindToUnixUs(micros) => self.rewind(*micros),
             Kind::NoteCertificate(certificate) => self.note_certificate(certificate),
         }
@@ -223,31 +217,55 @@ impl State {
 
     /// When an entry is next needed just to move the clock on.
     pub fn next_event(&self) -> Option<Timestamp> {
-        let pardons = self.shunned.values().map(|(until, _)| *until);
-        let opening = self.openings.first().map(|(due, _)| *due);
-        let timer = self.index.timers.first().map(|(due, _)| due);
-        pardons.chain(opening).chain(timer).chain(self.next_maintenance_event()).min()
+        let pardons = self.health.quarantined.values().map(|(until, _)| *until);
+        let opening = self.offers.openings.first().map(|(due, _)| *due);
+        let timer = self.reservations.index.timers.first().map(|(due, _)| due);
+        pardons.chain(opening).chain(timer).chain(self.calendar.next_event(self.now.time)).min()
+    }
+
+    pub fn offers(&self) -> &Offers {
+        &self.offers
+    }
+
+    pub fn health(&self) -> &Health {
+        &self.health
+    }
+
+    pub fn calendar(&self) -> &Calendar {
+        &self.calendar
+    }
+
+    pub fn reservations(&self) -> &Reservations {
+        &self.reservations
+    }
+
+    pub fn grants(&self) -> &Grants {
+        &self.grants
+    }
+
+    pub fn history(&self) -> &History {
+        &self.history
     }
 
     pub fn topology(&self) -> &Topology {
-        &self.topology
+        &self.offers.topology
     }
 
     pub fn network(&self) -> &Network {
-        &self.network
+        &self.offers.network
     }
 
     pub fn vacant(&self) -> &Arc<Network> {
-        &self.vacant
+        &self.offers.vacant
     }
 
     /// For the leader's trial bookings, which it must undo before it lets go of the state.
     pub fn network_mut(&mut self) -> &mut Network {
-        &mut self.network
+        &mut self.offers.network
     }
 
     pub fn index(&self) -> &Index {
-        &self.index
+        &self.reservations.index
     }
 
     pub fn anchor(&self, ixp: &IxpId) -> Option<&Hello> {
@@ -255,28 +273,11 @@ impl State {
     }
 
     pub fn reservation(&self, serial: Serial) -> Option<&Reservation> {
-        self.reservations.get(&serial)
+        self.reservations.by_serial.get(&serial)
     }
 
-    /// Oldest first.
-    pub fn reservations_from(
-        &self,
-        first: Serial,
-    ) -> impl DoubleEndedIterator<Item = &Reservation> {
-        self.reservations.range(first..).map(|(_, reservation)| reservation)
-    }
-
-    pub fn open_reservations(&self) -> impl Iterator<Item = &Reservation> {
-        self.reservations.values().filter(|held| held.ended.is_none())
-    }
-
-    pub fn find(&self, id: Uuid) -> Result<&Reservation, Rejection> {
-        let found = self.serials.get(&id).and_then(|serial| self.reservations.get(serial));
-        found.ok_or_else(|| Rejection::NotFound(format!("there is no reservation {id}")))
-    }
-
-    pub fn recall(&self, ticket: &Ticket) -> Option<Outcome> {
-        self.receipts.recall(ticket)
+    pub fn recall(&self, idempotency: &IdempotencyKey) -> Option<Outcome> {
+        self.receipts.recall(idempotency)
     }
 
     /// A count that grows whenever a request that was refused might now fit.
@@ -285,8 +286,8 @@ impl State {
     }
 
     /// A count that grows whenever a pathlet or access pathlet is changed or withdrawn.
-    pub fn offers(&self) -> u64 {
-        self.offers
+    pub fn revision(&self) -> u64 {
+        self.revision
     }
 
     pub fn take_changes(&mut self) -> Vec<Change> {
@@ -295,12 +296,12 @@ impl State {
 
     /// Changes a reservation in a way that needs nothing that it does not already hold.
     fn edit(&mut self, serial: Serial, change: impl FnOnce(&mut Reservation, Moment)) {
-        let Some(reservation) = self.reservations.get_mut(&serial) else { return };
-        let old = Footprint::of(reservation, &self.topology);
+        let Some(reservation) = self.reservations.by_serial.get_mut(&serial) else { return };
+        let old = Footprint::of(reservation, &self.offers.topology);
         change(reservation, self.now);
         reservation.tidy(|ixp| !self.anchors.contains_key(ixp));
         self.books.follow(reservation, self.now.time);
-        let new = Footprint::of(reservation, &self.topology);
+        let new = Footprint::of(reservation, &self.offers.topology);
         self.swap(serial, &old, &new);
         self.review_threat(serial);
     }
@@ -309,21 +310,27 @@ impl State {
     fn store(&mut self, mut reservation: Reservation) -> Result<(), Rejection> {
         reservation.tidy(|ixp| !self.anchors.contains_key(ixp));
         let serial = reservation.serial;
-        let old = self.reservations.get(&serial).map(|old| Footprint::of(old, &self.topology));
-        let (old, new) = (old.unwrap_or_default(), Footprint::of(&reservation, &self.topology));
-        let lacking = crediting(&mut self.network, &old.bookings, |network| {
+        let old = self
+            .reservations
+            .by_serial
+            .get(&serial)
+            .map(|old| Footprint::of(old, &self.offers.topology));
+        let (old, new) =
+            (old.unwrap_or_default(), Footprint::of(&reservation, &self.offers.topology));
+        let lacking = crediting(&mut self.offers.network, &old.bookings, |network| {
             new.bookings
                 .iter()
                 .find(|&&(key, bandwidth, window)| network.free(key, window) < bandwidth)
         });
         if let Some(&(key, bandwidth, _)) = lacking {
-            let pathlet = &self.topology[key].id;
+            let pathlet = &self.offers.topology[key].id;
             return Err(Rejection::Stale(format!("{pathlet} no longer has {bandwidth} free")));
         }
         if let Some((owner, bandwidth)) = new.usage.as_ref().filter(|_| new.usage > old.usage) {
-            let (count, total) = self.index.usage.get(owner).copied().unwrap_or_default();
+            let (count, total) =
+                self.reservations.index.usage.get(owner).copied().unwrap_or_default();
             let own = old.usage.as_ref().map(|(_, bandwidth)| *bandwidth);
-            self.check_quota(
+            self.grants.check_quota(
                 owner,
                 count + u64::from(own.is_none()),
                 total.saturating_sub(own.unwrap_or_default()) + *bandwidth,
@@ -337,16 +344,16 @@ impl State {
     fn insert(&mut self, reservation: Reservation, old: &Footprint, new: &Footprint) {
         let serial = reservation.serial;
         self.swap(serial, old, new);
-        self.serials.insert(reservation.id, serial);
-        self.reservations.insert(serial, reservation);
+        self.reservations.serials.insert(reservation.id, serial);
+        self.reservations.by_serial.insert(serial, reservation);
         self.review_threat(serial);
     }
 
     fn forget(&mut self, serial: Serial) {
-        if let Some(reservation) = self.reservations.remove(&serial) {
-            self.serials.remove(&reservation.id);
-            let old = Footprint::of(&reservation, &self.topology);
-            self.index.replace(serial, &old, &Footprint::default());
+        if let Some(reservation) = self.reservations.by_serial.remove(&serial) {
+            self.reservations.serials.remove(&reservation.id);
+            let old = Footprint::of(&reservation, &self.offers.topology);
+            self.reservations.index.replace(serial, &old, &Footprint::default());
         }
     }
 
@@ -354,14 +361,14 @@ impl State {
     fn swap(&mut self, serial: Serial, old: &Footprint, new: &Footprint) {
         if old.bookings != new.bookings {
             for &(key, bandwidth, window) in &old.bookings {
-                self.network.release(&[key], bandwidth, window);
+                self.offers.network.release(&[key], bandwidth, window);
             }
             for &(key, bandwidth, window) in &new.bookings {
-                self.network.book(&[key], bandwidth, window);
+                self.offers.network.book(&[key], bandwidth, window);
             }
             self.windfalls += u64::from(!old.bookings.is_empty());
         }
-        self.index.replace(serial, old, new);
+        self.reservations.index.replace(serial, old, new);
         let exchanges = old.exchanges.iter().chain(&new.exchanges).copied().collect();
         self.changes.push(Change { serial, exchanges });
     }

@@ -1,151 +1,42 @@
-//! The commands that change what is on offer, and what they do to the reservations that rely on it.
+//! What ISPs offer, and the ledger of what is booked on it.
 
-use std::borrow::Borrow;
-use std::collections::{HashMap, HashSet};
-use std::hash::Hash;
-use std::net::SocketAddr;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 
-use cxp_proto::convert::{Field, changed_end};
-use cxp_proto::v1;
+use cxp_proto::convert::Field;
 use cxp_stitching::Network;
 use cxp_topology::{
-    Access, Asn, BadValue, Exchange, Invalid, IxpId, Label, MAX_EXCHANGES, Pathlet, PathletId,
-    PathletKey, Timestamp, Topology, Window, parse_prefix,
+    Access, Asn, Exchange, Invalid, IxpId, Pathlet, PathletId, PathletKey, Timestamp, Topology,
 };
 use ipnet::IpNet;
 
-use super::{Actor, Change, Fault, Leg, Outcome, Rejection, Route, Serial, State};
-use crate::stored::Receipt;
+use super::Rejection;
 
-/// Checks every item of a bulk write, and shows `keep` those that would change something.
-fn sift<W, T, Id: Eq + Hash>(
-    items: impl IntoIterator<Item = W>,
-    identity: (&'static str, impl Fn(&T) -> Id),
-    mut check: impl FnMut(W) -> Result<(T, bool), Rejection>,
-    mut keep: impl FnMut(T),
-) -> Result<(), Rejection> {
-    let mut seen = HashSet::new();
-    for (index, item) in items.into_iter().enumerate() {
-        let (item, known) = check(item).map_err(|rejection| rejection.in_item(index))?;
-        if !seen.insert(identity.1(&item)) {
-            let repeated = Invalid::new(identity.0, "repeated from an earlier item");
-            return Err(Rejection::Invalid(repeated).in_item(index));
-        }
-        if !known {
-            keep(item);
-        }
-    }
-    Ok(())
+const MAX_PATHLETS_PER_ISP: usize = 250_000;
+
+/// Only the topology is stored. The rest follows from it and from the reservations.
+#[derive(Clone, Default)]
+pub struct Offers {
+    pub(super) topology: Topology,
+    pub(super) network: Network,
+    /// The same pathlets with nothing booked.
+    pub(super) vacant: Arc<Network>,
+    pub(super) pathlet_counts: HashMap<Asn, usize>,
+    pub(super) access_counts: HashMap<Asn, usize>,
+    /// The offers whose start is still to come.
+    pub(super) openings: BTreeSet<(Timestamp, PathletId)>,
 }
 
-fn tally(changed: usize, all: usize) -> Receipt {
-    Receipt { changed: changed as u64, unchanged: (all - changed) as u64, ..Receipt::default() }
-}
-
-impl State {
-    pub(super) fn put_exchanges(&mut self, wire: &[v1::Exchange]) -> Outcome {
-        let identity = ("id", |exchange: &Exchange| exchange.id.clone());
-        let check = |wire| {
-            let mut exchange = Exchange::try_from(wire)?;
-            let old = self.topology.exchange(&exchange.id);
-            exchange.location = exchange.location.or(old.and_then(|old| old.location));
-            if let Some(old) = old.filter(|_| exchange.name.is_empty()) {
-                exchange.name = old.name.clone();
-            }
-            let known = old == Some(&exchange);
-            Ok((exchange, known))
-        };
-        let mut fresh = Vec::new();
-        sift(wire, identity, check, |exchange| fresh.push(exchange))?;
-        let added = fresh.iter().filter(|new| self.topology.exchange(&new.id).is_none()).count();
-        if self.topology.exchange_count() + added > MAX_EXCHANGES {
-            return Err(Rejection::Exhausted(format!("more than {MAX_EXCHANGES} exchanges")));
-        }
-        let receipt = tally(fresh.len(), wire.len());
-        for exchange in fresh {
-            self.add_exchange(exchange, Label::FIRST)?;
-        }
-        Ok(receipt)
-    }
-
-    pub(super) fn add_exchange(&mut self, exchange: Exchange, next: Label) -> Result<(), Invalid> {
+impl Offers {
+    pub(super) fn add_exchange(&mut self, exchange: Exchange) -> Result<(), Invalid> {
         self.topology.put_exchange(exchange)?;
         self.follow_topology(|network, topology| network.set_exchanges(topology.exchange_count()));
-        self.next_labels.resize(self.topology.exchange_count(), next);
         Ok(())
     }
 
     pub(super) fn follow_topology(&mut self, change: impl Fn(&mut Network, &Topology)) {
         change(&mut self.network, &self.topology);
-        change(std::sync::Arc::make_mut(&mut self.vacant), &self.topology);
-    }
-
-    pub(super) fn register_anchor(&mut self, hello: &v1::Hello) -> Outcome {
-        let ixp: IxpId = hello.ixp.parse().field("ixp")?;
-        let key = self.topology.exchange_key(&ixp).field("ixp")?;
-        for (field, address) in
-            [("data_address", &hello.data_address), ("monitor_address", &hello.monitor_address)]
-        {
-            if !address.is_empty() {
-                address.parse::<SocketAddr>().map_err(BadValue::new).field(field)?;
-            }
-        }
-        let impaired: Vec<_> =
-            self.faults.keys().filter_map(|id| self.topology.pathlet_key(id)).collect();
-        impaired.into_iter().for_each(|pathlet| self.tell_ends(pathlet));
-        // It may be able to do more than before.
-        self.windfalls += 1;
-        self.anchors.insert(ixp, hello.clone());
-        // Its neighbours' rules hold its address.
-        for serial in self.index.exchanges.under(key) {
-            let routes = self.reservations[&serial].legs.iter().map(|leg| &leg.route);
-            let ids = routes.flat_map(Route::exchanges);
-            let exchanges = ids.flat_map(|id| self.topology.exchange_key(id)).collect();
-            self.changes.push(Change { serial, exchanges });
-        }
-        Ok(Receipt::default())
-    }
-
-    /// Checks pathlets, and shows `keep` those that are not there yet.
-    pub fn check_pathlets(
-        &self,
-        actor: Actor<'_>,
-        wire: impl IntoIterator<Item = impl Borrow<v1::Pathlet>>,
-        keep: impl FnMut(Pathlet),
-    ) -> Result<(), Rejection> {
-        let mut added = HashMap::<Asn, usize>::new();
-        let mut check = |wire: &v1::Pathlet| {
-            let mut pathlet = Pathlet::try_from(wire)?;
-            pathlet.window = pathlet.window.as_of(self.now.time);
-            Self::check_isp(actor, wire.asn)?;
-            self.topology.check_pathlet(&pathlet)?;
-            let known = self.topology.pathlet_key(&pathlet.id).map(|key| &self.topology[key]);
-            if known.is_some_and(|known| *known != pathlet) {
-                let problem = format!("\"{}\" is already advertised, with other terms", pathlet.id);
-                return Err(Rejection::Taken(Invalid::new("id", problem)));
-            }
-            let more = added.entry(pathlet.asn).or_default();
-            *more += usize::from(known.is_none());
-            self.check_pathlet_count(pathlet.asn, *more)?;
-            Ok((pathlet, known.is_some()))
-        };
-        sift(
-            wire,
-            ("id", |pathlet: &Pathlet| pathlet.id.clone()),
-            |wire| check(wire.borrow()),
-            keep,
-        )
-    }
-
-    pub(super) fn add_pathlets(&mut self, wire: &[v1::Pathlet]) -> Outcome {
-        let mut fresh = Vec::new();
-        self.check_pathlets(None, wire, |pathlet| fresh.push(pathlet))?;
-        let receipt = tally(fresh.len(), wire.len());
-        for pathlet in fresh {
-            self.add_pathlet(pathlet)?;
-        }
-        self.windfalls += 1;
-        Ok(receipt)
+        change(Arc::make_mut(&mut self.vacant), &self.topology);
     }
 
     pub(super) fn add_pathlet(&mut self, pathlet: Pathlet) -> Result<(), Invalid> {
@@ -156,138 +47,15 @@ impl State {
         Ok(())
     }
 
-    fn await_opening(&mut self, key: PathletKey) {
+    pub(super) fn await_opening(&mut self, key: PathletKey) {
         let Pathlet { id, window, .. } = &self.topology[key];
         self.openings.extend(window.bounds().0.map(|start| (start, id.clone())));
-    }
-
-    /// Drops the start of each offer that has begun, so that requests with no start can use it.
-    pub(super) fn open_offers(&mut self) {
-        while self.openings.first().is_some_and(|(start, _)| *start <= self.now.time)
-            && let Some((start, id)) = self.openings.pop_first()
-        {
-            // It may have been changed or withdrawn since.
-            if self.topology.pathlet(&id).is_some_and(|offer| offer.window.start == start) {
-                _ = self.update_pathlet(&v1::UpdatePathletRequest {
-                    id: id.to_string(),
-                    ..Default::default()
-                });
-            }
-        }
     }
 
     pub(super) fn pathlet_key(&self, id: &str) -> Result<PathletKey, Rejection> {
         let id: PathletId = id.parse().field("id")?;
         let missing = || Rejection::NotFound(format!("there is no pathlet \"{id}\""));
         self.topology.pathlet_key(&id).ok_or_else(missing)
-    }
-
-    pub(super) fn update_pathlet(&mut self, update: &v1::UpdatePathletRequest) -> Outcome {
-        let key = self.pathlet_key(&update.id)?;
-        let old = v1::Pathlet::from(&self.topology[key]);
-        let handoff = |new: Option<v1::Handoff>, old| {
-            new.map_or(old, |new| (new != v1::Handoff::default()).then_some(new))
-        };
-        let mut new = Pathlet::try_from(&v1::Pathlet {
-            start_unix_us: update.start_unix_us.or(old.start_unix_us),
-            end_unix_us: changed_end(old.end_unix_us, update.end_unix_us, update.endless)?,
-            bandwidth_kbps: update.bandwidth_kbps.unwrap_or(old.bandwidth_kbps),
-            latency_us: update.latency_us.unwrap_or(old.latency_us),
-            from_handoff: handoff(update.from_handoff, old.from_handoff),
-            to_handoff: handoff(update.to_handoff, old.to_handoff),
-            tariff: update.tariff.clone().or(old.tariff),
-            risk_groups: update.risk_groups.clone().map_or(old.risk_groups, |new| new.groups),
-            ..old
-        })?;
-        new.window = new.window.as_of(self.now.time);
-        self.topology.update_pathlet(key, new.clone())?;
-        self.await_opening(key);
-        self.follow_topology(|network, topology| network.update(topology, key));
-        match self.faults.get(&new.id).copied() {
-            Some((Fault::Slow(real), _)) if real <= new.latency => _ = self.clear_fault(key),
-            Some((fault, since)) => self.impair(key, fault, since),
-            None => {}
-        }
-        self.windfalls += 1;
-
-        let users: Vec<_> = self.index.users.under(key).collect();
-        self.reassess(&users, &format!("pathlet {} changed", new.id));
-        // The newest reservations give way first, and only those that add to the excess.
-        let cause = format!("pathlet {} shrank to {}", new.id, new.bandwidth);
-        for &serial in users.iter().rev() {
-            if self.network.booked(key, self.reservations[&serial].request.window) > new.bandwidth {
-                self.edit(serial, |held, now| held.break_legs(uses(&new.id), &cause, now));
-            }
-        }
-        debug_assert!(self.network.booked(key, Window::ALWAYS) <= new.bandwidth);
-        Ok(self.displaced_among(&users))
-    }
-
-    pub(super) fn withdraw_pathlet(&mut self, id: &str) -> Outcome {
-        let key = self.pathlet_key(id)?;
-        let (id, cause) = (self.topology[key].id.clone(), format!("pathlet {id} was withdrawn"));
-        let users: Vec<_> = self.index.users.under(key).collect();
-        for &serial in &users {
-            self.edit(serial, |held, now| held.break_legs(uses(&id), &cause, now));
-        }
-        self.clear_fault(key);
-        self.follow_topology(|network, _| network.remove(key));
-        self.offers += 1;
-        self.pathlet_counts.entry(self.topology[key].asn).and_modify(|count| *count -= 1);
-        self.topology.remove_pathlet(&id);
-        Ok(self.displaced_among(&users))
-    }
-
-    /// Checks access pathlets, and shows `keep` those that are new or have new terms.
-    pub fn check_access(
-        &self,
-        actor: Actor<'_>,
-        wire: impl IntoIterator<Item = impl Borrow<v1::Access>>,
-        keep: impl FnMut(Access),
-    ) -> Result<(), Rejection> {
-        let identity = |access: &Access| (access.prefix, access.asn, access.ixp.clone());
-        let mut added = 0;
-        let mut check = |wire: &v1::Access| {
-            self.check_access_offer(actor, wire)?;
-            let access = Access::try_from(wire)?;
-            self.topology.exchange_key(&access.ixp).field("ixp")?;
-            let current = self.current(&access);
-            if current.is_none() {
-                added += 1;
-                self.check_access_count(actor, access.asn, added)?;
-            }
-            let known = current.as_ref() == Some(&access);
-            Ok((access, known))
-        };
-        sift(wire, ("prefix", identity), |wire| check(wire.borrow()), keep)
-    }
-
-    pub(super) fn put_access(&mut self, wire: &[v1::Access]) -> Outcome {
-        let mut fresh = Vec::new();
-        self.check_access(None, wire, |access| fresh.push(access))?;
-        let mut users = Vec::new();
-        for access in &fresh {
-            if self.current(access).is_some() {
-                users.extend(self.users_of(access));
-            }
-            self.add_access(access)?;
-        }
-        self.reassess(&users, "an access pathlet changed");
-        self.windfalls += 1;
-        Ok(tally(fresh.len(), wire.len()))
-    }
-
-    pub(super) fn withdraw_access(&mut self, wire: &v1::WithdrawAccessRequest) -> Outcome {
-        let prefix = parse_prefix(&wire.prefix).field("prefix")?;
-        let (asn, ixp) = (Asn::new(wire.asn).field("asn")?, wire.ixp.parse().field("ixp")?);
-        let name = format!("access of {prefix} to {ixp} by {asn}");
-        let removed = self.remove_access(prefix, asn, &ixp);
-        let removed = removed.ok_or_else(|| Rejection::NotFound(format!("there is no {name}")))?;
-        let users = self.users_of(&removed);
-        self.reassess(&users, &format!("the {name} was withdrawn"));
-        // A shorter prefix may now apply.
-        self.windfalls += 1;
-        Ok(self.displaced_among(&users))
     }
 
     pub(super) fn add_access(&mut self, access: &Access) -> Result<(), Invalid> {
@@ -307,52 +75,13 @@ impl State {
         self.topology.access(access.prefix, access.asn, &access.ixp)
     }
 
-    fn users_of(&self, access: &Access) -> Vec<Serial> {
-        let same =
-            |a: &Access| (a.prefix, a.asn, &a.ixp) == (access.prefix, access.asn, &access.ixp);
-        let exchange = self.topology.exchange_key(&access.ixp).into_iter();
-        let near = exchange.flat_map(|key| self.index.exchanges.under(key));
-        near.filter(|at| self.reservations[at].legs.iter().any(|leg| leg.route.access().any(same)))
-            .collect()
-    }
-
-    /// Copies the present terms into these reservations' legs, and breaks those that no longer do.
-    pub(super) fn reassess(&mut self, serials: &[Serial], cause: &str) {
-        self.offers += 1;
-        for &serial in serials {
-            let held = &self.reservations[&serial];
-            let renewed = |leg: &Leg| {
-                let route = self.renewed(&leg.route)?;
-                let end = held.former_end.filter(|_| !leg.is_target()).unwrap_or(Timestamp::MAX);
-                let window =
-                    Window { end: end.min(held.request.window.end), ..held.request.window };
-                (self.real_latency(&route) <= leg.slot.direction.max_latency(&held.request)
-                    && route.is_offered_in(window))
-                .then_some(route)
-            };
-            let routes: Vec<_> = held.legs.iter().map(|leg| (leg.id, renewed(leg))).collect();
-            self.edit(serial, |held, now| {
-                for (leg, (_, route)) in held.legs.iter_mut().zip(&routes) {
-                    if let Some(route) = route.clone().filter(|_| leg.is_booked()) {
-                        leg.route = route;
-                    }
-                }
-                held.break_legs(|leg| routes.contains(&(leg.id, None)), cause, now);
-                while let Some(clashing) = held.clash() {
-                    held.break_legs(|leg| leg.id == clashing, cause, now);
-                }
-            });
+    pub(super) fn check_pathlet_count(&self, asn: Asn, more: usize) -> Result<(), Rejection> {
+        if self.pathlet_counts.get(&asn).copied().unwrap_or_default() + more > MAX_PATHLETS_PER_ISP
+        {
+            return Err(Rejection::Exhausted(format!(
+                "{asn} would have more than {MAX_PATHLETS_PER_ISP} pathlets"
+            )));
         }
+        Ok(())
     }
-
-    pub(super) fn displaced_among(&self, serials: &[Serial]) -> Receipt {
-        let displaced = serials.iter().filter(|serial| {
-            self.reservations[serial].failure.as_ref().is_some_and(|why| why.refusal.is_none())
-        });
-        Receipt { serials: displaced.map(|serial| serial.0).collect(), ..tally(1, 1) }
-    }
-}
-
-fn uses(id: &PathletId) -> impl Fn(&Leg) -> bool {
-    move |leg| leg.route.pathlets.iter().any(|pathlet| pathlet.id == *id)
 }

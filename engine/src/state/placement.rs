@@ -9,7 +9,7 @@ use cxp_topology::{
 };
 
 use super::leg::End;
-use super::{Direction, Rejection, Route, Slot, State};
+use super::{Direction, Offers, Rejection, Route, Slot, State};
 use crate::stored::{Placement, placement};
 
 impl Route {
@@ -65,12 +65,14 @@ impl Route {
 impl State {
     /// What one direction of a request asks of a sampler.
     pub fn demand(&self, request: &PathRequest, direction: Direction) -> Result<Demand, Invalid> {
-        let mut demand = self.bare_demand(request, direction)?;
+        let mut demand = self.offers.bare_demand(request, direction)?;
         self.restrict(&mut demand, request);
         self.avoid_maintenance(&mut demand, Timestamp::MAX);
         Ok(demand)
     }
+}
 
+impl Offers {
     /// The same, as if every switch could do everything.
     pub fn bare_demand(
         &self,

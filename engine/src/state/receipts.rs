@@ -7,7 +7,7 @@ use cxp_topology::{Invalid, Timestamp};
 
 use super::fair_queue::FairQueue;
 use super::{Outcome, Rejection, Version};
-use crate::stored::{KeptReceipt, Ticket};
+use crate::stored::{IdempotencyKey, KeptReceipt};
 
 const KEPT_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 /// For each identity. In version 1, for all together.
@@ -20,15 +20,15 @@ pub struct Receipts {
 }
 
 /// A key starts with the identity that chose it, and a zero byte.
-fn owner(ticket: &Ticket) -> &str {
-    ticket.key.split_once('\0').map_or("", |(identity, _)| identity)
+fn owner(idempotency: &IdempotencyKey) -> &str {
+    idempotency.key.split_once('\0').map_or("", |(identity, _)| identity)
 }
 
 impl Receipts {
     /// What happened to the write with this key, if there was one.
-    pub fn recall(&self, ticket: &Ticket) -> Option<Outcome> {
-        let kept = self.queue.get(*self.numbers.get(ticket.key.as_str())?)?;
-        if kept.ticket.as_ref() != Some(ticket) {
+    pub fn recall(&self, idempotency: &IdempotencyKey) -> Option<Outcome> {
+        let kept = self.queue.get(*self.numbers.get(idempotency.key.as_str())?)?;
+        if kept.idempotency.as_ref() != Some(idempotency) {
             let problem = "this key was used for a different write";
             return Some(Err(Rejection::Invalid(Invalid::new("idempotency_key", problem))));
         }
@@ -36,9 +36,9 @@ impl Receipts {
     }
 
     pub fn keep(&mut self, kept: KeptReceipt, version: Version) {
-        let Some(ticket) = &kept.ticket else { return };
-        let key: Box<str> = ticket.key.as_str().into();
-        let owner = &key[..owner(ticket).len()];
+        let Some(idempotency) = &kept.idempotency else { return };
+        let key: Box<str> = idempotency.key.as_str().into();
+        let owner = &key[..owner(idempotency).len()];
         let number = self.queue.next_number();
         self.queue.push(number, owner, kept);
         if version >= Version::V2 && self.queue.len_of(owner) > MAX_RECEIPTS {
@@ -64,8 +64,8 @@ impl Receipts {
     }
 
     fn forget(&mut self, kept: Option<KeptReceipt>) {
-        if let Some(ticket) = kept.and_then(|kept| kept.ticket) {
-            self.numbers.remove(ticket.key.as_str());
+        if let Some(idempotency) = kept.and_then(|kept| kept.idempotency) {
+            self.numbers.remove(idempotency.key.as_str());
         }
     }
 

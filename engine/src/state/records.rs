@@ -109,7 +109,7 @@ impl TryFrom<&stored::Leg> for Leg {
 }
 
 impl From<&Reservation> for stored::Reservation {
-    fn from(held: &Reservation) -> Self {
+    fn from(reservation: &Reservation) -> Self {
         let terminal = |terminal: &Terminal| reservation::Terminal {
             reverse: terminal.direction == Direction::Reverse,
             receiver: receiver(terminal.direction),
@@ -118,22 +118,22 @@ impl From<&Reservation> for stored::Reservation {
             label: terminal.label.value(),
         };
         Self {
-            id: held.id.into(),
-            serial: held.serial.0,
-            owner: held.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
-            request: Some((&held.request).into()),
-            created_unix_us: held.created.micros(),
-            price_micros: held.price.map(Money::micros),
-            agreed: held.agreed.iter().map(Into::into).collect(),
-            former_end_unix_us: held.former_end.map(Timestamp::micros),
-            legs: held.legs.iter().map(Into::into).collect(),
-            next_leg: held.next_leg,
-            terminals: held.terminals.iter().map(terminal).collect(),
-            failure: held
+            id: reservation.id.into(),
+            serial: reservation.serial.0,
+            owner: reservation.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
+            request: Some((&reservation.request).into()),
+            created_unix_us: reservation.created.micros(),
+            price_micros: reservation.price.map(Money::micros),
+            agreed: reservation.agreed.iter().map(Into::into).collect(),
+            former_end_unix_us: reservation.former_end.map(Timestamp::micros),
+            legs: reservation.legs.iter().map(Into::into).collect(),
+            next_leg: reservation.next_leg,
+            terminals: reservation.terminals.iter().map(terminal).collect(),
+            failure: reservation
                 .failure
                 .clone()
                 .map(|Failure { cause, refusal }| reservation::Failure { cause, refusal }),
-            ended: held.ended.as_ref().map(|ended| reservation::Ended {
+            ended: reservation.ended.as_ref().map(|ended| reservation::Ended {
                 at_unix_us: ended.at.micros(),
                 expired: ended.expired,
                 cause: ended.cause.as_deref().unwrap_or_default().into(),
@@ -146,7 +146,7 @@ impl From<&Reservation> for stored::Reservation {
 impl TryFrom<stored::Reservation> for Reservation {
     type Error = Invalid;
 
-    fn try_from(held: stored::Reservation) -> Result<Self, Invalid> {
+    fn try_from(reservation: stored::Reservation) -> Result<Self, Invalid> {
         let terminal = |terminal: &reservation::Terminal| {
             Ok(Terminal {
                 direction: direction(terminal.reverse, terminal.receiver),
@@ -155,27 +155,27 @@ impl TryFrom<stored::Reservation> for Reservation {
                 label: Label::new(terminal.label).field("label")?,
             })
         };
-        let ended = held.ended.map(|ended| -> Result<Ended, Invalid> {
+        let ended = reservation.ended.map(|ended| -> Result<Ended, Invalid> {
             let at = Timestamp::from_micros(ended.at_unix_us);
             let cause = (!ended.cause.is_empty()).then(|| ended.cause.into());
             Ok(Ended { at, expired: ended.expired, cause, legs: all(&ended.legs, Leg::try_from)? })
         });
         Ok(Self {
-            id: Uuid::from_slice(&held.id).map_err(BadValue::new).field("id")?,
-            serial: Serial(held.serial),
-            owner: stored_identity(&held.owner, "owner")?,
-            request: required(held.request.as_ref(), "request")?.try_into()?,
-            created: Timestamp::from_micros(held.created_unix_us),
-            legs: all(&held.legs, Leg::try_from)?,
-            next_leg: held.next_leg,
-            terminals: all(&held.terminals, terminal)?,
-            failure: held
+            id: Uuid::from_slice(&reservation.id).map_err(BadValue::new).field("id")?,
+            serial: Serial(reservation.serial),
+            owner: stored_identity(&reservation.owner, "owner")?,
+            request: required(reservation.request.as_ref(), "request")?.try_into()?,
+            created: Timestamp::from_micros(reservation.created_unix_us),
+            legs: all(&reservation.legs, Leg::try_from)?,
+            next_leg: reservation.next_leg,
+            terminals: all(&reservation.terminals, terminal)?,
+            failure: reservation
                 .failure
                 .map(|reservation::Failure { cause, refusal }| Failure { cause, refusal }),
             ended: ended.transpose()?,
-            price: held.price_micros.map(Money::from_micros),
-            agreed: all(&held.agreed, TryInto::try_into)?.into(),
-            former_end: held.former_end_unix_us.map(Timestamp::from_micros),
+            price: reservation.price_micros.map(Money::from_micros),
+            agreed: all(&reservation.agreed, TryInto::try_into)?.into(),
+            former_end: reservation.former_end_unix_us.map(Timestamp::from_micros),
         })
     }
 }

@@ -45,25 +45,25 @@ impl State {
         self.now.time = now;
         self.books.rewind(now);
         self.receipts.rewind(now);
-        for event in self.events.iter_mut() {
+        for event in self.history.events.iter_mut() {
             event.unix_us = event.unix_us.min(micros);
         }
-        for (_, since) in self.faults.values_mut() {
+        for (_, since) in self.health.faults.values_mut() {
             *since = now.min(*since);
         }
-        self.shunned.clear();
-        let revoked_later = self.grants().filter(|grant| grant.revoked_unix_us > Some(micros));
+        self.health.quarantined.clear();
+        let revoked_later = self.grants.all().filter(|grant| grant.revoked_unix_us > Some(micros));
         for mut grant in revoked_later.collect::<Vec<_>>() {
             grant.revoked_unix_us = Some(micros);
-            self.put_grant(grant)?;
+            self.grants.put_grant(grant)?;
         }
 
         let mut receipt = Receipt::default();
-        for serial in self.reservations.keys().copied().collect::<Vec<_>>() {
-            if self.reservations[&serial].request.window.start > now {
+        for serial in self.reservations.by_serial.keys().copied().collect::<Vec<_>>() {
+            if self.reservations.by_serial[&serial].request.window.start > now {
                 self.books.accounts.remove(&serial);
             }
-            if self.reservations[&serial].has_expired_early(now) {
+            if self.reservations.by_serial[&serial].has_expired_early(now) {
                 match self.reopen(serial) {
                     Ok(()) => {
                         receipt.changed += 1;
@@ -77,7 +77,7 @@ impl State {
             }
             self.edit(serial, Reservation::rewind);
         }
-        self.offers += 1;
+        self.revision += 1;
         self.windfalls += 1;
         Ok(receipt)
     }
@@ -99,15 +99,15 @@ impl State {
 
     /// Leaves it to be repaired. It must pass what a new request would: grant, flow and quota.
     fn reopen(&mut self, serial: Serial) -> Result<(), Rejection> {
-        let mut reservation = self.reservations[&serial].clone();
-        self.check_steering(reservation.owner.as_ref(), &reservation.request)?;
-        self.check_claims(&reservation.request, serial)?;
+        let mut reservation = self.reservations.by_serial[&serial].clone();
+        self.grants.check_steering(reservation.owner.as_ref(), &reservation.request)?;
+        self.reservations.check_claims(&reservation.request, serial)?;
         // Its client's labels stay the same, unless they have been given to others.
-        let own_labels = Footprint::of(&reservation, &self.topology).labels;
+        let own_labels = Footprint::of(&reservation, &self.offers.topology).labels;
         reservation.terminals.retain(|terminal| {
-            self.topology.exchange_key(&terminal.ixp).is_ok_and(|key| {
+            self.offers.topology.exchange_key(&terminal.ixp).is_ok_and(|key| {
                 let label = (key, terminal.label);
-                own_labels.contains(&label) || !self.index.labels.contains(&label)
+                own_labels.contains(&label) || !self.reservations.index.labels.contains(&label)
             })
         });
         reservation.ended = None;

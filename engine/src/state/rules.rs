@@ -26,7 +26,8 @@ impl State {
 
     /// The impaired pathlets that start and that end at an exchange.
     pub fn impaired_at(&self, ixp: &IxpId) -> (Vec<Output>, Vec<Link>) {
-        let impaired = || self.faults().filter_map(|(id, _)| self.topology.pathlet(id));
+        let impaired =
+            || self.health.faults().filter_map(|(id, _)| self.offers.topology.pathlet(id));
         let outputs =
             impaired().filter(|pathlet| pathlet.from == *ixp).map(|pathlet| self.over(pathlet));
         (

@@ -8,7 +8,7 @@ use prost::Message;
 use super::footprint::Footprint;
 use super::{Fault, Moment, Reservation, Serial, State, Version};
 use crate::stored::record::Kind;
-use crate::stored::{BillingLoad, ExchangeRecord, FaultRecord, Header, Record, Shunned};
+use crate::stored::{BillingLoad, ExchangeRecord, FaultRecord, Header, Quarantine, Record};
 
 #[derive(Debug, thiserror::Error)]
 pub enum SnapshotError {
@@ -28,46 +28,57 @@ fn split_record<'a>(bytes: &mut &'a [u8]) -> Result<&'a [u8], SnapshotError> {
 
 impl State {
     pub fn encode(&self) -> Vec<u8> {
-        let topology = &self.topology;
+        let topology = &self.offers.topology;
         let header = Kind::Header(Header {
             format_version: self.cluster_version(),
             version: self.now.version,
             now_unix_us: self.now.time.micros(),
-            next_serial: self.next_serial.0,
-            last_maintenance: self.last_maintenance,
+            next_serial: self.reservations.next_serial.0,
+            last_maintenance: self.calendar.last_id,
             commission_ppm: self.books.commission_ppm,
-            removed_nodes: self.bans.removed_nodes.iter().copied().collect(),
+            removed_nodes: self.grants.bans.removed_nodes.iter().copied().collect(),
         });
-        let exchanges = topology.exchanges().zip(&self.next_labels).map(|(exchange, next)| {
-            Kind::Exchange(ExchangeRecord {
-                exchange: Some(exchange.into()),
-                next_label: next.value(),
-            })
-        });
+        let exchanges =
+            topology.exchanges().zip(&self.reservations.next_labels).map(|(exchange, next)| {
+                Kind::Exchange(ExchangeRecord {
+                    exchange: Some(exchange.into()),
+                    next_label: next.value(),
+                })
+            });
         let records = std::iter::once(header)
             .chain(exchanges)
             .chain(topology.pathlets_after(None).map(|key| Kind::Pathlet((&topology[key]).into())))
             .chain(topology.access_after(None).map(|access| Kind::Access((&access).into())))
             .chain(self.anchors.values().cloned().map(Kind::Anchor))
-            .chain(self.faults.iter().map(|(id, (fault, since))| {
+            .chain(self.health.faults.iter().map(|(id, (fault, since))| {
                 Kind::Fault(FaultRecord {
                     health: Some(Fault::command(Some(*fault), id)),
                     since_unix_us: since.micros(),
                 })
             }))
-            .chain(self.compliance.values().copied().map(Kind::Compliance))
-            .chain(self.shunned.iter().map(|(ixp, (until, cause))| {
-                Kind::Shunned(Shunned {
+            .chain(self.health.compliance.values().copied().map(Kind::Compliance))
+            .chain(self.health.quarantined.iter().map(|(ixp, (until, cause))| {
+                Kind::Quarantine(Quarantine {
                     ixp: ixp.to_string(),
                     until_unix_us: until.micros(),
                     cause: cause.clone(),
                 })
             }))
-            .chain(self.grants().map(Kind::Grant))
-            .chain(self.maintenance.values().map(|work| Kind::Maintenance(work.announced.clone())))
-            .chain(self.bans.records().map(Kind::Certificates))
-            .chain(self.event_records())
-            .chain(self.reservations.values().map(|held| Kind::Reservation(held.into())))
+            .chain(self.grants.all().map(Kind::Grant))
+            .chain(
+                self.calendar
+                    .windows
+                    .values()
+                    .map(|work| Kind::Maintenance(work.announced.clone())),
+            )
+            .chain(self.grants.bans.records().map(Kind::Certificates))
+            .chain(self.history.event_records())
+            .chain(
+                self.reservations
+                    .by_serial
+                    .values()
+                    .map(|reservation| Kind::Reservation(reservation.into())),
+            )
             .chain(self.books.records().map(Kind::Account))
             .chain(self.books.lines_added.iter().map(|(identity, &lines)| {
                 Kind::BillingLoad(BillingLoad { identity: identity.to_string(), lines })
@@ -112,22 +123,23 @@ impl State {
                 removed_nodes,
                 ..
             }) => {
-                self.bans_mut().removed_nodes = removed_nodes.into_iter().collect();
-                self.last_maintenance = last_maintenance;
+                self.grants.bans_mut().removed_nodes = removed_nodes.into_iter().collect();
+                self.calendar.last_id = last_maintenance;
                 self.books.commission_ppm = commission_ppm;
                 self.now = Moment { version, time: Timestamp::from_micros(now_unix_us) };
-                self.next_serial = Serial(next_serial);
+                self.reservations.next_serial = Serial(next_serial);
             }
             Kind::Exchange(ExchangeRecord { exchange, next_label }) => {
                 let exchange = required(exchange.as_ref(), "exchange")?.try_into()?;
-                self.add_exchange(exchange, Label::new(next_label).field("next_label")?)?;
+                self.offers.add_exchange(exchange)?;
+                self.reservations.next_labels.push(Label::new(next_label).field("next_label")?);
             }
-            Kind::Pathlet(pathlet) => self.add_pathlet((&pathlet).try_into()?)?,
-            Kind::Access(access) => self.add_access(&(&access).try_into()?)?,
+            Kind::Pathlet(pathlet) => self.offers.add_pathlet((&pathlet).try_into()?)?,
+            Kind::Access(access) => self.offers.add_access(&(&access).try_into()?)?,
             Kind::Anchor(hello) => _ = self.anchors.insert(hello.ixp.parse().field("ixp")?, hello),
             Kind::Fault(FaultRecord { health, since_unix_us }) => {
                 let health = required(health, "health")?;
-                let key = required(self.pathlet_key(&health.pathlet_id).ok(), "pathlet_id")?;
+                let key = required(self.offers.pathlet_key(&health.pathlet_id).ok(), "pathlet_id")?;
                 self.impair(
                     key,
                     required(Fault::of(&health), "health")?,
@@ -135,27 +147,28 @@ impl State {
                 );
             }
             Kind::Compliance(record) => {
-                _ = self.compliance.insert(Asn::new(record.asn).field("asn")?, record)
+                _ = self.health.compliance.insert(Asn::new(record.asn).field("asn")?, record)
             }
-            Kind::Shunned(Shunned { ixp, until_unix_us, cause }) => {
-                self.shunned.insert(
+            Kind::Quarantine(Quarantine { ixp, until_unix_us, cause }) => {
+                self.health.quarantined.insert(
                     ixp.parse().field("ixp")?,
                     (Timestamp::from_micros(until_unix_us), cause),
                 );
             }
-            Kind::Grant(grant) => self.put_grant(grant)?,
-            Kind::Maintenance(wire) => _ = self.maintenance.insert(wire.id, wire.try_into()?),
-            Kind::Event(event) => self.restore_event(event, None),
+            Kind::Grant(grant) => self.grants.put_grant(grant)?,
+            Kind::Maintenance(wire) => _ = self.calendar.windows.insert(wire.id, wire.try_into()?),
+            Kind::Event(event) => self.history.restore_event(event, None),
             Kind::TenantEvent(record) => {
-                self.restore_event(required(record.event, "event")?, Some(&record.identity));
+                self.history
+                    .restore_event(required(record.event, "event")?, Some(&record.identity));
             }
-            Kind::Certificates(record) => self.bans_mut().restore(record)?,
+            Kind::Certificates(record) => self.grants.bans_mut().restore(record)?,
             Kind::BillingLoad(BillingLoad { identity, lines }) => {
                 self.books.lines_added.insert(identity.parse().field("identity")?, lines);
             }
             Kind::Reservation(stored) => {
                 let reservation = Reservation::try_from(stored)?;
-                let footprint = Footprint::of(&reservation, &self.topology);
+                let footprint = Footprint::of(&reservation, &self.offers.topology);
                 self.insert(reservation, &Footprint::default(), &footprint);
             }
             Kind::Account(account) => self.books.restore(account)?,

@@ -12,7 +12,7 @@ use crate::flow::{Flow, FlowNetwork, UNLIMITED};
 use crate::{AsGraph, Membership, Node, Prefixes, Relation};
 
 /// After this many tries at a flow that uses no link twice, the clashing paths are just left out.
-const MOST_TRIES: usize = 4;
+const MAX_TRIES: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Policy {
@@ -103,7 +103,7 @@ impl PolicyGraph {
             .collect_vec();
         closed.retain(|edge| !direct.contains(edge));
         let mut bounds = Bounds { at_least: 0, at_most: 0 };
-        for _ in 0..MOST_TRIES {
+        for _ in 0..MAX_TRIES {
             flow.reset();
             closed.iter().for_each(|&edge| flow.set_capacity(edge, 0));
             let paths = flow.maximise(source, sink);

@@ -11,8 +11,8 @@ use itertools::Itertools;
 use super::{Network, Placement, Policy, Traffic, greedy};
 use crate::transport::Transport;
 
-const MOST_STEPS: usize = 20_000_000_000;
-const MOST_STEPS_TO_MEND: usize = 2_000_000_000;
+const MAX_STEPS: usize = 20_000_000_000;
+const MAX_STEPS_TO_MEND: usize = 2_000_000_000;
 
 /// A server's users, on-net and off-net.
 type Seats = [usize; 2];
@@ -110,7 +110,7 @@ pub(super) fn assign<'a>(network: &'a Network, users: &[usize]) -> Result<Placem
         .sum::<usize>()
         .min(network.servers.iter().map(|server| server.capacity).sum());
     let capacities = network.servers.iter().map(|server| server.capacity.min(count)).collect_vec();
-    if capacities.iter().sum::<usize>().saturating_mul(count) > MOST_STEPS {
+    if capacities.iter().sum::<usize>().saturating_mul(count) > MAX_STEPS {
         return Err(BadValue::new("the dynamic program would take too long for so many users"));
     }
     let site = |(at, &capacity): (usize, &usize)| Site {
@@ -127,7 +127,7 @@ pub(super) fn assign<'a>(network: &'a Network, users: &[usize]) -> Result<Placem
     let steps = [count.saturating_pow(3), sites.len()]
         .into_iter()
         .fold(capacities.iter().map(|it| it * it).sum(), usize::saturating_mul);
-    if steps <= MOST_STEPS_TO_MEND
+    if steps <= MAX_STEPS_TO_MEND
         && sites.iter().zip(&seats).any(|(site, &own)| !site.allows(own, off_net))
     {
         seats = exact(&sites, count).unwrap_or(seats);

@@ -25,7 +25,7 @@ const TARIFFS: &[Column] = priced_columns![
     Column::text("asn").optional()
 ];
 const USERS: &[Column] = &[Column::text("where"), Column::number("users")];
-const MOST_USERS: usize = 10_000_000;
+const MAX_USERS: usize = 10_000_000;
 
 /// By ISP, or for any; and by kind, or for all that is off-net.
 type Tariffs = HashMap<(Option<Asn>, Option<Traffic>), Price>;
@@ -118,7 +118,7 @@ impl Inputs {
                 target: Target::read(row, "server")?,
                 asn,
                 capacity: ((row.amount("capacity_mbps")? / self.mbps_per_user + 1e-9) as usize)
-                    .min(MOST_USERS),
+                    .min(MAX_USERS),
                 root_ms: row.optional("root_delay_ms", Row::amount)?.unwrap_or(from_hops),
                 coarse: [own[0], own[3]].map(|at| charges[usize::from(at)].clone()),
                 charges,
@@ -154,8 +154,8 @@ impl Network {
                 }
             };
             let count = row.whole("users")? as usize;
-            if users.len() + count > MOST_USERS {
-                return Err(row.error("users", format!("there are over {MOST_USERS} in all")));
+            if users.len() + count > MAX_USERS {
+                return Err(row.error("users", format!("there are over {MAX_USERS} in all")));
             }
             users.resize(users.len() + count, group.unwrap_or(self.unknown()));
             Ok(())

@@ -13,7 +13,7 @@ use super::{Settings, World};
 
 /// About the width of one city. Stations nearer than this are merged.
 const METRO_MS: f64 = 5.0;
-const MOST_ROUNDS: usize = 30;
+const MAX_ROUNDS: usize = 30;
 
 /// Where the stations start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,7 +74,7 @@ impl Clusters {
         let seeds =
             cells.into_values().sorted_by(|a, b| b.1.total_cmp(&a.1)).map(|(point, _)| point);
         let mut clusters = Self::around(apart(seeds, settings.stations.max(1)), world);
-        for _ in 0..MOST_ROUNDS {
+        for _ in 0..MAX_ROUNDS {
             let members = clusters
                 .of_place
                 .iter()

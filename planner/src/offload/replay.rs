@@ -13,7 +13,7 @@ use super::sets::pick;
 use super::{ServerSet, Settings, World};
 use crate::log::Hit;
 
-const MOST_PERIODS: i64 = 200_000;
+const MAX_PERIODS: i64 = 200_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Strategy {
@@ -62,11 +62,11 @@ impl<'a> Replay<'a> {
     ) -> Result<Self, BadValue> {
         let [first, last] = [hits.first(), hits.last()]
             .map(|hit| hit.map_or(0, |hit| settings.period_of(hit.second)));
-        if last - first >= MOST_PERIODS {
+        if last - first >= MAX_PERIODS {
             let [from, to] = [hits[0].second, hits[hits.len() - 1].second]
                 .map(|at| jiff::Timestamp::from_second(at).unwrap_or_default());
             return Err(BadValue::new(format!(
-                "the log runs from {from} to {to}, which is over {MOST_PERIODS} periods; check its dates, or give a longer --period"
+                "the log runs from {from} to {to}, which is over {MAX_PERIODS} periods; check its dates, or give a longer --period"
             )));
         }
         let (mut requests, mut volumes) =

@@ -11,7 +11,7 @@ use super::{Choice, Kind, Reach};
 
 const STEPS: usize = 300;
 /// The edges of the classes that take part. Those with the fewest choices do, and bound the most.
-const MOST_EDGES: usize = 6_000_000;
+const MAX_EDGES: usize = 6_000_000;
 
 pub(super) fn least_cost(reach: &Reach<'_>, best: &Service) -> f64 {
     let facilities = best.open.iter().map(|&choice| reach.facility_cost(choice)).sum();
@@ -40,7 +40,7 @@ pub(super) fn least(reach: &Reach<'_>, cost: impl Fn(Choice) -> f64, known: f64)
     let rows = classes
         .take_while(|class| {
             edges += width(class);
-            edges <= MOST_EDGES
+            edges <= MAX_EDGES
         })
         .map(|class| class.choices().map(column).collect_vec())
         .collect_vec();

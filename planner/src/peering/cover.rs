@@ -11,7 +11,7 @@ use crate::Deadline;
 use crate::solver::Program;
 
 /// Beyond this many entries, the default solver seldom finishes.
-const MOST_FOR_SOLVER: usize = 20_000;
+const MAX_FOR_SOLVER: usize = 20_000;
 
 /// Each row lists the columns that cover it, in order, and has at least one.
 type Rows = Vec<Vec<u32>>;
@@ -101,7 +101,7 @@ fn parts(rows: Rows, columns: usize) -> impl Iterator<Item = Rows> {
 }
 
 fn by_solver(rows: &Rows, costs: &[f64], deadline: Deadline) -> Option<Vec<u32>> {
-    (!deadline.has_passed() && rows.iter().map(Vec::len).sum::<usize>() <= MOST_FOR_SOLVER)
+    (!deadline.has_passed() && rows.iter().map(Vec::len).sum::<usize>() <= MAX_FOR_SOLVER)
         .then_some(())?;
     let (mut program, columns) =
         (Program::default(), rows.iter().flatten().copied().sorted().dedup().collect_vec());

@@ -9,13 +9,13 @@ use super::{Choice, Kind, Reach};
 use crate::Deadline;
 use crate::solver::Program;
 
-const MOST_EDGES: usize = 1500;
+const MAX_EDGES: usize = 1500;
 
 /// The cheapest of the plans that reach the most stubs, if it is found and proved in time.
 pub(super) fn solve(reach: &Reach<'_>, deadline: Deadline) -> Option<Vec<Choice>> {
     let edges =
-        reach.classes.iter().flat_map(|class| class.choices()).take(MOST_EDGES + 1).collect_vec();
-    let choices = (edges.len() <= MOST_EDGES && !edges.is_empty())
+        reach.classes.iter().flat_map(|class| class.choices()).take(MAX_EDGES + 1).collect_vec();
+    let choices = (edges.len() <= MAX_EDGES && !edges.is_empty())
         .then(|| edges.into_iter().sorted().dedup().collect_vec())?;
     let (problem, mut program) = (reach.problem, Program::default());
     let open: BTreeMap<Choice, Variable> = choices

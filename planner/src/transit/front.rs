@@ -6,8 +6,8 @@ use super::{Goal, Transit};
 
 /// A gap shorter than this is left, on axes that run from 0 to 1.
 const CLOSE: f64 = 0.08;
-const MOST_POINTS: usize = 48;
-const MOST_ROUNDS: usize = 10;
+const MAX_POINTS: usize = 48;
+const MAX_ROUNDS: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Point {
@@ -61,7 +61,7 @@ impl Transit {
             }
         };
         let (mut points, mut tried) = (unbeaten(vec![at(0.0), at(f64::INFINITY)]), Vec::new());
-        for _ in 0..MOST_ROUNDS {
+        for _ in 0..MAX_ROUNDS {
             let gaps = scaled(&points)
                 .iter()
                 .tuple_windows()
@@ -83,7 +83,7 @@ impl Transit {
                 );
             }
             gammas.retain(|gamma| !tried.contains(gamma));
-            gammas.truncate(MOST_POINTS - tried.len());
+            gammas.truncate(MAX_POINTS - tried.len());
             tried.extend(gammas.iter().copied());
             points = unbeaten(points.into_iter().chain(gammas.into_iter().map(at)).collect());
         }

@@ -13,7 +13,7 @@ use super::pop::{Demand, Offer};
 
 const HOUR_US: i64 = 3_600_000_000;
 /// A little over a year.
-const MOST_HOURS: usize = 9000;
+const MAX_HOURS: usize = 9000;
 const COLUMNS: &[Column] = &[
     Column::text("time"),
     Column::text("pop"),
@@ -62,7 +62,7 @@ impl Transit {
             .map(|place| place.0)
             .minmax()
             .into_option()
-            .filter(|(first, last)| last - first < MOST_HOURS);
+            .filter(|(first, last)| last - first < MAX_HOURS);
         let (first, last) = span.ok_or_else(|| {
             FileError::new(path, "expected measurements that span a year at most")
         })?;

@@ -12,7 +12,7 @@ use super::pop::{Pop, PopPlan};
 /// How many demands the search may place in all.
 const EFFORT: usize = 6_000_000;
 const LEAST_TRIALS: usize = 24;
-const MOST_TRIALS: usize = 600;
+const MAX_TRIALS: usize = 600;
 
 struct Search<'a> {
     pop: &'a Pop,
@@ -91,7 +91,7 @@ pub(super) fn improve(pop: &Pop, goal: Goal, start: PopPlan) -> PopPlan {
         in_turn[at] = peaks.by_ref().take(free).collect();
     }
     let trials = (EFFORT / 2 / pop.demands.iter().map(Vec::len).sum::<usize>().max(1))
-        .clamp(LEAST_TRIALS, MOST_TRIALS);
+        .clamp(LEAST_TRIALS, MAX_TRIALS);
     let found = [own_peaks, in_turn].map(|bursts| {
         let split =
             Search { pop, goal: Goal { may_split: true, ..goal }, bursts, rates: rates.clone() };

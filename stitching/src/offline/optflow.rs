@@ -13,7 +13,7 @@ use crate::view::{View, micros};
 use crate::{Demand, Network, Path, Sampler, TimeLeft};
 
 /// No solver here gets far with more variables than this.
-const MOST_VARIABLES: usize = 20_000;
+const MAX_VARIABLES: usize = 20_000;
 
 /// The optimum, if the solver proves it in time. Where it does not, HeurPaths gets the rest of the
 /// time and supplies the bound, and the better packing is returned.
@@ -43,7 +43,7 @@ fn solve(
     for demand in demands {
         let flow = Flow::new(&mut program, &View::new(network, demand), demand);
         variables += flow.pathlets.len();
-        (variables <= MOST_VARIABLES).then_some(())?;
+        (variables <= MAX_VARIABLES).then_some(())?;
         flows.push(flow);
     }
     let solved = program.solve(network, time())?;

@@ -11,7 +11,7 @@ use crate::output::{Output, table};
 
 const COLUMNS: &[Column] = &[Column::text("timestamp"), Column::number("value")];
 /// Ten years.
-const MOST_SAMPLES: i64 = 1_052_064;
+const MAX_SAMPLES: i64 = 1_052_064;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cxp billing percentile port7.csv")]
@@ -26,7 +26,7 @@ impl Percentile {
         let ends = samples.keys().next().zip(samples.keys().next_back());
         let (first, last) =
             ends.ok_or_else(|| FileError::new(&self.file, "there are no samples"))?;
-        if last - first >= MOST_SAMPLES {
+        if last - first >= MAX_SAMPLES {
             return Err(FileError::new(&self.file, "the samples span over ten years").into());
         }
         let mut rates: Vec<_> =

@@ -9,7 +9,7 @@ use cxp_topology::{PathRequest, Timestamp};
 use super::Draft;
 
 /// How many later starts are tried for a refused request.
-const MOST_STARTS: usize = 16;
+const MAX_STARTS: usize = 16;
 
 impl Draft<'_> {
     /// Moves a reservation clear of all maintenance, if it can.
@@ -27,7 +27,7 @@ impl Draft<'_> {
     pub(super) fn rehearse(&mut self, work: &Maintenance) -> Receipt {
         let (mark, touched) = (self.mark(), std::mem::take(&mut self.touched));
         let threatened =
-            self.state.reservations_from(Serial::MIN).filter(|held| work.threatens(held));
+            self.state.reservations().onwards_from(Serial::MIN).filter(|held| work.threatens(held));
         let threatened: Vec<_> = threatened.map(|held| held.serial).collect();
         self.state.suppose(Some(work.clone()));
         let stuck = threatened.iter().filter(|serial| self.evacuate(**serial).is_none());
@@ -47,7 +47,7 @@ impl Draft<'_> {
         let mut request = request.clone();
         request.window.start = request.window.start.max(self.now);
         let mut needs = self.needs(&request, None).ok()?;
-        for _ in 0..MOST_STARTS {
+        for _ in 0..MAX_STARTS {
             let (window, network) = (request.window, self.state.network());
             // A single path in each direction is the least that it takes.
             let starts = needs.iter().map(|need| earliest_start(network, &need.demand));
@@ -57,7 +57,8 @@ impl Draft<'_> {
                 }
                 later => later,
             };
-            let start = freed.into_iter().chain(self.state.next_reopening(window)).min()?;
+            let start =
+                freed.into_iter().chain(self.state.calendar().next_reopening(window)).min()?;
             request.window = window.moved_to(start);
             needs = self.needs(&request, None).ok()?;
             let mark = self.mark();

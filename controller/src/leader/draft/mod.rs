@@ -76,8 +76,10 @@ impl<'a> Draft<'a> {
                 }
             }
             Task::Modify(change) => {
-                let held =
-                    self.state.find_open(Uuid::from_slice(&change.id).unwrap_or_default())?;
+                let held = self
+                    .state
+                    .reservations()
+                    .find_open(Uuid::from_slice(&change.id).unwrap_or_default())?;
                 let request = self.state.amended(held, change, self.now)?;
                 let mut needs = self.needs(&request, Some(held))?;
                 if request.is_tree() && held.has_had_a_path() && !change.concerns_every_leg() {
@@ -209,7 +211,7 @@ impl<'a> Draft<'a> {
         let mark = self.mark();
         let placements = self.try_in_any_order(request, needs).map_err(Lack::Path)?;
         let Some(budget) = request.budget else { return Ok(placements) };
-        let price = self.state.price_of(&placements, request);
+        let price = self.state.offers().price_of(&placements, request);
         if price <= budget {
             return Ok(placements);
         }
@@ -273,7 +275,10 @@ impl<'a> Draft<'a> {
                     self.book_beyond(key, &need.demand, &opening.held);
                 }
                 placements.push(
-                    self.state.route_of(&path, request, need.direction).placement(opening.slot),
+                    self.state
+                        .offers()
+                        .route_of(&path, request, need.direction)
+                        .placement(opening.slot),
                 );
             }
         }

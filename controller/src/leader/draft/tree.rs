@@ -133,7 +133,7 @@ impl Draft<'_> {
         }
         booked.push(path.pathlets.clone());
         let slot = Slot { direction: need.direction, index: 0 };
-        self.state.route_of(path, request, need.direction).placement(slot)
+        self.state.offers().route_of(path, request, need.direction).placement(slot)
     }
 
     fn stock(&mut self, request: &PathRequest, needs: &[Need], terms: &Demand) -> Stock {
@@ -148,7 +148,8 @@ impl Draft<'_> {
             };
             let is_rooted = tree.targets().any(|leg| stays(&leg));
             let root = tree.targets().next().or(tree.legs.last());
-            let ingress = root.and_then(|leg| state.gate_of(&leg.route.ingress, &terms.sources));
+            let ingress =
+                root.and_then(|leg| state.offers().gate_of(&leg.route.ingress, &terms.sources));
             let held = state.bookings(tree.widest(|_| true));
             let trunks = ingress.map(|gate| {
                 crediting(network, &held, |network| {

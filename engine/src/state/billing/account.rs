@@ -45,10 +45,11 @@ fn is_in_use(leg: &Leg) -> bool {
 
 /// How much of its guarantee a reservation lacks, if only these legs count. A path with a direction
 /// that carries nothing lacks all of it.
-fn shortfall(held: &Reservation, counts: impl Fn(&Leg) -> bool) -> Option<Share> {
-    let request = &held.request;
+fn shortfall(reservation: &Reservation, counts: impl Fn(&Leg) -> bool) -> Option<Share> {
+    let request = &reservation.request;
     let lost_of = |way: Direction| {
-        let legs = || held.legs.iter().filter(|leg| leg.slot.direction == way && counts(leg));
+        let legs =
+            || reservation.legs.iter().filter(|leg| leg.slot.direction == way && counts(leg));
         let is_lost = |index| legs().all(|leg| leg.slot.index != index && leg.retired.is_none());
         (0..request.protection.legs()).filter(|&index| is_lost(index)).count() as u32
     };
@@ -62,12 +63,15 @@ fn shortfall(held: &Reservation, counts: impl Fn(&Leg) -> bool) -> Option<Share>
 }
 
 impl Account {
-    pub(super) fn open(held: &Reservation, now: Timestamp) -> Option<Self> {
-        let costs = || !held.agreed.is_empty() || held.items(held.legs.iter()).next().is_some();
-        let serves = || shortfall(held, Leg::is_carrying).is_none_or(|(lost, of)| lost < of);
-        (held.legs.iter().any(Leg::is_carrying) && costs() && serves()).then(|| Self {
-            id: held.id,
-            owner: held.owner.clone(),
+    pub(super) fn open(reservation: &Reservation, now: Timestamp) -> Option<Self> {
+        let costs = || {
+            !reservation.agreed.is_empty()
+                || reservation.items(reservation.legs.iter()).next().is_some()
+        };
+        let serves = || shortfall(reservation, Leg::is_carrying).is_none_or(|(lost, of)| lost < of);
+        (reservation.legs.iter().any(Leg::is_carrying) && costs() && serves()).then(|| Self {
+            id: reservation.id,
+            owner: reservation.owner.clone(),
             service: from(now),
             lines: Vec::new(),
             outages: Vec::new(),
@@ -79,15 +83,20 @@ impl Account {
         Window { end: self.service.end.min(now), ..self.service }
     }
 
-    pub(super) fn follow(&mut self, held: &Reservation, commission_ppm: u32, now: Timestamp) {
+    pub(super) fn follow(
+        &mut self,
+        reservation: &Reservation,
+        commission_ppm: u32,
+        now: Timestamp,
+    ) {
         // With no leader, a reservation ends on time and is only found to have ended later.
-        if let Some(end) = held.ended.as_ref().map(|ended| ended.at) {
+        if let Some(end) = reservation.ended.as_ref().map(|ended| ended.at) {
             self.service.end = end;
             self.run_lines(Vec::new(), end);
             return self.set_outage(None, end);
         }
-        let invoiced = held.agreed.iter().map(|item| (item.clone(), None));
-        let used = held.items(held.legs.iter().filter(|leg| is_in_use(leg)));
+        let invoiced = reservation.agreed.iter().map(|item| (item.clone(), None));
+        let used = reservation.items(reservation.legs.iter().filter(|leg| is_in_use(leg)));
         self.run_lines(
             invoiced.chain(used.map(|item| (item, Some(commission_ppm)))).collect(),
             now,
@@ -95,7 +104,7 @@ impl Account {
         // A leg that is only being resized is no outage. One that is new must be confirmed to end one.
         let is_out = self.outages.last().is_some_and(|(span, _)| is_open(span));
         let counts = |leg: &Leg| leg.is_carrying() || (!is_out && is_in_use(leg));
-        self.set_outage(shortfall(held, counts), now);
+        self.set_outage(shortfall(reservation, counts), now);
     }
 
     /// Keeps these lines running, and stops the others.

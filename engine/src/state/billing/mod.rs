@@ -76,13 +76,15 @@ impl Books {
     }
 
     /// Called after every change of a reservation.
-    pub(super) fn follow(&mut self, held: &Reservation, now: Timestamp) {
-        if !self.accounts.contains_key(&held.serial) {
-            self.accounts.extend(Account::open(held, now).map(|account| (held.serial, account)));
+    pub(super) fn follow(&mut self, reservation: &Reservation, now: Timestamp) {
+        if !self.accounts.contains_key(&reservation.serial) {
+            self.accounts.extend(
+                Account::open(reservation, now).map(|account| (reservation.serial, account)),
+            );
         }
-        if let Some(account) = self.accounts.get_mut(&held.serial) {
+        if let Some(account) = self.accounts.get_mut(&reservation.serial) {
             let outages = account.outages.len();
-            account.follow(held, self.commission_ppm, now);
+            account.follow(reservation, self.commission_ppm, now);
             self.outages_begun += (account.outages.len() - outages) as u64;
         }
     }
@@ -131,11 +133,11 @@ impl State {
         let report = required(usage.report.as_ref(), "report")?;
         for sample in &report.samples {
             let id = sample.reservation_id.parse().unwrap_or_default();
-            let Ok(held) = self.find(id) else { continue };
-            let entry = held.terminals.iter().find(|at| {
+            let Ok(reservation) = self.reservations.find(id) else { continue };
+            let entry = reservation.terminals.iter().find(|at| {
                 (at.side, &at.ixp, at.label.value()) == (Side::Entry, &ixp, sample.label)
             });
-            let (serial, stream) = (held.serial, entry.map(|entry| entry.direction));
+            let (serial, stream) = (reservation.serial, entry.map(|entry| entry.direction));
             if let Some((account, stream)) = self.books.accounts.get_mut(&serial).zip(stream) {
                 let served = account.served_until(self.now.time);
                 account.usage.record(

@@ -51,22 +51,22 @@ impl TryFrom<&stored::Item> for Item {
 
 impl Books {
     pub(in crate::state) fn records(&self) -> impl Iterator<Item = stored::Account> {
-        self.accounts.iter().map(|(serial, held)| {
+        self.accounts.iter().map(|(serial, entry)| {
             let line = |line: &Line| account::Line {
                 item: Some((&line.item).into()),
                 commission_ppm: line.commission_ppm,
                 spans: line.spans.iter().copied().map(span).collect(),
             };
-            let [forward, reverse] = held.usage.bytes.each_ref().map(|samples| {
+            let [forward, reverse] = entry.usage.bytes.each_ref().map(|samples| {
                 let (intervals, bytes) = samples.iter().unzip();
                 Some(account::Samples { intervals, bytes })
             });
-            let outages = held.outages.iter().map(|&(time, (lost, out_of))| account::Outage {
+            let outages = entry.outages.iter().map(|&(time, (lost, out_of))| account::Outage {
                 span: Some(span(time)),
                 lost,
                 out_of,
             });
-            let cursors = held.usage.cursors.iter().map(
+            let cursors = entry.usage.cursors.iter().map(
                 |((ixp, label), &Cursor { run, interval, bytes })| account::Cursor {
                     ixp: ixp.to_string(),
                     label: *label,
@@ -77,10 +77,10 @@ impl Books {
             );
             stored::Account {
                 serial: serial.0,
-                id: held.id.into(),
-                owner: held.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
-                service: Some(span(held.service)),
-                lines: held.lines.iter().map(line).collect(),
+                id: entry.id.into(),
+                owner: entry.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
+                service: Some(span(entry.service)),
+                lines: entry.lines.iter().map(line).collect(),
                 outages: outages.collect(),
                 forward,
                 reverse,
@@ -89,7 +89,7 @@ impl Books {
         })
     }
 
-    pub(in crate::state) fn restore(&mut self, held: stored::Account) -> Result<(), Invalid> {
+    pub(in crate::state) fn restore(&mut self, entry: stored::Account) -> Result<(), Invalid> {
         let line = |line: &account::Line| {
             Ok(Line {
                 item: required(line.item.as_ref(), "item")?.try_into()?,
@@ -100,21 +100,21 @@ impl Books {
         let outage =
             |it: &account::Outage| Ok((window(required(it.span, "span")?), (it.lost, it.out_of)));
         let cursors =
-            all(&held.cursors, |&account::Cursor { ref ixp, label, run, interval, bytes }| {
+            all(&entry.cursors, |&account::Cursor { ref ixp, label, run, interval, bytes }| {
                 Ok(((ixp.parse().field("ixp")?, label), Cursor { run, interval, bytes }))
             })?;
-        let bytes = [held.forward, held.reverse]
+        let bytes = [entry.forward, entry.reverse]
             .map(Option::unwrap_or_default)
             .map(|it| it.intervals.into_iter().zip(it.bytes).collect());
         let account = Account {
-            id: Uuid::from_slice(&held.id).map_err(BadValue::new).field("id")?,
-            owner: stored_identity(&held.owner, "owner")?,
-            service: window(required(held.service, "service")?),
-            lines: all(&held.lines, line)?,
-            outages: all(&held.outages, outage)?,
+            id: Uuid::from_slice(&entry.id).map_err(BadValue::new).field("id")?,
+            owner: stored_identity(&entry.owner, "owner")?,
+            service: window(required(entry.service, "service")?),
+            lines: all(&entry.lines, line)?,
+            outages: all(&entry.outages, outage)?,
             usage: Usage { bytes, cursors: cursors.into_iter().collect() },
         };
-        self.accounts.insert(Serial(held.serial), account);
+        self.accounts.insert(Serial(entry.serial), account);
         Ok(())
     }
 }

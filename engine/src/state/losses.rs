@@ -1,0 +1,104 @@
+//! Changes of grants, and what a tenant loses with a prefix.
+
+use cxp_proto::convert::Field;
+use cxp_proto::{Identity, v1};
+use cxp_topology::{Access, Invalid};
+
+use super::authority::steered_prefixes;
+use super::grants::{Prefixes, Rights};
+use super::{Leg, Outcome, Reservation, Serial, State, Version};
+use crate::stored::Receipt;
+
+/// What a change of grant takes away.
+#[derive(Default)]
+pub struct Losses {
+    /// The ISP's access pathlets that its old prefixes covered and its new ones do not.
+    pub access: Vec<Access>,
+    /// Its reservations for traffic from outside its new prefixes.
+    pub ended: Vec<Serial>,
+    /// The other reservations that use those access pathlets.
+    pub displaced: Vec<Serial>,
+}
+
+impl State {
+    pub fn losses(&self, change: &v1::SetGrantRequest) -> Result<Losses, Invalid> {
+        let identity: Identity = change.identity.parse().field("identity")?;
+        self.grants.tenant_grant(&identity)?;
+        let Some(new) = &change.prefixes else { return Ok(Losses::default()) };
+        let new = Prefixes::parse(&new.prefixes)?;
+        let Some(Rights { prefixes: old, .. }) = self.grants.rights.get(&identity) else {
+            return Ok(Losses::default());
+        };
+        Ok(self.uncovered(&identity, &new, Some(old)))
+    }
+
+    /// What an identity holds outside its present prefixes. An operator may have advertised it, or
+    /// cluster version 1 may have left it behind.
+    pub fn outside_grant(&self, identity: &str) -> Result<Losses, Invalid> {
+        let identity: Identity = identity.parse().field("identity")?;
+        let granted = Prefixes::parse(&self.grants.tenant_grant(&identity)?.prefixes)?;
+        Ok(self.uncovered(&identity, &granted, None))
+    }
+
+    /// What `new` does not cover. With `old`, only the access pathlets that it did cover count.
+    fn uncovered(&self, identity: &Identity, new: &Prefixes, old: Option<&Prefixes>) -> Losses {
+        let mut losses = Losses::default();
+        let is_lost = |access: &Access| {
+            *identity == Identity::Isp(access.asn)
+                && old.is_none_or(|old| old.cover(access.prefix))
+                && !new.cover(access.prefix)
+        };
+        if matches!(identity, Identity::Isp(_)) && !old.is_some_and(|old| new.cover_all_of(old)) {
+            losses.access = self.offers.topology.access_after(None).filter(is_lost).collect();
+        }
+        let uses_lost_access = |leg: &Leg| leg.is_booked() && leg.route.access().any(is_lost);
+        for reservation in self.reservations.open() {
+            let is_own = reservation.owner.as_ref() == Some(identity);
+            if is_own && !steered_prefixes(&reservation.request).all(|prefix| new.cover(prefix)) {
+                losses.ended.push(reservation.serial);
+            } else if !losses.access.is_empty() && reservation.legs.iter().any(uses_lost_access) {
+                losses.displaced.push(reservation.serial);
+            }
+        }
+        losses
+    }
+
+    /// Absent limits keep their value. The time of a revocation is set only by a revocation.
+    pub(super) fn set_grant(&mut self, change: &v1::SetGrantRequest) -> Outcome {
+        let identity: Identity = change.identity.parse().field("identity")?;
+        let old = self.grants.tenant_grant(&identity)?;
+        let losses = match self.version {
+            Version::V1 => Losses::default(),
+            _ => self.losses(change)?,
+        };
+        self.grants.put_grant(v1::Grant {
+            prefixes: change.prefixes.clone().map_or(old.prefixes, |new| new.prefixes),
+            max_reservations: change.max_reservations.or(old.max_reservations),
+            max_bandwidth_kbps: change.max_bandwidth_kbps.or(old.max_bandwidth_kbps),
+            ..old
+        })?;
+        self.take_away(&identity, losses);
+        Ok(Receipt::default())
+    }
+
+    fn take_away(&mut self, identity: &Identity, losses: Losses) {
+        let cause = format!("its source is no longer granted to {identity}");
+        for serial in losses.ended {
+            self.edit(serial, |reservation: &mut Reservation, now| {
+                reservation.end(false, now);
+                if let Some(ended) = &mut reservation.ended {
+                    ended.cause = Some(cause.as_str().into());
+                }
+            });
+            self.record_for_owner(serial, "release_path");
+        }
+        if !losses.access.is_empty() {
+            for access in &losses.access {
+                self.offers.remove_access(access.prefix, access.asn, &access.ixp);
+            }
+            self.reassess(&losses.displaced, "its access ISP is no longer granted the prefix");
+            // A shorter prefix may now apply.
+            self.windfalls += 1;
+        }
+    }
+}
