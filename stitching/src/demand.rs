@@ -5,6 +5,8 @@ use cxp_topology::{
     Window,
 };
 
+use crate::Network;
+
 /// One path to find.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Demand {
@@ -28,6 +30,17 @@ pub struct Avoid {
 }
 
 impl Avoid {
+    pub(crate) fn len(&self) -> usize {
+        self.isps.len() + self.exchanges.len() + self.pathlets.len()
+    }
+
+    /// Whether a path may not take this pathlet, or go where it leads.
+    pub(crate) fn bars(&self, network: &Network, key: PathletKey) -> bool {
+        self.pathlets.contains(&key)
+            || (!self.isps.is_empty() && self.isps.contains(&network.asn(key)))
+            || self.exchanges.iter().any(|at| at.index() == network.ends(key).1)
+    }
+
     pub(crate) fn allows(&self, gate: &Gate) -> bool {
         !self.exchanges.contains(&gate.ixp) && gate.asn.is_none_or(|asn| !self.isps.contains(&asn))
     }

@@ -2,7 +2,7 @@
 
 use cxp_topology::{Gate, PathletKey};
 
-use crate::Path;
+use crate::{Path, effort};
 use crate::network::{Micros, UNREACHABLE};
 use crate::view::{View, micros};
 
@@ -33,6 +33,11 @@ pub(crate) struct Guide {
     limit: Micros,
 }
 
+/// The steps for one vectorised pass over a row of the matrix.
+fn row_steps(exchanges: usize) -> usize {
+    1 + exchanges / 32
+}
+
 impl Guide {
     /// Layer 0: the destination's own gates.
     pub fn at_sinks(view: &View<'_>) -> Self {
@@ -52,6 +57,13 @@ impl Guide {
     /// Exact, for paths of any length that the demand allows.
     pub fn complete(view: &View<'_>) -> Self {
         Self::exact(view, Reach::Bound)
+    }
+
+    /// Lower bounds, for paths of at most this many hops.
+    pub fn optimistic(view: &View<'_>, hops: usize) -> Self {
+        let mut guide = Self::at_sinks(view);
+        while guide.hops() < hops && guide.extend(view, Precision::Optimistic) {}
+        guide
     }
 
     /// The path of least latency, if it meets the bound.
@@ -87,7 +99,9 @@ impl Guide {
 
     /// Adds a layer, and says whether it improved anything. If not, no later one would.
     pub fn extend(&mut self, view: &View<'_>, precision: Precision) -> bool {
-        let (last, end) = (self.hops() * self.exchanges, self.layers.len());
+        let last = self.hops() * self.exchanges;
+        let end = self.layers.len();
+        effort::spend((self.improved(self.hops()).len() + 8) * row_steps(self.exchanges));
         self.layers.extend_from_within(last..);
         let (before, after) = self.layers[last..].split_at_mut(end - last);
         for &to in &self.improved[self.starts[self.starts.len() - 1]..] {
@@ -104,7 +118,7 @@ impl Guide {
         self.starts.push(start);
         let better = |&at: &usize| after[at] < before[at] && after[at] <= self.limit;
         self.improved.extend((0..self.exchanges).filter(better));
-        self.improved.len() > start
+        self.improved.len() > start && !effort::is_spent()
     }
 
     /// Turns layer 0 into the latencies with any number of hops.
@@ -113,7 +127,8 @@ impl Guide {
         let mut open: Vec<usize> = (0..self.exchanges).collect();
         while let Some(next) = (0..open.len()).min_by_key(|&index| self.layers[open[index]]) {
             let to = open.swap_remove(next);
-            if self.layers[to] > self.limit {
+            effort::spend(4 * row_steps(self.exchanges));
+            if self.layers[to] > self.limit || effort::is_spent() {
                 break;
             }
             relax_exactly(view, to, self.layers[to], self.limit, &mut self.layers);

@@ -4,22 +4,29 @@
 //! - `demand`, `path`: the question and the answer.
 //! - `guide`: the least latency from every exchange to a destination, which all samplers steer by.
 //! - `sampler`: the four ways to draw paths, and the rule that selects one.
-//! - `disjoint`: several paths that cannot fail together.
-//! - `tree`: paths to many receivers that share what they can.
+//! - `placement`: the best legs for a whole service: plain, two-way, protected or a tree.
+//! - `disjoint`: several paths that cannot fail together. `tree`: paths to many receivers.
+//! - `effort`: the budget of a search, in steps.
 //! - `quote`: the trade between price and latency.
 //! - `refusal`: why there is no path, and what would fit. `earliest`: when it would.
 //! - [`reconfigure`]: moving booked paths, to make room or to use less.
 //! - [`offline`]: packing a whole set of demands. `program` holds the integer programs of both.
 //! - [`simulation`]: demands admitted in order.
+//!
+//! Items that are hidden from these pages serve cxp's own crates, and may change.
 
 mod demand;
 mod disjoint;
 mod earliest;
+#[doc(hidden)]
+pub mod effort;
 mod guide;
 mod network;
 mod occupancy;
 pub mod offline;
 mod path;
+#[doc(hidden)]
+pub mod placement;
 mod program;
 mod quote;
 pub mod reconfigure;
@@ -33,6 +40,8 @@ pub use demand::{Avoid, Demand};
 pub use disjoint::{Shortfall, find_disjoint};
 pub use earliest::earliest_start;
 pub use network::Network;
+#[doc(hidden)]
+pub use {network::Mirror, quote::{Front, short_front}};
 pub use path::Path;
 pub use quote::{Quote, pareto_front};
 pub use refusal::Refusal;

@@ -2,7 +2,7 @@
 
 use cxp_topology::{Gate, Latency, PathletKey};
 
-use crate::{Avoid, Demand, Network};
+use crate::{Demand, Network};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Path {
@@ -22,15 +22,9 @@ impl Path {
     /// Whether the path is within the demand's latency bound, has room for it, and is not avoided.
     pub fn suits(&self, network: &Network, demand: &Demand) -> bool {
         let has_room = |&key| network.free(key, demand.window) >= demand.bandwidth;
-        let Avoid { isps, exchanges, pathlets } = &demand.avoid;
-        let is_avoided = |&key: &PathletKey| {
-            pathlets.contains(&key)
-                || isps.iter().any(|isp| *isp == network.asn(key))
-                || exchanges.iter().any(|at| at.index() == network.ends(key).1)
-        };
         self.latency(network) <= demand.max_latency
             && self.pathlets.iter().all(has_room)
-            && !self.pathlets.iter().any(is_avoided)
+            && !self.pathlets.iter().any(|&key| demand.avoid.bars(network, key))
             && demand.avoid.allows(&self.ingress)
             && demand.avoid.allows(&self.egress)
     }

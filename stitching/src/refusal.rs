@@ -19,6 +19,8 @@ pub struct Refusal {
     cause: Option<String>,
     is_over_budget: bool,
     is_restricted: bool,
+    /// The search ran out of effort, so there may be a path all the same.
+    gave_up: bool,
     /// The least latency bound that would fit.
     pub fastest: Option<Latency>,
     /// The most bandwidth that would fit.
@@ -53,6 +55,7 @@ impl Refusal {
             earliest_start: None,
             cause: None,
             is_over_budget: false,
+            gave_up: false,
             is_restricted: demand.max_hops.is_some() || demand.avoid != Avoid::default(),
             fastest,
             widest,
@@ -70,6 +73,39 @@ impl Refusal {
     pub fn over_budget(price: Money) -> Self {
         let cause = format!("no path within the budget; the cheapest found costs {price} a month");
         Self { is_over_budget: true, ..Self::because(cause) }
+    }
+
+    /// A search ran out of effort. That proves nothing.
+    #[doc(hidden)]
+    pub fn after_giving_up() -> Self {
+        let cause = "the search gave up at its limit of effort, so a path may exist all the same; \
+                     fewer legs, receivers or conditions make it easier";
+        Self { gave_up: true, ..Self::because(cause.into()) }
+    }
+
+    #[doc(hidden)]
+    pub fn gave_up(&self) -> bool {
+        self.gave_up
+    }
+
+    /// Puts a cause before the alternatives. With no alternative, the cause is all that is said.
+    #[doc(hidden)]
+    pub fn caused_by(self, cause: String) -> Self {
+        let has_alternative = self.fastest.is_some() || self.widest.is_some() || self.fewest_hops.is_some() || self.fits_without_avoiding;
+        let cause = match has_alternative {
+            true => format!("{cause}; apart from that, {}", Self { is_restricted: true, ..self.clone() }),
+            false => cause,
+        };
+        Self { cause: Some(cause), ..self }
+    }
+
+    /// Says only that a demand has no path, which stays true for as long as it has none.
+    #[doc(hidden)]
+    pub fn without_alternatives(demand: &Demand) -> Self {
+        let Demand { bandwidth, max_latency, .. } = demand;
+        let is_restricted = demand.max_hops.is_some() || demand.avoid != Avoid::default();
+        let path = if is_restricted { "allowed path" } else { "path" };
+        Self::because(format!("no {path} has {bandwidth} free within {max_latency}"))
     }
 
     /// The words that [`Self::reason`] gives.

@@ -6,7 +6,7 @@ use cxp_topology::{Bandwidth, PathletKey, Topology, Window};
 
 use crate::network::Account;
 use crate::occupancy::Occupancy;
-use crate::reconfigure::{Planner, Step, Tenant, Tenants, Thrift};
+use crate::reconfigure::{Planner, Step, Tenant, Tenants, RerouteBudget};
 use crate::{Demand, Network, Path, Sampler};
 
 /// Books a path for the demand if there is one.
@@ -38,7 +38,7 @@ pub struct Simulation {
     sampler: Sampler,
     admitted: Admitted,
     moves: usize,
-    thrift: Thrift,
+    budget: RerouteBudget,
 }
 
 #[derive(Default)]
@@ -73,7 +73,7 @@ impl Simulation {
             sampler,
             admitted: Admitted::default(),
             moves: 0,
-            thrift: Thrift::default(),
+            budget: RerouteBudget::default(),
         }
     }
 
@@ -84,10 +84,10 @@ impl Simulation {
         self.admitted.occupancy.set(id, admit(&mut self.network, &mut self.sampler, &demand));
         self.admitted.demands.push(demand);
         let steps = self.plan(id);
-        if self.path(id).is_some() || self.thrift.allows(&steps) {
+        if self.path(id).is_some() || self.budget.allows(&steps) {
             self.carry_out(steps);
         }
-        self.thrift.record(size, self.path(id).is_none());
+        self.budget.record(size, self.path(id).is_none());
         self.path(id).is_some()
     }
 

@@ -5,11 +5,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use cxp_topology::{Gate, IxpKey, PathletKey};
+use cxp_topology::{Gate, IxpKey, PathletKey, Tariff};
 
 use crate::guide::Guide;
 use crate::view::View;
-use crate::{Demand, Network, Path, Sampler};
+use crate::sampler::fewest_hops;
+use crate::{Demand, Network, Path};
 
 /// A path from the ingress that follows one of the trunks as far as the demand's bound lets it.
 ///
@@ -20,6 +21,18 @@ pub fn graft(
     demand: &Demand,
     ingress: Gate,
     trunks: &[Vec<PathletKey>],
+) -> Option<Path> {
+    graft_by(network, demand, ingress, trunks, &[], |view| fewest_hops::find(view))
+}
+
+/// The same, with `find` choosing the branch. Its view starts at every exchange of the trunks.
+pub(crate) fn graft_by(
+    network: &Network,
+    demand: &Demand,
+    ingress: Gate,
+    trunks: &[Vec<PathletKey>],
+    agreed: &[(PathletKey, Tariff)],
+    find: impl FnOnce(&mut View<'_>) -> Option<Path>,
 ) -> Option<Path> {
     let mut forks = BTreeMap::from([(ingress.ixp, (ingress.latency, &[][..]))]);
     for trunk in trunks {
@@ -34,12 +47,14 @@ pub fn graft(
     let gates = forks.iter().map(|(&ixp, &(latency, _))| Gate { ixp, latency, ..ingress });
     let sources = gates.filter(|gate| gate.latency <= demand.max_latency).collect();
     let demand = Demand { sources, ..demand.clone() };
-    let branch = Sampler::default().find(network, &demand)?;
-    // Slack is left for those who will graft on to this branch.
-    let view = View::new(network, &demand);
+    let mut view = View::new(network, &demand);
+    view.agreed = agreed;
+    let branch = find(&mut view)?;
+    // Slack is left for those who will graft on to this branch, where that costs nothing.
     let fastest_beside = |&key: &PathletKey| {
         let (from, to) = network.ends(key);
-        view.lanes(from, to, view.bound()).next().map_or(key, |lane| lane.key)
+        let mut lanes = view.lanes(from, to, view.bound());
+        lanes.find(|lane| view.price(lane.key) <= view.price(key)).map_or(key, |lane| lane.key)
     };
     let shared = forks[&branch.ingress.ixp].1.iter().copied();
     let pathlets = shared.chain(branch.pathlets.iter().map(fastest_beside)).collect();
@@ -66,7 +81,7 @@ fn pathlets_of(tree: &[Path]) -> BTreeSet<PathletKey> {
     tree.iter().flat_map(|path| &path.pathlets).copied().collect()
 }
 
-fn fastest_tree(network: &Network, demands: &[Demand], ingress: Gate) -> Result<Vec<Path>, usize> {
+pub(crate) fn fastest_tree(network: &Network, demands: &[Demand], ingress: Gate) -> Result<Vec<Path>, usize> {
     let (mut tree, mut ways) = (Vec::new(), BTreeMap::<usize, Vec<PathletKey>>::new());
     for (index, demand) in demands.iter().enumerate() {
         let demand = Demand { sources: vec![ingress], ..demand.clone() };

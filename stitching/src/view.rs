@@ -1,9 +1,12 @@
 //! The network as one demand may use it.
 
-use cxp_topology::{Asn, Gate, PathletKey, Timestamp};
+use cxp_topology::{Asn, Gate, Money, PathletKey, Tariff, Timestamp};
 
 use crate::network::{Lane, Matrix, Micros, UNREACHABLE};
-use crate::{Demand, Network, Path};
+use crate::{Demand, Network, Path, effort};
+
+/// The steps that it takes to set up one search.
+const SETUP_STEPS: usize = 50;
 
 pub(crate) struct View<'a> {
     pub network: &'a Network,
@@ -18,6 +21,8 @@ pub(crate) struct View<'a> {
     pub barred_carriers: Vec<Asn>,
     /// Also counts the pathlets that would have room if the window started later, but before this.
     pub patience: Option<Timestamp>,
+    /// Tariffs that count in place of the advertised ones, in the order of their keys.
+    pub agreed: &'a [(PathletKey, Tariff)],
 }
 
 pub(crate) fn micros(gate: &Gate) -> Micros {
@@ -26,7 +31,9 @@ pub(crate) fn micros(gate: &Gate) -> Micros {
 
 impl<'a> View<'a> {
     pub fn new(network: &'a Network, demand: &'a Demand) -> Self {
+        effort::spend(SETUP_STEPS + (demand.sources.len() + demand.sinks.len()) * (1 + demand.avoid.len() / 16));
         Self {
+            agreed: &[],
             network,
             demand,
             matrix: network.matrix(demand.bandwidth),
@@ -38,9 +45,18 @@ impl<'a> View<'a> {
     }
 
     pub fn set_aside(&mut self, pathlets: &[PathletKey]) {
-        for &key in pathlets {
-            self.removed.insert(self.removed.partition_point(|other| *other < key), key);
-        }
+        effort::spend((self.removed.len() + pathlets.len()) / 2);
+        self.removed.extend(pathlets);
+        self.removed.sort();
+    }
+
+    /// What a pathlet costs a month at the demand's bandwidth.
+    pub fn price(&self, key: PathletKey) -> Money {
+        self.network.price(key, self.demand.bandwidth, self.agreed)
+    }
+
+    pub fn price_of(&self, path: &Path) -> Money {
+        path.pathlets.iter().map(|&key| self.price(key)).sum()
     }
 
     pub fn bound(&self) -> Micros {
@@ -61,7 +77,9 @@ impl<'a> View<'a> {
 
     /// The quickest way out of an exchange to the destination, if it has one.
     pub fn sink_at(&self, exchange: usize) -> Option<&'a Gate> {
-        self.sinks().filter(|gate| gate.ixp.index() == exchange).min_by_key(|gate| gate.latency)
+        effort::spend(self.demand.sinks.len() / 8);
+        let here = self.demand.sinks.iter().filter(|gate| gate.ixp.index() == exchange);
+        here.filter(|gate| self.demand.avoid.allows(gate)).min_by_key(|gate| gate.latency)
     }
 
     /// The path over these pathlets, if the destination reaches the exchange where they end.
@@ -80,12 +98,15 @@ impl<'a> View<'a> {
     ) -> impl DoubleEndedIterator<Item = &'a Lane> + Clone {
         let Demand { bandwidth, window, ref avoid, .. } = *self.demand;
         let avoided = avoid.exchanges.iter().any(|key| key.index() == from || key.index() == to);
-        let lanes = if avoided || self.closed.contains(&(from, to)) {
+        let steps_each = 1 + (avoid.len() + self.barred_carriers.len()) / 32;
+        effort::spend(2 * steps_each);
+        let lanes = if avoided || effort::is_spent() || self.closed.contains(&(from, to)) {
             &[]
         } else {
             self.network.bundle(from, to).within(limit)
         };
         lanes.iter().filter(move |lane| {
+            effort::spend(steps_each);
             lane.room >= bandwidth
                 && !avoid.isps.contains(&lane.asn)
                 && !self.barred_carriers.contains(&lane.asn)

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use cxp_engine::state::{Serial, slots};
 use cxp_engine::stored::command::Kind;
-use cxp_stitching::reconfigure::{Planner, Step, Thrift};
+use cxp_stitching::reconfigure::{Planner, Step, RerouteBudget};
 use cxp_topology::{Bandwidth, PathRequest};
 
 use super::anchors::Anchors;
@@ -25,7 +25,7 @@ pub(super) struct Room {
     most_moves: usize,
     crowded: VecDeque<Job>,
     plans: Vec<Plan>,
-    thrift: Thrift,
+    thrift: RerouteBudget,
     /// Until then, a busy leader refuses without searching.
     rest: Instant,
 }

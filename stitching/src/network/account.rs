@@ -35,6 +35,11 @@ impl Account {
         term.covers(fit).then_some(fit.start)
     }
 
+    /// Whether what is free depends on the time.
+    pub fn is_timed(&self) -> bool {
+        self.term.is_some() || !self.timed.is_empty()
+    }
+
     fn term(&self) -> Window {
         self.term.as_deref().copied().unwrap_or(Window::ALWAYS)
     }

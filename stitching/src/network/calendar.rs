@@ -2,6 +2,8 @@
 
 use cxp_topology::{Bandwidth, Timestamp, Window};
 
+use crate::effort;
+
 /// A step function: each level holds from its time until the next step. Zero before the first.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Calendar {
@@ -9,11 +11,15 @@ pub(super) struct Calendar {
 }
 
 impl Calendar {
+    pub fn is_empty(&self) -> bool {
+        self.steps.is_empty()
+    }
+
     /// The highest level at any instant of the window.
     pub fn peak(&self, window: Window) -> Bandwidth {
         let first = self.steps.partition_point(|(at, _)| *at <= window.start).saturating_sub(1);
         let within = self.steps[first..].iter().take_while(|(at, _)| *at < window.end);
-        within.map(|(_, level)| *level).max().unwrap_or_default()
+        within.inspect(|_| effort::spend(1)).map(|(_, level)| *level).max().unwrap_or_default()
     }
 
     /// The window, put off as little as will keep the level at or below `most` throughout.
@@ -22,6 +28,7 @@ impl Calendar {
         for (&(at, level), &(until, _)) in
             self.steps[first..].iter().zip(self.steps.iter().skip(first + 1))
         {
+            effort::spend(1);
             if at >= window.end {
                 break;
             }

@@ -8,17 +8,20 @@ mod account;
 mod bundle;
 mod calendar;
 mod matrix;
+mod mirror;
 
 use std::collections::HashMap;
 use std::sync::OnceLock;
 
-use cxp_topology::{Asn, Bandwidth, Latency, PathletKey, RiskGroup, Timestamp, Topology, Window};
+use cxp_topology::{Asn, Bandwidth, Latency, Money, PathletKey, RiskGroup, Tariff, Timestamp, Topology, Window};
 
 pub(crate) use self::account::Account;
 pub(crate) use self::bundle::{Bundle, Lane};
 use self::matrix::{CLASSES, classes_within, floor_of};
 pub(crate) use self::matrix::{Matrix, Micros, UNREACHABLE};
-use crate::Demand;
+use self::mirror::{Edit, Journal};
+pub use self::mirror::Mirror;
+use crate::{Demand, effort};
 
 const NO_BUNDLE: u32 = 0;
 
@@ -30,11 +33,25 @@ struct Place {
     latency: Micros,
 }
 
+impl Place {
+    /// No pathlet ends where it starts, so the default stands for one that is not there.
+    fn is_taken(self) -> bool {
+        self.from != self.to
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Network {
     /// Both by pathlet key.
     accounts: Vec<Account>,
     places: Vec<Place>,
+    /// Also by key, as far as the last pathlet that has ever had a price.
+    tariffs: Vec<Tariff>,
+    /// How many accounts depend on the time.
+    timed_accounts: usize,
+    /// Set while a search asks what would fit if every offer lasted for ever.
+    ignores_terms: bool,
+    journal: Journal,
     /// Indexes into `bundles`, by `from` and then `to`. A row ends with its last bundle.
     pairs: Vec<Vec<u32>>,
     bundles: Vec<Bundle>,
@@ -50,6 +67,10 @@ impl Default for Network {
         Self {
             accounts: Vec::new(),
             places: Vec::new(),
+            tariffs: Vec::new(),
+            timed_accounts: 0,
+            ignores_terms: false,
+            journal: Journal::default(),
             pairs: Vec::new(),
             bundles: vec![Bundle::default()],
             risks: HashMap::new(),
@@ -80,23 +101,77 @@ impl Network {
 
     /// Follows the topology when it gains a pathlet.
     pub fn add(&mut self, topology: &Topology, key: PathletKey) {
+        self.make_room_for(key);
+        let pathlet = &topology[key];
+        let (from, to) = topology.ends(key);
+        let latency = pathlet.latency.micros() as Micros;
+        let place = Place { from: from.index() as u32, to: to.index() as u32, latency };
+        self.edit_account(key, |account| {
+            account.offered = pathlet.bandwidth;
+            account.term = (pathlet.window != Window::ALWAYS).then(|| pathlet.window.into());
+        });
+        self.set_terms(key, place, pathlet.asn, &pathlet.tariff, &pathlet.risk_groups);
+    }
+
+    fn make_room_for(&mut self, key: PathletKey) {
         if self.accounts.len() <= key.index() {
             self.accounts.resize_with(key.index() + 1, Account::default);
             self.places.resize(key.index() + 1, Place::default());
         }
-        let (pathlet, (from, to)) = (&topology[key], topology.ends(key));
-        let latency = pathlet.latency.micros() as Micros;
-        self.places[key.index()] =
-            Place { from: from.index() as u32, to: to.index() as u32, latency };
-        self.accounts[key.index()].offered = pathlet.bandwidth;
-        self.accounts[key.index()].term =
-            (pathlet.window != Window::ALWAYS).then(|| pathlet.window.into());
+    }
+
+    /// Gives a pathlet that has an account, and no lane yet, its lane, tariff and risk groups.
+    fn set_terms(&mut self, key: PathletKey, place: Place, asn: Asn, tariff: &Tariff, risks: &[RiskGroup]) {
+        self.places[key.index()] = place;
         let room = self.accounts[key.index()].free_at_best();
-        self.insert_lane(Lane { key, latency, asn: pathlet.asn, room });
-        for group in &pathlet.risk_groups {
-            self.members.entry(group.clone()).or_default().push(key);
-            self.risks.entry(key).or_insert_with(|| pathlet.risk_groups.clone());
+        self.insert_lane(Lane { key, latency: place.latency, asn, room });
+        if *tariff != Tariff::default() && self.tariffs.len() <= key.index() {
+            self.tariffs.resize(key.index() + 1, Tariff::default());
         }
+        if let Some(listed) = self.tariffs.get_mut(key.index()) {
+            *listed = tariff.clone();
+        }
+        for group in risks {
+            self.members.entry(group.clone()).or_default().push(key);
+            self.risks.entry(key).or_insert_with(|| risks.into());
+        }
+    }
+
+    fn edit_account(&mut self, key: PathletKey, edit: impl FnOnce(&mut Account)) {
+        let account = &mut self.accounts[key.index()];
+        self.timed_accounts -= usize::from(account.is_timed());
+        edit(account);
+        self.timed_accounts += usize::from(account.is_timed());
+    }
+
+    /// Whether any offer or booking has a start or an end.
+    #[doc(hidden)]
+    pub fn depends_on_time(&self) -> bool {
+        self.timed_accounts > 0
+    }
+
+    /// With `true`, searches take every pathlet to be on offer at all times.
+    #[doc(hidden)]
+    pub fn ignore_terms(&mut self, ignores_terms: bool) {
+        self.ignores_terms = ignores_terms;
+    }
+
+    /// What a pathlet costs a month. `agreed`, in the order of its keys, overrides the offers.
+    #[doc(hidden)]
+    pub fn price(&self, key: PathletKey, bandwidth: Bandwidth, agreed: &[(PathletKey, Tariff)]) -> Money {
+        let tariff = match agreed.binary_search_by_key(&key, |(key, _)| *key) {
+            Ok(index) => Some(&agreed[index].1),
+            Err(_) => self.tariffs.get(key.index()),
+        };
+        let Some(tariff) = tariff else { return Money::default() };
+        // A discount takes a logarithm.
+        effort::spend(if tariff.parts().2 == Money::default() { 2 } else { 20 });
+        tariff.price(bandwidth)
+    }
+
+    /// Whether any pathlet may have a price.
+    pub(crate) fn has_prices(&self) -> bool {
+        !self.tariffs.is_empty()
     }
 
     /// Searches with another latency than the advertised one, until the next [`Self::update`].
@@ -117,7 +192,8 @@ impl Network {
     /// Follows the topology when it loses a pathlet, and forgets any bookings on it.
     pub fn remove(&mut self, key: PathletKey) {
         self.forget_terms(key);
-        self.accounts[key.index()] = Account::default();
+        self.edit_account(key, |account| *account = Account::default());
+        self.places[key.index()] = Place::default();
     }
 
     pub fn offered(&self, key: PathletKey) -> Bandwidth {
@@ -131,11 +207,16 @@ impl Network {
 
     /// The most that can still be booked throughout the window.
     pub fn free(&self, key: PathletKey, window: Window) -> Bandwidth {
-        self.accounts[key.index()].free(window)
+        let account = &self.accounts[key.index()];
+        if self.ignores_terms {
+            return account.offered.saturating_sub(account.booked(window));
+        }
+        account.free(window)
     }
 
     /// The first time after the window's start at which any pathlet gains room for such a booking.
     pub fn next_opening(&self, window: Window, bandwidth: Bandwidth) -> Option<Timestamp> {
+        effort::spend(self.accounts.len());
         let fits = self.accounts.iter().filter_map(|account| account.next_fit(window, bandwidth));
         fits.filter(|start| *start > window.start).min()
     }
@@ -167,7 +248,8 @@ impl Network {
         }
     }
 
-    pub(crate) fn exchanges(&self) -> usize {
+    #[doc(hidden)]
+    pub fn exchanges(&self) -> usize {
         self.pairs.len()
     }
 
@@ -191,10 +273,12 @@ impl Network {
         bundle.lanes[bundle.position(key, latency)].asn
     }
 
-    /// The members of each of a pathlet's risk groups.
-    pub(crate) fn at_risk_with(&self, key: PathletKey) -> impl Iterator<Item = &[PathletKey]> {
-        let groups = self.risks.get(&key).into_iter().flatten();
-        groups.filter_map(|group| self.members.get(group).map(Vec::as_slice))
+    pub(crate) fn risk_groups(&self, key: PathletKey) -> &[RiskGroup] {
+        self.risks.get(&key).map_or(&[], |groups| groups)
+    }
+
+    pub(crate) fn members_of(&self, group: &RiskGroup) -> &[PathletKey] {
+        self.members.get(group).map_or(&[], Vec::as_slice)
     }
 
     pub(crate) fn bundles(&self) -> &[Bundle] {
@@ -221,9 +305,15 @@ impl Network {
     }
 
     fn adjust(&mut self, key: PathletKey, window: Window, change: impl Fn(Bandwidth) -> Bandwidth) {
-        let (account, place) = (&mut self.accounts[key.index()], self.places[key.index()]);
-        account.adjust(window, change);
-        let room = account.free_at_best();
+        self.edit_account(key, |account| account.adjust(window, change));
+        self.follow_account(key);
+    }
+
+    /// Brings a pathlet's lane up to date with its account.
+    fn follow_account(&mut self, key: PathletKey) {
+        self.journal.record(key, Edit::Bookings);
+        let place = self.places[key.index()];
+        let room = self.accounts[key.index()].free_at_best();
         let before = self.bundle_mut(place).set_room(key, place.latency, room);
         self.refresh(place, before, room);
     }
@@ -240,12 +330,14 @@ impl Network {
     }
 
     fn insert_lane(&mut self, lane: Lane) {
+        self.journal.record(lane.key, Edit::Terms);
         let place = self.places[lane.key.index()];
         self.bundle_mut(place).insert(lane);
         self.refresh(place, Bandwidth::ZERO, lane.room);
     }
 
     fn remove_lane(&mut self, key: PathletKey) -> Lane {
+        self.journal.record(key, Edit::Terms);
         let place = self.places[key.index()];
         let lane = self.bundle_mut(place).remove(key, place.latency);
         self.refresh(place, lane.room, Bandwidth::ZERO);

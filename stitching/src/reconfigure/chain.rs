@@ -7,11 +7,10 @@
 
 use cxp_topology::PathletKey;
 
-use super::{Planner, Step, Tenant, Tenants};
+use super::{Planner, PriceLimit, Step, Tenant, Tenants};
 use crate::network::Micros;
-use crate::sampler::fewest_hops;
 use crate::view::View;
-use crate::{Demand, Path, Sampler};
+use crate::{Demand, Path, effort};
 
 /// The budget of one attempt, in path searches.
 pub(super) const SEARCHES: usize = 400;
@@ -27,8 +26,29 @@ impl<T: Tenants> Planner<'_, T> {
     /// Finds a newcomer a path, by moving others if need be. Other requests wait meanwhile, so a
     /// larger network gets fewer searches.
     pub fn make_room(&mut self, id: T::Id, demand: &Demand) -> bool {
+        self.search(id, demand, None, self.affordable_searches())
+    }
+
+    /// Moves others until these pathlets have room for a newcomer, each as often as it is named. If
+    /// that fails, nothing is changed, and the error is the pathlet that stayed full.
+    #[doc(hidden)]
+    pub fn clear(&mut self, pathlets: &[PathletKey], demand: &Demand) -> Result<(), PathletKey> {
+        self.searches_left = self.affordable_searches();
+        self.tried.clear();
+        let mark = self.steps.len();
+        // All are claimed at once, so that no one is moved from one of them to another.
+        self.network.book(pathlets, demand.bandwidth, demand.window);
+        let full = pathlets.iter().find(|key| !self.evict(**key, demand, DEPTH - 1));
+        self.network.release(pathlets, demand.bandwidth, demand.window);
+        full.map_or(Ok(()), |key| {
+            self.undo(mark);
+            Err(*key)
+        })
+    }
+
+    fn affordable_searches(&self) -> usize {
         let affordable = SEARCHES * EXCHANGES.pow(2) / self.network.exchanges().max(1).pow(2);
-        self.search(id, demand, None, affordable.clamp(FEWEST_SEARCHES, SEARCHES))
+        affordable.clamp(FEWEST_SEARCHES, SEARCHES)
     }
 
     pub(super) fn search(
@@ -47,6 +67,9 @@ impl<T: Tenants> Planner<'_, T> {
     }
 
     fn spend(&mut self) -> bool {
+        if effort::is_spent() {
+            self.searches_left = 0;
+        }
         self.searches_left.checked_sub(1).inspect(|left| self.searches_left = *left).is_some()
     }
 
@@ -55,18 +78,18 @@ impl<T: Tenants> Planner<'_, T> {
         if !self.spend() {
             return false;
         }
-        let mut found =
-            self.without(from, demand, |network| Sampler::default().find(network, demand));
-        let mut view = View::new(self.vacant, demand);
+        let limit = self.tenants.price_limit(id);
+        let mut found = self.without(from, demand, |network| limit.find(&limit.view(network, demand)));
+        let mut view = limit.view(self.vacant, demand);
         for _ in 0..if depth > 0 { ROUTES } else { 0 } {
             let Some(route) =
-                (found.is_none() && self.spend()).then(|| fewest_hops::find(&view)).flatten()
+                (found.is_none() && self.spend()).then(|| limit.find(&view)).flatten()
             else {
                 break;
             };
             let room = |&(from, to): &(usize, usize)| self.network.bundle(from, to).room;
             let fullest = route.pathlets.iter().map(|&key| self.vacant.ends(key)).min_by_key(room);
-            found = self.claim(&view, route, from, depth - 1);
+            found = self.claim(&view, &limit, route, from, depth - 1);
             view.closed.extend(fullest);
         }
         found
@@ -78,6 +101,7 @@ impl<T: Tenants> Planner<'_, T> {
     fn claim(
         &mut self,
         view: &View<'_>,
+        price_limit: &PriceLimit,
         mut route: Path,
         from: Option<&Path>,
         depth: usize,
@@ -95,6 +119,10 @@ impl<T: Tenants> Planner<'_, T> {
             self.network.book(&ahead, demand.bandwidth, demand.window);
             let limit = fastest(pair) + slack;
             let mut lanes: Vec<_> = view.lanes(pair.0, pair.1, limit).rev().collect();
+            lanes.retain(|lane| {
+                let route = || [&route.pathlets, &[lane.key][..], &sampled[hop + 1..]].concat();
+                price_limit.max_price.is_none() || price_limit.allows(self.vacant, demand, &route())
+            });
             lanes.sort_by_key(|lane| {
                 demand.bandwidth.saturating_sub(self.network.free(lane.key, demand.window))
             });
@@ -125,8 +153,21 @@ impl<T: Tenants> Planner<'_, T> {
         }
         let mark = self.steps.len();
         self.network.book(&[key], claimant.bandwidth, claimant.window);
+        let fits = self.evict(key, claimant, depth);
+        if !fits {
+            self.undo(mark);
+            self.network.release(&[key], claimant.bandwidth, claimant.window);
+        }
+        fits
+    }
+
+    /// Moves tenants off a pathlet until it is not overbooked, and says whether that was reached.
+    fn evict(&mut self, key: PathletKey, claimant: &Demand, depth: usize) -> bool {
+        if !self.network.is_overbooked(key, claimant.window) {
+            return true;
+        }
         for id in self.tenants.on(key) {
-            if !self.network.is_overbooked(key, claimant.window) || self.searches_left == 0 {
+            if !self.network.is_overbooked(key, claimant.window) || self.searches_left == 0 || effort::is_spent() {
                 break;
             }
             if self.tried.insert(id)
@@ -136,11 +177,6 @@ impl<T: Tenants> Planner<'_, T> {
                 self.settle(id, &demand, Some(&path), depth);
             }
         }
-        let fits = !self.network.is_overbooked(key, claimant.window);
-        if !fits {
-            self.undo(mark);
-            self.network.release(&[key], claimant.bandwidth, claimant.window);
-        }
-        fits
+        !self.network.is_overbooked(key, claimant.window)
     }
 }

@@ -4,22 +4,27 @@
 //! before it frees its old one, so no pathlet is overbooked at any time.
 //!
 //! - `chain`: the quick search that runs when a request is refused.
-//! - `thrift`: whether its plan is worth carrying out.
+//! - `budget`: whether its plan is worth carrying out.
 //! - `repack`: HeurPaths on one neighbourhood of conflicts, and the ordering of its moves.
 //! - `round`: the periodic pass over everything.
 
 mod chain;
 mod repack;
 mod round;
-mod thrift;
+mod budget;
 
 use std::collections::BTreeSet;
 
-use cxp_topology::PathletKey;
+use cxp_topology::{Money, PathletKey, Tariff};
 
 pub use self::round::{Round, Standing};
-pub use self::thrift::Thrift;
+pub use self::budget::RerouteBudget;
+use crate::placement::{Objective, best_path};
+use crate::view::View;
 use crate::{Demand, Network, Path};
+
+#[deprecated(note = "renamed to `RerouteBudget`")]
+pub type Thrift = RerouteBudget;
 
 /// A booked path. Its demand says where it may move to.
 #[derive(Clone, Debug)]
@@ -36,6 +41,39 @@ pub trait Tenants {
 
     /// `None` for one that must stay where it is.
     fn movable(&self, id: Self::Id) -> Option<Tenant>;
+
+    /// What the path that it moves to, or gets, may cost. By default there is no limit.
+    #[doc(hidden)]
+    fn price_limit(&self, _id: Self::Id) -> PriceLimit {
+        PriceLimit::default()
+    }
+}
+
+#[doc(hidden)]
+#[derive(Clone, Debug, Default)]
+pub struct PriceLimit {
+    /// A month.
+    pub max_price: Option<Money>,
+    /// The tariffs that count in place of the advertised ones, in the order of their keys.
+    pub agreed: Vec<(PathletKey, Tariff)>,
+}
+
+impl PriceLimit {
+    fn allows(&self, network: &Network, demand: &Demand, pathlets: &[PathletKey]) -> bool {
+        let prices = pathlets.iter().map(|&key| network.price(key, demand.bandwidth, &self.agreed));
+        self.max_price.is_none_or(|limit| prices.sum::<Money>() <= limit)
+    }
+
+    /// The cheapest of the affordable paths with the fewest hops.
+    fn find(&self, view: &View<'_>) -> Option<Path> {
+        best_path(view, Objective::FewestHops, self.max_price)
+    }
+
+    fn view<'a>(&'a self, network: &'a Network, demand: &'a Demand) -> View<'a> {
+        let mut view = View::new(network, demand);
+        view.agreed = &self.agreed;
+        view
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use super::{Planner, Step, Tenant, Tenants};
 use crate::program::{Contender, heur_paths};
-use crate::{Demand, Method, Path, Sampler};
+use crate::{Demand, Method, Path, Sampler, effort};
 
 const MEMBERS: usize = 20;
 const PATHS_EACH: usize = 5;
+/// The solver counts no steps, so it is charged this many for each pair of members.
+const SOLVER_STEPS: usize = 10_000;
 
 struct Member<Id> {
     id: Id,
@@ -39,10 +41,11 @@ impl<T: Tenants> Planner<'_, T> {
         placed().for_each(|(demand, path)| path.release(self.network, demand));
         let unit =
             members.iter().map(|member| member.demand.bandwidth.kbps()).min().unwrap_or(1) as f64;
-        let contenders = members.iter().map(|Member { demand, path: present, .. }| {
-            let others = sample(self.network, demand)
-                .into_iter()
-                .filter(|path| present.as_ref() != Some(path));
+        let contenders = members.iter().map(|Member { id, demand, path: present }| {
+            let limit = self.tenants.price_limit(*id);
+            let mut others = sample(self.network, demand);
+            others.retain(|path| present.as_ref() != Some(path) && limit.allows(self.network, demand, &path.pathlets));
+            let others = others.into_iter();
             // All the moves together weigh less than the smallest demand's one hop.
             let value = |path: &Path, moves: f64| {
                 -(capacity(demand, path) as f64) / unit - moves / (members.len() + 1) as f64
@@ -57,6 +60,7 @@ impl<T: Tenants> Planner<'_, T> {
             }
         });
         let contenders: Vec<_> = contenders.collect();
+        effort::spend(SOLVER_STEPS * members.len().pow(2));
         let solved = heur_paths(self.network, &contenders, time);
         placed().for_each(|(demand, path)| path.book(self.network, demand));
 
@@ -124,7 +128,8 @@ impl<T: Tenants> Planner<'_, T> {
         for step in steps.iter_mut().filter(|step| step.from.as_ref().is_some_and(in_the_way)) {
             let mut elsewhere = step.demand.clone();
             elsewhere.avoid.pathlets.extend(&wanted);
-            let find = |network: &_| Sampler::default().find(network, &elsewhere);
+            let limit = self.tenants.price_limit(step.id);
+            let find = |network: &_| limit.find(&limit.view(network, &elsewhere));
             if let Some(spare) = self.without(step.from.as_ref(), &step.demand, find) {
                 let from = step.from.replace(spare.clone());
                 self.take(Step { id: step.id, demand: step.demand.clone(), from, to: spare });

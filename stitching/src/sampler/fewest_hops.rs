@@ -7,7 +7,7 @@
 
 use cxp_topology::Gate;
 
-use crate::Path;
+use crate::{Path, effort};
 use crate::guide::{Guide, Precision};
 use crate::network::Micros;
 use crate::view::{View, micros};
@@ -108,6 +108,7 @@ impl<'a> Routes<'a> {
         self.trail.push(at);
         if let Some(hops) = (guide.hops() + 1).checked_sub(self.trail.len()) {
             let remaining = guide.remaining(hops);
+            effort::spend(guide.improved(hops).len() / 4);
             // Any other exchange would make for a shorter route, and there is none.
             for &to in guide.improved(hops) {
                 let limit = budget - remaining[to];

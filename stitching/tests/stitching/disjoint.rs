@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use crate::seeded;
 use crate::world::World;
 
-fn are_apart(world: &World, a: &Path, b: &Path, diversity: Diversity) -> bool {
+pub fn are_apart(world: &World, a: &Path, b: &Path, diversity: Diversity) -> bool {
     let hops = |path: &Path| {
         path.pathlets.iter().map(|&key| &world.topology[key]).enumerate().collect::<Vec<_>>()
     };

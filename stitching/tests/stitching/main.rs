@@ -4,6 +4,7 @@ mod disjoint;
 mod earliest;
 mod moves;
 mod packing;
+mod placement;
 mod quotes;
 mod samplers;
 mod trees;

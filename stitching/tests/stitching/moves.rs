@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use cxp_stitching::reconfigure::{Planner, Round, Step, Tenant, Tenants, Thrift};
+use cxp_stitching::reconfigure::{Planner, Round, Step, Tenant, Tenants, RerouteBudget};
 use cxp_stitching::{Demand, Network, Sampler};
 use cxp_topology::{Bandwidth, PathletKey, Window};
 use proptest::prelude::*;
@@ -135,7 +135,7 @@ fn a_costly_plan_is_refused_only_while_small_requests_are_being_turned_away() {
     let (world, _) =
         (0..).map(crowded).find(|(world, _)| world.bookings.iter().any(|b| is_large(&b))).unwrap();
     let (demand, to) = world.bookings.iter().find(is_large).cloned().unwrap();
-    let (plan, mut thrift) = ([Step { id: 0, demand, from: None, to }], Thrift::default());
+    let (plan, mut thrift) = ([Step { id: 0, demand, from: None, to }], RerouteBudget::default());
     for refused in [false, true, false] {
         (0..256).for_each(|_| thrift.record(Bandwidth::from_kbps(1), refused));
         assert_eq!(thrift.allows(&plan), !refused);

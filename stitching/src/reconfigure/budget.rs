@@ -14,12 +14,12 @@ const SCARCE: usize = 8;
 /// for a large one then turns away several small ones, and lowers the total. So a plan may then use
 /// no more than the smallest recent request would on one hop.
 #[derive(Clone, Debug, Default)]
-pub struct Thrift {
+pub struct RerouteBudget {
     /// Each request's size, and whether it was turned away.
     recent: VecDeque<(Bandwidth, bool)>,
 }
 
-impl Thrift {
+impl RerouteBudget {
     pub fn record(&mut self, size: Bandwidth, refused: bool) {
         if self.recent.len() == MEMORY {
             self.recent.pop_front();
