@@ -70,7 +70,7 @@ impl<S: Switch> Agent<S> {
                 biased;
                 Ok(length) = self.echoes.recv(&mut buffer) => {
                     if let Ok(echo) = Probe::decode(&buffer[..length]) {
-                        self.monitor.hear(&echo, Instant::now());
+                        self.monitor.hear(&echo, Instant::now(), Timestamp::now());
                     }
                 }
                 order = orders.recv() => match order {
@@ -230,8 +230,9 @@ impl<S: Switch> Agent<S> {
 
     async fn tick(&mut self) {
         let (now, switch) = (Instant::now(), &mut self.switch);
-        let news =
-            self.monitor.tick(now, |output, probe| switch.probe(output, 0, &probe.encode_to_vec()));
+        let news = self.monitor.tick(now, |output, probe| {
+            switch.probe(output, 0, &probe.sent(Timestamp::now()).encode_to_vec())
+        });
         if !news.switched.is_empty() {
             let put = self.as_switched(news.switched.iter().copied());
             _ = self.switch.apply(Changes { removed: Vec::new(), put }).await;
@@ -272,7 +273,7 @@ impl<S: Switch> Agent<S> {
     }
 
     fn report_measurements(&mut self, counters: HashMap<u32, Counters>) {
-        let pathlets = self.monitor.take_measurements();
+        let pathlets = self.monitor.take_measurements(Instant::now());
         self.report(Report::Measurements(Measurements { pathlets, counters }));
     }
 

@@ -6,7 +6,7 @@ use cxp_proto::v1::Rule;
 
 /// Removals come first, so that a flow can pass from one rule to another in one step.
 #[derive(Debug, Default, PartialEq)]
-pub(crate) struct Changes {
+pub struct Changes {
     pub removed: Vec<u32>,
     pub put: Vec<Rule>,
 }

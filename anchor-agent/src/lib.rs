@@ -22,3 +22,6 @@ mod usage;
 
 pub use logging::Logging;
 pub use options::{AnchorError, Options};
+// For the simulation, which runs the anchors' own logic on a virtual clock.
+#[doc(hidden)]
+pub use {diff::Changes, monitor::Monitor};

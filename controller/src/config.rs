@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use cxp_engine::leader::Settings;
 use cxp_proto::Credentials;
 use cxp_stitching::Sampler;
 use xxhash_rust::xxh3::xxh3_64;
@@ -34,6 +35,8 @@ pub struct Config {
     pub reconfigure_interval: Duration,
     /// The most legs that one round, or one request's search for room, may move.
     pub most_moves: usize,
+    /// A repair may cost the broker this many times the reservation's price. Zero is no limit.
+    pub max_repair_ratio: u32,
 }
 
 impl Config {
@@ -43,6 +46,7 @@ impl Config {
         let cluster_id = credentials
             .ca()
             .map_or_else(|| "plaintext".into(), |ca| format!("{:016x}", xxh3_64(&ca)));
+        let engine = Settings::default();
         let reconfigure_interval = Duration::from_secs(30);
         Self {
             id,
@@ -57,7 +61,8 @@ impl Config {
             sampler,
             snapshot_entries: 10_000,
             reconfigure_interval,
-            most_moves: 64,
+            most_moves: engine.max_moves,
+            max_repair_ratio: engine.max_repair_ratio,
         }
     }
 }

@@ -22,7 +22,7 @@ pub enum Topic {
 #[derive(Default)]
 struct Inbox {
     changed: Mutex<BTreeSet<Serial>>,
-    bell: Notify,
+    notify: Notify,
 }
 
 #[derive(Clone, Default)]
@@ -39,10 +39,12 @@ impl Feed {
         let inboxes = self.0.lock();
         for Change { serial, exchanges } in changes {
             let topics = exchanges.into_iter().map(Topic::Exchange);
-            let topics = topics.chain([Topic::All, Topic::Reservation(serial)]);
+            let topics = topics.chain(
+                serial.into_iter().flat_map(|serial| [Topic::All, Topic::Reservation(serial)]),
+            );
             for inbox in topics.filter_map(|topic| inboxes.get(&topic)).flatten() {
-                inbox.changed.lock().insert(serial);
-                inbox.bell.notify_one();
+                inbox.changed.lock().extend(serial);
+                inbox.notify.notify_one();
             }
         }
     }
@@ -57,7 +59,7 @@ pub struct Subscription {
 impl Subscription {
     /// Waits until there may be something to take. Safe to cancel.
     pub async fn changed(&self) {
-        self.inbox.bell.notified().await;
+        self.inbox.notify.notified().await;
     }
 
     /// Called with the state locked, this is exactly what changed up to the state's version.
@@ -86,7 +88,7 @@ mod tests {
         let feed = Feed::default();
         let (stalled, prompt) = (feed.subscribe(Topic::All), feed.subscribe(Topic::All));
         for serial in (1..=3).map(Serial).cycle().take(3000) {
-            feed.publish(vec![Change { serial, exchanges: Default::default() }]);
+            feed.publish(vec![Change { serial: Some(serial), exchanges: Default::default() }]);
             assert_eq!(prompt.take(), [serial].into());
         }
         assert_eq!(stalled.take(), [1, 2, 3].map(Serial).into());

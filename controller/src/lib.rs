@@ -23,8 +23,6 @@ mod node;
 mod raft;
 mod rate;
 mod replica;
-#[cfg(test)]
-mod tests;
 mod web;
 
 pub use backup::{BackupError, restore_backup, verify_backup};

@@ -5,7 +5,7 @@ use cxp_topology::{
     Window,
 };
 
-use crate::Network;
+use crate::{Network, Path};
 
 /// One path to find.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,6 +30,21 @@ pub struct Avoid {
 }
 
 impl Avoid {
+    /// Whether a path takes anything that is to be avoided.
+    #[doc(hidden)]
+    pub fn excludes(&self, network: &Network, path: &Path) -> bool {
+        !self.allows(&path.ingress)
+            || !self.allows(&path.egress)
+            || path.pathlets.iter().any(|&key| self.bars(network, key))
+    }
+
+    #[doc(hidden)]
+    pub fn add(&mut self, more: &Self) {
+        self.isps.extend(&more.isps);
+        self.exchanges.extend(&more.exchanges);
+        self.pathlets.extend(&more.pathlets);
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.isps.len() + self.exchanges.len() + self.pathlets.len()
     }

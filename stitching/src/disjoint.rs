@@ -38,7 +38,10 @@ pub fn find_disjoint(
 ) -> Result<Vec<Path>, Shortfall> {
     let service = Service {
         shape: Shape::Paths(diversity),
-        directions: vec![LegRequest { kept: kept.into(), ..LegRequest::new(demand.clone(), count) }],
+        directions: vec![LegRequest {
+            kept: kept.into(),
+            ..LegRequest::new(demand.clone(), count)
+        }],
         objective: Objective::FewestHops,
         max_price: None,
         agreed: Vec::new(),
@@ -56,7 +59,11 @@ pub(crate) fn max_disjoint_paths(view: &View<'_>, enough: usize) -> usize {
     let way_in = view.sources().map(micros).min().unwrap_or_default();
     let capacity = |from: usize, to: usize| {
         let limit = view.bound() - way_in - remaining[to];
-        if view.matrix.get(from, to) > limit { 0 } else { view.lanes(from, to, limit).take(enough).count() }
+        if view.matrix.get(from, to) > limit {
+            0
+        } else {
+            view.lanes(from, to, limit).take(enough).count()
+        }
     };
     // Each pair of exchanges, once for every path found over it.
     let mut flow = Vec::<(usize, usize)>::new();

@@ -2,9 +2,9 @@
 
 use cxp_topology::{Gate, PathletKey};
 
-use crate::{Path, effort};
 use crate::network::{Micros, UNREACHABLE};
 use crate::view::{View, micros};
+use crate::{Path, effort};
 
 /// Whether to trust the matrix or to ask the ledger about every improvement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -40,13 +40,16 @@ pub use demand::{Avoid, Demand};
 pub use disjoint::{Shortfall, find_disjoint};
 pub use earliest::earliest_start;
 pub use network::Network;
-#[doc(hidden)]
-pub use {network::Mirror, quote::{Front, short_front}};
 pub use path::Path;
 pub use quote::{Quote, pareto_front};
 pub use refusal::Refusal;
 pub use sampler::{Method, Sampler};
 pub use tree::{graft, plant};
+#[doc(hidden)]
+pub use {
+    network::Mirror,
+    quote::{Front, short_front},
+};
 
 /// How much longer a search may take. The caller owns the clock.
 pub type TimeLeft<'a> = &'a dyn Fn() -> std::time::Duration;

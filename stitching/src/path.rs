@@ -24,9 +24,7 @@ impl Path {
         let has_room = |&key| network.free(key, demand.window) >= demand.bandwidth;
         self.latency(network) <= demand.max_latency
             && self.pathlets.iter().all(has_room)
-            && !self.pathlets.iter().any(|&key| demand.avoid.bars(network, key))
-            && demand.avoid.allows(&self.ingress)
-            && demand.avoid.allows(&self.egress)
+            && !demand.avoid.excludes(network, self)
     }
 
     pub fn book(&self, network: &mut Network, demand: &Demand) {

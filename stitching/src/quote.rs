@@ -7,8 +7,8 @@ use cxp_topology::{Gate, Latency, Money, PathletKey, Topology};
 
 use crate::guide::Guide;
 use crate::network::Micros;
-use crate::view::{View, micros};
 use crate::placement::{Objective, best_path};
+use crate::view::{View, micros};
 use crate::{Demand, Network, Path, effort};
 
 /// The most quotes in a short front.
@@ -77,16 +77,22 @@ fn sampled_front(view: &View<'_>) -> Vec<Quote> {
     let share = effort::left() / (MAX_QUOTES as u64 + 2);
     let cheapest_within = |max_latency| {
         let demand = Demand { max_latency, ..demand.clone() };
-        effort::within(share, || best_path(&View::new(network, &demand), Objective::CHEAPEST, None)).result
+        effort::within(share, || best_path(&View::new(network, &demand), Objective::CHEAPEST, None))
+            .result
     };
-    let mut paths: Vec<_> = Guide::find_fastest(view).into_iter().chain(cheapest_within(demand.max_latency)).collect();
+    let mut paths: Vec<_> =
+        Guide::find_fastest(view).into_iter().chain(cheapest_within(demand.max_latency)).collect();
     if let [fastest, cheapest] = &paths[..] {
-        let [least, most] = [fastest, cheapest].map(|path| u64::from(path.latency(network).micros()));
+        let [least, most] =
+            [fastest, cheapest].map(|path| u64::from(path.latency(network).micros()));
         let steps = MAX_QUOTES as u64 - 1;
         let bounds = (0..steps).map(|step| least + most.saturating_sub(least) * step / steps);
-        paths.extend(bounds.filter_map(|micros| cheapest_within(Latency::from_micros(micros as u32))));
+        paths.extend(
+            bounds.filter_map(|micros| cheapest_within(Latency::from_micros(micros as u32))),
+        );
     }
-    let mut quotes: Vec<_> = paths.into_iter().map(|path| Quote { price: view.price_of(&path), path }).collect();
+    let mut quotes: Vec<_> =
+        paths.into_iter().map(|path| Quote { price: view.price_of(&path), path }).collect();
     quotes.sort_by_key(|quote| (quote.path.latency(network), quote.price));
     quotes.dedup_by(|later, earlier| later.price >= earlier.price);
     quotes
@@ -128,8 +134,7 @@ fn whole_front(view: &View<'_>, price: impl Fn(PathletKey) -> Money) -> Vec<Quot
             arrival.filter(|total| *total <= view.bound()).map(|total| (total, label.price, index)),
         );
         let Some(hops_left) = (view.max_hops() - label.hops).checked_sub(1) else { continue };
-        for hop in
-            onward[label.at].get_or_insert_with(|| hops_from(view, &price, label.at)).iter()
+        for hop in onward[label.at].get_or_insert_with(|| hops_from(view, &price, label.at)).iter()
         {
             effort::spend(1);
             let next = Label {

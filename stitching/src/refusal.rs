@@ -91,12 +91,24 @@ impl Refusal {
     /// Puts a cause before the alternatives. With no alternative, the cause is all that is said.
     #[doc(hidden)]
     pub fn caused_by(self, cause: String) -> Self {
-        let has_alternative = self.fastest.is_some() || self.widest.is_some() || self.fewest_hops.is_some() || self.fits_without_avoiding;
+        let has_alternative = self.fastest.is_some()
+            || self.widest.is_some()
+            || self.fewest_hops.is_some()
+            || self.fits_without_avoiding;
         let cause = match has_alternative {
-            true => format!("{cause}; apart from that, {}", Self { is_restricted: true, ..self.clone() }),
+            true => format!(
+                "{cause}; apart from that, {}",
+                Self { is_restricted: true, ..self.clone() }
+            ),
             false => cause,
         };
         Self { cause: Some(cause), ..self }
+    }
+
+    /// Says under what condition all of it holds.
+    #[doc(hidden)]
+    pub fn prefixed(self, condition: &str) -> Self {
+        Self { cause: Some(format!("{condition}, {self}")), ..self }
     }
 
     /// Says only that a demand has no path, which stays true for as long as it has none.

@@ -6,7 +6,7 @@ use cxp_topology::{Bandwidth, PathletKey, Topology, Window};
 
 use crate::network::Account;
 use crate::occupancy::Occupancy;
-use crate::reconfigure::{Planner, Step, Tenant, Tenants, RerouteBudget};
+use crate::reconfigure::{Planner, RerouteBudget, Step, Tenant, Tenants};
 use crate::{Demand, Network, Path, Sampler};
 
 /// Books a path for the demand if there is one.

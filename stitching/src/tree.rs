@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use cxp_topology::{Gate, IxpKey, PathletKey, Tariff};
 
 use crate::guide::Guide;
-use crate::view::View;
 use crate::sampler::fewest_hops;
+use crate::view::View;
 use crate::{Demand, Network, Path};
 
 /// A path from the ingress that follows one of the trunks as far as the demand's bound lets it.
@@ -81,7 +81,11 @@ fn pathlets_of(tree: &[Path]) -> BTreeSet<PathletKey> {
     tree.iter().flat_map(|path| &path.pathlets).copied().collect()
 }
 
-pub(crate) fn fastest_tree(network: &Network, demands: &[Demand], ingress: Gate) -> Result<Vec<Path>, usize> {
+pub(crate) fn fastest_tree(
+    network: &Network,
+    demands: &[Demand],
+    ingress: Gate,
+) -> Result<Vec<Path>, usize> {
     let (mut tree, mut ways) = (Vec::new(), BTreeMap::<usize, Vec<PathletKey>>::new());
     for (index, demand) in demands.iter().enumerate() {
         let demand = Demand { sources: vec![ingress], ..demand.clone() };

@@ -31,7 +31,10 @@ pub(crate) fn micros(gate: &Gate) -> Micros {
 
 impl<'a> View<'a> {
     pub fn new(network: &'a Network, demand: &'a Demand) -> Self {
-        effort::spend(SETUP_STEPS + (demand.sources.len() + demand.sinks.len()) * (1 + demand.avoid.len() / 16));
+        effort::spend(
+            SETUP_STEPS
+                + (demand.sources.len() + demand.sinks.len()) * (1 + demand.avoid.len() / 16),
+        );
         Self {
             agreed: &[],
             network,

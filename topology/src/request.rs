@@ -149,12 +149,6 @@ impl PathRequest {
         if self.hold.is_some() && self.max_wait.is_some() {
             return Err(Invalid::new("hold_us", "a request cannot both hold and wait"));
         }
-        if self.gamma.is_some() && self.protection != Protection::None {
-            return Err(Invalid::new(
-                "gamma_micros_per_ms",
-                "the legs of a protected path are not chosen by price",
-            ));
-        }
         if self.protection == Protection::None && self.diversity != Diversity::default() {
             return Err(Invalid::new("protection", "only protected paths have legs to keep apart"));
         }
@@ -188,7 +182,6 @@ impl PathRequest {
             ("bidirectional", self.bidirectional, "is one-way"),
             ("protection", self.protection != Protection::None, "cannot be protected"),
             ("max_hops", self.max_hops.is_some(), "has no hop limit"),
-            ("gamma_micros_per_ms", self.gamma.is_some(), "is not chosen by price"),
         ];
         if let Some((field, _, rule)) = unfit.into_iter().find(|(_, is_set, _)| *is_set) {
             return Err(Invalid::new(field, format!("a multicast tree {rule}")));

@@ -1,4 +1,4 @@
-//! Watches what the rules rely on. No sockets: the agent carries its probes and brings the echoes.
+//! Watches what the rules rely on. No sockets and no clock: the agent carries its probes and brings the echoes.
 //!
 //! A probe travels with the traffic. The anchor at the far end stamps it and sends it straight back
 //! over IP, since a pathlet has no way back. `pathlets` probes single pathlets for the controller,
@@ -20,7 +20,7 @@ use self::pathlets::Pathlets;
 use self::standby::Standby;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
-pub(crate) enum Purpose {
+pub enum Purpose {
     /// For the controller, which hears of it from the egress.
     Ping = 0,
     Pathlet = 1,
@@ -29,7 +29,7 @@ pub(crate) enum Purpose {
 
 /// A probe, and with its latency filled in, its echo.
 #[derive(Clone, PartialEq, prost::Message)]
-pub(crate) struct Probe {
+pub struct Probe {
     #[prost(enumeration = "Purpose", tag = "1")]
     purpose: i32,
     /// Random. It names a ping, a single pathlet probe, or the leg of a series of heartbeats.
@@ -47,12 +47,17 @@ pub(crate) struct Probe {
 }
 
 impl Probe {
-    fn new(purpose: Purpose, number: u64, sent: Timestamp) -> Self {
-        Self { purpose: purpose as i32, number, sent_unix_us: sent.micros(), ..Self::default() }
+    fn new(purpose: Purpose, number: u64) -> Self {
+        Self { purpose: purpose as i32, number, ..Self::default() }
+    }
+
+    /// Whoever sends it stamps it, at the last moment.
+    pub fn sent(self, at: Timestamp) -> Self {
+        Self { sent_unix_us: at.micros(), ..self }
     }
 
     pub fn ping(id: u64, sent: Timestamp) -> Self {
-        Self::new(Purpose::Ping, id, sent)
+        Self::new(Purpose::Ping, id).sent(sent)
     }
 
     pub fn arrived(self, at: Timestamp) -> Self {
@@ -64,13 +69,13 @@ impl Probe {
 }
 
 #[derive(Default)]
-pub(crate) struct News {
+pub struct News {
     /// The standby ingress rules that now use another leg.
     pub switched: Vec<u32>,
     pub silence_changed: bool,
 }
 
-pub(crate) struct Monitor {
+pub struct Monitor {
     pathlets: Pathlets,
     standby: Standby,
     /// For each incoming pathlet: where its echoes go, and how many reasons there are to know.
@@ -147,9 +152,9 @@ impl Monitor {
         }
     }
 
-    pub fn hear(&mut self, echo: &Probe, now: Instant) {
+    pub fn hear(&mut self, echo: &Probe, now: Instant, time: Timestamp) {
         match echo.purpose() {
-            Purpose::Pathlet => self.pathlets.hear(echo),
+            Purpose::Pathlet => self.pathlets.hear(echo, time),
             Purpose::Heartbeat => self.standby.hear(echo, now),
             Purpose::Ping => {}
         }
@@ -159,7 +164,7 @@ impl Monitor {
         self.pathlets.next_due().is_none()
     }
 
-    pub fn take_measurements(&mut self) -> Vec<PathletMeasurement> {
-        self.pathlets.take_measurements()
+    pub fn take_measurements(&mut self, now: Instant) -> Vec<PathletMeasurement> {
+        self.pathlets.take_measurements(now)
     }
 }

@@ -121,10 +121,7 @@ impl Pathlets {
             watch.sent.push_back(Sent { number, due, latency_us: None });
             send(
                 &watch.output,
-                Probe {
-                    pathlet_id: id.clone(),
-                    ..Probe::new(Purpose::Pathlet, number, Timestamp::now())
-                },
+                Probe { pathlet_id: id.clone(), ..Probe::new(Purpose::Pathlet, number) },
             );
             watch.due = now + if (1..MISSES).contains(&misses) { INTERVAL } else { interval };
             self.unreported.insert(id.clone());
@@ -133,7 +130,7 @@ impl Pathlets {
         changed
     }
 
-    pub fn hear(&mut self, echo: &Probe) {
+    pub fn hear(&mut self, echo: &Probe, time: Timestamp) {
         let mut sent = self
             .watches
             .get_mut(&echo.pathlet_id)
@@ -141,13 +138,12 @@ impl Pathlets {
             .flat_map(|watch| watch.sent.iter_mut().rev());
         if let Some(probe) = sent.find(|probe| probe.number == echo.number) {
             // If the far clock is ahead, the round trip is the better bound.
-            let round_trip = echo.clone().arrived(Timestamp::now()).latency_us;
+            let round_trip = echo.clone().arrived(time).latency_us;
             probe.latency_us = Some(echo.latency_us.min(round_trip));
         }
     }
 
-    pub fn take_measurements(&mut self) -> Vec<PathletMeasurement> {
-        let now = Instant::now();
+    pub fn take_measurements(&mut self, now: Instant) -> Vec<PathletMeasurement> {
         let measure = |id: String| {
             let watch = self.watches.get(&id)?;
             let settled =

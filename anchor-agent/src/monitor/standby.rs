@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use cxp_proto::v1::protection::Kind;
 use cxp_proto::v1::{Output, Rule};
-use cxp_topology::Timestamp;
 
 use super::{Probe, Purpose};
 
@@ -96,13 +95,7 @@ impl Standby {
         if self.due.is_some_and(|due| due <= now) {
             for (&label, path) in &mut self.paths {
                 for leg in &path.legs {
-                    send(
-                        &leg.output,
-                        Probe {
-                            label,
-                            ..Probe::new(Purpose::Heartbeat, leg.name, Timestamp::now())
-                        },
-                    );
+                    send(&leg.output, Probe { label, ..Probe::new(Purpose::Heartbeat, leg.name) });
                 }
                 switched
                     .extend(path.better_leg().map(|better| path.chosen = better).map(|()| label));

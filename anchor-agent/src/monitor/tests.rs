@@ -36,14 +36,14 @@ impl Ingress {
             self.monitor.tick(self.now, |output, probe| {
                 echoes.extend(alive.contains(&output.leg_index).then_some(probe))
             });
-            echoes.iter().for_each(|echo| self.monitor.hear(echo, self.now));
+            echoes.iter().for_each(|echo| self.monitor.hear(echo, self.now, Timestamp::now()));
         }
         self.monitor.narrow(&self.rule).outputs[0].leg_index
     }
 
     fn silent(&mut self) -> Vec<String> {
         self.monitor
-            .take_measurements()
+            .take_measurements(Instant::now())
             .into_iter()
             .filter(|it| it.silent)
             .map(|it| it.id)

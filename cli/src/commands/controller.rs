@@ -84,6 +84,9 @@ struct Settings {
     /// The most paths that one reconfiguration may move; 0 never moves any [default: 64]
     #[arg(long, env = "CXP_MAX_MOVES", value_name = "N")]
     max_moves: Option<usize>,
+    /// A repair may cost this many times the reservation's price; 0 is no limit [default: 10]
+    #[arg(long, value_name = "N", env = "CXP_MAX_REPAIR_RATIO")]
+    max_repair_ratio: Option<u32>,
 
     /// How paths are found: fewest-hops, pd, gd or gw [default: fewest-hops]
     #[arg(long, env = "CXP_SAMPLER")]
@@ -183,6 +186,8 @@ impl Controller {
             .or(file.reconfigure_interval)
             .unwrap_or(config.reconfigure_interval);
         config.most_moves = given.max_moves.or(file.max_moves).unwrap_or(config.most_moves);
+        config.max_repair_ratio =
+            given.max_repair_ratio.or(file.max_repair_ratio).unwrap_or(config.max_repair_ratio);
         Ok(cxp_controller::run(config, told_to_stop()?).await?)
     }
 }

@@ -27,7 +27,10 @@ pub fn show_stored(output: &Output, stored: v1::AdvertiseResponse, noun: &str) -
 }
 
 pub fn show_impact(output: &Output, impact: v1::Impact, done: &str) -> io::Result<()> {
-    let v1::Impact { moved, failed } = impact;
-    let text = || format!("{done}: {} moved, {failed} failed", count(moved, "reservation"));
-    output.result(json!({ "moved": moved, "failed": failed }), text)
+    let v1::Impact { moved, failed, degraded } = impact;
+    let mut text = format!("{done}: {} moved, {failed} failed", count(moved, "reservation"));
+    if degraded > 0 {
+        text += &format!(", {degraded} degraded");
+    }
+    output.result(json!({ "moved": moved, "failed": failed, "degraded": degraded }), || text)
 }

@@ -95,6 +95,7 @@ pub fn refusal_json(refusal: &Refusal) -> Value {
         "widest_bandwidth_mbps": refusal.widest_bandwidth_kbps.map(|kbps| rate(kbps).mbps()),
         "fewest_hops": refusal.fewest_hops,
         "fits_without_avoiding": refusal.fits_without_avoiding,
+        "gave_up": refusal.gave_up,
         "earliest_start": refusal.earliest_start_unix_us.map(time),
     })
 }
@@ -109,11 +110,13 @@ fn destination(request: &PathRequest) -> String {
 
 pub fn row(reservation: &Reservation) -> [String; 7] {
     let request = reservation.request.clone().unwrap_or_default();
+    // Of a protected path, the first leg that it still has.
+    let first = leg(reservation, Direction::Forward).map(|leg| leg.index);
     let shown = || {
         reservation
             .legs
             .iter()
-            .filter(|leg| leg.direction() == Direction::Forward && (leg.index == 0))
+            .filter(|leg| leg.direction() == Direction::Forward && Some(leg.index) == first)
     };
     [
         reservation.id.clone(),
@@ -124,6 +127,33 @@ pub fn row(reservation: &Reservation) -> [String; 7] {
         shown().map(|leg| delay(leg.latency_us)).max().map(|it| it.to_string()).unwrap_or_default(),
         shown().flat_map(|leg| &leg.pathlet_ids).unique().join(" "),
     ]
+}
+
+/// Its row, and whatever else can change in it.
+pub fn line(reservation: &Reservation) -> String {
+    let request = reservation.request.clone().unwrap_or_default();
+    let others = reservation.legs.iter().skip(1).filter(|leg| leg.receiver.is_empty()).map(|leg| {
+        let role = if leg.direction() == Direction::Reverse { "back" } else { "also" };
+        format!("{role}: {}", leg.pathlet_ids.join(" "))
+    });
+    let anchors = |what, names: &[String]| {
+        (!names.is_empty()).then(|| format!("{what}: {}", names.join(" ")))
+    };
+    let mut parts = row(reservation).to_vec();
+    parts.extend(others);
+    parts.push(format!("bound: {}", delay(request.max_latency_us)));
+    parts.extend(protection(&request).map(|protection| protection.to_string()));
+    parts.extend(request.end_unix_us.map(|end| format!("end: {}", time(end))));
+    parts.extend(
+        reservation
+            .price_micros
+            .filter(|micros| *micros > 0)
+            .map(|micros| format!("price: {}", Money::from_micros(micros))),
+    );
+    parts.extend(anchors("waiting for", &reservation.missing_anchors));
+    parts.extend(anchors("anchors away", &reservation.offline_anchors));
+    parts.push(reservation.reason.clone());
+    parts.join("  ").trim_end().into()
 }
 
 pub fn route(leg: &Leg) -> String {

@@ -138,7 +138,7 @@ impl ConsoleService for Api {
             state.topology().exchanges().zip((0..).map(IxpKey::new)).map(|(exchange, key)| {
                 health_response::Anchor {
                     ixp: exchange.id.to_string(),
-                    connected: leader.anchors.is_synced(&state, &exchange.id),
+                    connected: leader.anchors.table().is_synced(&state, &exchange.id),
                     ever_connected: state.anchor(&exchange.id).is_some(),
                     unconfirmed: state.index().awaited.between((key, 0)..=(key, u64::MAX)).count()
                         as u32,

@@ -17,7 +17,7 @@ use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::transport::server::Connected;
 
 use super::{Api, roles};
-use crate::leader::{Asker, Task};
+use crate::leader::{Origin, Task};
 use crate::rate::Rate;
 
 type TlsInfo = <tokio_rustls::server::TlsStream<tokio::net::TcpStream> as Connected>::ConnectInfo;
@@ -65,8 +65,8 @@ impl Caller {
         &self.bearer.identity
     }
 
-    pub fn asker(&self) -> Asker {
-        Asker { actor: Some(self.identity().clone()), request_id: self.request_id.clone() }
+    pub fn origin(&self) -> Origin {
+        Origin { caller: Some(self.identity().clone()), request_id: self.request_id.clone() }
     }
 
     pub fn runs<F: Future>(self, call: F) -> impl Future<Output = F::Output> {

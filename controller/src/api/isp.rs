@@ -1,5 +1,6 @@
 //! The ISPs' service.
 
+use cxp_engine::leader::Rehearsal;
 use cxp_engine::state::{Fault, Serial, acts_for};
 use cxp_engine::stored::command::Kind;
 use cxp_engine::stored::{AddPathlets, IdempotencyKey, PutAccess, SetHealth};
@@ -11,7 +12,7 @@ use cxp_topology::{Access, Asn, IxpId, Pathlet, PathletId, Window, parse_prefix}
 use tonic::{Request, Response, Status, Streaming};
 
 use super::gate::Caller;
-use super::{Api, idempotency, page, page_token};
+use super::{Api, idempotency, page, page_token, unexpected};
 use crate::leader::{Answer, Task};
 
 const MAX_STUCK_NAMED: usize = 10_000;
@@ -34,10 +35,15 @@ impl Api {
             self.leading()?.submit(Default::default(), None, Task::Settle).await?;
         }
         let state = self.state().await;
-        let reservations = displaced.iter().filter_map(|&serial| state.reservation(Serial(serial)));
-        let failed =
-            reservations.filter(|reservation| reservation.failure.is_some()).count() as u64;
-        Ok(Response::new(Impact { moved: displaced.len() as u64 - failed, failed }))
+        let mut impact = Impact::default();
+        for serial in displaced {
+            match state.reservation(Serial(serial)).filter(|it| it.failure.is_some()) {
+                None => impact.moved += 1,
+                Some(lacking) if lacking.can_serve() => impact.degraded += 1,
+                Some(_) => impact.failed += 1,
+            }
+        }
+        Ok(Response::new(impact))
     }
 }
 
@@ -165,10 +171,10 @@ impl IspService for Api {
         let now = self.replica.now(&state);
         let work = state.check_maintenance(&wire, Some(Caller::current().identity()), now)?;
         drop(state);
-        let Answer::Done(rehearsal) =
-            leader.submit(Default::default(), None, Task::Rehearse(work.into())).await?
-        else {
-            return Err(Status::internal("a rehearsal was refused"));
+        let task = Task::Rehearse(Rehearsal::new(work).into());
+        let rehearsal = match leader.submit(Caller::current().origin(), None, task).await? {
+            Answer::Done(receipt) => receipt,
+            answer => return Err(unexpected(&answer)),
         };
         let mut id = 0;
         if !call.dry_run {

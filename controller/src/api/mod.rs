@@ -6,7 +6,7 @@
 //! - `grants`, `membership`, `time`: the longer calls of `admin`.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
 //! - `census`: how much of the network is in use.
-//! - `view`: reservations as clients see them. `watch`, `ping`, `trace`, `quote` and `bulk` are the long-running calls.
+//! - `view`: reservations as clients see them. `watch`, `ping`, `trace` and `bulk` are the long-running calls.
 
 mod admin;
 mod anchor;
@@ -22,7 +22,6 @@ mod membership;
 mod operator;
 mod path;
 mod ping;
-mod quote;
 mod roles;
 mod server;
 mod time;
@@ -46,7 +45,6 @@ pub use self::census::Census;
 use self::gate::Caller;
 pub use self::gate::{Gate, vouch, without_certificate};
 pub use self::server::serve;
-pub use self::view::state_of;
 use crate::leader::{Answer, Leader, Task, not_leading};
 use crate::logins::Logins;
 use crate::raft::{Consensus, NodeId};
@@ -96,10 +94,12 @@ impl Api {
         task: Task,
     ) -> Result<Answer, Status> {
         let caller = Caller::current();
-        let (asker, started, is_request) =
-            (caller.asker(), Instant::now(), matches!(task, Task::Admit(_)));
-        let (request_id, answer) =
-            (asker.request_id.clone(), leader.submit(asker, idempotency, task).await);
+        let origin = caller.origin();
+        let request_id = origin.request_id.clone();
+        let started = Instant::now();
+        let is_request = matches!(task, Task::Request(..));
+        leader.require_version(task.needs_version(), &self.raft, &self.replica).await?;
+        let answer = leader.submit(origin, idempotency, task).await;
         let refusal = if let Ok(Answer::Refused(refusal)) = &answer { Some(refusal) } else { None };
         if is_request && answer.is_ok() {
             self.replica.metrics.count_request(refusal, started.elapsed());
@@ -126,12 +126,16 @@ impl Api {
         command: Kind,
     ) -> Result<Receipt, Status> {
         let leader = self.leading()?;
-        leader.require_version(command.needs_version(), &self.raft, &self.replica).await?;
         match self.submit(&leader, idempotency, Task::Write(command.into())).await? {
             Answer::Done(receipt) => Ok(receipt),
-            Answer::Refused(refusal) => Err(Status::internal(refusal.to_string())),
+            answer => Err(unexpected(&answer)),
         }
     }
+}
+
+/// The error for an answer of a kind that its task never gets.
+fn unexpected(answer: &Answer) -> Status {
+    Status::internal(format!("the engine has answered {answer:?}"))
 }
 
 /// What makes a repeat of this call recognisable. A call without a key is never a repeat.

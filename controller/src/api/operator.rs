@@ -88,7 +88,7 @@ impl OperatorService for Api {
         let entries = state.topology().exchanges().enumerate().map(|(index, exchange)| Entry {
             anchor_version: leader.anchors.anchor_version(IxpKey::new(index)),
             exchange: Some(exchange.into()),
-            anchor_connected: leader.anchors.is_synced(&state, &exchange.id),
+            anchor_connected: leader.anchors.table().is_synced(&state, &exchange.id),
             data_address: state
                 .anchor(&exchange.id)
                 .map(|at| at.data_address.clone())

@@ -13,7 +13,7 @@ use tonic::{Request, Response, Status};
 use uuid::Uuid;
 
 use super::gate::Caller;
-use super::{Api, idempotency, page, page_token, quote, view};
+use super::{Api, idempotency, page, page_token, unexpected, view};
 use crate::leader::{Answer, Leader, Task};
 
 pub(super) fn reservation_id(text: &str) -> Result<Uuid, Status> {
@@ -33,6 +33,7 @@ impl Api {
                 Outcome::Reservation(self.subject_of(&receipt, &leader).await?)
             }
             Answer::Refused(refusal) => Outcome::Refusal(view::refusal(&refusal)),
+            answer => return Err(unexpected(&answer)),
         };
         Ok(Response::new(Admission { outcome: Some(outcome) }))
     }
@@ -59,7 +60,7 @@ impl PathService for Api {
     ) -> Result<Response<Admission>, Status> {
         let call = call.into_inner();
         let request = required(call.request.as_ref(), "request").and_then(PathRequest::try_from);
-        let task = Task::Admit(Box::new(request.map_err(invalid_argument)?));
+        let task = Task::Request(Uuid::new_v4(), Box::new(request.map_err(invalid_argument)?));
         self.admit(idempotency(&call.idempotency_key, &call)?, task).await
     }
 
@@ -84,15 +85,11 @@ impl PathService for Api {
         let request = required(call.get_ref().request.as_ref(), "request")
             .and_then(PathRequest::try_from)
             .map_err(invalid_argument)?;
-        self.confirmed().await?;
-        let caller = Caller::current();
-        let state = self.state().await;
-        let now = self.replica.now(&state);
-        state.grants().check_steering(Some(caller.identity()), &request)?;
-        state.grants().check_advance(Some(caller.identity()), &request, now)?;
-        drop(state);
-        let quotes = self.replica.study(move |state| quote::quotes(state, &request, now)).await;
-        quotes.map(Response::new).map_err(invalid_argument)
+        let task = Task::Quote(request.into());
+        match self.leading()?.submit(Caller::current().origin(), None, task).await? {
+            Answer::Quoted(response) => Ok(Response::new(response)),
+            answer => Err(unexpected(&answer)),
+        }
     }
 
     async fn commit_path(
@@ -119,9 +116,10 @@ impl PathService for Api {
             protection: call.protection,
             join: call.join.clone(),
             leave: call.leave.clone(),
+            budget_micros: call.budget_micros,
             ..Reroute::default()
         };
-        self.admit(idempotency(&call.idempotency_key, &call)?, Task::Modify(change)).await
+        self.admit(idempotency(&call.idempotency_key, &call)?, Task::Change(change.into())).await
     }
 
     async fn release_path(

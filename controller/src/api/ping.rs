@@ -154,7 +154,7 @@ fn start(
     let leg =
         reservation.legs.iter().find(|leg| leg.slot.direction == direction && leg.is_steered());
     let route = &leg.ok_or_else(waiting)?.route;
-    let away = |ixp: &&IxpId| !anchors.is_synced(state, ixp);
+    let away = |ixp: &&IxpId| !anchors.table().is_synced(state, ixp);
     if let Some(ixp) = [&route.ingress.ixp, &route.egress.ixp].into_iter().find(away) {
         return Err(NotReady::Yet(format!("the anchor of {ixp} is not connected")));
     }

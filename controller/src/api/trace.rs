@@ -31,7 +31,7 @@ impl Api {
                 reservation.terminal(leg.slot.direction, Side::Entry, &leg.route.ingress.ixp);
             let labels = [entry].into_iter().chain(leg.labels.iter().copied().map(Some));
             for (pathlet, label) in leg.route.pathlets.iter().zip(labels) {
-                let measured = leader.health.measurement(&pathlet.id);
+                let measured = leader.measurement(&pathlet.id);
                 let hop = Hop {
                     direction: v1::Direction::from(leg.slot.direction).into(),
                     leg_index: leg.slot.index,

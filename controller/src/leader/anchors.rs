@@ -2,13 +2,12 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
-use cxp_engine::state::{Leg, Stage, State};
+use cxp_engine::anchors::AnchorTable;
 use cxp_proto::v1::{Counters, ProbeArrival, Rule, RuleDump, SendProbe};
-use cxp_topology::{IxpId, IxpKey};
-use parking_lot::Mutex;
+use cxp_topology::IxpKey;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::causes::Causes;
@@ -26,7 +25,7 @@ pub struct Dump {
     pub sent: Vec<Rule>,
 }
 
-pub(super) enum Errand {
+pub(super) enum AnchorCommand {
     Probe(SendProbe),
     Measurements,
     Dump(oneshot::Sender<Dump>),
@@ -35,11 +34,7 @@ pub(super) enum Errand {
 struct Connection {
     session: u64,
     anchor_version: u32,
-    errands: mpsc::Sender<Errand>,
-    /// The latest version that it has confirmed over this connection.
-    version: Option<u64>,
-    connected: Instant,
-    heard: Instant,
+    commands: mpsc::Sender<AnchorCommand>,
     /// By label.
     counters: HashMap<u32, Counters>,
 }
@@ -49,40 +44,55 @@ struct Inner {
     connections: HashMap<IxpKey, Connection>,
     sessions: u64,
     rates: HashMap<IxpKey, Rate>,
-    acknowledgements: Vec<(IxpKey, RangeInclusive<u64>)>,
     /// Each with the egress that it is for. In a tree it reaches the others too.
     probes: HashMap<u64, (IxpKey, mpsc::Sender<ProbeArrival>)>,
 }
 
-#[derive(Default)]
 pub struct Anchors {
+    elected: Instant,
     inner: Mutex<Inner>,
-    bell: Notify,
+    /// Written only while `inner` is locked.
+    table: RwLock<AnchorTable>,
+    notify: Notify,
     pub(super) causes: Causes,
 }
 
 impl Anchors {
-    /// Starts a session, which closes the errands of any earlier one for the exchange.
+    pub(super) fn new() -> Self {
+        Self {
+            elected: Instant::now(),
+            inner: Mutex::default(),
+            table: RwLock::default(),
+            notify: Notify::new(),
+            causes: Causes::default(),
+        }
+    }
+
+    /// The time since this node was elected, which is the engine's steady clock.
+    pub fn uptime(&self) -> Duration {
+        self.elected.elapsed()
+    }
+
+    /// What each anchor has confirmed. No other method may be called while this is held.
+    pub fn table(&self) -> RwLockReadGuard<'_, AnchorTable> {
+        self.table.read_recursive()
+    }
+
+    /// Starts a session, which closes the commands of any earlier one for the exchange.
     pub(super) fn connect(
         &self,
         exchange: IxpKey,
         anchor_version: u32,
-    ) -> (u64, mpsc::Receiver<Errand>) {
-        let (mut inner, (errands, receiver)) = (self.inner.lock(), mpsc::channel(64));
+    ) -> (u64, mpsc::Receiver<AnchorCommand>) {
+        let (mut inner, (commands, receiver)) = (self.inner.lock(), mpsc::channel(64));
         inner.sessions += 1;
         let session = inner.sessions;
         inner.connections.insert(
             exchange,
-            Connection {
-                session,
-                anchor_version,
-                errands,
-                version: None,
-                connected: Instant::now(),
-                heard: Instant::now(),
-                counters: HashMap::new(),
-            },
+            Connection { session, anchor_version, commands, counters: HashMap::new() },
         );
+        self.table.write().connect(exchange, self.uptime());
+        self.notify.notify_one();
         (session, receiver)
     }
 
@@ -111,34 +121,28 @@ impl Anchors {
         let connections = &mut self.inner.lock().connections;
         if connections.get(&exchange).is_some_and(|connection| connection.session == session) {
             connections.remove(&exchange);
+            self.table.write().disconnect(exchange);
+            self.notify.notify_one();
         }
     }
 
     pub(super) fn acknowledge(&self, exchange: IxpKey, session: u64, version: u64) {
-        let Inner { connections, acknowledgements, .. } = &mut *self.inner.lock();
-        if let Some(connection) = connections.get_mut(&exchange).filter(|at| at.session == session)
-            && connection.version < Some(version)
-        {
-            let first = connection.version.replace(version).map_or(0, |before| before + 1);
-            acknowledgements.push((exchange, first..=version));
-            self.bell.notify_one();
+        let connections = &self.inner.lock().connections;
+        if connections.get(&exchange).is_some_and(|connection| connection.session == session) {
+            self.table.write().confirm(exchange, version);
+            self.notify.notify_one();
         }
     }
 
-    /// Waits until there may be acknowledgements to take.
-    pub(super) async fn acknowledged(&self) {
-        self.bell.notified().await;
-    }
-
-    /// The versions that anchors have newly confirmed.
-    pub(super) fn take_acknowledgements(&self) -> Vec<(IxpKey, RangeInclusive<u64>)> {
-        std::mem::take(&mut self.inner.lock().acknowledgements)
+    /// Waits until an anchor may have come, gone or confirmed something.
+    pub(super) async fn changed(&self) {
+        self.notify.notified().await;
     }
 
     /// Notes that an anchor has spoken, with its news of counters.
     pub(super) fn heard(&self, exchange: IxpKey, counters: HashMap<u32, Counters>) {
         if let Some(connection) = self.inner.lock().connections.get_mut(&exchange) {
-            connection.heard = Instant::now();
+            self.table.write().hear(exchange, self.uptime());
             connection.counters.extend(counters);
         }
     }
@@ -162,52 +166,22 @@ impl Anchors {
         )
     }
 
-    /// When an anchor connected, and when it last spoke.
-    pub(super) fn contact(&self, exchange: IxpKey) -> Option<(Instant, Instant)> {
-        self.inner.lock().connections.get(&exchange).map(|at| (at.connected, at.heard))
-    }
-
     pub(super) fn ask_for_measurements(&self, exchange: IxpKey) {
         self.inner
             .lock()
             .connections
             .get(&exchange)
-            .map(|at| at.errands.try_send(Errand::Measurements));
+            .map(|at| at.commands.try_send(AnchorCommand::Measurements));
     }
 
     pub fn is_connected(&self, exchange: IxpKey) -> bool {
         self.inner.lock().connections.contains_key(&exchange)
     }
 
-    fn version(&self, state: &State, ixp: &IxpId) -> Option<u64> {
-        let exchange = state.topology().exchange_key(ixp).ok()?;
-        self.inner.lock().connections.get(&exchange)?.version
-    }
-
-    /// Whether an exchange's anchor is connected and has confirmed a full set of rules.
-    pub fn is_synced(&self, state: &State, ixp: &IxpId) -> bool {
-        self.version(state, ixp).is_some()
-    }
-
-    /// The exchanges for which that is not so, in order.
-    pub fn away(&self, state: &State) -> Vec<IxpKey> {
-        let connections = &self.inner.lock().connections;
-        let is_away = |key: &IxpKey| connections.get(key).is_none_or(|at| at.version.is_none());
-        (0..state.topology().exchange_count()).map(IxpKey::new).filter(is_away).collect()
-    }
-
-    /// The exchanges that have yet to confirm a leg's present stage.
-    pub fn missing<'a>(&self, state: &State, leg: &'a Leg) -> Vec<&'a IxpId> {
-        // An anchor that has never connected has nothing to delete.
-        let concerned = |ixp: &&IxpId| leg.stage != Stage::Removing || state.anchor(ixp).is_some();
-        let behind = |ixp: &&IxpId| self.version(state, ixp) < Some(leg.since.version);
-        leg.awaited().filter(concerned).filter(behind).collect()
-    }
-
     /// Asks an anchor what its switch holds. `None` if it is not connected, or goes away.
     pub async fn dump(&self, exchange: IxpKey) -> Option<Dump> {
         let (reply, dump) = oneshot::channel();
-        self.send(exchange, Errand::Dump(reply)).await?;
+        self.send(exchange, AnchorCommand::Dump(reply)).await?;
         dump.await.ok()
     }
 
@@ -227,7 +201,7 @@ impl Anchors {
             probes.insert(probe_id, (egress, arrivals));
         }
         // An anchor that has stopped reading must not hold up whoever is testing it.
-        let order = Errand::Probe(SendProbe { label, probe_id, leg_index });
+        let order = AnchorCommand::Probe(SendProbe { label, probe_id, leg_index });
         tokio::time::timeout(std::time::Duration::from_secs(1), self.send(exchange, order))
             .await
             .ok()?
@@ -241,8 +215,8 @@ impl Anchors {
         }
     }
 
-    async fn send(&self, exchange: IxpKey, errand: Errand) -> Option<()> {
-        let errands = self.inner.lock().connections.get(&exchange)?.errands.clone();
-        errands.send(errand).await.ok()
+    async fn send(&self, exchange: IxpKey, command: AnchorCommand) -> Option<()> {
+        let commands = self.inner.lock().connections.get(&exchange)?.commands.clone();
+        commands.send(command).await.ok()
     }
 }

@@ -1,52 +1,42 @@
-//! What only the leader does. All of it starts afresh with each term, from the replicated state.
+//! The shell around the engine, which only the leader runs. It starts afresh with each term.
 //!
-//! - `sequencer`: the one task that proposes. It turns `job`s and `upkeep` into batches.
-//! - `draft`: choosing paths against the state plus the decisions of the batch so far, one `need`
-//!   at a time.
-//! - `room`, `rounds`: reconfiguration on refusal and at intervals. Both plan over `tenants`, and
-//!   `plan` carries out their steps.
-//! - `anchors`: who is connected and what each has confirmed. `session` serves one of them,
-//!   and tells it the `causes` of its rules.
-//! - `health`: what their measurements say of the pathlets. `reports` bounds what they send.
+//! - `sequencer`: the one task that drives the engine, and proposes its batches. `worker` runs its
+//!   long searches, and `rounds` plans reconfiguration at intervals.
+//! - `anchors`: who is connected. `session` serves one of them, and tells it the `causes` of its rules.
+//! - `health`: acts on what their measurements say. `reports` bounds what they send.
 //! - `duties`: raising the cluster version, finishing changes of membership, and giving way.
 
 mod anchors;
 mod causes;
-mod draft;
 mod duties;
 mod health;
-mod job;
-mod need;
-mod plan;
 mod reports;
-mod room;
 mod rounds;
 mod sequencer;
 mod session;
-mod tenants;
-mod upkeep;
+mod worker;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+pub use cxp_engine::leader::{Answer, Task};
+use cxp_engine::leader::{Call, Settings, Waiter};
+use cxp_engine::state::Rejection;
+use cxp_engine::stored::IdempotencyKey;
+use cxp_proto::Identity;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;
 
 pub use self::anchors::Anchors;
-use self::job::Job;
-pub use self::job::{Answer, Asker, Task};
 pub use self::reports::{ReportLimit, check_hello};
 use self::sequencer::Sequencer;
 pub use self::session::Session;
-#[cfg(test)]
-pub use self::{draft::Draft, job::Decision};
 use crate::Config;
-use crate::console::Round;
+use crate::console;
 use crate::raft::{Consensus, NotLeader};
 use crate::replica::Replica;
-use cxp_engine::stored::IdempotencyKey;
 
 const QUEUE_LENGTH: usize = 8192;
 /// A leader cut off from the majority is not told so. Its callers try elsewhere after this long.
@@ -54,17 +44,42 @@ const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Leader {
     pub term: u64,
-    elected: Instant,
     pub anchors: Arc<Anchors>,
-    pub health: health::Health,
-    jobs: mpsc::Sender<Job>,
-    plans: mpsc::Sender<plan::Plan>,
-    most_moves: usize,
+    health: health::Health,
+    calls: mpsc::Sender<Call<Reply>>,
+    settings: Settings,
     round_lock: tokio::sync::Mutex<()>,
     /// Held from checking a change of membership or of version until it is made.
     pub membership_lock: tokio::sync::Mutex<()>,
     /// Newest first.
-    pub rounds: parking_lot::Mutex<VecDeque<Round>>,
+    pub rounds: parking_lot::Mutex<VecDeque<console::Round>>,
+}
+
+/// Who asks. The default is the controller itself.
+#[derive(Default)]
+pub struct Origin {
+    pub caller: Option<Identity>,
+    pub request_id: Option<Arc<str>>,
+}
+
+type Outcome = Result<Answer, Rejection>;
+
+struct Reply {
+    /// Absent where no one waits, and the call is to be made all the same.
+    sender: Option<oneshot::Sender<Outcome>>,
+    request_id: Option<Arc<str>>,
+}
+
+impl Waiter for Reply {
+    fn is_gone(&self) -> bool {
+        self.sender.as_ref().is_some_and(oneshot::Sender::is_closed)
+    }
+
+    fn answer(self, answer: Outcome) {
+        if let Some(sender) = self.sender {
+            _ = sender.send(answer);
+        }
+    }
 }
 
 pub fn not_leading() -> Status {
@@ -75,45 +90,52 @@ impl Leader {
     /// Has a task decided and, if it changes anything, committed and applied.
     pub async fn submit(
         &self,
-        asker: Asker,
+        origin: Origin,
         idempotency: Option<IdempotencyKey>,
         task: Task,
     ) -> Result<Answer, Status> {
-        let (reply, answer) = oneshot::channel();
-        let job = Job { asker, idempotency, task, reply, attempts: 0, had_its_search: false };
-        self.jobs.try_send(job).map_err(|error| match error {
-            TrySendError::Full(_) => {
-                Status::resource_exhausted(format!("{QUEUE_LENGTH} writes are already waiting"))
-            }
-            TrySendError::Closed(_) => not_leading(),
-        })?;
-        match tokio::time::timeout(COMMIT_TIMEOUT, answer).await {
-            Ok(answer) => Ok(answer.map_err(|_| not_leading())??),
+        match tokio::time::timeout(COMMIT_TIMEOUT, self.submit_patiently(origin, idempotency, task))
+            .await
+        {
+            Ok(answer) => answer,
             Err(_) => Err(Status::unavailable(
                 "no majority has confirmed the write; it may yet take effect",
             )),
         }
     }
 
+    async fn submit_patiently(
+        &self,
+        origin: Origin,
+        idempotency: Option<IdempotencyKey>,
+        task: Task,
+    ) -> Result<Answer, Status> {
+        let (sender, answer) = oneshot::channel();
+        let waiter = Reply { sender: Some(sender), request_id: origin.request_id };
+        let call = Call { caller: origin.caller, idempotency, task, waiter };
+        self.calls.try_send(call).map_err(|error| match error {
+            TrySendError::Full(_) => {
+                Status::resource_exhausted(format!("{QUEUE_LENGTH} writes are already waiting"))
+            }
+            TrySendError::Closed(_) => not_leading(),
+        })?;
+        Ok(answer.await.map_err(|_| not_leading())??)
+    }
+
     /// Queues a task of the controller's own, if there is room, and does not wait for it.
     pub fn submit_unanswered(&self, task: Task) {
-        let (reply, answer) = oneshot::channel();
-        let asker = Asker::default();
-        let job = Job { asker, idempotency: None, task, reply, attempts: 0, had_its_search: false };
-        if self.jobs.try_send(job).is_ok() {
-            // The sequencer passes over a job that no one waits for.
-            tokio::spawn(answer);
-        }
+        let waiter = Reply { sender: None, request_id: None };
+        _ = self.calls.try_send(Call { caller: None, idempotency: None, task, waiter });
     }
 
     /// Whether anchors may still be on their way from the last leader.
     pub fn is_new(&self) -> bool {
-        self.elected.elapsed() < Duration::from_secs(5)
+        self.anchors.uptime() < Duration::from_secs(5)
     }
 
     /// Completes when this term's leadership ends.
     pub async fn deposed(&self) {
-        self.jobs.closed().await;
+        self.calls.closed().await;
     }
 }
 
@@ -145,19 +167,28 @@ async fn lead(
     config: &Config,
     leadership: &watch::Sender<Option<Arc<Leader>>>,
 ) {
-    let anchors = Arc::<Anchors>::default();
-    let (jobs, queue) = mpsc::channel(QUEUE_LENGTH);
-    let (plans, planned) = mpsc::channel(1);
-    let sequencer =
-        Sequencer::new(raft.clone(), replica.clone(), anchors.clone(), config, (queue, planned));
+    let anchors = Arc::new(Anchors::new());
+    let (calls, queue) = mpsc::channel(QUEUE_LENGTH);
+    let settings = Settings {
+        sampler: config.sampler.clone(),
+        max_moves: config.most_moves,
+        max_repair_ratio: config.max_repair_ratio,
+        ..Settings::default()
+    };
+    let sequencer = Sequencer::new(
+        raft.clone(),
+        replica.clone(),
+        anchors.clone(),
+        config.data.clone(),
+        settings.clone(),
+        queue,
+    );
     let leader = Arc::new(Leader {
         term,
-        elected: Instant::now(),
         health: Default::default(),
         anchors,
-        jobs,
-        plans,
-        most_moves: config.most_moves,
+        calls,
+        settings,
         round_lock: Default::default(),
         membership_lock: Default::default(),
         rounds: Default::default(),

@@ -5,22 +5,21 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Instant;
 
-use cxp_engine::state::{Serial, State};
+use cxp_engine::rule_sync::RuleSync;
+use cxp_engine::stored::RecordUsage;
 use cxp_engine::stored::command::Kind;
-use cxp_engine::stored::{RecordUsage, Reject};
 use cxp_proto::v1::anchor_message::Kind as Report;
 use cxp_proto::v1::controller_message::Kind as Order;
 use cxp_proto::v1::{
-    AnchorMessage, ControllerMessage, DumpRules, Link, Output, Rule, RuleUpdate, SendMeasurements,
-    UsageRecorded, UsageReport,
+    AnchorMessage, ControllerMessage, DumpRules, Rule, RuleUpdate, SendMeasurements, UsageRecorded,
+    UsageReport,
 };
 use cxp_topology::IxpKey;
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
 use tonic::{Status, Streaming};
-use uuid::Uuid;
 
-use super::anchors::{Dump, Errand};
+use super::anchors::{AnchorCommand, Dump};
 use super::reports::{ReportLimit, bound_measurements, bounded_latency, check_usage};
 use super::{Leader, Task, not_leading};
 use crate::feed::{Subscription, Topic};
@@ -38,16 +37,13 @@ pub struct Session {
     replica: Replica,
     exchange: IxpKey,
     number: u64,
-    errands: mpsc::Receiver<Errand>,
+    commands: mpsc::Receiver<AnchorCommand>,
     changes: Subscription,
-    /// The rules that the anchor has been told to hold, as of this version.
-    sent: HashMap<Serial, Vec<Rule>>,
-    /// The encoded size of each of those, by label, and of all.
+    rules: RuleSync,
+    /// The encoded size of each rule that it has been sent, by label, and of all.
     sent_sizes: HashMap<u32, usize>,
     sent_bytes: usize,
     limit: ReportLimit,
-    impaired: (Vec<Output>, Vec<Link>),
-    version: Option<u64>,
     /// One update is out at a time. What changes meanwhile goes into the next, all together.
     out_since: Option<Instant>,
     dumps: VecDeque<(oneshot::Sender<Dump>, Vec<Rule>)>,
@@ -62,20 +58,18 @@ impl Session {
         anchor_version: u32,
         limit: ReportLimit,
     ) -> Self {
-        let (number, errands) = leader.anchors.connect(exchange, anchor_version);
+        let (number, commands) = leader.anchors.connect(exchange, anchor_version);
         Self {
             changes: replica.feed.subscribe(Topic::Exchange(exchange)),
+            rules: RuleSync::new(exchange, leader.term),
             leader,
             replica,
             exchange,
             number,
-            errands,
-            sent: HashMap::new(),
+            commands,
             sent_sizes: HashMap::new(),
             sent_bytes: 0,
             limit,
-            impaired: Default::default(),
-            version: None,
             out_since: None,
             dumps: VecDeque::new(),
         }
@@ -115,9 +109,9 @@ impl Session {
                     self.pace(&report).await;
                     self.hear(report.kind).await?
                 }
-                errand = self.errands.recv() => {
+                command = self.commands.recv() => {
                     let replaced = || Status::aborted("another anchor has connected for this exchange");
-                    self.relay(errand.ok_or_else(replaced)?)
+                    self.relay(command.ok_or_else(replaced)?)
                 }
                 () = self.changes.changed(), if self.out_since.is_none() => self.update().await,
             };
@@ -141,7 +135,9 @@ impl Session {
     async fn hear(&mut self, report: Option<Report>) -> Result<Option<Order>, Status> {
         let anchors = &self.leader.anchors;
         match report {
-            Some(Report::Acknowledgement(confirmed)) if Some(confirmed.version) == self.version => {
+            Some(Report::Acknowledgement(confirmed))
+                if Some(confirmed.version) == self.rules.version() =>
+            {
                 // Legs that lack a rule are taken off first, so that this cannot confirm them.
                 self.report_rejections(&confirmed.rejected).await?;
                 self.out_since
@@ -157,7 +153,7 @@ impl Session {
             Some(Report::Measurements(mut measured)) => {
                 bound_measurements(&mut measured, &self.sent_sizes);
                 anchors.heard(self.exchange, measured.counters);
-                self.leader.health.record(
+                self.leader.record_measurements(
                     &*self.replica.state.read().await,
                     self.exchange,
                     measured.pathlets,
@@ -186,14 +182,11 @@ impl Session {
     }
 
     async fn report_rejections(&self, rejected: &HashMap<u32, String>) -> Result<(), Status> {
-        let Some(reason) = rejected.values().min() else { return Ok(()) };
-        let rules = self.sent.values().flatten().filter(|rule| rejected.contains_key(&rule.label));
-        let reject = Reject {
-            ixp: self.replica.state.read().await.topology()[self.exchange].id.to_string(),
-            reason: reason.chars().filter(|c| !c.is_control()).take(200).collect(),
-            reservation_ids: rules
-                .filter_map(|rule| Some(rule.reservation_id.parse::<Uuid>().ok()?.into()))
-                .collect(),
+        if rejected.is_empty() {
+            return Ok(());
+        }
+        let Some(reject) = self.rules.rejection(&*self.replica.state.read().await, rejected) else {
+            return Ok(());
         };
         self.leader
             .submit(Default::default(), None, Task::Write(Kind::Reject(reject).into()))
@@ -201,14 +194,14 @@ impl Session {
             .map(drop)
     }
 
-    fn relay(&mut self, errand: Errand) -> Option<Order> {
-        match errand {
-            Errand::Probe(probe) => Some(Order::SendProbe(probe)),
-            Errand::Measurements => Some(Order::SendMeasurements(SendMeasurements {})),
-            Errand::Dump(_) if self.dumps.len() >= MAX_DUMPS => None,
-            Errand::Dump(reply) => {
+    fn relay(&mut self, command: AnchorCommand) -> Option<Order> {
+        match command {
+            AnchorCommand::Probe(probe) => Some(Order::SendProbe(probe)),
+            AnchorCommand::Measurements => Some(Order::SendMeasurements(SendMeasurements {})),
+            AnchorCommand::Dump(_) if self.dumps.len() >= MAX_DUMPS => None,
+            AnchorCommand::Dump(reply) => {
                 // The stream is in order, so the dump must show exactly what has been sent by now.
-                self.dumps.push_back((reply, self.sent.values().flatten().cloned().collect()));
+                self.dumps.push_back((reply, self.rules.sent_rules().cloned().collect()));
                 Some(Order::DumpRules(DumpRules {}))
             }
         }
@@ -231,48 +224,12 @@ impl Session {
     /// The next update, unless the anchor has nothing to do and nothing to confirm.
     async fn update(&mut self) -> Option<Order> {
         let state = self.replica.state.clone().read_owned().await;
-        let (version, complete) = (state.now().version, self.version.is_none());
-        let mut serials = self.changes.take();
-        if complete {
-            serials.extend(state.index().exchanges.under(self.exchange));
-        }
-        let mut update =
-            RuleUpdate { term: self.leader.term, version, complete, ..RuleUpdate::default() };
-        for serial in serials {
-            self.compare(&state, serial, &mut update);
-        }
-        let unconfirmed =
-            (self.exchange, self.version.map_or(0, |sent| sent + 1))..=(self.exchange, u64::MAX);
-        let awaited = state.index().awaited.between(unconfirmed).next().is_some();
-        let impaired = state.impaired_at(&state.topology()[self.exchange].id);
-        if !(complete || awaited)
-            && impaired == self.impaired
-            && update.rules.is_empty()
-            && update.removed_labels.is_empty()
-        {
-            return None;
-        }
+        let causes = &self.leader.anchors.causes;
+        let update = self.rules.next_update(&state, self.changes.take(), |id| causes.of(id))?;
         self.leader.anchors.forget_counters(self.exchange, &update.removed_labels);
-        (update.impaired_outputs, update.impaired_inputs) = impaired.clone();
-        self.impaired = impaired;
         self.count_sent(&update);
-        (self.version, self.out_since) = (Some(version), Some(Instant::now()));
+        self.out_since = Some(Instant::now());
         Some(Order::RuleUpdate(update))
-    }
-
-    fn compare(&mut self, state: &State, serial: Serial, update: &mut RuleUpdate) {
-        let wanted = state.rules(serial, &state.topology()[self.exchange].id);
-        let before = self.sent.remove(&serial).unwrap_or_default();
-        let gone = before.iter().filter(|old| wanted.iter().all(|new| new.label != old.label));
-        update.removed_labels.extend(gone.map(|rule| rule.label));
-        update.rules.extend(wanted.iter().filter(|rule| !before.contains(rule)).cloned());
-        let changed = state.reservation(serial).filter(|_| wanted != before && !update.complete);
-        update.request_ids.extend(changed.and_then(|held| {
-            self.leader.anchors.causes.of(held.id).map(|cause| (held.id.to_string(), cause))
-        }));
-        if !wanted.is_empty() {
-            self.sent.insert(serial, wanted);
-        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use axum::extract::State as Shared;
 use cxp_engine::state::{Serial, State};
+use cxp_engine::view::state_of;
 use cxp_proto::v1::ReservationState;
 use http::StatusCode;
 use prometheus::core::Collector;
@@ -11,7 +12,7 @@ use prometheus::proto::MetricFamily;
 use prometheus::{GaugeVec, Opts, TextEncoder};
 
 use super::Web;
-use crate::api::{Api, state_of};
+use crate::api::Api;
 
 #[derive(Default)]
 struct Gauges(Vec<MetricFamily>);
@@ -118,7 +119,7 @@ impl Gauges {
             .map(|it| it.booked_kbps as f64 / it.offered_kbps as f64)
             .fold(0.0, f64::max);
         let away = topology.exchanges().filter(|it| {
-            state.anchor(&it.id).is_some() && !leader.anchors.is_synced(state, &it.id)
+            state.anchor(&it.id).is_some() && !leader.anchors.table().is_synced(state, &it.id)
         });
         let gauges = [
             (

@@ -9,11 +9,12 @@ use cxp_proto::convert::{Field, changed_end};
 use cxp_proto::v1;
 use cxp_topology::{
     Access, Asn, BadValue, Exchange, Invalid, IxpId, Label, MAX_EXCHANGES, Pathlet, PathletId,
-    Timestamp, Window, parse_prefix,
+    PathletKey, Timestamp, Window, parse_prefix,
 };
 
 use super::authority::check_isp;
-use super::{Actor, Change, Fault, Leg, Outcome, Rejection, Route, Serial, State};
+use super::interruption::Interruption;
+use super::{Actor, Change, Fault, Leg, Outcome, Queue, Rejection, Route, Serial, State, Version};
 use crate::stored::Receipt;
 
 /// Checks every item of a bulk write, and shows `keep` those that would change something.
@@ -88,15 +89,13 @@ impl State {
             .filter_map(|id| self.offers.topology.pathlet_key(id))
             .collect();
         impaired.into_iter().for_each(|pathlet| self.tell_ends(pathlet));
-        // It may be able to do more than before.
-        self.windfalls += 1;
         self.anchors.insert(ixp, hello.clone());
         // Its neighbours' rules hold its address.
         for serial in self.reservations.index.exchanges.under(key) {
             let routes = self.reservations.by_serial[&serial].legs.iter().map(|leg| &leg.route);
             let ids = routes.flat_map(Route::exchanges);
             let exchanges = ids.flat_map(|id| self.offers.topology.exchange_key(id)).collect();
-            self.changes.push(Change { serial, exchanges });
+            self.changes.push(Change { serial: Some(serial), exchanges });
         }
         Ok(Receipt::default())
     }
@@ -140,7 +139,6 @@ impl State {
         for pathlet in fresh {
             self.offers.add_pathlet(pathlet)?;
         }
-        self.windfalls += 1;
         Ok(receipt)
     }
 
@@ -159,7 +157,11 @@ impl State {
         }
     }
 
-    pub(super) fn update_pathlet(&mut self, update: &v1::UpdatePathletRequest) -> Outcome {
+    /// A pathlet with the terms that an update would give it.
+    pub fn updated_pathlet(
+        &self,
+        update: &v1::UpdatePathletRequest,
+    ) -> Result<(PathletKey, Pathlet), Rejection> {
         let key = self.offers.pathlet_key(&update.id)?;
         let old = v1::Pathlet::from(&self.offers.topology[key]);
         let handoff = |new: Option<v1::Handoff>, old| {
@@ -177,6 +179,11 @@ impl State {
             ..old
         })?;
         new.window = new.window.as_of(self.now.time);
+        Ok((key, new))
+    }
+
+    pub(super) fn update_pathlet(&mut self, update: &v1::UpdatePathletRequest) -> Outcome {
+        let (key, new) = self.updated_pathlet(update)?;
         self.offers.topology.update_pathlet(key, new.clone())?;
         self.offers.await_opening(key);
         self.offers.follow_topology(|network, topology| network.update(topology, key));
@@ -185,10 +192,19 @@ impl State {
             Some((fault, since)) => self.impair(key, fault, since),
             None => {}
         }
-        self.windfalls += 1;
 
         let users: Vec<_> = self.reservations.index.users.under(key).collect();
         self.reassess(&users, &format!("pathlet {} changed", new.id));
+        for &serial in &users {
+            let reservation = &self.reservations.by_serial[&serial];
+            let start = reservation.request.window.start;
+            if !reservation.suspended_legs().is_empty() {
+                let is_unoffered = |until| !new.window.covers(Window { start, end: until });
+                self.edit(serial, |reservation, _| {
+                    reservation.drop_suspended(|hop, it| hop.id == new.id && is_unoffered(it.until))
+                });
+            }
+        }
         // The newest reservations give way first, and only those that add to the excess.
         let cause = format!("pathlet {} shrank to {}", new.id, new.bandwidth);
         for &serial in users.iter().rev() {
@@ -196,7 +212,8 @@ impl State {
                 > new.bandwidth
             {
                 self.edit(serial, |reservation, now| {
-                    reservation.break_legs(uses(&new.id), &cause, now)
+                    reservation.break_legs(uses(&new.id), &cause, now);
+                    reservation.drop_suspended(|hop, _| hop.id == new.id);
                 });
             }
         }
@@ -212,6 +229,9 @@ impl State {
         for &serial in &users {
             self.edit(serial, |reservation, now| reservation.break_legs(uses(&id), &cause, now));
         }
+        if self.version >= Version::V2 {
+            self.end_agreements(&id);
+        }
         self.clear_fault(key);
         self.offers.follow_topology(|network, _| network.remove(key));
         self.revision += 1;
@@ -221,6 +241,27 @@ impl State {
             .and_modify(|count| *count -= 1);
         self.offers.topology.remove_pathlet(&id);
         Ok(self.displaced_among(&users))
+    }
+
+    /// A withdrawal ends all that was agreed or announced about a pathlet. Its id is then free for
+    /// another offer, of any ISP.
+    fn end_agreements(&mut self, id: &PathletId) {
+        for serial in self.interrupted(|interruption| interruption.concerns(id)) {
+            self.edit(serial, |reservation, _| {
+                reservation.drop_suspended(|hop, _| hop.id == *id);
+                reservation.interruption.iter_mut().for_each(|it| _ = it.tariffs.remove(id));
+            });
+        }
+        self.cancel_maintenance_of(id);
+    }
+
+    fn interrupted(&self, chosen: impl Fn(&Interruption) -> bool) -> Vec<Serial> {
+        let lacking = self.reservations.index.queues.between(Queue::Displaced..=Queue::Failed);
+        lacking
+            .filter(|serial| {
+                self.reservations.by_serial[serial].interruption.as_deref().is_some_and(&chosen)
+            })
+            .collect()
     }
 
     /// Checks access pathlets, and shows `keep` those that are new or have new terms.
@@ -258,7 +299,6 @@ impl State {
             self.offers.add_access(access)?;
         }
         self.reassess(&users, "an access pathlet changed");
-        self.windfalls += 1;
         Ok(tally(fresh.len(), wire.len()))
     }
 
@@ -270,8 +310,6 @@ impl State {
         let removed = removed.ok_or_else(|| Rejection::NotFound(format!("there is no {name}")))?;
         let users = self.users_of(&removed);
         self.reassess(&users, &format!("the {name} was withdrawn"));
-        // A shorter prefix may now apply.
-        self.windfalls += 1;
         Ok(self.displaced_among(&users))
     }
 

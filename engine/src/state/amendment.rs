@@ -1,13 +1,13 @@
 //! A change of a reservation's terms, checked for all but a path.
 
 use cxp_proto::convert::{Field, changed_end, diversity, window};
-use cxp_topology::{Bandwidth, Endpoint, Invalid, Latency, PathRequest, Timestamp};
+use cxp_topology::{Bandwidth, Endpoint, Invalid, Latency, Money, PathRequest, Timestamp};
 
-use super::{Rejection, Reservation, State, directions};
+use super::{Direction, Rejection, Reservation, State, Version, directions};
 use crate::stored::Reroute;
 
 impl Reroute {
-    fn amend(&self, mut request: PathRequest) -> Result<PathRequest, Invalid> {
+    fn amend(&self, mut request: PathRequest, version: Version) -> Result<PathRequest, Invalid> {
         if let Some(kbps) = self.bandwidth_kbps {
             request.bandwidth = Bandwidth::checked(kbps).field("bandwidth_kbps")?;
         }
@@ -17,8 +17,12 @@ impl Reroute {
         if let Some(wire) = self.protection {
             request.protection = wire.try_into().field("protection")?;
             request.diversity = diversity(wire);
-            // It chose the first path, and has no say in later ones.
-            request.gamma = None;
+            if version == Version::V1 {
+                request.gamma = None;
+            }
+        }
+        if let Some(micros) = self.budget_micros {
+            request.budget = Some(Money::checked(micros).field("budget_micros")?);
         }
         if self.changes_receivers() {
             self.amend_receivers(&mut request)?;
@@ -60,15 +64,23 @@ impl Reroute {
     }
 
     pub fn changes_terms(&self) -> bool {
-        self.concerns_every_leg() || self.changes_receivers()
+        self.concerns_every_leg() || self.changes_receivers() || self.budget_micros.is_some()
     }
 }
 
-/// Whether the price agreed for the old terms still holds for the new.
-pub(super) fn keeps_price(old: &PathRequest, new: &PathRequest) -> bool {
-    (old.bandwidth, old.protection, old.diversity) == (new.bandwidth, new.protection, new.diversity)
-        && directions(old).eq(directions(new))
-        && directions(old).all(|way| way.max_latency(old) <= way.max_latency(new))
+/// Whether the legs that meet the old terms also meet the new, if the end is left aside.
+pub fn asks_no_more(old: &PathRequest, new: &PathRequest) -> bool {
+    let is_looser = |way: Direction| {
+        directions(old).any(|known| known == way) && way.max_latency(new) >= way.max_latency(old)
+    };
+    new.bandwidth <= old.bandwidth
+        && new.bandwidth_per_leg() <= old.bandwidth_per_leg()
+        && new.protection.legs() <= old.protection.legs()
+        && new.protection.legs_needed() <= old.protection.legs_needed()
+        && (old.protection.is_coded() || !new.protection.is_coded())
+        && (old.diversity.isps || !new.diversity.isps)
+        && (old.diversity.exchanges || !new.diversity.exchanges)
+        && directions(new).all(is_looser)
 }
 
 pub fn check_not_past(field: &'static str, time: Timestamp, now: Timestamp) -> Result<(), Invalid> {
@@ -83,19 +95,17 @@ impl State {
         change: &Reroute,
         now: Timestamp,
     ) -> Result<PathRequest, Rejection> {
-        let request = change.amend(reservation.request.clone())?;
+        let request = change.amend(reservation.request.clone(), self.version)?;
         if request.window.end != reservation.request.window.end {
             check_not_past("end_unix_us", request.window.end, now)?;
-            self.reservations.check_claims(&request, reservation.serial)?;
+            self.reservations.check_claims(
+                &request,
+                reservation.serial,
+                reservation.owner.as_ref(),
+            )?;
         }
         for joining in request.receivers.iter().rev().take(change.join.len()) {
             self.offers.topology.gates(joining.endpoint()).field("join")?;
-        }
-        let is_changing =
-            reservation.legs.iter().any(|leg| leg.retired.is_some() && leg.is_steered());
-        if is_changing && request.protection != reservation.request.protection {
-            let problem = "its last change of protection is still waiting for anchors";
-            return Err(Rejection::Precondition(problem.into()));
         }
         Ok(request)
     }

@@ -94,6 +94,9 @@ impl State {
         if reservation.clash().is_some() {
             report("has legs that can fail together".into());
         }
+        if reservation.interruption.is_some() && reservation.failure.is_none() {
+            report("keeps the record of an interruption that is over".into());
+        }
         let vacant = reservation.ended.is_none() && reservation.vacant_slots().next().is_some();
         if vacant != reservation.failure.is_some() {
             report("lacks a leg without being marked for repair, or the reverse".into());

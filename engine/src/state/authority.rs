@@ -56,7 +56,7 @@ impl Reservation {
 
 impl State {
     /// The checks of a command that depend on who sent it.
-    pub(super) fn authorize(&self, actor: Actor<'_>, command: &Kind) -> Result<(), Rejection> {
+    pub fn authorize(&self, actor: Actor<'_>, command: &Kind) -> Result<(), Rejection> {
         if tenant(actor).is_none() {
             return Ok(());
         }

@@ -1,5 +1,6 @@
 //! The commands that make, move and end reservations.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cxp_proto::Identity;
@@ -7,8 +8,9 @@ use cxp_proto::convert::{Field, required};
 use cxp_topology::{BadValue, Invalid, IxpId, Label, PathRequest, Timestamp};
 use uuid::Uuid;
 
-use super::amendment::{check_not_past, keeps_price};
+use super::amendment::check_not_past;
 use super::reservation::{Failure, Terminal};
+use super::{Actor, asks_no_more, streams};
 use super::{
     Outcome, Rejection, Reservation, Route, Serial, Side, Slot, Stage, State, Version, slots,
     tenant,
@@ -44,14 +46,19 @@ impl State {
     }
 
     /// Checks all that a new request needs besides a path.
-    pub fn check_request(&self, request: &PathRequest, now: Timestamp) -> Result<(), Rejection> {
+    pub fn check_request(
+        &self,
+        request: &PathRequest,
+        owner: Actor<'_>,
+        now: Timestamp,
+    ) -> Result<(), Rejection> {
         self.check_sense(request, now)?;
-        self.reservations.check_claims(request, self.reservations.next_serial)
+        self.reservations.check_claims(request, self.reservations.next_serial, owner)
     }
 
     pub(super) fn admit(&mut self, admit: &Admit, owner: Option<Identity>) -> Outcome {
         let request = PathRequest::try_from(required(admit.request.as_ref(), "request")?)?;
-        self.check_request(&request, self.now.time)?;
+        self.check_request(&request, owner.as_ref(), self.now.time)?;
         let id = uuid(&admit.id)?;
         if self.reservations.serials.contains_key(&id) {
             return Err(Rejection::Stale(format!("the id {id} is taken")));
@@ -65,36 +72,78 @@ impl State {
             reservation.failure = Some(Failure { cause, refusal: admit.refusal.clone() });
         }
         let required: Vec<_> = slots(&reservation.request).filter(|_| !waits).collect();
-        let receipt = self.place_all(reservation, &admit.placements, &required)?;
+        let drawn = self.place_all(&mut reservation, None, &admit.placements, &required)?;
+        let receipt = self.keep(reservation, drawn)?;
         self.reservations.next_serial.0 += 1;
         Ok(receipt)
     }
 
     pub(super) fn reroute(&mut self, reroute: &Reroute) -> Outcome {
-        let mut reservation = self.reservations.find_open(uuid(&reroute.id)?)?.clone();
-        if reroute.voluntary
-            && !reroute.placements.iter().all(|to| reservation.is_at_rest(slot_of(to)))
+        let (reservation, drawn) = self.rerouted(reroute)?;
+        self.keep(reservation, drawn)
+    }
+
+    /// The reservation as a command would leave it, if every check but that of capacity passes. The
+    /// leader tries its decisions with this, so it has no copy of those checks.
+    pub fn preview(&self, reroute: &Reroute) -> Result<Reservation, Rejection> {
+        let (mut reservation, _) = self.rerouted(reroute)?;
+        reservation.tidy(self.version, self.now, |ixp| !self.anchors.contains_key(ixp));
+        Ok(reservation)
+    }
+
+    fn rerouted(&self, reroute: &Reroute) -> Result<(Reservation, Drawn), Rejection> {
+        let before = self.reservations.find_open(uuid(&reroute.id)?)?;
+        if reroute.voluntary && !reroute.placements.iter().all(|to| before.is_at_rest(slot_of(to)))
         {
             return Err(Rejection::Stale("it is pinned, or already moving".into()));
         }
-        let request = self.amended(&reservation, reroute, self.now.time)?;
-        let old = reservation.request.clone();
-        if !keeps_price(&old, &request) {
-            reservation.price = None;
+        let request = self.amended(before, reroute, self.now.time)?;
+        let old = &before.request;
+        let is_switching = before.legs.iter().any(|leg| leg.retired.is_some() && leg.is_steered());
+        let is_unsettled = is_switching || (self.version >= Version::V2 && before.is_moving());
+        if is_unsettled && (reroute.at_one_stroke || request.protection != old.protection) {
+            return Err(Rejection::Precondition(
+                "its last move is still waiting for anchors".into(),
+            ));
         }
         let is_for_all =
-            request != old && (reroute.concerns_every_leg() || !reservation.has_had_a_path());
+            request != *old && (reroute.concerns_every_leg() || !before.has_had_a_path());
+        // From version 2, a slot that is vacant may stay so unless the terms grow.
+        let forgives_vacancies = self.version >= Version::V2
+            && (asks_no_more(old, &request)
+                || (!before.has_had_a_path() && reroute.placements.is_empty()));
         let must_meet = |slot: &Slot| {
-            is_for_all || slot.direction.receiver(&request) != slot.direction.receiver(&old)
+            let is_concerned =
+                is_for_all || slot.direction.receiver(&request) != slot.direction.receiver(old);
+            let has_leg = before.target(*slot).is_some() && request.protection == old.protection;
+            is_concerned && (has_leg || !forgives_vacancies)
         };
         let required: Vec<_> = slots(&request).filter(must_meet).collect();
+
+        let mut reservation = before.clone();
         reservation.amend(request, self.now);
-        self.place_all(reservation, &reroute.placements, &required)
+        for stream in streams(old).filter(|_| reroute.at_one_stroke) {
+            if reroute.placements.iter().any(|to| slot_of(to).direction.stream() == stream) {
+                reservation.retire(stream, self.now);
+            }
+        }
+        let drawn =
+            self.place_all(&mut reservation, Some(before), &reroute.placements, &required)?;
+        if reservation.failure.is_none() && !reservation.is_whole() {
+            return Err(Rejection::Stale("a leg is missing".into()));
+        }
+        Ok((reservation, drawn))
     }
 
     pub(super) fn abandon(&mut self, abandon: &Abandon) -> Outcome {
-        let serial = self.reservations.find(uuid(&abandon.id)?)?.serial;
-        self.edit(serial, |reservation, now| reservation.abandon(&abandon.refusal, now));
+        let reservation = self.reservations.find(uuid(&abandon.id)?)?;
+        let serial = reservation.serial;
+        let version = self.version;
+        let can_return = self.awaits_end_of_maintenance(reservation);
+        self.edit(serial, |reservation, now| {
+            reservation.abandon(&abandon.refusal, version, now);
+            reservation.drop_suspended(|_, _| !can_return);
+        });
         Ok(about(serial))
     }
 
@@ -112,7 +161,9 @@ impl State {
             (Some(ended), _, Some(_)) if ended.expired => {
                 Some(format!("the hold has ended: it lapsed at {}", ended.at))
             }
-            (_, Some(failure), Some(_)) => {
+            (_, Some(failure), Some(_))
+                if self.version == Version::V1 || !reservation.can_serve() =>
+            {
                 Some(format!("the hold has no path just now: {}", failure.cause))
             }
             _ => None,
@@ -129,18 +180,35 @@ impl State {
         Ok(about(serial))
     }
 
-    /// Puts slots on their new routes and stores the result.
+    /// Puts slots on their new routes, and settles the price.
     fn place_all(
-        &mut self,
-        mut reservation: Reservation,
+        &self,
+        reservation: &mut Reservation,
+        before: Option<&Reservation>,
         placements: &[Placement],
         required: &[Slot],
-    ) -> Outcome {
+    ) -> Result<Drawn, Rejection> {
         let mut drawn = Drawn::new();
-        let (mut placed, is_first) = (0, !reservation.has_had_a_path());
+        let mut placed = 0;
+        let mut agreed = BTreeMap::new();
+        for (id, tariff) in before
+            .filter(|_| self.version >= Version::V2)
+            .into_iter()
+            .flat_map(Reservation::agreed_tariffs)
+        {
+            agreed.entry(id).or_insert(tariff);
+        }
         for slot in slots(&reservation.request).collect::<Vec<_>>() {
             match placements.iter().find(|placement| slot_of(placement) == slot) {
-                Some(placement) => self.place(&mut reservation, slot, placement, &mut drawn)?,
+                Some(placement) => {
+                    let mut route = self.offers.resolve(placement)?;
+                    for hop in &mut route.pathlets {
+                        if let Some(&tariff) = agreed.get(&hop.id) {
+                            hop.tariff = tariff.clone();
+                        }
+                    }
+                    self.place(reservation, slot, route, &mut drawn)?;
+                }
                 None if required.contains(&slot) => {
                     return Err(Rejection::Stale("a leg is missing".into()));
                 }
@@ -154,19 +222,23 @@ impl State {
         if reservation.clash().is_some() {
             return Err(Rejection::Stale("the legs do not go together".into()));
         }
-        let mut new_items = 0;
-        if reservation.price.is_none() && reservation.has_had_a_path() {
-            let agreed: Box<[_]> = reservation.items(reservation.targets()).collect();
-            new_items = agreed.iter().filter(|item| !reservation.agreed.contains(item)).count();
-            reservation.agreed = agreed;
-            let price =
-                reservation.agreed.iter().map(|item| item.tariff.price(item.bandwidth)).sum();
-            if is_first && reservation.request.budget.is_some_and(|budget| price > budget) {
-                return Err(Rejection::Stale("the path is over the budget".into()));
-            }
-            reservation.price = Some(price);
+        reservation.settle_price(before, self.version);
+        let old_price = before.and_then(|before| before.price);
+        let is_held_to_budget =
+            old_price.is_none() || (self.version >= Version::V2 && reservation.price > old_price);
+        if is_held_to_budget
+            && reservation.request.budget.is_some_and(|budget| reservation.price > Some(budget))
+        {
+            return Err(Rejection::Stale("the path is over the budget".into()));
         }
+        Ok(drawn)
+    }
+
+    /// Stores a reservation that has been given its legs.
+    fn keep(&mut self, reservation: Reservation, drawn: Drawn) -> Outcome {
         let serial = reservation.serial;
+        let known = self.reservation(serial).map_or(&[][..], |before| &before.agreed);
+        let new_items = reservation.agreed.iter().filter(|item| !known.contains(item)).count();
         self.store(reservation)?;
         if self.version >= Version::V2 {
             // Each item is a line of an invoice, and one of a payout.
@@ -183,10 +255,10 @@ impl State {
         &self,
         reservation: &mut Reservation,
         slot: Slot,
-        placement: &Placement,
+        route: Route,
         drawn: &mut Drawn,
     ) -> Result<(), Rejection> {
-        let (route, direction) = (self.offers.resolve(placement)?, slot.direction);
+        let direction = slot.direction;
         if let Some(fault) = route.fault(&reservation.request, direction) {
             return Err(Rejection::Stale(format!("the path {fault}")));
         }
@@ -200,7 +272,10 @@ impl State {
         {
             return Err(Rejection::Stale(work.to_string()));
         }
-        if reservation.target(slot).is_some_and(|leg| leg.route.placement(slot) == *placement) {
+        if reservation
+            .target(slot)
+            .is_some_and(|leg| leg.route.placement(slot) == route.placement(slot))
+        {
             reservation.resize(slot, self.now);
             return Ok(());
         }
@@ -214,8 +289,10 @@ impl State {
                 reservation.terminals.push(Terminal { direction, side, ixp: ixp.clone(), label });
             }
         }
-        let trunks =
-            reservation.legs.iter().filter(|leg| leg.is_branch() && leg.stage != Stage::Removing);
+        let trunks = reservation
+            .legs
+            .iter()
+            .filter(|leg| leg.is_branch() && leg.retired.is_none() && leg.stage != Stage::Removing);
         let shared = trunks.map(|leg| &leg.labels[..leg.route.shared_hops(&route)]);
         let shared = shared.max_by_key(|labels| labels.len()).unwrap_or_default();
         let own =

@@ -35,6 +35,8 @@ pub enum Queue {
     Failed,
     /// It has never had a path, and gets its turn after those that have.
     Waiting,
+    /// It is whole, and moves when a cheaper way returns.
+    DearDetour,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -63,6 +65,7 @@ fn bookings(holdings: Holdings<'_>, topology: &Topology) -> Vec<Booking> {
 }
 
 impl State {
+    /// Holdings by their keys in the ledger.
     pub fn bookings(&self, holdings: Holdings<'_>) -> Vec<Booking> {
         bookings(holdings, &self.offers.topology)
     }
@@ -106,11 +109,15 @@ impl Footprint {
             labels,
             exchanges,
             awaited: awaited.filter_map(|(id, version)| Some((key(id)?, version))).collect(),
-            queue: reservation.failure.as_ref().map(|failure| match failure.refusal {
-                None => Queue::Displaced,
-                Some(_) if reservation.waits_until().is_some() => Queue::Waiting,
-                Some(_) => Queue::Failed,
-            }),
+            queue: reservation
+                .failure
+                .as_ref()
+                .map(|failure| match failure.refusal {
+                    None => Queue::Displaced,
+                    Some(_) if reservation.waits_until().is_some() => Queue::Waiting,
+                    Some(_) => Queue::Failed,
+                })
+                .or_else(|| reservation.is_on_dear_detour().then_some(Queue::DearDetour)),
             timer: reservation.next_event(),
             archived: None,
         }

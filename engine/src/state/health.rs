@@ -9,7 +9,7 @@ use cxp_stitching::Demand;
 use cxp_topology::{Asn, Gate, IxpId, Latency, PathRequest, PathletId, PathletKey, Timestamp};
 use uuid::Uuid;
 
-use super::{Change, Outcome, Route, Serial, State};
+use super::{Change, Outcome, Queue, Route, State, Version};
 use crate::stored::{Receipt, Reject, SetHealth};
 
 /// How long new paths keep away from a switch that has rejected a rule.
@@ -23,7 +23,7 @@ pub enum Fault {
 
 impl Fault {
     /// A dead pathlet is one that is slower than any bound.
-    fn latency(self) -> Latency {
+    pub fn latency(self) -> Latency {
         match self {
             Self::Down => Latency::MAX + Latency::from_micros(1),
             Self::Slow(latency) => latency,
@@ -47,6 +47,13 @@ impl Fault {
             pathlet_id: pathlet.to_string(),
             down: fault == Some(Self::Down),
             slow_latency_us,
+        }
+    }
+
+    pub fn describe(self, pathlet: &PathletId) -> String {
+        match self {
+            Self::Down => format!("pathlet {pathlet} is down"),
+            Self::Slow(latency) => format!("pathlet {pathlet} has slowed to {latency}"),
         }
     }
 
@@ -110,16 +117,9 @@ impl State {
         let before = self.clear_fault(key);
         let Some(fault) = fault else { return Ok(Receipt::default()) };
         self.impair(key, fault, self.now.time);
-        let (pathlet, users) = (
-            &self.offers.topology[key],
-            self.reservations.index.users.under(key).collect::<Vec<_>>(),
-        );
-        let (asn, cause) = match fault {
-            Fault::Down => (pathlet.asn, format!("pathlet {} is down", pathlet.id)),
-            Fault::Slow(latency) => {
-                (pathlet.asn, format!("pathlet {} has slowed to {latency}", pathlet.id))
-            }
-        };
+        let users: Vec<_> = self.reservations.index.users.under(key).collect();
+        let asn = self.offers.topology[key].asn;
+        let cause = fault.describe(&self.offers.topology[key].id);
         self.reassess(&users, &cause);
         let receipt = self.displaced_among(&users);
         let record = self.health.record_of(asn);
@@ -141,18 +141,41 @@ impl State {
     /// Ends a pathlet's fault, if it has one, and enters its length in the ISP's record.
     pub(super) fn clear_fault(&mut self, key: PathletKey) -> Option<Fault> {
         let (fault, since) = self.health.faults.remove(&self.offers.topology[key].id)?;
+        let id = &self.offers.topology[key].id;
+        let past =
+            format!("pathlet {id} was {}", if fault == Fault::Down { "down" } else { "slow" });
+        self.put_cause_in_the_past(&fault.describe(id), &past);
         let length = self.now.time.since(since);
         fault.add_time(self.health.record_of(self.offers.topology[key].asn), length);
         self.offers.follow_topology(|network, topology| network.update(topology, key));
-        self.windfalls += 1;
         self.tell_ends(key);
         Some(fault)
+    }
+
+    /// Keeps the reasons of failed reservations true when their first cause has ended.
+    pub(super) fn put_cause_in_the_past(&mut self, present: &str, past: &str) {
+        if self.version == Version::V1 {
+            return;
+        }
+        let mut lacking: Vec<_> =
+            self.reservations.index.queues.between(Queue::Displaced..=Queue::Failed).collect();
+        lacking.retain(|serial| {
+            self.reservations.by_serial[serial]
+                .failure
+                .as_ref()
+                .is_some_and(|it| it.cause == present)
+        });
+        for serial in lacking {
+            self.edit(serial, |reservation, _| {
+                reservation.failure.iter_mut().for_each(|it| it.cause = past.into())
+            });
+        }
     }
 
     /// The anchors at both ends go on probing an impaired pathlet, so they must hear of it.
     pub(super) fn tell_ends(&mut self, key: PathletKey) {
         let (from, to) = self.offers.topology.ends(key);
-        self.changes.push(Change { serial: Serial::MAX, exchanges: vec![from, to] });
+        self.changes.push(Change { serial: None, exchanges: vec![from, to] });
     }
 
     pub(super) fn reject(&mut self, reject: &Reject) -> Outcome {
@@ -175,9 +198,8 @@ impl State {
     }
 
     pub(super) fn end_quarantines(&mut self) {
-        let (before, now) = (self.health.quarantined.len(), self.now.time);
+        let now = self.now.time;
         self.health.quarantined.retain(|_, (until, _)| *until > now);
-        self.windfalls += u64::from(self.health.quarantined.len() < before);
     }
 
     /// Keeps a demand to the switches that can serve it, and says what it had to leave out.

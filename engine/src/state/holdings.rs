@@ -1,12 +1,13 @@
 //! What a reservation's legs hold of each pathlet. Legs that never carry two copies of a packet over
 //! a pathlet share one booking there.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use cxp_topology::{Bandwidth, Pathlet, PathletId, Window};
+use cxp_topology::{Bandwidth, Pathlet, PathletId, Timestamp, Window};
 
-use super::{Leg, Reservation, slots, streams};
+use super::{Direction, Leg, Reservation, slots, streams};
 
+/// The windows of one reservation's holdings are equal or do not overlap.
 pub type Holdings<'a> = BTreeMap<(&'a PathletId, Window), Bandwidth>;
 
 fn merge<K: Ord>(
@@ -27,41 +28,64 @@ fn sum(a: Bandwidth, b: Bandwidth) -> Bandwidth {
 impl Reservation {
     /// Everything that it has booked.
     pub fn holdings(&self) -> Holdings<'_> {
-        if self.legs.len() <= 1 {
-            return self.widest(|_| true);
-        }
         let mut total = Holdings::new();
-        if self.request.is_tree() {
-            // A label on a pathlet is one copy of the stream.
-            let mut copies = BTreeMap::new();
-            for leg in self.legs.iter().filter(|leg| leg.is_booked()) {
-                let hops = leg.route.pathlets.iter().zip(&leg.labels);
-                let held = hops.flat_map(|(hop, label)| {
-                    self.windows(leg).map(move |window| (((&hop.id, window), label), leg.bandwidth))
-                });
-                merge(&mut copies, held, Ord::max);
+        if self.legs.len() <= 1 {
+            total = self.widest(|_| true);
+        } else {
+            for stream in streams(&self.request) {
+                merge(&mut total, self.holdings_of(stream), sum);
             }
-            merge(&mut total, copies.into_iter().map(|((key, _), rate)| (key, rate)), sum);
-            return total;
         }
-        for direction in streams(&self.request) {
-            let mut held = Holdings::new();
-            for slot in slots(&self.request).filter(|slot| slot.direction == direction) {
-                merge(&mut held, self.widest(|leg| leg.slot == slot && leg.retired.is_none()), sum);
-            }
-            let retired =
-                self.widest(|leg| leg.slot.direction == direction && leg.retired.is_some());
-            merge(&mut held, retired, Ord::max);
-            merge(&mut total, held, sum);
+        if self.interruption.is_some() {
+            let suspended = self.suspended_legs().iter().map(|it| (&it.leg, it.until));
+            merge(&mut total, self.copies(suspended), Ord::max);
         }
         total
+    }
+
+    /// What the legs of one of its [`streams`] hold. Retired legs and their successors take turns.
+    pub fn holdings_of(&self, stream: Direction) -> Holdings<'_> {
+        if self.request.is_tree() {
+            let [mut present, retired] = [false, true].map(|is_retired| {
+                let legs = self
+                    .legs
+                    .iter()
+                    .filter(|leg| leg.is_booked() && leg.retired.is_some() == is_retired);
+                self.copies(legs.map(|leg| (leg, self.booked_until(leg))))
+            });
+            merge(&mut present, retired, Ord::max);
+            return present;
+        }
+        let mut held = Holdings::new();
+        for slot in slots(&self.request).filter(|slot| slot.direction == stream) {
+            merge(&mut held, self.widest(|leg| leg.slot == slot && leg.retired.is_none()), sum);
+        }
+        let retired = self.widest(|leg| leg.slot.direction == stream && leg.retired.is_some());
+        merge(&mut held, retired, Ord::max);
+        held
+    }
+
+    /// What these legs hold if all carry traffic, each until its time. A label on a pathlet is one
+    /// copy of the packets, however many legs share it.
+    fn copies<'a>(&self, legs: impl Iterator<Item = (&'a Leg, Timestamp)>) -> Holdings<'a> {
+        let mut copies = BTreeMap::new();
+        for (leg, until) in legs {
+            for window in self.windows(until) {
+                let hops =
+                    leg.hops().map(|(hop, label)| (((&hop.id, window), label), leg.bandwidth));
+                merge(&mut copies, hops, Ord::max);
+            }
+        }
+        let mut held = Holdings::new();
+        merge(&mut held, copies.into_iter().map(|((key, _), rate)| (key, rate)), sum);
+        held
     }
 
     /// What these legs hold, if they take turns with one stream of packets.
     pub fn widest(&self, chosen: impl Fn(&Leg) -> bool) -> Holdings<'_> {
         let mut held = Holdings::new();
         for leg in self.legs.iter().filter(|leg| chosen(leg) && leg.is_booked()) {
-            for window in self.windows(leg) {
+            for window in self.windows(self.booked_until(leg)) {
                 let hops = leg.route.pathlets.iter();
                 merge(&mut held, hops.map(|hop| ((&hop.id, window), leg.bandwidth)), Ord::max);
             }
@@ -73,19 +97,25 @@ impl Reservation {
     pub fn crossings<'a>(
         legs: impl Iterator<Item = &'a Leg>,
     ) -> impl Iterator<Item = (&'a Leg, &'a Pathlet)> {
-        let mut seen = std::collections::BTreeSet::new();
-        let hops = legs.flat_map(|leg| {
-            leg.route.pathlets.iter().zip(&leg.labels).map(move |(hop, label)| (leg, hop, label))
-        });
+        let mut seen = BTreeSet::new();
+        let hops = legs.flat_map(|leg| leg.hops().map(move |(hop, label)| (leg, hop, label)));
         hops.filter(move |(leg, hop, label)| !leg.is_branch() || seen.insert((&hop.id, *label)))
             .map(|(leg, hop, _)| (leg, hop))
     }
 
-    /// The reservation's window, cut in two at its former end.
-    fn windows(&self, leg: &Leg) -> impl Iterator<Item = Window> + use<> {
+    fn booked_until(&self, leg: &Leg) -> Timestamp {
+        self.former_end.filter(|_| !leg.is_target()).unwrap_or(Timestamp::MAX)
+    }
+
+    /// The reservation's window up to a time, cut wherever any of its bookings ends.
+    fn windows(&self, until: Timestamp) -> impl Iterator<Item = Window> {
         let whole = self.request.window;
-        let cut = self.former_end.filter(|end| *end < whole.end);
-        let extension = cut.filter(|_| leg.is_target()).map(|start| Window { start, ..whole });
-        std::iter::once(Window { end: cut.unwrap_or(whole.end), ..whole }).chain(extension)
+        let from = move |start| {
+            let ends = self.suspended_legs().iter().map(|it| it.until).chain(self.former_end);
+            Window { start, end: ends.filter(|end| *end > start).fold(whole.end, Ord::min) }
+        };
+        let next =
+            move |window: &Window| (window.end < until.min(whole.end)).then(|| from(window.end));
+        std::iter::successors(Some(from(whole.start)), next)
     }
 }

@@ -21,7 +21,8 @@ pub struct Moment {
 
 /// Make before break: a leg goes down this list, and overlaps with its successor.
 ///
-/// A tree's legs share their ingress rule, so there it is the egress that is pointed at a leg.
+/// A tree's legs share their ingress rule, so there it is the egress that is pointed at a leg, unless
+/// the whole tree is replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
     /// Its window has not begun, so it has no rules.
@@ -108,7 +109,7 @@ pub struct Leg {
     pub bandwidth: Bandwidth,
     /// An ISP took away something that it needs. It books nothing, but may forward until replaced.
     pub broken: bool,
-    /// The protection that it serves, once the reservation has changed to another.
+    /// Set, to the protection that it serves, once all legs are being replaced at one stroke.
     pub retired: Option<Protection>,
     pub stage: Stage,
     pub since: Moment,
@@ -122,6 +123,11 @@ impl Leg {
     /// Whether this is the leg that its slot is on, or moving to.
     pub fn is_target(&self) -> bool {
         self.stage <= Stage::Live
+    }
+
+    /// Each pathlet with its label.
+    pub fn hops(&self) -> impl Iterator<Item = (&Pathlet, Label)> {
+        self.route.pathlets.iter().zip(self.labels.iter().copied())
     }
 
     pub fn is_branch(&self) -> bool {

@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 
 use cxp_proto::Identity;
-use cxp_topology::{Access, Asn, Tariff};
+use cxp_topology::{Access, Asn, Bandwidth, Tariff};
 
-use super::{Actor, Rejection, State, tenant};
+use super::{Actor, Rejection, State, Version, tenant};
 use crate::stored::Placement;
 use crate::stored::command::Kind;
 
@@ -15,6 +15,17 @@ const DEFAULT_BILLING_LINES: u64 = 500_000;
 pub const MAX_UNDELETED_LEGS: u64 = 50_000;
 
 impl State {
+    /// Whether a tenant may add this many reservations and this much bandwidth to what it has.
+    pub fn check_quota(
+        &self,
+        tenant: &Identity,
+        reservations: u64,
+        bandwidth: Bandwidth,
+    ) -> Result<(), Rejection> {
+        let (count, total) = self.reservations.index.usage.get(tenant).copied().unwrap_or_default();
+        self.grants.check_quota(tenant, count + reservations, total + bandwidth)
+    }
+
     /// What an ISP already has past its limit stays, and may be changed.
     pub(super) fn check_access_count(
         &self,
@@ -64,8 +75,11 @@ impl State {
         Ok(())
     }
 
-    /// From version 2. Releasing and withdrawing are always allowed.
-    pub(super) fn check_limits(&self, actor: Actor<'_>, command: &Kind) -> Result<(), Rejection> {
+    /// Releasing and withdrawing are always allowed.
+    pub fn check_limits(&self, actor: Actor<'_>, command: &Kind) -> Result<(), Rejection> {
+        if self.version == Version::V1 {
+            return Ok(());
+        }
         let Some(identity) = tenant(actor) else { return Ok(()) };
         match command {
             Kind::Admit(admit) => {

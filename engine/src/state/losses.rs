@@ -97,8 +97,6 @@ impl State {
                 self.offers.remove_access(access.prefix, access.asn, &access.ixp);
             }
             self.reassess(&losses.displaced, "its access ISP is no longer granted the prefix");
-            // A shorter prefix may now apply.
-            self.windfalls += 1;
         }
     }
 }

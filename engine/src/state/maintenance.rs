@@ -5,12 +5,12 @@ use std::fmt;
 
 use cxp_proto::convert::{Field, required, window};
 use cxp_proto::v1::{self, maintenance};
-use cxp_stitching::Demand;
-use cxp_topology::{Asn, Invalid, IxpId, PathRequest, PathletId, Timestamp, Window};
+use cxp_stitching::Avoid;
+use cxp_topology::{Asn, Invalid, IxpId, PathRequest, PathletId, Timestamp, Topology, Window};
 
 use super::amendment::check_not_past;
 use super::authority::check_isp;
-use super::{Actor, Outcome, Rejection, Reservation, Route, Serial, State, tenant};
+use super::{Actor, Change, Outcome, Rejection, Reservation, Route, Serial, State, tenant};
 use crate::stored::Receipt;
 
 const MAX_NOTE_BYTES: usize = 256;
@@ -28,7 +28,7 @@ enum Subject {
 pub struct Maintenance {
     pub announced: v1::Maintenance,
     subject: Subject,
-    window: Window,
+    pub window: Window,
 }
 
 impl TryFrom<v1::Maintenance> for Maintenance {
@@ -59,7 +59,18 @@ impl Maintenance {
         tenant(actor).is_none_or(|identity| identity.to_string() == self.announced.announcer)
     }
 
-    fn stops(&self, route: &Route, request: &PathRequest) -> bool {
+    /// What a path must keep clear of while it lasts.
+    pub fn closes(&self, topology: &Topology) -> Avoid {
+        let mut closed = Avoid::default();
+        match &self.subject {
+            Subject::Pathlet(id) => closed.pathlets.extend(topology.pathlet_key(id)),
+            Subject::Isp(asn) => closed.isps.push(*asn),
+            Subject::Exchange(id) => closed.exchanges.extend(topology.exchange_key(id)),
+        }
+        closed
+    }
+
+    pub fn stops(&self, route: &Route, request: &PathRequest) -> bool {
         self.window.overlaps(request.window)
             && match &self.subject {
                 Subject::Pathlet(id) => route.pathlets.iter().any(|hop| hop.id == *id),
@@ -76,14 +87,19 @@ impl Maintenance {
     }
 }
 
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Pathlet(id) => write!(f, "pathlet {id}"),
+            Self::Isp(asn) => write!(f, "{asn}"),
+            Self::Exchange(id) => write!(f, "exchange {id}"),
+        }
+    }
+}
+
 impl fmt::Display for Maintenance {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.subject {
-            Subject::Pathlet(id) => write!(f, "pathlet {id}"),
-            Subject::Isp(asn) => write!(f, "{asn}"),
-            Subject::Exchange(id) => write!(f, "exchange {id}"),
-        }?;
-        f.write_str(" has maintenance ")?;
+        write!(f, "{} has maintenance ", self.subject)?;
         self.window.bounds().0.map_or(Ok(()), |start| write!(f, "from {start} "))?;
         write!(f, "until {}", self.window.end)
     }
@@ -95,11 +111,21 @@ pub struct Calendar {
     /// By id.
     pub(super) windows: BTreeMap<u64, Maintenance>,
     pub(super) last_id: u64,
-    /// The reservations with a leg in the way of any. This is not stored.
-    pub(super) threatened: BTreeSet<Serial>,
+    /// The reservations with a leg in the way of any, and the first start that each is in the way
+    /// of. Neither this nor its inverse is stored.
+    pub(super) threatened: BTreeMap<Serial, Timestamp>,
+    by_urgency: BTreeSet<(Timestamp, Serial)>,
 }
 
 impl Calendar {
+    /// The reservations that should move before some maintenance starts, the most urgent first.
+    pub fn threatened_from(
+        &self,
+        first: (Timestamp, Serial),
+    ) -> impl Iterator<Item = (Timestamp, Serial)> {
+        self.by_urgency.range(first..).copied()
+    }
+
     /// In the order of their ids.
     pub fn maintenance_from(&self, id: u64) -> impl Iterator<Item = &Maintenance> {
         self.windows.range(id..).map(|(_, work)| work)
@@ -114,17 +140,6 @@ impl Calendar {
         self.windows.values().filter(|work| work.stops(route, request))
     }
 
-    /// The first end of any maintenance that overlaps a window.
-    pub fn next_reopening(&self, window: Window) -> Option<Timestamp> {
-        let windows = self.windows.values().map(|work| work.window);
-        windows.filter(|work| work.overlaps(window)).map(|work| work.end).min()
-    }
-
-    /// The reservations that should move before some maintenance starts, oldest first.
-    pub fn threatened_from(&self, first: Serial) -> impl Iterator<Item = Serial> {
-        self.threatened.range(first..).copied()
-    }
-
     pub(super) fn next_event(&self, now: Timestamp) -> Option<Timestamp> {
         let next = |work: &Maintenance| {
             if work.has_begun(now) { work.window.end } else { work.window.start }
@@ -134,25 +149,6 @@ impl Calendar {
 }
 
 impl State {
-    /// Keeps a demand clear of the maintenance in its window that has begun by `horizon`.
-    pub fn avoid_maintenance(&self, demand: &mut Demand, horizon: Timestamp) {
-        let Demand { window, avoid, .. } = demand;
-        for work in self
-            .calendar
-            .windows
-            .values()
-            .filter(|work| work.has_begun(horizon) && work.window.overlaps(*window))
-        {
-            match &work.subject {
-                Subject::Pathlet(id) => avoid.pathlets.extend(self.offers.topology.pathlet_key(id)),
-                Subject::Isp(asn) => avoid.isps.push(*asn),
-                Subject::Exchange(id) => {
-                    avoid.exchanges.extend(self.offers.topology.exchange_key(id))
-                }
-            }
-        }
-    }
-
     /// Checks that this announcement makes sense, and is the actor's to make.
     pub fn check_maintenance(
         &self,
@@ -196,23 +192,14 @@ impl State {
         Ok(work)
     }
 
-    /// For the leader's rehearsal, which must take it back before it lets go of the state.
-    pub fn suppose(&mut self, work: Option<Maintenance>) {
-        match work {
-            Some(work) => self.calendar.windows.insert(u64::MAX, work),
-            None => self.calendar.windows.remove(&u64::MAX),
-        };
-    }
-
     pub(super) fn announce(&mut self, wire: &v1::Maintenance, actor: Actor<'_>) -> Outcome {
         let work = self.check_maintenance(wire, actor, self.now.time)?;
         self.calendar.last_id = work.announced.id;
-        let threatened =
-            self.reservations.by_serial.values().filter(|reservation| work.threatens(reservation));
-        self.calendar.threatened.extend(threatened.map(|reservation| reservation.serial));
         self.calendar.windows.insert(self.calendar.last_id, work.clone());
-        // This voids the leader's plans, and has it look at the threatened.
-        (self.revision, self.windfalls) = (self.revision + 1, self.windfalls + 1);
+        let threatened = self.reservations.open().filter(|reservation| work.threatens(reservation));
+        self.review_threats(threatened.map(|reservation| reservation.serial).collect());
+        // This voids the leader's plans.
+        self.revision += 1;
         if work.has_begun(self.now.time) {
             self.begin(&work);
         }
@@ -238,17 +225,35 @@ impl State {
         }
     }
 
+    /// Called after every change of a reservation.
     pub(super) fn review_threat(&mut self, serial: Serial) {
-        let is_threatened = |work: &Maintenance| {
-            self.reservations
-                .by_serial
-                .get(&serial)
-                .is_some_and(|reservation| work.threatens(reservation))
-        };
-        match self.calendar.windows.values().any(is_threatened) {
-            true => self.calendar.threatened.insert(serial),
-            false => self.calendar.threatened.remove(&serial),
-        };
+        let Calendar { windows, threatened, by_urgency, .. } = &mut self.calendar;
+        if let Some(start) = threatened.remove(&serial) {
+            by_urgency.remove(&(start, serial));
+        }
+        let Some(reservation) = self.reservations.by_serial.get(&serial) else { return };
+        let threats = windows.values().filter(|work| work.threatens(reservation));
+        if let Some(start) = threats.map(|work| work.window.start).min() {
+            threatened.insert(serial, start);
+            by_urgency.insert((start, serial));
+        }
+    }
+
+    /// The same after a change of the calendar, which its watchers must hear of.
+    fn review_threats(&mut self, serials: Vec<Serial>) {
+        for serial in serials {
+            self.review_threat(serial);
+            self.changes.push(Change { serial: Some(serial), exchanges: Vec::new() });
+        }
+    }
+
+    /// Whether maintenance that is under way stops any of its suspended legs.
+    pub fn awaits_end_of_maintenance(&self, reservation: &Reservation) -> bool {
+        reservation.suspended_legs().iter().any(|suspended| {
+            let mut stopping =
+                self.calendar.maintenance_on(&suspended.leg.route, &reservation.request);
+            stopping.any(|work| work.has_begun(self.now.time))
+        })
     }
 
     fn begin(&mut self, work: &Maintenance) {
@@ -265,15 +270,32 @@ impl State {
         let cause = work.to_string();
         for serial in hit {
             self.edit(serial, |reservation, now| {
+                if work.threatens(reservation) {
+                    reservation.suspend();
+                }
                 let request = reservation.request.clone();
                 reservation.break_legs(|leg| work.stops(&leg.route, &request), &cause, now);
             });
         }
     }
 
+    pub(super) fn cancel_maintenance_of(&mut self, pathlet: &PathletId) {
+        let is_about_it =
+            |work: &&Maintenance| matches!(&work.subject, Subject::Pathlet(id) if id == pathlet);
+        let ids: Vec<_> = self
+            .calendar
+            .windows
+            .values()
+            .filter(is_about_it)
+            .map(|work| work.announced.id)
+            .collect();
+        ids.into_iter().for_each(|id| self.finish(id));
+    }
+
     fn finish(&mut self, id: u64) {
-        self.calendar.windows.remove(&id);
-        self.windfalls += 1;
-        self.calendar.threatened.clone().into_iter().for_each(|serial| self.review_threat(serial));
+        let Some(work) = self.calendar.windows.remove(&id) else { return };
+        self.put_cause_in_the_past(&work.to_string(), &format!("{} had maintenance", work.subject));
+        let is_relieved = |serial: &Serial| work.threatens(&self.reservations.by_serial[serial]);
+        self.review_threats(self.calendar.threatened.keys().copied().filter(is_relieved).collect());
     }
 }

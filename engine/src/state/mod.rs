@@ -3,15 +3,25 @@
 //! The log holds decisions, never "run the algorithm". Each replica checks a decision again and
 //! applies or refuses it, so neither a stale leader nor a fault in a sampler can overbook.
 //!
-//! - `reservation`, `slot`, `leg`: the records, and their life cycle.
-//! - `offers`, `bookings`: the commands of ISPs and of clients. `placement` checks a chosen path,
-//!   and `amendment` a change of terms.
-//! - `holdings`, `footprint`, `index`, `claims`: what reservations hold, and who holds what.
-//! - `health`: the faults that anchors have found.
-//! - `maintenance`: the outages that have been announced.
-//! - `authority`, `grants`, `limits`, `bans`: what each identity may do. `history`: what it has done.
+//! The parts of the state:
+//!
+//! - `offers`: the pathlets and their ledger. `health`: their faults. `maintenance`: the calendar.
+//! - `reservations`: all reservations. `index` and `claims` say who holds what.
+//! - `grants`, `bans`: what each identity may do. `history`: what it has done.
 //! - `billing`: what clients owe and ISPs have earned.
 //! - `receipts`: recognising a repeated write. `fair_queue` holds those and the history.
+//!
+//! One reservation:
+//!
+//! - `reservation`, `slot`, `leg`: the records, and their life cycle. `interruption`: what it keeps
+//!   while it lacks a leg. `pricing`: what it costs.
+//! - `holdings`, `footprint`: what it books.
+//!
+//! The commands, and the rest:
+//!
+//! - `advertising`, `bookings`, `losses`: those of ISPs, of clients, and of a change of grant.
+//! - `authority`, `limits`, `placement`, `amendment`: the checks of the sender, of a chosen path,
+//!   and of a change of terms.
 //! - `version`: which commands the cluster has. `rewind`: setting its time back.
 //! - `rules`: what each switch should hold.
 //! - `audit`: every invariant, checked from scratch.
@@ -32,12 +42,14 @@ mod health;
 mod history;
 mod holdings;
 mod index;
+mod interruption;
 mod leg;
 mod limits;
 mod losses;
 mod maintenance;
 mod offers;
 mod placement;
+mod pricing;
 mod receipts;
 mod records;
 mod reservation;
@@ -57,16 +69,19 @@ use cxp_proto::v1::Hello;
 use cxp_stitching::Network;
 use cxp_topology::{IxpId, IxpKey, Timestamp, Topology};
 
+pub use self::amendment::asks_no_more;
 use self::authority::stored_identity;
 pub use self::authority::{Actor, acts_for, tenant};
 pub use self::bans::{Bans, MAX_POSTDATED};
 pub use self::billing::Books;
 use self::footprint::Footprint;
-pub use self::footprint::{Booking, Queue, crediting};
+use self::footprint::crediting;
+pub use self::footprint::{Booking, Queue};
 pub use self::grants::Grants;
 pub use self::health::{Fault, Health};
 pub use self::history::History;
 use self::index::Index;
+pub use self::leg::End;
 pub use self::leg::{Leg, Moment, Route, Stage};
 pub use self::losses::Losses;
 pub use self::maintenance::{Calendar, Maintenance};
@@ -75,7 +90,8 @@ use self::receipts::Receipts;
 pub use self::reservation::{Reservation, Serial, Side};
 pub use self::reservations::Reservations;
 pub use self::slot::{Direction, Slot, directions, slots, streams};
-use self::version::Version;
+pub use self::version::{Version, version_for};
+#[cfg(test)]
 pub use self::{history::MAX_EVENTS, limits::MAX_UNDELETED_LEGS, receipts::MAX_RECEIPTS};
 use crate::stored::command::Kind;
 use crate::stored::{Batch, Command, IdempotencyKey, KeptReceipt, Receipt};
@@ -88,7 +104,8 @@ pub type Outcome = Result<Receipt, Rejection>;
 /// A reservation whose state or rules may have changed, and the exchanges that this concerns.
 #[derive(Clone, Debug)]
 pub struct Change {
-    pub serial: Serial,
+    /// `None` where only the pathlets that those exchanges probe have changed.
+    pub serial: Option<Serial>,
     pub exchanges: Vec<IxpKey>,
 }
 
@@ -110,14 +127,22 @@ pub struct State {
 
     // The rest is local to this replica.
     changes: Vec<Change>,
-    windfalls: u64,
+    opportunities: u64,
     revision: u64,
+}
+
+/// Every command is taken to, unless it is listed here. So a new one cannot make the leader miss a retry.
+fn may_make_room(command: &Kind) -> bool {
+    !matches!(command, Kind::Admit(_) | Kind::Confirm(_) | Kind::RecordUsage(_) | Kind::Note(_))
 }
 
 impl State {
     /// Applies the log entry with this index.
     pub fn apply(&mut self, version: u64, batch: &Batch) -> Vec<Outcome> {
         let time = self.now.time.max(Timestamp::from_micros(batch.now_unix_us));
+        let has_timers = self.next_event().is_some_and(|due| due <= time);
+        let may_help = batch.commands.iter().flat_map(|command| &command.kind).any(may_make_room);
+        self.opportunities += u64::from(has_timers || may_help);
         let before = std::mem::replace(&mut self.now, Moment { version, time }).time;
         while let Some((_, serial)) =
             self.reservations.index.timers.first().filter(|(due, _)| *due <= time)
@@ -259,7 +284,8 @@ impl State {
         &self.offers.vacant
     }
 
-    /// For the leader's trial bookings, which it must undo before it lets go of the state.
+    /// To plant a fault that the audit must find.
+    #[cfg(test)]
     pub fn network_mut(&mut self) -> &mut Network {
         &mut self.offers.network
     }
@@ -280,9 +306,9 @@ impl State {
         self.receipts.recall(idempotency)
     }
 
-    /// A count that grows whenever a request that was refused might now fit.
-    pub fn windfalls(&self) -> u64 {
-        self.windfalls
+    /// A count that grows with every entry after which something might fit that did not before.
+    pub fn opportunities(&self) -> u64 {
+        self.opportunities
     }
 
     /// A count that grows whenever a pathlet or access pathlet is changed or withdrawn.
@@ -299,7 +325,7 @@ impl State {
         let Some(reservation) = self.reservations.by_serial.get_mut(&serial) else { return };
         let old = Footprint::of(reservation, &self.offers.topology);
         change(reservation, self.now);
-        reservation.tidy(|ixp| !self.anchors.contains_key(ixp));
+        reservation.tidy(self.version, self.now, |ixp| !self.anchors.contains_key(ixp));
         self.books.follow(reservation, self.now.time);
         let new = Footprint::of(reservation, &self.offers.topology);
         self.swap(serial, &old, &new);
@@ -308,7 +334,7 @@ impl State {
 
     /// Stores a new reservation, or a new version of one, if all that it needs is free.
     fn store(&mut self, mut reservation: Reservation) -> Result<(), Rejection> {
-        reservation.tidy(|ixp| !self.anchors.contains_key(ixp));
+        reservation.tidy(self.version, self.now, |ixp| !self.anchors.contains_key(ixp));
         let serial = reservation.serial;
         let old = self
             .reservations
@@ -327,13 +353,11 @@ impl State {
             return Err(Rejection::Stale(format!("{pathlet} no longer has {bandwidth} free")));
         }
         if let Some((owner, bandwidth)) = new.usage.as_ref().filter(|_| new.usage > old.usage) {
-            let (count, total) =
-                self.reservations.index.usage.get(owner).copied().unwrap_or_default();
-            let own = old.usage.as_ref().map(|(_, bandwidth)| *bandwidth);
-            self.grants.check_quota(
+            let before = old.usage.as_ref().map(|(_, bandwidth)| *bandwidth);
+            self.check_quota(
                 owner,
-                count + u64::from(own.is_none()),
-                total.saturating_sub(own.unwrap_or_default()) + *bandwidth,
+                u64::from(before.is_none()),
+                bandwidth.saturating_sub(before.unwrap_or_default()),
             )?;
         }
         self.books.follow(&reservation, self.now.time);
@@ -366,10 +390,9 @@ impl State {
             for &(key, bandwidth, window) in &new.bookings {
                 self.offers.network.book(&[key], bandwidth, window);
             }
-            self.windfalls += u64::from(!old.bookings.is_empty());
         }
         self.reservations.index.replace(serial, old, new);
         let exchanges = old.exchanges.iter().chain(&new.exchanges).copied().collect();
-        self.changes.push(Change { serial, exchanges });
+        self.changes.push(Change { serial: Some(serial), exchanges });
     }
 }

@@ -52,7 +52,7 @@ impl Offers {
         self.openings.extend(window.bounds().0.map(|start| (start, id.clone())));
     }
 
-    pub(super) fn pathlet_key(&self, id: &str) -> Result<PathletKey, Rejection> {
+    pub fn pathlet_key(&self, id: &str) -> Result<PathletKey, Rejection> {
         let id: PathletId = id.parse().field("id")?;
         let missing = || Rejection::NotFound(format!("there is no pathlet \"{id}\""));
         self.topology.pathlet_key(&id).ok_or_else(missing)
@@ -71,7 +71,8 @@ impl Offers {
         Some(removed)
     }
 
-    pub(super) fn current(&self, access: &Access) -> Option<Access> {
+    /// The same access pathlet on its present terms, unless it has been withdrawn.
+    pub fn current(&self, access: &Access) -> Option<Access> {
         self.topology.access(access.prefix, access.asn, &access.ixp)
     }
 

@@ -2,14 +2,11 @@
 
 use std::collections::HashSet;
 
-use cxp_stitching::{Demand, Path};
-use cxp_topology::{
-    Access, Asn, Endpoint, Gate, Invalid, Money, PathRequest, Pathlet, Timestamp, Window,
-    parse_prefix,
-};
+use cxp_stitching::Path;
+use cxp_topology::{Access, Asn, Endpoint, Gate, PathRequest, Pathlet, Window, parse_prefix};
 
 use super::leg::End;
-use super::{Direction, Offers, Rejection, Route, Slot, State};
+use super::{Direction, Offers, Rejection, Route, Slot};
 use crate::stored::{Placement, placement};
 
 impl Route {
@@ -62,68 +59,22 @@ impl Route {
     }
 }
 
-impl State {
-    /// What one direction of a request asks of a sampler.
-    pub fn demand(&self, request: &PathRequest, direction: Direction) -> Result<Demand, Invalid> {
-        let mut demand = self.offers.bare_demand(request, direction)?;
-        self.restrict(&mut demand, request);
-        self.avoid_maintenance(&mut demand, Timestamp::MAX);
-        Ok(demand)
-    }
-}
-
 impl Offers {
-    /// The same, as if every switch could do everything.
-    pub fn bare_demand(
-        &self,
-        request: &PathRequest,
-        direction: Direction,
-    ) -> Result<Demand, Invalid> {
-        let (to, bound) = (
-            direction.receiver(request).map_or(&request.to, |it| it.endpoint()),
-            direction.max_latency(request),
-        );
-        let forward = Demand::towards(&self.topology, request, to, bound)?;
-        Ok(if direction == Direction::Reverse { forward.reversed() } else { forward })
+    /// How a search sees the end of a route.
+    pub fn gate_of(&self, end: &End) -> Option<Gate> {
+        let gate = Gate::at(self.topology.exchange_key(&end.ixp).ok()?);
+        let Some(Access { asn, latency, handoff, .. }) = end.access else { return Some(gate) };
+        Some(Gate { asn: Some(asn), latency, handoff, ..gate })
     }
 
-    /// Spells out a path that a sampler found for one direction of a request.
-    pub fn route_of(&self, path: &Path, request: &PathRequest, direction: Direction) -> Route {
-        let end = |endpoint, gate: &Gate| End {
-            ixp: self.topology[gate.ixp].id.clone(),
-            access: self.topology.access_behind(endpoint, gate),
-        };
-        let (src, dst) = direction.endpoints(request);
-        Route {
-            ingress: end(src, &path.ingress),
-            pathlets: path.pathlets.iter().map(|&key| self.topology[key].clone()).collect(),
-            egress: end(dst, &path.egress),
-        }
-    }
-
-    /// The reverse of [`Self::route_of`], if the demand's endpoints still reach the route's ends.
-    pub fn path_of(&self, route: &Route, demand: &Demand) -> Option<Path> {
+    /// How a search sees a route, unless one of its pathlets has been withdrawn.
+    pub fn path_of(&self, route: &Route) -> Option<Path> {
         let keys = route.pathlets.iter().map(|pathlet| self.topology.pathlet_key(&pathlet.id));
         Some(Path {
-            ingress: self.gate_of(&route.ingress, &demand.sources)?,
+            ingress: self.gate_of(&route.ingress)?,
             pathlets: keys.collect::<Option<_>>()?,
-            egress: self.gate_of(&route.egress, &demand.sinks)?,
+            egress: self.gate_of(&route.egress)?,
         })
-    }
-
-    pub fn gate_of(&self, end: &End, gates: &[Gate]) -> Option<Gate> {
-        let ixp = self.topology.exchange_key(&end.ixp).ok()?;
-        let asn = end.access.as_ref().map(|access| access.asn);
-        gates.iter().find(|gate| (gate.ixp, gate.asn) == (ixp, asn)).copied()
-    }
-
-    /// What new legs would cost a month. Those of a tree pay once for the pathlets that they share.
-    pub fn price_of(&self, placements: &[Placement], request: &PathRequest) -> Money {
-        let mut crossed = HashSet::new();
-        let ids = placements.iter().flat_map(|placement| &placement.pathlet_ids);
-        let paid = ids.filter(|id| crossed.insert(*id) || !request.is_tree());
-        let hops = paid.filter_map(|id| self.topology.pathlet(&id.parse().ok()?));
-        hops.map(|hop| hop.tariff.price(request.bandwidth_per_leg())).sum()
     }
 
     /// Looks up the names in a placement.

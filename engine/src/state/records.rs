@@ -7,10 +7,11 @@ use cxp_topology::{
 use uuid::Uuid;
 
 use super::authority::stored_identity;
+use super::interruption::{Interruption, SuspendedLeg};
 use super::leg::End;
 use super::reservation::{Ended, Failure, Terminal};
 use super::{Direction, Leg, Moment, Reservation, Route, Serial, Side, Slot, Stage};
-use crate::stored::{self, leg, reservation};
+use crate::stored::{self, interruption, leg, reservation};
 
 const STAGES: [(Stage, leg::Stage); 8] = [
     (Stage::Booked, leg::Stage::Booked),
@@ -125,6 +126,7 @@ impl From<&Reservation> for stored::Reservation {
             created_unix_us: reservation.created.micros(),
             price_micros: reservation.price.map(Money::micros),
             agreed: reservation.agreed.iter().map(Into::into).collect(),
+            interruption: reservation.interruption.as_deref().map(Into::into),
             former_end_unix_us: reservation.former_end.map(Timestamp::micros),
             legs: reservation.legs.iter().map(Into::into).collect(),
             next_leg: reservation.next_leg,
@@ -175,8 +177,43 @@ impl TryFrom<stored::Reservation> for Reservation {
             ended: ended.transpose()?,
             price: reservation.price_micros.map(Money::from_micros),
             agreed: all(&reservation.agreed, TryInto::try_into)?.into(),
+            interruption: reservation
+                .interruption
+                .as_ref()
+                .map(Interruption::try_from)
+                .transpose()?
+                .map(Box::new),
             former_end: reservation.former_end_unix_us.map(Timestamp::from_micros),
         })
+    }
+}
+
+impl From<&Interruption> for stored::Interruption {
+    fn from(Interruption { tariffs, suspended }: &Interruption) -> Self {
+        let tariffs = tariffs.iter().map(|(id, tariff)| interruption::AgreedTariff {
+            pathlet_id: id.to_string(),
+            tariff: Some(tariff.into()),
+        });
+        let suspended = suspended.iter().map(|SuspendedLeg { leg, until }| {
+            interruption::SuspendedLeg { leg: Some(leg.into()), until_unix_us: until.micros() }
+        });
+        Self { tariffs: tariffs.collect(), suspended: suspended.collect() }
+    }
+}
+
+impl TryFrom<&stored::Interruption> for Interruption {
+    type Error = Invalid;
+
+    fn try_from(stored: &stored::Interruption) -> Result<Self, Invalid> {
+        let tariffs = all(&stored.tariffs, |agreed| {
+            let tariff = required(agreed.tariff.as_ref(), "tariff")?.try_into().field("tariff")?;
+            Ok((agreed.pathlet_id.parse().field("pathlet_id")?, tariff))
+        })?;
+        let suspended = all(&stored.suspended, |suspended| {
+            let leg = required(suspended.leg.as_ref(), "leg")?.try_into()?;
+            Ok(SuspendedLeg { leg, until: Timestamp::from_micros(suspended.until_unix_us) })
+        })?;
+        Ok(Self { tariffs: tariffs.into_iter().collect(), suspended })
     }
 }
 

@@ -7,7 +7,8 @@ use cxp_topology::{IxpId, Label, Money, PathRequest, Protection, Timestamp};
 use uuid::Uuid;
 
 use super::billing::Item;
-use super::{Direction, Leg, Moment, Route, Slot, Stage, directions, slots};
+use super::interruption::Interruption;
+use super::{Direction, Leg, Moment, Route, Slot, Stage, Version, directions, slots, streams};
 
 /// A move that its anchors have not confirmed by then is undone.
 const MOVE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -82,26 +83,26 @@ pub struct Reservation {
     pub price: Option<Money>,
     /// What that price is made of.
     pub agreed: Box<[Item]>,
+    pub interruption: Option<Box<Interruption>>,
 }
 
 impl Reservation {
     pub fn new(id: Uuid, serial: Serial, request: PathRequest, created: Timestamp) -> Self {
-        let (owner, legs, next_leg, terminals, failure, ended, former_end, price, agreed) =
-            Default::default();
         Self {
             id,
             serial,
-            owner,
+            owner: None,
             request,
             created,
-            legs,
-            next_leg,
-            terminals,
-            failure,
-            ended,
-            former_end,
-            price,
-            agreed,
+            legs: Vec::new(),
+            next_leg: 0,
+            terminals: Vec::new(),
+            failure: None,
+            ended: None,
+            former_end: None,
+            price: None,
+            agreed: Box::default(),
+            interruption: None,
         }
     }
 
@@ -115,6 +116,41 @@ impl Reservation {
 
     pub fn vacant_slots(&self) -> impl Iterator<Item = Slot> {
         slots(&self.request).filter(|&slot| self.target(slot).is_none())
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.vacant_slots().next().is_none()
+    }
+
+    /// Whether it has legs enough to carry traffic: in each direction or, in a tree, to any receiver.
+    pub fn can_serve(&self) -> bool {
+        let serves = |direction| self.serves(direction);
+        match self.request.is_tree() {
+            true => directions(&self.request).any(serves),
+            false => directions(&self.request).all(serves),
+        }
+    }
+
+    fn serves(&self, direction: Direction) -> bool {
+        let legs =
+            self.legs.iter().filter(|leg| leg.slot.direction == direction && leg.is_target());
+        legs.count() >= self.request.protection.legs_needed() as usize
+    }
+
+    /// Whether its legs are to have rules by now.
+    pub fn has_begun(&self, now: Timestamp) -> bool {
+        self.request.hold.is_none() && self.request.window.start <= now
+    }
+
+    /// Whether a sound leg is still giving way to a successor.
+    pub fn is_moving(&self) -> bool {
+        self.legs.iter().any(|leg| leg.is_booked() && !leg.is_target())
+    }
+
+    /// False for the legs of a new tree while the ingress still sends into the old one.
+    pub fn is_fed(&self, leg: &Leg) -> bool {
+        let is_old_tree = |old: &Leg| old.retired.is_some() && old.is_steered();
+        !leg.is_branch() || leg.retired.is_some() || !self.legs.iter().any(is_old_tree)
     }
 
     pub fn has_had_a_path(&self) -> bool {
@@ -134,14 +170,25 @@ impl Reservation {
         }
         if request.protection != self.request.protection {
             // The two ends must agree on what the packets look like, so every leg gets new labels.
-            self.displace(|_| true, now);
-            self.legs
-                .iter_mut()
-                .for_each(|leg| _ = leg.retired.get_or_insert(self.request.protection));
+            for stream in streams(&self.request) {
+                self.retire(stream, now);
+            }
         }
         self.remove(|leg| directions(&request).all(|way| way != leg.slot.direction), now);
         self.request = request;
+        self.trim_suspended();
         self.forget_failure_if_whole();
+    }
+
+    /// Has all legs of a stream give way together, to successors that are yet to be placed.
+    pub fn retire(&mut self, stream: Direction, now: Moment) {
+        let is_in_stream = |leg: &Leg| leg.slot.direction.stream() == stream;
+        // An egress that has turned away from a leg must not take its packets again.
+        self.remove(|leg| leg.is_branch() && leg.stage > Stage::Replaced, now);
+        self.displace(is_in_stream, now);
+        for leg in self.legs.iter_mut().filter(|leg| is_in_stream(leg)) {
+            leg.retired.get_or_insert(self.request.protection);
+        }
     }
 
     /// A leg that could fail together with an earlier one of its direction, or has other ends.
@@ -280,7 +327,7 @@ impl Reservation {
         let are_enough = self.legs.iter().filter(as_far).count()
             >= self.request.protection.legs_needed() as usize;
         let gives_way = |leg: &Leg| match leg.retired {
-            Some(_) => are_enough && leg.slot.direction == slot.direction,
+            Some(_) => are_enough && leg.slot.direction == slot.direction && !leg.is_branch(),
             None => leg.slot == slot,
         };
         for leg in self.legs.iter_mut().filter(|leg| leg.stage == predecessors.0 && gives_way(leg))
@@ -291,6 +338,9 @@ impl Reservation {
 
     /// Marks legs as no longer honoured by their ISPs.
     pub fn break_legs(&mut self, affected: impl Fn(&Leg) -> bool, cause: &str, now: Moment) {
+        if self.legs.iter().any(|leg| leg.is_target() && affected(leg)) {
+            self.remember_tariffs();
+        }
         for leg in self.legs.iter_mut().filter(|leg| leg.is_booked() && affected(leg)) {
             leg.broken = true;
             if leg.is_target() {
@@ -300,14 +350,23 @@ impl Reservation {
         self.displace(|leg| leg.broken, now);
     }
 
-    /// Takes down what is left in the vacant slots, so that their traffic falls back on BGP.
-    pub fn abandon(&mut self, refusal: &str, now: Moment) {
+    /// Takes down what is left in the vacant slots, so that their traffic falls back on BGP. From
+    /// version 2, a reservation that cannot serve loses all its legs.
+    pub fn abandon(&mut self, refusal: &str, version: Version, now: Moment) {
         let vacant: Vec<_> = self.vacant_slots().collect();
+        let mut lacking: Vec<_> = vacant.iter().map(|slot| slot.direction).collect();
+        if version >= Version::V2 {
+            lacking.retain(|direction| !self.serves(*direction));
+        }
         let lacks_a_successor = |leg: &Leg| match leg.retired {
-            Some(_) => vacant.iter().any(|slot| slot.direction == leg.slot.direction),
+            Some(_) => lacking.contains(&leg.slot.direction),
             None => vacant.contains(&leg.slot),
         };
         self.remove(lacks_a_successor, now);
+        if version >= Version::V2 && !self.can_serve() {
+            self.remember_tariffs();
+            self.remove(|_| true, now);
+        }
         if let Some(failure) = &mut self.failure {
             failure.refusal = Some(refusal.into());
         }
@@ -344,11 +403,47 @@ impl Reservation {
         self.remove(|leg| leg.drained_at().is_some_and(|at| at <= now.time), now);
     }
 
-    /// Drops the legs whose removal only waits for anchors that have never had a rule to delete, and
-    /// the former end once no leg goes by it, and the labels of receivers that have left.
-    pub fn tidy(&mut self, never_connected: impl Fn(&IxpId) -> bool) {
-        let is_leaving = |leg: &Leg| leg.is_booked() && !leg.is_target();
-        self.former_end = self.former_end.filter(|_| self.legs.iter().any(is_leaving));
+    /// Moves a tree that is being replaced whole on to its next stage. The ingress switches once every
+    /// new leg is installed, and the old legs drain once that is confirmed.
+    fn switch_trees(&mut self, now: Moment) {
+        let is_retired_in =
+            |leg: &Leg, stage| leg.is_branch() && leg.retired.is_some() && leg.stage == stage;
+        let has_retired_in = |stage| self.legs.iter().any(|leg| is_retired_in(leg, stage));
+        let slowest = self.legs.iter().filter(|leg| leg.is_target()).map(|leg| leg.stage).min();
+        let (old, new) = match slowest {
+            Some(Stage::Steering | Stage::Live) if has_retired_in(Stage::Replaced) => {
+                (Stage::Replaced, Stage::Bypassed)
+            }
+            Some(Stage::Live) if has_retired_in(Stage::Bypassed) => {
+                (Stage::Bypassed, Stage::Draining)
+            }
+            _ => return,
+        };
+        for leg in &mut self.legs {
+            if is_retired_in(leg, old) {
+                leg.enter(new, now);
+            } else if leg.is_target() && new == Stage::Bypassed {
+                leg.enter(Stage::Steering, now);
+            }
+        }
+    }
+
+    /// Called after every change. It drops what is no longer needed: the legs whose removal only
+    /// waits for anchors that have never had a rule to delete, the former end once no leg goes by it,
+    /// the record of an interruption that is over, and the labels of receivers that have left.
+    pub fn tidy(
+        &mut self,
+        version: Version,
+        now: Moment,
+        never_connected: impl Fn(&IxpId) -> bool,
+    ) {
+        self.switch_trees(now);
+        if !self.is_moving() {
+            self.former_end = None;
+        }
+        if version == Version::V1 || self.failure.is_none() {
+            self.interruption = None;
+        }
         self.legs
             .retain(|leg| !(leg.stage == Stage::Removing && leg.awaited().all(&never_connected)));
         self.terminals.retain(|terminal| {
@@ -360,7 +455,7 @@ impl Reservation {
     }
 
     fn forget_failure_if_whole(&mut self) {
-        if self.vacant_slots().next().is_none() {
+        if self.is_whole() {
             self.failure = None;
         }
     }

@@ -52,11 +52,17 @@ impl Reservations {
         &self,
         request: &PathRequest,
         claimant: Serial,
+        owner: Actor<'_>,
     ) -> Result<(), Rejection> {
         for claim in Claim::of(request) {
             if let Some(rival) = self.index.claims.rival(&claim, claimant) {
-                let (flow, rival) = (claim.flow, self.by_serial[&rival].id);
-                let problem = format!("{flow} overlaps the flow of reservation {rival}");
+                let rival = &self.by_serial[&rival];
+                let problem = match rival.is_visible_to(owner) {
+                    true => format!("{} overlaps the flow of reservation {}", claim.flow, rival.id),
+                    false => {
+                        format!("{} overlaps the flow of another tenant's reservation", claim.flow)
+                    }
+                };
                 return Err(Rejection::Taken(Invalid::new("flow", problem)));
             }
         }

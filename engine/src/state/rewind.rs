@@ -78,7 +78,6 @@ impl State {
             self.edit(serial, Reservation::rewind);
         }
         self.revision += 1;
-        self.windfalls += 1;
         Ok(receipt)
     }
 
@@ -101,7 +100,7 @@ impl State {
     fn reopen(&mut self, serial: Serial) -> Result<(), Rejection> {
         let mut reservation = self.reservations.by_serial[&serial].clone();
         self.grants.check_steering(reservation.owner.as_ref(), &reservation.request)?;
-        self.reservations.check_claims(&reservation.request, serial)?;
+        self.reservations.check_claims(&reservation.request, serial, reservation.owner.as_ref())?;
         // Its client's labels stay the same, unless they have been given to others.
         let own_labels = Footprint::of(&reservation, &self.offers.topology).labels;
         reservation.terminals.retain(|terminal| {

@@ -74,24 +74,31 @@ impl State {
         let mut legs: Vec<_> = reservation.legs.iter().filter(|leg| leg.is_installed()).collect();
         // Where two legs end in one hand-off, the faster serves both receivers.
         legs.sort_by_key(|leg| (leg.broken, !leg.is_steered(), leg.route.latency()));
-        let (mut rules, mut taken) = (BTreeMap::<u32, Rule>::new(), Vec::new());
+        // While the whole tree is replaced, a packet follows the old one or the new one to its end.
+        // So the ingress feeds only one of them, and the egresses serve both.
+        let is_switching = legs.iter().any(|leg| leg.retired.is_some());
+        let feeds_old_tree = legs.iter().any(|leg| leg.retired.is_some() && leg.is_steered());
+        let is_fed = |leg: &Leg| leg.retired.is_some() == feeds_old_tree;
+        let booked = legs.iter().filter(|leg| is_fed(leg)).map(|leg| leg.bandwidth.kbps()).min();
+        let mut rules = BTreeMap::<u32, Rule>::new();
+        let mut taken = Vec::new();
         for leg in &legs {
             let Some(hop) = leg.route.exchanges().position(|at| at == ixp) else { continue };
             let rule = match hop.checked_sub(1) {
                 Some(before) => Some(self.onward_rule(reservation, leg, before)),
-                None => legs
-                    .iter()
-                    .map(|leg| leg.bandwidth.kbps())
-                    .min()
-                    .and_then(|booked| self.entry_rule(reservation, &[leg], booked)),
+                None if is_fed(leg) => {
+                    booked.and_then(|booked| self.entry_rule(reservation, &[leg], booked))
+                }
+                None => None,
             };
             let Some(mut rule) = rule else { continue };
             let outputs = std::mem::take(&mut rule.outputs);
             let rule = rules.entry(rule.label).or_insert(rule);
-            for output in outputs.into_iter().filter(|it| it.next_hop.is_some() || leg.is_steered())
-            {
+            let delivers =
+                leg.is_steered() || leg.retired.is_some() || (is_switching && leg.is_target());
+            for output in outputs.into_iter().filter(|it| it.next_hop.is_some() || delivers) {
                 let handoff = output.link.as_ref().map(|link| (link.asn, link.handoff));
-                let way_out = (handoff, output.next_hop.clone(), output.label);
+                let way_out = (leg.retired, handoff, output.next_hop.clone(), output.label);
                 if !taken.contains(&way_out) {
                     taken.push(way_out);
                     rule.outputs.push(output);

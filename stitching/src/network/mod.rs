@@ -13,14 +13,16 @@ mod mirror;
 use std::collections::HashMap;
 use std::sync::OnceLock;
 
-use cxp_topology::{Asn, Bandwidth, Latency, Money, PathletKey, RiskGroup, Tariff, Timestamp, Topology, Window};
+use cxp_topology::{
+    Asn, Bandwidth, Latency, Money, PathletKey, RiskGroup, Tariff, Timestamp, Topology, Window,
+};
 
 pub(crate) use self::account::Account;
 pub(crate) use self::bundle::{Bundle, Lane};
 use self::matrix::{CLASSES, classes_within, floor_of};
 pub(crate) use self::matrix::{Matrix, Micros, UNREACHABLE};
-use self::mirror::{Edit, Journal};
 pub use self::mirror::Mirror;
+use self::mirror::{Edit, Journal};
 use crate::{Demand, effort};
 
 const NO_BUNDLE: u32 = 0;
@@ -121,7 +123,14 @@ impl Network {
     }
 
     /// Gives a pathlet that has an account, and no lane yet, its lane, tariff and risk groups.
-    fn set_terms(&mut self, key: PathletKey, place: Place, asn: Asn, tariff: &Tariff, risks: &[RiskGroup]) {
+    fn set_terms(
+        &mut self,
+        key: PathletKey,
+        place: Place,
+        asn: Asn,
+        tariff: &Tariff,
+        risks: &[RiskGroup],
+    ) {
         self.places[key.index()] = place;
         let room = self.accounts[key.index()].free_at_best();
         self.insert_lane(Lane { key, latency: place.latency, asn, room });
@@ -158,7 +167,12 @@ impl Network {
 
     /// What a pathlet costs a month. `agreed`, in the order of its keys, overrides the offers.
     #[doc(hidden)]
-    pub fn price(&self, key: PathletKey, bandwidth: Bandwidth, agreed: &[(PathletKey, Tariff)]) -> Money {
+    pub fn price(
+        &self,
+        key: PathletKey,
+        bandwidth: Bandwidth,
+        agreed: &[(PathletKey, Tariff)],
+    ) -> Money {
         let tariff = match agreed.binary_search_by_key(&key, |(key, _)| *key) {
             Ok(index) => Some(&agreed[index].1),
             Err(_) => self.tariffs.get(key.index()),
@@ -194,6 +208,12 @@ impl Network {
         self.forget_terms(key);
         self.edit_account(key, |account| *account = Account::default());
         self.places[key.index()] = Place::default();
+    }
+
+    /// Whether a pathlet with this key is on offer.
+    #[doc(hidden)]
+    pub fn contains(&self, key: PathletKey) -> bool {
+        self.places.get(key.index()).is_some_and(|place| place.is_taken())
     }
 
     pub fn offered(&self, key: PathletKey) -> Bandwidth {

@@ -103,8 +103,10 @@ impl<'a> Search<'a> {
     fn new(network: &'a Network, service: &'a Service, diversity: Diversity) -> Self {
         let kept_price = service.price(network, &Vec::new());
         let solved = BTreeMap::new();
-        let mut search = Self { network, service, diversity, taken: Vec::new(), kept_price, solved, best: None };
-        search.taken = (0..service.directions.len()).map(|index| search.taken_from(index)).collect();
+        let mut search =
+            Self { network, service, diversity, taken: Vec::new(), kept_price, solved, best: None };
+        search.taken =
+            (0..service.directions.len()).map(|index| search.taken_from(index)).collect();
         search
     }
 
@@ -117,7 +119,11 @@ impl<'a> Search<'a> {
         let mut root = Node::new();
         for (direction, request) in self.service.directions.iter().enumerate() {
             for _ in 0..request.wanted {
-                root.push(self.solve(Constraints { direction, max_price, ..Constraints::default() })?);
+                root.push(self.solve(Constraints {
+                    direction,
+                    max_price,
+                    ..Constraints::default()
+                })?);
             }
         }
         Some(root)
@@ -128,10 +134,14 @@ impl<'a> Search<'a> {
         let request = &self.service.directions[constraints.direction];
         let mut demand = request.demand.clone();
         let ends = request.kept.first();
-        if let Some(gate) = ends.map(|kept| kept.ingress).or(constraints.source.map(|at| demand.sources[at])) {
+        if let Some(gate) =
+            ends.map(|kept| kept.ingress).or(constraints.source.map(|at| demand.sources[at]))
+        {
             demand.sources = vec![gate];
         }
-        if let Some(gate) = ends.map(|kept| kept.egress).or(constraints.sink.map(|at| demand.sinks[at])) {
+        if let Some(gate) =
+            ends.map(|kept| kept.egress).or(constraints.sink.map(|at| demand.sinks[at]))
+        {
             demand.sinks = vec![gate];
         }
         let mut pathlets = Vec::new();
@@ -175,11 +185,14 @@ impl<'a> Search<'a> {
             let demand = &self.service.directions[constraints.direction].demand;
             for earlier in &node {
                 if earlier.constraints.direction == constraints.direction {
-                    constraints.source = demand.sources.iter().position(|gate| *gate == earlier.path.ingress);
-                    constraints.sink = demand.sinks.iter().position(|gate| *gate == earlier.path.egress);
+                    constraints.source =
+                        demand.sources.iter().position(|gate| *gate == earlier.path.ingress);
+                    constraints.sink =
+                        demand.sinks.iter().position(|gate| *gate == earlier.path.egress);
                     self.resources_of(&earlier.path).for_each(|resource| constraints.ban(resource));
                 } else {
-                    let full = earlier.path.pathlets.iter().filter(|key| !self.has_room_for_both(**key));
+                    let full =
+                        earlier.path.pathlets.iter().filter(|key| !self.has_room_for_both(**key));
                     full.for_each(|key| constraints.ban(Resource::Pathlets(vec![*key])));
                 }
             }
@@ -193,7 +206,8 @@ impl<'a> Search<'a> {
         self.service.directions.iter().enumerate().all(|(index, request)| {
             let leg = root.iter().find(|leg| leg.constraints.direction == index);
             let Some(leg) = leg.filter(|_| request.wanted > 1) else { return true };
-            self.with_view(&leg.constraints, |view| max_disjoint_paths(view, request.wanted)) >= request.wanted
+            self.with_view(&leg.constraints, |view| max_disjoint_paths(view, request.wanted))
+                >= request.wanted
         })
     }
 
@@ -231,11 +245,19 @@ impl<'a> Search<'a> {
     }
 
     /// A child for each of these legs that has a path under tighter constraints.
-    fn branch(&mut self, node: &Node, legs: &[usize], tighten: impl Fn(&Leg) -> Option<Constraints>) -> Vec<Node> {
+    fn branch(
+        &mut self,
+        node: &Node,
+        legs: &[usize],
+        tighten: impl Fn(&Leg) -> Option<Constraints>,
+    ) -> Vec<Node> {
         let mut children = Vec::new();
         for (position, &index) in legs.iter().enumerate() {
-            let is_repeat = legs[..position].iter().any(|other| Rc::ptr_eq(&node[*other], &node[index]));
-            if !is_repeat && let Some(leg) = tighten(&node[index]).and_then(|tighter| self.solve(tighter)) {
+            let is_repeat =
+                legs[..position].iter().any(|other| Rc::ptr_eq(&node[*other], &node[index]));
+            if !is_repeat
+                && let Some(leg) = tighten(&node[index]).and_then(|tighter| self.solve(tighter))
+            {
                 let mut child = node.clone();
                 child[index] = leg;
                 children.push(child);
@@ -249,15 +271,20 @@ impl<'a> Search<'a> {
         let (direction, is_source, gates) = node.iter().find_map(|leg| {
             let Constraints { direction, source, sink, .. } = leg.constraints;
             let request = &self.service.directions[direction];
-            let ends = [(true, source, request.demand.sources.len()), (false, sink, request.demand.sinks.len())];
-            let (is_source, _, gates) = ends.into_iter().find(|(_, chosen, gates)| chosen.is_none() && *gates > 1)?;
+            let ends = [
+                (true, source, request.demand.sources.len()),
+                (false, sink, request.demand.sinks.len()),
+            ];
+            let (is_source, _, gates) =
+                ends.into_iter().find(|(_, chosen, gates)| chosen.is_none() && *gates > 1)?;
             (request.wanted > 1 && request.kept.is_empty()).then_some((direction, is_source, gates))
         })?;
         let mut child = |gate| {
             let fix = |leg: &Rc<Leg>| {
                 let mut constraints = leg.constraints.clone();
                 if constraints.direction == direction {
-                    *(if is_source { &mut constraints.source } else { &mut constraints.sink }) = Some(gate);
+                    *(if is_source { &mut constraints.source } else { &mut constraints.sink }) =
+                        Some(gate);
                 }
                 self.solve(constraints)
             };
@@ -283,7 +310,8 @@ impl<'a> Search<'a> {
         let mut cost = 0;
         for (request, paths) in self.service.directions.iter().zip(&layout) {
             let view = self.service.view(self.network, &request.demand);
-            cost += paths.iter().map(|path| cost_of(&view, self.service.objective, path)).sum::<Cost>();
+            cost +=
+                paths.iter().map(|path| cost_of(&view, self.service.objective, path)).sum::<Cost>();
         }
         if self.best.as_ref().is_none_or(|(best, _)| cost < *best) {
             self.best = Some((cost, layout));

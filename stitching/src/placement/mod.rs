@@ -19,7 +19,7 @@ use crate::view::View;
 use crate::{Avoid, Demand, Network, Path, Sampler, Shortfall, effort};
 
 /// All that a request, a change or a repair asks of the network.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Service {
     pub shape: Shape,
     /// Forward and perhaps back, or one for each receiver of a tree.
@@ -40,7 +40,7 @@ pub enum Shape {
 }
 
 /// The legs of one direction.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LegRequest {
     pub demand: Demand,
     /// Legs that stay where they are, whatever the demand avoids. They must not be booked in the
@@ -91,6 +91,16 @@ impl Objective {
     }
 }
 
+impl Shape {
+    /// What these legs book, as a pathlet for each copy of the packets on it.
+    pub fn crossings<'a>(self, paths: impl Iterator<Item = &'a Path>) -> Vec<PathletKey> {
+        match self {
+            Self::Paths(_) => paths.flat_map(|path| &path.pathlets).copied().collect(),
+            Self::Tree => multicast::crossings(paths),
+        }
+    }
+}
+
 impl LegRequest {
     pub fn new(demand: Demand, wanted: usize) -> Self {
         Self { demand, kept: Vec::new(), wanted, occupied: Vec::new() }
@@ -113,11 +123,7 @@ impl Service {
     /// What a layout and the kept legs book, as a pathlet for each copy of the packets on it.
     pub fn crossings(&self, layout: &Layout) -> Vec<PathletKey> {
         let kept = self.directions.iter().flat_map(|direction| &direction.kept);
-        let paths = kept.chain(layout.iter().flatten());
-        match self.shape {
-            Shape::Paths(_) => paths.flat_map(|path| &path.pathlets).copied().collect(),
-            Shape::Tree => multicast::crossings(paths),
-        }
+        self.shape.crossings(kept.chain(layout.iter().flatten()))
     }
 
     /// What a layout and the kept legs cost a month.
@@ -152,7 +158,11 @@ impl Service {
 
 /// The best layout found with all the legs that are wanted. The sampler has a say only where that is
 /// a single path.
-pub fn place(network: &Network, service: &Service, sampler: &mut Sampler) -> Result<Layout, Shortfall> {
+pub fn place(
+    network: &Network,
+    service: &Service,
+    sampler: &mut Sampler,
+) -> Result<Layout, Shortfall> {
     if !service.directions.iter().all(|direction| direction.kept_still_suit(network)) {
         return Err(Shortfall::Proved);
     }

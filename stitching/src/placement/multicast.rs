@@ -78,7 +78,8 @@ pub(super) fn search(network: &Network, service: &Service) -> Result<Layout, Sho
     let mut is_exhaustive = true;
     for (ingress, order) in hopeful.iter().filter(|_| !is_settled) {
         let share = steps / hopeful.len() as u64;
-        is_exhaustive &= effort::within(share, || Enumeration::run(&mut search, *ingress, order)).result;
+        is_exhaustive &=
+            effort::within(share, || Enumeration::run(&mut search, *ingress, order)).result;
     }
     match search.best {
         Some((_, layout)) => Ok(layout),
@@ -90,7 +91,10 @@ pub(super) fn search(network: &Network, service: &Service) -> Result<Layout, Sho
 /// Legs for as many receivers as grafting reaches from one ingress.
 pub(super) fn search_some(network: &Network, service: &Service) -> Layout {
     let Some(search) = Search::new(network, service) else { return Layout::new() };
-    let layouts = search.ingresses().into_iter().map(|ingress| search.graft_all(ingress, &search.wanting, service.objective));
+    let layouts = search
+        .ingresses()
+        .into_iter()
+        .map(|ingress| search.graft_all(ingress, &search.wanting, service.objective));
     layouts.rev().max_by_key(|layout| layout.iter().flatten().count()).unwrap_or_default()
 }
 
@@ -133,7 +137,9 @@ impl<'a> Search<'a> {
             self.consider(alone.iter().map(|path| vec![path.clone()]).collect());
         } else {
             for &receiver in &self.wanting {
-                alone.extend(self.graft_all(ingress, &[receiver], Objective::CHEAPEST)[receiver].pop());
+                alone.extend(
+                    self.graft_all(ingress, &[receiver], Objective::CHEAPEST)[receiver].pop(),
+                );
             }
         }
         if alone.len() < self.wanting.len() {
@@ -157,18 +163,25 @@ impl<'a> Search<'a> {
         let mut layout = vec![Vec::new(); self.views.len()];
         let mut links = self.trunk.clone();
         // A kept leg may cross what new ones must avoid.
-        let is_allowed = |key: &PathletKey| !self.views[0].demand.avoid.bars(self.views[0].network, *key);
-        let allowed_part = |path: &Path| path.pathlets.iter().copied().take_while(is_allowed).collect();
+        let is_allowed =
+            |key: &PathletKey| !self.views[0].demand.avoid.bars(self.views[0].network, *key);
+        let allowed_part =
+            |path: &Path| path.pathlets.iter().copied().take_while(is_allowed).collect();
         let mut trunks: Vec<Vec<_>> = self.kept().map(allowed_part).collect();
         for &receiver in order.iter().take_while(|_| !effort::is_spent()) {
             let View { network, demand, .. } = self.views[receiver];
-            let full: Vec<_> = links.keys().filter(|key| !links.fit(&self.views[0], *key, 1)).collect();
+            let full: Vec<_> =
+                links.keys().filter(|key| !links.fit(&self.views[0], *key, 1)).collect();
             let spent = self.price(&links).micros();
-            let left = self.service.max_price.map(|limit| Money::from_micros(limit.micros().saturating_sub(spent)));
-            let branch = graft_by(network, demand, ingress, &trunks, &self.service.agreed, |view| {
-                view.set_aside(&full);
-                best_path(view, objective, left)
-            });
+            let left = self
+                .service
+                .max_price
+                .map(|limit| Money::from_micros(limit.micros().saturating_sub(spent)));
+            let branch =
+                graft_by(network, demand, ingress, &trunks, &self.service.agreed, |view| {
+                    view.set_aside(&full);
+                    best_path(view, objective, left)
+                });
             if let Some(path) = branch {
                 links.add(&path);
                 trunks.push(path.pathlets.clone());
@@ -185,7 +198,11 @@ impl<'a> Search<'a> {
         let mut cost = 0;
         for path in layout.iter().flatten() {
             links.add(path);
-            cost += self.service.objective.cost(0, Money::default(), path.latency(self.views[0].network));
+            cost += self.service.objective.cost(
+                0,
+                Money::default(),
+                path.latency(self.views[0].network),
+            );
         }
         let price = self.price(&links);
         cost += self.service.objective.cost(links.0.len(), price, Latency::ZERO);
@@ -229,8 +246,16 @@ impl<'s, 'a> Enumeration<'s, 'a> {
         let links = search.trunk.clone();
         let price = search.price(&links);
         let cost = search.service.objective.cost(links.0.len(), price, Latency::ZERO);
-        let mut enumeration =
-            Self { search, ingress, order, guides: Vec::new(), ways: Vec::new(), links, depth: 0, is_exhaustive: true };
+        let mut enumeration = Self {
+            search,
+            ingress,
+            order,
+            guides: Vec::new(),
+            ways: Vec::new(),
+            links,
+            depth: 0,
+            is_exhaustive: true,
+        };
         enumeration.next_receiver(price, cost);
         enumeration.is_exhaustive
     }
@@ -241,8 +266,15 @@ impl<'s, 'a> Enumeration<'s, 'a> {
             self.guides.push(Guide::complete(&self.search.views[receiver]));
         }
         self.ways.push(Vec::new());
-        let cost = cost + self.search.service.objective.cost(0, Money::default(), self.ingress.latency);
-        self.extend(Tip { link: None, at: self.ingress.ixp.index(), latency: micros(&self.ingress), price, cost });
+        let cost =
+            cost + self.search.service.objective.cost(0, Money::default(), self.ingress.latency);
+        self.extend(Tip {
+            link: None,
+            at: self.ingress.ixp.index(),
+            latency: micros(&self.ingress),
+            price,
+            cost,
+        });
         self.ways.pop();
     }
 
@@ -271,7 +303,10 @@ impl<'s, 'a> Enumeration<'s, 'a> {
         let egress = view.sink_at(tip.at).filter(|gate| tip.latency + micros(gate) <= view.bound());
         let hops = self.hops_from(view, tip);
         if let Some(gate) = egress {
-            self.next_receiver(tip.price, tip.cost + service.objective.cost(0, Money::default(), gate.latency));
+            self.next_receiver(
+                tip.price,
+                tip.cost + service.objective.cost(0, Money::default(), gate.latency),
+            );
         }
         for (is_new, price, key) in hops {
             let link = self.links.find((tip.link, key)).unwrap_or(self.links.0.len());
@@ -299,7 +334,8 @@ impl<'s, 'a> Enumeration<'s, 'a> {
     /// it adds to the price. The tree's own links come first, and then the cheapest.
     fn hops_from(&self, view: &View<'_>, tip: Tip) -> Vec<(bool, Money, PathletKey)> {
         let turn = self.ways.len() - 1;
-        let is_passed = |exchange| self.ways[turn].iter().any(|key| view.network.ends(*key).0 == exchange);
+        let is_passed =
+            |exchange| self.ways[turn].iter().any(|key| view.network.ends(*key).0 == exchange);
         let mut hops = Vec::new();
         let remaining = self.guides[turn].remaining(usize::MAX);
         effort::spend(remaining.len() / 4);

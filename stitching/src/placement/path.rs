@@ -16,13 +16,25 @@ use crate::{Demand, Network, Path, effort};
 const LABEL_STEPS: usize = 12;
 
 /// The best path for the view's demand that costs at most `max_price`.
-pub(crate) fn best_path(view: &View<'_>, objective: Objective, max_price: Option<Money>) -> Option<Path> {
+pub(crate) fn best_path(
+    view: &View<'_>,
+    objective: Objective,
+    max_price: Option<Money>,
+) -> Option<Path> {
     better_than(view, objective, max_price, fewest_hops::find(view)?)
 }
 
 /// The same for a service of one leg, given any path that meets its demand.
-pub(super) fn improve(network: &Network, service: &Service, demand: &Demand, first: Path) -> Option<Path> {
-    if service.objective == Objective::FewestHops && !network.has_prices() && service.agreed.is_empty() {
+pub(super) fn improve(
+    network: &Network,
+    service: &Service,
+    demand: &Demand,
+    first: Path,
+) -> Option<Path> {
+    if service.objective == Objective::FewestHops
+        && !network.has_prices()
+        && service.agreed.is_empty()
+    {
         return Some(first);
     }
     better_than(&service.view(network, demand), service.objective, service.max_price, first)
@@ -33,16 +45,30 @@ pub(super) fn cost_of(view: &View<'_>, objective: Objective, path: &Path) -> Cos
 }
 
 /// `first` is taken to have the fewest hops, and is returned unless a path is strictly better.
-fn better_than(view: &View<'_>, objective: Objective, max_price: Option<Money>, first: Path) -> Option<Path> {
+fn better_than(
+    view: &View<'_>,
+    objective: Objective,
+    max_price: Option<Money>,
+    first: Path,
+) -> Option<Path> {
     let price = view.price_of(&first);
     let is_affordable = max_price.is_none_or(|limit| price <= limit);
-    if price == Money::default() && [Objective::FewestHops, Objective::CHEAPEST].contains(&objective) {
+    if price == Money::default()
+        && [Objective::FewestHops, Objective::CHEAPEST].contains(&objective)
+    {
         return Some(first);
     }
     let mut search = if objective == Objective::FewestHops && is_affordable {
         let max_hops = first.pathlets.len();
         let guide = Guide::optimistic(view, max_hops - 1);
-        Search { view, guide, objective: Objective::CHEAPEST, max_hops, max_price: None, best: None }
+        Search {
+            view,
+            guide,
+            objective: Objective::CHEAPEST,
+            max_hops,
+            max_price: None,
+            best: None,
+        }
     } else {
         let guide = Guide::complete(view);
         Search { view, guide, objective, max_hops: view.max_hops(), max_price, best: None }
@@ -104,7 +130,8 @@ struct Labels {
 impl Search<'_> {
     fn run(mut self) -> Option<Path> {
         let is_short = self.max_hops <= 2;
-        let passes = if is_short { &[Pass::Exact][..] } else { &[Pass::Relaxed, Pass::Greedy, Pass::Exact] };
+        let passes =
+            if is_short { &[Pass::Exact][..] } else { &[Pass::Relaxed, Pass::Greedy, Pass::Exact] };
         for &pass in passes {
             let found = self.find(pass);
             let is_valid = |(_, path): &(Cost, Path)| {
@@ -192,13 +219,15 @@ impl Search<'_> {
     /// Keeps a label unless it is hopeless or beaten, and drops those that it beats.
     fn offer(&self, labels: &mut Labels, label: Label) {
         let Labels { pass, all, open, kept } = labels;
-        let is_too_dear = *pass != Pass::Relaxed && self.max_price.is_some_and(|limit| label.price > limit);
+        let is_too_dear =
+            *pass != Pass::Relaxed && self.max_price.is_some_and(|limit| label.price > limit);
         if is_too_dear || self.best.as_ref().is_some_and(|(best, _)| label.cost >= *best) {
             return;
         }
         if !matches!(label.origin, Origin::Egress(_)) {
             let beats = |a: &Label, b: &Label| {
-                let leaves_as_much = a.latency <= b.latency && (self.max_price.is_none() || a.price <= b.price);
+                let leaves_as_much =
+                    a.latency <= b.latency && (self.max_price.is_none() || a.price <= b.price);
                 a.cost <= b.cost
                     && (self.max_hops == usize::MAX || a.hops <= b.hops)
                     && (*pass != Pass::Exact || leaves_as_much)

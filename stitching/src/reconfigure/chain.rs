@@ -79,7 +79,8 @@ impl<T: Tenants> Planner<'_, T> {
             return false;
         }
         let limit = self.tenants.price_limit(id);
-        let mut found = self.without(from, demand, |network| limit.find(&limit.view(network, demand)));
+        let mut found =
+            self.without(from, demand, |network| limit.find(&limit.view(network, demand)));
         let mut view = limit.view(self.vacant, demand);
         for _ in 0..if depth > 0 { ROUTES } else { 0 } {
             let Some(route) =
@@ -167,7 +168,10 @@ impl<T: Tenants> Planner<'_, T> {
             return true;
         }
         for id in self.tenants.on(key) {
-            if !self.network.is_overbooked(key, claimant.window) || self.searches_left == 0 || effort::is_spent() {
+            if !self.network.is_overbooked(key, claimant.window)
+                || self.searches_left == 0
+                || effort::is_spent()
+            {
                 break;
             }
             if self.tried.insert(id)

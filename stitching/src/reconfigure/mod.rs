@@ -8,17 +8,17 @@
 //! - `repack`: HeurPaths on one neighbourhood of conflicts, and the ordering of its moves.
 //! - `round`: the periodic pass over everything.
 
+mod budget;
 mod chain;
 mod repack;
 mod round;
-mod budget;
 
 use std::collections::BTreeSet;
 
 use cxp_topology::{Money, PathletKey, Tariff};
 
-pub use self::round::{Round, Standing};
 pub use self::budget::RerouteBudget;
+pub use self::round::{Round, Standing};
 use crate::placement::{Objective, best_path};
 use crate::view::View;
 use crate::{Demand, Network, Path};

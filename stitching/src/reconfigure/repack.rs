@@ -44,7 +44,9 @@ impl<T: Tenants> Planner<'_, T> {
         let contenders = members.iter().map(|Member { id, demand, path: present }| {
             let limit = self.tenants.price_limit(*id);
             let mut others = sample(self.network, demand);
-            others.retain(|path| present.as_ref() != Some(path) && limit.allows(self.network, demand, &path.pathlets));
+            others.retain(|path| {
+                present.as_ref() != Some(path) && limit.allows(self.network, demand, &path.pathlets)
+            });
             let others = others.into_iter();
             // All the moves together weigh less than the smallest demand's one hop.
             let value = |path: &Path, moves: f64| {

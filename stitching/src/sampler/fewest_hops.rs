@@ -7,10 +7,10 @@
 
 use cxp_topology::Gate;
 
-use crate::{Path, effort};
 use crate::guide::{Guide, Precision};
 use crate::network::Micros;
 use crate::view::{View, micros};
+use crate::{Path, effort};
 
 /// How many steps the search for roomier routes may take.
 const PATIENCE: usize = 256;

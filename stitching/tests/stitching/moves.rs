@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use cxp_stitching::reconfigure::{Planner, Round, Step, Tenant, Tenants, RerouteBudget};
+use cxp_stitching::reconfigure::{Planner, RerouteBudget, Round, Step, Tenant, Tenants};
 use cxp_stitching::{Demand, Network, Sampler};
 use cxp_topology::{Bandwidth, PathletKey, Window};
 use proptest::prelude::*;

@@ -24,14 +24,18 @@ fn priced_world(seed: u64) -> World {
 }
 
 fn random_service(world: &mut World) -> Service {
-    let demand = Demand { bandwidth: Bandwidth::from_kbps(world.rng.u64(5..=15)), ..world.demand() };
+    let demand =
+        Demand { bandwidth: Bandwidth::from_kbps(world.rng.u64(5..=15)), ..world.demand() };
     let legs = world.rng.usize(1..=3);
     let diversity = Diversity { isps: world.rng.u8(..4) == 0, exchanges: world.rng.bool() };
     let (shape, directions) = match world.rng.u8(..3) {
         0 => (Shape::Paths(diversity), vec![LegRequest::new(demand, legs)]),
         1 => {
             let both = [demand.clone(), demand.reversed()];
-            (Shape::Paths(diversity), both.map(|demand| LegRequest::new(demand, legs.min(2))).into())
+            (
+                Shape::Paths(diversity),
+                both.map(|demand| LegRequest::new(demand, legs.min(2))).into(),
+            )
         }
         _ => {
             let receiver = |_| {
@@ -42,7 +46,8 @@ fn random_service(world: &mut World) -> Service {
         }
     };
     let gamma = Money::from_micros(world.rng.u64(..3) * 2000);
-    let objective = if world.rng.bool() { Objective::FewestHops } else { Objective::Price { gamma } };
+    let objective =
+        if world.rng.bool() { Objective::FewestHops } else { Objective::Price { gamma } };
     let max_price = world.rng.bool().then(|| Money::from_micros(world.rng.u64(..120)));
     Service { shape, directions, objective, max_price, agreed: Vec::new() }
 }
@@ -52,7 +57,9 @@ fn judge(world: &World, service: &Service, legs: &[(usize, &Path)]) -> Option<(u
     let mut copies = BTreeSet::new();
     for (index, (direction, path)) in legs.iter().enumerate() {
         let goes_with = |(other_direction, other): &(usize, &Path)| match service.shape {
-            Shape::Paths(diversity) => other_direction != direction || are_apart(world, path, other, diversity),
+            Shape::Paths(diversity) => {
+                other_direction != direction || are_apart(world, path, other, diversity)
+            }
             Shape::Tree => other.ingress == path.ingress,
         };
         if !legs[..index].iter().all(goes_with) {
@@ -65,17 +72,26 @@ fn judge(world: &World, service: &Service, legs: &[(usize, &Path)]) -> Option<(u
     let Demand { bandwidth, window, .. } = service.directions[0].demand;
     let load = |key| keys.iter().filter(|on| *on == key).count() as i64 * bandwidth.kbps() as i64;
     let price: Money = keys.iter().map(|key| world.topology[*key].tariff.price(bandwidth)).sum();
-    if keys.iter().any(|key| load(key) > world.free(*key, window)) || service.max_price.is_some_and(|limit| price > limit) {
+    if keys.iter().any(|key| load(key) > world.free(*key, window))
+        || service.max_price.is_some_and(|limit| price > limit)
+    {
         return None;
     }
     let delay: u64 = legs.iter().map(|(_, path)| u64::from(world.latency(path).micros())).sum();
     Some(match service.objective {
         Objective::FewestHops => (keys.len() as u64, price.micros()),
-        Objective::Price { gamma } => (1000 * price.micros() + gamma.micros() * delay, keys.len() as u64),
+        Objective::Price { gamma } => {
+            (1000 * price.micros() + gamma.micros() * delay, keys.len() as u64)
+        }
     })
 }
 
-fn best<'a>(world: &World, service: &Service, choices: &'a [(usize, Vec<Path>)], legs: &mut Vec<(usize, &'a Path)>) -> Option<(u64, u64)> {
+fn best<'a>(
+    world: &World,
+    service: &Service,
+    choices: &'a [(usize, Vec<Path>)],
+    legs: &mut Vec<(usize, &'a Path)>,
+) -> Option<(u64, u64)> {
     let value = judge(world, service, legs)?;
     let Some((direction, paths)) = choices.get(legs.len()) else { return Some(value) };
     let with = |path| {

@@ -28,7 +28,7 @@ const RULES: [(&str, &str); 8] = [
     ("OperatorService/ListExchanges OpenConsole", "operator isp client"),
     ("OperatorService/PutExchanges ListRules Audit Reconfigure GetNode", "operator"),
     (
-        "AdminService/SetGrant ListGrants Revoke ListEvents ChangeNode Backup PreviewGrant SetLimits HandOver GetTime SetTime",
+        "AdminService/SetGrant ListGrants Revoke ListEvents ChangeNode Backup PreviewGrant PruneGrant NoteCertificates SetLimits HandOver GetTime SetTime",
         "operator",
     ),
     ("BillingService/ListCharges", "operator isp client"),

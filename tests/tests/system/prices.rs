@@ -41,7 +41,8 @@ fn a_request_buys_from_the_quoted_front_and_keeps_its_price() {
         ("--gamma 10", 200.0),
         ("--gamma 99", 300.0),
         ("--gamma 99 --budget 299", 200.0),
-        ("--gamma 99 --budget 300 --bidirectional", 180.0),
+        ("--gamma 99 --budget 300 --bidirectional", 300.0),
+        ("--gamma 99 --budget 299 --bidirectional", 180.0),
     ] {
         assert_eq!(buy(options)["price"], price, "{options}");
     }

@@ -14,11 +14,14 @@ const A_TO_C: &str = "--from a --to c --bandwidth 100M --latency 50ms";
 fn a_reservation_moves_then_fails_then_returns_as_pathlets_come_and_go() {
     let site = Site::cluster(TRIANGLE, "--nodes 1");
     let id = site.book(A_TO_C);
-    assert_eq!(site.ok("pathlet update ac --bandwidth 99M"), json!({ "moved": 1, "failed": 0 }));
+    assert_eq!(
+        site.ok("pathlet update ac --bandwidth 99M"),
+        json!({ "moved": 1, "failed": 0, "degraded": 0 })
+    );
     assert_eq!(site.wait_for(&id, "active")["pathlets"], json!(["ab", "bc"]));
     assert!(site.assert_pings(&id) >= 15.0);
 
-    assert_eq!(site.ok("pathlet withdraw bc"), json!({ "moved": 0, "failed": 1 }));
+    assert_eq!(site.ok("pathlet withdraw bc"), json!({ "moved": 0, "failed": 1, "degraded": 0 }));
     assert_eq!(
         site.wait_for(&id, "failed")["reason"],
         "pathlet bc was withdrawn; no path has 100 Mbit/s free; 99 Mbit/s would fit within 50 ms"

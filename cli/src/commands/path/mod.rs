@@ -11,9 +11,10 @@ use anyhow::ensure;
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::{Direction, ModifyPathRequest, PingPathRequest, Reservation, ReservationState};
 use cxp_proto::{is_transient, new_key};
-use cxp_topology::{Bandwidth, Endpoint, Latency, Receiver, Timestamp};
+use cxp_topology::{Bandwidth, Endpoint, Latency, Money, Receiver, Timestamp};
 use tokio::time::{Instant, sleep};
 use tonic::Status;
+use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::ping::Ping;
 use self::request::{Protect, Request};
@@ -65,6 +66,9 @@ pub enum Command {
         end: Option<Timestamp>,
         #[command(flatten)]
         protection: Protect,
+        /// The new budget: the most that it may cost a month
+        #[arg(long, value_name = "AMOUNT", group = "terms")]
+        budget: Option<Money>,
     },
     /// Add receivers to a multicast tree
     #[command(after_help = "Example:\n  cxp path join \"$id\" jpnap=150ms")]
@@ -133,7 +137,7 @@ impl Command {
                 ensure!(is_open, "the reservation has ended");
                 Ok(())
             }
-            Self::Modify { id, bandwidth, latency, end, protection } => {
+            Self::Modify { id, bandwidth, latency, end, protection, budget } => {
                 let (end_unix_us, endless) = new_end(end);
                 let bandwidth_kbps = bandwidth.map(Bandwidth::kbps);
                 let max_latency_us = latency.map(|bound| bound.micros().into());
@@ -144,6 +148,7 @@ impl Command {
                     end_unix_us,
                     endless,
                     protection: protection.to_wire(),
+                    budget_micros: budget.map(Money::micros),
                     ..Default::default()
                 };
                 modify(change).await
@@ -230,10 +235,11 @@ async fn watch(remote: &Remote, id: String, output: &Output) -> anyhow::Result<(
         let ended: Status = loop {
             match changes.message().await {
                 Ok(Some(changed)) => {
-                    let line = reservation::row(&changed).join("  ");
-                    let is_news =
-                        printed.insert(changed.id.clone(), line.clone()).as_ref() != Some(&line);
-                    if is_news && !output.event(reservation::json(&changed), || &line)? {
+                    // A new leader starts with all that has been printed already.
+                    let json = reservation::json(&changed);
+                    let digest = xxh3_64(json.to_string().as_bytes());
+                    let is_news = printed.insert(changed.id.clone(), digest) != Some(digest);
+                    if is_news && !output.event(json, || reservation::line(&changed))? {
                         return Ok(());
                     }
                 }

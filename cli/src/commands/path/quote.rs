@@ -5,12 +5,16 @@ use cxp_proto::v1::admission::Outcome;
 use cxp_topology::Money;
 use serde_json::json;
 
-use crate::output::{Output, table};
+use crate::output::{Output, note, table};
 use crate::quantity::{delay, units};
 
 pub fn show(response: QuotePathResponse, output: &Output) -> anyhow::Result<()> {
     if let Some(refusal) = response.refusal {
         return super::admitted(Outcome::Refusal(refusal), output).map(drop);
+    }
+    let approximate = response.approximate;
+    if approximate {
+        note("these quotes span the range; between them there may be other and better paths");
     }
     let shown = response.quotes.into_iter().map(|quote| {
         let leg = quote.leg.unwrap_or_default();
@@ -21,6 +25,7 @@ pub fn show(response: QuotePathResponse, output: &Output) -> anyhow::Result<()> 
             "ingress": leg.ingress_ixp,
             "egress": leg.egress_ixp,
             "pathlets": leg.pathlet_ids,
+            "approximate": approximate,
         });
         (
             json,

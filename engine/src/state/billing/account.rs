@@ -96,14 +96,17 @@ impl Account {
             return self.set_outage(None, end);
         }
         let invoiced = reservation.agreed.iter().map(|item| (item.clone(), None));
-        let used = reservation.items(reservation.legs.iter().filter(|leg| is_in_use(leg)));
+        let used = reservation
+            .items(reservation.legs.iter().filter(|leg| is_in_use(leg) && reservation.is_fed(leg)));
         self.run_lines(
             invoiced.chain(used.map(|item| (item, Some(commission_ppm)))).collect(),
             now,
         );
         // A leg that is only being resized is no outage. One that is new must be confirmed to end one.
         let is_out = self.outages.last().is_some_and(|(span, _)| is_open(span));
-        let counts = |leg: &Leg| leg.is_carrying() || (!is_out && is_in_use(leg));
+        let counts = |leg: &Leg| {
+            reservation.is_fed(leg) && (leg.is_carrying() || (!is_out && is_in_use(leg)))
+        };
         self.set_outage(shortfall(reservation, counts), now);
     }
 

@@ -31,7 +31,7 @@ pub struct Item {
     pub bandwidth: Bandwidth,
     reverse: bool,
     /// It carries one in this many of the bytes.
-    parts: u32,
+    pub(super) parts: u32,
 }
 
 impl Reservation {

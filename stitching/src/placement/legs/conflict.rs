@@ -23,7 +23,8 @@ impl Search<'_> {
             let groups = self.network.risk_groups(key).iter().cloned().map(Resource::RiskGroup);
             let isp = self.diversity.isps.then(|| Resource::Isp(self.network.asn(key)));
             let is_transit = self.diversity.exchanges && hop > 0;
-            let transit = is_transit.then(|| Resource::Transit(IxpKey::new(self.network.ends(key).0)));
+            let transit =
+                is_transit.then(|| Resource::Transit(IxpKey::new(self.network.ends(key).0)));
             groups.chain(isp).chain(transit).chain([Resource::Pathlets(vec![key])])
         })
     }
@@ -46,9 +47,11 @@ impl Search<'_> {
     fn has_room(&self, key: PathletKey, has_new_leg: [bool; 2]) -> bool {
         let mut load = Bandwidth::ZERO;
         for (request, has_new_leg) in self.service.directions.iter().zip(has_new_leg) {
-            let has_leg = has_new_leg || request.kept.iter().any(|path| path.pathlets.contains(&key));
+            let has_leg =
+                has_new_leg || request.kept.iter().any(|path| path.pathlets.contains(&key));
             let leg = has_leg.then_some(request.demand.bandwidth);
-            let occupied = request.occupied.iter().filter(|(on, _)| *on == key).map(|(_, rate)| *rate);
+            let occupied =
+                request.occupied.iter().filter(|(on, _)| *on == key).map(|(_, rate)| *rate);
             load = load + occupied.chain(leg).max().unwrap_or_default();
         }
         self.network.free(key, self.service.directions[0].demand.window) >= load
@@ -94,7 +97,8 @@ impl Search<'_> {
         let lanes = self.network.bundle(from, to).within(latency).iter().rev();
         let as_fast = lanes.take_while(|lane| lane.latency == latency).map(|lane| lane.key);
         let own = traits(key);
-        let mut equals: Vec<_> = as_fast.filter(|other| *other == key || traits(*other) == own).collect();
+        let mut equals: Vec<_> =
+            as_fast.filter(|other| *other == key || traits(*other) == own).collect();
         effort::spend(10 * equals.len());
         equals.sort_unstable();
         equals
@@ -107,7 +111,8 @@ impl Search<'_> {
         for (index, leg) in node.iter().enumerate() {
             for mut resource in self.resources_of(&leg.path) {
                 if let Resource::Pathlets(keys) = &mut resource {
-                    *keys = equals.entry(keys[0]).or_insert_with_key(|key| self.equals(*key)).clone();
+                    *keys =
+                        equals.entry(keys[0]).or_insert_with_key(|key| self.equals(*key)).clone();
                 }
                 let legs = users.entry(resource).or_default();
                 if legs.last() != Some(&index) {
@@ -135,7 +140,8 @@ impl Search<'_> {
             for key in paths.iter_mut().flat_map(|path| &mut path.pathlets) {
                 let user = if self.has_room_for_both(*key) { direction } else { 0 };
                 if !used.insert((user, *key)) {
-                    let free = self.equals(*key).into_iter().find(|equal| used.insert((user, *equal)));
+                    let free =
+                        self.equals(*key).into_iter().find(|equal| used.insert((user, *equal)));
                     *key = free.unwrap_or(*key);
                 }
             }

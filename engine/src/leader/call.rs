@@ -1,0 +1,77 @@
+//! What the engine is asked, and what it answers.
+
+use std::time::Duration;
+
+use cxp_proto::{Identity, v1};
+use cxp_stitching::Refusal;
+use cxp_topology::PathRequest;
+use uuid::Uuid;
+
+use super::Plan;
+use super::rehearsal::Rehearsal;
+use super::worker::SearchResult;
+use crate::state::{Rejection, version_for};
+use crate::stored::command::Kind;
+use crate::stored::{IdempotencyKey, Receipt, Reroute};
+
+pub enum Task {
+    /// A command that needs no decision.
+    Write(Box<Kind>),
+    /// A new reservation, with the id that it is to have.
+    Request(Uuid, Box<PathRequest>),
+    /// New terms, for which the placements are yet to be chosen.
+    Change(Box<Reroute>),
+    Quote(Box<PathRequest>),
+    /// Finds who could make way for maintenance, and changes nothing.
+    Rehearse(Box<Rehearsal>),
+    /// Carries out the moves of a round. The receipt counts those that were made.
+    Reconfigure(Box<Plan>),
+    /// Changes nothing, and is answered once every displaced reservation has had a repair.
+    Settle,
+}
+
+impl Task {
+    /// The cluster version that must hold before it can be done.
+    pub fn needs_version(&self) -> u32 {
+        match self {
+            Self::Write(command) => command.needs_version(),
+            Self::Request(_, request) => version_for(request),
+            Self::Change(change) => change.needs_version(),
+            _ => 1,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub enum Answer {
+    Done(Receipt),
+    Refused(Refusal),
+    Quoted(v1::QuotePathResponse),
+}
+
+/// The way back to a caller.
+pub trait Waiter {
+    /// A call that no one waits for any more is dropped, unless it has been proposed.
+    fn is_gone(&self) -> bool;
+    fn answer(self, answer: Result<Answer, Rejection>);
+}
+
+pub struct Call<W> {
+    /// `None` is the controller itself.
+    pub caller: Option<Identity>,
+    pub idempotency: Option<IdempotencyKey>,
+    pub task: Task,
+    pub waiter: W,
+}
+
+/// A call on its way through the engine.
+pub(super) struct Job<W> {
+    pub call: Call<W>,
+    /// When it arrived, from the start of the term.
+    pub arrived: Duration,
+    /// How often a decision on it has gone stale.
+    pub attempts: u32,
+    /// Others have been moved for it, or that has been tried, so a lack of paths is now final.
+    pub has_sought_room: bool,
+    pub result: Option<Box<SearchResult>>,
+}

@@ -1,0 +1,80 @@
+//! Rights, quota and sense, which are checked before any search and before anything is proposed.
+//!
+//! The state machine checks them again. Here they keep a caller from causing work that it has no
+//! right to, and a refusal from telling what it should not.
+
+use cxp_topology::{Bandwidth, Invalid, PathRequest, Protection, Timestamp};
+use uuid::Uuid;
+
+use super::tentative::TentativeBatch;
+use crate::state::{Actor, Rejection, Reservation, State, asks_no_more, tenant};
+use crate::stored::Reroute;
+use crate::stored::command::Kind;
+
+fn uuid(bytes: &[u8]) -> Uuid {
+    Uuid::from_slice(bytes).unwrap_or_default()
+}
+
+pub fn write(state: &State, caller: Actor<'_>, command: &Kind) -> Result<(), Rejection> {
+    state.authorize(caller, command)?;
+    state.check_limits(caller, command)?;
+    match command {
+        // A bulk write has been checked whole before it was cut into commands.
+        Kind::AddPathlets(add) if add.pathlets.len() == 1 => {
+            state.check_pathlets(caller, &add.pathlets, drop)
+        }
+        Kind::UpdatePathlet(update) => state.updated_pathlet(update).map(drop),
+        Kind::WithdrawPathlet(id) => state.offers().pathlet_key(id).map(drop),
+        Kind::Release(id) | Kind::Commit(id) => state.reservations().find(uuid(id)).map(drop),
+        _ => Ok(()),
+    }
+}
+
+pub fn request(
+    batch: &TentativeBatch<'_>,
+    caller: Actor<'_>,
+    request: &PathRequest,
+) -> Result<(), Rejection> {
+    let state = batch.context.state;
+    state.grants().check_steering(caller, request)?;
+    state.grants().check_advance(caller, request, batch.context.now)?;
+    state.check_request(request, caller, batch.context.now)?;
+    tenant(caller).map_or(Ok(()), |tenant| batch.check_quota(tenant, 1, request.bandwidth))
+}
+
+/// Returns the reservation and its new terms. Whoever asks, the owner's grant and quota count.
+pub fn change<'a>(
+    batch: &TentativeBatch<'a>,
+    caller: Actor<'_>,
+    change: &Reroute,
+) -> Result<(&'a Reservation, PathRequest), Rejection> {
+    let state = batch.context.state;
+    let id = state.reservations().find_for(caller, uuid(&change.id))?.id;
+    let reservation = state.reservations().find_open(id)?;
+    let old = &reservation.request;
+    let new = state.amended(reservation, change, batch.context.now)?;
+    let asks_for_more = !asks_no_more(old, &new) || new.window.end > old.window.end;
+    if let Some(owner) = tenant(reservation.owner.as_ref()).filter(|_| asks_for_more) {
+        state.grants().check_steering(Some(owner), &new)?;
+        let growth = new.bandwidth.saturating_sub(old.bandwidth);
+        if growth > Bandwidth::ZERO {
+            batch.check_quota(owner, 0, growth)?;
+        }
+    }
+    Ok((reservation, new))
+}
+
+pub fn quote(
+    state: &State,
+    caller: Actor<'_>,
+    request: &PathRequest,
+    now: Timestamp,
+) -> Result<(), Rejection> {
+    state.grants().check_steering(caller, request)?;
+    state.grants().check_advance(caller, request, now)?;
+    if request.bidirectional || request.is_tree() || request.protection != Protection::None {
+        let problem = "a quote is for one unprotected direction to one receiver; hold the path to see its price";
+        return Err(Invalid::new("request", problem).into());
+    }
+    Ok(state.check_sense(request, now)?)
+}

@@ -1,0 +1,140 @@
+//! The reservations as a planner of moves sees them: who is where, and where each may go.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use cxp_stitching::reconfigure::{PriceLimit, Tenant, Tenants};
+use cxp_topology::{IxpKey, Money, PathletKey, Timestamp};
+
+use crate::placing::{Context, Ingress, Terms};
+use crate::state::{Reservation, Serial, Slot, Stage, slots};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LegId {
+    Of(Serial, Slot),
+    /// A direction, by its index, of the call that room is being made for.
+    Newcomer(usize),
+}
+
+/// Reads the state as it is.
+pub struct MovableLegs<'a> {
+    context: Context<'a>,
+    /// The reservations that a plan or this batch is already changing.
+    busy: &'a BTreeSet<Serial>,
+    /// The exchanges whose anchors are away, in order.
+    away: Vec<IxpKey>,
+    pub newcomer: PriceLimit,
+}
+
+impl<'a> MovableLegs<'a> {
+    pub fn new(context: Context<'a>, busy: &'a BTreeSet<Serial>) -> Self {
+        Self {
+            context,
+            busy,
+            away: context.anchors.away(context.state),
+            newcomer: PriceLimit::default(),
+        }
+    }
+}
+
+impl Tenants for MovableLegs<'_> {
+    type Id = LegId;
+
+    fn on(&self, pathlet: PathletKey) -> Vec<LegId> {
+        let state = self.context.state;
+        let id = &state.topology()[pathlet].id;
+        let users =
+            state.index().users.under(pathlet).filter_map(|serial| state.reservation(serial));
+        let legs = users.flat_map(|user| user.targets().map(|leg| (user.serial, leg)));
+        let on_it = legs.filter(|(_, leg)| leg.route.pathlets.iter().any(|hop| hop.id == *id));
+        let ids: Vec<_> = on_it.map(|(serial, leg)| LegId::Of(serial, leg.slot)).collect();
+        cxp_stitching::effort::spend(10 * ids.len());
+        ids
+    }
+
+    fn movable(&self, id: LegId) -> Option<Tenant> {
+        let state = self.context.state;
+        let LegId::Of(serial, slot) = id else { return None };
+        let reservation = state
+            .reservation(serial)
+            .filter(|it| it.failure.is_none() && !self.busy.contains(&serial))?;
+        let leg = reservation.movable_leg(slot)?;
+        let path = state.offers().path_of(&leg.route)?;
+        let mut demand = Terms::of(self.context, reservation).demand(
+            slot.direction,
+            Ingress::Same,
+            Timestamp::MAX,
+        );
+        demand.sources.retain(|gate| *gate == path.ingress);
+        if reservation.request.gamma > Some(Money::default()) {
+            // Its client has paid for the speed that it has.
+            demand.max_latency = state.health().real_latency(&leg.route);
+        }
+        let mut exchanges = leg.route.exchanges().flat_map(|id| state.topology().exchange_key(id));
+        if !exchanges.any(|key| self.away.binary_search(&key).is_ok()) {
+            // A move needs every anchor on the new path to confirm it.
+            demand.avoid.exchanges.extend(&self.away);
+        } else if leg.stage > Stage::Installing {
+            return None;
+        }
+        Some(Tenant { demand, path })
+    }
+
+    /// A move never raises what a leg costs. A vacant slot has the limit of a repair or a request.
+    fn price_limit(&self, id: LegId) -> PriceLimit {
+        let LegId::Of(serial, slot) = id else { return self.newcomer.clone() };
+        let Some(reservation) = self.context.state.reservation(serial) else {
+            return PriceLimit::default();
+        };
+        let max_price = match reservation.target(slot) {
+            Some(leg) => {
+                Some(leg.route.pathlets.iter().map(|hop| hop.tariff.price(leg.bandwidth)).sum())
+            }
+            None if reservation.has_had_a_path() => self.context.settings.repair_cap(reservation),
+            None => reservation.request.budget,
+        };
+        PriceLimit { max_price, agreed: Terms::of(self.context, reservation).agreed_tariffs() }
+    }
+}
+
+/// A copy of the movable legs, to plan with while the state moves on.
+#[derive(Default)]
+pub struct MovableCopy {
+    pub legs: BTreeMap<LegId, Tenant>,
+    pub limits: BTreeMap<LegId, PriceLimit>,
+    users: HashMap<PathletKey, Vec<LegId>>,
+}
+
+impl MovableCopy {
+    pub fn of(movable: &MovableLegs<'_>) -> Self {
+        let mut copy = Self::default();
+        let is_stitched =
+            |it: &&Reservation| it.targets().any(|leg| !leg.route.pathlets.is_empty());
+        for reservation in movable.context.state.reservations().open().filter(is_stitched) {
+            for id in slots(&reservation.request).map(|slot| LegId::Of(reservation.serial, slot)) {
+                let Some(tenant) = movable.movable(id) else { continue };
+                for &key in &tenant.path.pathlets {
+                    copy.users.entry(key).or_default().push(id);
+                }
+                copy.legs.insert(id, tenant);
+                copy.limits.insert(id, movable.price_limit(id));
+            }
+        }
+        copy
+    }
+}
+
+impl Tenants for MovableCopy {
+    type Id = LegId;
+
+    fn on(&self, pathlet: PathletKey) -> Vec<LegId> {
+        self.users.get(&pathlet).cloned().unwrap_or_default()
+    }
+
+    fn movable(&self, id: LegId) -> Option<Tenant> {
+        self.legs.get(&id).cloned()
+    }
+
+    fn price_limit(&self, id: LegId) -> PriceLimit {
+        self.limits.get(&id).cloned().unwrap_or_default()
+    }
+}

@@ -1,0 +1,44 @@
+//! From a reason to place legs, to the command that does it.
+//!
+//! Every reason takes the same three steps, and only the middle one is costly:
+//!
+//! 1. `problem` says what to search for, as a list of attempts in the order of preference. `terms`
+//!    builds each one, and is the one place where a constraint enters.
+//! 2. `search` tries them on a copy of the network, and `diagnosis` finds out why all have failed.
+//!    Neither reads the state, so they can run on a worker.
+//! 3. `command` spells out the legs that were found, and has the state machine check them.
+
+mod command;
+mod diagnosis;
+mod problem;
+mod search;
+mod terms;
+
+use cxp_topology::Timestamp;
+
+pub use self::command::{admission, reroute};
+pub use self::diagnosis::{Diagnosis, Diagnostics};
+pub use self::problem::{Problem, Purpose};
+pub use self::search::{Legs, crediting};
+pub use self::terms::{Ingress, Terms};
+use crate::anchors::AnchorTable;
+use crate::leader::Settings;
+use crate::state::{Maintenance, State};
+
+/// All that a decision may depend on.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub state: &'a State,
+    pub anchors: &'a AnchorTable,
+    pub settings: &'a Settings,
+    /// The time of the batch, which may be later than the state's.
+    pub now: Timestamp,
+    /// Maintenance that counts as if it had been announced.
+    pub supposed: Option<&'a Maintenance>,
+}
+
+impl<'a> Context<'a> {
+    fn maintenance(self) -> impl Iterator<Item = &'a Maintenance> {
+        self.state.calendar().maintenance_from(0).chain(self.supposed)
+    }
+}

@@ -1,0 +1,161 @@
+//! Reservations and refusals as clients see them.
+
+use std::collections::BTreeSet;
+
+use cxp_proto::v1::{self, ReservationState};
+use cxp_stitching::Refusal;
+use cxp_topology::{Bandwidth, Label, Money, Timestamp};
+
+use crate::anchors::AnchorTable;
+use crate::state::{Direction, Leg, Reservation, Route, Side, Stage, State, directions, slots};
+
+pub fn reservation(
+    reservation: &Reservation,
+    state: &State,
+    anchors: &AnchorTable,
+) -> v1::Reservation {
+    let mut missing = BTreeSet::new();
+    for leg in reservation.targets() {
+        missing.extend(anchors.missing(state, leg));
+        // The ingress gets its rule last.
+        missing.extend((leg.stage == Stage::Installing).then_some(&leg.route.ingress.ixp));
+    }
+    let exchanges: BTreeSet<_> =
+        reservation.targets().flat_map(|leg| leg.route.exchanges()).collect();
+    let offline = exchanges.iter().filter(|ixp| !anchors.is_synced(state, ixp));
+    let last_legs = reservation.ended.iter().flat_map(|ended| &ended.legs);
+    v1::Reservation {
+        id: reservation.id.to_string(),
+        request: Some((&reservation.request).into()),
+        state: state_of(reservation).into(),
+        reason: reason(reservation, state),
+        legs: reservation.targets().chain(last_legs).map(|each| leg(reservation, each)).collect(),
+        offline_anchors: offline.map(ToString::to_string).collect(),
+        missing_anchors: missing.iter().map(ToString::to_string).collect(),
+        counters: None,
+        price_micros: reservation.price.map(Money::micros),
+        owner: reservation.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
+        created_unix_us: reservation.created.micros(),
+        ended_unix_us: reservation.ended.as_ref().map(|ended| ended.at.micros()),
+    }
+}
+
+/// Why it lacks a leg or has ended, and the next maintenance that it is in the way of.
+fn reason(reservation: &Reservation, state: &State) -> String {
+    let mut parts = Vec::new();
+    if let Some(failure) = &reservation.failure {
+        // The refusal may name the same cause.
+        if !failure.refusal.as_ref().is_some_and(|refusal| refusal.contains(&failure.cause)) {
+            parts.push(failure.cause.clone());
+        }
+        parts.extend(failure.refusal.clone());
+    }
+    let threats = reservation.targets().flat_map(|leg| {
+        let works = state.calendar().maintenance_on(&leg.route, &reservation.request);
+        works.map(move |work| (work, leg))
+    });
+    if let Some((work, leg)) = threats.min_by_key(|(work, _)| work.window.start) {
+        parts.push(format!("{work}, and it has yet to move"));
+        let source = leg.slot.direction.endpoints(&reservation.request).0;
+        let ingress = state.offers().gate_of(&leg.route.ingress);
+        if state
+            .topology()
+            .gates(source)
+            .is_ok_and(|gates| gates.iter().any(|gate| Some(*gate) != ingress))
+        {
+            parts.push("if it cannot, its ingress may change at the start".into());
+        }
+    }
+    parts.extend(reservation.ended.iter().flat_map(|ended| &ended.cause).map(ToString::to_string));
+    parts.join("; ")
+}
+
+pub fn state_of(reservation: &Reservation) -> ReservationState {
+    let request = &reservation.request;
+    // A move keeps a reservation active, as long as a sound leg gives it its bandwidth meanwhile, from
+    // the ingress that its client is told to send to.
+    let carries = |leg: &Leg| {
+        let mut successors = reservation
+            .legs
+            .iter()
+            .filter(|it| it.is_target() && it.slot.direction == leg.slot.direction);
+        leg.is_carrying()
+            && reservation.is_fed(leg)
+            && leg.retired.is_none_or(|protection| protection == request.protection)
+            && leg.bandwidth >= request.bandwidth_per_leg()
+            && leg.route.latency() <= leg.slot.direction.max_latency(request)
+            && successors.all(|successor| successor.route.ingress.ixp == leg.route.ingress.ixp)
+    };
+    let carried = |slot| reservation.legs.iter().any(|leg| leg.slot == slot && carries(leg));
+    let flows = |direction| {
+        let legs = slots(request).filter(|&slot| slot.direction == direction && carried(slot));
+        legs.count() >= request.protection.legs_needed() as usize
+    };
+    let packets_flow = || match request.is_tree() {
+        true => reservation.failure.is_some() && directions(request).any(flows),
+        false => directions(request).all(flows),
+    };
+    match (&reservation.ended, &reservation.failure) {
+        (Some(ended), _) if ended.expired => ReservationState::Expired,
+        (Some(_), _) => ReservationState::Released,
+        _ if reservation.waits_until().is_some() => ReservationState::Waiting,
+        (_, Some(_)) if packets_flow() => ReservationState::Degraded,
+        (_, Some(failure)) if failure.refusal.is_some() && !reservation.can_serve() => {
+            ReservationState::Failed
+        }
+        _ if request.hold.is_some() => ReservationState::Held,
+        _ if reservation.legs.iter().any(|leg| leg.stage == Stage::Booked) => {
+            ReservationState::Scheduled
+        }
+        _ if slots(request).all(carried) => ReservationState::Active,
+        // A lost leg's successor is being installed.
+        _ if packets_flow() && reservation.next_leg as usize > slots(request).count() => {
+            ReservationState::Degraded
+        }
+        _ => ReservationState::Pending,
+    }
+}
+
+fn leg(reservation: &Reservation, leg: &Leg) -> v1::Leg {
+    let (route, direction) = (&leg.route, leg.slot.direction);
+    let is_circuit = direction.flow(&reservation.request).is_none();
+    let label = |side, ixp| {
+        reservation.terminal(direction, side, ixp).filter(|_| is_circuit).map(Label::value)
+    };
+    v1::Leg {
+        role: if leg.slot.index == 0 { v1::Role::Primary } else { v1::Role::Backup }.into(),
+        index: leg.slot.index,
+        receiver: receiver(reservation, direction),
+        ingress_label: label(Side::Entry, &route.ingress.ixp),
+        egress_label: label(Side::Exit, &route.egress.ixp),
+        ..self::route(route, direction)
+    }
+}
+
+pub fn route(route: &Route, direction: Direction) -> v1::Leg {
+    v1::Leg {
+        direction: v1::Direction::from(direction).into(),
+        ingress_ixp: route.ingress.ixp.to_string(),
+        egress_ixp: route.egress.ixp.to_string(),
+        pathlet_ids: route.pathlets.iter().map(|pathlet| pathlet.id.to_string()).collect(),
+        ixps: route.exchanges().map(ToString::to_string).collect(),
+        latency_us: route.latency().micros().into(),
+        ..v1::Leg::default()
+    }
+}
+
+pub fn receiver(reservation: &Reservation, direction: Direction) -> String {
+    direction.receiver(&reservation.request).map(|it| it.endpoint().to_string()).unwrap_or_default()
+}
+
+pub fn refusal(refusal: &Refusal) -> v1::Refusal {
+    v1::Refusal {
+        reason: refusal.to_string(),
+        fastest_latency_us: refusal.fastest.map(|latency| latency.micros().into()),
+        widest_bandwidth_kbps: refusal.widest.map(Bandwidth::kbps),
+        fewest_hops: refusal.fewest_hops,
+        fits_without_avoiding: refusal.fits_without_avoiding,
+        gave_up: refusal.gave_up(),
+        earliest_start_unix_us: refusal.earliest_start.map(Timestamp::micros),
+    }
+}

@@ -1,0 +1,436 @@
+//! Carries out the steps of a history.
+
+use cxp_engine::leader::{Rehearsal, Round, Task};
+use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{AddPathlets, Batch, Command, PutAccess, PutExchanges, Reroute};
+use cxp_proto::convert::protection_to_wire;
+use cxp_proto::v1::{self, maintenance::Subject};
+
+use crate::client::{id_of, is_open, shape, terms, window};
+use crate::cluster::Addressee;
+use crate::history::{
+    Action, CLIENTS, Change, Extra, History, Offer, Pick, Place, SITES, Scope, Step, Update, Wish,
+};
+use crate::report::Verdict;
+use crate::truth::{Impairment, SECOND};
+use crate::world::{Event, World, exchange_name};
+
+const UNIT: u64 = 1_000_000;
+pub const MAX_RESERVATIONS: u64 = 6;
+pub const MAX_KBPS: u64 = 80_000;
+const OPERATOR: &str = "operator:o";
+
+/// A call, in a form that can be made again.
+#[derive(Clone)]
+pub struct Order {
+    pub caller: String,
+    pub body: Body,
+}
+
+#[derive(Clone)]
+pub enum Body {
+    Request(v1::PathRequest),
+    Quote(v1::PathRequest),
+    Change(Reroute),
+    Write(Kind),
+}
+
+fn client_name(client: usize) -> String {
+    format!("client:c{client}")
+}
+
+fn site_prefix(site: usize, is_long: bool) -> String {
+    format!("10.{site}.0.0/{}", 24 + u8::from(is_long))
+}
+
+fn access(site: usize, exchange: usize, is_long: bool) -> v1::Access {
+    let asn = if is_long { 8 } else { 9 };
+    v1::Access {
+        prefix: site_prefix(site, is_long),
+        asn,
+        ixp: exchange_name(exchange),
+        latency_us: 1000,
+        handoff: None,
+    }
+}
+
+/// Both clients share the last site, so that their flows can clash.
+fn grant(client: usize, has_own_site: bool) -> Kind {
+    let sites = [SITES - 1].into_iter().chain(has_own_site.then_some(client));
+    let prefixes = sites.map(|site| site_prefix(site, false)).collect();
+    Kind::SetGrant(v1::SetGrantRequest {
+        identity: client_name(client),
+        prefixes: Some(v1::set_grant_request::Prefixes { prefixes }),
+        max_reservations: Some(MAX_RESERVATIONS),
+        max_bandwidth_kbps: Some(MAX_KBPS),
+        ..Default::default()
+    })
+}
+
+fn tariff(price: u64) -> Option<v1::Tariff> {
+    Some(v1::Tariff { micros_per_mbps: price * UNIT, ..Default::default() })
+}
+
+fn endpoint(place: Place) -> String {
+    match place {
+        Place::Exchange(index) => exchange_name(index),
+        Place::Host(site, host) => format!("10.{site}.0.{host}"),
+    }
+}
+
+fn receiver(place: Place) -> v1::Receiver {
+    v1::Receiver { dst: endpoint(place), max_latency_us: None }
+}
+
+impl World {
+    fn after(&self, seconds: u32) -> i64 {
+        self.now + i64::from(seconds) * SECOND
+    }
+
+    fn pathlet(&self, id: String, offer: &Offer) -> v1::Pathlet {
+        v1::Pathlet {
+            id,
+            asn: offer.asn,
+            from_ixp: exchange_name(offer.from),
+            to_ixp: exchange_name(offer.to),
+            bandwidth_kbps: offer.mbps * 1000,
+            latency_us: offer.ms * 1000,
+            tariff: tariff(offer.price),
+            risk_groups: offer.duct.iter().map(|duct| format!("duct{duct}")).collect(),
+            end_unix_us: offer.ends_in.map(|seconds| self.after(seconds)),
+            ..Default::default()
+        }
+    }
+
+    fn request(&self, wish: &Wish) -> v1::PathRequest {
+        let mut request = v1::PathRequest {
+            src: endpoint(wish.from),
+            dst: endpoint(wish.to[0]),
+            bandwidth_kbps: wish.mbps * 1000,
+            max_latency_us: wish.ms * 1000,
+            ..Default::default()
+        };
+        if wish.to.len() > 1 {
+            request.receivers = wish.to.iter().copied().map(receiver).collect();
+            request.dst = String::new();
+            if let Place::Host(_, host) = wish.from {
+                request.dst = format!("232.1.1.{host}");
+                let [src_prefix, dst_prefix] =
+                    [&request.src, &request.dst].map(|address| format!("{address}/32"));
+                request.flow = Some(v1::FlowMatch { src_prefix, dst_prefix, ..Default::default() });
+            }
+        }
+        for option in &wish.options {
+            match *option {
+                Extra::TwoWay => request.bidirectional = true,
+                Extra::Protect(protection, diversity) => {
+                    request.protection = Some(protection_to_wire(protection, diversity))
+                }
+                Extra::Start(seconds) => request.start_unix_us = Some(self.after(seconds)),
+                Extra::End(seconds) => request.end_unix_us = Some(self.after(seconds)),
+                Extra::Budget(units) => request.budget_micros = Some(units * UNIT),
+                Extra::Gamma(units) => request.gamma_micros_per_ms = Some(units * UNIT),
+                Extra::MaxHops(hops) => request.max_hops = Some(hops),
+                Extra::AvoidIsp(asn) => request.avoid_asns.push(asn),
+                Extra::Pin => request.pinned = true,
+                Extra::Wait => request.max_wait_us = Some(40 * SECOND as u64),
+                Extra::Hold => request.hold_us = Some(20 * SECOND as u64),
+            }
+        }
+        request
+    }
+
+    /// Starts a cluster with the history's network.
+    pub fn found(&mut self, history: &History) -> Verdict {
+        let exchanges = (0..history.exchanges)
+            .map(|index| v1::Exchange { id: exchange_name(index), ..Default::default() });
+        let pathlets = history
+            .offers
+            .iter()
+            .enumerate()
+            .map(|(index, offer)| self.pathlet(format!("p{index}"), offer));
+        let sites = history.access.iter().enumerate();
+        let reached = sites
+            .flat_map(|(site, exchanges)| exchanges.iter().map(move |at| access(site, *at, false)));
+        let mut commands = vec![
+            Kind::RaiseVersion(cxp_proto::VERSION),
+            Kind::PutExchanges(PutExchanges { exchanges: exchanges.collect() }),
+            Kind::AddPathlets(AddPathlets { pathlets: pathlets.collect() }),
+            Kind::PutAccess(PutAccess { access: reached.collect() }),
+        ];
+        commands.extend((0..CLIENTS).map(|client| grant(client, true)));
+        commands.extend((0..history.exchanges).map(|index| {
+            let abilities = v1::Abilities {
+                polices: true,
+                codes: history.plain_switch != Some(index),
+                outlives_agent: false,
+            };
+            let monitor_address = format!("127.0.0.1:{}", index + 1);
+            Kind::RegisterAnchor(v1::Hello {
+                ixp: exchange_name(index),
+                monitor_address,
+                abilities: Some(abilities),
+                ..Default::default()
+            })
+        }));
+        let commands = commands
+            .into_iter()
+            .map(|kind| Command { kind: Some(kind), ..Command::default() })
+            .collect();
+        let outcomes = self.apply(Batch { now_unix_us: self.now, commands })?;
+        assert!(outcomes.iter().all(Result::is_ok), "{outcomes:?}");
+        self.schedule(self.now, Event::Elect);
+        Ok(())
+    }
+
+    fn picked(&self, Pick { of, nth }: Pick) -> Option<v1::Pathlet> {
+        let view = self
+            .clients
+            .reservations
+            .get(&of)
+            .map(|watched| &watched.view)
+            .filter(|view| is_open(view));
+        let mut ids: Vec<_> =
+            view.iter().flat_map(|view| &view.legs).flat_map(|leg| &leg.pathlet_ids).collect();
+        if ids.is_empty() {
+            ids.extend(self.truth.pathlets.keys());
+        }
+        self.truth.pathlets.get(*ids.get(nth % ids.len().max(1))?).cloned()
+    }
+
+    /// Counts an event for each open reservation that it concerns.
+    fn count(&mut self, event: &'static str, concerns: impl Fn(&Self, &v1::Reservation) -> bool) {
+        let met = self
+            .clients
+            .open()
+            .filter(|(_, watched)| !watched.view.legs.is_empty() && concerns(self, &watched.view));
+        for shape in met.map(|(_, watched)| shape(&watched.view)).collect::<Vec<_>>() {
+            self.tally.meet(shape, event);
+        }
+    }
+
+    fn count_on(&mut self, event: &'static str, pathlet: &String) {
+        self.count(event, |_, view| view.legs.iter().any(|leg| leg.pathlet_ids.contains(pathlet)));
+    }
+
+    pub fn act(&mut self, step: &Step) -> Verdict {
+        for (_, expectation) in self.clients.pending.values_mut() {
+            *expectation = None;
+        }
+        self.clients.has_time_passed = false;
+        let order = self.order(step.number, &step.action);
+        if let Some(order) = order {
+            let expectation = self.is_quiet.then(|| self.expect(&order));
+            self.clients.pending.insert(step.number, (order, expectation));
+            self.call(step.number);
+            // A client that has lost its connection repeats its call.
+            if self.rng.u8(..10) == 0 {
+                self.call(step.number);
+            }
+            return Ok(());
+        }
+        match step.action {
+            Action::Cut(pick) | Action::Slow(pick) => {
+                let Some(pathlet) = self.picked(pick) else { return Ok(()) };
+                let is_cut = matches!(step.action, Action::Cut(_));
+                self.truth
+                    .impair(&pathlet.id, if is_cut { Impairment::Cut } else { Impairment::Slow });
+                self.count_on("cut", &pathlet.id);
+                self.is_disturbed = true;
+            }
+            Action::MendAll => self.truth.impaired.clear(),
+            Action::Disconnect(exchange, millis) => {
+                self.anchors[exchange].offline_until = self.now + millis as i64 * 1000;
+                self.disconnect(exchange);
+            }
+            Action::Restart(exchange) => {
+                self.anchors[exchange].restart();
+                self.disconnect(exchange);
+                self.is_disturbed = true;
+            }
+            Action::RejectRule(exchange) => self.anchors[exchange].is_full = true,
+            Action::Round => self.round(),
+            Action::NewLeader => {
+                self.count("new leader", |_, _| true);
+                self.depose()?;
+            }
+            Action::Wait(seconds) => {
+                self.is_quiet = false;
+                self.run_until(self.after(seconds))?;
+            }
+            _ => {}
+        }
+        self.start_probing();
+        Ok(())
+    }
+
+    fn round(&mut self) {
+        let Some(leader) = &self.cluster.leader else { return };
+        let (plan, _) =
+            Round::new(&self.cluster.state, &leader.anchors, &self.cluster.settings).plan();
+        self.count("round", |_, _| true);
+        self.submit(None, None, Task::Reconfigure(plan.into()), Addressee::NoOne);
+    }
+
+    /// The call that an action makes, if it makes one.
+    fn order(&mut self, number: usize, action: &Action) -> Option<Order> {
+        let owner = |of: &usize| Some(self.clients.reservations.get(of)?.view.owner.clone());
+        let isp = |pathlet: &v1::Pathlet| format!("isp:{}", pathlet.asn);
+        let (caller, body) = match action {
+            Action::Request(wish) => (client_name(wish.client), Body::Request(self.request(wish))),
+            Action::Quote(wish) => (client_name(wish.client), Body::Quote(self.request(wish))),
+            Action::Change(of, change) => (owner(of)?, Body::Change(self.change(*of, *change)?)),
+            Action::Meddle(of) => {
+                let owner = owner(of)?;
+                let stranger = (0..CLIENTS).map(client_name).find(|name| *name != owner)?;
+                (stranger, Body::Change(self.change(*of, Change::Mbps(1))?))
+            }
+            Action::Commit(of) => (owner(of)?, Body::Write(Kind::Commit(id_of(*of).into()))),
+            Action::Release(of) => (owner(of)?, Body::Write(Kind::Release(id_of(*of).into()))),
+            Action::Advertise(offer) => {
+                let pathlet = self.pathlet(format!("n{number}"), offer);
+                (
+                    isp(&pathlet),
+                    Body::Write(Kind::AddPathlets(AddPathlets { pathlets: vec![pathlet] })),
+                )
+            }
+            Action::Update(pick, update) => {
+                let pathlet = self.picked(*pick)?;
+                (isp(&pathlet), Body::Write(Kind::UpdatePathlet(update_of(pathlet.id, *update))))
+            }
+            Action::Withdraw(pick) => {
+                let pathlet = self.picked(*pick)?;
+                self.count_on("withdrawal", &pathlet.id);
+                (isp(&pathlet), Body::Write(Kind::WithdrawPathlet(pathlet.id)))
+            }
+            &Action::ToggleAccess { site, exchange, is_long } => {
+                let offer = access(site, exchange, is_long);
+                let v1::Access { prefix, asn, ixp, .. } = offer.clone();
+                let command = match self.truth.access.contains(&offer) {
+                    true => Kind::WithdrawAccess(v1::WithdrawAccessRequest {
+                        prefix,
+                        asn,
+                        ixp,
+                        ..Default::default()
+                    }),
+                    false => Kind::PutAccess(PutAccess { access: vec![offer] }),
+                };
+                (OPERATOR.into(), Body::Write(command))
+            }
+            &Action::Maintenance { pick, scope, starts_in, lasts } => {
+                let pathlet = self.picked(pick)?;
+                let (caller, subject) = match scope {
+                    Scope::Pathlet => (isp(&pathlet), Subject::PathletId(pathlet.id)),
+                    Scope::ItsIsp => (isp(&pathlet), Subject::Asn(pathlet.asn)),
+                    Scope::ItsFarExchange => (OPERATOR.into(), Subject::Ixp(pathlet.to_ixp)),
+                };
+                let work = v1::Maintenance {
+                    subject: Some(subject),
+                    start_unix_us: (starts_in > 0).then(|| self.after(starts_in)),
+                    end_unix_us: self.after(starts_in + lasts),
+                    ..Default::default()
+                };
+                self.rehearse(&caller, &work);
+                (caller, Body::Write(Kind::AnnounceMaintenance(work)))
+            }
+            Action::CancelMaintenance => (
+                OPERATOR.into(),
+                Body::Write(Kind::CancelMaintenance(*self.truth.maintenance.keys().next()?)),
+            ),
+            Action::ToggleGrant(client) => {
+                let has_own_site = self.truth.grants[&client_name(*client)].len() > 1;
+                (OPERATOR.into(), Body::Write(grant(*client, !has_own_site)))
+            }
+            _ => return None,
+        };
+        Some(Order { caller, body })
+    }
+
+    fn rehearse(&mut self, caller: &str, work: &v1::Maintenance) {
+        self.truth.maintenance.insert(u64::MAX, work.clone());
+        self.count("maintenance", |world, view| {
+            view.legs
+                .iter()
+                .any(|leg| world.truth.first_closure(leg, window(terms(view))).is_some())
+        });
+        self.truth.maintenance.remove(&u64::MAX);
+        if let Ok(checked) = self.cluster.state.check_maintenance(work, None, self.time()) {
+            self.submit(
+                Some(caller),
+                None,
+                Task::Rehearse(Rehearsal::new(checked).into()),
+                Addressee::NoOne,
+            );
+        }
+    }
+
+    fn change(&self, of: usize, change: Change) -> Option<Reroute> {
+        let mut reroute = Reroute { id: id_of(of).into(), ..Reroute::default() };
+        match change {
+            Change::Mbps(mbps) => reroute.bandwidth_kbps = Some(mbps * 1000),
+            Change::Ms(ms) => reroute.max_latency_us = Some(ms * 1000),
+            Change::End(None) => reroute.endless = true,
+            Change::End(Some(seconds)) => reroute.end_unix_us = Some(self.after(seconds)),
+            Change::Protect(protection, diversity) => {
+                reroute.protection = Some(protection_to_wire(protection, diversity))
+            }
+            Change::Join(exchange) => reroute.join.push(receiver(Place::Exchange(exchange))),
+            Change::Leave(nth) => {
+                let receivers = &terms(&self.clients.reservations.get(&of)?.view).receivers;
+                reroute.leave.push(receivers.get(nth % receivers.len().max(1))?.dst.clone());
+            }
+            Change::Budget(units) => reroute.budget_micros = Some(units * UNIT),
+        }
+        Some(reroute)
+    }
+
+    fn call(&mut self, number: usize) {
+        let Order { caller, body } = self.clients.pending[&number].0.clone();
+        let checked =
+            |wire: v1::PathRequest| cxp_topology::PathRequest::try_from(&wire).map(Box::new).ok();
+        let task = match body {
+            Body::Request(wire) => {
+                checked(wire).map(|request| Task::Request(id_of(number), request))
+            }
+            Body::Quote(wire) => checked(wire).map(Task::Quote),
+            Body::Change(change) => Some(Task::Change(change.into())),
+            Body::Write(command) => Some(Task::Write(command.into())),
+        };
+        match task {
+            Some(task) => self.submit(
+                Some(&caller),
+                Some(format!("{caller}\0{number}")),
+                task,
+                Addressee::Step(number),
+            ),
+            None => _ = self.clients.pending.remove(&number),
+        }
+    }
+
+    /// Clients find the new leader, repeat the calls that had no answer, and watch again.
+    pub fn reconnect_clients(&mut self) -> Verdict {
+        for number in self.clients.pending.keys().copied().collect::<Vec<_>>() {
+            self.call(number);
+        }
+        let all = self.cluster.state.reservations().onwards_from(Default::default());
+        self.watch(all.map(|reservation| reservation.serial).collect())
+    }
+}
+
+fn update_of(id: String, update: Update) -> v1::UpdatePathletRequest {
+    let mut request = v1::UpdatePathletRequest { id, ..Default::default() };
+    match update {
+        Update::Mbps(mbps) => request.bandwidth_kbps = Some(mbps * 1000),
+        Update::Ms(ms) => request.latency_us = Some(ms * 1000),
+        Update::Price(price) => request.tariff = tariff(price),
+        Update::Handoff(port, price) => {
+            request.from_handoff = Some(v1::Handoff { port, vlan: None });
+            request.tariff = tariff(price);
+        }
+        Update::Duct(duct) => {
+            request.risk_groups =
+                Some(v1::update_pathlet_request::RiskGroups { groups: vec![format!("duct{duct}")] })
+        }
+    }
+    request
+}

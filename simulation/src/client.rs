@@ -1,0 +1,233 @@
+//! What clients have asked, and what they have seen of each reservation by watching it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use cxp_engine::anchors::AnchorTable;
+use cxp_engine::state::Serial;
+use cxp_engine::stored::command::Kind;
+use cxp_engine::view;
+use cxp_proto::v1::{self, ReservationState, protection};
+use uuid::Uuid;
+
+use crate::actions::Order;
+use crate::answers::Expectation;
+use crate::report::{Verdict, require};
+use crate::truth::rate;
+use crate::world::World;
+
+#[derive(Default)]
+pub struct Clients {
+    /// By the number of the step that requested each.
+    pub reservations: BTreeMap<usize, Watched>,
+    /// The calls that have had no answer, by their steps. They are made again to each new leader.
+    pub pending: BTreeMap<usize, (Order, Option<Expectation>)>,
+    /// A timer has fired since the last step, so its expectation may no longer hold.
+    pub has_time_passed: bool,
+    /// The last entry has updated a pathlet, so a leg placed in it may have the price from before.
+    has_repriced: bool,
+}
+
+#[derive(Default)]
+pub struct Watched {
+    pub view: v1::Reservation,
+    /// As it was when all was last quiet, with what its ISPs were then paid a month.
+    pub quiet: Option<(v1::Reservation, u64)>,
+    /// Since then, its owner has changed it, or it has been in the way of maintenance.
+    pub was_changed: bool,
+    pub was_threatened: bool,
+    /// Since then, the receivers that have left it, and the loosest bound that it has had.
+    pub leavers: BTreeSet<String>,
+    pub loosest_bound: u64,
+    /// Its owner has changed it at some time.
+    pub has_new_terms: bool,
+    /// The price for each Mbit/s of the pathlets that it has stayed on since it took them, where that is certain.
+    pub agreed: BTreeMap<String, u64>,
+    /// The highest that it has ever had for each pathlet.
+    pub highest: BTreeMap<String, u64>,
+    /// Each set of legs that maintenance has stopped since it was last whole, with its terms then.
+    pub claims: Vec<v1::Reservation>,
+    /// It was whole before that, and nothing else has happened that could keep it from returning.
+    pub is_claim_intact: bool,
+}
+
+/// The id of the reservation that a step requests.
+pub fn id_of(step: usize) -> Uuid {
+    Uuid::from_u128(0xc0ffee << 64 | step as u128)
+}
+
+pub fn step_of(id: Uuid) -> usize {
+    id.as_bytes()[15].into()
+}
+
+pub fn terms(view: &v1::Reservation) -> &v1::PathRequest {
+    view.request.as_ref().expect("a reservation has a request")
+}
+
+pub fn window(request: &v1::PathRequest) -> (i64, i64) {
+    (request.start_unix_us.unwrap_or(i64::MIN), request.end_unix_us.unwrap_or(i64::MAX))
+}
+
+/// How many legs each direction has, and how many of them packets need.
+pub fn leg_counts(protection: Option<v1::Protection>) -> (usize, usize) {
+    let protection = protection.unwrap_or_default();
+    match protection.kind() {
+        protection::Kind::Unspecified => (1, 1),
+        protection::Kind::Fec => (
+            (protection.data_legs + protection.parity_legs) as usize,
+            protection.data_legs as usize,
+        ),
+        _ => (2, 1),
+    }
+}
+
+pub fn kbps_per_leg(request: &v1::PathRequest) -> u64 {
+    request.bandwidth_kbps.div_ceil(leg_counts(request.protection).1 as u64)
+}
+
+pub fn is_open(view: &v1::Reservation) -> bool {
+    view.ended_unix_us.is_none()
+}
+
+pub fn is_whole(view: &v1::Reservation) -> bool {
+    let request = terms(view);
+    let directions = request.receivers.len().max(1 + usize::from(request.bidirectional));
+    view.legs.len() == directions * leg_counts(request.protection).0
+}
+
+pub fn carries(view: &v1::Reservation) -> bool {
+    matches!(view.state(), ReservationState::Active | ReservationState::Degraded)
+}
+
+pub fn is_flow(request: &v1::PathRequest) -> bool {
+    request.src.contains('.') && request.dst.contains('.')
+}
+
+pub fn shape(view: &v1::Reservation) -> (&'static str, &'static str) {
+    let request = terms(view);
+    let shape = match request.protection.unwrap_or_default().kind() {
+        _ if !request.receivers.is_empty() => "tree",
+        protection::Kind::Standby => "standby",
+        protection::Kind::Duplicate => "duplicate",
+        protection::Kind::Fec => "fec",
+        protection::Kind::Unspecified if request.bidirectional => "two-way",
+        protection::Kind::Unspecified => "plain",
+    };
+    (shape, if is_flow(request) { "flow" } else { "circuit" })
+}
+
+impl Clients {
+    pub fn are_waiting(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
+    pub fn open(&self) -> impl Iterator<Item = (usize, &Watched)> {
+        self.reservations
+            .iter()
+            .map(|(step, watched)| (*step, watched))
+            .filter(|(_, watched)| is_open(&watched.view))
+    }
+}
+
+impl World {
+    /// What `show` would print now.
+    pub fn show(&self, serial: Serial) -> Option<v1::Reservation> {
+        let state = &self.cluster.state;
+        let no_anchors = AnchorTable::default();
+        let anchors = self.cluster.leader.as_ref().map_or(&no_anchors, |leader| &leader.anchors);
+        Some(view::reservation(state.reservation(serial)?, state, anchors))
+    }
+
+    /// Looks again at the reservations that the cluster says have changed.
+    pub fn watch(&mut self, serials: Vec<Serial>) -> Verdict {
+        for serial in BTreeSet::from_iter(serials) {
+            let Some(view) = self.show(serial) else { continue };
+            let step = step_of(view.id.parse().expect("an id"));
+            self.check_secrets(&view.owner, &view.reason)?;
+            let watched = self.clients.reservations.entry(step).or_default();
+            let old = std::mem::replace(&mut watched.view, view.clone());
+            if old == view {
+                continue;
+            }
+            require!(
+                0,
+                old.id.is_empty() || is_open(&old) || !is_open(&view),
+                "#{step} has ended and is open again"
+            );
+            let request = terms(&view);
+            let closure = |leg| self.truth.first_closure(leg, window(request));
+            watched.was_threatened |=
+                view.legs.iter().chain(&old.legs).any(|leg| closure(leg).is_some());
+            if old.legs.iter().filter_map(closure).any(|start| start <= self.now) {
+                self.is_disturbed = true;
+                watched.is_claim_intact = watched.claims.is_empty() && is_whole(&old);
+                watched.claims.push(old);
+            }
+            if is_whole(&view) || !is_open(&view) {
+                watched.claims.clear();
+            }
+            let used: BTreeSet<_> = view.legs.iter().flat_map(|leg| &leg.pathlet_ids).collect();
+            watched.agreed.retain(|id, _| used.contains(id) || !is_whole(&view));
+            for pathlet in used.into_iter().filter_map(|id| self.truth.pathlets.get(id)) {
+                // One that it comes back to may be on either tariff.
+                if !watched.highest.contains_key(&pathlet.id) && !self.clients.has_repriced {
+                    watched.agreed.insert(pathlet.id.clone(), rate(pathlet));
+                }
+                let highest = watched.highest.entry(pathlet.id.clone()).or_default();
+                *highest = rate(pathlet).max(*highest).max(if self.clients.has_repriced {
+                    u64::MAX >> 32
+                } else {
+                    0
+                });
+            }
+            if self.trace.is_some() {
+                let legs: Vec<_> = view
+                    .legs
+                    .iter()
+                    .map(|leg| format!("{}:{}", leg.ingress_ixp, leg.pathlet_ids.join("+")))
+                    .collect();
+                self.note(format_args!(
+                    "#{step} is {} on {legs:?} for {:?}: {}",
+                    view.state().word(),
+                    view.price_micros.map(|micros| micros as f64 / 1e6),
+                    view.reason
+                ));
+            }
+        }
+        self.clients.has_repriced = false;
+        Ok(())
+    }
+
+    /// Notes what an accepted command means for the reservations that it concerns.
+    pub fn follow_command(&mut self, command: &Kind) {
+        let is_fault = match command {
+            Kind::UpdatePathlet(_)
+            | Kind::WithdrawPathlet(_)
+            | Kind::WithdrawAccess(_)
+            | Kind::Reject(_)
+            | Kind::SetGrant(_) => true,
+            Kind::SetHealth(health) => health.down || health.slow_latency_us.is_some(),
+            _ => false,
+        };
+        self.is_disturbed |= is_fault;
+        self.clients.has_repriced |= matches!(command, Kind::UpdatePathlet(_));
+        for (step, watched) in &mut self.clients.reservations {
+            watched.is_claim_intact &= !is_fault;
+            match command {
+                Kind::Reroute(change)
+                    if change.changes_terms() && change.id == id_of(*step).as_bytes() =>
+                {
+                    watched.was_changed = true;
+                    watched.leavers.extend(change.leave.iter().cloned());
+                    watched.loosest_bound =
+                        watched.loosest_bound.max(change.max_latency_us.unwrap_or(0));
+                    watched.has_new_terms = true;
+                    watched.is_claim_intact = false;
+                    self.tally.meet(shape(&watched.view), "change");
+                }
+                Kind::WithdrawPathlet(id) => _ = watched.agreed.remove(id),
+                _ => {}
+            }
+        }
+        self.start_probing();
+    }
+}

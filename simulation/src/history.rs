@@ -1,0 +1,409 @@
+//! A network, and what happens to it. A step never depends on how earlier ones turned out, so any of
+//! them can be left out.
+
+use std::fmt;
+
+use cxp_topology::{Diversity, Protection};
+use fastrand::Rng;
+
+const STEPS: usize = 40;
+pub const TRANSIT_ISPS: u32 = 3;
+pub const CLIENTS: usize = 2;
+/// Each has a /24, 10.N.0.0, with access at one or two exchanges. Client N is granted the Nth.
+pub const SITES: usize = 3;
+/// A time that no history reaches, in seconds.
+const FAR: u32 = 30 * 86_400;
+
+#[derive(Clone, Debug)]
+pub struct Offer {
+    pub asn: u32,
+    pub from: usize,
+    pub to: usize,
+    pub mbps: u64,
+    pub ms: u64,
+    /// For each Mbit/s and month.
+    pub price: u64,
+    pub duct: Option<u8>,
+    /// In seconds from when it is advertised.
+    pub ends_in: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    Exchange(usize),
+    /// A host in a site's prefix.
+    Host(usize, u8),
+}
+
+#[derive(Clone, Debug)]
+pub struct Wish {
+    pub client: usize,
+    pub from: Place,
+    /// Several make a tree.
+    pub to: Vec<Place>,
+    pub mbps: u64,
+    pub ms: u64,
+    pub options: Vec<Extra>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Extra {
+    TwoWay,
+    Protect(Protection, Diversity),
+    /// In seconds from now.
+    Start(u32),
+    End(u32),
+    Budget(u64),
+    Gamma(u64),
+    MaxHops(u32),
+    AvoidIsp(u32),
+    Pin,
+    Wait,
+    Hold,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Change {
+    Mbps(u64),
+    Ms(u64),
+    End(Option<u32>),
+    Protect(Protection, Diversity),
+    Join(usize),
+    /// The receiver at this index, counted in a circle.
+    Leave(usize),
+    Budget(u64),
+}
+
+/// One of the pathlets that the reservation of a step is on, counted in a circle. If that has none, one of all.
+#[derive(Clone, Copy, Debug)]
+pub struct Pick {
+    pub of: usize,
+    pub nth: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Update {
+    Mbps(u64),
+    Ms(u64),
+    Price(u64),
+    /// Another port and another price together.
+    Handoff(u32, u64),
+    Duct(u8),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Scope {
+    Pathlet,
+    ItsIsp,
+    ItsFarExchange,
+}
+
+/// Reservations go by the number of the step that requested them.
+#[derive(Clone, Debug)]
+pub enum Action {
+    Request(Wish),
+    Quote(Wish),
+    Change(usize, Change),
+    /// By a client that does not own it.
+    Meddle(usize),
+    Commit(usize),
+    Release(usize),
+    Advertise(Offer),
+    Update(Pick, Update),
+    Withdraw(Pick),
+    /// Advertises it, or withdraws it if it is there. A long one is the lower half of the site.
+    ToggleAccess {
+        site: usize,
+        exchange: usize,
+        is_long: bool,
+    },
+    Maintenance {
+        pick: Pick,
+        scope: Scope,
+        starts_in: u32,
+        lasts: u32,
+    },
+    CancelMaintenance,
+    /// Takes a client's prefix away, or gives it back.
+    ToggleGrant(usize),
+    Cut(Pick),
+    Slow(Pick),
+    MendAll,
+    /// The anchor loses its connection for this many milliseconds.
+    Disconnect(usize, u64),
+    /// The switch and its agent lose all that they know.
+    Restart(usize),
+    /// The switch rejects the next rule that it is sent.
+    RejectRule(usize),
+    Round,
+    NewLeader,
+    Wait(u32),
+}
+
+#[derive(Clone, Debug)]
+pub struct Step {
+    pub number: usize,
+    pub action: Action,
+    /// The next step follows after this many microseconds. With none, it waits until all is quiet.
+    pub pause: Option<u64>,
+}
+
+#[derive(Clone, Debug)]
+pub struct History {
+    pub seed: u64,
+    pub exchanges: usize,
+    pub offers: Vec<Offer>,
+    /// For each site.
+    pub access: Vec<Vec<usize>>,
+    /// The switch that cannot duplicate or code packets, if any.
+    pub plain_switch: Option<usize>,
+    /// What a search may take before it goes to the worker.
+    pub turn_steps: u64,
+    pub steps: Vec<Step>,
+}
+
+struct Dice {
+    rng: Rng,
+    exchanges: usize,
+    /// The steps that have requested a path.
+    requests: Vec<usize>,
+}
+
+impl History {
+    pub fn draw(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let exchanges = rng.usize(3..=5);
+        let mut dice = Dice { rng, exchanges, requests: Vec::new() };
+        let count = dice.rng.usize(3 * exchanges..=3 * exchanges + 6);
+        let offers = (0..count).map(|_| dice.offer()).collect();
+        let access = (0..SITES).map(|_| {
+            let mut reached = vec![dice.exchange(), dice.exchange()];
+            reached.dedup();
+            reached
+        });
+        let access = access.collect();
+        let plain_switch = dice.one_in(6).then(|| dice.exchange());
+        let turn_steps = if dice.one_in(4) { 2000 } else { 200_000 };
+        let step = |number| {
+            let pause = dice.one_in(4).then(|| dice.pick(&[0, 500, 3000, 10_000, 40_000, 300_000]));
+            Step { number, action: dice.action(number), pause }
+        };
+        let steps = (0..STEPS).map(step).collect();
+        Self { seed, exchanges, offers, access, plain_switch, turn_steps, steps }
+    }
+}
+
+impl Dice {
+    fn one_in(&mut self, chances: u8) -> bool {
+        self.rng.u8(..chances) == 0
+    }
+
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.rng.usize(..choices.len())]
+    }
+
+    fn exchange(&mut self) -> usize {
+        self.rng.usize(..self.exchanges)
+    }
+
+    fn another_exchange(&mut self, first: usize) -> usize {
+        (first + self.rng.usize(1..self.exchanges)) % self.exchanges
+    }
+
+    fn price(&mut self) -> u64 {
+        self.pick(&[0, 1, 1, 1, 2, 3, 5, 40])
+    }
+
+    fn offer(&mut self) -> Offer {
+        // Half of them join the first exchanges, so that there are parallel ones.
+        let from = if self.rng.bool() { self.rng.usize(..2) } else { self.exchange() };
+        let to = if from < 2 && self.one_in(3) { 1 - from } else { self.another_exchange(from) };
+        Offer {
+            asn: self.rng.u32(1..=TRANSIT_ISPS),
+            from,
+            to,
+            mbps: self.pick(&[10, 20, 20, 40]),
+            ms: self.pick(&[1, 2, 2, 4, 6]),
+            price: self.price(),
+            duct: self.one_in(6).then(|| self.rng.u8(..2)),
+            ends_in: self.one_in(12).then_some(FAR / 2),
+        }
+    }
+
+    fn protection(&mut self) -> (Protection, Diversity) {
+        let fec = [Protection::Fec { data: 2, parity: 1 }, Protection::Fec { data: 1, parity: 1 }];
+        let protection = self.pick(&[
+            Protection::Standby,
+            Protection::Standby,
+            Protection::Duplicate,
+            fec[0],
+            fec[0],
+            fec[1],
+        ]);
+        (protection, Diversity { isps: self.one_in(6), exchanges: self.one_in(6) })
+    }
+
+    fn soon_or_far(&mut self) -> u32 {
+        if self.one_in(3) { FAR + self.rng.u32(..100) } else { self.rng.u32(2..20) }
+    }
+
+    fn wish(&mut self, number: usize, is_plain: bool) -> Wish {
+        let client = self.rng.usize(..CLIENTS);
+        // Now and then two claim one flow, or one claims another's.
+        let host = if self.one_in(10) { 1 } else { 2 + 6 * number as u8 };
+        let site = if self.one_in(20) { 1 - client } else { client };
+        let source = if self.rng.bool() { self.rng.usize(..2) } else { self.exchange() };
+        let is_flow = self.one_in(3);
+        let from = if is_flow || self.one_in(8) {
+            Place::Host(site, host)
+        } else {
+            Place::Exchange(source)
+        };
+        let mut options = Vec::new();
+        let shape = if is_plain { 0 } else { self.rng.u8(..10) };
+        let is_two_way = shape == 3 || shape == 4 || (shape == 5 && self.rng.bool());
+        // The way back starts in the client's own prefix too, or it may not be steered.
+        let far_host =
+            if is_two_way { Place::Host(site, host + 1) } else { Place::Host(SITES - 1, 1) };
+        let far_host =
+            if is_two_way && self.rng.bool() { Place::Host(SITES - 1, host) } else { far_host };
+        let mut to =
+            vec![if is_flow { far_host } else { Place::Exchange(self.another_exchange(source)) }];
+        if is_two_way {
+            options.push(Extra::TwoWay);
+        }
+        if (5..8).contains(&shape) {
+            let (protection, diversity) = self.protection();
+            options.push(Extra::Protect(protection, diversity));
+        } else if shape >= 8 {
+            while to.len() < 2 || (to.len() == 2 && self.rng.bool()) {
+                let receiver = Place::Exchange(self.exchange());
+                to.extend((!to.contains(&receiver)).then_some(receiver));
+            }
+        }
+        let start = self.one_in(7).then(|| self.soon_or_far());
+        options.extend(start.map(Extra::Start));
+        options.extend(
+            self.one_in(4).then(|| Extra::End(start.unwrap_or(0) + 10 + self.soon_or_far())),
+        );
+        options.extend(self.one_in(4).then(|| Extra::Budget(self.pick(&[20, 50, 100, 300]))));
+        options.extend(self.one_in(7).then(|| Extra::Gamma(self.pick(&[1, 5, 30]))));
+        options.extend((shape < 8 && self.one_in(10)).then(|| Extra::MaxHops(self.rng.u32(1..=2))));
+        options.extend(self.one_in(12).then(|| Extra::AvoidIsp(self.rng.u32(1..=TRANSIT_ISPS))));
+        options.extend(self.one_in(10).then_some(Extra::Pin));
+        options.extend(
+            (!is_plain && self.one_in(6))
+                .then(|| self.pick(&[Extra::Wait, Extra::Wait, Extra::Hold])),
+        );
+        Wish {
+            client,
+            from,
+            to,
+            mbps: self.pick(&[4, 10, 10, 10, 20]),
+            ms: self.pick(&[6, 10, 15, 40, 40]),
+            options,
+        }
+    }
+
+    fn change(&mut self) -> Change {
+        match self.rng.u8(..12) {
+            0..4 => Change::Mbps(self.pick(&[2, 4, 10, 16, 20, 40])),
+            4 => Change::Ms(self.pick(&[4, 8, 15, 40])),
+            5..7 => Change::End((!self.one_in(3)).then(|| 10 + self.soon_or_far())),
+            7 => Change::Protect(Protection::None, Diversity::default()),
+            8 => {
+                let (protection, diversity) = self.protection();
+                Change::Protect(protection, diversity)
+            }
+            9 => Change::Join(self.exchange()),
+            10 => Change::Leave(self.rng.usize(..3)),
+            _ => Change::Budget(self.pick(&[20, 100, 1000])),
+        }
+    }
+
+    fn action(&mut self, number: usize) -> Action {
+        let of = self.rng.choice(&self.requests).copied().unwrap_or_default();
+        let pick = Pick { of, nth: self.rng.usize(..24) };
+        match if number < 5 { 0 } else { self.rng.u8(..100) } {
+            0..22 => {
+                self.requests.push(number);
+                Action::Request(self.wish(number, false))
+            }
+            22..24 => Action::Quote(self.wish(number, true)),
+            24..42 => Action::Change(of, self.change()),
+            42 => Action::Meddle(of),
+            43..45 => Action::Commit(of),
+            45..49 => Action::Release(of),
+            49..54 => Action::Advertise(self.offer()),
+            54..59 => {
+                let updates = [
+                    Update::Mbps(self.pick(&[5, 10, 40])),
+                    Update::Ms(self.pick(&[1, 6])),
+                    Update::Price(self.price()),
+                    Update::Handoff(self.rng.u32(1..9), self.price()),
+                    Update::Duct(self.rng.u8(..2)),
+                ];
+                Action::Update(pick, self.pick(&updates))
+            }
+            59..63 => Action::Withdraw(pick),
+            63..65 => Action::ToggleAccess {
+                site: self.rng.usize(..SITES),
+                exchange: self.exchange(),
+                is_long: self.rng.bool(),
+            },
+            65..73 => Action::Maintenance {
+                pick,
+                scope: self.pick(&[
+                    Scope::Pathlet,
+                    Scope::Pathlet,
+                    Scope::Pathlet,
+                    Scope::ItsIsp,
+                    Scope::ItsFarExchange,
+                ]),
+                starts_in: if self.one_in(5) { 0 } else { self.soon_or_far() },
+                lasts: self.rng.u32(2..10),
+            },
+            73 => {
+                if self.rng.bool() {
+                    Action::CancelMaintenance
+                } else {
+                    Action::ToggleGrant(pick.nth % CLIENTS)
+                }
+            }
+            74..79 => Action::Cut(pick),
+            79 => Action::Slow(pick),
+            80..83 => Action::MendAll,
+            83..85 => Action::Disconnect(self.exchange(), self.pick(&[50, 500, 5000, 12_000])),
+            85 if self.rng.bool() => Action::Restart(self.exchange()),
+            85 => Action::RejectRule(self.exchange()),
+            86..90 => Action::Round,
+            90..94 => Action::NewLeader,
+            _ => Action::Wait(self.rng.u32(1..10)),
+        }
+    }
+}
+
+impl fmt::Display for History {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, Offer { asn, from, to, mbps, ms, price, duct, ends_in }) in
+            self.offers.iter().enumerate()
+        {
+            write!(f, "  p{index}: AS{asn} x{from}>x{to} {mbps}M {ms}ms at {price}")?;
+            duct.map_or(Ok(()), |duct| write!(f, " duct{duct}"))?;
+            writeln!(f, "{}", if ends_in.is_some() { " for 15 days" } else { "" })?;
+        }
+        writeln!(
+            f,
+            "  access {:?}, plain switch {:?}, {} steps a turn",
+            self.access, self.plain_switch, self.turn_steps
+        )?;
+        for Step { number, action, pause } in &self.steps {
+            writeln!(
+                f,
+                "  {number}. {action:?}{}",
+                pause.map(|micros| format!(", and after {micros} us")).unwrap_or_default()
+            )?;
+        }
+        Ok(())
+    }
+}

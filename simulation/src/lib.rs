@@ -1,0 +1,29 @@
+//! A deterministic simulation of a cluster, which checks the rules of service.
+//!
+//! One thread runs the real engine, state machine, rule compiler and pathlet monitors against a
+//! virtual clock. A seed gives a small network and a history, and always the same run.
+//!
+//! - `history`: what clients, ISPs, operators and chance do. `actions` does it.
+//! - `cluster`: the leader, its log and its connections. `anchor`: an agent and its switch.
+//! - `truth`: what has been offered, and what the pathlets really do.
+//! - `packets`: test packets, forwarded hop by hop by the switches' rules.
+//! - `client`: what has been seen of each reservation.
+//! - `checks`, `answers`: the rules. They go by the brute force of `oracle`, and share no code with the engine.
+//! - `world`: all of it, and the order of events. `shrink`: the shortest history that still fails.
+
+mod actions;
+mod anchor;
+mod answers;
+mod checks;
+mod client;
+mod cluster;
+mod history;
+mod oracle;
+mod packets;
+mod report;
+mod shrink;
+mod truth;
+mod world;
+
+pub use self::report::{Failure, Tally};
+pub use self::shrink::check_seed;

@@ -1,0 +1,365 @@
+//! Every way to serve a request, by enumeration, with sums made afresh from what clients can see.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use cxp_engine::state::Fault;
+use cxp_proto::v1::{self, Direction, maintenance::Subject, protection};
+
+use crate::client::{Watched, kbps_per_leg, leg_counts, terms, window};
+use crate::truth::{Truth, rate, start_of};
+use crate::world::World;
+
+/// What one layout comes to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Totals {
+    pub hops: usize,
+    pub price: u64,
+    /// Summed over the legs.
+    pub latency: u64,
+}
+
+#[derive(Clone)]
+pub struct Question<'a> {
+    pub request: v1::PathRequest,
+    /// The reservation that is to be placed anew, whose own bookings it may use.
+    pub own: Option<&'a Watched>,
+    /// Its packets go on entering where they do.
+    pub keeps_ingress: bool,
+    /// The indexes of its legs that stay as they are.
+    pub kept: Vec<usize>,
+    /// New legs keep clear of the maintenance that starts by then.
+    pub horizon: i64,
+    /// It has only as many legs as it has now.
+    pub keeps_vacancies: bool,
+    /// Maintenance, faults, offers' windows and the limits of switches do not count.
+    pub ignores_obstacles: bool,
+    /// What others may still claim for after maintenance does not count. An oracle that counts it may
+    /// miss a layout, and one that does not may find one too many.
+    pub ignores_claims: bool,
+}
+
+impl Question<'_> {
+    pub fn new(request: &v1::PathRequest) -> Self {
+        Self {
+            request: request.clone(),
+            own: None,
+            keeps_ingress: false,
+            kept: Vec::new(),
+            horizon: i64::MAX,
+            keeps_vacancies: false,
+            ignores_obstacles: false,
+            ignores_claims: false,
+        }
+    }
+}
+
+#[derive(Clone)]
+struct Way<'a> {
+    ingress: String,
+    egress: String,
+    hops: Vec<&'a v1::Pathlet>,
+    latency: u64,
+}
+
+/// A leg to choose. Those of one direction, or of one tree, have the same `stream`.
+struct Choice<'a> {
+    stream: Direction,
+    ways: Vec<Way<'a>>,
+    /// It has the same ways as the one before, so their order does not matter.
+    is_twin: bool,
+}
+
+/// The pathlet of each copy that legs make of a packet. A tree makes one for as long as they go alike.
+pub fn copies<'a>(legs: impl Iterator<Item = &'a v1::Leg>) -> Vec<&'a String> {
+    let mut ways = BTreeSet::new();
+    for leg in legs {
+        ways.extend(
+            (1..=leg.pathlet_ids.len())
+                .map(|hops| (leg.direction, leg.index, &leg.pathlet_ids[..hops])),
+        );
+    }
+    ways.into_iter().filter_map(|(.., way)| way.last()).collect()
+}
+
+impl World {
+    /// The most that all but one reservation have booked of each pathlet at any instant of a window.
+    pub fn booked(
+        &self,
+        (start, end): (i64, i64),
+        except: Option<&Watched>,
+        with_claims: bool,
+    ) -> BTreeMap<&String, u64> {
+        let mut promises = BTreeMap::<_, Vec<_>>::new();
+        for (_, watched) in
+            self.clients.open().filter(|(_, it)| except.is_none_or(|own| own.view.id != it.view.id))
+        {
+            for view in
+                [&watched.view].into_iter().chain(watched.claims.iter().filter(|_| with_claims))
+            {
+                for id in copies(view.legs.iter()) {
+                    promises
+                        .entry(id)
+                        .or_default()
+                        .push((window(terms(view)), kbps_per_leg(terms(view))));
+                }
+            }
+        }
+        let peak = |on_it: Vec<((i64, i64), u64)>| {
+            let at = |instant| {
+                on_it
+                    .iter()
+                    .filter(|((from, to), _)| (*from..*to).contains(&instant))
+                    .map(|(_, kbps)| kbps)
+                    .sum()
+            };
+            on_it
+                .iter()
+                .map(|((from, _), _)| start.max(*from))
+                .filter(|instant| *instant < end)
+                .map(at)
+                .max()
+                .unwrap_or(0)
+        };
+        promises.into_iter().map(|(id, on_it)| (id, peak(on_it))).collect()
+    }
+
+    /// Every layout that meets all but the budget.
+    pub fn layouts(&self, question: &Question<'_>) -> Vec<Totals> {
+        let request = &question.request;
+        let booked = self.booked(window(request), question.own, !question.ignores_claims);
+        let oracle = Oracle { world: self, question, booked };
+        let own_legs = question.own.map_or(&[][..], |own| &own.view.legs);
+        let mut ends = vec![(Direction::Forward, &request.src, &request.dst, "")];
+        if request.bidirectional {
+            ends.push((Direction::Reverse, &request.dst, &request.src, ""));
+        }
+        if !request.receivers.is_empty() {
+            ends = request
+                .receivers
+                .iter()
+                .map(|it| (Direction::Forward, &request.src, &it.dst, it.dst.as_str()))
+                .collect();
+        }
+        let mut choices = Vec::new();
+        for (stream, from, to, receiver) in ends {
+            let present = own_legs
+                .iter()
+                .enumerate()
+                .filter(|(_, leg)| leg.direction() == stream && leg.receiver == receiver);
+            let mut wanted = if question.keeps_vacancies {
+                present.clone().count()
+            } else {
+                leg_counts(request.protection).0
+            };
+            for (_, leg) in present.filter(|(index, _)| question.kept.contains(index)) {
+                let hops = leg.pathlet_ids.iter().map(|id| &self.truth.pathlets[id]).collect();
+                let way = Way {
+                    ingress: leg.ingress_ixp.clone(),
+                    egress: leg.egress_ixp.clone(),
+                    hops,
+                    latency: leg.latency_us,
+                };
+                choices.push(Choice { stream, ways: vec![way], is_twin: false });
+                wanted -= 1;
+            }
+            let ingress = own_legs
+                .iter()
+                .find(|leg| leg.direction() == stream)
+                .filter(|_| question.keeps_ingress);
+            let mut ways = oracle.ways(from, to);
+            ways.retain(|way| ingress.is_none_or(|leg| leg.ingress_ixp == way.ingress));
+            choices.extend((0..wanted).map(|index| Choice {
+                stream,
+                ways: ways.clone(),
+                is_twin: index > 0,
+            }));
+        }
+        let mut found = Vec::new();
+        oracle.choose(&choices, &mut Vec::new(), 0, &mut found);
+        found
+    }
+}
+
+struct Oracle<'a> {
+    world: &'a World,
+    question: &'a Question<'a>,
+    booked: BTreeMap<&'a String, u64>,
+}
+
+impl<'a> Oracle<'a> {
+    fn closures(&self) -> impl Iterator<Item = &v1::Maintenance> {
+        let (start, end) = window(&self.question.request);
+        let counts = move |work: &&v1::Maintenance| {
+            start_of(work) <= self.question.horizon
+                && start_of(work) < end
+                && start < work.end_unix_us
+        };
+        self.world
+            .truth
+            .maintenance
+            .values()
+            .filter(counts)
+            .filter(|_| !self.question.ignores_obstacles)
+    }
+
+    fn is_open(&self, exchange: &String, is_an_end: bool) -> bool {
+        let truth = &self.world.truth;
+        let kind = self.question.request.protection.unwrap_or_default().kind();
+        let must_code =
+            is_an_end && matches!(kind, protection::Kind::Duplicate | protection::Kind::Fec);
+        let is_unfit = truth.quarantined.contains_key(exchange)
+            || (must_code && truth.plain_switch.as_ref() == Some(exchange));
+        (self.question.ignores_obstacles || !is_unfit)
+            && self.closures().all(|work| work.subject != Some(Subject::Ixp(exchange.clone())))
+    }
+
+    /// What the product takes a pathlet's latency to be. `None` if the request cannot use it.
+    fn latency(&self, pathlet: &v1::Pathlet) -> Option<u64> {
+        let request = &self.question.request;
+        if request.avoid_asns.contains(&pathlet.asn) {
+            return None;
+        }
+        if self.question.ignores_obstacles {
+            return Some(pathlet.latency_us);
+        }
+        let is_offered = pathlet.end_unix_us.is_none_or(|end| window(request).1 <= end);
+        if !is_offered
+            || !self.is_open(&pathlet.to_ixp, false)
+            || self.closures().any(|work| Truth::stops(work, pathlet))
+        {
+            return None;
+        }
+        match self.world.cluster.state.health().fault(&pathlet.id.parse().ok()?) {
+            None => Some(pathlet.latency_us),
+            Some(Fault::Slow(latency)) => Some(latency.micros().into()),
+            Some(Fault::Down) => None,
+        }
+    }
+
+    /// Every loop-free path that meets the request by itself, capacity aside.
+    fn ways(&self, from: &str, to: &str) -> Vec<Way<'a>> {
+        let truth = &self.world.truth;
+        let request = &self.question.request;
+        let usable: Vec<_> =
+            truth.pathlets.values().filter_map(|it| Some((it, self.latency(it)?))).collect();
+        let mut exits = truth.gates(to);
+        exits.retain(|(exchange, _)| self.is_open(exchange, true));
+        let entries =
+            truth.gates(from).into_iter().filter(|(exchange, _)| self.is_open(exchange, true));
+        let mut open: Vec<_> = entries
+            .map(|(at, latency)| Way { ingress: at.clone(), egress: at, hops: Vec::new(), latency })
+            .collect();
+        let mut ways = Vec::new();
+        while let Some(way) = open.pop() {
+            for (_, latency) in exits.iter().filter(|(exchange, _)| *exchange == way.egress) {
+                ways.push(Way { latency: way.latency + latency, ..way.clone() });
+            }
+            for &(pathlet, latency) in usable.iter().filter(|(it, _)| it.from_ixp == way.egress) {
+                if way.hops.iter().all(|hop| hop.from_ixp != pathlet.to_ixp) {
+                    let hops = [&way.hops[..], &[pathlet]].concat();
+                    open.push(Way {
+                        ingress: way.ingress.clone(),
+                        egress: pathlet.to_ixp.clone(),
+                        hops,
+                        latency: way.latency + latency,
+                    });
+                }
+            }
+        }
+        ways.retain(|way| {
+            way.latency <= request.max_latency_us
+                && request.max_hops.is_none_or(|most| way.hops.len() <= most as usize)
+        });
+        ways
+    }
+
+    fn go_together(&self, a: &Way<'_>, b: &Way<'_>) -> bool {
+        let request = &self.question.request;
+        if !request.receivers.is_empty() {
+            return a.ingress == b.ingress;
+        }
+        let v1::Protection { disjoint_isps, disjoint_ixps, .. } =
+            request.protection.unwrap_or_default();
+        let share = |p: &v1::Pathlet, q: &v1::Pathlet| {
+            p.id == q.id
+                || p.risk_groups.iter().any(|group| q.risk_groups.contains(group))
+                || (disjoint_isps && p.asn == q.asn)
+                || (disjoint_ixps && p.to_ixp == q.to_ixp && p.to_ixp != a.egress)
+        };
+        (&a.ingress, &a.egress) == (&b.ingress, &b.egress)
+            && !a.hops.iter().any(|p| b.hops.iter().any(|q| share(p, q)))
+    }
+
+    /// `None` if the legs do not fit together.
+    fn totals(&self, legs: &[(Direction, &Way<'a>)]) -> Option<Totals> {
+        let request = &self.question.request;
+        let kbps = kbps_per_leg(request);
+        let mut crossed = Vec::<(Direction, &v1::Pathlet)>::new();
+        for (index, (stream, way)) in legs.iter().enumerate() {
+            let alike = |other: &Way<'_>| {
+                way.hops.iter().zip(&other.hops).take_while(|(a, b)| a.id == b.id).count()
+            };
+            let shared = legs[..index]
+                .iter()
+                .filter(|_| !request.receivers.is_empty())
+                .map(|(_, other)| alike(other))
+                .max();
+            crossed.extend(way.hops[shared.unwrap_or(0)..].iter().map(|hop| (*stream, *hop)));
+        }
+        let mut price = 0;
+        for (_, pathlet) in &crossed {
+            let load = |stream| {
+                let new = crossed
+                    .iter()
+                    .filter(|(of, hop)| *of == stream && hop.id == pathlet.id)
+                    .count() as u64
+                    * kbps;
+                // Each direction's present legs carry packets until their successors do.
+                let uses_it = |leg: &v1::Leg| {
+                    leg.direction() == stream && leg.pathlet_ids.contains(&pathlet.id)
+                };
+                let old = self
+                    .question
+                    .own
+                    .filter(|own| request.bidirectional && own.view.legs.iter().any(uses_it));
+                new.max(old.map_or(0, |own| kbps_per_leg(terms(&own.view))))
+            };
+            let others = self.booked.get(&pathlet.id).copied().unwrap_or(0);
+            if others + load(Direction::Forward) + load(Direction::Reverse) > pathlet.bandwidth_kbps
+            {
+                return None;
+            }
+            // Where it is not certain which tariff holds, the higher is taken.
+            let highest = self.question.own.and_then(|own| own.highest.get(&pathlet.id));
+            price += rate(pathlet).max(highest.copied().unwrap_or(0)) * kbps / 1000;
+        }
+        Some(Totals {
+            hops: crossed.len(),
+            price,
+            latency: legs.iter().map(|(_, way)| way.latency).sum(),
+        })
+    }
+
+    fn choose<'c>(
+        &self,
+        choices: &'c [Choice<'a>],
+        legs: &mut Vec<(Direction, &'c Way<'a>)>,
+        last: usize,
+        found: &mut Vec<Totals>,
+    ) {
+        let Some(totals) = self.totals(legs) else { return };
+        let Some(choice) = choices.get(legs.len()) else { return found.push(totals) };
+        for (index, way) in
+            choice.ways.iter().enumerate().skip(if choice.is_twin { last } else { 0 })
+        {
+            if legs
+                .iter()
+                .all(|(stream, other)| *stream != choice.stream || self.go_together(way, other))
+            {
+                legs.push((choice.stream, way));
+                self.choose(choices, legs, index, found);
+                legs.pop();
+            }
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! What has been offered and announced, kept from the log's accepted commands, and what the pathlets
+//! really do. Times are in Unix microseconds.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use cxp_engine::stored::Receipt;
+use cxp_engine::stored::command::Kind;
+use cxp_proto::v1::{self, maintenance::Subject};
+
+pub const SECOND: i64 = 1_000_000;
+/// What a slow pathlet adds, which is well past what the monitor tolerates.
+const SLOWDOWN: u64 = 20_000;
+const QUARANTINE: i64 = 30 * SECOND;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Impairment {
+    Cut,
+    Slow,
+}
+
+#[derive(Default)]
+pub struct Truth {
+    pub pathlets: BTreeMap<String, v1::Pathlet>,
+    pub access: Vec<v1::Access>,
+    pub maintenance: BTreeMap<u64, v1::Maintenance>,
+    pub grants: BTreeMap<String, Vec<String>>,
+    /// Until when new paths keep off each switch that has rejected a rule.
+    pub quarantined: BTreeMap<String, i64>,
+    pub plain_switch: Option<String>,
+    /// The product can learn of these only by probing.
+    pub impaired: BTreeMap<String, Impairment>,
+    /// The ISPs that have ever had a pathlet that did not carry packets as offered.
+    pub at_fault: BTreeSet<u32>,
+}
+
+pub fn rate(pathlet: &v1::Pathlet) -> u64 {
+    pathlet.tariff.as_ref().map_or(0, |tariff| tariff.micros_per_mbps)
+}
+
+pub fn start_of(work: &v1::Maintenance) -> i64 {
+    work.start_unix_us.unwrap_or(i64::MIN)
+}
+
+/// Whether a prefix such as 10.1.0.0/25 holds a host of the sites.
+pub fn holds(prefix: &str, host: &str) -> bool {
+    let Some((site, last)) = host.rsplit_once('.') else { return false };
+    prefix.starts_with(site)
+        && (prefix.ends_with("/24") || last.parse::<u8>().is_ok_and(|last| last < 128))
+}
+
+impl Truth {
+    /// Follows a command that the state machine has accepted.
+    pub fn follow(&mut self, command: &Kind, receipt: &Receipt, now: i64) {
+        match command {
+            Kind::AddPathlets(add) => {
+                self.pathlets.extend(add.pathlets.iter().map(|it| (it.id.clone(), it.clone())))
+            }
+            Kind::UpdatePathlet(update) => {
+                let Some(pathlet) = self.pathlets.get_mut(&update.id) else { return };
+                pathlet.bandwidth_kbps = update.bandwidth_kbps.unwrap_or(pathlet.bandwidth_kbps);
+                pathlet.latency_us = update.latency_us.unwrap_or(pathlet.latency_us);
+                pathlet.from_handoff = update.from_handoff.or(pathlet.from_handoff);
+                pathlet.tariff = update.tariff.clone().or(pathlet.tariff.take());
+                if let Some(risks) = &update.risk_groups {
+                    pathlet.risk_groups = risks.groups.clone();
+                }
+                if update.from_handoff.is_some() {
+                    self.at_fault.insert(pathlet.asn);
+                }
+            }
+            Kind::WithdrawPathlet(id) => {
+                self.pathlets.remove(id);
+                self.impaired.remove(id);
+                self.maintenance
+                    .retain(|_, work| work.subject != Some(Subject::PathletId(id.clone())));
+            }
+            Kind::PutAccess(put) => {
+                self.access.retain(|old| !put.access.contains(old));
+                self.access.extend(put.access.iter().cloned());
+            }
+            Kind::WithdrawAccess(gone) => {
+                self.access.retain(|it| (&it.prefix, &it.ixp) != (&gone.prefix, &gone.ixp))
+            }
+            Kind::AnnounceMaintenance(work) => {
+                _ = self.maintenance.insert(receipt.maintenance, work.clone())
+            }
+            Kind::CancelMaintenance(id) => _ = self.maintenance.remove(id),
+            Kind::SetGrant(grant) => {
+                if let Some(new) = &grant.prefixes {
+                    self.grants.insert(grant.identity.clone(), new.prefixes.clone());
+                }
+            }
+            Kind::Reject(reject) => {
+                _ = self.quarantined.insert(reject.ixp.clone(), now + QUARANTINE)
+            }
+            _ => {}
+        }
+    }
+
+    /// Forgets what has ended.
+    pub fn advance(&mut self, now: i64) {
+        self.maintenance.retain(|_, work| work.end_unix_us > now);
+        self.quarantined.retain(|_, until| *until > now);
+    }
+
+    pub fn impair(&mut self, id: &str, impairment: Impairment) {
+        if let Some(pathlet) = self.pathlets.get(id) {
+            self.at_fault.insert(pathlet.asn);
+            self.impaired.insert(id.into(), impairment);
+        }
+    }
+
+    /// Whether maintenance is about a pathlet, or an exchange at either end of it.
+    pub fn stops(work: &v1::Maintenance, pathlet: &v1::Pathlet) -> bool {
+        match &work.subject {
+            Some(Subject::PathletId(id)) => *id == pathlet.id,
+            Some(Subject::Asn(asn)) => *asn == pathlet.asn,
+            Some(Subject::Ixp(ixp)) => *ixp == pathlet.from_ixp || *ixp == pathlet.to_ixp,
+            None => false,
+        }
+    }
+
+    /// The start of the first maintenance in a window that a leg is in the way of.
+    pub fn first_closure(&self, leg: &v1::Leg, (start, end): (i64, i64)) -> Option<i64> {
+        let is_in_the_way = |work: &&v1::Maintenance| {
+            start_of(work) < end
+                && start < work.end_unix_us
+                && (work.subject == Some(Subject::Ixp(leg.ingress_ixp.clone()))
+                    || leg
+                        .pathlet_ids
+                        .iter()
+                        .filter_map(|id| self.pathlets.get(id))
+                        .any(|hop| Self::stops(work, hop)))
+        };
+        self.maintenance.values().filter(is_in_the_way).map(start_of).min()
+    }
+
+    /// How long a packet takes that is handed to a pathlet now. `None` if it is lost.
+    pub fn delay(&self, link: &v1::Link, now: i64) -> Option<u64> {
+        let pathlet =
+            self.pathlets.get(&link.pathlet_id).filter(|it| it.from_handoff == link.handoff)?;
+        let is_closed = |work: &v1::Maintenance| {
+            let is_own = !matches!(work.subject, Some(Subject::Ixp(_)));
+            is_own && start_of(work) <= now && now < work.end_unix_us && Self::stops(work, pathlet)
+        };
+        match self.impaired.get(&pathlet.id) {
+            _ if self.maintenance.values().any(is_closed) => None,
+            Some(Impairment::Cut) => None,
+            Some(Impairment::Slow) => Some(pathlet.latency_us + SLOWDOWN),
+            None => Some(pathlet.latency_us),
+        }
+    }
+
+    /// The exchanges that an endpoint reaches, each with the latency of the way there.
+    pub fn gates(&self, endpoint: &str) -> Vec<(String, u64)> {
+        if endpoint.starts_with('x') {
+            return vec![(endpoint.into(), 0)];
+        }
+        let covering = self.access.iter().filter(|access| holds(&access.prefix, endpoint));
+        let longest = covering.clone().map(|access| &access.prefix).max();
+        covering
+            .filter(|access| Some(&access.prefix) == longest)
+            .map(|access| (access.ixp.clone(), access.latency_us))
+            .collect()
+    }
+}

@@ -1,0 +1,230 @@
+//! All that is simulated, and the order in which things happen to it.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Write};
+use std::time::{Duration, Instant};
+
+use cxp_engine::leader::{FinishedSearch, Step};
+use cxp_engine::state::{Fault, Stage};
+use cxp_proto::v1::{PathletMeasurement, RuleUpdate};
+use cxp_topology::Timestamp;
+use fastrand::Rng;
+
+use crate::anchor::Anchor;
+use crate::client::Clients;
+use crate::cluster::Cluster;
+use crate::history::History;
+use crate::packets::{Copy, Packets};
+use crate::report::{Tally, Verdict, require};
+use crate::truth::{Impairment, SECOND, Truth};
+
+/// The first of January 2030.
+pub const EPOCH: i64 = 1_893_456_000 * SECOND;
+/// All must be quiet by this long after the last step. The longest hold-down is 256 s.
+const PATIENCE: i64 = 400 * SECOND;
+/// It is not quiet if a timer is due within this time, which test packets need.
+const LULL: i64 = SECOND / 5;
+
+/// The number with each message is that of its connection, and with each of the leader's own events its term.
+pub enum Event {
+    Step(u64),
+    Commit(u64, Box<Step>),
+    SearchEnds(u64, Box<FinishedSearch>),
+    MonitorTick(u64),
+    Elect,
+    Connect(usize),
+    Update(usize, u64, Box<RuleUpdate>),
+    AskForMeasurements(usize, u64),
+    Acknowledgement(usize, u64, u64, Option<u32>),
+    Measurements(usize, u64, Vec<PathletMeasurement>),
+    AnchorTick(usize),
+    Packet(Copy),
+}
+
+impl Event {
+    /// Whether it can recur for ever in a world that is quiet.
+    fn is_background(&self) -> bool {
+        matches!(
+            self,
+            Self::Step(_)
+                | Self::MonitorTick(_)
+                | Self::AnchorTick(_)
+                | Self::Measurements(..)
+                | Self::AskForMeasurements(..)
+        )
+    }
+}
+
+pub struct World {
+    pub now: i64,
+    /// The instant that stands for the epoch.
+    origin: Instant,
+    pub rng: Rng,
+    /// By time, and then in the order of scheduling.
+    agenda: BTreeMap<(i64, u64), Event>,
+    scheduled: u64,
+    pub cluster: Cluster,
+    pub anchors: Vec<Anchor>,
+    pub truth: Truth,
+    pub clients: Clients,
+    pub packets: Packets,
+    /// Nothing has happened since all was last quiet.
+    pub is_quiet: bool,
+    /// Since then, something that no one planned has happened, which may cost packets and money.
+    pub is_disturbed: bool,
+    pub tally: Tally,
+    pub trace: Option<String>,
+}
+
+pub fn exchange_name(index: usize) -> String {
+    format!("x{index}")
+}
+
+pub fn exchange_index(name: &str) -> usize {
+    name[1..].parse().expect("an exchange of the simulation")
+}
+
+impl World {
+    pub fn new(history: &History, is_traced: bool) -> Self {
+        Self {
+            now: EPOCH,
+            origin: Instant::now(),
+            rng: Rng::with_seed(history.seed),
+            agenda: BTreeMap::new(),
+            scheduled: 0,
+            cluster: Cluster::new(history),
+            anchors: (0..history.exchanges).map(|_| Anchor::new()).collect(),
+            truth: Truth {
+                plain_switch: history.plain_switch.map(exchange_name),
+                ..Truth::default()
+            },
+            clients: Clients::default(),
+            packets: Packets::default(),
+            is_quiet: false,
+            is_disturbed: false,
+            tally: Tally::default(),
+            trace: is_traced.then(String::new),
+        }
+    }
+
+    pub fn run(&mut self, history: &History) -> Verdict {
+        self.found(history)?;
+        self.settle()?;
+        for step in &history.steps {
+            // Each step has its own luck, so that leaving out another changes it little.
+            let luck = history.seed << 8 | step.number as u64;
+            self.rng.seed(luck);
+            fastrand::seed(luck);
+            self.tally.steps += 1;
+            self.note(format_args!("step {}", step.number));
+            self.act(step)?;
+            self.is_quiet = false;
+            match step.pause {
+                Some(micros) => self.run_until(self.now + micros as i64)?,
+                None => self.settle()?,
+            }
+        }
+        self.settle()?;
+        self.cluster.check_replay()
+    }
+
+    pub fn time(&self) -> Timestamp {
+        Timestamp::from_micros(self.now)
+    }
+
+    pub fn instant(&self) -> Instant {
+        self.origin + Duration::from_micros((self.now - EPOCH) as u64)
+    }
+
+    pub fn note(&mut self, what: fmt::Arguments<'_>) {
+        if let Some(trace) = &mut self.trace {
+            _ = writeln!(trace, "{:10.4} {what}", (self.now - EPOCH) as f64 / 1e6);
+        }
+    }
+
+    pub fn schedule(&mut self, at: i64, event: Event) {
+        self.scheduled += 1;
+        self.agenda.insert((at.max(self.now), self.scheduled), event);
+    }
+
+    /// Mostly a millisecond or so, and now and then much more.
+    pub fn delay(&mut self) -> i64 {
+        let most = if self.rng.u8(..10) == 0 { 60_000 } else { 2000 };
+        self.rng.i64(100..most)
+    }
+
+    /// Takes the batch that is being replicated off the agenda.
+    pub fn take_commit(&mut self) -> Option<Box<Step>> {
+        match self.agenda.extract_if(.., |_, event| matches!(event, Event::Commit(..))).next()? {
+            (_, Event::Commit(_, step)) => Some(step),
+            _ => None,
+        }
+    }
+
+    pub fn run_until(&mut self, end: i64) -> Verdict {
+        while let Some(entry) = self.agenda.first_entry().filter(|entry| entry.key().0 <= end) {
+            let ((at, _), event) = entry.remove_entry();
+            self.now = at;
+            self.tally.events += 1;
+            self.handle(event)?;
+        }
+        self.now = end;
+        Ok(())
+    }
+
+    /// Runs until all is quiet, and checks what must hold then.
+    fn settle(&mut self) -> Verdict {
+        let deadline = self.now + PATIENCE;
+        while let Some(unrest) = self.unrest() {
+            require!(0, self.now < deadline, "it never becomes quiet: {unrest}");
+            let next = self.agenda.first_key_value().map_or(self.now, |((at, _), _)| *at);
+            self.run_until(next.max(self.now + 20_000))?;
+        }
+        self.note(format_args!("quiet"));
+        self.check_quiet()?;
+        self.is_quiet = true;
+        self.is_disturbed = false;
+        self.send_to_all();
+        while self.packets.are_in_flight() {
+            self.run_until(self.now + 10_000)?;
+        }
+        // A report that was on its way may have stirred something up.
+        self.is_quiet = self.unrest().is_none();
+        Ok(())
+    }
+
+    /// What is still going on, if anything.
+    fn unrest(&self) -> Option<&'static str> {
+        let state = &self.cluster.state;
+        if !self.agenda.values().all(Event::is_background)
+            || !self.cluster.is_idle()
+            || self.clients.are_waiting()
+        {
+            return Some("the cluster is busy");
+        }
+        if state.next_event().is_some_and(|due| due.micros() < self.now + LULL) {
+            return Some("a timer is due");
+        }
+        let reservations = || state.reservations().onwards_from(Default::default());
+        if reservations()
+            .flat_map(|it| &it.legs)
+            .any(|leg| !matches!(leg.stage, Stage::Booked | Stage::Live))
+        {
+            return Some("a leg is between stages");
+        }
+        let live = reservations().flat_map(|it| &it.legs).filter(|leg| leg.stage == Stage::Live);
+        let in_use = live.flat_map(|leg| &leg.route.pathlets).map(|hop| &hop.id);
+        let is_known = |id| match (state.health().fault(id), self.truth.impaired.get(id.as_str())) {
+            (None, None) | (Some(Fault::Down), Some(Impairment::Cut)) => true,
+            (Some(Fault::Slow(_)), Some(Impairment::Slow)) => true,
+            // Maintenance keeps it silent for now.
+            (Some(Fault::Down), _) => self.truth.maintenance.values().any(|work| {
+                crate::truth::start_of(work) <= self.now
+                    && Truth::stops(work, &self.truth.pathlets[id.as_str()])
+            }),
+            _ => false,
+        };
+        let mut probed = in_use.chain(state.health().faults().map(|(id, _)| id));
+        (!probed.all(is_known)).then_some("a pathlet's health is not known")
+    }
+}
