@@ -9,7 +9,7 @@ use cxp_proto::v1::PathletMeasurement;
 use cxp_topology::{IxpKey, Latency, Pathlet, PathletId};
 
 use crate::anchors::AnchorTable;
-use crate::state::{Fault, Leg, Reservation, Side, State};
+use crate::state::{Fault, Leg, Reservation, Side, State, Version};
 use crate::stored::SetHealth;
 
 /// A measurement counts for this long, and is forgotten after that.
@@ -51,12 +51,24 @@ pub struct Monitor {
 /// What to do about one pathlet.
 pub enum Verdict {
     /// Log what [`Monitor::conclude`] makes of this.
-    Set(Option<Fault>),
+    Set(Conclusion),
     /// It is silent. Ask the anchor at its end for measurements, to see whether that is there.
     AskAnchor(IxpKey),
     /// That anchor is lost, but its switch may be forwarding. Send probes from the pathlet's start
-    /// along these legs. If one arrives, call [`Monitor::switch_forwards`]. Otherwise the pathlet is down.
+    /// along these legs. If one arrives, call [`Monitor::switch_forwards`]. Otherwise it is [`Conclusion::Unreachable`].
     TestSwitch(IxpKey, Vec<LegProbe>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Conclusion {
+    /// The probes show this, or that the pathlet is well.
+    Measured(Option<Fault>),
+    /// Nothing answers at its end. No path can use it, but its ISP is not to blame.
+    Unreachable,
+}
+
+fn measured(fault: Option<Fault>) -> Option<Verdict> {
+    Some(Verdict::Set(Conclusion::Measured(fault)))
 }
 
 /// A probe through the rule with this label, for one of its legs.
@@ -143,15 +155,15 @@ impl Monitor {
         let is_steady = seen.at >= seen.since + HOLD_DOWN * 2_u32.pow(doublings);
         match (state.health().fault(id), seen.fault) {
             (Some(Fault::Down), Some(Fault::Down)) => None,
-            (_, Some(Fault::Down)) => judge_silence(state, anchors, pathlet, seen.since, now),
+            (_, Some(Fault::Down)) => judge_silence(state, anchors, pathlet, seen, now),
             // Its ISP may have advertised the higher latency since.
             (None, Some(Fault::Slow(latency))) if !exceeds(latency, pathlet.latency) => None,
-            (None, worse) => Some(Verdict::Set(worse)),
+            (None, worse) => measured(worse),
             (Some(Fault::Slow(old)), Some(Fault::Slow(new))) if exceeds(new, old) => {
-                Some(Verdict::Set(seen.fault))
+                measured(seen.fault)
             }
             (Some(Fault::Slow(old)), Some(Fault::Slow(new))) if !exceeds(old, new) => None,
-            (Some(_), better) => is_steady.then_some(Verdict::Set(better)),
+            (Some(_), better) => measured(better).filter(|_| is_steady),
         }
     }
 
@@ -165,15 +177,20 @@ impl Monitor {
     /// The command for a change of health. A fault lengthens the pathlet's next hold-down.
     pub fn conclude(
         &mut self,
+        state: &State,
         pathlet: &PathletId,
-        fault: Option<Fault>,
+        conclusion: Conclusion,
         now: Duration,
     ) -> SetHealth {
+        let (fault, is_blameless) = match conclusion {
+            Conclusion::Measured(fault) => (fault, false),
+            Conclusion::Unreachable => (Some(Fault::Down), state.version() >= Version::V2),
+        };
         if fault.is_some() {
             let count = self.flaps.get(pathlet).map_or(0, |(count, _)| *count);
             self.flaps.insert(pathlet.clone(), (count + 1, now));
         }
-        Fault::command(fault, pathlet)
+        SetHealth { blameless: is_blameless, ..Fault::command(fault, pathlet) }
     }
 }
 
@@ -182,21 +199,21 @@ fn judge_silence(
     state: &State,
     anchors: &AnchorTable,
     pathlet: &Pathlet,
-    since: Duration,
+    seen: &Observation,
     now: Duration,
 ) -> Option<Verdict> {
     let key = state.topology().pathlet_key(&pathlet.id)?;
     let (from, to) = state.topology().ends(key);
+    let since = seen.since;
     match anchors.contact(to).filter(|contact| contact.last_heard > since) {
-        Some(contact) if contact.last_heard > contact.connected + SETTLING => {
-            return Some(Verdict::Set(Some(Fault::Down)));
-        }
-        Some(_) => return Some(Verdict::AskAnchor(to)),
+        // It was silent while that anchor was away, and may not be probed any more.
+        Some(contact) if seen.at <= contact.connected + SETTLING => return None,
+        Some(_) => return measured(Some(Fault::Down)),
         None if now < since + LOST => return Some(Verdict::AskAnchor(to)),
         None => {}
     }
     if !state.anchor(&pathlet.to)?.abilities.is_some_and(|abilities| abilities.outlives_agent) {
-        return Some(Verdict::Set(Some(Fault::Down)));
+        return Some(Verdict::Set(Conclusion::Unreachable));
     }
     // Where every leg ends at the lost anchor, no one can tell, and nothing is moved.
     let probe = |reservation: &Reservation, leg: &Leg| {

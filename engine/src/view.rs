@@ -56,13 +56,8 @@ fn reason(reservation: &Reservation, state: &State) -> String {
     });
     if let Some((work, leg)) = threats.min_by_key(|(work, _)| work.window.start) {
         parts.push(format!("{work}, and it has yet to move"));
-        let source = leg.slot.direction.endpoints(&reservation.request).0;
-        let ingress = state.offers().gate_of(&leg.route.ingress);
-        if state
-            .topology()
-            .gates(source)
-            .is_ok_and(|gates| gates.iter().any(|gate| Some(*gate) != ingress))
-        {
+        // An address may reach other exchanges.
+        if leg.route.ingress.access.is_some() {
             parts.push("if it cannot, its ingress may change at the start".into());
         }
     }

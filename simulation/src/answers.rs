@@ -147,7 +147,7 @@ impl World {
             .reservations
             .values()
             .map(|watched| &watched.view)
-            .filter(|view| view.owner != reader);
+            .filter(|view| view.owner != reader && !view.id.is_empty());
         require!(
             14,
             foreign.clone().all(|view| !text.contains(&view.id)),

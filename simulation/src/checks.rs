@@ -141,11 +141,12 @@ impl World {
             view.price_micros
         );
         self.check_causes(&view.reason)?;
-        if let Some((before, _)) = watched
-            .quiet
-            .as_ref()
-            .filter(|(before, _)| carries(before) && is_open(view) && !self.is_disturbed)
-        {
+        if let Some((before, _)) = watched.quiet.as_ref().filter(|(before, _)| {
+            carries(before)
+                && is_open(view)
+                && !self.is_disturbed
+                && (watched.leavers.is_empty() || is_whole(before))
+        }) {
             let enters_as_before = |leg: &v1::Leg| {
                 before
                     .legs

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use cxp_engine::anchors::AnchorTable;
 use cxp_engine::state::Serial;
 use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{Admit, Placement, Reroute};
 use cxp_engine::view;
 use cxp_proto::v1::{self, ReservationState, protection};
 use uuid::Uuid;
@@ -12,7 +13,7 @@ use uuid::Uuid;
 use crate::actions::Order;
 use crate::answers::Expectation;
 use crate::report::{Verdict, require};
-use crate::truth::rate;
+use crate::truth::{rate, start_of};
 use crate::world::World;
 
 #[derive(Default)]
@@ -23,8 +24,8 @@ pub struct Clients {
     pub pending: BTreeMap<usize, (Order, Option<Expectation>)>,
     /// A timer has fired since the last step, so its expectation may no longer hold.
     pub has_time_passed: bool,
-    /// The last entry has updated a pathlet, so a leg placed in it may have the price from before.
-    has_repriced: bool,
+    /// What the last entry has placed, by step. Its later commands may have undone that unseen.
+    placed: BTreeMap<usize, Vec<Placement>>,
 }
 
 #[derive(Default)]
@@ -145,6 +146,7 @@ impl World {
             self.check_secrets(&view.owner, &view.reason)?;
             let watched = self.clients.reservations.entry(step).or_default();
             let old = std::mem::replace(&mut watched.view, view.clone());
+            let placed = self.clients.placed.remove(&step);
             if old == view {
                 continue;
             }
@@ -162,23 +164,35 @@ impl World {
                 watched.is_claim_intact = watched.claims.is_empty() && is_whole(&old);
                 watched.claims.push(old);
             }
+            let is_under_way = |work: &v1::Maintenance| start_of(work) <= self.now;
+            if let Some(placed) =
+                placed.filter(|_| self.truth.maintenance.values().any(is_under_way))
+            {
+                let leg = |(to, index): (Placement, u32)| v1::Leg {
+                    pathlet_ids: to.pathlet_ids,
+                    index,
+                    ..v1::Leg::default()
+                };
+                let unseen: Vec<_> = placed
+                    .into_iter()
+                    .filter(|to| view.legs.iter().all(|it| it.pathlet_ids != to.pathlet_ids))
+                    .zip(0..)
+                    .map(leg)
+                    .collect();
+                if !unseen.is_empty() {
+                    self.is_disturbed = true;
+                    watched.is_claim_intact = false;
+                    watched.claims.push(v1::Reservation {
+                        legs: [unseen, view.legs.clone()].concat(),
+                        ..view.clone()
+                    });
+                }
+            }
             if is_whole(&view) || !is_open(&view) {
                 watched.claims.clear();
             }
             let used: BTreeSet<_> = view.legs.iter().flat_map(|leg| &leg.pathlet_ids).collect();
             watched.agreed.retain(|id, _| used.contains(id) || !is_whole(&view));
-            for pathlet in used.into_iter().filter_map(|id| self.truth.pathlets.get(id)) {
-                // One that it comes back to may be on either tariff.
-                if !watched.highest.contains_key(&pathlet.id) && !self.clients.has_repriced {
-                    watched.agreed.insert(pathlet.id.clone(), rate(pathlet));
-                }
-                let highest = watched.highest.entry(pathlet.id.clone()).or_default();
-                *highest = rate(pathlet).max(*highest).max(if self.clients.has_repriced {
-                    u64::MAX >> 32
-                } else {
-                    0
-                });
-            }
             if self.trace.is_some() {
                 let legs: Vec<_> = view
                     .legs
@@ -193,7 +207,6 @@ impl World {
                 ));
             }
         }
-        self.clients.has_repriced = false;
         Ok(())
     }
 
@@ -209,7 +222,23 @@ impl World {
             _ => false,
         };
         self.is_disturbed |= is_fault;
-        self.clients.has_repriced |= matches!(command, Kind::UpdatePathlet(_));
+        if let Kind::Admit(Admit { id, placements, .. })
+        | Kind::Reroute(Reroute { id, placements, .. }) = command
+        {
+            let step = id[15].into();
+            let watched = self.clients.reservations.entry(step).or_default();
+            for pathlet in
+                placements.iter().flat_map(|to| &to.pathlet_ids).map(|id| &self.truth.pathlets[id])
+            {
+                // One that it comes back to may be on either tariff.
+                if !watched.highest.contains_key(&pathlet.id) {
+                    watched.agreed.insert(pathlet.id.clone(), rate(pathlet));
+                }
+                let highest = watched.highest.entry(pathlet.id.clone()).or_default();
+                *highest = rate(pathlet).max(*highest);
+            }
+            self.clients.placed.insert(step, placements.clone());
+        }
         for (step, watched) in &mut self.clients.reservations {
             watched.is_claim_intact &= !is_fault;
             match command {

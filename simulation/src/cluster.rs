@@ -582,9 +582,14 @@ impl World {
                         Event::AskForMeasurements(exchange.index(), number)
                     });
                 }
-                monitor::Verdict::Set(fault) => {
+                monitor::Verdict::Set(conclusion) => {
                     let Some(leader) = &mut self.cluster.leader else { return };
-                    let command = Kind::SetHealth(leader.monitor.conclude(&id, fault, uptime));
+                    let command = Kind::SetHealth(leader.monitor.conclude(
+                        &self.cluster.state,
+                        &id,
+                        conclusion,
+                        uptime,
+                    ));
                     self.submit(None, None, Task::Write(command.into()), Addressee::NoOne);
                 }
                 monitor::Verdict::TestSwitch(..) => {

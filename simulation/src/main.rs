@@ -25,6 +25,9 @@ struct Options {
     /// [default: one for each core]
     #[arg(long)]
     threads: Option<usize>,
+    /// Do not shorten the history of a seed that fails
+    #[arg(long)]
+    whole: bool,
     /// Print the log and every change of a reservation, for the shortened history of a seed that fails
     #[arg(long)]
     trace: bool,
@@ -44,7 +47,9 @@ fn main() -> ExitCode {
             if number >= options.seeds {
                 break;
             }
-            if let Err(failure) = check_seed(options.from.wrapping_add(number), &mut tally) {
+            if let Err(failure) =
+                check_seed(options.from.wrapping_add(number), &mut tally, !options.whole)
+            {
                 failures.fetch_add(1, Relaxed);
                 println!("{failure}{}", if options.trace { &failure.trace } else { "" });
             }

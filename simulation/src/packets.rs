@@ -213,7 +213,11 @@ impl World {
         let present = terms(&watched.view);
         let is_still_wanted = |leg: &&v1::Leg| {
             let has_stayed = !watched.leavers.contains(&leg.receiver);
-            leg.direction() == packet.direction && (leg.receiver.is_empty() || has_stayed)
+            // A degraded tree may show a receiver whose leg is still being installed.
+            let is_promised = promise.state() == v1::ReservationState::Active
+                || leg.ixps.iter().all(|ixp| !promise.missing_anchors.contains(ixp));
+            leg.direction() == packet.direction
+                && (leg.receiver.is_empty() || (has_stayed && is_promised))
         };
         for leg in promise.legs.iter().filter(is_still_wanted) {
             let is_for_it = |delivery: &&Delivery| match leg.receiver.as_str() {

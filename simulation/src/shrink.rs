@@ -22,8 +22,8 @@ fn run(history: &History, tally: &mut Tally, trace: Option<&mut String>) -> Verd
     verdict
 }
 
-/// Adds what the seed has covered to the tally.
-pub fn check_seed(seed: u64, tally: &mut Tally) -> Result<(), Box<Failure>> {
+/// Adds what the seed has covered to the tally. Shortening takes up to a hundred more runs.
+pub fn check_seed(seed: u64, tally: &mut Tally, shortens: bool) -> Result<(), Box<Failure>> {
     let mut history = History::draw(seed);
     tally.seeds += 1;
     let Err(mut violation) = run(&history, tally, None) else { return Ok(()) };
@@ -36,7 +36,7 @@ pub fn check_seed(seed: u64, tally: &mut Tally) -> Result<(), Box<Failure>> {
         _ => false,
     };
     // Runs of steps are left out, shorter and shorter ones, until no single step can be.
-    for length in [16, 8, 4, 2, 1, 1] {
+    for length in [16, 8, 4, 2, 1, 1].into_iter().filter(|_| shortens) {
         let mut end = history.steps.len();
         while end > 0 {
             let start = end.saturating_sub(length);
@@ -61,7 +61,7 @@ mod tests {
     fn a_short_run_keeps_the_rules_and_meets_every_shape_with_every_event() {
         let mut tally = Tally::default();
         for seed in 0..300 {
-            if let Err(failure) = check_seed(seed, &mut tally) {
+            if let Err(failure) = check_seed(seed, &mut tally, true) {
                 panic!("{failure}");
             }
         }

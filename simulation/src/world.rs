@@ -22,6 +22,9 @@ use crate::truth::{Impairment, SECOND, Truth};
 pub const EPOCH: i64 = 1_893_456_000 * SECOND;
 /// All must be quiet by this long after the last step. The longest hold-down is 256 s.
 const PATIENCE: i64 = 400 * SECOND;
+/// The most events of one history, and what each anchor's probes may add in a second.
+const MAX_EVENTS: u64 = 10_000;
+const MAX_PROBES: u64 = 100;
 /// It is not quiet if a timer is due within this time, which test packets need.
 const LULL: i64 = SECOND / 5;
 
@@ -166,6 +169,15 @@ impl World {
             let ((at, _), event) = entry.remove_entry();
             self.now = at;
             self.tally.events += 1;
+            require!(
+                0,
+                self.tally.events
+                    < MAX_EVENTS
+                        + self.anchors.len() as u64
+                            * MAX_PROBES
+                            * ((self.now - EPOCH) / SECOND) as u64,
+                "it is busy without end"
+            );
             self.handle(event)?;
         }
         self.now = end;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use cxp_engine::monitor::{LegProbe, Monitor, Verdict};
-use cxp_engine::state::{Fault, State};
+use cxp_engine::monitor::{Conclusion, LegProbe, Monitor, Verdict};
+use cxp_engine::state::State;
 use cxp_engine::stored::command::Kind;
 use cxp_proto::v1::PathletMeasurement;
 use cxp_topology::{IxpKey, PathletId};
@@ -51,25 +51,28 @@ impl Leader {
                 self.health.monitor.lock().verdicts(&state, &anchors, self.anchors.uptime());
             drop(state);
             futures::future::join_all(
-                verdicts.into_iter().map(|(id, verdict)| self.act(id, verdict)),
+                verdicts.into_iter().map(|(id, verdict)| self.act(replica, id, verdict)),
             )
             .await;
         }
     }
 
-    async fn act(&self, id: PathletId, verdict: Verdict) {
-        let fault = match verdict {
-            Verdict::Set(fault) => fault,
+    async fn act(&self, replica: &Replica, id: PathletId, verdict: Verdict) {
+        let conclusion = match verdict {
+            Verdict::Set(conclusion) => conclusion,
             Verdict::AskAnchor(exchange) => return self.anchors.ask_for_measurements(exchange),
             Verdict::TestSwitch(exchange, probes) => {
                 if self.any_arrives(exchange, probes).await {
                     return self.health.monitor.lock().switch_forwards(&id, self.anchors.uptime());
                 }
-                Some(Fault::Down)
+                Conclusion::Unreachable
             }
         };
-        tracing::info!(pathlet = %id, ?fault, "a pathlet's health has changed");
-        let command = self.health.monitor.lock().conclude(&id, fault, self.anchors.uptime());
+        tracing::info!(pathlet = %id, ?conclusion, "a pathlet's health has changed");
+        let state = replica.state.read().await;
+        let command =
+            self.health.monitor.lock().conclude(&state, &id, conclusion, self.anchors.uptime());
+        drop(state);
         _ = self
             .submit(Default::default(), None, Task::Write(Kind::SetHealth(command).into()))
             .await;

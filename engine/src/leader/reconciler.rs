@@ -14,7 +14,7 @@ use super::tentative::TentativeBatch;
 use super::worker::{SearchResult, Verdict};
 use crate::anchors::AnchorTable;
 use crate::placing::{self, Context, Purpose, Terms};
-use crate::state::{Queue, Reservation, Serial, State};
+use crate::state::{Queue, Reservation, Serial, State, Version};
 use crate::stored::command::Kind;
 use crate::stored::{Abandon, Confirm, Reroute};
 
@@ -277,7 +277,10 @@ fn abandonment(
     let known = reservation.failure.as_ref()?.refusal.as_ref();
     let books_in_vain = !reservation.suspended_legs().is_empty()
         && !batch.context.state.awaits_end_of_maintenance(reservation);
-    if known == Some(&refusal) && !books_in_vain {
+    // In version 1 each would be another event.
+    let is_news =
+        known.is_none_or(|known| *known != refusal && batch.context.state.version() >= Version::V2);
+    if !is_news && !books_in_vain {
         return None;
     }
     batch.touch(reservation.serial);

@@ -139,12 +139,15 @@ impl State {
         let reservation = self.reservations.find(uuid(&abandon.id)?)?;
         let serial = reservation.serial;
         let version = self.version;
+        // If it has failed before, only the reason is new, which makes no event.
+        let is_repeat = version >= Version::V2
+            && reservation.failure.as_ref().is_some_and(|it| it.refusal.is_some());
         let can_return = self.awaits_end_of_maintenance(reservation);
         self.edit(serial, |reservation, now| {
             reservation.abandon(&abandon.refusal, version, now);
             reservation.drop_suspended(|_, _| !can_return);
         });
-        Ok(about(serial))
+        Ok(Receipt { unchanged: is_repeat.into(), ..about(serial) })
     }
 
     pub(super) fn confirm(&mut self, confirm: &Confirm) -> Outcome {

@@ -1,6 +1,6 @@
 //! What anchors have found wrong: pathlets that are dead or slow, and switches that reject rules.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use cxp_proto::convert::Field;
@@ -47,6 +47,7 @@ impl Fault {
             pathlet_id: pathlet.to_string(),
             down: fault == Some(Self::Down),
             slow_latency_us,
+            blameless: false,
         }
     }
 
@@ -68,6 +69,8 @@ impl Fault {
 pub struct Health {
     /// Each with the time that it began.
     pub(super) faults: BTreeMap<PathletId, (Fault, Timestamp)>,
+    /// The faults that go on no ISP's record.
+    pub(super) blameless: BTreeSet<PathletId>,
     pub(super) compliance: BTreeMap<Asn, Compliance>,
     /// Switches that have rejected a rule: until when, and why.
     pub(super) quarantined: BTreeMap<IxpId, (Timestamp, String)>,
@@ -76,6 +79,10 @@ pub struct Health {
 impl Health {
     pub fn fault(&self, pathlet: &PathletId) -> Option<Fault> {
         self.faults.get(pathlet).map(|(fault, _)| *fault)
+    }
+
+    pub fn is_blameless(&self, pathlet: &PathletId) -> bool {
+        self.blameless.contains(pathlet)
     }
 
     pub fn faults(&self) -> impl Iterator<Item = (&PathletId, Fault)> {
@@ -102,7 +109,9 @@ impl State {
     /// Each ISP's record, with the faults that are still going on counted up to `now`.
     pub fn compliance(&self, now: Timestamp) -> Vec<Compliance> {
         let mut records = self.health.compliance.clone();
-        for (id, (fault, since)) in &self.health.faults {
+        for (id, (fault, since)) in
+            self.health.faults.iter().filter(|(id, _)| !self.health.blameless.contains(*id))
+        {
             if let Some(record) =
                 self.offers.topology.pathlet(id).and_then(|pathlet| records.get_mut(&pathlet.asn))
             {
@@ -114,7 +123,8 @@ impl State {
 
     pub(super) fn set_health(&mut self, health: &SetHealth) -> Outcome {
         let (key, fault) = (self.offers.pathlet_key(&health.pathlet_id)?, Fault::of(health));
-        let before = self.clear_fault(key);
+        let was_blameless = self.health.blameless.contains(&self.offers.topology[key].id);
+        let before = self.clear_fault(key).filter(|_| !was_blameless);
         let Some(fault) = fault else { return Ok(Receipt::default()) };
         self.impair(key, fault, self.now.time);
         let users: Vec<_> = self.reservations.index.users.under(key).collect();
@@ -122,6 +132,10 @@ impl State {
         let cause = fault.describe(&self.offers.topology[key].id);
         self.reassess(&users, &cause);
         let receipt = self.displaced_among(&users);
+        if health.blameless {
+            self.health.blameless.insert(self.offers.topology[key].id.clone());
+            return Ok(receipt);
+        }
         let record = self.health.record_of(asn);
         record.displaced += receipt.serials.len() as u64;
         match (before, fault) {
@@ -146,7 +160,9 @@ impl State {
             format!("pathlet {id} was {}", if fault == Fault::Down { "down" } else { "slow" });
         self.put_cause_in_the_past(&fault.describe(id), &past);
         let length = self.now.time.since(since);
-        fault.add_time(self.health.record_of(self.offers.topology[key].asn), length);
+        if !self.health.blameless.remove(&self.offers.topology[key].id) {
+            fault.add_time(self.health.record_of(self.offers.topology[key].asn), length);
+        }
         self.offers.follow_topology(|network, topology| network.update(topology, key));
         self.tell_ends(key);
         Some(fault)

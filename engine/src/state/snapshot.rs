@@ -8,7 +8,9 @@ use prost::Message;
 use super::footprint::Footprint;
 use super::{Fault, Moment, Reservation, Serial, State, Version};
 use crate::stored::record::Kind;
-use crate::stored::{BillingLoad, ExchangeRecord, FaultRecord, Header, Quarantine, Record};
+use crate::stored::{
+    BillingLoad, ExchangeRecord, FaultRecord, Header, Quarantine, Record, SetHealth,
+};
 
 #[derive(Debug, thiserror::Error)]
 pub enum SnapshotError {
@@ -52,7 +54,10 @@ impl State {
             .chain(self.anchors.values().cloned().map(Kind::Anchor))
             .chain(self.health.faults.iter().map(|(id, (fault, since))| {
                 Kind::Fault(FaultRecord {
-                    health: Some(Fault::command(Some(*fault), id)),
+                    health: Some(SetHealth {
+                        blameless: self.health.is_blameless(id),
+                        ..Fault::command(Some(*fault), id)
+                    }),
                     since_unix_us: since.micros(),
                 })
             }))
@@ -140,6 +145,9 @@ impl State {
             Kind::Fault(FaultRecord { health, since_unix_us }) => {
                 let health = required(health, "health")?;
                 let key = required(self.offers.pathlet_key(&health.pathlet_id).ok(), "pathlet_id")?;
+                if health.blameless {
+                    self.health.blameless.insert(self.offers.topology[key].id.clone());
+                }
                 self.impair(
                     key,
                     required(Fault::of(&health), "health")?,

@@ -36,6 +36,7 @@ impl Kind {
     pub fn needs_version(&self) -> u32 {
         match self {
             Self::SetLimits(_) | Self::RewindToUnixUs(_) | Self::NoteCertificate(_) => 2,
+            Self::SetHealth(health) if health.blameless => 2,
             Self::Reroute(reroute) => reroute.needs_version(),
             Self::Admit(Admit { request: Some(request), .. })
                 if request.gamma_micros_per_ms.is_some() =>

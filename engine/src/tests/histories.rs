@@ -149,6 +149,7 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
         }),
         6 if rng.bool() => Kind::SetHealth(SetHealth {
             pathlet_id: id,
+            blameless: false,
             down: rng.u8(..3) == 0,
             slow_latency_us: rng.bool().then(|| rng.u64(20_000..40_000)),
         }),

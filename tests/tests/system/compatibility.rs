@@ -61,6 +61,10 @@ fn holds(now: &Value, then: &Value) -> bool {
         (Value::Array(now), Value::Array(then)) => {
             now.len() == then.len() && now.iter().zip(then).all(|(new, old)| holds(new, old))
         }
+        // After its cause, a reason says what stands in the way now, which the leader brings up to date.
+        (Value::String(now), Value::String(then)) if then.contains("; no ") => {
+            now.split(';').next() == then.split(';').next()
+        }
         _ => now == then,
     }
 }
