@@ -43,7 +43,8 @@ pub(crate) struct Agent<S> {
 
 impl<S: Switch> Agent<S> {
     pub fn new(switch: S, monitor: Monitor, echoes: UdpSocket) -> Self {
-        let (now, (rules, version, reports, counters)) = (Instant::now(), Default::default());
+        let now = Instant::now();
+        let (rules, version, reports, counters) = Default::default();
         Self {
             switch,
             monitor,
@@ -138,8 +139,8 @@ impl<S: Switch> Agent<S> {
         {
             self.read_counters().await;
         }
-        let (now, starts_empty) =
-            (Instant::now(), self.version.is_some() || !self.switch.abilities().outlives_agent);
+        let now = Instant::now();
+        let starts_empty = self.version.is_some() || !self.switch.abilities().outlives_agent;
         for old in removed_labels.iter().filter_map(|label| self.rules.remove(label)) {
             self.usage.remove(old.label);
             self.monitor.replace(Some(&old), None, now);
@@ -229,7 +230,8 @@ impl<S: Switch> Agent<S> {
     }
 
     async fn tick(&mut self) {
-        let (now, switch) = (Instant::now(), &mut self.switch);
+        let now = Instant::now();
+        let switch = &mut self.switch;
         let news = self.monitor.tick(now, |output, probe| {
             switch.probe(output, 0, &probe.sent(Timestamp::now()).encode_to_vec())
         });

@@ -58,7 +58,8 @@ impl Usage {
         if !is_metered(rule) {
             self.remove(rule.label);
         } else if !self.meters.get(&rule.label).is_some_and(is_known) {
-            let (reservation, last) = (rule.reservation_id.clone(), is_fresh.then_some(0));
+            let reservation = rule.reservation_id.clone();
+            let last = is_fresh.then_some(0);
             self.meters.insert(rule.label, Meter { reservation, last, is_suspect: false });
         }
     }
@@ -80,7 +81,8 @@ impl Usage {
                 last if meter.is_suspect && bytes < last => 0,
                 last => last,
             };
-            (meter.last, meter.is_suspect) = (Some(bytes.max(before)), false);
+            meter.last = Some(bytes.max(before));
+            meter.is_suspect = false;
             if bytes > before {
                 let key = (self.interval, label, meter.reservation.clone());
                 self.totals.entry(key).or_default().0 += bytes - before;
@@ -127,8 +129,8 @@ mod tests {
     use super::*;
 
     fn metering(is_fresh: bool) -> Usage {
-        let (mut usage, classifier) =
-            (Usage::new(), Classifier { metered: true, ..Classifier::default() });
+        let mut usage = Usage::new();
+        let classifier = Classifier { metered: true, ..Classifier::default() };
         usage.put(&Rule { label: 16, classifier: Some(classifier), ..Rule::default() }, is_fresh);
         usage
     }

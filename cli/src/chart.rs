@@ -84,7 +84,8 @@ impl Chart<'_> {
         for (row, ((name, points), colour)) in
             (0..).zip(self.series.iter().zip(COLOURS.iter().cycle()))
         {
-            let (line, y) = (colour.stroke_width(2), 50 + 24 * row);
+            let line = colour.stroke_width(2);
+            let y = 50 + 24 * row;
             match points[..] {
                 [only] => _ = chart.draw_series([Circle::new(only, 7, line)])?,
                 _ => _ = chart.draw_series(LineSeries::new(points.iter().copied(), line))?,

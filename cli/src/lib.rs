@@ -1,23 +1,17 @@
 //! The `cxp` command.
 //!
 //! - `commands`: one module for each subcommand, with its arguments and its output.
-//! - `remote`: the calls that they make to a cluster.
-//! - `local`: a cluster of processes on this machine.
-//! - `lab`: the same on real switches, in namespaces of its own.
-//! - `pki`: the certificate authority.
+//! - `complaint`: the line of a file that the cluster refused.
 //! - `output`, `exit`: what goes to standard output, and with which status the process ends.
 //! - `chart`: line charts in SVG.
 //! - `quantity`, `results`: quantities on the command line, and the file of results.
 
 mod chart;
 mod commands;
+mod complaint;
 mod exit;
-mod lab;
-mod local;
 mod output;
-mod pki;
 mod quantity;
-mod remote;
 mod results;
 
 use std::path::PathBuf;
@@ -105,7 +99,8 @@ pub fn main() -> ExitCode {
 
 #[test]
 fn every_help_has_an_example() {
-    let (mut commands, mut lacking) = (vec![command_line()], Vec::new());
+    let mut commands = vec![command_line()];
+    let mut lacking = Vec::new();
     while let Some(command) = commands.pop() {
         commands.extend(command.get_subcommands().filter(|it| !it.is_hide_set()).cloned());
         if !command.get_after_help().is_some_and(|help| help.to_string().contains("cxp ")) {

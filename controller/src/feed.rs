@@ -86,7 +86,8 @@ mod tests {
     #[test]
     fn a_stalled_subscriber_holds_one_entry_a_reservation_and_delays_no_other() {
         let feed = Feed::default();
-        let (stalled, prompt) = (feed.subscribe(Topic::All), feed.subscribe(Topic::All));
+        let stalled = feed.subscribe(Topic::All);
+        let prompt = feed.subscribe(Topic::All);
         for serial in (1..=3).map(Serial).cycle().take(3000) {
             feed.publish(vec![Change { serial: Some(serial), exchanges: Default::default() }]);
             assert_eq!(prompt.take(), [serial].into());

@@ -13,7 +13,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
-use crate::api::{self, Api, Gate};
+use crate::api::{self, Api, Guard};
 use crate::logins::Logins;
 use crate::raft::{self, OpenError, Peers};
 use crate::replica::Replica;
@@ -78,10 +78,10 @@ async fn serve(config: Config, stopping: oneshot::Receiver<()>) -> Result<(), No
     let api = Api {
         raft: raft.clone(),
         replica: replica.clone(),
-        gate: Gate::new(config.credentials.bearer().is_none()),
+        guard: Guard::new(config.credentials.bearer().is_none()),
         leader,
         logins: Logins::new(&url),
-        census: Arc::default(),
+        pathlet_counts: Arc::default(),
     };
     // Each task runs for as long as the node can, and then gives the cause.
     let mut tasks = JoinSet::new();

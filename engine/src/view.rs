@@ -112,7 +112,8 @@ pub fn state_of(reservation: &Reservation) -> ReservationState {
 }
 
 fn leg(reservation: &Reservation, leg: &Leg) -> v1::Leg {
-    let (route, direction) = (&leg.route, leg.slot.direction);
+    let route = &leg.route;
+    let direction = leg.slot.direction;
     let is_circuit = direction.flow(&reservation.request).is_none();
     let label = |side, ixp| {
         reservation.terminal(direction, side, ixp).filter(|_| is_circuit).map(Label::value)

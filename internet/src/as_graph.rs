@@ -38,7 +38,8 @@ pub(crate) fn read_records(
     separators: &[char],
     mut read: impl FnMut(&[&str]) -> Result<(), BadValue>,
 ) -> Result<(), FileError> {
-    let (text, mut records) = (read_text(path).map_err(|error| FileError::new(path, error))?, 0);
+    let text = read_text(path).map_err(|error| FileError::new(path, error))?;
+    let mut records = 0;
     for (index, line) in text.lines().enumerate() {
         let data = line.split('#').next().unwrap_or_default();
         let fields = data.split(separators).map(|field| field.trim().trim_matches('"'));
@@ -71,11 +72,10 @@ impl AsGraph {
         if a == b {
             return Err(BadValue::new(format!("{a} is linked to itself")));
         }
-        let (first, second) = (self.add(a), self.add(b));
-        let (ends, provider) = (
-            (first.min(second), first.max(second)),
-            (relation == Relation::Provider).then_some(first),
-        );
+        let first = self.add(a);
+        let second = self.add(b);
+        let ends = (first.min(second), first.max(second));
+        let provider = (relation == Relation::Provider).then_some(first);
         match self.links.get(&ends) {
             Some(known) if *known == provider => return Ok(()),
             Some(_) => {

@@ -107,7 +107,8 @@ impl Flow<'_> {
 
     /// Which nodes could still be sent more: the source's side of a minimum cut.
     pub fn reachable(&self, source: u32) -> Vec<bool> {
-        let (mut reached, mut open) = (vec![false; self.next.len() - 1], vec![source]);
+        let mut reached = vec![false; self.next.len() - 1];
+        let mut open = vec![source];
         reached[source as usize] = true;
         while let Some(node) = open.pop() {
             for &(arc, head) in &self.network.arcs[self.network.places(node)] {
@@ -127,14 +128,18 @@ impl Flow<'_> {
             (self.depths[0][node], self.depths[1][node], self.next[node]) =
                 (UNSEEN, UNSEEN, self.network.starts[node]);
         }
-        (self.depths[0][source as usize], self.depths[1][sink as usize]) = (0, 0);
+        self.depths[0][source as usize] = 0;
+        self.depths[1][sink as usize] = 0;
         self.seen.extend([source, sink]);
-        let (mut layers, mut depths) = ([0..1, 1..2], [0, 0]);
+        let mut layers = [0..1, 1..2];
+        let mut depths = [0, 0];
         let mut work = [source, sink].map(|node| self.network.places(node).len());
         loop {
-            let (side, start, mut have_met) =
-                (usize::from(work[1] < work[0]), self.seen.len(), false);
-            (depths[side], work[side]) = (depths[side] + 1, 0);
+            let side = usize::from(work[1] < work[0]);
+            let start = self.seen.len();
+            let mut have_met = false;
+            depths[side] = depths[side] + 1;
+            work[side] = 0;
             for at in layers[side].clone() {
                 for &(arc, other) in &self.network.arcs[self.network.places(self.seen[at])] {
                     if self.depths[side][other as usize] == UNSEEN
@@ -156,7 +161,8 @@ impl Flow<'_> {
 
     /// Fills every shortest path.
     fn saturate(&mut self, source: u32, sink: u32, [out, back]: [u32; 2]) -> i64 {
-        let (mut total, mut path) = (0, Vec::<(u32, u32)>::new());
+        let mut total = 0;
+        let mut path = Vec::<(u32, u32)>::new();
         loop {
             let node = path.last().map_or(source, |&(_, head)| head);
             if node == sink {
@@ -172,7 +178,8 @@ impl Flow<'_> {
             }
             let depth = path.len() as u32 + 1;
             let (side, wanted) = if depth < out { (0, depth) } else { (1, out + back - depth) };
-            let (next, end) = (&mut self.next[node as usize], self.network.places(node).end);
+            let next = &mut self.next[node as usize];
+            let end = self.network.places(node).end;
             let leads_on = |&(arc, head): &(u32, u32)| {
                 self.depths[side][head as usize] == wanted && self.residual[arc as usize] > 0
             };

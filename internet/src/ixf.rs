@@ -68,7 +68,8 @@ fn slug(name: &str) -> String {
 impl Membership {
     /// Of an exchange that is in several files, the last counts.
     pub fn read_ixf(files: &[PathBuf]) -> Result<Self, FileError> {
-        let (mut membership, mut ids) = (Self::default(), HashMap::new());
+        let mut membership = Self::default();
+        let mut ids = HashMap::new();
         for file in files {
             let export: Value = read_json(file, "an IX-F Member Export")?;
             for (key, ixp) in membership.read_export(file, &export)? {
@@ -102,8 +103,8 @@ impl Membership {
                 "not an IX-F Member Export: it needs ixp_list and member_list",
             ));
         }
-        let (mut ixps, mut seen) =
-            (listed.iter().map(exchange).collect::<Vec<_>>(), HashSet::new());
+        let mut ixps = listed.iter().map(exchange).collect::<Vec<_>>();
+        let mut seen = HashSet::new();
         for member in items(&export["member_list"]) {
             let asn = whole(&member["asnum"])
                 .and_then(|it| Asn::new(it.try_into().ok()?).ok())

@@ -59,7 +59,8 @@ impl Membership {
         if !path.is_dir() || listed.exists() {
             return Self::read_csv(if path.is_dir() { &listed } else { path });
         }
-        let (topology, mut membership) = (scenario::load_topology(path)?, Self::default());
+        let topology = scenario::load_topology(path)?;
+        let mut membership = Self::default();
         let ends = topology
             .pathlets()
             .flat_map(|(_, it)| [(it.from.clone(), it.asn), (it.to.clone(), it.asn)]);
@@ -85,7 +86,8 @@ impl Membership {
                     *known = row.text(column).into();
                 }
             }
-            (ixp.peeringdb_id, ixp.location) = (number, ixp.location.or(row.location()?));
+            ixp.peeringdb_id = number;
+            ixp.location = ixp.location.or(row.location()?);
             ixp.add_port(
                 row.asn("asn")?,
                 row.optional("speed_mbps", Row::amount)?.unwrap_or(0.0) as u64,

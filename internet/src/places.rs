@@ -53,7 +53,8 @@ impl Places {
     }
 
     pub(crate) fn of(dump: &Dump) -> Self {
-        let (mut places, mut countries) = (Self::default(), HashMap::new());
+        let mut places = Self::default();
+        let mut countries = HashMap::new();
         for facility in &dump.fac.data {
             let Some((id, at)) = facility.id.zip(located(facility.latitude, facility.longitude))
             else {
@@ -81,7 +82,8 @@ impl Places {
     }
 
     pub(crate) fn locate(&self, ixp: &Ixp) -> Option<(Location, Clue)> {
-        let (country, city) = (plain(&ixp.country), plain(&ixp.city));
+        let country = plain(&ixp.country);
+        let city = plain(&ixp.city);
         let named: Vec<_> =
             ixp.facilities.iter().filter_map(|id| self.facilities.get(id)).copied().collect();
         let home = || middle(self.homes.get(&(ixp.peeringdb_id?, country.clone()))?);

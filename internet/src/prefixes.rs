@@ -22,7 +22,8 @@ fn size(prefix: IpNet) -> u64 {
 
 /// For each IPv4 prefix, the addresses that no longer one takes from it.
 pub(crate) fn owned<T>(map: &JointPrefixMap<IpNet, T>) -> Vec<(IpNet, &T, u64)> {
-    let (mut all, mut parents) = (Vec::<(IpNet, &T, u64)>::new(), Vec::<usize>::new());
+    let mut all = Vec::<(IpNet, &T, u64)>::new();
+    let mut parents = Vec::<usize>::new();
     for (prefix, value) in map.iter().filter(|(prefix, _)| size(*prefix) > 0) {
         while parents.pop_if(|parent| !all[*parent].0.contains(&prefix)).is_some() {}
         parents.last().into_iter().for_each(|&parent| all[parent].2 -= size(prefix));

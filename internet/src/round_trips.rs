@@ -68,7 +68,8 @@ impl RoundTrips {
     /// Two hosts that no chain of probes joins, so that nothing tells how far apart they are.
     pub fn strangers(&self) -> Option<[&str; 2]> {
         let first = self.0.keys().next()?.as_str();
-        let (mut joined, mut before) = (BTreeSet::from([first]), 0);
+        let mut joined = BTreeSet::from([first]);
+        let mut before = 0;
         while joined.len() > before {
             before = joined.len();
             for (a, b, _) in self.iter() {

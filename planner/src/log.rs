@@ -21,8 +21,8 @@ impl FromStr for Hit {
 
     fn from_str(line: &str) -> Result<Self, BadValue> {
         let hit = || {
-            let ((client, _), (_, rest)) =
-                (line.trim_start().split_once(' ')?, line.split_once(" [")?);
+            let (client, _) = line.trim_start().split_once(' ')?;
+            let (_, rest) = line.split_once(" [")?;
             let (time, rest) = rest.split_once("] \"")?;
             let second = jiff::Timestamp::strptime("%d/%b/%Y:%H:%M:%S %z", time).ok()?.as_second();
             // Old servers leave quotes in the request as they are, so it ends where a status follows.
@@ -39,8 +39,8 @@ impl FromStr for Hit {
 
 /// In the order of time. With `skipped`, bad lines are counted there instead of being errors.
 pub fn read(path: &Path, mut skipped: Option<&mut usize>) -> Result<Vec<Hit>, FileError> {
-    let (text, mut hits) =
-        (read_text(path).map_err(|error| FileError::new(path, error))?, Vec::<Hit>::new());
+    let text = read_text(path).map_err(|error| FileError::new(path, error))?;
+    let mut hits = Vec::<Hit>::new();
     for (index, line) in text.lines().enumerate().filter(|(_, line)| !line.trim().is_empty()) {
         match (line.parse(), &mut skipped) {
             (Ok(hit), _) => hits.push(hit),

@@ -30,7 +30,8 @@ fn units(money: Money) -> f64 {
 impl Price {
     /// `basis` is for a row with no `billed_on`.
     pub(crate) fn read(row: &Row<'_>, basis: Basis) -> Result<Self, FileError> {
-        let (rate, tariff) = (row.amount("price_per_mbps")?, row.tariff()?);
+        let rate = row.amount("price_per_mbps")?;
+        let tariff = row.tariff()?;
         Ok(Self {
             rate,
             tariff: if row.text("billed_on").is_empty() { tariff.billed_on(basis) } else { tariff },
@@ -83,13 +84,16 @@ impl Price {
             return Vec::from_iter((capacity > 0.0).then_some((capacity, 0.0)));
         }
         let steps = self.tariff.parts().1.iter().map(|(floor, _)| floor.mbps());
-        let (mut tiers, mut floor) = (Vec::<(f64, f64)>::new(), 0.0);
+        let mut tiers = Vec::<(f64, f64)>::new();
+        let mut floor = 0.0;
         for top in
             steps.filter(|&floor| floor < capacity).chain((capacity > 0.0).then_some(capacity))
         {
-            let (mut size, mut cost) = (top - floor, self.of(top) - self.of(floor));
+            let mut size = top - floor;
+            let mut cost = self.of(top) - self.of(floor);
             while let Some((lower, rate)) = tiers.pop_if(|(_, rate)| *rate >= cost / size) {
-                (size, cost) = (size + lower, cost + lower * rate);
+                size = size + lower;
+                cost = cost + lower * rate;
             }
             tiers.push((size, cost / size));
             floor = top;

@@ -44,7 +44,8 @@ impl Transport {
             return Shares::new();
         }
         let total = self.demands.iter().sum::<f64>().max(1.0);
-        let (unit, width) = (10_f64.powi(17 - total.log10().ceil().max(8.0) as i32), servers + 1);
+        let unit = 10_f64.powi(17 - total.log10().ceil().max(8.0) as i32);
+        let width = servers + 1;
         let scale = COST_RANGE
             / self
                 .costs
@@ -96,7 +97,8 @@ impl Flow {
         let own = &self.costs[client * self.width..][..self.width];
         let mut distances: Vec<_> =
             own.iter().zip(&self.tolls).map(|(cost, toll)| cost.saturating_add(*toll)).collect();
-        let (mut via, mut is_settled) = (vec![None; self.width], vec![false; self.width]);
+        let mut via = vec![None; self.width];
+        let mut is_settled = vec![false; self.width];
         let end = loop {
             let open = (0..self.width).filter(|&at| !is_settled[at]);
             let from = open
@@ -110,7 +112,8 @@ impl Flow {
                 let Some((change, mover)) = self.cheapest_move(from, to) else { continue };
                 let distance = distances[from] + change + self.tolls[to] - self.tolls[from];
                 if distance < distances[to] {
-                    (distances[to], via[to]) = (distance, Some((from, mover)));
+                    distances[to] = distance;
+                    via[to] = Some((from, mover));
                 }
             }
         };
@@ -134,10 +137,8 @@ impl Flow {
     }
 
     fn put(&mut self, client: usize, server: usize, amount: i64) {
-        let (own, held) = (
-            &self.costs[client * self.width..][..self.width],
-            &mut self.amounts[client * self.width + server],
-        );
+        let own = &self.costs[client * self.width..][..self.width];
+        let held = &mut self.amounts[client * self.width + server];
         if let (0, Some(moves)) = (*held, &mut self.moves[server]) {
             let possible = moves.iter_mut().zip(own).filter(|(_, cost)| **cost != BARRED);
             possible
@@ -199,7 +200,8 @@ pub(crate) mod tests {
 
     /// With a forfeit for what is not served. It also checks the capacities.
     pub fn cost(problem: &Transport, shares: &[f64]) -> Option<f64> {
-        let (servers, mut room) = (problem.capacities.len(), problem.capacities.clone());
+        let servers = problem.capacities.len();
+        let mut room = problem.capacities.clone();
         let mut total = FORFEIT * problem.demands.iter().sum::<f64>();
         for (at, share) in shares.iter().enumerate().filter(|(_, share)| **share > 0.0) {
             room[at % servers] -= share * problem.demands[at / servers];
@@ -209,7 +211,8 @@ pub(crate) mod tests {
     }
 
     fn by_simplex(problem: &Transport) -> Shares {
-        let (servers, mut program) = (problem.capacities.len(), Program::default());
+        let servers = problem.capacities.len();
+        let mut program = Program::default();
         let share = |(at, cost): (usize, &f64)| {
             program.add(
                 variable().min(0).max(u8::from(cost.is_finite())),

@@ -84,7 +84,8 @@ impl Tls {
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(verifier);
         let mut server = server.with_single_cert(vec![certificate], key)?;
-        (client.alpn_protocols, server.alpn_protocols) = (vec![b"h2".into()], vec![b"h2".into()]);
+        client.alpn_protocols = vec![b"h2".into()];
+        server.alpn_protocols = vec![b"h2".into()];
         Ok(Self {
             connector: Arc::new(client).into(),
             acceptor: Arc::new(server).into(),
@@ -114,7 +115,8 @@ fn modified(path: &Path) -> Option<SystemTime> {
 impl Credentials {
     /// Also gives the profile's controllers.
     pub fn load(path: &Path) -> Result<(Self, Vec<String>), ProfileError> {
-        let (stamp, profile) = (modified(path), Profile::load(path)?);
+        let stamp = modified(path);
+        let profile = Profile::load(path)?;
         let clock = Arc::default();
         let watched = Tls::of(&profile, path, &clock)?.map(|tls| Watched {
             path: path.into(),
@@ -127,7 +129,8 @@ impl Credentials {
     /// A file that is half written or broken changes nothing.
     fn current(&self) -> Option<Tls> {
         let Watched { path, latest, clock } = self.0.as_deref()?;
-        let (stamp, mut latest) = (modified(path), latest.lock());
+        let stamp = modified(path);
+        let mut latest = latest.lock();
         if stamp != latest.0
             && let Ok(Some(tls)) =
                 Profile::load(path).and_then(|profile| Tls::of(&profile, path, clock))

@@ -60,7 +60,8 @@ impl Answers {
         let suits = move |data: &&RData| {
             wanted == RecordType::ANY || [wanted, RecordType::CNAME].contains(&data.record_type())
         };
-        let (shares, mut left) = (self.map.shares(client), fastrand::f64());
+        let shares = self.map.shares(client);
+        let mut left = fastrand::f64();
         let drawn = shares.iter().find(|(_, share)| {
             left -= share;
             left < 0.0

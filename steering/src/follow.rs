@@ -23,7 +23,8 @@ impl Follower {
     /// Gives each new whole line to `take`. A rotated file is read to its end before the next.
     pub fn read(&mut self, mut take: impl FnMut(&str)) -> io::Result<()> {
         self.drain(&mut take)?;
-        let (open, position) = (self.reader.get_ref().metadata()?, self.reader.stream_position()?);
+        let open = self.reader.get_ref().metadata()?;
+        let position = self.reader.stream_position()?;
         // Between the two steps of a rotation there is no file.
         if self.path.metadata().is_ok_and(|now| now.ino() != open.ino() || now.len() < position) {
             *self = Self::open(self.path.clone())?;

@@ -25,7 +25,8 @@ fn bind(address: SocketAddr) -> io::Result<(UdpSocket, TcpListener)> {
 pub fn serve(zone: Arc<Zone>, address: SocketAddr, threads: usize) -> io::Result<SocketAddr> {
     let (udp, tcp) = bind(address)?;
     for _ in 0..threads {
-        let (zone, socket) = (zone.clone(), udp.try_clone()?);
+        let zone = zone.clone();
+        let socket = udp.try_clone()?;
         thread::spawn(move || {
             let mut buffer = [0; 4096];
             loop {
@@ -42,7 +43,8 @@ pub fn serve(zone: Arc<Zone>, address: SocketAddr, threads: usize) -> io::Result
         for stream in
             tcp.incoming().flatten().filter(|_| Arc::strong_count(&open) <= MAX_CONNECTIONS)
         {
-            let (zone, counted) = (zone.clone(), open.clone());
+            let zone = zone.clone();
+            let counted = open.clone();
             _ = thread::Builder::new().spawn(move || (converse(&zone, stream), drop(counted)));
         }
     });
@@ -64,7 +66,8 @@ fn converse(zone: &Zone, mut stream: TcpStream) -> io::Result<()> {
 }
 
 fn read_by(stream: &mut TcpStream, length: usize, deadline: Instant) -> io::Result<Vec<u8>> {
-    let (mut bytes, mut filled) = (vec![0; length], 0);
+    let mut bytes = vec![0; length];
+    let mut filled = 0;
     while filled < length {
         // Once no time is left, this is an error.
         stream.set_read_timeout(Some(deadline.saturating_duration_since(Instant::now())))?;

@@ -44,7 +44,8 @@ fn ask(zone: &Zone, query: &[u8]) -> Message {
 fn ten_thousand_answers_follow_the_shares() {
     fastrand::seed(1);
     for kind in [RecordType::A, RecordType::AAAA, RecordType::HTTPS] {
-        let (zone, query) = (zone(), query("WWW.cdn.Example.com.", kind, Some(("192.0.2.0", 24))));
+        let zone = zone();
+        let query = query("WWW.cdn.Example.com.", kind, Some(("192.0.2.0", 24)));
         let is_alias =
             |reply: Message| reply.answers.iter().any(|it| it.record_type() == RecordType::CNAME);
         assert!(
@@ -93,7 +94,8 @@ fn each_kind_of_question_gets_its_code_and_its_scope() {
 
 #[test]
 fn a_damaged_query_gets_a_short_answer_or_none() {
-    let (zone, mut rng) = (zone(), fastrand::Rng::with_seed(1));
+    let zone = zone();
+    let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..20_000 {
         let mut bytes = query("www.cdn.example.com.", RecordType::A, Some(("192.0.2.0", 24)));
         for _ in 0..rng.u8(1..4) {
@@ -123,7 +125,8 @@ fn a_log_is_followed_through_half_lines_rotation_and_truncation() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("log");
     let mut file = std::fs::File::create(&path).unwrap();
-    let (mut follower, mut lines) = (Follower::open(path.clone()).unwrap(), Vec::new());
+    let mut follower = Follower::open(path.clone()).unwrap();
+    let mut lines = Vec::new();
     let mut read = || follower.read(|line| lines.push(line.to_owned())).unwrap();
     file.write_all(b"one\ntw").unwrap();
     read();

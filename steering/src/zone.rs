@@ -97,8 +97,9 @@ impl Zone {
             let is_query = query.metadata.op_code == OpCode::Query;
             return if is_query { ResponseCode::FormErr } else { ResponseCode::NotImp };
         };
-        let (owner, wanted, class) =
-            (question.name.clone(), question.query_type, question.query_class);
+        let owner = question.name.clone();
+        let wanted = question.query_type;
+        let class = question.query_class;
         reply.queries.push(question);
         let subnet =
             match query.edns.as_ref().map(|edns| (edns.version(), edns.option(EdnsCode::Subnet))) {

@@ -38,11 +38,13 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
             Generated { exchanges: 229, requests: 10_000, bounds, seed: 1 }.build()?
         }
     };
-    let (exchanges, pathlets) = (topology.exchange_count(), topology.pathlet_count());
+    let exchanges = topology.exchange_count();
+    let pathlets = topology.pathlet_count();
     println!("{exchanges} exchanges, {pathlets} pathlets, {} requests", requests.len());
 
     let fast_run = || {
-        let (mut network, mut sampler) = (Network::new(&topology), Sampler::default());
+        let mut network = Network::new(&topology);
+        let mut sampler = Sampler::default();
         run(&topology, &requests, |demand| admit(&mut network, &mut sampler, demand).is_some())
     };
     let mut rounds: Vec<_> = (0..ROUNDS).map(|_| fast_run()).collect();
@@ -65,9 +67,10 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
 
 /// Windows last 1 to 7 days, and start within 30. A refusal includes finding the earliest start.
 fn run_in_full_calendar(topology: &Topology, requests: &[NamedRequest]) -> Option<(f64, usize)> {
-    let (mut network, mut sampler) = (Network::new(topology), Sampler::default());
-    let (mut rng, hours) =
-        (fastrand::Rng::with_seed(1), |count: u64| Duration::from_secs(3600 * count));
+    let mut network = Network::new(topology);
+    let mut sampler = Sampler::default();
+    let mut rng = fastrand::Rng::with_seed(1);
+    let hours = |count: u64| Duration::from_secs(3600 * count);
     let mut book = |demand: &Demand| {
         let start = Timestamp::default() + hours(rng.u64(..30 * 24));
         let window = Window { start, end: start + hours(rng.u64(24..=7 * 24)) };
@@ -115,7 +118,8 @@ impl Plain {
             bundles.entry(topology.ends(key)).or_default().push(pathlet);
         }
         for (key, pathlet) in topology.pathlets() {
-            let ((from, to), latency) = (topology.ends(key), pathlet.latency);
+            let (from, to) = topology.ends(key);
+            let latency = pathlet.latency;
             let parallels = &bundles[&(from, to)];
             let narrowest = parallels.iter().map(|p| p.bandwidth.mbps()).fold(f64::MAX, f64::min);
             let slowest = parallels.iter().map(|p| p.latency.ms()).fold(0.0, f64::max);
@@ -160,21 +164,24 @@ impl Plain {
             spent[gate.ixp.index()] = gate.latency.micros().min(spent[gate.ixp.index()]);
             queue.push(Reverse((gate.latency.micros(), gate.ixp)));
         }
-        let (mut bound, mut exit) = (demand.max_latency.micros(), None);
+        let mut bound = demand.max_latency.micros();
+        let mut exit = None;
         while let Some(Reverse((so_far, node))) = queue.pop().filter(|next| next.0.0 <= bound) {
             if so_far > spent[node.index()] {
                 continue;
             }
             for gate in demand.sinks.iter().filter(|gate| gate.ixp == node) {
                 if so_far + gate.latency.micros() <= bound {
-                    (bound, exit) = (so_far + gate.latency.micros(), Some(node));
+                    bound = so_far + gate.latency.micros();
+                    exit = Some(node);
                 }
             }
             for edge in self.0.edges(node) {
                 let Edge { latency, free, removed, .. } = *edge.weight();
                 let to = edge.target().index();
                 if !removed && free >= demand.bandwidth.kbps() && so_far + latency < spent[to] {
-                    (spent[to], came_by[to]) = (so_far + latency, Some((edge.id(), node)));
+                    spent[to] = so_far + latency;
+                    came_by[to] = Some((edge.id(), node));
                     queue.push(Reverse((spent[to], edge.target())));
                 }
             }

@@ -14,7 +14,8 @@ const MAX_SEARCHES: usize = 256;
 /// No path fits before each of its pathlets does by itself. The least such time over all paths is
 /// therefore safe to skip to, and the answer is where skipping leads nowhere.
 pub fn earliest_start(network: &Network, demand: &Demand) -> Option<Timestamp> {
-    let (mut demand, mut soonest) = (demand.clone(), None);
+    let mut demand = demand.clone();
+    let mut soonest = None;
     for _ in 0..MAX_SEARCHES {
         let mut view = View::new(network, &demand);
         view.patience = Some(soonest.unwrap_or(Timestamp::MAX));

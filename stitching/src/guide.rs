@@ -43,7 +43,8 @@ impl Guide {
     pub fn at_sinks(view: &View<'_>) -> Self {
         let exchanges = view.network.exchanges();
         let limit = view.bound() - view.sources().map(micros).min().unwrap_or(UNREACHABLE);
-        let (mut layers, mut improved) = (vec![UNREACHABLE; exchanges], Vec::new());
+        let mut layers = vec![UNREACHABLE; exchanges];
+        let mut improved = Vec::new();
         for gate in view.sinks().filter(|gate| micros(gate) <= limit) {
             let best = &mut layers[gate.ixp.index()];
             if *best == UNREACHABLE {

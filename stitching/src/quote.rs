@@ -112,7 +112,8 @@ fn whole_front(view: &View<'_>, price: impl Fn(PathletKey) -> Money) -> Vec<Quot
     let mut onward: Vec<Option<Vec<Hop>>> = (0..network.exchanges()).map(|_| None).collect();
     // The price and hops of each exchange's settled labels, none of which is slower than an open one.
     let mut known = vec![Vec::<(u64, usize)>::new(); network.exchanges()];
-    let (mut settled, mut arrivals) = (Vec::<Label>::new(), Vec::new());
+    let mut settled = Vec::<Label>::new();
+    let mut arrivals = Vec::new();
     let is_beaten = |known: &[Vec<(u64, usize)>], label: &Label| {
         // With no hop limit each settled label is cheaper than the last, which so stands for all.
         let rivals = if demand.max_hops.is_none() { 1 } else { usize::MAX };

@@ -41,8 +41,8 @@ impl Refusal {
         let unbounded = Demand { max_latency: Latency::MAX, ..demand.clone() };
         let any_length = || find(network, &Demand { max_hops: None, ..demand.clone() });
         let anywhere = || find(network, &Demand { avoid: Avoid::default(), ..demand.clone() });
-        let (fastest, widest) =
-            (least_latency(network, &unbounded), most_bandwidth(network, demand));
+        let fastest = least_latency(network, &unbounded);
+        let widest = most_bandwidth(network, demand);
         let compromise = || {
             let bandwidth = most_bandwidth(network, &unbounded)?;
             Some((bandwidth, least_latency(network, &Demand { bandwidth, ..unbounded.clone() })?))
@@ -158,7 +158,8 @@ fn least_latency(network: &Network, demand: &Demand) -> Option<Latency> {
 /// Bisects, jumping to the bottleneck of each path found. Every other probe asks for just 1 kbit/s
 /// more than is known to fit, since the last bottleneck is often the answer.
 fn most_bandwidth(network: &Network, demand: &Demand) -> Option<Bandwidth> {
-    let (mut fits, mut too_much) = (0, demand.bandwidth.kbps());
+    let mut fits = 0;
+    let mut too_much = demand.bandwidth.kbps();
     let mut probe = demand.clone();
     for cautious in [true, false].into_iter().cycle() {
         if fits + 1 >= too_much {

@@ -80,7 +80,8 @@ impl Simulation {
     /// Says whether the demand was admitted. With reconfiguration, a refusal leads to an attempt to
     /// make room, and a detour to an attempt to shorten it, as the controller's next round would.
     pub fn arrive(&mut self, demand: Demand) -> bool {
-        let (id, size) = (self.admitted.demands.len(), demand.bandwidth);
+        let id = self.admitted.demands.len();
+        let size = demand.bandwidth;
         self.admitted.occupancy.set(id, admit(&mut self.network, &mut self.sampler, &demand));
         self.admitted.demands.push(demand);
         let steps = self.plan(id);

@@ -64,7 +64,8 @@ pub(crate) fn graft_by(
 /// A new tree that enters no exchange twice, whenever there is one. The demands differ only in
 /// their sinks and bounds. Fails with the index of a demand that cannot be served.
 pub fn plant(network: &Network, demands: &[Demand]) -> Result<Vec<Path>, usize> {
-    let (mut trees, mut stuck) = (Vec::new(), 0);
+    let mut trees = Vec::new();
+    let mut stuck = 0;
     for &ingress in demands.iter().take(1).flat_map(|demand| &demand.sources) {
         match fastest_tree(network, demands, ingress) {
             Ok(fastest) => {
@@ -86,7 +87,8 @@ pub(crate) fn fastest_tree(
     demands: &[Demand],
     ingress: Gate,
 ) -> Result<Vec<Path>, usize> {
-    let (mut tree, mut ways) = (Vec::new(), BTreeMap::<usize, Vec<PathletKey>>::new());
+    let mut tree = Vec::new();
+    let mut ways = BTreeMap::<usize, Vec<PathletKey>>::new();
     for (index, demand) in demands.iter().enumerate() {
         let demand = Demand { sources: vec![ingress], ..demand.clone() };
         let mut path = Guide::find_fastest(&View::new(network, &demand)).ok_or(index)?;
@@ -108,7 +110,8 @@ fn grafted_tree(network: &Network, demands: &[Demand], fastest: &[Path]) -> Opti
     order.sort_by_key(|&at| {
         demands[at].max_latency.micros() - fastest[at].latency(network).micros()
     });
-    let (mut tree, mut trunks) = (fastest.to_vec(), Vec::new());
+    let mut tree = fastest.to_vec();
+    let mut trunks = Vec::new();
     for at in order {
         tree[at] = graft(network, &demands[at], fastest[at].ingress, &trunks)?;
         trunks.push(tree[at].pathlets.clone());

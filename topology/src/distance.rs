@@ -26,7 +26,8 @@ impl Location {
     /// Along a great circle.
     pub fn km_to(self, other: Self) -> f64 {
         let radians = |(lat, lon): (f64, f64)| (lat.to_radians(), lon.to_radians());
-        let ((lat_a, lon_a), (lat_b, lon_b)) = (radians(self.degrees()), radians(other.degrees()));
+        let (lat_a, lon_a) = radians(self.degrees());
+        let (lat_b, lon_b) = radians(other.degrees());
         let half_chord = |angle: f64| (angle / 2.0).sin().powi(2);
         let haversine =
             half_chord(lat_b - lat_a) + lat_a.cos() * lat_b.cos() * half_chord(lon_b - lon_a);
@@ -56,7 +57,8 @@ impl DistanceModel {
         let mean = |of: &dyn Fn(f64, f64) -> f64| {
             points.iter().map(|&(km, ms)| of(km, ms)).sum::<f64>() / points.len() as f64
         };
-        let (mean_km, mean_ms) = (mean(&|km, _| km), mean(&|_, ms| ms));
+        let mean_km = mean(&|km, _| km);
+        let mean_ms = mean(&|_, ms| ms);
         let ms_per_km =
             mean(&|km, ms| (km - mean_km) * (ms - mean_ms)) / mean(&|km, _| (km - mean_km).powi(2));
         let base_ms = mean_ms - ms_per_km * mean_km;

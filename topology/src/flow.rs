@@ -54,7 +54,8 @@ impl FlowMatch {
 
     /// The replies to this flow.
     pub fn reversed(self) -> Self {
-        let (src_port, dst_port) = (self.dst_port, self.src_port);
+        let src_port = self.dst_port;
+        let dst_port = self.src_port;
         Self { src: self.dst, dst: self.src, protocol: self.protocol, src_port, dst_port }
     }
 

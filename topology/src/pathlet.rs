@@ -104,7 +104,9 @@ impl Pathlet {
         latency: Latency,
     ) -> Self {
         let (tariff, risk_groups) = Default::default();
-        let (from_handoff, to_handoff, window) = (None, None, Window::ALWAYS);
+        let from_handoff = None;
+        let to_handoff = None;
+        let window = Window::ALWAYS;
         Self {
             id,
             asn,

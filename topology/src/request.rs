@@ -117,7 +117,8 @@ impl PathRequest {
     /// The packets that the ingress steers into the path: the given match, or else all those
     /// between two address endpoints. Any other request is a circuit with a hand-off of its own.
     pub fn claimed_flow(&self) -> Option<FlowMatch> {
-        let (src, dst) = (self.from.address(), self.to.address());
+        let src = self.from.address();
+        let dst = self.to.address();
         let between = || Some(FlowMatch::between(src?.into(), dst?.into()));
         self.flow.or_else(|| between().filter(|_| !self.is_tree()))
     }

@@ -131,7 +131,8 @@ impl Tariff {
         let millionths = match self.curve() {
             Curve::Flat => micros(self.rate) * u128::from(bps),
             Curve::Stepped(steps) => {
-                let (mut total, mut left) = (0, bps);
+                let mut total = 0;
+                let mut left = bps;
                 for &(floor, rate) in steps.iter().rev().chain(&[(Bandwidth::ZERO, self.rate)]) {
                     total += micros(rate) * u128::from(left.saturating_sub(floor.kbps() * 1000));
                     left = left.min(floor.kbps() * 1000);
@@ -144,7 +145,8 @@ impl Tariff {
                 let rate = (micros(self.rate) << PLACES)
                     .saturating_sub(off)
                     .max(micros(discount) << PLACES);
-                let (whole, fraction) = (rate >> PLACES, rate % (1 << PLACES));
+                let whole = rate >> PLACES;
+                let fraction = rate % (1 << PLACES);
                 whole * u128::from(bps) + ((fraction * u128::from(bps)) >> PLACES)
             }
         };
@@ -156,12 +158,13 @@ impl Tariff {
 fn ln_of_mbps(bps: u64) -> u128 {
     const ONE: u128 = 1 << 62;
     let whole = (bps / MEGA).ilog2();
-    let (mut log2, mut mantissa) =
-        (u128::from(whole), u128::from(bps) * ONE / (u128::from(MEGA) << whole));
+    let mut log2 = u128::from(whole);
+    let mut mantissa = u128::from(bps) * ONE / (u128::from(MEGA) << whole);
     for _ in 0..PLACES {
         mantissa = mantissa * mantissa / ONE;
         let digit = u128::from(mantissa >= 2 * ONE);
-        (log2, mantissa) = (2 * log2 + digit, mantissa >> digit);
+        log2 = 2 * log2 + digit;
+        mantissa = mantissa >> digit;
     }
     (log2 * LN_2) >> PLACES
 }
@@ -193,9 +196,11 @@ mod tests {
 
     #[test]
     fn a_concave_price_follows_its_formula_and_never_falls() {
-        let (concave, mut last) = (tariff("2", "", "0.15").unwrap(), Money::default());
+        let concave = tariff("2", "", "0.15").unwrap();
+        let mut last = Money::default();
         for kbps in (0..200).map(|power| 1.12_f64.powi(power) as u64) {
-            let (price, mbps) = (concave.price(Bandwidth::from_kbps(kbps)), kbps as f64 / 1e3);
+            let price = concave.price(Bandwidth::from_kbps(kbps));
+            let mbps = kbps as f64 / 1e3;
             let expected = (2.0 - 0.15 * mbps.max(1.0).ln()).max(0.15) * mbps * 1e6;
             assert!((price.micros() as f64 - expected).abs() < 0.6 && price >= last, "{kbps}");
             last = price;

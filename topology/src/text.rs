@@ -45,9 +45,9 @@ pub fn read_text(path: &Path) -> io::Result<String> {
 fn unpacked(bytes: Vec<u8>) -> io::Result<Vec<u8>> {
     use std::io::Read;
 
-    let (mut plain, damaged) = (Vec::new(), |error| {
-        io::Error::other(format!("it is compressed, and damaged or cut short: {error}"))
-    });
+    let mut plain = Vec::new();
+    let damaged =
+        |error| io::Error::other(format!("it is compressed, and damaged or cut short: {error}"));
     match bytes[..] {
         [0x1f, 0x8b, ..] => flate2::read::MultiGzDecoder::new(&bytes[..]).read_to_end(&mut plain),
         [b'B', b'Z', b'h', b'1'..=b'9', ..] => {

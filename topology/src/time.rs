@@ -106,7 +106,8 @@ impl Window {
     pub const ALWAYS: Self = Self { start: Timestamp::MIN, end: Timestamp::MAX };
 
     pub fn new(start: Option<Timestamp>, end: Option<Timestamp>) -> Result<Self, Invalid> {
-        let (start, end) = (start.unwrap_or(Timestamp::MIN), end.unwrap_or(Timestamp::MAX));
+        let start = start.unwrap_or(Timestamp::MIN);
+        let end = end.unwrap_or(Timestamp::MAX);
         if end <= start {
             return Err(Invalid::new(
                 "end_unix_us",

@@ -80,7 +80,8 @@ impl Pathlets {
             self.schedule.insert((due, id.clone()));
             Watch { output: Output::default(), uses: 0, due, sent: VecDeque::new(), silent: false }
         });
-        (watch.output, watch.uses) = (Output { label: None, ..output.clone() }, watch.uses + 1);
+        watch.output = Output { label: None, ..output.clone() };
+        watch.uses = watch.uses + 1;
     }
 
     pub fn unwatch(&mut self, output: &Output) {
@@ -105,7 +106,8 @@ impl Pathlets {
 
     /// Says whether a pathlet has fallen silent or is answering again.
     pub fn tick(&mut self, now: Instant, send: &mut impl FnMut(&Output, Probe)) -> bool {
-        let (mut changed, interval) = (false, self.interval());
+        let mut changed = false;
+        let interval = self.interval();
         while self.next_due().is_some_and(|due| due <= now)
             && let Some((_, id)) = self.schedule.pop_first()
             && let Some(watch) = self.watches.get_mut(&id)
@@ -114,7 +116,8 @@ impl Pathlets {
             let silent = misses >= MISSES;
             changed |= std::mem::replace(&mut watch.silent, silent) != silent;
             // The way back is taken to be no slower than the way there.
-            let (number, due) = (fastrand::u64(..), now + 2 * watch.advertised() + GRACE);
+            let number = fastrand::u64(..);
+            let due = now + 2 * watch.advertised() + GRACE;
             if watch.sent.len() == LOSS_WINDOW {
                 watch.sent.pop_front();
             }

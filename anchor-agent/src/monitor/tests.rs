@@ -23,7 +23,8 @@ impl Ingress {
         let protection = Some(Protection { kind: Kind::Standby.into(), ..Protection::default() });
         let rule =
             Rule { label: 16, outputs: vec![output(0), output(1)], protection, ..Rule::default() };
-        let (mut monitor, now) = (Monitor::new(1000), Instant::now());
+        let mut monitor = Monitor::new(1000);
+        let now = Instant::now();
         monitor.replace(None, Some(&rule), now);
         Self { monitor, rule, now }
     }

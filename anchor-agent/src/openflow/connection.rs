@@ -55,7 +55,9 @@ impl Connection {
         &mut self,
         messages: Vec<Message>,
     ) -> Result<Vec<(usize, Message)>, Disconnected> {
-        let (first, count, mut bytes) = (self.last_xid.wrapping_add(1), messages.len(), Vec::new());
+        let first = self.last_xid.wrapping_add(1);
+        let count = messages.len();
+        let mut bytes = Vec::new();
         for message in messages.into_iter().chain([Message::new(kind::BARRIER_REQUEST, Vec::new())])
         {
             self.last_xid = self.last_xid.wrapping_add(1);
@@ -126,8 +128,8 @@ async fn converse(
     stream: impl AsyncRead + AsyncWrite,
     notices: &mpsc::Sender<Notice>,
 ) -> io::Result<()> {
-    let ((reader, mut writer), (outgoing, mut queued)) =
-        (tokio::io::split(stream), mpsc::channel::<Vec<u8>>(4096));
+    let (reader, mut writer) = tokio::io::split(stream);
+    let (outgoing, mut queued) = mpsc::channel::<Vec<u8>>(4096);
     let write = async {
         while let Some(bytes) = queued.recv().await {
             writer.write_all(&bytes).await?;

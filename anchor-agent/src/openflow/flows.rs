@@ -204,7 +204,8 @@ impl Ports {
         placed.sort_by_key(|(output, (_, mac))| {
             (output.label.is_some() != is_labelled, mac.is_some())
         });
-        let (mut is_tagged, mut has_ttl) = (input.vlan.is_some(), false);
+        let mut is_tagged = input.vlan.is_some();
+        let mut has_ttl = false;
         for (output, (exit, mac)) in placed {
             if std::mem::replace(&mut is_tagged, exit.vlan.is_some()) {
                 actions.pop_vlan();

@@ -193,7 +193,8 @@ impl Switch for OpenFlowSwitch {
     }
 
     async fn counters(&mut self) -> Result<HashMap<u32, Counters>, Disconnected> {
-        let (drops, mut counters) = (self.meter_drops().await?, HashMap::new());
+        let drops = self.meter_drops().await?;
+        let mut counters = HashMap::new();
         for FlowStats { cookie, packets, bytes, meter } in self.flows().await? {
             let label = label_of(cookie);
             // A rule's first flow carries its traffic. One that should not be there shows too.
@@ -202,8 +203,8 @@ impl Switch for OpenFlowSwitch {
             if label != PROBE_LABEL && !is_spare {
                 let (policed_packets, policed_bytes) =
                     meter.and_then(|id| drops.get(&id).copied()).unwrap_or_default();
-                let (packets, bytes) =
-                    (packets.saturating_sub(policed_packets), bytes.saturating_sub(policed_bytes));
+                let packets = packets.saturating_sub(policed_packets);
+                let bytes = bytes.saturating_sub(policed_bytes);
                 counters.insert(label, Counters { packets, bytes, policed_packets });
             }
         }

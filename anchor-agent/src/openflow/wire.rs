@@ -206,7 +206,8 @@ pub(super) fn change_meter(id: u32, change: MeterChange) -> Message {
 }
 
 pub(super) fn packet_out(port: u32, frame: &[u8]) -> Message {
-    let (mut body, mut actions) = (Vec::new(), Actions::default());
+    let mut body = Vec::new();
+    let mut actions = Actions::default();
     actions.output(port);
     body.put_u32(ANY);
     body.put_u32(CONTROLLER);

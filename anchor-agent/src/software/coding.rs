@@ -34,8 +34,8 @@ fn shape(protection: Protection, length: usize) -> (usize, usize, usize) {
 impl Splitter {
     /// One part for each leg.
     pub fn split(&mut self, protection: Protection, packet: &[u8]) -> Option<Vec<Vec<u8>>> {
-        let (length, (data, parity, size)) =
-            (u16::try_from(packet.len()).ok()?, shape(protection, packet.len()));
+        let length = u16::try_from(packet.len()).ok()?;
+        let (data, parity, size) = shape(protection, packet.len());
         let mut padded = packet.to_vec();
         padded.resize(data * size, 0);
         let spare = match data {
@@ -44,7 +44,8 @@ impl Splitter {
         };
         self.next += 1;
         let parts = padded.chunks(size).chain(spare.iter().map(Vec::as_slice)).zip(0_u8..);
-        let (epoch, number) = (self.epoch.to_be_bytes(), self.next.to_be_bytes());
+        let epoch = self.epoch.to_be_bytes();
+        let number = self.next.to_be_bytes();
         Some(
             parts
                 .map(|(part, index)| {
@@ -74,8 +75,10 @@ impl Merger {
         let (header, content) = part.split_first_chunk::<HEADER_BYTES>()?;
         let field =
             |bytes: &[u8]| bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte));
-        let (id, number) = (field(&header[..4]) as u32, field(&header[4..10]));
-        let (index, length) = (usize::from(header[10]), field(&header[11..]) as usize);
+        let id = field(&header[..4]) as u32;
+        let number = field(&header[4..10]);
+        let index = usize::from(header[10]);
+        let length = field(&header[11..]) as usize;
         let (data, parity, size) = shape(protection, length);
         (content.len() == size && index < data + parity).then_some(())?;
 
@@ -120,7 +123,8 @@ mod tests {
             Protection::Fec { data: 10, parity: 2 },
             Protection::Fec { data: 1, parity: 3 },
         ] {
-            let (mut splitter, mut merger) = (Splitter::default(), Merger::default());
+            let mut splitter = Splitter::default();
+            let mut merger = Merger::default();
             for length in (1..60).chain([1400, 9000]) {
                 let packet: Vec<_> = (0..length).map(|_| rng.u8(..)).collect();
                 let mut parts = splitter.split(protection, &packet).unwrap();

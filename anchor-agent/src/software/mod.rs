@@ -89,7 +89,8 @@ impl SoftwareSwitch {
         let egress = Egress { delay, ..direct };
         let switch = Self { address: socket.local_addr()?, table, egress, arrivals };
 
-        let (table, egress) = (switch.table.clone(), switch.egress.clone());
+        let table = switch.table.clone();
+        let egress = switch.egress.clone();
         std::thread::spawn(move || {
             let mut buffer = vec![0; usize::from(u16::MAX)];
             loop {

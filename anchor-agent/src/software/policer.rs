@@ -35,7 +35,8 @@ mod tests {
 
     /// The Mbit/s that pass a 10 Mbit/s policer in ten seconds of evenly offered load.
     fn passed(offered_mbps: u32) -> f64 {
-        let (mut policer, start) = (Policer::default(), Instant::now());
+        let mut policer = Policer::default();
+        let start = Instant::now();
         let gap = Duration::from_millis(10) / offered_mbps;
         let admitted = (0..offered_mbps * 1000)
             .filter(|&n| policer.admits(1250, Bandwidth::from_kbps(10_000), start + gap * n));

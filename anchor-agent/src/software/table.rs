@@ -103,8 +103,8 @@ impl Table {
             // A flow's label only names its rule; no packet may use it to skip the match.
             label => self.slots.get_mut(&label).filter(|slot| slot.flow.is_none()),
         }?;
-        let (mut ttl, mut inbound) =
-            (shim.ttl.checked_sub(1).filter(|&ttl| ttl > 0), Duration::ZERO);
+        let mut ttl = shim.ttl.checked_sub(1).filter(|&ttl| ttl > 0);
+        let mut inbound = Duration::ZERO;
         if let Some(classifier) = &slot.rule.classifier {
             // Probes come from anchors, never from clients.
             shim.bottom.then_some(())?;
@@ -117,10 +117,9 @@ impl Table {
                 return None;
             }
             // A transit pathlet is accounted for where it starts, an access pathlet at its exchange.
-            (ttl, inbound) = (
-                Some(u8::MAX),
-                Duration::from_micros(slot.rule.input.as_ref().map_or(0, |link| link.latency_us)),
-            );
+            ttl = Some(u8::MAX);
+            inbound =
+                Duration::from_micros(slot.rule.input.as_ref().map_or(0, |link| link.latency_us));
         }
         let shim = Shim { ttl: ttl?, ..shim };
         let emit = |output: &Output, payload: &[u8]| {

@@ -71,7 +71,8 @@ fn the_ingress_pushes_a_label_on_its_own_flows_only() {
         table(vec![ingress(16, "192.0.2.0/24", Some(53)), ingress(17, "2020::/16", None)]);
     let mut offer =
         |label, packet: &[u8]| table.forward(&labelled(label, 1, packet), Instant::now());
-    let (v4, v6) = (udp(false, 53), udp(true, 80));
+    let v4 = udp(false, 53);
+    let v6 = udp(true, 80);
     assert_eq!(offer(IPV4_NULL, &v4), sent(13, NEXT, labelled(116, 255, &v4)));
     assert_eq!(offer(IPV6_NULL, &v6), sent(13, NEXT, labelled(117, 255, &v6)));
     assert_eq!(offer(IPV4_NULL, &udp(false, 54)), None);
@@ -80,7 +81,8 @@ fn the_ingress_pushes_a_label_on_its_own_flows_only() {
 
 #[test]
 fn transit_swaps_and_the_egress_pops() {
-    let (mut table, packet) = (table(vec![transit(16), egress(17)]), udp(true, 80));
+    let mut table = table(vec![transit(16), egress(17)]);
+    let packet = udp(true, 80);
     let mut offer = |label, ttl| table.forward(&labelled(label, ttl, &packet), Instant::now());
     assert_eq!(offer(16, 9), sent(10, NEXT, labelled(116, 8, &packet)));
     assert_eq!(offer(17, 9), sent(2, ACCESS_ISP, labelled(IPV6_NULL, 8, &packet)));
@@ -91,7 +93,8 @@ fn transit_swaps_and_the_egress_pops() {
 #[test]
 fn a_moved_rule_keeps_its_counters_and_its_bucket() {
     let rule = ingress(16, "192.0.2.1/32", None);
-    let (mut table, now) = (table(vec![rule.clone()]), Instant::now());
+    let mut table = table(vec![rule.clone()]);
+    let now = Instant::now();
     for _ in 0..2 {
         for _ in 0..10 {
             table.forward(&labelled(IPV4_NULL, 64, &udp(false, 1)), now);

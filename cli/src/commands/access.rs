@@ -11,9 +11,9 @@ use serde_json::{Value, json};
 
 use super::Context;
 use super::offer::{handoff, show_impact, show_stored, to_wire};
+use crate::complaint::blame_line;
 use crate::output::table;
 use crate::quantity::{delay, offered_latency};
-use crate::remote::blame_line;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -72,7 +72,8 @@ pub struct One {
 
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let (remote, output) = (context.remote()?, &context.output);
+        let remote = context.remote()?;
+        let output = &context.output;
         match self {
             Self::Advertise { one: Some(One { prefix, asn, ixp, latency, handoff }), .. } => {
                 let access = Access { prefix, asn, ixp, latency, handoff };
@@ -92,7 +93,9 @@ impl Command {
             }
             Self::Withdraw { prefix, asn, ixp } => {
                 let done = format!("withdrew {prefix} at {ixp}");
-                let (prefix, asn, ixp) = (prefix.to_string(), asn.number(), ixp.to_string());
+                let prefix = prefix.to_string();
+                let asn = asn.number();
+                let ixp = ixp.to_string();
                 let which = WithdrawAccessRequest { prefix, asn, ixp, ..Default::default() };
                 show_impact(output, remote.withdraw_access(which).await?, &done)?;
             }

@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 
 use cxp_controller::{BackupError, restore_backup, verify_backup};
+use cxp_local::{Cluster, Shape};
+use cxp_pki::{Authority, write_secret};
 use cxp_topology::table::FileError;
 use serde_json::json;
 
 use super::Context;
-use crate::local::{Cluster, Shape};
 use crate::output::{count, note};
-use crate::pki::{Authority, write_secret};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cxp backup monday.cxp")]

@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use cxp_local::{Cluster, Shape};
 use cxp_topology::scenario::load_topology;
 use cxp_topology::{Latency, PathletId};
 use serde_json::json;
 
 use super::Context;
-use crate::local::{Cluster, Shape};
 use crate::output::{count, table};
 use crate::quantity::offered_latency;
 

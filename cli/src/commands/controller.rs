@@ -149,10 +149,8 @@ impl Settings {
 
 impl Controller {
     pub async fn run(self) -> anyhow::Result<()> {
-        let (given, file) = (
-            self.settings,
-            self.config.as_deref().map(Settings::from_file).transpose()?.unwrap_or_default(),
-        );
+        let given = self.settings;
+        let file = self.config.as_deref().map(Settings::from_file).transpose()?.unwrap_or_default();
         let credentials = match (given.credentials.or(file.credentials), given.plaintext || file.plaintext) {
             (Some(profile), false) => Credentials::load(&profile)?.0,
             (None, true) => Credentials::default(),

@@ -40,8 +40,8 @@ impl Draw {
         if path.exists() && !self.force {
             return Err(FileError::new(&path, "it is there already; --force replaces it").into());
         }
-        let (topology, mut rng) =
-            (scenario::load_topology(&self.scenario)?, fastrand::Rng::with_seed(self.seed));
+        let topology = scenario::load_topology(&self.scenario)?;
+        let mut rng = fastrand::Rng::with_seed(self.seed);
         let [least, most] = [self.latency.iter().min(), self.latency.iter().max()]
             .map(|it| it.map_or(0, |it| it.micros()));
         let mut file = csv::Writer::from_writer(Vec::new());
@@ -49,10 +49,8 @@ impl Draw {
         for (number, [from, to]) in
             (1..).zip(draw_endpoints(&topology, self.requests as usize, &mut rng)?)
         {
-            let (mbps, bound) = (
-                self.bandwidth[rng.usize(..self.bandwidth.len())].mbps(),
-                Latency::from_micros(rng.u32(least..=most)),
-            );
+            let mbps = self.bandwidth[rng.usize(..self.bandwidth.len())].mbps();
+            let bound = Latency::from_micros(rng.u32(least..=most));
             file.write_record([
                 format!("generated-{number}"),
                 from.to_string(),

@@ -10,9 +10,9 @@ use serde_json::{Value, json};
 
 use super::Context;
 use super::offer::{show_stored, to_wire};
+use crate::complaint::blame_line;
 use crate::output::table;
 use crate::quantity::rate;
-use crate::remote::blame_line;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -45,7 +45,8 @@ pub enum Command {
 
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let (remote, output) = (context.remote()?, &context.output);
+        let remote = context.remote()?;
+        let output = &context.output;
         match self {
             Self::Add { id: Some(id), name, latitude, longitude, .. } => {
                 let location = latitude

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use cxp_client::Remote;
 use cxp_proto::Identity;
 use cxp_proto::v1::set_grant_request::Prefixes;
 use cxp_proto::v1::{GrantImpact, SetGrantRequest, SetLimitsRequest};
@@ -12,7 +13,6 @@ use tonic::Code;
 
 use crate::output::count;
 use crate::quantity::offered_bandwidth;
-use crate::remote::Remote;
 
 #[derive(clap::Args)]
 pub struct Grant {

@@ -135,8 +135,8 @@ pub fn fit(
 impl Options {
     fn import(&self, places: Places, membership: &mut Membership) -> Result<Import, FileError> {
         let round_trips = self.rtt.as_deref().map(RoundTrips::read).transpose()?;
-        let (sites, mut model) =
-            (self.sites.as_deref().map(Sites::read).transpose()?, DistanceModel::PAPER);
+        let sites = self.sites.as_deref().map(Sites::read).transpose()?;
+        let mut model = DistanceModel::PAPER;
         if let (true, Some(path), Some(round_trips), Some(sites)) =
             (self.fit, &self.rtt, &round_trips, &sites)
         {

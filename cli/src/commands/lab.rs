@@ -5,10 +5,10 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
 use anyhow::{Context as _, ensure};
+use cxp_lab::{Inside, Lab};
 use serde_json::{Value, json};
 
 use super::{Context, told_to_stop};
-use crate::lab::{self, Inside, Lab};
 use crate::output::table;
 
 #[derive(clap::Subcommand)]
@@ -82,8 +82,8 @@ impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let output = &context.output;
         let set_link = |Link { folder, pathlet }, is_up| {
-            lab::checked(
-                Lab::at(&folder.dir)?.command("ops", lab::link_command(&pathlet, is_up)?)?,
+            cxp_lab::checked(
+                Lab::at(&folder.dir)?.command("ops", cxp_lab::link_command(&pathlet, is_up)?)?,
             )?;
             let fate = if is_up { "restored" } else { "cut" };
             anyhow::Ok(output.result(json!({ fate: pathlet }), || format!("{fate} {pathlet}"))?)
@@ -91,8 +91,8 @@ impl Command {
         match self {
             Self::Up(folder) => {
                 Lab::at(&folder.dir)?.up().await?;
-                let hosts = lab::HOSTS.map(|host| json!({ "name": host.name, "ixp": host.exchange, "addresses": host.addresses() }));
-                let rows = lab::HOSTS.map(|host| {
+                let hosts = cxp_lab::HOSTS.map(|host| json!({ "name": host.name, "ixp": host.exchange, "addresses": host.addresses() }));
+                let rows = cxp_lab::HOSTS.map(|host| {
                     [host.name.into(), host.exchange.into(), host.addresses().join(" ")]
                 });
                 Ok(output.result(json!({ "hosts": hosts }), || {
@@ -111,8 +111,8 @@ impl Command {
                 })?)
             }
             Self::Test { sync_rules } => {
-                let (folder, stop) =
-                    (tempfile::Builder::new().prefix("cxp-lab-").tempdir()?, told_to_stop()?);
+                let folder = tempfile::Builder::new().prefix("cxp-lab-").tempdir()?;
+                let stop = told_to_stop()?;
                 let lab = Lab::at(folder.path())?;
                 let figures = tokio::select! {
                     figures = lab.test(sync_rules) => figures,

@@ -97,7 +97,8 @@ fn outcome(response: AnnounceMaintenanceResponse) -> (Value, String) {
 
 fn show(work: Maintenance) -> (Value, [String; 6]) {
     let Maintenance { id, announcer, subject, start_unix_us, end_unix_us, note } = work;
-    let (start, end) = (start_unix_us.map(time), time(end_unix_us));
+    let start = start_unix_us.map(time);
+    let end = time(end_unix_us);
     let (key, value, name) = match subject {
         Some(Subject::PathletId(id)) => ("pathlet", json!(id), format!("pathlet {id}")),
         Some(Subject::Asn(asn)) => ("asn", json!(asn), format!("AS{asn}")),

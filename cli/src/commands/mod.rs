@@ -35,6 +35,7 @@ mod time;
 use std::io;
 use std::path::PathBuf;
 
+use cxp_client::Remote;
 use cxp_proto::{Client, Credentials, new_key};
 use cxp_topology::BadValue;
 use tokio::runtime::{Builder, Runtime};
@@ -42,7 +43,6 @@ use tokio::signal::unix::{SignalKind, signal};
 use tonic::metadata::AsciiMetadataValue;
 
 use crate::output::Output;
-use crate::remote::Remote;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

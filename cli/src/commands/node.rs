@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Context as _;
+use cxp_client::Remote;
 use cxp_controller::describe_offset;
 use cxp_proto::v1::change_node_request::Change;
 use cxp_proto::v1::node::Member;
@@ -17,7 +18,6 @@ use tonic::Code;
 
 use super::Context;
 use crate::output::{note, table};
-use crate::remote::Remote;
 
 /// A smaller offset of a clock is not worth a note.
 const NOTABLE_OFFSET_US: u64 = 2_000_000;

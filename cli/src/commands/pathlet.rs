@@ -14,11 +14,11 @@ use serde_json::{Value, json};
 
 use super::Context;
 use super::offer::{handoff, show_impact, show_stored, to_wire};
+use crate::complaint::blame_line;
 use crate::output::table;
 use crate::quantity::{
     delay, end_or_never, new_end, offered_bandwidth, offered_latency, rate, time, units,
 };
-use crate::remote::blame_line;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -118,7 +118,8 @@ pub struct Terms {
 
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let (remote, output) = (context.remote()?, &context.output);
+        let remote = context.remote()?;
+        let output = &context.output;
         match self {
             Self::Advertise { one: Some(one), terms, .. } => {
                 let stored = remote.advertise_pathlet((&terms.of(one)?).into()).await?;
@@ -164,8 +165,8 @@ impl Terms {
 
     /// The parser has made sure of the bandwidth and the latency.
     fn of(self, One { id, asn, from, to }: One) -> Result<Pathlet, BadValue> {
-        let (bandwidth, latency) =
-            (self.bandwidth.unwrap_or_default(), self.latency.unwrap_or_default());
+        let bandwidth = self.bandwidth.unwrap_or_default();
+        let latency = self.latency.unwrap_or_default();
         Ok(Pathlet {
             from_handoff: self.from_handoff,
             to_handoff: self.to_handoff,

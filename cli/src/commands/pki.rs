@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use cxp_client::Remote;
+use cxp_pki::Authority;
 use cxp_proto::v1::Grant;
 use cxp_proto::{Client, Credentials, Identity, Profile};
 use cxp_topology::{BadValue, Timestamp, parse_duration};
@@ -10,9 +12,7 @@ use serde_json::{Value, json};
 
 use super::{Context, grant};
 use crate::output::{note, table};
-use crate::pki::Authority;
 use crate::quantity::{rate, time};
-use crate::remote::Remote;
 
 /// A cluster that takes longer to tell its time is taken to be down.
 const TIME_TIMEOUT: Duration = Duration::from_secs(2);
@@ -110,7 +110,8 @@ impl Command {
             }
             Self::Grant(grant) => grant.run(&context.remote()?).await?,
             Self::Revoke { identity, ca } => {
-                let (remote, name) = (context.remote()?, identity.to_string());
+                let remote = context.remote()?;
+                let name = identity.to_string();
                 let is_tenant = matches!(identity, Identity::Isp(_) | Identity::Client(_));
                 if is_tenant && remote.grants().await?.iter().all(|grant| grant.identity != name) {
                     note(format!("{name} has no grant; check that the name is right"));

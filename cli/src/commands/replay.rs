@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
+use cxp_client::Remote;
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::{Direction, PathRequest, Reservation};
 use cxp_topology::scenario::{REQUESTS, read_requests};
@@ -13,8 +14,8 @@ use serde_json::json;
 use tonic::{Code, Status};
 
 use super::{Context, reservation};
+use crate::complaint::blame_line;
 use crate::output::{count, note, progress};
-use crate::remote::{Remote, blame_line};
 use crate::results::{ResultFile, Stitched};
 
 const MAX_ERRORS_SHOWN: usize = 20;
@@ -40,10 +41,8 @@ struct Reply {
 
 impl Replay {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let (remote, rows) = (
-            Remote { request_id: context.request_id.clone(), ..context.remote()? },
-            read_requests(&self.requests)?,
-        );
+        let remote = Remote { request_id: context.request_id.clone(), ..context.remote()? };
+        let rows = read_requests(&self.requests)?;
         let out = ResultFile::create_apart_from(&self.out, [self.requests.clone()])?;
         let requests: Vec<PathRequest> =
             rows.iter().map(|row| (&row.record.request).into()).collect();
@@ -64,7 +63,8 @@ impl Replay {
         let accepted = replies.iter().filter_map(Reply::reservation).count();
         let failed = replies.iter().filter(|reply| reply.outcome.is_err()).count();
         let rejected = replies.len() - accepted - failed;
-        let (p50, p99) = (percentile_ms(&replies, 50), percentile_ms(&replies, 99));
+        let p50 = percentile_ms(&replies, 50);
+        let p99 = percentile_ms(&replies, 99);
         let json = json!({
             "accepted": accepted,
             "rejected": rejected,
@@ -126,7 +126,8 @@ impl Reply {
 async fn send_all(remote: &Remote, requests: Vec<PathRequest>, concurrency: usize) -> Vec<Reply> {
     let bar = progress(requests.len(), "requests");
     let cluster_is_gone = std::cell::Cell::new(false);
-    let (bar, cluster_is_gone) = (&bar, &cluster_is_gone);
+    let bar = &bar;
+    let cluster_is_gone = &cluster_is_gone;
     let send = |(index, request)| async move {
         let started = Instant::now();
         let outcome = match cluster_is_gone.get() {

@@ -175,7 +175,8 @@ fn conditions(request: &PathRequest) -> String {
 
 pub fn details(reservation: &Reservation) -> String {
     let request = reservation.request.clone().unwrap_or_default();
-    let (bandwidth, bound) = (rate(request.bandwidth_kbps), delay(request.max_latency_us));
+    let bandwidth = rate(request.bandwidth_kbps);
+    let bound = delay(request.max_latency_us);
     let mut lines = vec![
         ("id", reservation.id.clone()),
         ("state", state(reservation)),

@@ -79,7 +79,8 @@ impl Simulate {
         let booked = rows().filter_map(|(named, path)| {
             Some((named.request.bandwidth, named.request.window, path.as_ref()?))
         });
-        let (total, accepted) = (requests.len(), paths.iter().flatten().count());
+        let total = requests.len();
+        let accepted = paths.iter().flatten().count();
         let used = utilization(&topology, booked);
         let mut json = json!({
             "requests": total,
@@ -113,7 +114,8 @@ impl Simulate {
         mut network: Network,
         requests: &[NamedRequest],
     ) -> Result<Outcome, Invalid> {
-        let (mut sampler, started) = (self.sampling.build(), Instant::now());
+        let mut sampler = self.sampling.build();
+        let started = Instant::now();
         let time_left = || self.time_limit.saturating_sub(started.elapsed());
         if let Some(method) = self.offline {
             let demands = requests.iter().map(|named| Demand::resolve(topology, &named.request));

@@ -119,10 +119,8 @@ impl Dns {
         inputs: Vec<PathBuf>,
         output: &Output,
     ) -> anyhow::Result<()> {
-        let (zone, stop) = (
-            Arc::new(Zone::new(&self.name, self.zone.as_deref(), &self.ns, self.ttl)?),
-            told_to_stop()?,
-        );
+        let zone = Arc::new(Zone::new(&self.name, self.zone.as_deref(), &self.ns, self.ttl)?);
+        let stop = told_to_stop()?;
         let mut refresher = Refresher::new(zone.clone(), mapper, self.log.clone())?;
         self.save(&refresher.refresh()?, &inputs)?;
         let address = cxp_steering::serve(zone, self.listen, self.threads.into())

@@ -7,7 +7,7 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use tonic::{Request, Response, Status};
 
-use super::gate::Caller;
+use super::guard::Caller;
 use super::{Api, idempotency, page, page_token};
 
 const CHUNK_BYTES: usize = 1 << 20;
@@ -60,7 +60,9 @@ impl AdminService for Api {
         &self,
         call: Request<v1::ListGrantsRequest>,
     ) -> Result<Response<v1::ListGrantsResponse>, Status> {
-        let (call, _, state) = (call.into_inner(), self.confirmed().await?, self.state().await);
+        let call = call.into_inner();
+        let _ = self.confirmed().await?;
+        let state = self.state().await;
         let listed =
             state.grants().all().zip(1_usize..).skip(page_token(&call.page_token)?.unwrap_or(0));
         let (grants, next_page_token) =
@@ -76,7 +78,9 @@ impl AdminService for Api {
         &self,
         call: Request<v1::ListEventsRequest>,
     ) -> Result<Response<v1::ListEventsResponse>, Status> {
-        let (call, _, state) = (call.into_inner(), self.confirmed().await?, self.state().await);
+        let call = call.into_inner();
+        let _ = self.confirmed().await?;
+        let state = self.state().await;
         let events = state
             .history()
             .events_after(page_token(&call.page_token)?.unwrap_or(call.after_number));

@@ -11,7 +11,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Api;
-use super::gate::Caller;
+use super::guard::Caller;
 use crate::leader::{ReportLimit, Session, check_hello};
 
 #[tonic::async_trait]

@@ -8,7 +8,7 @@ use cxp_proto::{Identity, v1};
 use cxp_topology::{Timestamp, Window};
 use tonic::{Request, Response, Status};
 
-use super::gate::Caller;
+use super::guard::Caller;
 use super::{Api, MAX_PAGE, idempotency, page_token};
 
 /// The state is locked for a page, so a page is short whether or not it finds anything.
@@ -44,7 +44,8 @@ impl BillingService for Api {
         &self,
         call: Request<v1::ListChargesRequest>,
     ) -> Result<Response<v1::ListChargesResponse>, Status> {
-        let (call, reader) = (call.into_inner(), Caller::current().identity().clone());
+        let call = call.into_inner();
+        let reader = Caller::current().identity().clone();
         let asked =
             window(Some(call.start_unix_us), Some(call.end_unix_us)).map_err(invalid_argument)?;
         let (serial, given) = call.page_token.split_once('/').unwrap_or((&call.page_token, ""));
@@ -54,8 +55,8 @@ impl BillingService for Api {
         let response = self.replica.study(move |state| {
             let now = replica.now(state);
             let books = state.books();
-            let (period, horizon) =
-                (Window { end: asked.end.min(now), ..asked }, Books::horizon(now));
+            let period = Window { end: asked.end.min(now), ..asked };
+            let horizon = Books::horizon(now);
             if period.start < horizon {
                 return Err(Status::out_of_range(format!(
                     "the books are kept only from {horizon} on"

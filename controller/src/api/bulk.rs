@@ -10,7 +10,7 @@ use cxp_proto::v1::AdvertiseResponse;
 use prost::Message;
 use tonic::{Response, Status, Streaming};
 
-use super::gate::{Caller, Load};
+use super::guard::{Caller, Load};
 use super::{Api, idempotency};
 
 const MAX_ITEMS: usize = 2_000_000;
@@ -50,7 +50,9 @@ async fn gather<M, T: Message>(
     open: impl Fn(M) -> (String, Vec<T>),
     gathered: &mut Gathered,
 ) -> Result<(String, Vec<Vec<u8>>), Status> {
-    let (mut key, mut parts, mut count) = (None, Vec::<Vec<u8>>::new(), 0);
+    let mut key = None;
+    let mut parts = Vec::<Vec<u8>>::new();
+    let mut count = 0;
     while let Some(message) = stream.message().await? {
         let (own_key, items) = open(message);
         key.get_or_insert(own_key);
@@ -110,7 +112,8 @@ impl Api {
             whole.as_ref().map(|whole| IdempotencyKey { key: key(&whole.key), fingerprint })
         };
         // A repeat passed this check the first time, whatever has happened since.
-        let (first, caller) = (part_ticket(0), Caller::current());
+        let first = part_ticket(0);
+        let caller = Caller::current();
         let checked = self.replica.study(move |state| {
             match first.and_then(|first| state.recall(&first)) {
                 Some(outcome) => outcome.map(drop),

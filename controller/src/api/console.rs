@@ -7,7 +7,7 @@ use cxp_proto::v1::{Event, GetNodeRequest};
 use cxp_topology::{IxpKey, Window};
 use tonic::{Request, Response, Status};
 
-use super::gate::Caller;
+use super::guard::Caller;
 use super::path::reservation_id;
 use super::{Api, page, view};
 use crate::console::console_service_server::ConsoleService;
@@ -49,15 +49,16 @@ impl ConsoleService for Api {
         call: Request<console::SurveyRequest>,
     ) -> Result<Response<console::SurveyResponse>, Status> {
         self.confirmed().await?;
-        let (ixp, census, reader) =
-            (&call.get_ref().ixp, self.census.clone(), Caller::current().identity().clone());
+        let ixp = &call.get_ref().ixp;
+        let pathlet_counts = self.pathlet_counts.clone();
+        let reader = Caller::current().identity().clone();
         let focus =
             if ixp.is_empty() { None } else { Some(self.exchange_key(ixp).await?.index() as u32) };
         let now = self.replica.clock.estimate();
         let survey = self.replica.study(move |state| {
             let all = match reader {
-                Identity::Operator(_) => census.bundles(state, None, now),
-                Identity::Isp(own) => census.bundles(state, Some(own), now),
+                Identity::Operator(_) => pathlet_counts.bundles(state, None, now),
+                Identity::Isp(own) => pathlet_counts.bundles(state, Some(own), now),
                 _ => [].into(),
             };
             let bundles = all.iter().filter(|it| focus.is_none_or(|at| at == it.a || at == it.b));
@@ -74,8 +75,9 @@ impl ConsoleService for Api {
         &self,
         call: Request<console::SearchRequest>,
     ) -> Result<Response<console::SearchResponse>, Status> {
-        let (call, leader, reader) =
-            (call.into_inner(), self.confirmed().await?, Caller::current().identity().clone());
+        let call = call.into_inner();
+        let leader = self.confirmed().await?;
+        let reader = Caller::current().identity().clone();
         let found = self.replica.study(move |state| {
             let wanted: Vec<_> =
                 call.text.split_whitespace().take(MAX_WORDS).map(str::to_lowercase).collect();
@@ -100,10 +102,12 @@ impl ConsoleService for Api {
         &self,
         call: Request<console::InspectRequest>,
     ) -> Result<Response<console::InspectResponse>, Status> {
-        let (id, caller) = (reservation_id(&call.get_ref().id)?, Caller::current());
-        let (leader, state) = (self.confirmed().await?, self.state().await);
-        let (reservation, id) =
-            (state.reservations().find_for(Some(caller.identity()), id)?, id.to_string());
+        let id = reservation_id(&call.get_ref().id)?;
+        let caller = Caller::current();
+        let leader = self.confirmed().await?;
+        let state = self.state().await;
+        let reservation = state.reservations().find_for(Some(caller.identity()), id)?;
+        let id = id.to_string();
         // Others' names are for operators only.
         let shown = |event: &Event| match tenant(Some(caller.identity())) {
             Some(own) if ![&own.to_string(), ""].contains(&event.actor.as_str()) => {
@@ -131,8 +135,8 @@ impl ConsoleService for Api {
         &self,
         _: Request<console::HealthRequest>,
     ) -> Result<Response<console::HealthResponse>, Status> {
-        let (leader, node) =
-            (self.leading()?, self.get_node(Request::new(GetNodeRequest::default())).await?);
+        let leader = self.leading()?;
+        let node = self.get_node(Request::new(GetNodeRequest::default())).await?;
         let state = self.state().await;
         let anchors =
             state.topology().exchanges().zip((0..).map(IxpKey::new)).map(|(exchange, key)| {

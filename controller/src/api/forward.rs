@@ -57,7 +57,7 @@ where
     }
 
     fn call(&mut self, mut request: Request<Body>) -> Self::Future {
-        let caller = match self.api.gate.admit(&mut request, &self.api) {
+        let caller = match self.api.guard.admit(&mut request, &self.api) {
             Ok(caller) => caller,
             Err(status) => return Box::pin(async { Ok(status.into_http()) }),
         };

@@ -11,7 +11,7 @@ use cxp_proto::v1::{self, AdvertiseResponse, Impact};
 use cxp_topology::{Access, Asn, IxpId, Pathlet, PathletId, Window, parse_prefix};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::gate::Caller;
+use super::guard::Caller;
 use super::{Api, idempotency, page, page_token, unexpected};
 use crate::leader::{Answer, Task};
 
@@ -110,7 +110,8 @@ impl IspService for Api {
             let id = text.as_ref().map(|text| text.parse().and_then(known)).transpose();
             id.field(field).map_err(invalid_argument)
         };
-        let (from, to) = (exchange(&call.from_ixp, "from_ixp")?, exchange(&call.to_ixp, "to_ixp")?);
+        let from = exchange(&call.from_ixp, "from_ixp")?;
+        let to = exchange(&call.to_ixp, "to_ixp")?;
         let is_visible = is_visible();
         let wanted = |pathlet: &Pathlet| {
             is_visible(pathlet.asn.number())
@@ -164,7 +165,8 @@ impl IspService for Api {
         &self,
         call: Request<v1::AnnounceMaintenanceRequest>,
     ) -> Result<Response<v1::AnnounceMaintenanceResponse>, Status> {
-        let (call, leader) = (call.into_inner(), self.leading()?);
+        let call = call.into_inner();
+        let leader = self.leading()?;
         let idempotency = idempotency(&call.idempotency_key, &call)?;
         let wire = required(call.maintenance, "maintenance").map_err(invalid_argument)?;
         let state = self.state().await;
@@ -212,7 +214,8 @@ impl IspService for Api {
         &self,
         call: Request<v1::ListMaintenanceRequest>,
     ) -> Result<Response<v1::ListMaintenanceResponse>, Status> {
-        let (call, caller) = (call.into_inner(), Caller::current());
+        let call = call.into_inner();
+        let caller = Caller::current();
         let first = page_token::<u64>(&call.page_token)?.map_or(0, |last| last.saturating_add(1));
         self.confirmed().await?;
         let state = self.state().await;

@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
 use tonic::{Request, Status};
 
-use super::gate::Caller;
+use super::guard::Caller;
 use super::{Api, vouch};
 use crate::leader::not_leading;
 use crate::raft::recovery::predates_recovery;

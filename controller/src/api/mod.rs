@@ -12,15 +12,15 @@ mod admin;
 mod anchor;
 mod billing;
 mod bulk;
-mod census;
 mod console;
 mod forward;
-mod gate;
 mod grants;
+mod guard;
 mod isp;
 mod membership;
 mod operator;
 mod path;
+mod pathlet_counts;
 mod ping;
 mod roles;
 mod server;
@@ -41,9 +41,9 @@ use prost::{Message, Name};
 use tokio::sync::RwLockReadGuard;
 use tonic::Status;
 
-pub use self::census::Census;
-use self::gate::Caller;
-pub use self::gate::{Gate, vouch, without_certificate};
+use self::guard::Caller;
+pub use self::guard::{Guard, vouch, without_certificate};
+pub use self::pathlet_counts::PathletCounts;
 pub use self::server::serve;
 use crate::leader::{Answer, Leader, Task, not_leading};
 use crate::logins::Logins;
@@ -59,9 +59,9 @@ const PAGE_BYTES: usize = 2 << 20;
 pub struct Api {
     pub raft: Consensus,
     pub replica: Replica,
-    pub gate: Gate,
+    pub guard: Guard,
     pub logins: Logins,
-    pub census: Arc<Census>,
+    pub pathlet_counts: Arc<PathletCounts>,
     /// Set while this node leads and is ready to serve.
     pub leader: tokio::sync::watch::Receiver<Option<Arc<Leader>>>,
 }
@@ -159,12 +159,15 @@ fn idempotency(key: &str, call: &impl Name) -> Result<Option<IdempotencyKey>, St
 /// Takes one page of `(token, item)`. The last item's token asks for the next page, if there is one.
 fn page<T: Message>(items: impl Iterator<Item = (String, T)>, size: u32) -> (Vec<T>, String) {
     let size = if size == 0 { MAX_PAGE } else { MAX_PAGE.min(size as usize) };
-    let (mut page, mut last, mut bytes) = (Vec::new(), String::new(), 0);
+    let mut page = Vec::new();
+    let mut last = String::new();
+    let mut bytes = 0;
     for (token, item) in items {
         if page.len() == size || bytes >= PAGE_BYTES {
             return (page, last);
         }
-        (last, bytes) = (token, bytes + item.encoded_len());
+        last = token;
+        bytes = bytes + item.encoded_len();
         page.push(item);
     }
     (page, String::new())

@@ -13,7 +13,7 @@ use cxp_topology::{IxpId, IxpKey};
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
-use super::gate::Caller;
+use super::guard::Caller;
 use super::{Api, idempotency};
 use crate::leader::Leader;
 
@@ -84,7 +84,8 @@ impl OperatorService for Api {
         &self,
         _: Request<v1::ListExchangesRequest>,
     ) -> Result<Response<v1::ListExchangesResponse>, Status> {
-        let (leader, state) = (self.confirmed().await?, self.state().await);
+        let leader = self.confirmed().await?;
+        let state = self.state().await;
         let entries = state.topology().exchanges().enumerate().map(|(index, exchange)| Entry {
             anchor_version: leader.anchors.anchor_version(IxpKey::new(index)),
             exchange: Some(exchange.into()),
@@ -109,7 +110,8 @@ impl OperatorService for Api {
         &self,
         call: Request<v1::ListRulesRequest>,
     ) -> Result<Response<v1::RuleDump>, Status> {
-        let (leader, ixp) = (self.confirmed().await?, &call.get_ref().ixp);
+        let leader = self.confirmed().await?;
+        let ixp = &call.get_ref().ixp;
         let dump = timeout(DUMP_TIMEOUT, leader.anchors.dump(self.exchange_key(ixp).await?)).await;
         let away = || Status::failed_precondition(format!("the anchor of {ixp} is not connected"));
         let mut held = dump.ok().flatten().ok_or_else(away)?.held;

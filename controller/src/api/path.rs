@@ -12,7 +12,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 use uuid::Uuid;
 
-use super::gate::Caller;
+use super::guard::Caller;
 use super::{Api, idempotency, page, page_token, unexpected, view};
 use crate::leader::{Answer, Leader, Task};
 
@@ -96,7 +96,8 @@ impl PathService for Api {
         &self,
         call: Request<v1::CommitPathRequest>,
     ) -> Result<Response<v1::Reservation>, Status> {
-        let (call, leader) = (call.into_inner(), self.leading()?);
+        let call = call.into_inner();
+        let leader = self.leading()?;
         let command = Kind::Commit(reservation_id(&call.id)?.into());
         let receipt = self.write(idempotency(&call.idempotency_key, &call)?, command).await?;
         self.subject_of(&receipt, &leader).await.map(Response::new)
@@ -126,7 +127,8 @@ impl PathService for Api {
         &self,
         call: Request<v1::ReleasePathRequest>,
     ) -> Result<Response<v1::Reservation>, Status> {
-        let (call, leader) = (call.into_inner(), self.leading()?);
+        let call = call.into_inner();
+        let leader = self.leading()?;
         let command = Kind::Release(reservation_id(&call.id)?.into());
         let receipt = self.write(idempotency(&call.idempotency_key, &call)?, command).await?;
         self.subject_of(&receipt, &leader).await.map(Response::new)
@@ -137,7 +139,8 @@ impl PathService for Api {
         call: Request<v1::GetPathRequest>,
     ) -> Result<Response<v1::Reservation>, Status> {
         let id = reservation_id(&call.get_ref().id)?;
-        let (leader, state) = (self.confirmed().await?, self.state().await);
+        let leader = self.confirmed().await?;
+        let state = self.state().await;
         Ok(Response::new(view::with_measurements(
             state.reservations().find_for(Some(Caller::current().identity()), id)?,
             &state,
@@ -151,7 +154,8 @@ impl PathService for Api {
     ) -> Result<Response<v1::ListPathsResponse>, Status> {
         let call = call.into_inner();
         let first = page_token::<u64>(&call.page_token)?.map_or(0, |last| last.saturating_add(1));
-        let (leader, state) = (self.confirmed().await?, self.state().await);
+        let leader = self.confirmed().await?;
+        let state = self.state().await;
         let caller = Caller::current();
         let wanted = state
             .reservations()

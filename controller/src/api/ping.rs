@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Status;
 use uuid::Uuid;
 
-use super::gate::Caller;
+use super::guard::Caller;
 use super::path::reservation_id;
 use super::{Api, view};
 use crate::leader::{Anchors, not_leading};

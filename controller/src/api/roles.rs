@@ -48,16 +48,14 @@ const RULES: &[(&str, &[&str], u8)] = &[
 pub(super) fn check(identity: &Identity, path: &str) -> Result<(), Status> {
     let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
     let rule = RULES.iter().find(|rule| rule.0 == service && rule.1.contains(&method));
-    let (allowed, role) = (
-        rule.map_or(0, |rule| rule.2),
-        match identity {
-            Identity::Operator(_) => OPERATOR,
-            Identity::Controller(_) => CONTROLLER,
-            Identity::Anchor(_) => ANCHOR,
-            Identity::Isp(_) => ISP,
-            Identity::Client(_) => CLIENT,
-        },
-    );
+    let allowed = rule.map_or(0, |rule| rule.2);
+    let role = match identity {
+        Identity::Operator(_) => OPERATOR,
+        Identity::Controller(_) => CONTROLLER,
+        Identity::Anchor(_) => ANCHOR,
+        Identity::Isp(_) => ISP,
+        Identity::Client(_) => CLIENT,
+    };
     if allowed & role != 0 {
         return Ok(());
     }

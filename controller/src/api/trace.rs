@@ -6,7 +6,7 @@ use cxp_engine::state::Side;
 use cxp_proto::v1::{self, trace_path_response::Hop};
 use tonic::Status;
 
-use super::gate::Caller;
+use super::guard::Caller;
 use super::path::reservation_id;
 use super::ping::GRACE;
 use super::{Api, view};
@@ -21,10 +21,12 @@ impl Api {
     /// The last hop whose probe is lost is where a leg is broken.
     pub(super) async fn trace(&self, id: &str) -> Result<v1::TracePathResponse, Status> {
         let id = reservation_id(id)?;
-        let (leader, state) = (self.confirmed().await?, self.state().await);
+        let leader = self.confirmed().await?;
+        let state = self.state().await;
         state.reservations().find_for(Some(Caller::current().identity()), id)?;
-        let (reservation, leader, mut hops) =
-            (state.reservations().find_open(id)?, &leader, Vec::new());
+        let reservation = state.reservations().find_open(id)?;
+        let leader = &leader;
+        let mut hops = Vec::new();
         let key = |ixp| state.topology().exchange_key(ixp).ok();
         for leg in reservation.targets() {
             let entry =
@@ -41,10 +43,8 @@ impl Api {
                     to_egress_us: None,
                     receiver: view::receiver(reservation, leg.slot.direction),
                 };
-                let (start, patience) = (
-                    key(&pathlet.from).zip(key(&leg.route.egress.ixp)).zip(label),
-                    Duration::from(leg.route.latency()) + GRACE,
-                );
+                let start = key(&pathlet.from).zip(key(&leg.route.egress.ixp)).zip(label);
+                let patience = Duration::from(leg.route.latency()) + GRACE;
                 hops.push(async move {
                     let (arrivals, mut arrived) = tokio::sync::mpsc::channel(1);
                     let probe = async {

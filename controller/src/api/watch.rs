@@ -9,7 +9,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 use uuid::Uuid;
 
-use super::gate::Caller;
+use super::guard::Caller;
 use super::{Api, view};
 use crate::feed::{Subscription, Topic};
 use crate::leader::{Leader, not_leading};
@@ -19,7 +19,8 @@ type Update = Result<v1::Reservation, Status>;
 impl Api {
     /// Watches one reservation until it ends, or all of them.
     pub(super) async fn watch(&self, id: Option<Uuid>) -> Result<ReceiverStream<Update>, Status> {
-        let (leader, state) = (self.confirmed().await?, self.state().await);
+        let leader = self.confirmed().await?;
+        let state = self.state().await;
         let caller = Caller::current();
         let one = id
             .map(|id| {
@@ -35,7 +36,8 @@ impl Api {
             || open.map(|reservation| reservation.serial).collect(),
             |one| [one].into(),
         );
-        let (api, (updates, receiver)) = (self.clone(), mpsc::channel(16));
+        let api = self.clone();
+        let (updates, receiver) = mpsc::channel(16);
         tokio::spawn(async move {
             tokio::select! {
                 _ = api.follow((&leader, &caller), first, changes, one.is_some(), &updates) => {}

@@ -84,7 +84,8 @@ impl Anchors {
         exchange: IxpKey,
         anchor_version: u32,
     ) -> (u64, mpsc::Receiver<AnchorCommand>) {
-        let (mut inner, (commands, receiver)) = (self.inner.lock(), mpsc::channel(64));
+        let mut inner = self.inner.lock();
+        let (commands, receiver) = mpsc::channel(64);
         inner.sessions += 1;
         let session = inner.sessions;
         inner.connections.insert(

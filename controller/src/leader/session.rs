@@ -172,10 +172,8 @@ impl Session {
 
     async fn record_usage(&self, report: UsageReport) -> Result<Order, Status> {
         check_usage(&report)?;
-        let (ixp, number) = (
-            self.replica.state.read().await.topology()[self.exchange].id.to_string(),
-            report.number,
-        );
+        let ixp = self.replica.state.read().await.topology()[self.exchange].id.to_string();
+        let number = report.number;
         let command = Kind::RecordUsage(RecordUsage { ixp, report: Some(report) });
         self.leader.submit(Default::default(), None, Task::Write(command.into())).await?;
         Ok(Order::UsageRecorded(UsageRecorded { number }))

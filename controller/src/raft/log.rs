@@ -54,7 +54,8 @@ impl LogStore {
     /// Checks a copy in memory, since opening the file itself would write to it. Returns how far
     /// the log has been purged.
     pub fn inspect(path: &Path) -> Result<Option<u64>, OpenError> {
-        let (bytes, copy) = (std::fs::read(path)?, InMemoryBackend::new());
+        let bytes = std::fs::read(path)?;
+        let copy = InMemoryBackend::new();
         copy.set_len(bytes.len() as u64)?;
         copy.write(0, &bytes)?;
         let check = move || -> Result<Option<u64>, OpenError> {
@@ -96,7 +97,8 @@ impl LogStore {
         most_bytes: usize,
     ) -> Result<Vec<Entry>, OpenError> {
         let table = self.database.begin_read()?.open_table(ENTRIES)?;
-        let (mut entries, mut bytes) = (Vec::new(), 0);
+        let mut entries = Vec::new();
+        let mut bytes = 0;
         for row in table.range((range.start_bound().cloned(), range.end_bound().cloned()))? {
             let (_, value) = row?;
             entries.push(decode_entry(value.value())?);

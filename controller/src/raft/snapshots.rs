@@ -53,7 +53,8 @@ impl Snapshots {
             return Ok(());
         }
         let encoded = stored::SnapshotMeta::from(meta).encode_to_vec();
-        let (length, mut checksum) = ((encoded.len() as u32).to_le_bytes(), Xxh3::new());
+        let length = (encoded.len() as u32).to_le_bytes();
+        let mut checksum = Xxh3::new();
         [state, &encoded, &length].into_iter().for_each(|part| checksum.update(part));
         folder::replace(
             &self.folder,

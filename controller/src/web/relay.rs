@@ -123,10 +123,8 @@ impl Web {
         Asked: Message + 'static,
         Answer: Message + Default + 'static,
     {
-        let (mut request, mut grpc) = (
-            tonic::Request::new(asked),
-            tonic::client::Grpc::new(self.api.raft.peers.loopback(&self.own)?),
-        );
+        let mut request = tonic::Request::new(asked);
+        let mut grpc = tonic::client::Grpc::new(self.api.raft.peers.loopback(&self.own)?);
         vouch(bearer, request.metadata_mut());
         new_key()
             .parse()

@@ -93,8 +93,8 @@ impl Gauges {
     /// Only the leader gives these, so that a sum over the nodes is right.
     fn of_network(&mut self, api: &Api, state: &State) -> prometheus::Result<()> {
         let Some(leader) = api.leader.borrow().clone() else { return Ok(()) };
-        let (topology, bundles) =
-            (state.topology(), api.census.bundles(state, None, api.replica.now(state)));
+        let topology = state.topology();
+        let bundles = api.pathlet_counts.bundles(state, None, api.replica.now(state));
         let mut counts: BTreeMap<_, _> = (1..)
             .map_while(|number| ReservationState::try_from(number).ok())
             .zip(std::iter::repeat(0.0))

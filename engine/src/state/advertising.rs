@@ -304,7 +304,8 @@ impl State {
 
     pub(super) fn withdraw_access(&mut self, wire: &v1::WithdrawAccessRequest) -> Outcome {
         let prefix = parse_prefix(&wire.prefix).field("prefix")?;
-        let (asn, ixp) = (Asn::new(wire.asn).field("asn")?, wire.ixp.parse().field("ixp")?);
+        let asn = Asn::new(wire.asn).field("asn")?;
+        let ixp = wire.ixp.parse().field("ixp")?;
         let name = format!("access of {prefix} to {ixp} by {asn}");
         let removed = self.offers.remove_access(prefix, asn, &ixp);
         let removed = removed.ok_or_else(|| Rejection::NotFound(format!("there is no {name}")))?;

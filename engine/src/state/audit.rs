@@ -13,7 +13,8 @@ impl State {
     /// The violations, in words. There should be none.
     pub fn audit(&self) -> Vec<String> {
         let mut violations = Vec::new();
-        let (mut ledger, mut index) = (Network::new(&self.offers.topology), Index::default());
+        let mut ledger = Network::new(&self.offers.topology);
+        let mut index = Index::default();
         let mut label_holders = HashMap::new();
         for reservation in self.reservations.by_serial.values() {
             let mut report =
@@ -39,7 +40,8 @@ impl State {
             index.replace(reservation.serial, &Footprint::default(), &footprint);
         }
         for (key, pathlet) in self.offers.topology.pathlets() {
-            let (id, booked) = (&pathlet.id, ledger.booked(key, Window::ALWAYS));
+            let id = &pathlet.id;
+            let booked = ledger.booked(key, Window::ALWAYS);
             if booked > pathlet.bandwidth {
                 violations
                     .push(format!("pathlet {id} is overbooked: {booked} of {}", pathlet.bandwidth));

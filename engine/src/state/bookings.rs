@@ -288,7 +288,8 @@ impl State {
             .then_some((Side::Exit, &egress.ixp));
         for (side, ixp) in exit.into_iter().chain([(Side::Entry, &ingress.ixp)]) {
             if reservation.terminal(direction, side, ixp).is_none() {
-                let (label, direction) = (self.draw_label(ixp, drawn)?, side.owner(direction));
+                let label = self.draw_label(ixp, drawn)?;
+                let direction = side.owner(direction);
                 reservation.terminals.push(Terminal { direction, side, ixp: ixp.clone(), label });
             }
         }

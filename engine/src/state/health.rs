@@ -122,7 +122,8 @@ impl State {
     }
 
     pub(super) fn set_health(&mut self, health: &SetHealth) -> Outcome {
-        let (key, fault) = (self.offers.pathlet_key(&health.pathlet_id)?, Fault::of(health));
+        let key = self.offers.pathlet_key(&health.pathlet_id)?;
+        let fault = Fault::of(health);
         let was_blameless = self.health.blameless.contains(&self.offers.topology[key].id);
         let before = self.clear_fault(key).filter(|_| !was_blameless);
         let Some(fault) = fault else { return Ok(Receipt::default()) };

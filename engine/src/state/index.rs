@@ -150,7 +150,8 @@ impl Index {
             }
             if let Some((owner, bandwidth)) = &new.usage {
                 let (count, total) = self.usage.entry(owner.clone()).or_default();
-                (*count, *total) = (*count + 1, *total + *bandwidth);
+                *count = *count + 1;
+                *total = *total + *bandwidth;
             }
         }
         if old.claims != new.claims {

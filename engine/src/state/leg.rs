@@ -109,6 +109,8 @@ pub struct Leg {
     pub bandwidth: Bandwidth,
     /// An ISP took away something that it needs. It books nothing, but may forward until replaced.
     pub broken: bool,
+    /// It gave way while its steering was unconfirmed, so it is not known to carry traffic.
+    pub unconfirmed: bool,
     /// Set, to the protection that it serves, once all legs are being replaced at one stroke.
     pub retired: Option<Protection>,
     pub stage: Stage,
@@ -117,7 +119,13 @@ pub struct Leg {
 
 impl Leg {
     pub fn enter(&mut self, stage: Stage, now: Moment) {
-        (self.stage, self.since) = (stage, now);
+        match stage {
+            Stage::Steering => self.unconfirmed = false,
+            Stage::Replaced => self.unconfirmed = self.stage == Stage::Steering,
+            _ => {}
+        }
+        self.stage = stage;
+        self.since = now;
     }
 
     /// Whether this is the leg that its slot is on, or moving to.
@@ -136,7 +144,7 @@ impl Leg {
 
     /// Whether its anchors have confirmed that it carries the traffic.
     pub fn is_carrying(&self) -> bool {
-        !self.broken && (Stage::Live..=Stage::Bypassed).contains(&self.stage)
+        !self.broken && !self.unconfirmed && (Stage::Live..=Stage::Bypassed).contains(&self.stage)
     }
 
     pub fn is_booked(&self) -> bool {

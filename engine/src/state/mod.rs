@@ -176,7 +176,8 @@ impl State {
         }
         let receipt = self.execute(command)?;
         self.record(command, &receipt);
-        let (idempotency, at_unix_us) = (command.idempotency.clone(), self.now.time.micros());
+        let idempotency = command.idempotency.clone();
+        let at_unix_us = self.now.time.micros();
         self.receipts.keep(
             KeptReceipt { idempotency, at_unix_us, receipt: Some(receipt.clone()) },
             self.version,
@@ -341,8 +342,8 @@ impl State {
             .by_serial
             .get(&serial)
             .map(|old| Footprint::of(old, &self.offers.topology));
-        let (old, new) =
-            (old.unwrap_or_default(), Footprint::of(&reservation, &self.offers.topology));
+        let old = old.unwrap_or_default();
+        let new = Footprint::of(&reservation, &self.offers.topology);
         let lacking = crediting(&mut self.offers.network, &old.bookings, |network| {
             new.bookings
                 .iter()

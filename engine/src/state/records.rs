@@ -68,6 +68,7 @@ impl From<&Leg> for stored::Leg {
             labels: leg.labels.iter().map(|label| label.value()).collect(),
             bandwidth_kbps: leg.bandwidth.kbps(),
             broken: leg.broken,
+            unconfirmed: leg.unconfirmed,
             retired: leg.retired.map(|it| protection_to_wire(it, Default::default())),
             stage: stage.map_or(0, |(_, stored)| *stored as i32),
             since_version: leg.since.version,
@@ -99,6 +100,7 @@ impl TryFrom<&stored::Leg> for Leg {
             labels: all(&leg.labels, |&label| Label::new(label).field("labels"))?,
             bandwidth: Bandwidth::from_kbps(leg.bandwidth_kbps),
             broken: leg.broken,
+            unconfirmed: leg.unconfirmed,
             retired: leg.retired.map(TryInto::try_into).transpose().field("retired")?,
             stage: required(stage, "stage")?.0,
             since: Moment {

@@ -236,8 +236,8 @@ impl Reservation {
     /// The moves that could be undone, because the old leg is still good, and when they time out.
     fn undoable_moves(&self) -> impl Iterator<Item = (Slot, Timestamp)> {
         let still_good = |old: &&Leg| {
-            let (bandwidth, max_latency) =
-                (self.request.bandwidth_per_leg(), old.slot.direction.max_latency(&self.request));
+            let bandwidth = self.request.bandwidth_per_leg();
+            let max_latency = old.slot.direction.max_latency(&self.request);
             old.stage == Stage::Replaced
                 && !old.broken
                 && old.retired.is_none()
@@ -274,8 +274,9 @@ impl Reservation {
     /// Gives a slot a new leg. The old one carries the traffic until the new one is ready.
     pub fn place(&mut self, slot: Slot, route: Route, labels: Vec<Label>, now: Moment) {
         self.displace(|leg| leg.slot == slot, now);
-        let (id, bandwidth, stage) =
-            (self.next_leg, self.request.bandwidth_per_leg(), Stage::Booked);
+        let id = self.next_leg;
+        let bandwidth = self.request.bandwidth_per_leg();
+        let stage = Stage::Booked;
         // Most reservations have one leg all their lives, and there are many.
         self.legs.reserve_exact(1);
         self.legs.push(Leg {
@@ -285,6 +286,7 @@ impl Reservation {
             labels,
             bandwidth,
             broken: false,
+            unconfirmed: false,
             retired: None,
             stage,
             since: now,
@@ -440,6 +442,9 @@ impl Reservation {
         self.switch_trees(now);
         if !self.is_moving() {
             self.former_end = None;
+        }
+        if version == Version::V1 {
+            self.legs.iter_mut().for_each(|leg| leg.unconfirmed = false);
         }
         if version == Version::V1 || self.failure.is_none() {
             self.interruption = None;

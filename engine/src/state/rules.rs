@@ -212,6 +212,7 @@ fn transit_link(pathlet: &Pathlet, handoff: Option<Handoff>) -> Link {
 }
 
 fn access_link(access: &Access) -> Link {
-    let (asn, handoff) = (access.asn.number(), access.handoff.map(Into::into));
+    let asn = access.asn.number();
+    let handoff = access.handoff.map(Into::into);
     Link { asn, handoff, latency_us: access.latency.micros().into(), ..Link::default() }
 }

@@ -42,8 +42,8 @@ impl Rig {
 
     /// Megabits a second, for each sample of April from the first.
     fn report(&mut self, serial: Serial, run: u64, mbps: impl IntoIterator<Item = u64>) {
-        let (reservation, first) =
-            (self.reservation(serial), (april().start.micros() / 300_000_000) as u32);
+        let reservation = self.reservation(serial);
+        let first = (april().start.micros() / 300_000_000) as u32;
         let entry =
             reservation.terminals.iter().find(|it| it.side == crate::state::Side::Entry).unwrap();
         let sample = |(interval, mbps)| Sample {

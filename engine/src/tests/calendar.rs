@@ -26,7 +26,8 @@ impl Rig {
     }
 
     fn announce(&mut self, subject: Subject, start: u32, end: u32) -> u64 {
-        let (start_unix_us, end_unix_us) = (Some(hour(start).micros()), hour(end).micros());
+        let start_unix_us = Some(hour(start).micros());
+        let end_unix_us = hour(end).micros();
         let work = v1::Maintenance {
             subject: Some(subject),
             start_unix_us,
@@ -37,7 +38,8 @@ impl Rig {
     }
 
     fn end_at(&mut self, serial: Serial, end: u32) -> Result<bool, Rejection> {
-        let (id, end_unix_us) = (self.reservation(serial).id.into(), Some(hour(end).micros()));
+        let id = self.reservation(serial).id.into();
+        let end_unix_us = Some(hour(end).micros());
         let decided = self.decide(modify(Reroute { id, end_unix_us, ..Default::default() }))?;
         Ok(decided.map(|command| self.commit(command).unwrap()).is_ok())
     }
@@ -45,7 +47,8 @@ impl Rig {
 
 #[test]
 fn a_refusal_names_the_first_gap_that_is_long_enough() {
-    let (mut rig, tight) = (two_ways(), || request("a", "b", 10, 5));
+    let mut rig = two_ways();
+    let tight = || request("a", "b", 10, 5);
     rig.request(during(1, 3, tight())).unwrap();
     rig.request(during(4, 6, tight())).unwrap();
     assert_eq!(rig.refusal(during(1, 2, tight())).earliest_start, Some(hour(3)));
@@ -60,9 +63,11 @@ fn a_refusal_names_the_first_gap_that_is_long_enough() {
 
 #[test]
 fn an_offer_serves_only_what_lies_inside_its_window() {
-    let (start_unix_us, end_unix_us) = (Some(hour(2).micros()), Some(hour(5).micros()));
+    let start_unix_us = Some(hour(2).micros());
+    let end_unix_us = Some(hour(5).micros());
     let offer = v1::Pathlet { start_unix_us, end_unix_us, ..pathlet("p", "a", "b", 10, 5) };
-    let (mut rig, small) = (Rig::new(vec![offer.clone()]), || request("a", "b", 1, 5));
+    let mut rig = Rig::new(vec![offer.clone()]);
+    let small = || request("a", "b", 1, 5);
     assert_eq!(rig.refusal(during(1, 3, small())).earliest_start, Some(hour(2)));
     assert_eq!(rig.refusal(during(2, 6, small())).earliest_start, None);
     let whole = rig.request(during(2, 5, small())).unwrap();

@@ -57,7 +57,8 @@ fn random_request(rng: &mut Rng, now: Timestamp) -> PathRequest {
 
 fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
     let id = format!("p{}", rng.u8(..24));
-    let (prefix, ixp) = (format!("10.0.{}.0/24", rng.u8(..4)), rng.choice(EXCHANGES)?);
+    let prefix = format!("10.0.{}.0/24", rng.u8(..4));
+    let ixp = rng.choice(EXCHANGES)?;
     let someone = rng.choice(
         rig.all().map(|reservation| (reservation.serial, reservation.id)).collect::<Vec<_>>(),
     );
@@ -73,10 +74,8 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
             Kind::RewindToUnixUs(rig.now.micros())
         }
         30..36 => {
-            let (mut change, reservation) = (
-                Reroute { id: someone?.1.into(), ..Default::default() },
-                rig.reservation(someone?.0),
-            );
+            let mut change = Reroute { id: someone?.1.into(), ..Default::default() };
+            let reservation = rig.reservation(someone?.0);
             match rng.choice(&reservation.request.receivers) {
                 Some(leaving) if rng.bool() => change.leave.push(leaving.endpoint().to_string()),
                 Some(_) => change.join.push((&random_receiver(rng)).into()),
@@ -118,7 +117,8 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
             )?,
         )?,
         27..30 => {
-            let (id, endless) = (someone?.1.into(), rng.bool());
+            let id = someone?.1.into();
+            let endless = rng.bool();
             let change = Reroute {
                 id,
                 endless,
@@ -216,7 +216,9 @@ fn assert_trees_deliver_once(rig: &Rig) {
 }
 
 fn random_history(seed: u64) -> Rig {
-    let (mut rig, mut rng, mut delayed) = (Rig::new(Vec::new()), Rng::with_seed(seed), Vec::new());
+    let mut rig = Rig::new(Vec::new());
+    let mut rng = Rng::with_seed(seed);
+    let mut delayed = Vec::new();
     (0..20).for_each(|_| _ = rig.advertise(vec![random_pathlet(&mut rng)]));
     for _ in 0..350 {
         delayed.extend(random_command(&mut rig, &mut rng));
@@ -265,7 +267,8 @@ fn every_history_keeps_the_invariants_and_can_be_undone_completely() {
 #[test]
 fn a_replica_that_restarts_from_snapshots_ends_in_the_same_state() {
     for seed in 100..108 {
-        let (rig, mut replica) = (random_history(seed), State::default());
+        let rig = random_history(seed);
+        let mut replica = State::default();
         for (version, batch) in (1..).zip(&rig.log) {
             replica.apply(version, batch);
             if version % 7 == 0 {

@@ -130,7 +130,8 @@ fn one_flow_belongs_to_one_reservation_at_a_time() {
 #[test]
 fn back_to_back_bookings_fit_and_have_rules_only_in_their_windows() {
     let mut rig = Rig::new(vec![pathlet("ab", "a", "b", 100, 10)]);
-    let (hour, now) = (Duration::from_secs(3600), rig.now);
+    let hour = Duration::from_secs(3600);
+    let now = rig.now;
     let during = |first, last| {
         let window = Window::new(Some(now + hour * first), Some(now + hour * last)).unwrap();
         PathRequest { window, ..request("10.0.0.1", "10.0.1.1", 100, 50) }

@@ -56,7 +56,8 @@ fn access(prefix: &str, ixp: &str, ms: u64) -> v1::Access {
 }
 
 fn request(from: &str, to: &str, kbps: u64, ms: u32) -> PathRequest {
-    let (from, to) = (from.parse().unwrap(), to.parse().unwrap());
+    let from = from.parse().unwrap();
+    let to = to.parse().unwrap();
     PathRequest::new(from, to, Bandwidth::from_kbps(kbps), Latency::from_micros(ms * 1000))
 }
 

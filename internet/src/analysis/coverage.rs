@@ -22,7 +22,8 @@ pub fn recruit(
     prefixes: &Prefixes,
     customers: Option<&AsGraph>,
 ) -> Vec<Recruit> {
-    let (space, mut blocks_of) = (prefixes.space(), HashMap::<Asn, Vec<usize>>::new());
+    let space = prefixes.space();
+    let mut blocks_of = HashMap::<Asn, Vec<usize>>::new();
     for (block, (origins, _)) in space.iter().enumerate() {
         origins.iter().for_each(|&asn| blocks_of.entry(asn).or_default().push(block));
     }
@@ -43,7 +44,9 @@ pub fn recruit(
     let ixps: Vec<_> =
         membership.ixps.iter().rev().map(|(id, ixp)| (id, ixp.members.len(), reach(ixp))).collect();
     let mut left: Vec<_> = space.iter().map(|(_, addresses)| *addresses).collect();
-    let (total, mut addresses, mut order) = (left.iter().sum::<u64>().max(1), 0, Vec::new());
+    let total = left.iter().sum::<u64>().max(1);
+    let mut addresses = 0;
+    let mut order = Vec::new();
     // Gains only fall, so an exchange whose gain is still what it was is still the best.
     let mut queue: BinaryHeap<_> =
         ixps.iter().enumerate().map(|(at, ixp)| (u64::MAX, ixp.1, at)).collect();

@@ -71,8 +71,9 @@ impl Multigraph {
     }
 
     pub fn properties(&self) -> Properties {
-        let (graph, size, pathlets) =
-            (self.simple(), self.size as usize, self.pathlets.values().sum::<i64>());
+        let graph = self.simple();
+        let size = self.size as usize;
+        let pathlets = self.pathlets.values().sum::<i64>();
         let lengths = (0..self.size).into_par_iter().flat_map_iter(|start| {
             petgraph::algo::dijkstra(&graph, start.into(), None, |_| 1_u32).into_values()
         });
@@ -81,10 +82,8 @@ impl Multigraph {
             |node: u32| graph.neighbors(node.into()).map(|other| other.index()).collect();
         let neighbours: Vec<fixedbitset::FixedBitSet> = (0..self.size).map(neighbours).collect();
         let clustering = neighbours.iter().map(|own| {
-            let (degree, links) = (
-                own.count_ones(..),
-                own.ones().map(|other| own.intersection_count(&neighbours[other])),
-            );
+            let degree = own.count_ones(..);
+            let links = own.ones().map(|other| own.intersection_count(&neighbours[other]));
             ratio(links.sum::<usize>() as f64, degree * degree.saturating_sub(1))
         });
         Properties {
@@ -138,13 +137,14 @@ impl Multigraph {
     /// Where every pathlet has a twin the other way, one flow for each exchange settles all pairs.
     fn by_gusfield(&self, network: &FlowNetwork, progress: impl Fn()) -> Vec<i64> {
         let size = self.size as usize;
-        let (mut flow, mut parents, mut cuts) =
-            (network.flow(), vec![0; size], vec![vec![i64::MAX; size]; size]);
+        let mut flow = network.flow();
+        let mut parents = vec![0; size];
+        let mut cuts = vec![vec![i64::MAX; size]; size];
         for node in 1..size {
             let parent = parents[node];
             flow.reset();
-            let (cut, side) =
-                (flow.maximise(node as u32, parent as u32), flow.reachable(node as u32));
+            let cut = flow.maximise(node as u32, parent as u32);
+            let side = flow.reachable(node as u32);
             (node + 1..size).filter(|&later| side[later]).for_each(|later| {
                 if parents[later] == parent {
                     parents[later] = node
@@ -153,7 +153,8 @@ impl Multigraph {
             for (earlier, value) in
                 cuts[parent][..node].iter().map(|&it| it.min(cut)).enumerate().collect_vec()
             {
-                (cuts[node][earlier], cuts[earlier][node]) = (value, value);
+                cuts[node][earlier] = value;
+                cuts[earlier][node] = value;
             }
             progress();
         }
@@ -168,7 +169,8 @@ mod tests {
     #[test]
     fn the_distribution_equals_a_flow_for_every_pair() {
         for seed in 0..100 {
-            let (mut rng, mut pathlets) = (fastrand::Rng::with_seed(seed), BTreeMap::new());
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut pathlets = BTreeMap::new();
             for (a, b, count) in (0..14)
                 .map(|_| (rng.u32(..8), rng.u32(..8), rng.i64(1..5)))
                 .filter(|it| it.0 != it.1)

@@ -60,7 +60,8 @@ pub struct PolicyGraph {
 
 impl PolicyGraph {
     pub fn new(graph: &AsGraph, policy: Policy) -> Self {
-        let ((last, peerings), mut edges) = (policy.shape(), Vec::new());
+        let (last, peerings) = policy.shape();
+        let mut edges = Vec::new();
         let at = |node: Node, layer: u32| node * (last + 1) + layer;
         for (node, &peer) in
             graph.nodes().flat_map(|node| graph.peers(node).iter().map(move |peer| (node, peer)))
@@ -88,7 +89,8 @@ impl PolicyGraph {
     }
 
     fn diversity(&self, flow: &mut Flow<'_>, (from, to): (Node, Node)) -> Bounds {
-        let (source, sink) = (from * (self.last + 1), to * (self.last + 1) + self.last);
+        let source = from * (self.last + 1);
+        let sink = to * (self.last + 1) + self.last;
         // Nothing is lost by leaving the source uphill and reaching the sink downhill.
         let needless = self
             .network
@@ -136,8 +138,8 @@ pub fn add_peerings(
     let is_new = |&(a, b): &(_, _)| {
         graph.node(a).zip(graph.node(b)).is_some_and(|(a, b)| !graph.are_linked(a, b))
     };
-    let (mut possible, mut graph) =
-        (membership.meetings().into_iter().filter(is_new).collect_vec(), graph.clone());
+    let mut possible = membership.meetings().into_iter().filter(is_new).collect_vec();
+    let mut graph = graph.clone();
     Rng::with_seed(seed).shuffle(&mut possible);
     possible.truncate((possible.len() as f64 * share).round() as usize);
     let added =
@@ -159,7 +161,8 @@ pub fn sample_pairs(
         }
     }
     weights.iter().filter(|weight| **weight > 0.0).nth(1)?;
-    let (weights, mut rng) = (Weighted::new(weights), Rng::with_seed(seed));
+    let weights = Weighted::new(weights);
+    let mut rng = Rng::with_seed(seed);
     let pairs = std::iter::from_fn(|| weights.draw(&mut rng).map(|node| node as Node)).tuples();
     Some(pairs.filter(|(a, b)| a != b).take(count).collect())
 }

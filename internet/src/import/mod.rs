@@ -53,7 +53,8 @@ fn file<const N: usize>(
     header: [&str; N],
     rows: impl Iterator<Item = [String; N]>,
 ) -> csv::Result<(Vec<u8>, usize)> {
-    let (mut writer, mut count) = (csv::Writer::from_writer(Vec::new()), 0);
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    let mut count = 0;
     writer.write_record(header)?;
     rows.inspect(|_| count += 1).try_for_each(|row| writer.write_record(row))?;
     Ok((writer.into_inner().map_err(|error| error.into_error())?, count))
@@ -77,7 +78,8 @@ impl Stop<'_> {
 
 impl Import {
     pub fn run(&self, membership: &Membership) -> csv::Result<Scenario> {
-        let (mut findings, mut rng) = (membership.findings.clone(), Rng::with_seed(self.seed));
+        let mut findings = membership.findings.clone();
+        let mut rng = Rng::with_seed(self.seed);
         let stops = self.stops(membership, &mut findings);
         let presence = self.presence(&stops, &mut findings);
         let latencies = Latencies::new(self, &stops);
@@ -99,8 +101,8 @@ impl Import {
             ports.iter().cartesian_product(ports).map(move |ends| (asn.number(), ends))
         });
         let offers = offers.filter(|(_, (from, to))| from.0 != to.0).map(|(asn, (from, to))| {
-            let ((latency, source), ends) =
-                (latencies.between(from.0, to.0, &mut rng), [stops[from.0].id, stops[to.0].id]);
+            let (latency, source) = latencies.between(from.0, to.0, &mut rng);
+            let ends = [stops[from.0].id, stops[to.0].id];
             let id = pathlet_id(asn, ends, [from.0, to.0]);
             if source == Source::Guessed {
                 findings.guessed(

@@ -20,11 +20,13 @@ pub fn draw_endpoints(
 ) -> Result<Vec<[Endpoint; 2]>, BadValue> {
     let prefixes: JointPrefixMap<IpNet, ()> =
         topology.access_after(None).map(|access| (access.prefix, ())).collect();
-    let (space, exchanges) = (owned(&prefixes), topology.exchanges().collect::<Vec<_>>());
+    let space = owned(&prefixes);
+    let exchanges = topology.exchanges().collect::<Vec<_>>();
     let weights = Weighted::new(space.iter().map(|(.., addresses)| *addresses as f64));
     let mut draw = || match weights.draw(rng).map(|at| space[at].0) {
         Some(prefix @ IpNet::V4(range)) => {
-            let (first, last) = (range.network().to_bits(), range.broadcast().to_bits());
+            let first = range.network().to_bits();
+            let last = range.broadcast().to_bits();
             let mut addresses =
                 std::iter::repeat_with(|| IpAddr::from(Ipv4Addr::from_bits(rng.u32(first..=last))));
             addresses

@@ -42,7 +42,8 @@ impl Site {
 fn cheapest(options: &[Vec<(usize, Seats, f64)>], total: usize) -> Option<(f64, Vec<Seats>)> {
     let mut tables = vec![[vec![0.0], vec![f64::INFINITY; total]].concat()];
     for own in options {
-        let (before, mut after) = (&tables[tables.len() - 1], vec![f64::INFINITY; total + 1]);
+        let before = &tables[tables.len() - 1];
+        let mut after = vec![f64::INFINITY; total + 1];
         for &(weight, _, cost) in own.iter().filter(|option| option.0 <= total) {
             for (best, earlier) in after[weight..].iter_mut().zip(before) {
                 *best = if earlier + cost < *best { earlier + cost } else { *best };
@@ -50,8 +51,9 @@ fn cheapest(options: &[Vec<(usize, Seats, f64)>], total: usize) -> Option<(f64, 
         }
         tables.push(after);
     }
-    let (least, mut left, mut seats) =
-        (Some(tables[options.len()][total]).filter(|it| it.is_finite())?, total, Vec::new());
+    let least = Some(tables[options.len()][total]).filter(|it| it.is_finite())?;
+    let mut left = total;
+    let mut seats = Vec::new();
     for (at, own) in options.iter().enumerate().rev() {
         let (weight, chosen, _) = own.iter().find(|(weight, _, cost)| {
             *weight <= left && tables[at][left - weight] + cost == tables[at + 1][left]
@@ -91,10 +93,8 @@ fn exact(sites: &[Site], users: usize) -> Option<Vec<Seats>> {
 }
 
 pub(super) fn assign<'a>(network: &'a Network, users: &[usize]) -> Result<Placement<'a>, BadValue> {
-    let (reached, mut placement) = (
-        |group: &usize| network.routes[*group].iter().any(Option::is_some),
-        Placement::new(network),
-    );
+    let reached = |group: &usize| network.routes[*group].iter().any(Option::is_some);
+    let mut placement = Placement::new(network);
     let groups = users.iter().copied().filter(reached).counts().into_iter().sorted().collect_vec();
     let is_own = |group: usize, server: usize| {
         network.routes[group][server].is_some_and(|route| route.kind == Traffic::OnNet)

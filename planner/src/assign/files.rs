@@ -62,7 +62,8 @@ fn read_tariffs(path: &Path) -> Result<Tariffs, FileError> {
 
 /// An ISP's charges, and which applies to each kind of traffic. Kinds that fall back on `off-net` share it.
 fn charges(tariffs: &Tariffs, asn: Asn) -> Result<(Vec<Price>, [u16; 4]), BadValue> {
-    let (mut keys, mut places) = (Vec::new(), [0; 4]);
+    let mut keys = Vec::new();
+    let mut places = [0; 4];
     for kind in Traffic::ALL {
         let choices =
             [Some(asn), None].into_iter().flat_map(|isp| [(isp, Some(kind)), (isp, None)]);
@@ -86,17 +87,16 @@ impl Inputs {
     }
 
     pub fn read(&self) -> Result<Network, FileError> {
-        let (tariffs, mut network) = (
-            read_tariffs(&self.tariffs)?,
-            Network { mbps: self.mbps_per_user, ..Network::default() },
-        );
+        let tariffs = read_tariffs(&self.tariffs)?;
+        let mut network = Network { mbps: self.mbps_per_user, ..Network::default() };
         let graph = self.graph.as_ref().map(|(path, _)| AsGraph::read(path)).transpose()?;
-        let (mut from_root, mut places) =
-            (graph.as_ref().map(|graph| Routes::new(graph, |_| true)), Vec::new());
+        let mut from_root = graph.as_ref().map(|graph| Routes::new(graph, |_| true));
+        let mut places = Vec::new();
         let root = graph.as_ref().zip(self.root).map(|(graph, root)| graph.find(root)).transpose();
         let root = root.map_err(|bad| FileError::new(Path::new("--root"), bad))?;
         Table::open(&self.servers, SERVERS)?.for_each(|row| {
-            let (name, asn) = (row.name("server")?, row.asn("asn")?);
+            let name = row.name("server")?;
+            let asn = row.asn("asn")?;
             if network.servers.iter().any(|server| server.target.name == name) {
                 return Err(row.error("server", "the name is repeated"));
             }

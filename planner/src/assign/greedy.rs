@@ -26,10 +26,8 @@ pub(super) fn candidates(
 }
 
 pub(super) fn choose(placement: &Placement<'_>, group: usize, policy: Policy) -> Option<usize> {
-    let (open, network) = (
-        candidates(placement, group, policy, |server| placement.room(server) > 0),
-        placement.network,
-    );
+    let open = candidates(placement, group, policy, |server| placement.room(server) > 0);
+    let network = placement.network;
     if policy == Policy::Nearest {
         return open
             .iter()
@@ -39,8 +37,8 @@ pub(super) fn choose(placement: &Placement<'_>, group: usize, policy: Policy) ->
     let cost = |&(server, route): &(usize, Route), users: usize| match policy {
         Policy::Greedy => {
             let side = usize::from(route.kind != Traffic::OnNet);
-            let (price, now) =
-                (&network.servers[server].coarse[side], placement.loads[server][side]);
+            let price = &network.servers[server].coarse[side];
+            let now = placement.loads[server][side];
             network.cost(price, now + users) - network.cost(price, now)
         }
         _ => placement.change(server, route, users as isize),

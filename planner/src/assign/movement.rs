@@ -59,12 +59,9 @@ impl Placement<'_> {
             let savings = routes
                 .filter(|(_, route)| (route.kind == Traffic::OnNet) == is_on_net)
                 .flat_map(|(group, new)| {
-                    let (added, seats) = (
-                        self.change(to, new, 1),
-                        (0..self.seated.len()).filter(move |&from| {
-                            from != to && self.seated[from].contains_key(&group)
-                        }),
-                    );
+                    let added = self.change(to, new, 1);
+                    let seats = (0..self.seated.len())
+                        .filter(move |&from| from != to && self.seated[from].contains_key(&group));
                     seats.filter_map(move |from| {
                         Some((
                             -self.change(from, self.route(group, from)?, -1) - added,

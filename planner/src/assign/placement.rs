@@ -56,10 +56,8 @@ impl<'a> Placement<'a> {
 
     /// What so many more users of a route would add to the bill, or fewer take off it.
     pub(super) fn change(&self, server: usize, route: Route, users: isize) -> f64 {
-        let (price, now) = (
-            &self.network.servers[server].charges[usize::from(route.charge)],
-            self.charged[server][usize::from(route.charge)],
-        );
+        let price = &self.network.servers[server].charges[usize::from(route.charge)];
+        let now = self.charged[server][usize::from(route.charge)];
         self.network.cost(price, now.saturating_add_signed(users)) - self.network.cost(price, now)
     }
 
@@ -74,8 +72,8 @@ impl<'a> Placement<'a> {
         let Some(route) = self.route(group, server) else {
             return self.unserved += users.unsigned_abs();
         };
-        let (seated, is_off_net) =
-            (self.seated[server].entry(group).or_default(), route.kind != Traffic::OnNet);
+        let seated = self.seated[server].entry(group).or_default();
+        let is_off_net = route.kind != Traffic::OnNet;
         for count in [
             seated,
             &mut self.charged[server][usize::from(route.charge)],

@@ -85,8 +85,8 @@ impl Inputs {
             let at = network.servers.iter().position(|server| server.target.name == name);
             let at = at
                 .ok_or_else(|| row.error("server", format!("the servers' file has no {name:?}")))?;
-            let (charges, mut charge) =
-                (&mut network.servers[at].charges, places[at][kind as usize]);
+            let charges = &mut network.servers[at].charges;
+            let mut charge = places[at][kind as usize];
             if let Some(price) =
                 row.optional("price_per_mbps", |row, _| Price::read(row, Basis::Volume))?
             {

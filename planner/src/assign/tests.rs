@@ -46,10 +46,8 @@ fn the_dynamic_program_equals_trying_every_assignment() {
             || Price::new(rng.u8(2..9).into(), f64::from(rng.u8(..4)) / 2.0, Basis::Volume);
         let servers =
             (0..3).map(|at| (2 + (seed as usize >> at) % 4, vec![price(), price()])).collect();
-        let (network, users) = (
-            network(servers, 4, |_, _| Traffic::Provider),
-            (0..6).map(|_| rng.usize(..4)).collect_vec(),
-        );
+        let network = network(servers, 4, |_, _| Traffic::Provider);
+        let users = (0..6).map(|_| rng.usize(..4)).collect_vec();
         let cost = |servers: Vec<usize>| {
             let mut placement = Placement::new(&network);
             users.iter().zip(servers).for_each(|(&group, at)| {

@@ -58,8 +58,8 @@ fn apart(stations: impl Iterator<Item = Point>, most: usize) -> Vec<Point> {
 impl Clusters {
     /// By Lloyd's algorithm. `volumes` has each place's traffic so far.
     pub fn new(world: &World, volumes: &[f64], settings: &Settings) -> Self {
-        let (mut rng, mut cells) =
-            (Rng::with_seed(settings.seed), BTreeMap::<_, (Point, f64)>::new());
+        let mut rng = Rng::with_seed(settings.seed);
+        let mut cells = BTreeMap::<_, (Point, f64)>::new();
         for (&(point, groups), volume) in world.places.iter().zip(volumes) {
             let weight = &mut cells
                 .entry(point.map(|axis| (axis / METRO_MS).round() as i64))

@@ -44,7 +44,8 @@ pub(super) fn fit<'a>(
         names.iter().map(|_| std::array::from_fn(|_| 100.0 * rng.f64())).collect();
     for (sweep, host) in (0..SWEEPS).cartesian_product(0..names.len()) {
         let wishes = neighbours[host].iter().map(|&(other, ms)| {
-            let (own, other) = (&points[host], &points[other]);
+            let own = &points[host];
+            let other = &points[other];
             let now = distance(own, other).max(1e-9);
             // Plain least squares first, which finds the overall shape more surely.
             let weight =
@@ -69,7 +70,8 @@ pub struct Score {
 
 /// Leaves out a share of the pairs, each in both directions. `None` if that leaves nothing to score.
 pub fn score(round_trips: &RoundTrips, share: f64, seed: u64) -> Option<Score> {
-    let (mut rng, mut is_left_out) = (Rng::with_seed(seed), BTreeMap::new());
+    let mut rng = Rng::with_seed(seed);
+    let mut is_left_out = BTreeMap::new();
     let measured = round_trips.iter().filter(|(a, b, _)| a != b);
     let (left_out, fitted): (Vec<_>, Vec<_>) = measured.partition(|&(a, b, _)| {
         *is_left_out.entry((a.min(b), a.max(b))).or_insert_with(|| rng.f64() < share)

@@ -29,8 +29,8 @@ pub struct Live {
 
 impl Live {
     pub fn new(world: World, sets: PathBuf, settings: Settings) -> Self {
-        let (volumes, (periods, clusters, last)) =
-            (vec![0.0; world.places.len()], Default::default());
+        let volumes = vec![0.0; world.places.len()];
+        let (periods, clusters, last) = Default::default();
         Self { world, sets, settings, periods, volumes, clusters, last }
     }
 
@@ -59,7 +59,8 @@ impl Live {
 
 impl Mapper for Live {
     fn hear(&mut self, hit: Hit) {
-        let (place, mbps) = (self.world.place(&hit), self.settings.mbps(hit.bytes));
+        let place = self.world.place(&hit);
+        let mbps = self.settings.mbps(hit.bytes);
         place.into_iter().for_each(|place| self.volumes[place] += mbps);
         // A line dated far ahead must not stay the clock.
         self.periods.split_off(&(self.settings.period_of(hit.second) + WINDOW as i64));
@@ -76,24 +77,21 @@ impl Mapper for Live {
 
     fn map(&mut self) -> Result<Map, FileError> {
         let sets = read_sets(&self.sets, &self.world)?;
-        let (clusters, groups) = self
-            .clusters
-            .get_or_insert_with(|| {
-                let (clusters, mut groups) =
-                    (Clusters::new(&self.world, &self.volumes, &self.settings), Groups::default());
-                self.world
-                    .groups
-                    .iter()
-                    .for_each(|(prefix, place)| groups.insert(prefix, clusters.of_place[place]));
-                (clusters, groups.into())
-            })
-            .clone();
-        let (targets, mut expected) =
-            (sets.iter().map(|set| set.target.clone()).collect_vec(), self.expected(&clusters));
-        let (elsewhere, last) = (
-            expected.pop().unwrap_or(0.0),
-            if self.last.0 == targets { &self.last.1 } else { &Shares::new() },
-        );
+        let (clusters, groups) =
+            self.clusters
+                .get_or_insert_with(|| {
+                    let clusters = Clusters::new(&self.world, &self.volumes, &self.settings);
+                    let mut groups = Groups::default();
+                    self.world.groups.iter().for_each(|(prefix, place)| {
+                        groups.insert(prefix, clusters.of_place[place])
+                    });
+                    (clusters, groups.into())
+                })
+                .clone();
+        let targets = sets.iter().map(|set| set.target.clone()).collect_vec();
+        let mut expected = self.expected(&clusters);
+        let elsewhere = expected.pop().unwrap_or(0.0);
+        let last = if self.last.0 == targets { &self.last.1 } else { &Shares::new() };
         let shares =
             Cop::new(&sets, &clusters.stations, &self.settings).map(&expected, elsewhere, last);
         self.last = (targets.clone(), shares.clone());

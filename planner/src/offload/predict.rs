@@ -23,7 +23,8 @@ pub(super) fn predict(history: &[f64]) -> f64 {
     let swings: Vec<_> = window.iter().map(|load| load - mean).collect();
     let correlation =
         |lag: usize| swings.iter().zip(swings.iter().skip(lag)).map(|(a, b)| a * b).sum::<f64>();
-    let (mut weights, mut error) = (Vec::<f64>::new(), correlation(0));
+    let mut weights = Vec::<f64>::new();
+    let mut error = correlation(0);
     for order in 1..=ORDER {
         if error <= 1e-12 * mean * mean {
             break;

@@ -69,10 +69,11 @@ impl<'a> Replay<'a> {
                 "the log runs from {from} to {to}, which is over {MAX_PERIODS} periods; check its dates, or give a longer --period"
             )));
         }
-        let (mut requests, mut volumes) =
-            (vec![Vec::new(); (last - first + 1) as usize], vec![0.0; world.places.len()]);
+        let mut requests = vec![Vec::new(); (last - first + 1) as usize];
+        let mut volumes = vec![0.0; world.places.len()];
         for hit in hits {
-            let (place, mbps) = (world.place(hit), settings.mbps(hit.bytes));
+            let place = world.place(hit);
+            let mbps = settings.mbps(hit.bytes);
             place.into_iter().for_each(|place| volumes[place] += mbps);
             requests[(settings.period_of(hit.second) - first) as usize].push((place, mbps));
         }
@@ -90,8 +91,9 @@ impl<'a> Replay<'a> {
 
     /// A request with no place goes home, and is not judged by its delay.
     pub fn run(&self, strategy: Strategy, settings: &Settings) -> Outcome {
-        let (sets, places, mut rng) =
-            (self.sets, &self.world.places, Rng::with_seed(settings.seed));
+        let sets = self.sets;
+        let places = &self.world.places;
+        let mut rng = Rng::with_seed(settings.seed);
         let cop = Cop::new(sets, &self.clusters.stations, settings);
         let by_price = (0..sets.len())
             .sorted_by(|&a, &b| sets[a].price.slope(0.0).total_cmp(&sets[b].price.slope(0.0)))
@@ -105,19 +107,22 @@ impl<'a> Replay<'a> {
         };
         let choices = places.iter().map(allowed).collect_vec();
         // The last history is of the requests with no place.
-        let (mut histories, mut map) = (vec![Vec::new(); self.clusters() + 1], Shares::new());
-        let (mut outcome, mut loads, mut misdirected) =
-            (Outcome::default(), vec![Vec::new(); sets.len()], Vec::new());
+        let mut histories = vec![Vec::new(); self.clusters() + 1];
+        let mut map = Shares::new();
+        let mut outcome = Outcome::default();
+        let mut loads = vec![Vec::new(); sets.len()];
+        let mut misdirected = Vec::new();
         for requests in &self.requests {
             if strategy == Strategy::Cop {
-                let (started, mut expected) =
-                    (Instant::now(), provision(&histories, settings.headroom));
+                let started = Instant::now();
+                let mut expected = provision(&histories, settings.headroom);
                 let elsewhere = expected.pop().unwrap_or(0.0);
                 map = cop.map(&expected, elsewhere, &map);
                 outcome.slowest_map = outcome.slowest_map.max(started.elapsed());
             }
-            let (mut served, mut far, mut seen) =
-                (vec![0.0; sets.len()], vec![0.0; sets.len()], vec![0.0; histories.len()]);
+            let mut served = vec![0.0; sets.len()];
+            let mut far = vec![0.0; sets.len()];
+            let mut seen = vec![0.0; histories.len()];
             for &(place, mbps) in requests {
                 let chosen = place.and_then(|place| match strategy {
                     Strategy::Cop => {
@@ -137,8 +142,8 @@ impl<'a> Replay<'a> {
             let over: f64 =
                 (0..sets.len()).map(|at| (served[at] - far[at] - sets[at].capacity).max(0.0)).sum();
             let far: f64 = far.iter().sum();
-            (outcome.too_far, outcome.over_capacity) =
-                (outcome.too_far + far, outcome.over_capacity + over);
+            outcome.too_far = outcome.too_far + far;
+            outcome.over_capacity = outcome.over_capacity + over;
             misdirected.push(far + over);
             loads
                 .iter_mut()

@@ -57,7 +57,8 @@ impl World {
     }
 
     fn settle(&mut self, prefix: IpNet, host: &str) -> Result<(), BadValue> {
-        let (point, next) = (self.host(host)?, self.places.len());
+        let point = self.host(host)?;
+        let next = self.places.len();
         let place = *self.place_of.entry(host.into()).or_insert(next);
         self.places.extend((place == next).then_some((point, 0)));
         self.places[place].1 += 1;
@@ -75,7 +76,8 @@ impl World {
 
     /// Puts each group of a log that has no place at a random host. For experiments.
     pub fn scatter(&mut self, hits: &[Hit], seed: u64) {
-        let (names, mut rng) = (self.hosts.keys().cloned().collect_vec(), Rng::with_seed(seed));
+        let names = self.hosts.keys().cloned().collect_vec();
+        let mut rng = Rng::with_seed(seed);
         for client in hits.iter().filter_map(|hit| hit.client.map(|it| IpAddr::to_canonical(&it))) {
             if self.groups.of(client).is_none()
                 && let Some(host) = rng.choice(&names)

@@ -48,7 +48,10 @@ pub(super) fn least(reach: &Reach<'_>, cost: impl Fn(Choice) -> f64, known: f64)
         (0..reach.problem.candidates.len()).cartesian_product([Kind::Local, Kind::Global]);
     let costs = choices.map(|(candidate, kind)| cost(Choice { candidate, kind })).collect_vec();
 
-    let (mut rewards, mut best, mut pace, mut in_vain) = (vec![0.0; rows.len()], 0.0, 1.0, 0);
+    let mut rewards = vec![0.0; rows.len()];
+    let mut best = 0.0;
+    let mut pace = 1.0;
+    let mut in_vain = 0;
     for _ in 0..STEPS {
         let mut net = costs.clone();
         for (row, reward) in rows.iter().zip(&rewards).filter(|(_, reward)| **reward > 0.0) {
@@ -60,13 +63,15 @@ pub(super) fn least(reach: &Reach<'_>, cost: impl Fn(Choice) -> f64, known: f64)
             .k_smallest_by(reach.problem.max_global.min(net.len()), |&a, &b| {
                 net[a].total_cmp(&net[b])
             });
-        let (mut is_open, mut value) = (vec![false; net.len()], rewards.iter().sum::<f64>());
+        let mut is_open = vec![false; net.len()];
+        let mut value = rewards.iter().sum::<f64>();
         for at in gainful(Kind::Local).chain(globals) {
             (is_open[at], value) = (true, value + net[at]);
         }
         (best, in_vain) = if value > best { (value, 0) } else { (best, in_vain + 1) };
         if in_vain == 8 {
-            (pace, in_vain) = (pace / 2.0, 0);
+            pace = pace / 2.0;
+            in_vain = 0;
         }
         let lack = |(row, &reward): (&Vec<u32>, &f64)| {
             let lack = 1.0 - row.iter().filter(|&&at| is_open[at as usize]).count() as f64;

@@ -56,7 +56,8 @@ fn reduce(rows: &mut Rows, costs: &[f64]) -> Vec<u32> {
         rows.retain(|row| row.iter().all(|&column| !is_taken[column as usize]));
 
         // A column goes if another covers all that it does, for no more.
-        let (members, mut is_gone) = (transpose(rows, costs.len()), vec![false; costs.len()]);
+        let members = transpose(rows, costs.len());
+        let mut is_gone = vec![false; costs.len()];
         for (column, own) in members.iter().enumerate() {
             let rivals = own.iter().map(|&row| &rows[row as usize]).min_by_key(|row| row.len());
             is_gone[column] = rivals.into_iter().flatten().map(|&it| it as usize).any(|rival| {
@@ -72,7 +73,8 @@ fn reduce(rows: &mut Rows, costs: &[f64]) -> Vec<u32> {
         rows.sort_unstable();
         rows.dedup();
         if rows.iter().all(|row| row.len() > 1) {
-            let (members, mut is_implied) = (transpose(rows, costs.len()), vec![false; rows.len()]);
+            let members = transpose(rows, costs.len());
+            let mut is_implied = vec![false; rows.len()];
             for row in rows.iter() {
                 let others =
                     row.iter().map(|&column| &members[column as usize]).min_by_key(|it| it.len());
@@ -103,8 +105,8 @@ fn parts(rows: Rows, columns: usize) -> impl Iterator<Item = Rows> {
 fn by_solver(rows: &Rows, costs: &[f64], deadline: Deadline) -> Option<Vec<u32>> {
     (!deadline.has_passed() && rows.iter().map(Vec::len).sum::<usize>() <= MAX_FOR_SOLVER)
         .then_some(())?;
-    let (mut program, columns) =
-        (Program::default(), rows.iter().flatten().copied().sorted().dedup().collect_vec());
+    let mut program = Program::default();
+    let columns = rows.iter().flatten().copied().sorted().dedup().collect_vec();
     let taken = columns
         .iter()
         .map(|&at| program.add(variable().binary(), costs[at as usize]))
@@ -131,8 +133,9 @@ fn by_solver(rows: &Rows, costs: &[f64], deadline: Deadline) -> Option<Vec<u32>>
 
 /// A row with few columns counts for more. What turns out to be needless is dropped at the end.
 fn greedily(rows: &Rows, costs: &[f64]) -> Vec<u32> {
-    let (members, mut covers, mut chosen) =
-        (transpose(rows, costs.len()), vec![0; rows.len()], Vec::new());
+    let members = transpose(rows, costs.len());
+    let mut covers = vec![0; rows.len()];
+    let mut chosen = Vec::new();
     let mut queue: BinaryHeap<_> =
         rows.iter().flatten().unique().map(|&column| (u64::MAX, column)).collect();
     while let Some((known, column)) = queue.pop() {

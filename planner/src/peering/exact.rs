@@ -17,7 +17,8 @@ pub(super) fn solve(reach: &Reach<'_>, deadline: Deadline) -> Option<Vec<Choice>
         reach.classes.iter().flat_map(|class| class.choices()).take(MAX_EDGES + 1).collect_vec();
     let choices = (edges.len() <= MAX_EDGES && !edges.is_empty())
         .then(|| edges.into_iter().sorted().dedup().collect_vec())?;
-    let (problem, mut program) = (reach.problem, Program::default());
+    let problem = reach.problem;
+    let mut program = Program::default();
     let open: BTreeMap<Choice, Variable> = choices
         .iter()
         .map(|&it| (it, program.add(variable().binary(), reach.facility_cost(it))))

@@ -19,9 +19,11 @@ const CANDIDATES: &[Column] = &[
 const DEMANDS: &[Column] = &[Column::text("asn"), Column::number("demand_mbps")];
 
 pub fn read_candidates(path: &Path) -> Result<Vec<Candidate>, FileError> {
-    let (mut candidates, mut seen) = (Vec::new(), BTreeSet::new());
+    let mut candidates = Vec::new();
+    let mut seen = BTreeSet::new();
     Table::open(path, CANDIDATES)?.for_each(|row| {
-        let (asn, amount) = (row.asn("asn")?, |column| row.optional(column, Row::amount));
+        let asn = row.asn("asn")?;
+        let amount = |column| row.optional(column, Row::amount);
         if !seen.insert(asn) {
             return Err(row.error("asn", format!("{asn} is listed twice")));
         }

@@ -42,8 +42,9 @@ pub(super) fn choose(
     let candidates = 0..reach.problem.candidates.len();
     let costs = [Kind::Local, Kind::Global]
         .map(|kind| candidates.clone().map(|candidate| cost(Choice { candidate, kind })).collect());
-    let (search, most, time_to_swap) =
-        (Search { reach, costs }, reach.problem.max_global, deadline.share(0.7));
+    let search = Search { reach, costs };
+    let most = reach.problem.max_global;
+    let time_to_swap = deadline.share(0.7);
     let mut best = search.quickly(Vec::new());
     while best.globals.len() < most
         && let Some(more) =
@@ -58,7 +59,8 @@ pub(super) fn choose(
         in_vain += 1;
         for other in [search.extended(&fewer, time_to_swap), Some(fewer)].into_iter().flatten() {
             if other.is_better_than(&best) {
-                (best, in_vain) = (other, 0);
+                best = other;
+                in_vain = 0;
             }
         }
     }
@@ -106,8 +108,8 @@ impl Search<'_> {
     /// then the local connections whose own stubs it would serve.
     fn extended(&self, base: &Trial, deadline: Deadline) -> Option<Trial> {
         let mut promise = self.costs[1].iter().map(|cost| (0, -cost)).collect_vec();
-        let (mut is_open, mut own) =
-            (vec![false; promise.len()], std::collections::BTreeMap::<u32, Vec<&Class>>::new());
+        let mut is_open = vec![false; promise.len()];
+        let mut own = std::collections::BTreeMap::<u32, Vec<&Class>>::new();
         base.locals.iter().for_each(|&at| is_open[at as usize] = true);
         for class in self.left_by(&base.globals) {
             match class.local.iter().filter(|&&at| is_open[at as usize]).at_most_one() {

@@ -90,7 +90,8 @@ pub fn plan(
     if let Some((mbps, example)) = best.shortfall(&reach) {
         return Err(Infeasible::Capacity { mbps, example });
     }
-    let (limit, found) = (problem.max_connections, best.open.len());
+    let limit = problem.max_connections;
+    let found = best.open.len();
     if found > limit {
         let at_least = bound::least(&reach, |_| 1.0, found as f64).ceil() as usize;
         return Err(Infeasible::Connections { limit, found, at_least });

@@ -11,7 +11,8 @@ use super::{Choice, Kind, Reach};
 
 /// With a limit on connections, the paper takes the least distance at which its plan is within it.
 pub(super) fn nearest_first(graph: &AsGraph, reach: &Reach<'_>) -> Vec<Choice> {
-    let (problem, furthest) = (reach.problem, select(reach));
+    let problem = reach.problem;
+    let furthest = select(reach);
     let missed = Service::of(reach, furthest.clone()).missed;
     let nearer =
         (1..problem.max_hops).filter(|_| problem.max_connections < usize::MAX).find_map(|hops| {
@@ -26,7 +27,8 @@ pub(super) fn nearest_first(graph: &AsGraph, reach: &Reach<'_>) -> Vec<Choice> {
 
 /// The second phase: serve the stub with the fewest candidates, by the one that reaches the most.
 pub(super) fn select(reach: &Reach<'_>) -> Vec<Choice> {
-    let (classes, problem) = (&reach.classes, reach.problem);
+    let classes = &reach.classes;
+    let problem = reach.problem;
     // The stubs and the demand that each connection could still take on.
     let mut waiting = vec![[(0, 0.0); 2]; problem.candidates.len()];
     let count = |waiting: &mut [[(i64, f64); 2]], at: usize, sign: i64, globals: usize| {
@@ -35,15 +37,15 @@ pub(super) fn select(reach: &Reach<'_>) -> Vec<Choice> {
             .take_while(|it| it.kind == Kind::Local || globals < problem.max_global)
         {
             let (stubs, mbps) = &mut waiting[choice.candidate][choice.kind as usize];
-            (*stubs, *mbps) = (
-                *stubs + sign * classes[at].stubs.len() as i64,
-                *mbps + sign as f64 * classes[at].mbps,
-            );
+            *stubs = *stubs + sign * classes[at].stubs.len() as i64;
+            *mbps = *mbps + sign as f64 * classes[at].mbps;
         }
     };
     (0..classes.len()).for_each(|at| count(&mut waiting, at, 1, 0));
-    let (mut open, mut globals) = (Vec::<Choice>::new(), 0);
-    let (mut is_served, mut is_open) = (vec![false; classes.len()], vec![false; waiting.len()]);
+    let mut open = Vec::<Choice>::new();
+    let mut globals = 0;
+    let mut is_served = vec![false; classes.len()];
+    let mut is_open = vec![false; waiting.len()];
     let order = (0..classes.len())
         .sorted_by_cached_key(|&at| classes[at].local.len().max(classes[at].global.count_ones(..)))
         .collect_vec();

@@ -51,8 +51,8 @@ impl Problem {
         let asns = |stubs| {
             graph.nodes().filter(move |&at| graph.is_stub(at) == stubs).map(|at| graph.asn(at))
         };
-        let (candidates, demands) =
-            (asns(false).map(Candidate::new).collect(), asns(true).map(|asn| (asn, 1.0)).collect());
+        let candidates = asns(false).map(Candidate::new).collect();
+        let demands = asns(true).map(|asn| (asn, 1.0)).collect();
         Self { candidates, demands, max_hops, max_global: 0, max_connections: usize::MAX }
     }
 

@@ -75,15 +75,16 @@ pub(super) fn alike(
 
 impl<'a> Reach<'a> {
     pub fn new(graph: &AsGraph, problem: &'a Problem, max_hops: u16) -> Self {
-        let (places, onward) = (places(graph, problem), max_hops.saturating_sub(1));
+        let places = places(graph, problem);
+        let onward = max_hops.saturating_sub(1);
         let is_candidate = |node: Node| places[node as usize].is_some();
         let groups = alike(graph, problem.demands.keys().copied(), is_candidate);
-        let (routes, has_globals) = (Routes::new(graph, is_candidate), problem.max_global > 0);
+        let routes = Routes::new(graph, is_candidate);
+        let has_globals = problem.max_global > 0;
         let class = |routes: &mut Routes<'_>, (node, stubs): (Option<Node>, Vec<Asn>)| {
-            let (mut local, mut global) = (
-                Vec::new(),
-                FixedBitSet::with_capacity(if has_globals { problem.candidates.len() } else { 0 }),
-            );
+            let mut local = Vec::new();
+            let mut global =
+                FixedBitSet::with_capacity(if has_globals { problem.candidates.len() } else { 0 });
             if let Some(node) = node {
                 routes.settle(node, if has_globals { onward } else { 0 });
                 for (place, route) in routes
@@ -117,7 +118,8 @@ impl<'a> Reach<'a> {
 
     /// For each class, the places in `open` of those that serve it.
     pub fn servers(&self, open: &[Choice]) -> Vec<Vec<usize>> {
-        let (mut locals, mut globals) = (vec![None; self.problem.candidates.len()], Vec::new());
+        let mut locals = vec![None; self.problem.candidates.len()];
+        let mut globals = Vec::new();
         for (place, choice) in open.iter().enumerate() {
             match choice.kind {
                 Kind::Local => locals[choice.candidate] = Some(place),

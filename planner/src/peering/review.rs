@@ -120,8 +120,8 @@ pub fn review(
         .collect();
     let transit = attract(&mut groups, |group| &group.over_providers, usize::MAX);
     let idle = graph.providers(own).iter().filter(|at| transit.iter().all(|(kept, _)| kept != *at));
-    let (redundant_transit, distances) =
-        (idle.map(|&at| graph.asn(at)).sorted().collect(), distribution(&groups));
+    let redundant_transit = idle.map(|&at| graph.asn(at)).sorted().collect();
+    let distances = distribution(&groups);
     let additions = attract(&mut groups, |group| &group.over_candidates, additions);
     let named = |list: Vec<(Node, usize)>| {
         list.into_iter().map(|(at, stubs)| (graph.asn(at), stubs)).collect()

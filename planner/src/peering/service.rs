@@ -31,8 +31,10 @@ impl Service {
     /// The price depends on the connection alone, so it is best to fill the cheapest as far as a
     /// maximum flow can, then the next.
     pub fn of(reach: &Reach<'_>, open: Vec<Choice>) -> Self {
-        let (servers, classes) = (reach.servers(&open), &reach.classes);
-        let (first_class, source) = (open.len() as u32, (open.len() + classes.len()) as u32);
+        let servers = reach.servers(&open);
+        let classes = &reach.classes;
+        let first_class = open.len() as u32;
+        let source = (open.len() + classes.len()) as u32;
         let mut edges = (0..first_class).map(|at| (at, source + 1, 0)).collect_vec();
         let reached = || {
             servers
@@ -42,13 +44,15 @@ impl Service {
                 .filter(|((servers, _), _)| !servers.is_empty())
         };
         edges.extend(reached().map(|((_, class), node)| (source, node, kbps(class.mbps))));
-        let (demand, first_link) = (edges.iter().map(|edge| edge.2).sum::<i64>(), edges.len());
+        let demand = edges.iter().map(|edge| edge.2).sum::<i64>();
+        let first_link = edges.len();
         edges.extend(reached().flat_map(|((servers, _), node)| {
             servers.iter().map(move |&at| (node, at as u32, UNLIMITED))
         }));
         let network = FlowNetwork::new(source as usize + 2, &edges);
-        let (mut flow, mut short_kbps, price) =
-            (network.flow(), demand, |at: usize| reach.price(open[at]));
+        let mut flow = network.flow();
+        let mut short_kbps = demand;
+        let price = |at: usize| reach.price(open[at]);
         for (_, level) in &(0..open.len())
             .sorted_by(|&a, &b| price(a).total_cmp(&price(b)))
             .chunk_by(|&at| price(at))
@@ -160,7 +164,8 @@ pub(super) fn complete(reach: &Reach<'_>, open: Vec<Choice>) -> Service {
     loop {
         let additions = service.additions(reach, service.starved.iter().copied(), |_, _| 1.0);
         // Several at a time while much is short. A global one ends the round, as there is a limit on those.
-        let (mut open, mut wanted) = (service.open.clone(), service.short_kbps as f64 / 2e3);
+        let mut open = service.open.clone();
+        let mut wanted = service.short_kbps as f64 / 2e3;
         for (choice, mbps) in additions.into_iter().unique_by(|(choice, _)| choice.candidate) {
             open.push(choice);
             wanted -= mbps;

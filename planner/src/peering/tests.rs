@@ -38,7 +38,8 @@ fn cheapest_service(servers: &[Vec<(usize, f64)>], room: &mut [f64]) -> Option<f
 
 /// The stubs missed, the connections and the cost of every plan within the limit on global ones.
 fn all_plans(graph: &AsGraph, problem: &Problem) -> Vec<(usize, usize, Option<f64>)> {
-    let (mut routes, candidates) = (Routes::new(graph, |_| true), &problem.candidates);
+    let mut routes = Routes::new(graph, |_| true);
+    let candidates = &problem.candidates;
     let plans = candidates
         .iter()
         .map(|_| [None, Some(Kind::Local), Some(Kind::Global)])
@@ -135,7 +136,8 @@ fn reductions_keep_a_best_cover() {
 
 #[test]
 fn a_review_finds_the_idle_provider_and_the_peer_that_is_missing() {
-    let (mut graph, asn) = (AsGraph::default(), |number| Asn::new(number).unwrap());
+    let mut graph = AsGraph::default();
+    let asn = |number| Asn::new(number).unwrap();
     for (provider, customer) in [(1, 9), (2, 9), (1, 2), (1, 3), (3, 4), (3, 5), (2, 6)] {
         graph.link(asn(provider), asn(customer), Relation::Provider).unwrap();
     }

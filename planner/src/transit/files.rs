@@ -34,8 +34,9 @@ impl Transit {
     pub fn read_providers(path: &Path, basis: Basis) -> Result<Self, FileError> {
         let mut pops = Vec::<Pop>::new();
         Table::open(path, PROVIDERS)?.for_each(|row| {
-            let (name, provider, price) =
-                (row.name("pop")?, row.name("provider")?, Price::read(row, basis)?);
+            let name = row.name("pop")?;
+            let provider = row.name("provider")?;
+            let price = Price::read(row, basis)?;
             let capacity = if price.basis() == Basis::Reserved {
                 Some(row.amount("capacity_mbps")?)
             } else {
@@ -60,7 +61,8 @@ impl Transit {
 
     /// A row's PoP and port.
     pub(super) fn port(&self, row: &Row<'_>) -> Result<(usize, usize), FileError> {
-        let (name, provider) = (row.name("pop")?, row.name("provider")?);
+        let name = row.name("pop")?;
+        let provider = row.name("provider")?;
         let pop = self.pops.iter().position(|pop| pop.name == name);
         let pop = pop
             .ok_or_else(|| row.error("pop", format!("the providers' file has no PoP {name:?}")))?;
@@ -83,11 +85,14 @@ impl Transit {
     }
 
     pub fn read_routes(&mut self, path: &Path) -> Result<(), FileError> {
-        let (mut periods, mut known) =
-            (HashMap::<String, usize>::new(), HashMap::<Place, (usize, u64)>::new());
+        let mut periods = HashMap::<String, usize>::new();
+        let mut known = HashMap::<Place, (usize, u64)>::new();
         Table::open(path, ROUTES)?.for_each(|row| {
-            let (name, (pop, port), asn) = (row.name("period")?, self.port(row)?, row.asn("asn")?);
-            let (mbps, latency) = (row.amount("demand_mbps")?, row.amount("latency_ms")?);
+            let name = row.name("period")?;
+            let (pop, port) = self.port(row)?;
+            let asn = row.asn("asn")?;
+            let mbps = row.amount("demand_mbps")?;
+            let latency = row.amount("latency_ms")?;
             let period = periods.get(name).copied().unwrap_or_else(|| {
                 *periods.entry(name.into()).or_insert(self.add_period(name.into()))
             });

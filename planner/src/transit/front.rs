@@ -33,7 +33,8 @@ fn unbeaten(mut points: Vec<Point>) -> Vec<Point> {
 }
 
 fn scaled(points: &[Point]) -> Vec<(f64, f64)> {
-    let (first, last) = (points[0], points[points.len() - 1]);
+    let first = points[0];
+    let last = points[points.len() - 1];
     let within = |value: f64, low: f64, high: f64| (value - low) / (high - low).max(1e-12);
     points
         .iter()
@@ -60,22 +61,23 @@ impl Transit {
                 latency: plan.latency(),
             }
         };
-        let (mut points, mut tried) = (unbeaten(vec![at(0.0), at(f64::INFINITY)]), Vec::new());
+        let mut points = unbeaten(vec![at(0.0), at(f64::INFINITY)]);
+        let mut tried = Vec::new();
         for _ in 0..MAX_ROUNDS {
             let gaps = scaled(&points)
                 .iter()
                 .tuple_windows()
                 .map(|(a, b)| (a.0 - b.0).hypot(a.1 - b.1))
                 .collect_vec();
-            let (mean, mut gammas) = (gaps.iter().sum::<f64>() / gaps.len() as f64, Vec::new());
+            let mean = gaps.iter().sum::<f64>() / gaps.len() as f64;
+            let mut gammas = Vec::new();
             for ((a, b), gap) in
                 points.iter().tuple_windows().zip(&gaps).filter(|(_, gap)| **gap > CLOSE)
             {
-                let (tie, steps) = (
-                    (b.cost - a.cost) / (a.latency - b.latency),
-                    (gap / mean).round().max(1.0) as i32,
-                );
-                let (low, high) = (a.gamma.clamp(tie / 8.0, tie), b.gamma.clamp(tie, tie * 8.0));
+                let tie = (b.cost - a.cost) / (a.latency - b.latency);
+                let steps = (gap / mean).round().max(1.0) as i32;
+                let low = a.gamma.clamp(tie / 8.0, tie);
+                let high = b.gamma.clamp(tie, tie * 8.0);
                 gammas.extend(
                     (1..steps)
                         .map(|step| low * (high / low).powf(f64::from(step) / f64::from(steps)))

@@ -45,8 +45,8 @@ impl Transit {
     ) -> Result<(), FileError> {
         let mut hours = BTreeMap::<Place, Hour>::new();
         Table::open(path, COLUMNS)?.for_each(|row| {
-            let (time, (pop, port)) =
-                (row.with("time", Timestamp::parse_leniently)?, self.port(row)?);
+            let time = row.with("time", Timestamp::parse_leniently)?;
+            let (pop, port) = self.port(row)?;
             let hour = hours
                 .entry(((time.micros() / HOUR_US) as usize, pop, row.asn("asn")?))
                 .or_default();

@@ -43,19 +43,22 @@ impl Search<'_> {
             .filter(|(from, to)| from != to)
             .sorted_by_key(|(_, to)| to.is_some())
             .collect_vec();
-        let (mut best, mut step) = (self.trial(&levels), levels.iter().sum::<f64>() / 8.0);
+        let mut best = self.trial(&levels);
+        let mut step = levels.iter().sum::<f64>() / 8.0;
         while trials > 0 && step > 1e-4 * levels.iter().sum::<f64>().max(1e-3) {
             let mut has_gained = false;
             for &(from, to) in &shifts {
-                let (mut other, amount) =
-                    (levels.clone(), from.map_or(step, |at| step.min(levels[at])));
+                let mut other = levels.clone();
+                let amount = from.map_or(step, |at| step.min(levels[at]));
                 from.into_iter().for_each(|at| other[at] -= amount);
                 to.into_iter().for_each(|at| other[at] += amount);
                 if amount > 0.0 && trials > 0 {
                     trials -= 1;
                     let plan = self.trial(&other);
                     if plan.is_better_than(&best) {
-                        (best, levels, has_gained) = (plan, other, true);
+                        best = plan;
+                        levels = other;
+                        has_gained = true;
                     }
                 }
             }
@@ -71,7 +74,8 @@ fn busiest(loads: &[f64]) -> Vec<usize> {
 
 /// Never worse than `start`, the plan for a bill on usage.
 pub(super) fn improve(pop: &Pop, goal: Goal, start: PopPlan) -> PopPlan {
-    let (free, ports) = (pop.demands.len() / 20, pop.ports.iter().zip(&start.loads));
+    let free = pop.demands.len() / 20;
+    let ports = pop.ports.iter().zip(&start.loads);
     let rates = ports
         .clone()
         .map(|(port, loads)| {
@@ -83,7 +87,8 @@ pub(super) fn improve(pop: &Pop, goal: Goal, start: PopPlan) -> PopPlan {
         pop.demands.iter().map(|demands| demands.iter().map(|it| it.mbps).sum()).collect_vec();
     let own_peaks = start.loads.iter().map(|loads| busiest(loads)[..free].to_vec()).collect();
     // The widest port takes the worst peaks, and each of the others the next worst.
-    let (mut peaks, mut in_turn) = (busiest(&totals).into_iter(), vec![Vec::new(); rates.len()]);
+    let mut peaks = busiest(&totals).into_iter();
+    let mut in_turn = vec![Vec::new(); rates.len()];
     for at in (0..rates.len())
         .filter(|&at| rates[at].is_none())
         .sorted_by(|&a, &b| pop.ports[b].capacity.total_cmp(&pop.ports[a].capacity))

@@ -162,7 +162,8 @@ impl Pop {
 
     /// The true bill, whatever terms the shares were chosen on.
     fn assess(&self, shares: Vec<Shares>, gamma: f64) -> PopPlan {
-        let (ports, periods) = (self.ports.len(), self.demands.len());
+        let ports = self.ports.len();
+        let periods = self.demands.len();
         let mut plan = PopPlan {
             loads: vec![vec![0.0; periods]; ports],
             costs: vec![0.0; ports],

@@ -86,8 +86,8 @@ fn a_discount_draws_the_traffic_that_earns_it() {
 
 #[test]
 fn the_front_runs_from_the_cheapest_to_the_fastest_with_no_long_gap() {
-    let (prices, mut rng) =
-        ([1.0, 2.0, 4.0].map(|rate| Price::new(rate, 0.0, Basis::Volume)), Rng::with_seed(1));
+    let prices = [1.0, 2.0, 4.0].map(|rate| Price::new(rate, 0.0, Basis::Volume));
+    let mut rng = Rng::with_seed(1);
     let demands = (0..300)
         .map(|_| (1.0 + rng.f64(), (0..3).map(|_| 20.0 + 80.0 * rng.f64()).collect_vec()))
         .collect_vec();
@@ -95,7 +95,8 @@ fn the_front_runs_from_the_cheapest_to_the_fastest_with_no_long_gap() {
     let fastest =
         demands.iter().map(|it| it.1.iter().copied().fold(100.0, f64::min)).sum::<f64>() / 300.0;
     let Front { points, knee } = one_pop(&prices, 1e6, vec![demands]).front(true, || ());
-    let (first, last) = (points[0], points[points.len() - 1]);
+    let first = points[0];
+    let last = points[points.len() - 1];
     assert!((first.cost - cheapest).abs() < 1e-6 && (last.mean_latency - fastest).abs() < 1e-6);
     assert!(
         points

@@ -27,7 +27,8 @@ struct Search<'a> {
 }
 
 pub(super) fn solve(problem: &Transport, effort: usize) -> Shares {
-    let (servers, clients) = (problem.capacities.len(), problem.demands.len());
+    let servers = problem.capacities.len();
+    let clients = problem.demands.len();
     let dearest = problem.costs.chunks(servers).zip(&problem.demands).map(|(own, demand)| {
         demand * own.iter().copied().filter(|it| it.is_finite()).fold(0.0, f64::max)
     });
@@ -87,7 +88,9 @@ impl Search<'_> {
     }
 
     fn explore(&mut self, room: &[f64]) {
-        let (shares, width, demands) = (self.relax(room), self.servers + 1, &self.problem.demands);
+        let shares = self.relax(room);
+        let width = self.servers + 1;
+        let demands = &self.problem.demands;
         let used = shares.iter().enumerate().filter(|(_, share)| **share > 0.0);
         let bound: f64 = used.map(|(at, share)| share * self.cost(at / width, at % width)).sum();
         if bound >= self.best.0 * (1.0 - 1e-12) {
@@ -132,8 +135,8 @@ impl Search<'_> {
 
     /// Moves clients off the servers that are over, then onto those that have room and are cheaper.
     fn round(&self, mut places: Places) -> Places {
-        let (demands, mut room) =
-            (&self.problem.demands, [&self.problem.capacities[..], &[f64::INFINITY]].concat());
+        let demands = &self.problem.demands;
+        let mut room = [&self.problem.capacities[..], &[f64::INFINITY]].concat();
         places.iter().zip(demands).for_each(|(&place, demand)| room[place] -= demand);
         let cheapest = |client: usize, room: &[f64], from: usize| {
             let open =
@@ -153,8 +156,8 @@ impl Search<'_> {
                 .filter(|(loss, _)| over.is_some() || *loss < 0.0)
                 .sorted_by(|a, b| a.0.total_cmp(&b.0))
             {
-                let (from, (change, to)) =
-                    (places[client], cheapest(client, &room, places[client]));
+                let from = places[client];
+                let (change, to) = cheapest(client, &room, places[client]);
                 if room[from] < -1e-9 || (over.is_none() && change < 0.0) {
                     (room[from], room[to], places[client]) =
                         (room[from] + demands[client], room[to] - demands[client], to);

@@ -43,7 +43,8 @@ pub struct Complaint<'a> {
 impl<'a> Complaint<'a> {
     pub fn of(status: &'a Status) -> Self {
         let header = |name| status.metadata().get(name)?.to_str().ok();
-        let (item, field) = (header(ITEM_HEADER), header(FIELD_HEADER));
+        let item = header(ITEM_HEADER);
+        let field = header(FIELD_HEADER);
         let prefixes = item.iter().chain(&field).count();
         let problem = status.message().splitn(prefixes + 1, ": ").last().unwrap_or_default();
         Self { item: item.and_then(|index| index.parse().ok()), field, problem }

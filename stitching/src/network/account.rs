@@ -29,7 +29,8 @@ impl Account {
 
     /// The first start, from the window's own on, at which a booking of its length would fit.
     pub fn next_fit(&self, window: Window, bandwidth: Bandwidth) -> Option<Timestamp> {
-        let (room, term) = (self.free_at_best(), self.term());
+        let room = self.free_at_best();
+        let term = self.term();
         let offered = (room >= bandwidth).then(|| window.moved_to(window.start.max(term.start)))?;
         let fit = self.timed.first_lull(offered, room.saturating_sub(bandwidth))?;
         term.covers(fit).then_some(fit.start)

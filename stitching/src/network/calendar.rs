@@ -41,7 +41,8 @@ impl Calendar {
 
     /// Changes the level throughout the window.
     pub fn adjust(&mut self, window: Window, change: impl Fn(Bandwidth) -> Bandwidth) {
-        let (first, last) = (self.split(window.start), self.split(window.end));
+        let first = self.split(window.start);
+        let last = self.split(window.end);
         for (_, level) in &mut self.steps[first..last] {
             *level = change(*level);
         }

@@ -191,8 +191,8 @@ impl Network {
     /// Searches with another latency than the advertised one, until the next [`Self::update`].
     /// Above [`Latency::MAX`], no path takes the pathlet.
     pub fn assume_latency(&mut self, key: PathletKey, latency: Latency) {
-        let (lane, latency) =
-            (self.remove_lane(key), latency.micros().min(Latency::MAX.micros() + 1) as Micros);
+        let lane = self.remove_lane(key);
+        let latency = latency.micros().min(Latency::MAX.micros() + 1) as Micros;
         self.places[key.index()].latency = latency;
         self.insert_lane(Lane { latency, ..lane });
     }
@@ -314,7 +314,8 @@ impl Network {
     pub(crate) fn matrix(&self, size: Bandwidth) -> &Matrix {
         let class = classes_within(size).saturating_sub(1);
         self.matrices[class].get_or_init(|| {
-            let (mut matrix, floor) = (Matrix::new(self.exchanges()), floor_of(class));
+            let mut matrix = Matrix::new(self.exchanges());
+            let floor = floor_of(class);
             for (from, row) in self.pairs.iter().enumerate() {
                 for (to, &bundle) in row.iter().enumerate().filter(|(_, b)| **b != NO_BUNDLE) {
                     matrix.set(from, to, self.bundles[bundle as usize].fastest_with(floor));
@@ -365,7 +366,8 @@ impl Network {
     }
 
     fn bundle_mut(&mut self, place: Place) -> &mut Bundle {
-        let (row, to) = (&mut self.pairs[place.from as usize], place.to as usize);
+        let row = &mut self.pairs[place.from as usize];
+        let to = place.to as usize;
         if row.len() <= to {
             row.resize(to + 1, NO_BUNDLE);
         }
@@ -378,7 +380,8 @@ impl Network {
 
     /// Brings a pair's cell up to date in the classes that a lane began or ceased to serve.
     fn refresh(&mut self, place: Place, before: Bandwidth, after: Bandwidth) {
-        let (from, to) = (place.from as usize, place.to as usize);
+        let from = place.from as usize;
+        let to = place.to as usize;
         let bundle = &self.bundles[self.pairs[from][to] as usize];
         for class in classes_within(before.min(after))..classes_within(before.max(after)) {
             if let Some(matrix) = self.matrices[class].get_mut()

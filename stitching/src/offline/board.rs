@@ -101,7 +101,8 @@ impl<'a> Board<'a> {
         for placed in [true, false] {
             for demand in 0..self.demands.len() {
                 if self.path(demand).map_or(!placed, |path| placed && path.pathlets.len() > 1) {
-                    let (old, found) = (self.set(demand, None), self.search(demand));
+                    let old = self.set(demand, None);
+                    let found = self.search(demand);
                     let listed = market.sets[demand].iter().filter(|path| self.fits(demand, path));
                     let shortest = old
                         .iter()

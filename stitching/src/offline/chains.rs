@@ -68,7 +68,8 @@ pub(super) fn improve<'b>(
 impl Chain<'_, '_> {
     fn run(&mut self, first: usize) {
         let before = self.board.placed();
-        let (mut best, mut kept) = (-HEAT * self.rng.f64().ln(), 0);
+        let mut best = -HEAT * self.rng.f64().ln();
+        let mut kept = 0;
         let mut homeless = vec![first];
         self.cost = 0.0;
         self.set(first, None);
@@ -78,7 +79,8 @@ impl Chain<'_, '_> {
             let Some(gained) = self.board.placed().checked_sub(before) else { continue };
             let energy = THRIFT * self.cost - gained as f64;
             if energy <= best {
-                (best, kept) = (energy, self.journal.len());
+                best = energy;
+                kept = self.journal.len();
             }
         }
         for (demand, path) in self.journal.drain(kept..).rev() {
@@ -89,7 +91,8 @@ impl Chain<'_, '_> {
 
     fn push_in(&mut self, demand: usize, homeless: &mut Vec<usize>) {
         let found = self.board.search(demand);
-        let (mut best, mut least) = (None, f64::INFINITY);
+        let mut best = None;
+        let mut least = f64::INFINITY;
         for path in found.iter().chain(&self.market.sets[demand]) {
             let cost = self.market.cost(demand, path);
             if cost >= least && found.as_ref() != Some(path) {
@@ -102,7 +105,8 @@ impl Chain<'_, '_> {
                 self.journal.iter().any(|(who, had)| *who == demand && had.as_ref() == Some(path))
             };
             if score < least && !is_retreat() {
-                (best, least) = (Some(path), score);
+                best = Some(path);
+                least = score;
             }
         }
         let Some(path) = best.cloned() else { return };
@@ -119,7 +123,8 @@ impl Chain<'_, '_> {
     fn set(&mut self, demand: usize, path: Option<Path>) {
         let cost =
             |path: &Option<Path>| path.as_ref().map_or(0.0, |path| self.market.cost(demand, path));
-        let (added, old) = (cost(&path), self.board.set(demand, path));
+        let added = cost(&path);
+        let old = self.board.set(demand, path);
         self.cost += added - cost(&old);
         self.journal.push((demand, old));
     }

@@ -61,7 +61,8 @@ pub fn heur_paths(
     sets: PathSets,
     time: TimeLeft<'_>,
 ) -> Packing {
-    let (mut rng, growing) = (Rng::with_seed(1), matches!(sets, PathSets::Growing(_)));
+    let mut rng = Rng::with_seed(1);
+    let growing = matches!(sets, PathSets::Growing(_));
     let mut board = Board::new(network.clone(), demands, growing);
     // There is a fair answer from the start, however short the time.
     if growing {

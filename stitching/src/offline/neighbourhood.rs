@@ -41,7 +41,8 @@ pub(super) fn improve(
 
 /// The demand, some of those on its best paths, some of those on theirs, and so on.
 fn conflicts(board: &Board<'_>, market: &Market<'_>, first: usize, rng: &mut Rng) -> Vec<usize> {
-    let (mut members, mut next) = (vec![first], 0);
+    let mut members = vec![first];
+    let mut next = 0;
     while let Some(&member) = members.get(next).filter(|_| members.len() < MEMBERS) {
         for &key in market.sets[member].iter().take(PATHS_EACH).flat_map(|path| &path.pathlets) {
             members.extend(rng.choice(board.users(key)).filter(|user| !members.contains(user)));

@@ -39,7 +39,9 @@ fn solve(
     demands: &[Demand],
     time: TimeLeft<'_>,
 ) -> Option<(Vec<Option<Path>>, bool)> {
-    let (mut program, mut flows, mut variables) = (Program::default(), Vec::new(), 0);
+    let mut program = Program::default();
+    let mut flows = Vec::new();
+    let mut variables = 0;
     for demand in demands {
         let flow = Flow::new(&mut program, &View::new(network, demand), demand);
         variables += flow.pathlets.len();
@@ -62,11 +64,13 @@ struct Flow {
 
 impl Flow {
     fn new<'a>(program: &mut Program<'a>, view: &View<'_>, demand: &'a Demand) -> Self {
-        let (guide, mut flow) = (Guide::complete(view), Self::default());
+        let guide = Guide::complete(view);
+        let mut flow = Self::default();
         let Some(way_in) = guide.entries(view).map(micros).min() else { return flow };
         let mut balances = BTreeMap::<usize, Expression>::new();
         // In shares of the bound, which keeps the coefficients near 1.
-        let (mut latency, bound) = (Expression::default(), f64::from(view.bound().max(1)));
+        let mut latency = Expression::default();
+        let bound = f64::from(view.bound().max(1));
         let mut add = |value,
                        pathlets: &[PathletKey],
                        (from, to): (Option<usize>, Option<usize>),
@@ -114,10 +118,12 @@ impl Flow {
         let gate = |gates: &[(Gate, Variable)]| {
             gates.iter().find(|(_, on)| solved.has(*on)).map(|(gate, _)| *gate)
         };
-        let (ingress, egress) = (gate(&self.sources)?, gate(&self.sinks)?);
+        let ingress = gate(&self.sources)?;
+        let egress = gate(&self.sinks)?;
         let mut unused: Vec<_> =
             self.pathlets.iter().filter(|(_, on)| solved.has(*on)).map(|(key, _)| *key).collect();
-        let (mut at, mut pathlets) = (ingress.ixp.index(), Vec::new());
+        let mut at = ingress.ixp.index();
+        let mut pathlets = Vec::new();
         while at != egress.ixp.index() {
             let key = unused.swap_remove(unused.iter().position(|&key| network.ends(key).0 == at)?);
             at = network.ends(key).1;

@@ -64,7 +64,8 @@ impl<'a> Market<'a> {
         let grain = demands.iter().map(|demand| demand.bandwidth.kbps()).fold(0, gcd).max(1);
         let usable = |key| (network.free(key, instant).kbps() / grain * grain) as f64 / 1e3;
         let capacities: Vec<_> = (0..network.keys()).map(PathletKey::new).map(usable).collect();
-        let (sizes, prices) = (demands.iter().map(size).collect(), vec![0.0; capacities.len()]);
+        let sizes = demands.iter().map(size).collect();
+        let prices = vec![0.0; capacities.len()];
         Self { network, demands, sets, sizes, capacities, prices }
     }
 
@@ -80,8 +81,8 @@ impl<'a> Market<'a> {
     pub fn settle(&mut self, growing: bool, rng: &mut Rng, time: TimeLeft<'_>) -> usize {
         let mut pricing = Pricing::new(self.network);
         let possible = |demand| Sampler::default().find(self.network, demand).is_some();
-        let (mut bound, whole) =
-            (self.demands.iter().filter(|demand| possible(demand)).count() as f64, time());
+        let mut bound = self.demands.iter().filter(|demand| possible(demand)).count() as f64;
+        let whole = time();
         for round in 0..ROUNDS {
             // Cools by the clock where that is the tighter limit.
             let spent = 1.0 - time().div_duration_f64(whole);
@@ -123,7 +124,8 @@ impl<'a> Market<'a> {
                 excess => (-excess).exp(),
             };
             shares.iter_mut().for_each(|share| *share = weight(*share));
-            let (total, size) = (weight(1.0) + shares.iter().sum::<f64>(), self.sizes[demand]);
+            let total = weight(1.0) + shares.iter().sum::<f64>();
+            let size = self.sizes[demand];
             for (path, share) in set.iter().zip(&shares).filter(|(_, share)| **share > 0.0) {
                 for key in &path.pathlets {
                     let (load, weighted) = &mut loads[key.index()];
@@ -152,11 +154,13 @@ impl<'a> Market<'a> {
                 // Runs of pathlets that share a price: its sum, and how many they are.
                 let mut runs: Vec<(f64, usize)> = Vec::new();
                 for &key in alike {
-                    let (mut sum, mut count) = (self.prices[key], 1);
+                    let mut sum = self.prices[key];
+                    let mut count = 1;
                     while let Some(run) =
                         runs.pop_if(|run| run.0 / (run.1 as f64) < sum / count as f64)
                     {
-                        (sum, count) = (sum + run.0, count + run.1);
+                        sum = sum + run.0;
+                        count = count + run.1;
                     }
                     runs.push((sum, count));
                 }
@@ -188,7 +192,8 @@ impl<'a> Market<'a> {
             if index % 64 == 0 && time().is_zero() {
                 return None;
             }
-            let (mut least, size) = (self.least_cost(index).min(1.0), self.sizes[index]);
+            let mut least = self.least_cost(index).min(1.0);
+            let size = self.sizes[index];
             // A demand whose paths cost next to nothing gains little from more of them.
             let is_content = least <= noise / 16.0;
             if !is_content

@@ -56,21 +56,27 @@ impl<'a> Pricing<'a> {
         mut noise: impl FnMut() -> f64,
     ) -> Option<Path> {
         let view = View::new(self.network, demand);
-        let (guide, exchanges) = (Guide::complete(&view), self.network.exchanges());
+        let guide = Guide::complete(&view);
+        let exchanges = self.network.exchanges();
         let exits = Guide::at_sinks(&view);
         // Under a hop limit, an arrival only competes with those of as many hops.
         let layers = demand.max_hops.map_or(1, |most| exchanges.min(most as usize) + 1);
         let slot = |at, hops: usize| hops.min(layers - 1) * exchanges + at;
         let mut soonest: Vec<Micros> = vec![UNREACHABLE; layers * exchanges];
         // Costs are never negative, so their bits sort as they do.
-        let (mut labels, mut queue, mut best) = (Vec::new(), BinaryHeap::new(), None);
+        let mut labels = Vec::new();
+        let mut queue = BinaryHeap::new();
+        let mut best = None;
         for &ingress in guide.entries(&view) {
             queue.push(Reverse((0.0_f64.to_bits(), micros(&ingress), labels.len())));
             labels.push(Label { at: ingress.ixp.index(), hops: 0, ingress, came_by: None });
         }
         while let Some(Reverse((cost, spent, index))) = queue.pop() {
-            let (cost, Label { at, hops, ingress, .. }) = (f64::from_bits(cost), &labels[index]);
-            let (at, hops, ingress) = (*at, *hops, *ingress);
+            let cost = f64::from_bits(cost);
+            let Label { at, hops, ingress, .. } = &labels[index];
+            let at = *at;
+            let hops = *hops;
+            let ingress = *ingress;
             if cost >= ceiling {
                 break;
             }
@@ -91,14 +97,13 @@ impl<'a> Pricing<'a> {
                 // Lanes come fastest first, so one matters only if it is cheaper than all before.
                 let mut cheapest = ceiling;
                 for lane in view.lanes(at, to, limit) {
-                    let (cost, spent) = (
-                        cost + size * self.prices[lane.key.index()] + noise(),
-                        spent + lane.latency,
-                    );
+                    let cost = cost + size * self.prices[lane.key.index()] + noise();
+                    let spent = spent + lane.latency;
                     if cost < cheapest {
                         cheapest = cost;
                         if spent + exits.remaining(0)[to] <= view.bound() {
-                            (ceiling, best) = (cost, Some(labels.len()));
+                            ceiling = cost;
+                            best = Some(labels.len());
                         }
                         queue.push(Reverse((cost.to_bits(), spent, labels.len())));
                         labels.push(Label {

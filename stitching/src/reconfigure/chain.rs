@@ -107,7 +107,8 @@ impl<T: Tenants> Planner<'_, T> {
         from: Option<&Path>,
         depth: usize,
     ) -> Option<Path> {
-        let (demand, mark) = (view.demand, self.steps.len());
+        let demand = view.demand;
+        let mark = self.steps.len();
         let sampled = std::mem::take(&mut route.pathlets);
         let pairs: Vec<_> = sampled.iter().map(|&key| self.vacant.ends(key)).collect();
         let fastest = |&(from, to): &(usize, usize)| view.fastest(from, to, view.bound());

@@ -83,7 +83,8 @@ impl<T: Tenants> Planner<'_, T> {
 
     /// The first member, those in the way of its best paths, those in the way of theirs, and so on.
     fn conflicts(&self, first: Member<T::Id>) -> Vec<Member<T::Id>> {
-        let (mut members, mut next) = (vec![first], 0);
+        let mut members = vec![first];
+        let mut next = 0;
         while let Some(Member { demand, .. }) =
             members.get(next).filter(|_| members.len() < MEMBERS)
         {
@@ -107,7 +108,8 @@ impl<T: Tenants> Planner<'_, T> {
     /// Takes each step once its new path is free. Where the rest wait for each other in a cycle, one
     /// of them steps aside onto a spare path. With no spare, none of the steps is taken.
     pub(crate) fn take_in_safe_order(&mut self, mut steps: Vec<Step<T::Id>>) -> bool {
-        let (mark, mut spares_left) = (self.steps.len(), steps.len());
+        let mark = self.steps.len();
+        let mut spares_left = steps.len();
         while !steps.is_empty() {
             let ready = steps.iter().position(|Step { demand, from, to, .. }| {
                 self.without(from.as_ref(), demand, |network| to.suits(network, demand))
@@ -167,9 +169,10 @@ mod tests {
 
     /// Two tenants that fill two of some parallel pathlets, and are to change places.
     fn swap_among(pathlets: usize) -> Vec<(u8, usize)> {
-        let (mut topology, [a, b]) =
-            (Topology::default(), ["a", "b"].map(|id| id.parse::<cxp_topology::IxpId>().unwrap()));
-        let (rate, delay) = (Bandwidth::from_kbps(1), Latency::from_micros(1));
+        let mut topology = Topology::default();
+        let [a, b] = ["a", "b"].map(|id| id.parse::<cxp_topology::IxpId>().unwrap());
+        let rate = Bandwidth::from_kbps(1);
+        let delay = Latency::from_micros(1);
         for id in [a.clone(), b.clone()] {
             topology.put_exchange(Exchange { id, name: String::new(), location: None }).unwrap();
         }
@@ -185,8 +188,8 @@ mod tests {
                 .unwrap();
         }
         let request = PathRequest::new("a".parse().unwrap(), "b".parse().unwrap(), rate, delay);
-        let (demand, vacant) =
-            (Demand::resolve(&topology, &request).unwrap(), Network::new(&topology));
+        let demand = Demand::resolve(&topology, &request).unwrap();
+        let vacant = Network::new(&topology);
         let over = |key| Path {
             ingress: demand.sources[0],
             pathlets: vec![PathletKey::new(key)],

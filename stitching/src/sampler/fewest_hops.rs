@@ -30,7 +30,8 @@ pub(crate) fn at_one_exchange(view: &View<'_>) -> Option<Path> {
         while sinks.next_if(|sink| sink.ixp < source.ixp).is_some() {}
         for sink in sinks.clone().take_while(|sink| sink.ixp == source.ixp) {
             if micros(source) + micros(sink) <= bound {
-                (best, bound) = (Some((source, sink)), micros(source) + micros(sink) - 1);
+                best = Some((source, sink));
+                bound = micros(source) + micros(sink) - 1;
             }
         }
     }
@@ -104,7 +105,8 @@ impl<'a> Routes<'a> {
     }
 
     fn visit(&mut self, ingress: Gate, at: usize, budget: Micros, scarcity: f32) {
-        let (view, guide) = (self.view, self.guide);
+        let view = self.view;
+        let guide = self.guide;
         self.trail.push(at);
         if let Some(hops) = (guide.hops() + 1).checked_sub(self.trail.len()) {
             let remaining = guide.remaining(hops);

@@ -40,7 +40,8 @@ pub(super) fn draw(view: &View<'_>, guide: &Guide, rng: &mut Rng) -> Option<Path
         if let Some(total) = view.sink_at(at).map(|gate| so_far + micros(gate))
             && total <= bound
         {
-            (bound, exit) = (total, Some(at));
+            bound = total;
+            exit = Some(at);
         }
         let Some(hops_left) = view.max_hops().checked_sub(arrival.hops + 1) else { continue };
         if so_far + guide.remaining(hops_left + 1)[at] > bound {
@@ -54,7 +55,8 @@ pub(super) fn draw(view: &View<'_>, guide: &Guide, rng: &mut Rng) -> Option<Path
                 && so_far + lane.latency < spent[to]
             {
                 spent[to] = so_far + lane.latency;
-                let (last, hops) = (Some(lane.key), arrival.hops + 1);
+                let last = Some(lane.key);
+                let hops = arrival.hops + 1;
                 arrivals[to] = Some(Arrival { last, hops, ..arrival });
                 queue.push(Reverse((spent[to], to)));
             }

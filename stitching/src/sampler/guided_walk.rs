@@ -9,7 +9,8 @@ use crate::view::{View, micros};
 
 pub(super) fn draw(view: &View<'_>, guide: &Guide, rng: &mut Rng) -> Option<Path> {
     let ingress = *pick(guide.entries(view), rng)?;
-    let (mut at, mut budget) = (ingress.ixp.index(), view.bound() - micros(&ingress));
+    let mut at = ingress.ixp.index();
+    let mut budget = view.bound() - micros(&ingress);
     let mut visited = vec![false; view.network.exchanges()];
     let mut pathlets = Vec::new();
     while view.sink_at(at).is_none_or(|gate| micros(gate) > budget) {
@@ -28,7 +29,8 @@ pub(super) fn draw(view: &View<'_>, guide: &Guide, rng: &mut Rng) -> Option<Path
         };
         let lane = pick(view.lanes(at, to, budget - remaining[to]), rng)?;
         pathlets.push(lane.key);
-        (at, budget) = (to, budget - lane.latency);
+        at = to;
+        budget = budget - lane.latency;
     }
     view.path(ingress, pathlets)
 }

@@ -37,7 +37,8 @@ proptest! {
 
     #[test]
     fn disjoint_paths_are_found_exactly_when_they_exist(seed: u64, count in 2..=3_usize, isps: bool, exchanges: bool) {
-        let (mut world, diversity) = (World::new(seed, 5, 36), Diversity { isps, exchanges });
+        let mut world = World::new(seed, 5, 36);
+        let diversity = Diversity { isps, exchanges };
         for _ in 0..12 {
             let demand = world.demand();
             let feasible = world.feasible(&demand);

@@ -25,7 +25,8 @@ impl Tenants for Booked {
 
 /// A network filled with whichever paths come first, and the demands that were then left out.
 fn crowded(seed: u64) -> (World, Vec<Demand>) {
-    let (mut world, mut refused) = (World::new(seed, 5, 24), Vec::new());
+    let mut world = World::new(seed, 5, 24);
+    let mut refused = Vec::new();
     for _ in 0..40 {
         let demand = world.demand();
         match world.feasible(&demand).pop() {
@@ -39,8 +40,9 @@ fn crowded(seed: u64) -> (World, Vec<Demand>) {
 /// Plans on the world's network, and checks that planning leaves that as it was.
 fn plan(world: &mut World, work: impl FnOnce(&mut Planner<'_, Booked>)) -> Vec<Step<usize>> {
     let tenants = world.bookings.iter().cloned().map(|(demand, path)| Tenant { demand, path });
-    let (tenants, vacant, before) =
-        (Booked(tenants.collect()), Network::new(&world.topology), world.network.clone());
+    let tenants = Booked(tenants.collect());
+    let vacant = Network::new(&world.topology);
+    let before = world.network.clone();
     let mut planner = Planner::new(&mut world.network, &vacant, &tenants);
     work(&mut planner);
     let steps = planner.rewind();
@@ -94,8 +96,8 @@ fn making_room_is_safe_at_every_step_and_often_possible() {
     for seed in 0..150 {
         let (mut world, refused) = crowded(seed);
         for demand in refused {
-            let (was_blocked, mut fits) =
-                (Sampler::default().find(&world.network, &demand).is_none(), false);
+            let was_blocked = Sampler::default().find(&world.network, &demand).is_none();
+            let mut fits = false;
             let steps = plan(&mut world, |planner| fits = planner.make_room(usize::MAX, &demand));
             assert_eq!(steps.last().map(|step| step.id), fits.then_some(usize::MAX), "seed {seed}");
             helped += usize::from(fits && was_blocked);
@@ -135,7 +137,8 @@ fn a_costly_plan_is_refused_only_while_small_requests_are_being_turned_away() {
     let (world, _) =
         (0..).map(crowded).find(|(world, _)| world.bookings.iter().any(|b| is_large(&b))).unwrap();
     let (demand, to) = world.bookings.iter().find(is_large).cloned().unwrap();
-    let (plan, mut thrift) = ([Step { id: 0, demand, from: None, to }], RerouteBudget::default());
+    let plan = [Step { id: 0, demand, from: None, to }];
+    let mut thrift = RerouteBudget::default();
     for refused in [false, true, false] {
         (0..256).for_each(|_| thrift.record(Bandwidth::from_kbps(1), refused));
         assert_eq!(thrift.allows(&plan), !refused);

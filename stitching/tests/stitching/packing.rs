@@ -27,7 +27,8 @@ fn contest(seed: u64) -> (World, Vec<Demand>) {
 
 fn brute_force(world: &mut World, demands: &[Demand]) -> usize {
     let Some((first, rest)) = demands.split_first() else { return 0 };
-    let (mut best, mut paths) = (brute_force(world, rest), world.feasible(first));
+    let mut best = brute_force(world, rest);
+    let mut paths = world.feasible(first);
     paths.sort_by(|a, b| a.pathlets.cmp(&b.pathlets));
     paths.dedup_by(|a, b| a.pathlets == b.pathlets);
     for path in paths {

@@ -81,7 +81,8 @@ proptest! {
     fn selection_takes_fewest_hops_then_least_inverse_utility(seed: u64) {
         history(seed, |world, demand, _| {
             let inverse_utility = |&key: &PathletKey| {
-                let (free, ms) = (|k| world.free(k, demand.window) as f64, |k: PathletKey| world.topology[k].latency.ms());
+                let free = |k| world.free(k, demand.window) as f64;
+                let ms = |k: PathletKey| world.topology[k].latency.ms();
                 let mut parallels = world.usable(demand);
                 parallels.retain(|&other| world.topology.ends(other) == world.topology.ends(key));
                 let narrowest = parallels.iter().map(|&k| free(k)).fold(f64::MAX, f64::min);
@@ -128,7 +129,8 @@ fn a_seed_decides_the_random_samplers_paths() {
     let (topology, requests) =
         Generated { exchanges: 7, requests: 100, bounds, seed: 1 }.build().unwrap();
     let run = |method, seed| {
-        let (mut network, mut sampler) = (Network::new(&topology), Sampler::new(method, 3, seed));
+        let mut network = Network::new(&topology);
+        let mut sampler = Sampler::new(method, 3, seed);
         let demands =
             requests.iter().map(|named| Demand::resolve(&topology, &named.request).unwrap());
         demands.map(|demand| admit(&mut network, &mut sampler, &demand)).collect::<Vec<_>>()

@@ -19,7 +19,8 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64, most_exchanges: usize, most_pathlets: usize) -> Self {
-        let (mut rng, mut topology) = (Rng::with_seed(seed), Topology::default());
+        let mut rng = Rng::with_seed(seed);
+        let mut topology = Topology::default();
         for index in 0..rng.usize(2..=most_exchanges) {
             let id = format!("x{index}").parse().unwrap();
             topology.put_exchange(Exchange { id, name: String::new(), location: None }).unwrap();
@@ -41,7 +42,8 @@ impl World {
     pub fn advertise(&mut self) {
         let ends = [self.exchange(), self.exchange()].map(|key| self.topology[key].id.clone());
         self.named += 1;
-        let (id, asn) = (format!("p{}", self.named).parse().unwrap(), self.asn());
+        let id = format!("p{}", self.named).parse().unwrap();
+        let asn = self.asn();
         let bandwidth = Bandwidth::from_kbps(self.rng.u64(1..=40));
         let latency = Latency::from_micros(self.rng.u32(1..=12));
         let risk_groups = self

@@ -50,7 +50,8 @@ async fn a_follower_takes_writes_reads_and_streams() {
 #[tokio::test]
 async fn a_key_gives_the_same_reservation_at_any_node_and_after_a_failover() {
     let site = Site::cluster(TRIANGLE, "--anchors 0");
-    let (leader, follower) = (site.controller(true), site.controller(false));
+    let leader = site.controller(true);
+    let follower = site.controller(false);
     // Between them the twins ask for more than there is.
     let twins = futures::future::join_all(
         [&leader, &follower].map(|node| book(site.channel(OPERATOR, node), "key", 200_000)),
@@ -74,9 +75,11 @@ async fn pages_hold_every_item_once() {
     for _ in 0..4 {
         ids.push(book(node.clone(), "", 1).await.unwrap().id);
     }
-    let (mut paths, mut isp) = (PathServiceClient::new(node.clone()), IspServiceClient::new(node));
-    let (mut listed, mut prefixes, mut tokens) =
-        (Vec::new(), Vec::new(), [String::new(), String::new()]);
+    let mut paths = PathServiceClient::new(node.clone());
+    let mut isp = IspServiceClient::new(node);
+    let mut listed = Vec::new();
+    let mut prefixes = Vec::new();
+    let mut tokens = [String::new(), String::new()];
     for _ in 0..4 {
         let [for_paths, for_access] = tokens;
         let call =

@@ -24,7 +24,8 @@ fn usage_is_billed_once_across_a_change_of_leader_and_a_release() {
         site.ok(&format!("pki issue {identity} --ca lab/pki --out {profile}.toml"));
     }
     let id = site.book("--from a --to c --bandwidth 1G --latency 9ms --profile acme.toml");
-    let (wire, label) = (Wire::new(&site), site.wait_for(&id, "active")["ingress_label"].clone());
+    let wire = Wire::new(&site);
+    let label = site.wait_for(&id, "active")["ingress_label"].clone();
     let send = |packets| {
         for _ in 0..packets {
             wire.send(label.as_u64().unwrap(), &udp(9, &[0; 972]));

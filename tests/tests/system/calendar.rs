@@ -20,7 +20,8 @@ fn after(seconds: u64) -> Timestamp {
 #[test]
 fn a_booking_carries_packets_only_inside_its_window_whoever_leads() {
     let site = Site::cluster(TRIANGLE, "");
-    let (wire, start) = (Wire::new(&site), after(3));
+    let wire = Wire::new(&site);
+    let start = after(3);
     let id =
         site.ok(&format!("path request {FLOW} --start {start} --end {}", after(600)))["id"].clone();
     site.signal(&site.controller(true), Signal::KILL);
@@ -51,7 +52,9 @@ fn a_booking_carries_packets_only_inside_its_window_whoever_leads() {
 #[test]
 fn maintenance_moves_paths_beforehand_with_no_loss_and_names_the_rest() {
     let site = Site::cluster(TRIANGLE, "--nodes 1");
-    let (lax, tight, end) = (site.book(FLOW), site.book(TIGHT), after(7200));
+    let lax = site.book(FLOW);
+    let tight = site.book(TIGHT);
+    let end = after(7200);
     let announce = format!("maintenance announce --pathlet ac --start {} --end {end}", after(3600));
     let rehearsal = site.ok(&format!("{announce} --dry-run"));
     assert_eq!((&rehearsal["movable"], &rehearsal["stuck_ids"]), (&json!(1), &json!([tight])));

@@ -107,7 +107,8 @@ fn a_node_that_has_missed_the_log_catches_up_by_a_snapshot_over_4_mb() {
 #[test]
 fn a_cluster_comes_back_even_if_a_port_has_been_taken() {
     let site = Site::cluster(TRIANGLE, "");
-    let (id, node) = (site.book(SMALL), site.controller(false));
+    let id = site.book(SMALL);
+    let node = site.controller(false);
     site.ok("pathlet withdraw ca");
     site.ok("cluster down --dir lab");
     assert!(site.controllers().iter().all(|node| node["pid"].is_null()));

@@ -107,7 +107,8 @@ impl Site {
 
     /// With a copy of one of the examples.
     pub fn with_example(name: &str) -> Self {
-        let (site, folder) = (Self::new(), in_repository("examples").join(name));
+        let site = Self::new();
+        let folder = in_repository("examples").join(name);
         for file in folder.read_dir().unwrap().flatten() {
             std::fs::copy(file.path(), site.path("").join(file.file_name())).unwrap();
         }

@@ -44,8 +44,8 @@ fn issue(site: &Site, identity: &str) -> String {
 
 /// Calls any method with an empty message.
 async fn call(channel: Channel, path: &str) -> Result<(), tonic::Status> {
-    let (mut grpc, codec) =
-        (tonic::client::Grpc::new(channel), tonic_prost::ProstCodec::<(), ()>::default());
+    let mut grpc = tonic::client::Grpc::new(channel);
+    let codec = tonic_prost::ProstCodec::<(), ()>::default();
     grpc.ready().await.map_err(|error| tonic::Status::from_error(error.into()))?;
     grpc.server_streaming(Request::new(()), path.parse::<http::uri::PathAndQuery>().unwrap(), codec)
         .await
@@ -91,8 +91,8 @@ async fn every_method_admits_just_its_roles_and_no_stranger() {
 
     for node in [site.controller(true), site.controller(false)] {
         for identity in ROLES {
-            let (channel, role) =
-                (site.channel(&issue(&site, identity), &node), identity.split(':').next().unwrap());
+            let channel = site.channel(&issue(&site, identity), &node);
+            let role = identity.split(':').next().unwrap();
             for (path, roles) in &rules {
                 let outcome = call(channel.clone(), path).await;
                 assert!(
@@ -133,13 +133,12 @@ fn without_certificate(site: &Site, node: &serde_json::Value) -> Channel {
         .unwrap();
     #[allow(deprecated, reason = "the product's own provider")]
     let config = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
-    let (tls, address) = (
-        tokio_rustls::TlsConnector::from(std::sync::Arc::new(config)),
-        text(&node["address"]).to_owned(),
-    );
+    let tls = tokio_rustls::TlsConnector::from(std::sync::Arc::new(config));
+    let address = text(&node["address"]).to_owned();
     Channel::from_shared(format!("http://{address}")).unwrap().connect_with_connector_lazy(
         tower::service_fn(move |_| {
-            let (tls, address) = (tls.clone(), address.clone());
+            let tls = tls.clone();
+            let address = address.clone();
             async move {
                 let stream = tokio::net::TcpStream::connect(address).await?;
                 tls.connect(ServerName::try_from("localhost").unwrap(), stream)
@@ -265,7 +264,8 @@ async fn expiry_ends_streams_and_keeps_a_controller_from_starting() {
 #[test]
 fn a_controller_and_an_anchor_take_up_renewed_certificates_as_they_run() {
     let site = Site::cluster(TRIANGLE, "--nodes 1");
-    let (controller, anchor) = (site.controller(true), site.anchor("a"));
+    let controller = site.controller(true);
+    let anchor = site.anchor("a");
     site.ok("pki revoke anchor:a");
     let is_connected = || site.ok("exchange list")[0]["anchor_connected"] == true;
     eventually("the anchor is out", || (!is_connected()).then_some(()));

@@ -74,8 +74,8 @@ fn a_standby_ingress_switches_legs_with_no_controller() {
 #[test]
 fn a_pathlet_that_slows_past_a_bound_loses_that_reservation_only() {
     let site = Site::cluster(TRIANGLE, "--nodes 1");
-    let (strict, lax) =
-        (site.book(FLOW), site.book("--from a --to c --bandwidth 1M --latency 500ms"));
+    let strict = site.book(FLOW);
+    let lax = site.book("--from a --to c --bandwidth 1M --latency 500ms");
     let measured = |id: &str| site.ok(&format!("path show {id}"))["measured_latency_ms"].as_f64();
     assert!(eventually("it is measured", || measured(&strict)) >= 13.0);
     site.ok("cluster impair --dir lab ac --latency 60ms");

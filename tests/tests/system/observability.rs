@@ -42,7 +42,8 @@ fn metrics_count_what_happened_and_have_all_that_the_alerts_use() {
 #[test]
 fn a_node_without_a_majority_is_alive_but_not_ready() {
     let site = Site::cluster(TRIANGLE, "--anchors 0");
-    let (nodes, leader) = (site.controllers(), site.controller(true));
+    let nodes = site.controllers();
+    let leader = site.controller(true);
     for node in &nodes {
         eventually("it is ready", || (get(node, "/readyz").0 == 200).then_some(()));
     }

@@ -31,7 +31,8 @@ fn stop(mut controller: Daemon) {
 #[test]
 fn a_node_joins_gets_its_vote_and_outlives_the_founder() {
     let site = Site::cluster(TRIANGLE, "--nodes 1 --anchors 0");
-    let (address, id) = (free_address(), site.ok(SMALL)["id"].clone());
+    let address = free_address();
+    let id = site.ok(SMALL)["id"].clone();
     site.ok("pki issue controller:2 --ca lab/pki --out profile.toml");
     site.write("node.toml", format!("id = 7\ndata = 'data'\ncredentials = 'profile.toml'\nlisten = '{address}'\njoin = true\n"));
     let _node = site.spawn("node-2", site.command("controller --config node.toml --id 2"));
@@ -78,7 +79,8 @@ fn a_node_of_another_cluster_is_not_taken_over() {
 
 #[test]
 fn a_backup_taken_under_load_restores_into_a_new_cluster() {
-    let (site, other) = (Site::cluster(TRIANGLE, ""), Site::new());
+    let site = Site::cluster(TRIANGLE, "");
+    let other = Site::new();
     let id = site.book("--from a --to c --bandwidth 1M --latency 50ms");
     site.write("requests.csv", requests(10_000));
     let _load = Daemon(
@@ -141,7 +143,8 @@ fn data_that_cannot_be_used_is_refused_and_left_as_it_is() {
     ];
     for (name, bytes, options, cause) in cases {
         site.write(&format!("data/{name}"), bytes);
-        let (before, message) = (contents(&site), site.fails(1, &format!("{line} {options}")));
+        let before = contents(&site);
+        let message = site.fails(1, &format!("{line} {options}"));
         assert!(message.contains(cause) && contents(&site) == before, "{name}: {message}");
         site.write(&format!("data/{name}"), original(name));
     }

@@ -90,7 +90,8 @@ fn a_circuit_over_its_rate_is_policed_and_its_neighbour_is_not() {
             "active",
         )
     });
-    let (wire, packet) = (Wire::new(&site), udp(9, &[0; 972]));
+    let wire = Wire::new(&site);
+    let packet = udp(9, &[0; 972]);
     for circuit in [&greedy, &modest] {
         (0..20).for_each(|_| wire.send(number(&circuit["ingress_label"]), &packet));
     }

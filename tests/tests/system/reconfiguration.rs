@@ -17,13 +17,15 @@ const TIGHT: &str = "--from a --to c --bandwidth 100M --latency 10ms";
 
 /// Sends numbered packets of the easy flow for as long as `work` runs, and expects each of them once.
 pub fn without_loss<T>(site: &Site, work: impl FnOnce() -> T) -> T {
-    let (wire, done) = (Wire::new(site), AtomicBool::new(false));
+    let wire = Wire::new(site);
+    let done = AtomicBool::new(false);
     let packet = |number: u32| udp(9, &number.to_be_bytes());
     std::thread::scope(|scope| {
         // The sender reports each packet, so that the receiver knows how many to wait for.
         // It keeps only a little ahead, or a starved machine would overflow a socket.
         let (sent, awaited) = std::sync::mpsc::sync_channel(16);
-        let (wire, done) = (&wire, &done);
+        let wire = &wire;
+        let done = &done;
         scope.spawn(move || {
             for number in (0..60_000).take_while(|&number| number < 10 || !done.load(Relaxed)) {
                 wire.send(0, &packet(number));
@@ -65,7 +67,9 @@ fn a_request_that_fits_only_if_another_moves_is_admitted_and_no_packet_is_lost()
 #[test]
 fn a_new_leader_finishes_a_move_that_the_old_one_began() {
     let site = Site::cluster(TRIANGLE, "");
-    let (easy, leader, transit) = (site.book(EASY), site.controller(true), site.anchor("b"));
+    let easy = site.book(EASY);
+    let leader = site.controller(true);
+    let transit = site.anchor("b");
     without_loss(&site, || {
         // With its new transit anchor paused, the move cannot get past its first stage.
         site.signal(&transit, Signal::STOP);
@@ -106,7 +110,8 @@ fn the_periodic_round_shortens_a_detour_and_the_next_moves_nothing() {
     let mut site = Site::with_scenario(TRIANGLE);
     site.environment.push(("CXP_RECONFIGURE_INTERVAL", "200ms"));
     site.ok("cluster up --dir lab --scenario net");
-    let (tight, easy) = (site.book(TIGHT), site.book(EASY));
+    let tight = site.book(TIGHT);
+    let easy = site.book(EASY);
     assert_eq!(site.wait_for(&easy, "active")["pathlets"], json!(["ab", "bc"]));
     without_loss(&site, || {
         site.ok(&format!("path release {tight}"));

@@ -54,7 +54,8 @@ struct Isp {
 
 impl Generated {
     pub fn build(&self) -> Result<(Topology, Vec<NamedRequest>), Invalid> {
-        let (mut topology, mut rng) = (Topology::default(), Rng::with_seed(self.seed));
+        let mut topology = Topology::default();
+        let mut rng = Rng::with_seed(self.seed);
         let world = (0..self.exchanges.max(FULL_SIZE)).map(|rank| exchange(rank, &mut rng));
         let world = world.collect::<Result<Vec<_>, _>>()?;
         for exchange in &world[..self.exchanges] {
@@ -76,7 +77,8 @@ impl Generated {
                 let (isp, home) = rng.choice(&owners).ok_or_else(nobody)?;
                 isp.connect_host(2 * number + side, *home, &mut topology, &mut rng)
             };
-            let (from, to) = (host(0)?, host(1)?);
+            let from = host(0)?;
+            let to = host(1)?;
             let bound = rng.u32(self.bounds.start.micros()..=self.bounds.end.micros());
             let request = PathRequest::new(from, to, UNIT, Latency::from_micros(bound));
             requests.push(NamedRequest { id: id(format!("r{number}"))?, request });
@@ -112,8 +114,8 @@ impl Isp {
         for from in &self.exchanges {
             for to in self.exchanges.iter().filter(|to| to.id != from.id) {
                 let name = id(format!("{}-{}-{}", self.asn, from.id, to.id))?;
-                let (ends, latency) =
-                    ((from.id.clone(), to.id.clone()), latency(from.location, to.location, rng));
+                let ends = (from.id.clone(), to.id.clone());
+                let latency = latency(from.location, to.location, rng);
                 topology.add_pathlet(Pathlet::new(name, self.asn, ends, UNIT, latency))?;
             }
         }
@@ -131,7 +133,8 @@ impl Isp {
         let address = IpAddr::from(Ipv4Addr::from_bits(10 << 24 | number));
         let place = near(home.degrees(), 3.0, rng)?;
         for Exchange { id, location, .. } in &self.exchanges {
-            let (prefix, latency) = (IpNet::from(address), latency(Some(place), *location, rng));
+            let prefix = IpNet::from(address);
+            let latency = latency(Some(place), *location, rng);
             topology.put_access(&Access {
                 prefix,
                 asn: self.asn,

@@ -101,7 +101,8 @@ fn read_unique<T, Id: Eq + Hash>(
     read: impl Fn(&Row<'_>) -> Result<T, FileError>,
     id: impl Fn(&T) -> Id,
 ) -> Result<Vec<Lined<T>>, FileError> {
-    let (mut rows, mut lines) = (Vec::new(), HashMap::new());
+    let mut rows = Vec::new();
+    let mut lines = HashMap::new();
     table.for_each(|row| {
         let record = read(row)?;
         if let Some(first) = lines.insert(id(&record), row.line()) {

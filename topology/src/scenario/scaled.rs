@@ -36,7 +36,8 @@ impl Generated {
             .collect();
         let mut rng = Rng::with_seed(self.seed);
         let mut draw = |_| {
-            let (from, to) = ((*rng.choice(&reached)?).clone(), (*rng.choice(&reached)?).clone());
+            let from = (*rng.choice(&reached)?).clone();
+            let to = (*rng.choice(&reached)?).clone();
             let bound = Latency::from_micros(
                 rng.u32(self.bounds.start.micros()..=self.bounds.end.micros()),
             );

@@ -95,7 +95,8 @@ fn a_bad_shape_is_explained() {
 #[test]
 fn a_file_however_damaged_is_read_or_blamed_by_name() {
     const MARKS: &[u8] = b",;\t\"'\r\n .-e9\0\xff\xfe\xef\xbb\xbf\xc3";
-    let (mut rng, mut readable) = (fastrand::Rng::with_seed(1), 0);
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut readable = 0;
     for _ in 0..3000 {
         let mut file = CLEAN.as_bytes().to_vec();
         for _ in 0..rng.usize(1..5) {

@@ -132,7 +132,9 @@ impl Table {
             let numeric = self.columns.iter().filter(|column| column.kind != Kind::Text);
             let numeric: Vec<_> =
                 numeric.filter_map(|c| Some((self.header.positions(c).next()?, c.kind))).collect();
-            let (mut point, mut comma, mut any_point) = (false, false, false);
+            let mut point = false;
+            let mut comma = false;
+            let mut any_point = false;
             for (_, cells) in records(&self.text, self.header.delimiter).skip(self.header.index + 1)
             {
                 for (cell, kind) in

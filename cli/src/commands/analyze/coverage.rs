@@ -37,7 +37,8 @@ impl Coverage {
         let graph = self.as_rel.as_deref().map(AsGraph::read).transpose()?;
         let ways =
             [Some(("direct", None)), graph.as_ref().map(|graph| ("with_customers", Some(graph)))];
-        let (mut lists, mut series) = (Vec::new(), Vec::new());
+        let mut lists = Vec::new();
+        let mut series = Vec::new();
         for (name, customers) in ways.into_iter().flatten() {
             let mut order = recruit(&membership, &prefixes, customers);
             order.truncate(self.exchanges);

@@ -37,7 +37,8 @@ impl Diversity {
             }
             let [a, b] = [topology.exchange_key(&from)?, topology.exchange_key(&to)?]
                 .map(|key| key.index() as u32);
-            let (paths, direct) = (graph.diversity(a, b), graph.multiplicity(a, b));
+            let paths = graph.diversity(a, b);
+            let direct = graph.multiplicity(a, b);
             let text = || {
                 format!(
                     "{} from {from} to {to}, {direct} of them direct",

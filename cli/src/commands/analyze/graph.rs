@@ -43,10 +43,11 @@ fn change(before: &Value, after: &Value) -> Value {
 
 impl Graph {
     pub fn run(self, output: &Output) -> anyhow::Result<()> {
-        let (mut rows, mut series) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut series = Vec::new();
         for folder in &self.scenarios {
-            let (graph, name) =
-                (Multigraph::of(&scenario::load_topology(folder)?), folder.display().to_string());
+            let graph = Multigraph::of(&scenario::load_topology(folder)?);
+            let name = folder.display().to_string();
             let scaled: Vec<_> = self
                 .scale_down
                 .iter()

@@ -48,21 +48,23 @@ impl Policies {
         }
         let mut membership =
             self.members.as_deref().map(Membership::open).transpose()?.unwrap_or_default();
-        let (graph, prefixes) =
-            (AsGraph::read(&self.as_rel)?, Prefixes::read(&self.pfx2as, &mut membership.findings)?);
+        let graph = AsGraph::read(&self.as_rel)?;
+        let prefixes = Prefixes::read(&self.pfx2as, &mut membership.findings)?;
         let pairs = sample_pairs(&graph, &prefixes, self.pairs as usize, self.seed);
         let pairs = pairs.ok_or_else(|| {
             FileError::new(&self.pfx2as, "fewer than two ASes of the graph announce IPv4 addresses")
         })?;
         let bar = progress(pairs.len() * Policy::ALL.len() * self.add.len(), "minimum cuts");
-        let (mut rows, mut series) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut series = Vec::new();
         for &share in &self.add {
             let (graph, added) = add_peerings(&graph, &membership, share, self.seed);
             for policy in Policy::ALL {
                 let bounds = PolicyGraph::new(&graph, policy).diversities(&pairs, || bar.inc(1));
                 let (least, most): (Vec<_>, Vec<_>) =
                     bounds.iter().map(|it| (it.at_least, it.at_most)).unzip();
-                let (low, high) = (summary(&least), summary(&most));
+                let low = summary(&least);
+                let high = summary(&most);
                 rows.push(json!({
                     "policy": policy.name(), "added_percent": 100.0 * share, "added_links": added,
                     "mean": low["mean"], "median": low["median"],

@@ -31,9 +31,11 @@ impl Percentile {
         }
         let mut rates: Vec<_> =
             samples.values().map(|bytes| bytes * 8.0 / SAMPLE.as_secs_f64() / 1e6).collect();
-        let (count, without_gaps) = (rates.len(), percentile_95(&mut rates).unwrap_or_default());
+        let count = rates.len();
+        let without_gaps = percentile_95(&mut rates).unwrap_or_default();
         rates.resize((last - first + 1) as usize, 0.0);
-        let (gaps, billed) = (rates.len() - count, percentile_95(&mut rates).unwrap_or_default());
+        let gaps = rates.len() - count;
+        let billed = percentile_95(&mut rates).unwrap_or_default();
         let rows = [
             ("samples", format!("{count}, and {gaps} missing")),
             ("95th percentile", format!("{billed:.6} Mbit/s, with a missing sample as zero")),
@@ -45,7 +47,8 @@ impl Percentile {
 
     /// By the nearest interval, counted from the first row's time, since pollers are never exact.
     fn read(&self) -> Result<BTreeMap<i64, f64>, FileError> {
-        let (mut samples, mut origin) = (BTreeMap::new(), None);
+        let mut samples = BTreeMap::new();
+        let mut origin = None;
         Table::open(&self.file, COLUMNS)?.for_each(|row| {
             let time = row.with("timestamp", Timestamp::parse_leniently)?.micros();
             let interval = (time - *origin.get_or_insert(time)) as f64 / SAMPLE.as_micros() as f64;

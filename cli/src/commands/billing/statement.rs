@@ -55,7 +55,8 @@ impl Sum {
 }
 
 fn decimal(millionths: i128) -> String {
-    let (sign, size) = (if millionths < 0 { "-" } else { "" }, millionths.abs());
+    let sign = if millionths < 0 { "-" } else { "" };
+    let size = millionths.abs();
     format!("{sign}{}.{:06}", size / 1_000_000, size % 1_000_000)
 }
 
@@ -138,7 +139,8 @@ impl Statement {
 
     /// The margin and its parts, for a reader who sees both sides.
     fn margin(&self) -> Option<BTreeMap<&str, i128>> {
-        let (invoiced, paid) = (self.sum(Kind::Invoice), self.sum(Kind::Payout));
+        let invoiced = self.sum(Kind::Invoice);
+        let paid = self.sum(Kind::Payout);
         let parts = [
             ("commission", paid.deduction),
             ("credits", -invoiced.deduction),
@@ -171,8 +173,8 @@ impl Statement {
     }
 
     pub fn text(&self, lines: bool) -> String {
-        let (period, (columns, rows)) =
-            (format!("{} to {}", self.start, time(self.listed.end_unix_us)), self.rows(lines));
+        let period = format!("{} to {}", self.start, time(self.listed.end_unix_us));
+        let (columns, rows) = self.rows(lines);
         if rows.is_empty() {
             return format!("nothing is owed for {period}");
         }
@@ -183,10 +185,8 @@ impl Statement {
         let margin = self.margin().map(|parts| {
             let [invoiced, paid] =
                 [Kind::Invoice, Kind::Payout].map(|kind| decimal(self.sum(kind).total()));
-            let (margin, parts) = (
-                decimal(parts.values().sum()),
-                parts.iter().map(|(name, part)| format!("{name} {}", decimal(*part))),
-            );
+            let margin = decimal(parts.values().sum());
+            let parts = parts.iter().map(|(name, part)| format!("{name} {}", decimal(*part)));
             format!(
                 "invoiced {invoiced} = paid out {paid} + margin {margin} ({})",
                 parts.collect::<Vec<_>>().join(", ")
@@ -196,7 +196,8 @@ impl Statement {
     }
 
     pub fn csv(&self, lines: bool) -> anyhow::Result<String> {
-        let ((columns, rows), mut file) = (self.rows(lines), csv::Writer::from_writer(Vec::new()));
+        let (columns, rows) = self.rows(lines);
+        let mut file = csv::Writer::from_writer(Vec::new());
         file.write_record(columns)?;
         rows.iter().try_for_each(|row| file.write_record(row.iter().map(Cell::csv)))?;
         Ok(String::from_utf8(file.into_inner()?)?)

@@ -1,20 +1,20 @@
 //! `cxp demo`
 
-mod bustle;
+mod background_traffic;
 
 use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context as _, ensure};
+use cxp_client::Remote;
+use cxp_local::{Cluster, Shape};
 use cxp_proto::v1::{Direction, Leg, PathRequest, PingPathRequest, Reservation};
 use cxp_topology::scenario::load_topology;
 use serde_json::{Value, json};
 
 use super::path::{Ping, activated, admitted};
 use super::{Context, reservation, told_to_stop};
-use crate::local::{Cluster, Shape};
 use crate::output::{Output, count};
-use crate::remote::Remote;
 
 const SCENARIO: [(&str, &str); 3] = [
     ("ixps.csv", include_str!("../../../../examples/demo/ixps.csv")),
@@ -33,7 +33,8 @@ pub struct Demo {
 impl Demo {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let folder = tempfile::Builder::new().prefix("cxp-demo-").tempdir()?;
-        let (stop, output) = (told_to_stop()?, &context.output);
+        let stop = told_to_stop()?;
+        let output = &context.output;
         let shown = async {
             let summary = show(folder.path(), output).await?;
             output.json_only(summary)?;
@@ -126,7 +127,8 @@ async fn check(remote: &Remote, id: &str, output: &Output) -> anyhow::Result<(Va
 
 async fn invite(folder: &Path, output: &Output) -> anyhow::Result<()> {
     let cluster = Cluster::up(folder, Shape::default(), None).await?;
-    let (profile, link) = (cluster.profile(), cluster.remote()?.open_console().await?.url);
+    let profile = cluster.profile();
+    let link = cluster.remote()?.open_console().await?.url;
     let cxp = std::env::args().next().unwrap_or_else(|| "cxp".into());
     output.narrate(format!(
         "\nThe dead controller is back, and the cluster stays up until Ctrl-C, with some made-up traffic.
@@ -139,5 +141,5 @@ Or in another terminal:\n
    {cxp} console",
         profile.display()
     ));
-    bustle::keep_up(&cluster).await
+    background_traffic::keep_up(&cluster).await
 }

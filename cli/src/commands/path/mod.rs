@@ -8,6 +8,7 @@ mod trace;
 use std::time::Duration;
 
 use anyhow::ensure;
+use cxp_client::Remote;
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::{Direction, ModifyPathRequest, PingPathRequest, Reservation, ReservationState};
 use cxp_proto::{is_transient, new_key};
@@ -22,7 +23,6 @@ use super::{Context, reservation};
 use crate::exit::Refused;
 use crate::output::{Output, table};
 use crate::quantity::{demanded_bandwidth, end_or_never, latency_bound, new_end};
-use crate::remote::Remote;
 
 /// How long a command waits for anchors to confirm rules, and for one that is away to come back.
 const ACTIVATION_TIMEOUT: Duration = Duration::from_secs(5);
@@ -112,7 +112,8 @@ pub enum Command {
 
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let (remote, output) = (context.remote()?, &context.output);
+        let remote = context.remote()?;
+        let output = &context.output;
         let show = |shown: Reservation| {
             Ok(output.result(reservation::json(&shown), || reservation::details(&shown))?)
         };

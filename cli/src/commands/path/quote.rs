@@ -18,7 +18,8 @@ pub fn show(response: QuotePathResponse, output: &Output) -> anyhow::Result<()> 
     }
     let shown = response.quotes.into_iter().map(|quote| {
         let leg = quote.leg.unwrap_or_default();
-        let (price, latency) = (Money::from_micros(quote.price_micros), delay(leg.latency_us));
+        let price = Money::from_micros(quote.price_micros);
+        let latency = delay(leg.latency_us);
         let json = json!({
             "price": units(price.micros()),
             "latency_ms": latency.ms(),

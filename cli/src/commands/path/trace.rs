@@ -20,7 +20,8 @@ pub fn show(hops: &[Hop], output: &Output) -> anyhow::Result<()> {
 }
 
 fn json(hop: &Hop) -> Value {
-    let (pathlet, ms) = (hop.pathlet.clone().unwrap_or_default(), |micros| delay(micros).ms());
+    let pathlet = hop.pathlet.clone().unwrap_or_default();
+    let ms = |micros| delay(micros).ms();
     json!({
         "leg": hop.leg_index,
         "reverse": hop.direction() == Direction::Reverse,
@@ -37,8 +38,8 @@ fn json(hop: &Hop) -> Value {
 }
 
 fn row(hop: &Hop) -> [String; 8] {
-    let (pathlet, ms) =
-        (hop.pathlet.clone().unwrap_or_default(), |micros| delay(micros).to_string());
+    let pathlet = hop.pathlet.clone().unwrap_or_default();
+    let ms = |micros| delay(micros).to_string();
     [
         format!(
             "{}{}",

@@ -104,7 +104,8 @@ impl Assign {
         let policies: Vec<_> =
             self.policy.iter().map(|name| self.servers.policy(name)).collect::<Result<_, _>>()?;
         let waiting = spinner("assigning");
-        let (network, mut rng) = (self.servers.inputs().read()?, Rng::with_seed(self.seed));
+        let network = self.servers.inputs().read()?;
+        let mut rng = Rng::with_seed(self.seed);
         let mut users = match &self.users {
             Some(file) => network.read_users(file)?,
             None => network.zipf_users(self.zipf.unwrap_or(0) as usize, &mut rng),

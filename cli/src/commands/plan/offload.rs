@@ -112,11 +112,10 @@ pub struct Offload {
 
 impl Offload {
     pub fn run(self, output: &Output) -> anyhow::Result<()> {
-        let (mut world, mut skipped) = (self.partners.world()?, 0);
-        let (sets, hits) = (
-            read_sets(&self.partners.sets, &world)?,
-            log::read(&self.log, self.skip_bad_lines.then_some(&mut skipped))?,
-        );
+        let mut world = self.partners.world()?;
+        let mut skipped = 0;
+        let sets = read_sets(&self.partners.sets, &world)?;
+        let hits = log::read(&self.log, self.skip_bad_lines.then_some(&mut skipped))?;
         if self.scatter {
             world.scatter(&hits, self.partners.seed);
         }
@@ -128,10 +127,8 @@ impl Offload {
             ));
         }
         let replay = Replay::new(&world, &sets, &hits, &self.partners.settings(Latency::ZERO))?;
-        let (penalty, runs) = (
-            self.penalty.unwrap_or(replay.usual_penalty()),
-            self.threshold.iter().cartesian_product(Strategy::ALL).collect_vec(),
-        );
+        let penalty = self.penalty.unwrap_or(replay.usual_penalty());
+        let runs = self.threshold.iter().cartesian_product(Strategy::ALL).collect_vec();
         if penalty == 0.0 && self.penalty.is_none() {
             note("every set is free, so bad service costs nothing unless you give --penalty");
         }
@@ -147,7 +144,8 @@ impl Offload {
             .map(|it| (it.fees.iter().sum::<f64>(), penalty * it.misdirected_mbps))
             .collect_vec();
         let rows = runs.iter().zip(&outcomes).enumerate().map(|(at, ((threshold, strategy), outcome))| {
-            let ((fees, penalties), cop) = (costs[at], costs[at - at % Strategy::ALL.len()]);
+            let (fees, penalties) = costs[at];
+            let cop = costs[at - at % Strategy::ALL.len()];
             json!({
                 "threshold_ms": threshold.ms(), "strategy": strategy.name(), "fees": fees, "penalties": penalties, "cost": fees + penalties,
                 "to_cop": (fees + penalties) / (cop.0 + cop.1), "too_far_percent": 100.0 * outcome.too_far, "over_capacity_percent": 100.0 * outcome.over_capacity,

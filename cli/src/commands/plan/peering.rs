@@ -79,8 +79,8 @@ impl Peering {
 
     fn problem(&self, graph: &AsGraph) -> anyhow::Result<Problem> {
         let mut problem = Problem::new(graph, self.max_hops.unwrap_or(u16::MAX));
-        (problem.max_global, problem.max_connections) =
-            (self.max_global, self.max_connections.unwrap_or(usize::MAX));
+        problem.max_global = self.max_global;
+        problem.max_connections = self.max_connections.unwrap_or(usize::MAX);
         let members = self.members()?;
         match (&self.candidates, &members) {
             (Some(file), _) => problem.candidates = peering::read_candidates(file)?,

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use cxp_client::Remote;
 use cxp_planner::transit::Transit;
 use cxp_proto::v1::PathRequest;
 use cxp_topology::Endpoint;
@@ -9,7 +10,6 @@ use cxp_topology::table::{Column, FileError, Table};
 
 use crate::output::note;
 use crate::quantity::{delay, units};
-use crate::remote::Remote;
 
 const PROVIDER: &str = "cxp";
 const COLUMNS: &[Column] = &[
@@ -30,7 +30,8 @@ pub async fn add(
 ) -> anyhow::Result<()> {
     let mut wanted = Vec::new();
     Table::open(file, COLUMNS)?.for_each(|row| {
-        let (pop, asn) = (row.name("pop")?.to_owned(), row.asn("asn")?);
+        let pop = row.name("pop")?.to_owned();
+        let asn = row.asn("asn")?;
         let [src, dst] =
             [row.parse::<Endpoint>("from")?, row.parse("to")?].map(|end| end.to_string());
         let bandwidth_kbps = (transit.peak_mbps(&pop, asn).map_err(|bad| row.error("asn", bad))?

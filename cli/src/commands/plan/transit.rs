@@ -85,7 +85,9 @@ impl Selection {
         let [out, bird] = [&self.out, &self.bird].map(|path| {
             path.as_deref().map(|path| ResultFile::create_apart_from(path, inputs())).transpose()
         });
-        let (out, bird, transit) = (out?, bird?, self.read(context).await?);
+        let out = out?;
+        let bird = bird?;
+        let transit = self.read(context).await?;
         let period = self.period.as_ref().map_or(transit.periods().last(), |wanted| {
             transit.periods().iter().find(|it| *it == wanted)
         });
@@ -105,16 +107,14 @@ impl Selection {
 
         let unserved = plan.routed().filter(|it| it.provider.is_none()).collect_vec();
         let listed = unserved.iter().map(|it| json!({ "period": it.period, "pop": it.pop, "asn": it.asn.number(), "mbps": it.mbps })).collect_vec();
-        let ((json, text), (more, beside)) = (
-            show(&plan, gamma, transit.periods().len()),
-            front.map(|it| compare(&it, &plan)).unwrap_or_default(),
-        );
+        let (json, text) = show(&plan, gamma, transit.periods().len());
+        let (more, beside) = front.map(|it| compare(&it, &plan)).unwrap_or_default();
         context
             .output
             .result(joined([json, more, json!({ "unserved": listed })]), || beside + &text)?;
         if let Some(first) = unserved.first() {
-            let (mbps, what) =
-                (figure(unserved.iter().map(|it| it.mbps).sum()), count(unserved.len(), "demand"));
+            let mbps = figure(unserved.iter().map(|it| it.mbps).sum());
+            let what = count(unserved.len(), "demand");
             bail!(
                 "the providers' capacity cannot serve {mbps} Mbit/s in {what}, the first to {} from {:?} in period {:?}; the plan has the rest{}",
                 first.asn,
@@ -174,7 +174,8 @@ fn compare(front: &Front, plan: &Plan<'_>) -> (Value, String) {
     let points = front.points.iter().enumerate().map(|(at, it)| {
         json!({ "gamma": it.gamma, "cost": it.cost, "mean_latency_ms": it.mean_latency, "saving_percent": saving(it.cost), "knee": at == front.knee })
     }).collect_vec();
-    let (saved, slower) = (saving(plan.cost()), plan.mean_latency() - fastest.mean_latency);
+    let saved = saving(plan.cost());
+    let slower = plan.mean_latency() - fastest.mean_latency;
     let text = format!(
         "{}\n\nagainst always taking the fastest, this plan saves {}% and adds {} ms\n\n",
         records(&points),

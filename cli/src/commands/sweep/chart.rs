@@ -187,7 +187,8 @@ impl Chart {
         for (row, ((points, label), colour)) in
             (0..).zip(series.into_iter().zip(COLOURS.iter().cycle()))
         {
-            let (line, y) = (colour.stroke_width(2), 50 + 24 * row);
+            let line = colour.stroke_width(2);
+            let y = 50 + 24 * row;
             chart.draw_series(LineSeries::new(
                 points.iter().map(|&(x, (mean, _))| (x, mean)),
                 line,

@@ -128,8 +128,8 @@ impl Sweep {
         drop(bar);
 
         results.write(&trial::to_csv(&trials)?)?;
-        let (mut drawn, note) =
-            (Vec::new(), if source.is_some() { "requests generated" } else { "generated network" });
+        let mut drawn = Vec::new();
+        let note = if source.is_some() { "requests generated" } else { "generated network" };
         for chart in &charts {
             if let Some(svg) = chart.draw(&trials, note)? {
                 ResultFile::create(&self.out.join(chart.file))?.write(svg.as_bytes())?;
@@ -175,8 +175,8 @@ impl Sweep {
             Point { exchanges, bounds, paths, lifetime, sampler, mode }
         });
         let is_run = |point: &Point| {
-            let (is_small, stays) =
-                (point.exchanges <= self.offline_up_to, point.lifetime == Lifetime::Forever);
+            let is_small = point.exchanges <= self.offline_up_to;
+            let stays = point.lifetime == Lifetime::Forever;
             match point.mode {
                 Mode::Online => true,
                 Mode::Reconfigure => is_small && point.sampler == Method::default(),

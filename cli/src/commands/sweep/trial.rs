@@ -109,8 +109,8 @@ impl Point {
     ) -> Result<Trial, Invalid> {
         let demands = requests.iter().map(|request| Demand::resolve(topology, request));
         let demands = demands.collect::<Result<Vec<_>, _>>()?;
-        let (network, sampler) =
-            (Network::new(topology), Sampler::new(self.sampler, self.paths.into(), seed));
+        let network = Network::new(topology);
+        let sampler = Sampler::new(self.sampler, self.paths.into(), seed);
         let started = Instant::now();
         let pack = |sets| {
             let packing = heur_paths(&network, &demands, sets, &|| {
@@ -154,8 +154,9 @@ impl Point {
         demands: Vec<Demand>,
         seed: u64,
     ) -> usize {
-        let (mut rng, mut departures, mut accepted) =
-            (fastrand::Rng::with_seed(!seed), BinaryHeap::new(), 0);
+        let mut rng = fastrand::Rng::with_seed(!seed);
+        let mut departures = BinaryHeap::new();
+        let mut accepted = 0;
         for (now, demand) in demands.into_iter().enumerate() {
             while let Some(&Reverse((_, id))) =
                 departures.peek().filter(|next: &&Reverse<(usize, usize)>| next.0.0 <= now)

@@ -42,7 +42,8 @@ impl Account {
     fn charge(&self, line: &Line, month: Window, period: Window, now: Timestamp) -> Option<Charge> {
         let spans = line.spans.iter().map(|span| span.within(month).within(period));
         let spans: Vec<_> = spans.filter(|span| span.start < span.end).collect();
-        let (start, time) = (spans.first()?.start, spans.iter().copied().map(micros).sum::<u128>());
+        let start = spans.first()?.start;
+        let time = spans.iter().copied().map(micros).sum::<u128>();
         let rate_bps = self.rate(&line.item, &spans, now);
         let monthly = u128::from(line.item.tariff.price_at(rate_bps).micros());
         let amount_micros = rounded(monthly * time, micros(month));

@@ -137,7 +137,8 @@ impl State {
             let entry = reservation.terminals.iter().find(|at| {
                 (at.side, &at.ixp, at.label.value()) == (Side::Entry, &ixp, sample.label)
             });
-            let (serial, stream) = (reservation.serial, entry.map(|entry| entry.direction));
+            let serial = reservation.serial;
+            let stream = entry.map(|entry| entry.direction);
             if let Some((account, stream)) = self.books.accounts.get_mut(&serial).zip(stream) {
                 let served = account.served_until(self.now.time);
                 account.usage.record(

@@ -66,7 +66,8 @@ fn tag(reservation: &Reservation) -> u64 {
 }
 
 pub fn check(history: &[Operation], ending: &Ending) -> Vec<String> {
-    let (mut violations, mut by_tag) = (ending.faults(), HashMap::new());
+    let mut violations = ending.faults();
+    let mut by_tag = HashMap::new();
     for held in &ending.reservations {
         violations.extend(
             by_tag
@@ -161,7 +162,8 @@ fn each_kind_of_violation_is_recognised() {
         Call::Listed((0..11).map(|id| held(id, 0)).collect()),
         Call::Booked { id: "gone".into() },
     ];
-    let (start, at) = (Instant::now(), |step| std::time::Duration::from_secs(step));
+    let start = Instant::now();
+    let at = |step| std::time::Duration::from_secs(step);
     let history: Vec<_> = calls
         .into_iter()
         .zip(0..)

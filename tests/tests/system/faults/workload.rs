@@ -46,14 +46,15 @@ impl Workload {
     pub fn start(client: impl Fn() -> Client, seed: u64) -> Self {
         let shared = Arc::<Shared>::default();
         let worker = |number| {
-            let (shared, client, mut rng) =
-                (shared.clone(), client(), Rng::with_seed(seed << 8 | number));
+            let shared = shared.clone();
+            let client = client();
+            let mut rng = Rng::with_seed(seed << 8 | number);
             tokio::spawn(async move {
                 let mut held = Vec::new();
                 while !shared.done.load(Relaxed) {
                     let _turn = shared.turn.read().await;
-                    let (began, tag) =
-                        (Instant::now(), 1_000_000 + shared.tags.fetch_add(1, Relaxed));
+                    let began = Instant::now();
+                    let tag = 1_000_000 + shared.tags.fetch_add(1, Relaxed);
                     let call = match number {
                         0 => as_isp(&client, tag, &mut rng).await,
                         _ => as_client(&client, tag, &mut held, &mut rng).await,
@@ -72,7 +73,8 @@ impl Workload {
 
     pub async fn some_progress(&self) {
         let count = || self.shared.history.lock().unwrap().len();
-        let (goal, deadline) = (count() + 25, Instant::now() + Duration::from_secs(90));
+        let goal = count() + 25;
+        let deadline = Instant::now() + Duration::from_secs(90);
         while count() < goal {
             assert!(Instant::now() < deadline, "the cluster has stopped serving");
             tokio::time::sleep(Duration::from_millis(10)).await;
@@ -91,7 +93,8 @@ impl Workload {
     }
 
     pub async fn final_listing(&self, client: &Client) -> Vec<v1::Reservation> {
-        let (mut all, mut page_token) = (Vec::new(), String::new());
+        let mut all = Vec::new();
+        let mut page_token = String::new();
         loop {
             let page = call!(
                 client,
@@ -184,10 +187,8 @@ async fn as_client(
 
 /// Raises a price, or shrinks and regrows a pathlet under its reservations.
 async fn as_isp(client: &Client, tag: u64, rng: &mut Rng) -> Option<Call> {
-    let (mut update, reprices) = (
-        v1::UpdatePathletRequest { idempotency_key: new_key(), ..Default::default() },
-        rng.u8(..4) > 0,
-    );
+    let mut update = v1::UpdatePathletRequest { idempotency_key: new_key(), ..Default::default() };
+    let reprices = rng.u8(..4) > 0;
     match reprices {
         true => {
             (update.id, update.tariff) =

@@ -54,7 +54,8 @@ fn coverage_is_that_of_a_reference_program() {
 #[ignore = "needs the reference data"]
 fn properties_and_minimum_cuts_equal_those_of_networkx() {
     let site = scenario("--ixps 28");
-    let (theirs, ours) = (independently(&site, "graphs.py net"), site.ok("analyze graph net"));
+    let theirs = independently(&site, "graphs.py net");
+    let ours = site.ok("analyze graph net");
     for (key, value) in theirs["properties"].as_object().unwrap() {
         assert!((number(value) - number(&ours["graphs"][0][key])).abs() < 1e-9, "{key}");
     }

@@ -104,7 +104,8 @@ fn the_default_sampler_beats_perturbed_dijkstra_with_demands_of_any_size() {
     for (arguments, seed) in
         [("--ixps 14 --mixed --seed 2", 2), ("--ixps 28 --mixed --requests 20000 --seed 3", 3)]
     {
-        let (site, mut rng) = (scenario(arguments), fastrand::Rng::with_seed(seed));
+        let site = scenario(arguments);
+        let mut rng = fastrand::Rng::with_seed(seed);
         let file = site.read("net/requests.csv");
         let resized = file.lines().enumerate().map(|(number, line)| {
             let mut cells: Vec<String> = line.split(',').map(Into::into).collect();

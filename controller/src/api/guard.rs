@@ -108,7 +108,7 @@ struct Allowance {
 }
 
 #[derive(Clone, Default)]
-pub struct Gate {
+pub struct Guard {
     /// With no TLS there are no identities, and anyone may do anything.
     is_open: bool,
     /// Only certificates that the CA has signed get this far, so these stay small.
@@ -116,7 +116,7 @@ pub struct Gate {
     allowances: Arc<Mutex<HashMap<Identity, Allowance>>>,
 }
 
-impl Gate {
+impl Guard {
     pub fn new(is_open: bool) -> Self {
         Self { is_open, ..Self::default() }
     }
@@ -174,7 +174,8 @@ impl Gate {
 
     fn peer(&self, request: &Request<Body>) -> Option<Arc<Bearer>> {
         let certificates = request.extensions().get::<TlsInfo>()?.peer_certs()?;
-        let (der, mut bearers) = (certificates.first()?.as_ref(), self.bearers.lock());
+        let der = certificates.first()?.as_ref();
+        let mut bearers = self.bearers.lock();
         if !bearers.contains_key(der) {
             bearers.insert(der.into(), Bearer::of(der)?.into());
         }
@@ -216,7 +217,8 @@ fn vouched_for(request: &Request<Body>) -> Option<Bearer> {
         .ok()?;
     let mut parts = std::str::from_utf8(&bytes).ok()?.splitn(3, ' ');
     let mut time = || parts.next()?.parse().ok().map(Timestamp::from_micros);
-    let (issued, expires) = (time()?, time()?);
+    let issued = time()?;
+    let expires = time()?;
     Some(Bearer { identity: parts.next()?.parse().ok()?, issued, expires })
 }
 
@@ -226,15 +228,15 @@ mod tests {
 
     #[test]
     fn an_identity_is_held_to_its_calls_in_flight_and_its_rate_and_no_other_suffers() {
-        let (gate, [greedy, modest]) =
-            (Gate::default(), ["client:a", "client:b"].map(|it| it.parse().unwrap()));
-        let held: Vec<_> = std::iter::from_fn(|| gate.charge(&greedy).ok()).collect();
+        let guard = Guard::default();
+        let [greedy, modest] = ["client:a", "client:b"].map(|it| it.parse().unwrap());
+        let held: Vec<_> = std::iter::from_fn(|| guard.charge(&greedy).ok()).collect();
         assert_eq!(held.len(), CALLS_IN_FLIGHT);
         drop(held);
-        let allowed = (0..1_000_000).take_while(|_| gate.charge(&greedy).is_ok()).count();
+        let allowed = (0..1_000_000).take_while(|_| guard.charge(&greedy).is_ok()).count();
         assert!(
             (BURST as usize - CALLS_IN_FLIGHT..1_000_000).contains(&allowed)
-                && gate.charge(&modest).is_ok()
+                && guard.charge(&modest).is_ok()
         );
     }
 }

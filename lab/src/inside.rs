@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::ensure;
+use cxp_local::{Cluster, Process, Shape};
 use cxp_proto::Identity;
 
 use super::plan::{CIRCUIT_PORT, EXCHANGES, HOSTS, spans, topology};
 use super::{checked, wait_until};
-use crate::local::{Cluster, Process, Shape};
 
 pub(super) const OVS_FOLDER: &str = "/run/ovs";
 
@@ -79,7 +79,8 @@ impl Inside {
             );
         };
         for host in &HOSTS {
-            let (name, [ipv4, ipv6]) = (host.name, host.addresses());
+            let name = host.name;
+            let [ipv4, ipv6] = host.addresses();
             run(&format!("ip netns add {name}"))?;
             run(&format!(
                 "ip link add {name} up type veth peer eth0 address {} netns {name}",

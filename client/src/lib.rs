@@ -1,19 +1,22 @@
-//! The calls that commands make to a cluster. Each write gets one idempotency key for all its tries.
-
-use std::path::Path;
+//! A typed client for a cxp cluster.
+//!
+//! [`Remote`] has a method for each call. It follows the leader, retries while there is none, and
+//! collects listings from their pages. Each write gets one idempotency key for all its tries.
+//!
+//! - `path`, `isp`, `operator`, `billing`: the calls of each service.
 
 use cxp_proto::Client;
-use cxp_proto::convert::Complaint;
-use cxp_topology::table::{Column, FileError};
 use tonic::Status;
 use tonic::metadata::AsciiMetadataValue;
 
 /// Items in one message of a bulk call. Even the largest stay under gRPC's limit.
 const BULK: usize = 400;
 
+/// A connection to a cluster. Make one from a [`Client`]; its clones share the channels.
 #[derive(Clone)]
 pub struct Remote {
     pub client: Client,
+    /// Names the calls in the logs of controllers and anchors.
     pub request_id: Option<AsciiMetadataValue>,
 }
 
@@ -54,15 +57,4 @@ async fn all_pages<T>(
         token = next;
     }
     Ok(all)
-}
-
-/// Turns the cluster's complaint about an item into one about the line that it came from.
-pub fn blame_line(status: Status, file: &Path, lines: &[u64], columns: &[Column]) -> anyhow::Error {
-    let Complaint { item, field, problem } = Complaint::of(&status);
-    match item.and_then(|index| lines.get(index)) {
-        Some(&line) => {
-            FileError::new(file, problem).at(line, columns, field.unwrap_or_default()).into()
-        }
-        None => status.into(),
-    }
 }

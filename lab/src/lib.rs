@@ -18,13 +18,13 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use cxp_local::{Cluster, Process, stop};
 use cxp_topology::BadValue;
 use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
 pub use self::inside::Inside;
 pub use self::plan::{HOSTS, link_command};
-use crate::local::{Cluster, Process, stop};
 
 const TOOLS: [&str; 10] = [
     "ovsdb-tool",

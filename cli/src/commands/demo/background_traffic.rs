@@ -4,12 +4,11 @@ use std::collections::VecDeque;
 use std::net::{Ipv4Addr, UdpSocket};
 use std::time::Duration;
 
+use cxp_local::{AnchorStatus, Cluster};
 use cxp_proto::new_key;
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::{PathRequest, Reservation};
 use cxp_topology::Timestamp;
-
-use crate::local::{AnchorStatus, Cluster};
 
 const CIRCUITS: usize = 12;
 const TICK: Duration = Duration::from_millis(250);
@@ -34,9 +33,10 @@ fn request(anchors: &[AnchorStatus]) -> PathRequest {
 
 /// Never returns, unless it cannot begin. The user may do anything to the cluster meanwhile.
 pub async fn keep_up(cluster: &Cluster) -> anyhow::Result<()> {
-    let (remote, anchors) = (cluster.remote()?, cluster.status().await?.anchors);
-    let (socket, mut circuits) =
-        (UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?, VecDeque::<Reservation>::new());
+    let remote = cluster.remote()?;
+    let anchors = cluster.status().await?.anchors;
+    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
+    let mut circuits = VecDeque::<Reservation>::new();
     for tick in (0..TICKS_BETWEEN_CHANGES).cycle() {
         if let Some(oldest) = circuits.pop_front_if(|_| tick == 0) {
             _ = remote.release_path(oldest.id).await;

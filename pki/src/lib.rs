@@ -102,7 +102,8 @@ impl Authority {
             };
             fs::read_to_string(folder.join(name)).map_err(missing)
         };
-        let (certificate, key) = (read("ca.pem")?, KeyPair::from_pem(&read("ca.key")?)?);
+        let certificate = read("ca.pem")?;
+        let key = KeyPair::from_pem(&read("ca.key")?)?;
         let issuer = Issuer::from_ca_cert_pem(&certificate, key)?;
         Ok(Self { folder: folder.into(), issuer, certificate, date: None })
     }
@@ -128,10 +129,7 @@ impl Authority {
         let line = format!("{identity} {}\n", issued.micros());
         let file = File::options().append(true).create(true).open(&path);
         if let Err(error) = file.and_then(|mut file| file.write_all(line.as_bytes())) {
-            crate::output::note(format!(
-                "cannot record the certificate in {}: {error}",
-                path.display()
-            ));
+            tracing::warn!("cannot record the certificate in {}: {error}", path.display());
         }
     }
 
@@ -154,8 +152,8 @@ impl Authority {
         hosts: &[String],
         out: &Path,
     ) -> anyhow::Result<()> {
-        let ((role, name), is_server) =
-            (identity.parts(), matches!(identity, Identity::Controller(_)));
+        let (role, name) = identity.parts();
+        let is_server = matches!(identity, Identity::Controller(_));
         let hosts = [CONTROLLER_NAME, "localhost", "127.0.0.1"]
             .map(String::from)
             .into_iter()

@@ -106,11 +106,10 @@ pub(super) fn topology() -> anyhow::Result<Topology> {
         })?;
     }
     for (span, from) in (0..2).flat_map(|from| spans().map(move |span| (span, from))) {
-        let ([start, end], isp) = ([&span.ends[from], &span.ends[1 - from]], &span.isp);
-        let (bandwidth, latency) = (
-            Bandwidth::from_kbps(CAPACITY_MBPS * 1000),
-            Latency::from_micros(isp.latency_ms * 1000),
-        );
+        let [start, end] = [&span.ends[from], &span.ends[1 - from]];
+        let isp = &span.isp;
+        let bandwidth = Bandwidth::from_kbps(CAPACITY_MBPS * 1000);
+        let latency = Latency::from_micros(isp.latency_ms * 1000);
         topology.add_pathlet(Pathlet {
             from_handoff: Some(Handoff::new(start.1, isp.vlan)?),
             to_handoff: Some(Handoff::new(end.1, isp.vlan)?),
@@ -125,8 +124,9 @@ pub(super) fn topology() -> anyhow::Result<Topology> {
     }
     for host in &HOSTS {
         for address in host.addresses() {
-            let (prefix, asn, ixp) =
-                (parse_prefix(&address)?, Asn::new(host.asn())?, host.exchange.parse()?);
+            let prefix = parse_prefix(&address)?;
+            let asn = Asn::new(host.asn())?;
+            let ixp = host.exchange.parse()?;
             topology.put_access(&Access {
                 prefix,
                 asn,

@@ -55,8 +55,7 @@ impl Layout {
     }
 
     pub fn save(&self, folder: &Path) -> anyhow::Result<()> {
-        crate::results::ResultFile::create(&folder.join(FILE))?
-            .write(toml::to_string(self)?.as_bytes())
+        crate::replace_file(&folder.join(FILE), &toml::to_string(self)?)
     }
 
     /// A loopback address that is free now and that no process of this cluster has.

@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
+use cxp_client::Remote;
+use cxp_local::{Cluster, stop};
 use cxp_proto::new_key;
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::{
@@ -18,9 +20,6 @@ use super::inside::{Inside, command, run};
 use super::plan::{BLUE, CAPACITY_MBPS, EXCHANGES, link_command};
 use super::traffic::{Stream, pings};
 use super::wait_until;
-use crate::local::{Cluster, stop};
-use crate::output::note;
-use crate::remote::Remote;
 
 const OFCTL: &str = "ovs-ofctl -O OpenFlow14";
 const FOREIGN_FLOW: &str = "cookie=0x7,priority=100,ip,nw_dst=10.9.9.9,actions=drop";
@@ -34,7 +33,8 @@ struct Trials<'a> {
 }
 
 fn between(src: &str, dst: &str, mbps: u64) -> PathRequest {
-    let (src, dst) = (src.into(), dst.into());
+    let src = src.into();
+    let dst = dst.into();
     PathRequest {
         src,
         dst,
@@ -74,10 +74,10 @@ impl Inside {
         let trials = Trials { lab: self, remote: cluster.remote()?, cluster };
         let tcp_mbps = trials.carriage().await?;
         let (policed_ratio, neighbour_ratio) = trials.policing().await?;
-        let (lost_during_move, lost_during_agent_restart) =
-            (trials.moving().await?, trials.agent_restart().await?);
-        let (failover_ms, repair_ms) =
-            (trials.cut(Kind::Standby).await?, trials.cut(Kind::Unspecified).await?);
+        let lost_during_move = trials.moving().await?;
+        let lost_during_agent_restart = trials.agent_restart().await?;
+        let failover_ms = trials.cut(Kind::Standby).await?;
+        let repair_ms = trials.cut(Kind::Unspecified).await?;
         trials.reconciliation().await?;
 
         let anchor_memory_mb = trials.memory_mb("hill");
@@ -100,7 +100,8 @@ impl Inside {
         });
         if let Some(count) = sync_rules {
             let (ours, theirs) = trials.sync(count).await?;
-            (figures["sync_seconds"], figures["ovs_ofctl_seconds"]) = (ours.into(), theirs.into());
+            figures["sync_seconds"] = ours.into();
+            figures["ovs_ofctl_seconds"] = theirs.into();
             figures["sync_ratio"] = (ours / theirs).into();
         }
         Ok(figures)
@@ -177,7 +178,8 @@ impl Trials<'_> {
         let udp = |number, rate| {
             Stream::start(number, 4, &format!("--udp --length 1400 --bitrate {rate}M"))
         };
-        let (greedy, modest) = (udp(1, 30.0)?, udp(2, 9.5)?);
+        let greedy = udp(1, 30.0)?;
+        let modest = udp(2, 9.5)?;
         let ratios = (greedy.received_mbps()? / 10.0, modest.received_mbps()? / 9.5);
         self.clear().await.map(|()| ratios)
     }
@@ -291,8 +293,8 @@ impl Trials<'_> {
                 .iter()
                 .try_for_each(|at| run(&format!("{OFCTL} add-flow {at} {FOREIGN_FLOW}")).map(drop))
         };
-        let (kept, released) =
-            (self.book(pair(1, 10, None)).await?, self.book(pair(2, 10, None)).await?);
+        let kept = self.book(pair(1, 10, None)).await?;
+        let released = self.book(pair(2, 10, None)).await?;
         stop(&[self.lab.process("ovs-vswitchd")]).await?;
         self.lab.start_switches().await?;
         add_foreign()?;
@@ -373,4 +375,10 @@ impl Trials<'_> {
         run(&format!("{OFCTL} --bundle add-flows vale /run/flows"))?;
         Ok((ours.as_secs_f64(), started.elapsed().as_secs_f64()))
     }
+}
+
+/// Says which trial is running, on standard error.
+fn note(text: impl std::fmt::Display) {
+    use std::io::Write;
+    _ = writeln!(std::io::stderr().lock(), "{text}");
 }

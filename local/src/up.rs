@@ -95,7 +95,8 @@ impl Cluster {
     }
 
     async fn start_controllers(&mut self, started: &mut Started) -> anyhow::Result<()> {
-        let (deadline, mut goal) = (Instant::now() + READY_TIMEOUT, None);
+        let deadline = Instant::now() + READY_TIMEOUT;
+        let mut goal = None;
         loop {
             let down = (0..self.layout.controllers.len())
                 .filter(|&index| self.controller(index).pid().is_none());
@@ -151,7 +152,8 @@ impl Cluster {
         let addresses = self.addresses();
         let peers: Vec<_> =
             addresses.iter().zip(1..).map(|(address, id)| format!("{id}={address}")).collect();
-        let (id, peers) = ((index + 1).to_string(), peers.join(","));
+        let id = (index + 1).to_string();
+        let peers = peers.join(",");
         let mut words = arguments([
             "controller",
             "--id",
@@ -200,7 +202,8 @@ impl Cluster {
     }
 
     async fn start_anchors(&mut self, started: &mut Started) -> anyhow::Result<()> {
-        let (remote, deadline) = (self.remote()?, Instant::now() + READY_TIMEOUT);
+        let remote = self.remote()?;
+        let deadline = Instant::now() + READY_TIMEOUT;
         let most = self.layout.most_anchors.map_or(usize::MAX, |most| most as usize);
         stop(
             &(most..self.layout.anchors.len()).map(|index| self.anchor(index)).collect::<Vec<_>>(),
@@ -250,7 +253,8 @@ impl Cluster {
             started.remove(&self.anchor(index).name);
         }
         let Anchor { ixp, listen, deliver } = &self.layout.anchors[index];
-        let (listen, deliver) = (listen.to_string(), deliver.to_string());
+        let listen = listen.to_string();
+        let deliver = deliver.to_string();
         let mut words = arguments([
             "anchor",
             "--ixp",

@@ -18,15 +18,16 @@ type Count = (Instant, Arc<[Bundle]>);
 
 /// The latest count for each ISP, and for all together.
 #[derive(Default)]
-pub struct Census(Mutex<HashMap<Option<Asn>, Count>>);
+pub struct PathletCounts(Mutex<HashMap<Option<Asn>, Count>>);
 
-impl Census {
+impl PathletCounts {
     /// The faulty first, then the busiest, then the widest.
     pub fn bundles(&self, state: &State, isp: Option<Asn>, now: Timestamp) -> Arc<[Bundle]> {
         let mut counts = self.0.lock();
         counts.retain(|_, (stale, _)| Instant::now() < *stale);
         let count = || {
-            let (started, bundles) = (Instant::now(), count(state, isp, now));
+            let started = Instant::now();
+            let bundles = count(state, isp, now);
             (started + started.elapsed() * REUSE, bundles.into())
         };
         counts.entry(isp).or_insert_with(count).1.clone()
@@ -35,8 +36,8 @@ impl Census {
 
 fn count(state: &State, isp: Option<Asn>, start: Timestamp) -> Vec<Bundle> {
     let topology = state.topology();
-    let (now, mut bundles) =
-        (Window { start, end: start + Duration::from_micros(1) }, HashMap::<_, Bundle>::new());
+    let now = Window { start, end: start + Duration::from_micros(1) };
+    let mut bundles = HashMap::<_, Bundle>::new();
     for (key, pathlet) in topology
         .pathlets()
         .filter(|(_, it)| it.window.covers(now) && isp.is_none_or(|isp| isp == it.asn))

@@ -143,8 +143,8 @@ impl Remote {
     }
 
     pub async fn backup(&self) -> Result<Vec<u8>, Status> {
-        let (mut chunks, mut file) =
-            (call!(self, AdminServiceClient::new, backup, v1::BackupRequest {})?, Vec::new());
+        let mut chunks = call!(self, AdminServiceClient::new, backup, v1::BackupRequest {})?;
+        let mut file = Vec::new();
         while let Some(chunk) = chunks.message().await? {
             file.extend(chunk.data);
         }

@@ -11,6 +11,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use cxp_client::Remote;
+use cxp_pki::{Authority, YEAR};
 use cxp_proto::{Client, Credentials, Identity, v1};
 use cxp_topology::{BadValue, PathletId};
 use rustix::process::Signal;
@@ -20,9 +22,6 @@ use tokio::time::{Instant, sleep, timeout};
 use self::layout::Layout;
 pub use self::process::Process;
 pub use self::up::Shape;
-use crate::pki::{Authority, YEAR};
-use crate::remote::Remote;
-use crate::results::ResultFile;
 
 const POLL: Duration = Duration::from_millis(20);
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -144,7 +143,7 @@ impl Cluster {
         let lines = others
             .map(|line| format!("{line}\n"))
             .chain(fault.map(|fault| format!("{pathlet} {fault}\n")));
-        ResultFile::create(&self.impairments())?.write(lines.collect::<String>().as_bytes())?;
+        replace_file(&self.impairments(), &lines.collect::<String>())?;
         // Anchors look at the file ten times a second.
         sleep(Duration::from_millis(150)).await;
         Ok(())
@@ -221,4 +220,14 @@ pub async fn stop(processes: &[Process]) -> anyhow::Result<usize> {
     let left: Vec<_> = running().map(|process| process.name.as_str()).collect();
     ensure!(left.is_empty(), "cannot stop {}", left.join(", "));
     Ok(count)
+}
+
+/// Writes a file so that a reader sees either all of the old text or all of the new.
+fn replace_file(path: &Path, text: &str) -> anyhow::Result<()> {
+    let write = || {
+        let draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")))?;
+        std::fs::write(draft.path(), text)?;
+        draft.persist(path).map_err(std::io::Error::from)
+    };
+    write().map(drop).with_context(|| format!("cannot write {}", path.display()))
 }

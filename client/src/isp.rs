@@ -20,7 +20,8 @@ impl Remote {
         &self,
         pathlets: Vec<v1::Pathlet>,
     ) -> Result<v1::AdvertiseResponse, Status> {
-        let (key, pathlets) = (new_key(), std::sync::Arc::new(pathlets));
+        let key = new_key();
+        let pathlets = std::sync::Arc::new(pathlets);
         let parts =
             (0..pathlets.len()).step_by(BULK).map(move |start| v1::AdvertisePathletsRequest {
                 idempotency_key: key.clone(),
@@ -85,7 +86,8 @@ impl Remote {
         &self,
         access: Vec<v1::Access>,
     ) -> Result<v1::AdvertiseResponse, Status> {
-        let (key, access) = (new_key(), std::sync::Arc::new(access));
+        let key = new_key();
+        let access = std::sync::Arc::new(access);
         let parts = (0..access.len()).step_by(BULK).map(move |start| v1::AdvertiseAccessRequest {
             idempotency_key: key.clone(),
             access: access[start..].iter().take(BULK).cloned().collect(),
