@@ -139,12 +139,5 @@ fn maintenance_moves_what_it_can_and_stops_the_rest_only_while_it_lasts() {
     rig.repair(tight);
     assert_eq!(rig.path(tight), ["fast"], "later maintenance must not keep it down");
     rig.commit(Kind::CancelMaintenance(second)).unwrap();
-    assert_eq!(
-        rig.state
-            .calendar()
-            .threatened_from((Timestamp::MIN, Serial::MIN))
-            .map(|(_, serial)| serial)
-            .count(),
-        0
-    );
+    assert_eq!(rig.state.calendar().threatened_from((Timestamp::MIN, Serial::MIN)).count(), 0);
 }

@@ -6,6 +6,7 @@ mod changes;
 mod histories;
 mod life_cycle;
 mod rewinding;
+mod rules_of_service;
 mod tenants;
 mod versions;
 
