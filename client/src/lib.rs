@@ -3,10 +3,21 @@
 //! [`Remote`] has a method for each call. It follows the leader, retries while there is none, and
 //! collects listings from their pages. Each write gets one idempotency key for all its tries.
 //!
+//! ```no_run
+//! # async fn example() -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+//! let remote = cxp_client::Remote::from_profile("client.toml".as_ref())?;
+//! for reservation in remote.paths(false).await? {
+//!     println!("{} is {:?}", reservation.id, reservation.state());
+//! }
+//! # Ok(()) }
+//! ```
+//!
 //! - `path`, `isp`, `operator`, `billing`: the calls of each service.
 
-use cxp_proto::Client;
-use tonic::Status;
+use std::path::Path;
+
+pub use cxp_proto::{Client, Credentials, v1};
+pub use tonic::Status;
 use tonic::metadata::AsciiMetadataValue;
 
 /// Items in one message of a bulk call. Even the largest stay under gRPC's limit.
@@ -18,6 +29,14 @@ pub struct Remote {
     pub client: Client,
     /// Names the calls in the logs of controllers and anchors.
     pub request_id: Option<AsciiMetadataValue>,
+}
+
+impl Remote {
+    /// Reads a profile from `cxp pki issue`. It connects at the first call, and needs a tokio runtime.
+    pub fn from_profile(path: &Path) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
+        let (credentials, controllers) = Credentials::load(path)?;
+        Ok(Client::new(&controllers, &credentials)?.into())
+    }
 }
 
 impl From<Client> for Remote {

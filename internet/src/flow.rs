@@ -138,7 +138,7 @@ impl Flow<'_> {
             let side = usize::from(work[1] < work[0]);
             let start = self.seen.len();
             let mut have_met = false;
-            depths[side] = depths[side] + 1;
+            depths[side] += 1;
             work[side] = 0;
             for at in layers[side].clone() {
                 for &(arc, other) in &self.network.arcs[self.network.places(self.seen[at])] {

@@ -92,8 +92,8 @@ impl Price {
             let mut size = top - floor;
             let mut cost = self.of(top) - self.of(floor);
             while let Some((lower, rate)) = tiers.pop_if(|(_, rate)| *rate >= cost / size) {
-                size = size + lower;
-                cost = cost + lower * rate;
+                size += lower;
+                cost += lower * rate;
             }
             tiers.push((size, cost / size));
             floor = top;

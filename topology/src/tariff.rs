@@ -164,7 +164,7 @@ fn ln_of_mbps(bps: u64) -> u128 {
         mantissa = mantissa * mantissa / ONE;
         let digit = u128::from(mantissa >= 2 * ONE);
         log2 = 2 * log2 + digit;
-        mantissa = mantissa >> digit;
+        mantissa >>= digit;
     }
     (log2 * LN_2) >> PLACES
 }

@@ -102,7 +102,7 @@ impl Monitor {
         if let Some(link) = transit(new) {
             let (address, uses) = self.upstream.entry(link.pathlet_id.clone()).or_default();
             *address = link.monitor_address.parse().ok();
-            *uses = *uses + 1;
+            *uses += 1;
         }
         if let Some(link) = transit(old)
             && let Some((_, uses)) = self.upstream.get_mut(&link.pathlet_id)

@@ -81,7 +81,7 @@ impl Pathlets {
             Watch { output: Output::default(), uses: 0, due, sent: VecDeque::new(), silent: false }
         });
         watch.output = Output { label: None, ..output.clone() };
-        watch.uses = watch.uses + 1;
+        watch.uses += 1;
     }
 
     pub fn unwatch(&mut self, output: &Output) {

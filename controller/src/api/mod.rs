@@ -167,7 +167,7 @@ fn page<T: Message>(items: impl Iterator<Item = (String, T)>, size: u32) -> (Vec
             return (page, last);
         }
         last = token;
-        bytes = bytes + item.encoded_len();
+        bytes += item.encoded_len();
         page.push(item);
     }
     (page, String::new())

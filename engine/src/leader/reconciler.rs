@@ -52,7 +52,7 @@ pub struct Reconciler {
 
 /// What one step of the reconciler has come to.
 #[derive(Default)]
-pub struct Upkeep {
+pub struct Reconciled {
     pub commands: Vec<Kind>,
     pub for_worker: Vec<Chore>,
     /// The reservations that look different because of what their anchors have done.
@@ -95,10 +95,10 @@ impl Reconciler {
         batch: &mut TentativeBatch<'_>,
         sampler: &mut Sampler,
         steps: u64,
-    ) -> Upkeep {
+    ) -> Reconciled {
         let state = batch.context.state;
-        let mut upkeep = Upkeep::default();
-        self.confirm(state, batch.context.anchors, &mut upkeep);
+        let mut reconciled = Reconciled::default();
+        self.confirm(state, batch.context.anchors, &mut reconciled);
         if self.pass.is_none() && self.opportunities != Some(state.opportunities()) {
             self.pass = Some(Cursor::Failed(Serial::MIN));
             self.opportunities = Some(state.opportunities());
@@ -123,17 +123,17 @@ impl Reconciler {
                 continue;
             }
             match attend(batch, sampler, chore, result) {
-                Ok(command) => upkeep.commands.extend(command),
+                Ok(command) => reconciled.commands.extend(command),
                 Err(TooLong) => {
                     self.searching.insert(chore);
-                    upkeep.for_worker.push(chore);
+                    reconciled.for_worker.push(chore);
                 }
             }
             if effort::taken() >= turn_ends {
                 break;
             }
         }
-        upkeep
+        reconciled
     }
 
     fn advance_pass(&mut self, state: &State) -> Option<Chore> {
@@ -142,24 +142,24 @@ impl Reconciler {
         Some(chore)
     }
 
-    fn confirm(&mut self, state: &State, anchors: &AnchorTable, upkeep: &mut Upkeep) {
+    fn confirm(&mut self, state: &State, anchors: &AnchorTable, reconciled: &mut Reconciled) {
         for exchange in anchors.exchanges() {
             let before = self.anchors.confirmed(exchange);
             let now = anchors.confirmed(exchange);
             if before.is_some() != now.is_some() {
-                upkeep.changed.extend(state.index().exchanges.under(exchange));
+                reconciled.changed.extend(state.index().exchanges.under(exchange));
                 // A planned move may have been waiting for it.
                 self.opportunities = None;
             }
             if let Some(last) = now.filter(|_| now != before) {
                 let first = before.filter(|before| *before < last).map_or(0, |before| before + 1);
                 let awaited = state.index().awaited.between((exchange, first)..=(exchange, last));
-                upkeep.changed.extend(awaited.clone());
+                reconciled.changed.extend(awaited.clone());
                 self.acknowledged.extend(awaited);
             }
         }
         self.anchors.clone_from(anchors);
-        while upkeep.commands.len() < MAX_CONFIRMATIONS
+        while reconciled.commands.len() < MAX_CONFIRMATIONS
             && let Some(serial) = self.acknowledged.pop_first()
         {
             let Some(reservation) = state.reservation(serial) else { continue };
@@ -167,7 +167,7 @@ impl Reconciler {
             for leg in waiting.filter(|leg| anchors.missing(state, leg).next().is_none()) {
                 let confirm =
                     Confirm { id: reservation.id.into(), leg: leg.id, since: leg.since.version };
-                upkeep.commands.push(Kind::Confirm(confirm));
+                reconciled.commands.push(Kind::Confirm(confirm));
             }
         }
     }

@@ -85,10 +85,13 @@ impl Rerouter {
     }
 }
 
-type Room = (Vec<Step<LegId>>, Layout);
+type Rerouted = (Vec<Step<LegId>>, Layout);
 
 /// Each direction has one leg, which can choose its pathlets hop by hop as they are won.
-fn room_for_paths(mut planner: Planner<'_, MovableLegs<'_>>, service: &Service) -> Option<Room> {
+fn room_for_paths(
+    mut planner: Planner<'_, MovableLegs<'_>>,
+    service: &Service,
+) -> Option<Rerouted> {
     let mut directions = service.directions.iter().enumerate();
     let fits = directions
         .all(|(index, request)| planner.make_room(LegId::Newcomer(index), &request.demand));
@@ -104,7 +107,7 @@ fn room_for_layout(
     vacant: &Network,
     service: &Service,
     mut layout: Layout,
-) -> Option<Room> {
+) -> Option<Rerouted> {
     let mut service = service.clone();
     for _ in 0..MAX_LAYOUTS {
         let demand = &service.directions[0].demand;

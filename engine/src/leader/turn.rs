@@ -98,14 +98,14 @@ impl<W: Waiter> Turn<'_, '_, W> {
     }
 
     fn reconcile(&mut self, steps: u64) -> Vec<crate::state::Serial> {
-        let upkeep = self.desk.reconciler.step(&mut self.batch, &mut self.desk.sampler, steps);
-        upkeep.commands.into_iter().for_each(|command| self.propose_own(command));
-        for chore in upkeep.for_worker {
+        let reconciled = self.desk.reconciler.step(&mut self.batch, &mut self.desk.sampler, steps);
+        reconciled.commands.into_iter().for_each(|command| self.propose_own(command));
+        for chore in reconciled.for_worker {
             let owner =
                 self.batch.context.state.reservation(chore.0).and_then(|it| it.owner.clone());
             self.desk.searches.queue_of(owner).push_back(Searcher::Chore(chore));
         }
-        upkeep.changed
+        reconciled.changed
     }
 
     fn advance_plans(&mut self) {

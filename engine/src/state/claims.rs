@@ -48,7 +48,7 @@ impl Claims {
         let near =
             nested(&self.0, &claim.flow.src).flat_map(|by_dst| nested(by_dst, &claim.flow.dst));
         let rivals =
-            near.flatten().filter(|(by, held)| *by != claimant && held.collides_with(claim));
+            near.flatten().filter(|(by, claimed)| *by != claimant && claimed.collides_with(claim));
         rivals.map(|(holder, _)| *holder).min()
     }
 
@@ -59,9 +59,9 @@ impl Claims {
 
     pub fn remove(&mut self, serial: Serial, claim: &Claim) {
         let Some(by_dst) = self.0.get_mut(&claim.flow.src) else { return };
-        let Some(held) = by_dst.get_mut(&claim.flow.dst) else { return };
-        held.retain(|(holder, _)| *holder != serial);
-        if held.is_empty() {
+        let Some(claimed) = by_dst.get_mut(&claim.flow.dst) else { return };
+        claimed.retain(|(holder, _)| *holder != serial);
+        if claimed.is_empty() {
             by_dst.remove(&claim.flow.dst);
         }
         if by_dst.is_empty() {

@@ -17,12 +17,12 @@ pub type Booking = (PathletKey, Bandwidth, Window);
 /// Runs `work` as if these bookings were not there.
 pub fn crediting<T>(
     network: &mut Network,
-    held: &[Booking],
+    booked: &[Booking],
     work: impl FnOnce(&Network) -> T,
 ) -> T {
-    held.iter().for_each(|&(key, bandwidth, window)| network.release(&[key], bandwidth, window));
+    booked.iter().for_each(|&(key, bandwidth, window)| network.release(&[key], bandwidth, window));
     let result = work(network);
-    held.iter().for_each(|&(key, bandwidth, window)| network.book(&[key], bandwidth, window));
+    booked.iter().for_each(|&(key, bandwidth, window)| network.book(&[key], bandwidth, window));
     result
 }
 
@@ -59,8 +59,9 @@ pub struct Footprint {
 }
 
 fn bookings(holdings: Holdings<'_>, topology: &Topology) -> Vec<Booking> {
-    let held = holdings.into_iter();
-    held.filter_map(|((id, window), rate)| Some((topology.pathlet_key(id)?, rate, window)))
+    let booked = holdings.into_iter();
+    booked
+        .filter_map(|((id, window), rate)| Some((topology.pathlet_key(id)?, rate, window)))
         .collect()
 }
 

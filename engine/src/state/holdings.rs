@@ -16,8 +16,8 @@ fn merge<K: Ord>(
     combine: fn(Bandwidth, Bandwidth) -> Bandwidth,
 ) {
     for (key, bandwidth) in more {
-        let held = into.entry(key).or_default();
-        *held = combine(*held, bandwidth);
+        let booked = into.entry(key).or_default();
+        *booked = combine(*booked, bandwidth);
     }
 }
 
@@ -56,13 +56,13 @@ impl Reservation {
             merge(&mut present, retired, Ord::max);
             return present;
         }
-        let mut held = Holdings::new();
+        let mut booked = Holdings::new();
         for slot in slots(&self.request).filter(|slot| slot.direction == stream) {
-            merge(&mut held, self.widest(|leg| leg.slot == slot && leg.retired.is_none()), sum);
+            merge(&mut booked, self.widest(|leg| leg.slot == slot && leg.retired.is_none()), sum);
         }
         let retired = self.widest(|leg| leg.slot.direction == stream && leg.retired.is_some());
-        merge(&mut held, retired, Ord::max);
-        held
+        merge(&mut booked, retired, Ord::max);
+        booked
     }
 
     /// What these legs hold if all carry traffic, each until its time. A label on a pathlet is one
@@ -76,21 +76,21 @@ impl Reservation {
                 merge(&mut copies, hops, Ord::max);
             }
         }
-        let mut held = Holdings::new();
-        merge(&mut held, copies.into_iter().map(|((key, _), rate)| (key, rate)), sum);
-        held
+        let mut booked = Holdings::new();
+        merge(&mut booked, copies.into_iter().map(|((key, _), rate)| (key, rate)), sum);
+        booked
     }
 
     /// What these legs hold, if they take turns with one stream of packets.
     pub fn widest(&self, chosen: impl Fn(&Leg) -> bool) -> Holdings<'_> {
-        let mut held = Holdings::new();
+        let mut booked = Holdings::new();
         for leg in self.legs.iter().filter(|leg| chosen(leg) && leg.is_booked()) {
             for window in self.windows(self.booked_until(leg)) {
                 let hops = leg.route.pathlets.iter();
-                merge(&mut held, hops.map(|hop| ((&hop.id, window), leg.bandwidth)), Ord::max);
+                merge(&mut booked, hops.map(|hop| ((&hop.id, window), leg.bandwidth)), Ord::max);
             }
         }
-        held
+        booked
     }
 
     /// The pathlets of these legs, each once for every copy of a packet that crosses it.

@@ -150,7 +150,7 @@ impl Index {
             }
             if let Some((owner, bandwidth)) = &new.usage {
                 let (count, total) = self.usage.entry(owner.clone()).or_default();
-                *count = *count + 1;
+                *count += 1;
                 *total = *total + *bandwidth;
             }
         }

@@ -142,8 +142,8 @@ impl<'a> Replay<'a> {
             let over: f64 =
                 (0..sets.len()).map(|at| (served[at] - far[at] - sets[at].capacity).max(0.0)).sum();
             let far: f64 = far.iter().sum();
-            outcome.too_far = outcome.too_far + far;
-            outcome.over_capacity = outcome.over_capacity + over;
+            outcome.too_far += far;
+            outcome.over_capacity += over;
             misdirected.push(far + over);
             loads
                 .iter_mut()

@@ -70,7 +70,7 @@ pub(super) fn least(reach: &Reach<'_>, cost: impl Fn(Choice) -> f64, known: f64)
         }
         (best, in_vain) = if value > best { (value, 0) } else { (best, in_vain + 1) };
         if in_vain == 8 {
-            pace = pace / 2.0;
+            pace /= 2.0;
             in_vain = 0;
         }
         let lack = |(row, &reward): (&Vec<u32>, &f64)| {

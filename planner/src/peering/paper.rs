@@ -37,8 +37,8 @@ pub(super) fn select(reach: &Reach<'_>) -> Vec<Choice> {
             .take_while(|it| it.kind == Kind::Local || globals < problem.max_global)
         {
             let (stubs, mbps) = &mut waiting[choice.candidate][choice.kind as usize];
-            *stubs = *stubs + sign * classes[at].stubs.len() as i64;
-            *mbps = *mbps + sign as f64 * classes[at].mbps;
+            *stubs += sign * classes[at].stubs.len() as i64;
+            *mbps += sign as f64 * classes[at].mbps;
         }
     };
     (0..classes.len()).for_each(|at| count(&mut waiting, at, 1, 0));

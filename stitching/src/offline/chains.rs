@@ -70,12 +70,12 @@ impl Chain<'_, '_> {
         let before = self.board.placed();
         let mut best = -HEAT * self.rng.f64().ln();
         let mut kept = 0;
-        let mut homeless = vec![first];
+        let mut unplaced = vec![first];
         self.cost = 0.0;
         self.set(first, None);
         for _ in 0..LENGTH {
-            let Some(demand) = homeless.pop() else { break };
-            self.push_in(demand, &mut homeless);
+            let Some(demand) = unplaced.pop() else { break };
+            self.push_in(demand, &mut unplaced);
             let Some(gained) = self.board.placed().checked_sub(before) else { continue };
             let energy = THRIFT * self.cost - gained as f64;
             if energy <= best {
@@ -89,7 +89,7 @@ impl Chain<'_, '_> {
         self.journal.clear();
     }
 
-    fn push_in(&mut self, demand: usize, homeless: &mut Vec<usize>) {
+    fn push_in(&mut self, demand: usize, unplaced: &mut Vec<usize>) {
         let found = self.board.search(demand);
         let mut best = None;
         let mut least = f64::INFINITY;
@@ -114,7 +114,7 @@ impl Chain<'_, '_> {
             while !self.board.has_room(demand, key) {
                 let Some(&victim) = self.rng.choice(self.board.users(key)) else { return };
                 self.set(victim, None);
-                homeless.push(victim);
+                unplaced.push(victim);
             }
         }
         self.set(demand, Some(path));

@@ -159,8 +159,8 @@ impl<'a> Market<'a> {
                     while let Some(run) =
                         runs.pop_if(|run| run.0 / (run.1 as f64) < sum / count as f64)
                     {
-                        sum = sum + run.0;
-                        count = count + run.1;
+                        sum += run.0;
+                        count += run.1;
                     }
                     runs.push((sum, count));
                 }

@@ -30,7 +30,7 @@ pub(super) fn draw(view: &View<'_>, guide: &Guide, rng: &mut Rng) -> Option<Path
         let lane = pick(view.lanes(at, to, budget - remaining[to]), rng)?;
         pathlets.push(lane.key);
         at = to;
-        budget = budget - lane.latency;
+        budget -= lane.latency;
     }
     view.path(ingress, pathlets)
 }
