@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use cxp_proto::v1::{self, ReservationState};
 use cxp_stitching::Refusal;
-use cxp_topology::{Bandwidth, Label, Money, Timestamp};
+use cxp_topology::{Bandwidth, Label, Money, Protection, Timestamp};
 
 use crate::anchors::AnchorTable;
 use crate::state::{Direction, Leg, Reservation, Route, Side, Stage, State, directions, slots};
@@ -82,7 +82,18 @@ pub fn state_of(reservation: &Reservation) -> ReservationState {
             && successors.all(|successor| successor.route.ingress.ixp == leg.route.ingress.ixp)
     };
     let carried = |slot| reservation.legs.iter().any(|leg| leg.slot == slot && carries(leg));
+    // A standby ingress may send everything into a leg that does not meet the new terms.
+    let is_outgrown = |leg: &Leg| {
+        request.protection == Protection::Standby
+            && !leg.broken
+            && (Stage::Replaced..=Stage::Bypassed).contains(&leg.stage)
+            && (leg.bandwidth < request.bandwidth_per_leg()
+                || leg.route.latency() > leg.slot.direction.max_latency(request))
+    };
     let flows = |direction| {
+        if reservation.legs.iter().any(|leg| leg.slot.direction == direction && is_outgrown(leg)) {
+            return false;
+        }
         let legs = slots(request).filter(|&slot| slot.direction == direction && carried(slot));
         legs.count() >= request.protection.legs_needed() as usize
     };

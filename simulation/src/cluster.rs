@@ -531,7 +531,7 @@ impl World {
             if is_flagged || !is_echoed || delay != Some(link.latency_us) {
                 self.anchors[exchange].probes_until = self.now + 2 * SECOND;
             }
-            if let Some(delay) = delay.filter(|_| is_echoed) {
+            if is_echoed && let Some(delay) = delay {
                 let arrival = Timestamp::from_micros(self.now + delay as i64);
                 self.anchors[exchange].monitor.hear(
                     &probe.sent(Timestamp::from_micros(self.now)).arrived(arrival),

@@ -60,7 +60,10 @@ mod tests {
     #[test]
     fn a_short_run_keeps_the_rules_and_meets_every_shape_with_every_event() {
         let mut tally = Tally::default();
-        for seed in 0..300 {
+        for seed in 0..1000 {
+            if seed >= 300 && tally.covers_every_pair() {
+                break;
+            }
             if let Err(failure) = check_seed(seed, &mut tally, true) {
                 panic!("{failure}");
             }

@@ -103,7 +103,9 @@ impl OpenFlowSwitch {
         }
         let Held { cookies: old, mut meter } = self.held.remove(&label).unwrap_or_default();
         let cookies: Vec<_> = flows.iter().map(|flow| flow.cookie).collect();
-        if let Some(kbps) = police_kbps.filter(|_| cookies != old) {
+        if cookies != old
+            && let Some(kbps) = police_kbps
+        {
             let kbps = u32::try_from(kbps).unwrap_or(u32::MAX);
             let burst_kbits = (kbps / 1000 * BURST_MS).max(MIN_BURST_KBITS);
             let change = if meter.is_some() {
@@ -152,7 +154,9 @@ impl OpenFlowSwitch {
         for (index, reply) in self.connection.transact(messages).await? {
             rejected.entry(labels[index]).or_insert_with(|| wire::describe_error(&reply.body));
             // Someone else may have taken that id since it was last listed.
-            if let Some(held) = self.held.get_mut(&labels[index]).filter(|_| adds_meter[index]) {
+            if adds_meter[index]
+                && let Some(held) = self.held.get_mut(&labels[index])
+            {
                 held.meter = None;
             }
         }

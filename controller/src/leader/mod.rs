@@ -149,7 +149,9 @@ pub async fn lead_when_elected(
     let mut view = raft.view();
     loop {
         view.mark_unchanged();
-        if let Some(term) = raft.leading_term().filter(|_| raft.exclusion().is_none()) {
+        if raft.exclusion().is_none()
+            && let Some(term) = raft.leading_term()
+        {
             lead(term, &raft, &replica, &config, &leadership).await;
             if leadership.send_replace(None).is_some() {
                 tracing::info!(term, "no longer leading");

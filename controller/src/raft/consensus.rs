@@ -94,7 +94,7 @@ impl Consensus {
         let mut may_lead = true;
         loop {
             let exclusion = self.exclusion();
-            if let Some(cause) = exclusion.as_ref().filter(|_| may_lead) {
+            if may_lead && let Some(cause) = exclusion.as_ref() {
                 tracing::error!("this node is shut out of the cluster: {cause}");
             }
             may_lead = exclusion.is_none();

@@ -31,6 +31,15 @@ pub enum Task {
 }
 
 impl Task {
+    /// Whether it can leave a reservation in the queue for a first path.
+    pub(super) fn may_wait(&self) -> bool {
+        match self {
+            Self::Request(_, request) => request.max_wait.is_some(),
+            Self::Change(_) => true,
+            _ => false,
+        }
+    }
+
     /// The cluster version that must hold before it can be done.
     pub fn needs_version(&self) -> u32 {
         match self {
@@ -73,5 +82,7 @@ pub(super) struct Job<W> {
     pub attempts: u32,
     /// Others have been moved for it, or that has been tried, so a lack of paths is now final.
     pub has_sought_room: bool,
+    /// It has been searched for on the worker, whose copy of the network may have been out of date.
+    pub has_used_worker: bool,
     pub result: Option<Box<SearchResult>>,
 }

@@ -54,7 +54,7 @@ pub fn change<'a>(
     let old = &reservation.request;
     let new = state.amended(reservation, change, batch.context.now)?;
     let asks_for_more = !asks_no_more(old, &new) || new.window.end > old.window.end;
-    if let Some(owner) = tenant(reservation.owner.as_ref()).filter(|_| asks_for_more) {
+    if asks_for_more && let Some(owner) = tenant(reservation.owner.as_ref()) {
         state.grants().check_steering(Some(owner), &new)?;
         let growth = new.bandwidth.saturating_sub(old.bandwidth);
         if growth > Bandwidth::ZERO {

@@ -171,7 +171,7 @@ impl Decider<'_, '_> {
                 other => return Ok(other.into()),
             }
         };
-        if let Some(command) = commands.first().filter(|_| !is_less) {
+        if !is_less && let Some(command) = commands.first() {
             context.state.check_limits(caller, &Kind::Reroute(command.clone()))?;
         }
         match first_that_fits(self.batch, reservation, commands) {
@@ -196,8 +196,12 @@ impl Decider<'_, '_> {
                         || Rejection::Stale("an offer has changed during the search".into());
                     let route =
                         terms.route_of(Direction::Forward, &quote.path).ok_or_else(stale)?;
-                    let leg = Some(view::route(&route, Direction::Forward));
-                    response.quotes.push(Quote { price_micros: quote.price.micros(), leg });
+                    let mut leg = view::route(&route, Direction::Forward);
+                    // A slow pathlet is sold at its measured latency.
+                    leg.latency_us = context.state.health().real_latency(&route).micros().into();
+                    response
+                        .quotes
+                        .push(Quote { price_micros: quote.price.micros(), leg: Some(leg) });
                 }
             }
             Found::Refusal(refusal) => response.refusal = Some(view::refusal(&refusal)),
@@ -223,13 +227,15 @@ fn on_present_legs(terms: Terms<'_>, change: &Reroute) -> Reroute {
     let protection = terms.request.protection;
     let keeps_slots = terms.reservation.is_some_and(|it| it.request.protection == protection);
     let mut placements = Vec::new();
-    for direction in directions(terms.request).filter(|_| change.concerns_every_leg()) {
-        for (leg, index) in terms.targets(direction).zip(0..protection.legs()) {
-            placements.push(leg.route.placement(if keeps_slots {
-                leg.slot
-            } else {
-                Slot { direction, index }
-            }));
+    if change.concerns_every_leg() {
+        for direction in directions(terms.request) {
+            for (leg, index) in terms.targets(direction).zip(0..protection.legs()) {
+                placements.push(leg.route.placement(if keeps_slots {
+                    leg.slot
+                } else {
+                    Slot { direction, index }
+                }));
+            }
         }
     }
     Reroute { placements, ..change.clone() }

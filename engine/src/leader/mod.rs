@@ -148,7 +148,14 @@ impl<W: Waiter> Engine<W> {
                 "{MAX_QUEUED} writes are already waiting"
             ))));
         }
-        let job = Job { call, arrived: uptime, attempts: 0, has_sought_room: false, result: None };
+        let job = Job {
+            call,
+            arrived: uptime,
+            attempts: 0,
+            has_sought_room: false,
+            has_used_worker: false,
+            result: None,
+        };
         self.desk.calls.queue_of(job.call.caller.clone()).push_back(job);
     }
 
@@ -158,6 +165,7 @@ impl<W: Waiter> Engine<W> {
         match self.desk.running_search.take() {
             Some(Searcher::Call(mut job)) => {
                 self.desk.searches.end_turn(&job.call.caller);
+                job.has_used_worker = true;
                 job.result = Some(result.into());
                 self.desk.resume(*job);
             }
@@ -205,6 +213,11 @@ impl<W: Waiter> Engine<W> {
             let is_write =
                 proposer.as_ref().is_some_and(|job| matches!(job.call.task, Task::Write(_)));
             has_booked_in_vain |= outcome.is_err() && !is_write;
+            // It may have been queued for lack of a path that appeared during its search.
+            if proposer.as_ref().is_some_and(|job| job.has_used_worker && job.call.task.may_wait())
+            {
+                desk.reconciler.retry_all();
+            }
             match (outcome, proposer) {
                 (Err(Rejection::Stale(_)), Some(job)) if job.attempts < MAX_ATTEMPTS => {
                     desk.retry(job)

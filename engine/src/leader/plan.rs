@@ -116,8 +116,10 @@ fn progress(state: &State, step: &Step<LegId>) -> Progress {
 /// The command for a step, if it can be taken in this batch.
 fn take(batch: &mut TentativeBatch<'_>, step: &Step<LegId>) -> Option<Reroute> {
     let LegId::Of(serial, slot) = step.id else { return None };
-    let reservation =
-        batch.context.state.reservation(serial).filter(|_| !batch.touched().contains(&serial))?;
+    if batch.touched().contains(&serial) {
+        return None;
+    }
+    let reservation = batch.context.state.reservation(serial)?;
     let route = Terms::of(batch.context, reservation).route_of(slot.direction, &step.to)?;
     let command = Reroute {
         id: reservation.id.into(),

@@ -151,7 +151,9 @@ impl Reconciler {
                 // A planned move may have been waiting for it.
                 self.opportunities = None;
             }
-            if let Some(last) = now.filter(|_| now != before) {
+            if now != before
+                && let Some(last) = now
+            {
                 let first = before.filter(|before| *before < last).map_or(0, |before| before + 1);
                 let awaited = state.index().awaited.between((exchange, first)..=(exchange, last));
                 reconciled.changed.extend(awaited.clone());

@@ -181,11 +181,9 @@ impl<W: Waiter> Turn<'_, '_, W> {
                     CALL_PATIENCE
                 };
                 job.has_sought_room = true;
-                self.batch.claim(
-                    plan.claims()
-                        .filter(|_| plan.revision == self.batch.context.state.revision())
-                        .collect::<Vec<_>>(),
-                );
+                if plan.revision == self.batch.context.state.revision() {
+                    self.batch.claim(plan.claims().collect::<Vec<_>>());
+                }
                 self.desk.plans.push((*plan, job, self.now.uptime + patience));
                 self.desk.seen_version = None;
                 return;

@@ -208,7 +208,9 @@ impl Diagnostics {
                 demand.bandwidth = Bandwidth::from_kbps(1);
                 demand.max_latency = Latency::MAX;
             });
-            if let Some(index) = lacking.filter(|_| !diagnosis.obstacles.is_empty()) {
+            if !diagnosis.obstacles.is_empty()
+                && let Some(index) = lacking
+            {
                 diagnosis.refusal =
                     Refusal::without_alternatives(&service.directions[index].demand);
             }
@@ -221,7 +223,10 @@ impl Diagnostics {
         if self.is_stored || self.request.protection.legs_needed() > 1 {
             return Refusal::without_alternatives(demand);
         }
-        let refusal = Refusal::of(network, demand);
+        let mut refusal = Refusal::of(network, demand);
+        // The demand also avoids what has maintenance, which is not the client's to give up.
+        let mut own_terms = self.bare.directions.iter().map(|request| &request.demand.avoid);
+        refusal.fits_without_avoiding &= own_terms.any(|avoid| *avoid == demand.avoid);
         if self.request.protection == Protection::None && service.directions.len() == 1 {
             return refusal;
         }

@@ -166,7 +166,13 @@ impl Builder<'_> {
         let is_newcomer = |direction| directions(old).all(|known| known != direction);
         let adds_nothing_to_its_legs =
             without_newcomers.is_tree() == old.is_tree() && asks_no_more(old, &without_newcomers);
-        let keeps_price = adds_nothing_to_its_legs && reservation.can_serve();
+        let runs_into_maintenance = |leg: &Leg| {
+            let mut works = terms.context.maintenance();
+            works.any(|work| work.stops(&leg.route, terms.request) && !work.stops(&leg.route, old))
+        };
+        // A degraded reservation may always be extended on the legs that it has.
+        let must_move = reservation.is_whole() && reservation.targets().any(runs_into_maintenance);
+        let keeps_price = adds_nothing_to_its_legs && reservation.can_serve() && !must_move;
         let horizons = terms.horizons();
         if keeps_price {
             // An extension or a newcomer takes the legs as they are, and pays only for what it adds.
@@ -187,10 +193,12 @@ impl Builder<'_> {
             }
         }
         // Staying on a dear detour would make the client pay for the broker's repair.
-        let may_stay = !reservation.is_on_dear_detour() || old.pinned;
+        let may_stay = !must_move && (!reservation.is_on_dear_detour() || old.pinned);
         for &ingress in self.ingresses() {
-            for &horizon in horizons.iter().filter(|_| may_stay) {
-                self.add(terms.service(ingress, horizon, every_leg), Goal::AllThatMust);
+            if may_stay {
+                for &horizon in horizons.iter() {
+                    self.add(terms.service(ingress, horizon, every_leg), Goal::AllThatMust);
+                }
             }
             for &horizon in &horizons {
                 self.add(terms.service(ingress, horizon, no_leg), Goal::All);

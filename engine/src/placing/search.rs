@@ -137,7 +137,9 @@ fn move_each_alone(network: &Network, original: &Service, sampler: &mut Sampler)
             service.directions[direction].wanted = 1;
             let moved = place(network, &service, sampler)
                 .ok()
-                .and_then(|mut layout| layout[direction].pop());
+                .and_then(|mut layout| layout[direction].pop())
+                // A tree's new branch may start on a trunk that is itself in the way.
+                .filter(|path| !request.demand.avoid.excludes(network, path));
             service.directions[direction]
                 .kept
                 .insert(index, moved.unwrap_or_else(|| present.clone()));

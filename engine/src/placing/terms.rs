@@ -121,13 +121,16 @@ impl<'a> Terms<'a> {
     }
 
     /// The same, kept to the switches that can serve it, and clear of the maintenance in its window
-    /// that starts by `horizon`.
+    /// that starts by `horizon`. An extension keeps clear of all maintenance that it would run into, as
+    /// a new request does: otherwise the broker would pay for the move.
     pub fn demand(self, direction: Direction, ingress: Ingress, horizon: Timestamp) -> Demand {
         let state = self.context.state;
         let mut demand = self.bare_demand(direction, ingress);
         state.restrict(&mut demand, self.request);
         for work in self.context.maintenance() {
-            if work.has_begun(horizon) && work.window.overlaps(demand.window) {
+            let is_new_to_it =
+                self.reservation.is_some_and(|it| !work.window.overlaps(it.request.window));
+            if (work.has_begun(horizon) || is_new_to_it) && work.window.overlaps(demand.window) {
                 demand.avoid.add(&work.closes(state.topology()));
             }
         }

@@ -9,7 +9,7 @@ use cxp_proto::convert::{Field, changed_end};
 use cxp_proto::v1;
 use cxp_topology::{
     Access, Asn, BadValue, Exchange, Invalid, IxpId, Label, MAX_EXCHANGES, Pathlet, PathletId,
-    PathletKey, Timestamp, Window, parse_prefix,
+    PathletKey, Window, parse_prefix,
 };
 
 use super::authority::check_isp;
@@ -49,7 +49,9 @@ impl State {
             let mut exchange = Exchange::try_from(wire)?;
             let old = self.offers.topology.exchange(&exchange.id);
             exchange.location = exchange.location.or(old.and_then(|old| old.location));
-            if let Some(old) = old.filter(|_| exchange.name.is_empty()) {
+            if exchange.name.is_empty()
+                && let Some(old) = old
+            {
                 exchange.name = old.name.clone();
             }
             let known = old == Some(&exchange);
@@ -332,8 +334,7 @@ impl State {
             let reservation = &self.reservations.by_serial[&serial];
             let renewed = |leg: &Leg| {
                 let route = self.offers.renewed(&leg.route)?;
-                let end =
-                    reservation.former_end.filter(|_| !leg.is_target()).unwrap_or(Timestamp::MAX);
+                let end = reservation.booked_until(leg);
                 let window = Window {
                     end: end.min(reservation.request.window.end),
                     ..reservation.request.window
@@ -347,7 +348,9 @@ impl State {
                 reservation.legs.iter().map(|leg| (leg.id, renewed(leg))).collect();
             self.edit(serial, |reservation, now| {
                 for (leg, (_, route)) in reservation.legs.iter_mut().zip(&routes) {
-                    if let Some(route) = route.clone().filter(|_| leg.is_booked()) {
+                    if leg.is_booked()
+                        && let Some(route) = route.clone()
+                    {
                         leg.route = route;
                     }
                 }

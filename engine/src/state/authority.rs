@@ -32,11 +32,11 @@ pub fn acts_for(actor: Actor<'_>, asn: u32) -> bool {
 }
 
 pub(super) fn check_isp(actor: Actor<'_>, asn: u32) -> Result<(), Rejection> {
-    match actor.filter(|_| !acts_for(actor, asn)) {
-        Some(identity) => {
+    match actor {
+        Some(identity) if !acts_for(actor, asn) => {
             Err(Rejection::Forbidden(format!("{identity} cannot act for another ISP")))
         }
-        None => Ok(()),
+        _ => Ok(()),
     }
 }
 

@@ -71,7 +71,8 @@ impl State {
             let cause = "it is waiting in the queue".into();
             reservation.failure = Some(Failure { cause, refusal: admit.refusal.clone() });
         }
-        let required: Vec<_> = slots(&reservation.request).filter(|_| !waits).collect();
+        let required: Vec<_> =
+            if waits { Vec::new() } else { slots(&reservation.request).collect() };
         let drawn = self.place_all(&mut reservation, None, &admit.placements, &required)?;
         let receipt = self.keep(reservation, drawn)?;
         self.reservations.next_serial.0 += 1;
@@ -122,8 +123,10 @@ impl State {
 
         let mut reservation = before.clone();
         reservation.amend(request, self.now);
-        for stream in streams(old).filter(|_| reroute.at_one_stroke) {
-            if reroute.placements.iter().any(|to| slot_of(to).direction.stream() == stream) {
+        for stream in streams(old) {
+            if reroute.at_one_stroke
+                && reroute.placements.iter().any(|to| slot_of(to).direction.stream() == stream)
+            {
                 reservation.retire(stream, self.now);
             }
         }
@@ -145,7 +148,9 @@ impl State {
         let can_return = self.awaits_end_of_maintenance(reservation);
         self.edit(serial, |reservation, now| {
             reservation.abandon(&abandon.refusal, version, now);
-            reservation.drop_suspended(|_, _| !can_return);
+            if !can_return {
+                reservation.drop_all_suspended();
+            }
         });
         Ok(Receipt { unchanged: is_repeat.into(), ..about(serial) })
     }

@@ -75,7 +75,9 @@ impl State {
 impl Footprint {
     pub fn of(reservation: &Reservation, topology: &Topology) -> Self {
         let Reservation { request, legs, ended, .. } = reservation;
-        if let Some(ended) = ended.as_ref().filter(|_| legs.is_empty()) {
+        if legs.is_empty()
+            && let Some(ended) = ended.as_ref()
+        {
             return Self {
                 archived: Some((reservation.owner.clone(), ended.at)),
                 ..Self::default()

@@ -103,8 +103,11 @@ impl Reservation {
             .map(|(leg, hop, _)| (leg, hop))
     }
 
-    fn booked_until(&self, leg: &Leg) -> Timestamp {
-        self.former_end.filter(|_| !leg.is_target()).unwrap_or(Timestamp::MAX)
+    pub(super) fn booked_until(&self, leg: &Leg) -> Timestamp {
+        match self.former_end {
+            Some(end) if !leg.is_target() => end,
+            _ => Timestamp::MAX,
+        }
     }
 
     /// The reservation's window up to a time, cut wherever any of its bookings ends.

@@ -78,6 +78,13 @@ impl Reservation {
         }
     }
 
+    /// Gives up every suspended leg, also one that stays within an exchange and so has no pathlet.
+    pub(super) fn drop_all_suspended(&mut self) {
+        if let Some(interruption) = &mut self.interruption {
+            interruption.suspended.clear();
+        }
+    }
+
     /// Holds the suspended legs to new terms, where those ask for less.
     pub(super) fn trim_suspended(&mut self) {
         let Some(interruption) = &mut self.interruption else { return };

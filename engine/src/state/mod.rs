@@ -353,7 +353,9 @@ impl State {
             let pathlet = &self.offers.topology[key].id;
             return Err(Rejection::Stale(format!("{pathlet} no longer has {bandwidth} free")));
         }
-        if let Some((owner, bandwidth)) = new.usage.as_ref().filter(|_| new.usage > old.usage) {
+        if new.usage > old.usage
+            && let Some((owner, bandwidth)) = new.usage.as_ref()
+        {
             let before = old.usage.as_ref().map(|(_, bandwidth)| *bandwidth);
             self.check_quota(
                 owner,

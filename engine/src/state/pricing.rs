@@ -1,6 +1,6 @@
 //! The price that a client has agreed, and how a change of terms moves it.
 
-use cxp_topology::{Bandwidth, Money, PathRequest};
+use cxp_topology::{Bandwidth, Money, PathRequest, PathletId};
 
 use super::billing::Item;
 use super::{Reservation, Version, asks_no_more, directions};
@@ -61,7 +61,12 @@ impl Reservation {
         self.request.window.end > before.request.window.end && has_moved()
     }
 
-    /// The old agreement, scaled down, plus what new receivers add. `None` if the new terms ask for
+    fn crosses(&self, pathlet: &PathletId) -> bool {
+        self.targets().flat_map(|leg| &leg.route.pathlets).any(|hop| hop.id == *pathlet)
+    }
+
+    /// The old agreement, scaled down, less the pathlets of dropped legs, plus what new receivers add.
+    /// `None` if the new terms ask for
     /// more in any other way.
     fn carried_over(&self, before: &Self) -> Option<Box<[Item]>> {
         let was_there = |key| before.request.receiver(key).is_some();
@@ -75,6 +80,11 @@ impl Reservation {
             return None;
         }
         let mut items = before.agreed.to_vec();
+        if self.request.protection != before.request.protection
+            || !directions(&before.request).eq(directions(&self.request))
+        {
+            items.retain(|item| !before.crosses(&item.pathlet) || self.crosses(&item.pathlet));
+        }
         for item in &mut items {
             let share = self.request.bandwidth.kbps().div_ceil(item.parts.max(1).into());
             item.bandwidth = item.bandwidth.min(Bandwidth::from_kbps(share));

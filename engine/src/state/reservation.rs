@@ -209,8 +209,10 @@ impl Reservation {
 
     /// The deadline of a request that is in the queue for its first path.
     pub fn waits_until(&self) -> Option<Timestamp> {
-        let wait = self.request.max_wait.filter(|_| !self.has_had_a_path() && self.ended.is_none());
-        wait.map(|wait| self.created + wait)
+        if self.has_had_a_path() || self.ended.is_some() {
+            return None;
+        }
+        Some(self.created + self.request.max_wait?)
     }
 
     /// The leg that the broker may move for its own ends: none if it is pinned, protected, a tree or moving.
@@ -220,12 +222,11 @@ impl Reservation {
                 && !leg.is_target()
                 && leg.stage != Stage::Removing
         };
-        self.target(slot).filter(|_| {
-            !self.request.pinned
-                && !self.request.is_tree()
-                && self.request.protection == Protection::None
-                && !self.legs.iter().any(older)
-        })
+        let is_single = !self.request.is_tree() && self.request.protection == Protection::None;
+        if self.request.pinned || !is_single || self.legs.iter().any(older) {
+            return None;
+        }
+        self.target(slot)
     }
 
     /// Whether the broker may move it this instant.
@@ -239,33 +240,32 @@ impl Reservation {
             let bandwidth = self.request.bandwidth_per_leg();
             let max_latency = old.slot.direction.max_latency(&self.request);
             old.stage == Stage::Replaced
+                && self.request.protection == Protection::None
                 && !old.broken
                 && old.retired.is_none()
                 && self.former_end.is_none()
                 && old.bandwidth == bandwidth
                 && old.route.latency() <= max_latency
         };
-        let successors = self
-            .legs
-            .iter()
-            .filter(|_| self.request.protection == Protection::None)
-            .filter(still_good)
-            .filter_map(|old| self.target(old.slot));
+        let successors =
+            self.legs.iter().filter(still_good).filter_map(|old| self.target(old.slot));
         successors.map(|new| (new.slot, new.since.time + MOVE_TIMEOUT))
     }
 
     fn expiry(&self) -> Option<Timestamp> {
-        let end = self.request.window.bounds().1.filter(|_| self.ended.is_none());
-        let lapse =
-            self.request.hold.filter(|_| self.ended.is_none()).map(|hold| self.created + hold);
+        if self.ended.is_some() {
+            return None;
+        }
+        let end = self.request.window.bounds().1;
+        let lapse = self.request.hold.map(|hold| self.created + hold);
         end.into_iter().chain(lapse).chain(self.waits_until()).min()
     }
 
     /// When the clock next matters to it.
     pub fn next_event(&self) -> Option<Timestamp> {
-        let start = self.request.window.bounds().0.filter(|_| {
-            self.request.hold.is_none() && self.legs.iter().any(|leg| leg.stage == Stage::Booked)
-        });
+        let awaits_start =
+            self.request.hold.is_none() && self.legs.iter().any(|leg| leg.stage == Stage::Booked);
+        let start = if awaits_start { self.request.window.bounds().0 } else { None };
         let drained = self.legs.iter().filter_map(Leg::drained_at);
         let timeouts = self.undoable_moves().map(|(_, at)| at);
         drained.chain(timeouts).chain(start).chain(self.expiry()).chain(self.former_end).min()
@@ -376,7 +376,7 @@ impl Reservation {
 
     pub fn end(&mut self, expired: bool, now: Moment) {
         if self.ended.is_none() {
-            let at = self.expiry().filter(|_| expired).unwrap_or(now.time);
+            let at = if expired { self.expiry().unwrap_or(now.time) } else { now.time };
             let legs = self.targets().cloned().collect();
             self.ended = Some(Ended { at, expired, cause: None, legs });
             self.failure = None;

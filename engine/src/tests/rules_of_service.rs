@@ -459,3 +459,70 @@ fn a_huge_front_is_quoted_in_short_while_another_tenant_is_served() {
     let prices = front.quotes.iter().map(|quote| quote.price_micros / 1_000_000);
     assert_eq!((prices.clone().min(), prices.max()), (Some(3), Some(1_728_002)));
 }
+
+#[test]
+fn a_claim_within_one_exchange_ends_with_the_maintenance() {
+    let mut rig = Rig::upgraded(vec![hop("cd")]);
+    let access =
+        [("10.9.0.0/24", "a"), ("10.9.0.0/24", "c"), ("10.8.0.0/24", "a"), ("10.8.0.0/24", "d")];
+    let access = access.map(|(prefix, ixp)| super::access(prefix, ixp, 1)).into();
+    rig.happen(Kind::PutAccess(PutAccess { access }));
+    let serial = rig.book(standby(request("10.9.0.1", "10.8.0.1", 10, 9)));
+    rig.plan_work(Subject::Ixp("a".into()), 1);
+    rig.pass(HOUR);
+    assert_eq!((rig.shown(serial).state(), rig.path(serial)), (Degraded, vec!["cd"]));
+    rig.pass(HOUR);
+    assert_eq!(rig.reservation(serial).suspended_legs(), []);
+}
+
+#[test]
+fn a_branch_does_not_move_to_and_fro_on_a_trunk_that_cannot_move() {
+    let mut rig = Rig::upgraded(["ab", "bc", "bd1", "bd2"].map(hop).into());
+    let receivers = vec!["c".parse().unwrap(), "d".parse().unwrap()];
+    let serial = rig.book(PathRequest { receivers, ..request("a", "a", 10, 9) });
+    rig.plan_work(on("bd1"), 9);
+    rig.plan_work(Subject::Ixp("a".into()), 5);
+    assert_eq!(rig.sorted_path(serial), ["ab", "ab", "bc", "bd2"]);
+}
+
+#[test]
+fn an_extension_into_maintenance_is_priced_on_the_path_that_it_needs() {
+    let mut rig = Rig::upgraded(vec![at_price("ab1", 1), at_price("ab2", 9)]);
+    rig.plan_work(on("ab1"), 5);
+    let window = Window { end: rig.now + HOUR, ..Window::ALWAYS };
+    let serial = rig.book(PathRequest { window, ..request("a", "b", 1000, 9) });
+    let id = rig.reservation(serial).id.into();
+    let end_unix_us = Some((rig.now + 9 * HOUR).micros());
+    rig.ask(modify(Reroute { id, end_unix_us, ..Default::default() })).unwrap();
+    assert_eq!((rig.path(serial), rig.reservation(serial).price), (vec!["ab2"], Some(money(9))));
+}
+
+#[test]
+fn a_receiver_that_leaves_a_degraded_tree_is_no_longer_paid_for() {
+    let mut rig = Rig::upgraded(vec![at_price("ab", 1), at_price("ac", 2), at_price("ad", 30)]);
+    let receivers = ["b", "c", "d"].map(|it| it.parse().unwrap()).into();
+    let serial = rig.book(PathRequest { receivers, ..request("a", "a", 1000, 9) });
+    rig.withdraw("ac");
+    let id = rig.reservation(serial).id.into();
+    let leave = vec!["d".into()];
+    rig.ask(modify(Reroute { id, leave, ..Default::default() })).unwrap();
+    assert_eq!(rig.reservation(serial).price, Some(money(3)));
+}
+
+#[test]
+fn a_refusal_does_not_take_maintenance_for_the_clients_own_exclusion() {
+    let mut rig =
+        Rig::upgraded(vec![hop("ab1"), v1::Pathlet { bandwidth_kbps: 100, ..hop("ab2") }]);
+    rig.plan_work(on("ab1"), 5);
+    let refusal = rig.ask(admit(request("a", "b", 200, 9))).unwrap_err();
+    assert!(refusal.contains("ab1 has maintenance") && !refusal.contains("to avoid"), "{refusal}");
+}
+
+#[test]
+fn a_slow_pathlet_is_quoted_at_its_measured_latency() {
+    let mut rig = Rig::upgraded(vec![hop("ab")]);
+    rig.set_health("ab", Some(Fault::Slow(Latency::from_micros(7000))));
+    let answer = rig.call(None, Task::Quote(request("a", "b", 10, 9).into())).unwrap();
+    let Answer::Quoted(front) = answer else { panic!("{answer:?}") };
+    assert_eq!(front.quotes[0].leg.as_ref().unwrap().latency_us, 7000);
+}

@@ -107,7 +107,9 @@ impl Flow {
         balances.into_values().for_each(|balance| program.require(balance.eq(0)));
         program.require(flow.sources.iter().map(|(_, on)| on).sum::<Expression>().leq(1));
         program.require(latency.leq(1));
-        if let Some(most) = demand.max_hops.filter(|_| !flow.pathlets.is_empty()) {
+        if !flow.pathlets.is_empty()
+            && let Some(most) = demand.max_hops
+        {
             program.require(flow.pathlets.iter().map(|(_, on)| on).sum::<Expression>().leq(most));
         }
         flow

@@ -76,10 +76,12 @@ pub(super) fn search(network: &Network, service: &Service) -> Result<Layout, Sho
     let is_settled = search.wanting.len() <= 1 && service.objective == Objective::CHEAPEST;
     let steps = if search.best.is_some() { service.objective.polishing_steps() } else { u64::MAX };
     let mut is_exhaustive = true;
-    for (ingress, order) in hopeful.iter().filter(|_| !is_settled) {
-        let share = steps / hopeful.len() as u64;
-        is_exhaustive &=
-            effort::within(share, || Enumeration::run(&mut search, *ingress, order)).result;
+    if !is_settled {
+        for (ingress, order) in hopeful.iter() {
+            let share = steps / hopeful.len() as u64;
+            is_exhaustive &=
+                effort::within(share, || Enumeration::run(&mut search, *ingress, order)).result;
+        }
     }
     match search.best {
         Some((_, layout)) => Ok(layout),

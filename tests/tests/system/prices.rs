@@ -58,7 +58,10 @@ fn a_request_buys_from_the_quoted_front_and_keeps_its_price() {
     site.ok(&format!("path modify {} --latency 60ms", text(&id)));
     let moved = site.wait_for(text(&id), "active");
     assert_eq!((&moved["price"], &moved["pathlets"]), (&json!(80.0), &json!(["dear"])));
-    assert_eq!(site.ok(&format!("path modify {} --bandwidth 10M", text(&id)))["price"], 17.697415);
+    assert_eq!(site.ok(&format!("path modify {} --bandwidth 10M", text(&id)))["price"], 10.0);
+    let small =
+        site.ok("path request --from a --to c --bandwidth 10M --latency 50ms --avoid-isp 1,2");
+    assert_eq!(small["price"], 17.697415);
 }
 
 #[test]

@@ -24,7 +24,7 @@ fn a_reservation_moves_then_fails_then_returns_as_pathlets_come_and_go() {
     assert_eq!(site.ok("pathlet withdraw bc"), json!({ "moved": 0, "failed": 1, "degraded": 0 }));
     assert_eq!(
         site.wait_for(&id, "failed")["reason"],
-        "pathlet bc was withdrawn; no path has 100 Mbit/s free; 99 Mbit/s would fit within 50 ms"
+        "pathlet bc was withdrawn; no path has 100 Mbit/s free within 50 ms"
     );
     eventually("its rules are gone", || {
         ["a", "b", "c"].iter().all(|ixp| site.rules(ixp).is_empty()).then_some(())

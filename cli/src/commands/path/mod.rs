@@ -66,7 +66,7 @@ pub enum Command {
         end: Option<Timestamp>,
         #[command(flatten)]
         protection: Protect,
-        /// The new budget: the most that it may cost a month
+        /// The new budget: the most a month that a change to more may bring its price to
         #[arg(long, value_name = "AMOUNT", group = "terms")]
         budget: Option<Money>,
     },

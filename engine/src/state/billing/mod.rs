@@ -25,7 +25,7 @@ const WHOLE_PPM: u32 = 1_000_000;
 /// A pathlet that costs something, as one leg uses it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Item {
-    pathlet: PathletId,
+    pub(super) pathlet: PathletId,
     asn: Asn,
     pub tariff: Tariff,
     pub bandwidth: Bandwidth,
