@@ -159,7 +159,8 @@ impl World {
             let closure = |leg| self.truth.first_closure(leg, window(request));
             watched.was_threatened |=
                 view.legs.iter().chain(&old.legs).any(|leg| closure(leg).is_some());
-            if old.legs.iter().filter_map(closure).any(|start| start <= self.now) {
+            let is_closed = old.legs.iter().filter_map(closure).any(|start| start <= self.now);
+            if is_closed {
                 self.is_disturbed = true;
                 watched.is_claim_intact = watched.claims.is_empty() && is_whole(&old);
                 watched.claims.push(old);
@@ -175,7 +176,10 @@ impl World {
                 };
                 let unseen: Vec<_> = placed
                     .into_iter()
-                    .filter(|to| view.legs.iter().all(|it| it.pathlet_ids != to.pathlet_ids))
+                    // One that moved in the same batch is claimed where it is now.
+                    .filter(|to| {
+                        is_closed || view.legs.iter().all(|it| it.pathlet_ids != to.pathlet_ids)
+                    })
                     .zip(0..)
                     .map(leg)
                     .collect();
