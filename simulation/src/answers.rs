@@ -6,7 +6,9 @@ use cxp_engine::stored::Reroute;
 use cxp_proto::v1::{self, ReservationState, protection};
 
 use crate::actions::{Body, MAX_KBPS, MAX_RESERVATIONS, Order};
-use crate::client::{carries, is_flow, is_open, kbps_per_leg, leg_counts, step_of, terms};
+use crate::client::{
+    carries, is_flow, is_open, is_whole, kbps_per_leg, leg_counts, step_of, terms, window,
+};
 use crate::oracle::{Question, Totals, copies};
 use crate::report::{Verdict, require};
 use crate::truth::holds;
@@ -127,7 +129,10 @@ impl World {
                         keeps_vacancies: true,
                         ..question
                     };
+                    let added_time = (window(old).1, window(&new).1);
+                    let is_clear = |leg| self.truth.first_closure(leg, added_time).is_none();
                     expectation.can_stay = only_lasts_longer
+                        && (!is_whole(&own.view) || own.view.legs.iter().all(is_clear))
                         && carries(&own.view)
                         && own.view.legs.iter().flat_map(|leg| &leg.pathlet_ids).all(is_offered)
                         && !self.layouts(&staying).is_empty();

@@ -27,7 +27,7 @@ pub struct Question<'a> {
     pub keeps_ingress: bool,
     /// The indexes of its legs that stay as they are.
     pub kept: Vec<usize>,
-    /// New legs keep clear of the maintenance that starts by then.
+    /// New legs keep clear of the maintenance that starts by then, or after the reservation's present end.
     pub horizon: i64,
     /// It has only as many legs as it has now.
     pub keeps_vacancies: bool,
@@ -190,7 +190,8 @@ impl<'a> Oracle<'a> {
     fn closures(&self) -> impl Iterator<Item = &v1::Maintenance> {
         let (start, end) = window(&self.question.request);
         let counts = move |work: &&v1::Maintenance| {
-            start_of(work) <= self.question.horizon
+            let old_end = self.question.own.map_or(i64::MAX, |own| window(terms(&own.view)).1);
+            (start_of(work) <= self.question.horizon || start_of(work) >= old_end)
                 && start_of(work) < end
                 && start < work.end_unix_us
         };

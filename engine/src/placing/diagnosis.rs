@@ -35,6 +35,8 @@ struct Closure {
     id: u64,
     window: Window,
     closed: Avoid,
+    /// Only an extension runs into it, so it counts whatever the horizon.
+    is_new: bool,
 }
 
 /// All that a diagnosis needs of the state.
@@ -101,6 +103,7 @@ impl Diagnostics {
             id: work.announced.id,
             window: work.window,
             closed: work.closes(state.topology()),
+            is_new: terms.is_new_to_it(work),
         });
         let faults = state.health().faults().filter_map(|(id, fault)| {
             let key = state.topology().pathlet_key(id)?;
@@ -140,9 +143,9 @@ impl Diagnostics {
     }
 
     fn closures_in(&self, window: Window) -> impl Iterator<Item = &Closure> {
-        self.closures
-            .iter()
-            .filter(move |it| it.window.start <= self.horizon && it.window.overlaps(window))
+        self.closures.iter().filter(move |it| {
+            (it.is_new || it.window.start <= self.horizon) && it.window.overlaps(window)
+        })
     }
 
     /// The service in a window, with all obstacles in place but these.

@@ -7,7 +7,9 @@ use cxp_stitching::{Avoid, Demand, Path};
 use cxp_topology::{Endpoint, Gate, Invalid, Money, PathRequest, PathletKey, Tariff, Timestamp};
 
 use super::Context;
-use crate::state::{Booking, Direction, End, Leg, Reservation, Route, Side, directions};
+use crate::state::{
+    Booking, Direction, End, Leg, Maintenance, Reservation, Route, Side, directions,
+};
 
 /// Where a new leg may enter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -128,13 +130,18 @@ impl<'a> Terms<'a> {
         let mut demand = self.bare_demand(direction, ingress);
         state.restrict(&mut demand, self.request);
         for work in self.context.maintenance() {
-            let is_new_to_it =
-                self.reservation.is_some_and(|it| !work.window.overlaps(it.request.window));
-            if (work.has_begun(horizon) || is_new_to_it) && work.window.overlaps(demand.window) {
+            if (work.has_begun(horizon) || self.is_new_to_it(work))
+                && work.window.overlaps(demand.window)
+            {
                 demand.avoid.add(&work.closes(state.topology()));
             }
         }
         demand
+    }
+
+    /// Whether there is a reservation, and this maintenance lies outside its present window.
+    pub fn is_new_to_it(self, work: &Maintenance) -> bool {
+        self.reservation.is_some_and(|it| !work.window.overlaps(it.request.window))
     }
 
     /// The start of the first maintenance that a route is in the way of, or the end of time.

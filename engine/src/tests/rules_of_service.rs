@@ -493,7 +493,12 @@ fn an_extension_into_maintenance_is_priced_on_the_path_that_it_needs() {
     let serial = rig.book(PathRequest { window, ..request("a", "b", 1000, 9) });
     let id = rig.reservation(serial).id.into();
     let end_unix_us = Some((rig.now + 9 * HOUR).micros());
-    rig.ask(modify(Reroute { id, end_unix_us, ..Default::default() })).unwrap();
+    let extension = Reroute { id, end_unix_us, ..Default::default() };
+    let mut with_no_other_way = rig.clone();
+    with_no_other_way.withdraw("ab2");
+    let refusal = with_no_other_way.ask(modify(extension.clone())).unwrap_err();
+    assert!(refusal.contains("ab1 has maintenance"), "{refusal}");
+    rig.ask(modify(extension)).unwrap();
     assert_eq!((rig.path(serial), rig.reservation(serial).price), (vec!["ab2"], Some(money(9))));
 }
 
