@@ -163,7 +163,8 @@ impl Monitor {
                 measured(seen.fault)
             }
             (Some(Fault::Slow(old)), Some(Fault::Slow(new))) if !exceeds(old, new) => None,
-            (Some(_), better) => measured(better).filter(|_| is_steady),
+            (Some(_), better) if is_steady => measured(better),
+            (Some(_), _) => None,
         }
     }
 

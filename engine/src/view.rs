@@ -127,7 +127,7 @@ fn leg(reservation: &Reservation, leg: &Leg) -> v1::Leg {
     let direction = leg.slot.direction;
     let is_circuit = direction.flow(&reservation.request).is_none();
     let label = |side, ixp| {
-        reservation.terminal(direction, side, ixp).filter(|_| is_circuit).map(Label::value)
+        if is_circuit { reservation.terminal(direction, side, ixp).map(Label::value) } else { None }
     };
     v1::Leg {
         role: if leg.slot.index == 0 { v1::Role::Primary } else { v1::Role::Backup }.into(),

@@ -35,7 +35,7 @@ fn amended(old: &v1::PathRequest, change: &Reroute) -> v1::PathRequest {
     let mut new = old.clone();
     new.bandwidth_kbps = change.bandwidth_kbps.unwrap_or(old.bandwidth_kbps);
     new.max_latency_us = change.max_latency_us.unwrap_or(old.max_latency_us);
-    new.end_unix_us = change.end_unix_us.or(old.end_unix_us).filter(|_| !change.endless);
+    new.end_unix_us = if change.endless { None } else { change.end_unix_us.or(old.end_unix_us) };
     new.protection = change.protection.or(old.protection);
     new.budget_micros = change.budget_micros.or(old.budget_micros);
     new.receivers.retain(|receiver| !change.leave.contains(&receiver.dst));
@@ -107,7 +107,9 @@ impl World {
                 let growth = new.bandwidth_kbps.saturating_sub(old.bandwidth_kbps);
                 expectation.is_barred = own.view.owner != *caller
                     || (growth > 0 && !self.is_within_quota(caller, 0, growth));
-                expectation.asks_no_more = is_no_more(old, &new);
+                let covers_price =
+                    new.budget_micros.is_none_or(|budget| own.view.price_micros <= Some(budget));
+                expectation.asks_no_more = covers_price && is_no_more(old, &new);
                 if is_open(&own.view) && (new.receivers.is_empty() == old.receivers.is_empty()) {
                     let horizon = if own.view.price_micros.is_some() { self.now } else { i64::MAX };
                     let question = Question {
@@ -253,7 +255,7 @@ impl World {
             }
             Ok(Answer::Quoted(response)) if is_exact => self.check_quotes(&response, &expected)?,
             Ok(Answer::Done(_)) if matches!(order.body, Body::Request(_)) => {
-                self.check_admission(number, best.filter(|_| is_exact))?
+                self.check_admission(number, if is_exact { best } else { None })?
             }
             Ok(_) => self.check_change(&expected)?,
         }
@@ -388,11 +390,8 @@ impl World {
         );
         require!(
             9,
-            !has_risen
-                || terms(after)
-                    .budget_micros
-                    .is_none_or(|budget| after.price_micros <= Some(budget)),
-            "#{step} has grown past its budget"
+            terms(after).budget_micros.is_none_or(|budget| after.price_micros <= Some(budget)),
+            "#{step} costs more than its budget"
         );
         Ok(())
     }

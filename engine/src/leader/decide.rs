@@ -54,6 +54,8 @@ pub struct RoomMaker<'d> {
     /// The reservations that plans under way are moving.
     pub planned: &'d dyn Fn() -> BTreeSet<Serial>,
     pub uptime: std::time::Duration,
+    /// How many identities have calls waiting, this one included.
+    pub callers: u32,
 }
 
 /// What a search for legs or quotes leads to.
@@ -96,7 +98,8 @@ impl Decider<'_, '_> {
             let mut busy = (room.planned)();
             busy.extend(self.batch.touched());
             busy.extend(inquiry.terms.reservation.map(|own| own.serial));
-            if let Some(plan) = room.rerouter.plan(self.batch, &inquiry.problem, &busy, room.uptime)
+            let RoomMaker { rerouter, uptime, callers, .. } = room;
+            if let Some(plan) = rerouter.plan(self.batch, &inquiry.problem, &busy, uptime, callers)
             {
                 return Found::Later(Decision::MakeRoom(plan.into()));
             }
@@ -154,10 +157,15 @@ impl Decider<'_, '_> {
         let context = self.batch.context;
         let terms = Terms { context, request: &request, reservation: Some(reservation) };
         let can_lack_legs = context.state.version() >= Version::V2;
+        let in_place = on_present_legs(terms, change);
+        // A budget below the price asks for a cheaper path.
+        let is_over_budget =
+            || matches!(context.state.preview(&in_place), Err(Rejection::Stale(_)));
         let is_less = asks_no_more(&reservation.request, &request)
-            && request.window.end <= reservation.request.window.end;
+            && request.window.end <= reservation.request.window.end
+            && !(change.budget_micros.is_some() && is_over_budget());
         let commands = if is_less && (can_lack_legs || reservation.is_whole()) {
-            vec![on_present_legs(terms, change)]
+            vec![in_place]
         } else {
             let inquiry = Inquiry::new(terms, Purpose::Change);
             match self.find(&inquiry) {
@@ -229,7 +237,7 @@ fn on_present_legs(terms: Terms<'_>, change: &Reroute) -> Reroute {
     let mut placements = Vec::new();
     if change.concerns_every_leg() {
         for direction in directions(terms.request) {
-            for (leg, index) in terms.targets(direction).zip(0..protection.legs()) {
+            for (leg, index) in terms.retained(direction).into_iter().zip(0..) {
                 placements.push(leg.route.placement(if keeps_slots {
                     leg.slot
                 } else {

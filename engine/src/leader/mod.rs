@@ -30,6 +30,7 @@ mod tentative;
 mod turn;
 mod worker;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cxp_stitching::{Mirror, Sampler};
@@ -42,7 +43,7 @@ use self::reconciler::{Chore, Reconciler};
 pub use self::rehearsal::Rehearsal;
 use self::rerouter::Rerouter;
 pub use self::round::Round;
-use self::round_robin::RoundRobin;
+use self::round_robin::{Owner, RoundRobin};
 use self::settings::STEP;
 pub use self::settings::Settings;
 pub use self::worker::{FinishedSearch, Search};
@@ -111,7 +112,7 @@ struct Desk<W> {
     /// The worker's copy of the network, while it is idle.
     spare: Option<Mirror>,
     reconciler: Reconciler,
-    rerouter: Rerouter,
+    rerouters: BTreeMap<Owner, Rerouter>,
     in_flight: InFlight<W>,
     /// The log index of the state in the last step, unless the next is due whatever the state.
     seen_version: Option<u64>,
@@ -134,7 +135,7 @@ impl<W: Waiter> Engine<W> {
             running_search: None,
             spare: Some(Mirror::default()),
             reconciler: Reconciler::default(),
-            rerouter: Rerouter::default(),
+            rerouters: BTreeMap::new(),
             in_flight: InFlight::default(),
             seen_version: None,
         };

@@ -86,9 +86,7 @@ impl Tenants for MovableLegs<'_> {
             return PriceLimit::default();
         };
         let max_price = match reservation.target(slot) {
-            Some(leg) => {
-                Some(leg.route.pathlets.iter().map(|hop| hop.tariff.price(leg.bandwidth)).sum())
-            }
+            Some(leg) => Some(leg.price()),
             None if reservation.has_had_a_path() => self.context.settings.repair_cap(reservation),
             None => reservation.request.budget,
         };

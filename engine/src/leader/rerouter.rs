@@ -14,12 +14,13 @@ use super::{Plan, STEP};
 use crate::placing::{Problem, crediting};
 use crate::state::{Booking, Serial};
 
-/// After a failed search, a busy leader pauses for 19 times its duration. This caps failed searches
-/// at 5% of its time.
+/// After a failed search, a busy leader makes no room for that caller for 19 times its duration, times
+/// the number of callers. This caps all failed searches together at 5% of its time.
 const PAUSE: u32 = 19;
 /// How many layouts are tried for a protected service or a tree.
 const MAX_LAYOUTS: usize = 4;
 
+/// Each caller has its own, so that one's refusals never cost another a path.
 #[derive(Default)]
 pub struct Rerouter {
     budget: RerouteBudget,
@@ -44,6 +45,7 @@ impl Rerouter {
         problem: &Problem,
         busy: &BTreeSet<Serial>,
         now: Duration,
+        callers: u32,
     ) -> Option<Plan> {
         let context = batch.context;
         let service = &problem.attempts.last()?.service;
@@ -79,7 +81,7 @@ impl Rerouter {
             (is_affordable && is_worthwhile && is_short).then_some(plan)
         });
         if plan.is_none() {
-            self.paused_until = now + STEP * search.steps as u32 * PAUSE;
+            self.paused_until = now + STEP * search.steps as u32 * PAUSE * callers;
         }
         plan
     }

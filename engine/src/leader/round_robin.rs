@@ -29,6 +29,11 @@ impl<T> RoundRobin<T> {
         self.queues.values().map(VecDeque::len).sum()
     }
 
+    /// How many owners have anything waiting.
+    pub fn owners(&self) -> usize {
+        self.turns.len()
+    }
+
     pub fn len_of(&self, owner: &Owner) -> usize {
         self.queues.get(owner).map_or(0, VecDeque::len)
     }

@@ -47,6 +47,8 @@ struct Turn<'t, 'a, W> {
     writes: Vec<(Command, Option<Job<W>>)>,
     bytes: usize,
     is_busy: bool,
+    /// How many identities had calls waiting when it began, and at least one.
+    callers: u32,
 }
 
 pub(super) fn step<W: Waiter>(
@@ -62,6 +64,7 @@ pub(super) fn step<W: Waiter>(
     let steps = settings.inline_steps(state.network());
     let mut turn = Turn {
         is_busy: desk.calls.len() > BUSY_CALLS,
+        callers: desk.calls.owners().max(1) as u32,
         desk,
         batch: TentativeBatch::new(context, mirror),
         now,
@@ -166,10 +169,9 @@ impl<W: Waiter> Turn<'_, '_, W> {
             Ok(decision @ (Decision::Propose(_) | Decision::Answer(_))),
         ) = (&job.call.task, &decision)
         {
-            self.desk.rerouter.record(
-                request.bandwidth,
-                matches!(decision, Decision::Answer(Answer::Refused(_))),
-            );
+            let was_refused = matches!(decision, Decision::Answer(Answer::Refused(_)));
+            let rerouter = self.desk.rerouters.entry(job.call.caller.clone()).or_default();
+            rerouter.record(request.bandwidth, was_refused);
         }
         let is_overdue = self.now.uptime >= job.arrived + CALL_PATIENCE;
         let answer = match decision {
@@ -225,7 +227,8 @@ impl<W: Waiter> Turn<'_, '_, W> {
                 "the cluster's time is in doubt; an operator must confirm it".into(),
             ));
         }
-        let Desk { sampler, rerouter, plans, .. } = &mut *self.desk;
+        let Desk { sampler, rerouters, plans, .. } = &mut *self.desk;
+        let rerouter = rerouters.entry(job.call.caller.clone()).or_default();
         let is_rationed = self.is_busy && rerouter.is_paused(self.now.uptime);
         let may_move_others =
             !job.has_sought_room && context.settings.max_moves > 0 && !is_rationed;
@@ -234,6 +237,7 @@ impl<W: Waiter> Turn<'_, '_, W> {
             rerouter,
             planned: &planned,
             uptime: self.now.uptime,
+            callers: self.callers,
         });
         let result = job.result.take().map(|result| *result);
         let mut decider = Decider { batch: &mut self.batch, sampler, room, result };

@@ -4,12 +4,14 @@
 //!
 //! 1. `problem` says what to search for, as a list of attempts in the order of preference. `terms`
 //!    builds each one, and is the one place where a constraint enters.
-//! 2. `search` tries them on a copy of the network, and `diagnosis` finds out why all have failed.
+//! 2. `search` tries them on a copy of the network, and `diagnostics` finds out why all have failed.
 //!    Neither reads the state, so they can run on a worker.
 //! 3. `command` spells out the legs that were found, and has the state machine check them.
+//!    Or `diagnosis` puts the refusal in words.
 
 mod command;
 mod diagnosis;
+mod diagnostics;
 mod problem;
 mod search;
 mod terms;
@@ -17,7 +19,8 @@ mod terms;
 use cxp_topology::Timestamp;
 
 pub use self::command::{admission, reroute};
-pub use self::diagnosis::{Diagnosis, Diagnostics};
+pub use self::diagnosis::Diagnosis;
+pub use self::diagnostics::Diagnostics;
 pub use self::problem::{Problem, Purpose};
 pub use self::search::{Legs, crediting};
 pub use self::terms::{Ingress, Terms};

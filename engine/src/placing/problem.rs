@@ -172,7 +172,12 @@ impl Builder<'_> {
         };
         // A degraded reservation may always be extended on the legs that it has.
         let must_move = reservation.is_whole() && reservation.targets().any(runs_into_maintenance);
-        let keeps_price = adds_nothing_to_its_legs && reservation.can_serve() && !must_move;
+        let has_legs_to_pay_for =
+            reservation.can_serve() || directions(terms.request).any(is_newcomer);
+        let is_affordable =
+            terms.request.budget.is_none_or(|budget| reservation.price <= Some(budget));
+        let keeps_price =
+            adds_nothing_to_its_legs && has_legs_to_pay_for && is_affordable && !must_move;
         let horizons = terms.horizons();
         if keeps_price {
             // An extension or a newcomer takes the legs as they are, and pays only for what it adds.
@@ -257,10 +262,10 @@ impl Builder<'_> {
                 }
             }
         }
-        for &horizon in horizons
-            .iter()
-            .filter(|_| reservation.targets().count() > 1 && terms.context.supposed.is_none())
-        {
+        if reservation.targets().count() <= 1 || terms.context.supposed.is_some() {
+            return;
+        }
+        for horizon in horizons {
             let service =
                 self.planned_move(terms.service(Ingress::Same, horizon, every_leg), reservation);
             self.add(service, Goal::EachAlone);

@@ -38,6 +38,17 @@ impl<'a> Terms<'a> {
         legs.filter(move |leg| leg.is_target() && leg.slot.direction == direction)
     }
 
+    /// Those of them that the terms have a slot for. Where that is fewer, they are the cheapest.
+    pub fn retained(self, direction: Direction) -> Vec<&'a Leg> {
+        let mut legs: Vec<_> = self.targets(direction).collect();
+        let wanted = self.request.protection.legs() as usize;
+        if legs.len() > wanted {
+            legs.sort_by_key(|leg| (leg.price(), leg.slot));
+            legs.truncate(wanted);
+        }
+        legs
+    }
+
     /// The ends of its present and recent legs that are still on offer, those in use first. They
     /// stay open to it when a longer prefix has taken over for new requests.
     fn standing_ends(self, direction: Direction, side: Side) -> impl Iterator<Item = End> + 'a {
@@ -172,14 +183,13 @@ impl<'a> Terms<'a> {
         let offers = self.context.state.offers();
         let legs = request.protection.legs() as usize;
         let leg_request = |direction| {
-            let kept = self.targets(direction).filter(|leg| keeps(leg));
-            let kept: Vec<_> =
-                kept.filter_map(|leg| offers.path_of(&leg.route)).take(legs).collect();
-            let occupied = match self.reservation.filter(|_| request.bidirectional) {
-                Some(reservation) => {
+            let kept = self.retained(direction).into_iter().filter(|leg| keeps(leg));
+            let kept: Vec<_> = kept.filter_map(|leg| offers.path_of(&leg.route)).collect();
+            let occupied = match self.reservation {
+                Some(reservation) if request.bidirectional => {
                     self.context.state.bookings(reservation.holdings_of(direction))
                 }
-                None => Vec::new(),
+                _ => Vec::new(),
             };
             LegRequest {
                 demand: self.demand(direction, ingress, horizon),

@@ -199,12 +199,10 @@ impl State {
         let mut drawn = Drawn::new();
         let mut placed = 0;
         let mut agreed = BTreeMap::new();
-        for (id, tariff) in before
-            .filter(|_| self.version >= Version::V2)
-            .into_iter()
-            .flat_map(Reservation::agreed_tariffs)
-        {
-            agreed.entry(id).or_insert(tariff);
+        if self.version >= Version::V2 {
+            for (id, tariff) in before.into_iter().flat_map(Reservation::agreed_tariffs) {
+                agreed.entry(id).or_insert(tariff);
+            }
         }
         for slot in slots(&reservation.request).collect::<Vec<_>>() {
             match placements.iter().find(|placement| slot_of(placement) == slot) {
@@ -232,11 +230,11 @@ impl State {
         }
         reservation.settle_price(before, self.version);
         let old_price = before.and_then(|before| before.price);
-        let is_held_to_budget =
-            old_price.is_none() || (self.version >= Version::V2 && reservation.price > old_price);
-        if is_held_to_budget
-            && reservation.request.budget.is_some_and(|budget| reservation.price > Some(budget))
-        {
+        let has_new_budget =
+            before.is_none_or(|before| before.request.budget != reservation.request.budget);
+        let has_risen = self.version >= Version::V2 && reservation.price > old_price;
+        let is_held_to_budget = old_price.is_none() || has_new_budget || has_risen;
+        if is_held_to_budget && !reservation.is_within_budget() {
             return Err(Rejection::Stale("the path is over the budget".into()));
         }
         Ok(drawn)

@@ -102,13 +102,19 @@ impl Footprint {
             Some(owner) if undeleted > 0 => Some((owner.clone(), undeleted)),
             _ => None,
         };
+        let (usage, claims) = match ended {
+            Some(_) => (None, Vec::new()),
+            None => {
+                let owner = tenant(reservation.owner.as_ref());
+                let usage = owner.map(|owner| (owner.clone(), request.bandwidth));
+                (usage, Claim::of(request).collect())
+            }
+        };
         Self {
             undeleted_legs,
             bookings: bookings(reservation.holdings(), topology),
-            usage: tenant(reservation.owner.as_ref())
-                .filter(|_| ended.is_none())
-                .map(|owner| (owner.clone(), request.bandwidth)),
-            claims: Claim::of(request).filter(|_| ended.is_none()).collect(),
+            usage,
+            claims,
             labels,
             exchanges,
             awaited: awaited.filter_map(|(id, version)| Some((key(id)?, version))).collect(),

@@ -125,7 +125,7 @@ impl State {
         let key = self.offers.pathlet_key(&health.pathlet_id)?;
         let fault = Fault::of(health);
         let was_blameless = self.health.blameless.contains(&self.offers.topology[key].id);
-        let before = self.clear_fault(key).filter(|_| !was_blameless);
+        let before = self.clear_fault(key);
         let Some(fault) = fault else { return Ok(Receipt::default()) };
         self.impair(key, fault, self.now.time);
         let users: Vec<_> = self.reservations.index.users.under(key).collect();
@@ -140,7 +140,8 @@ impl State {
         let record = self.health.record_of(asn);
         record.displaced += receipt.serials.len() as u64;
         match (before, fault) {
-            (Some(Fault::Down), Fault::Down) | (Some(Fault::Slow(_)), Fault::Slow(_)) => {}
+            (Some(Fault::Down), Fault::Down) | (Some(Fault::Slow(_)), Fault::Slow(_))
+                if !was_blameless => {}
             (_, Fault::Down) => record.outages += 1,
             (_, Fault::Slow(_)) => record.slowdowns += 1,
         }

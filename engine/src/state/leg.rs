@@ -4,7 +4,7 @@ use std::iter;
 use std::time::Duration;
 
 use cxp_topology::{
-    Access, Bandwidth, Diversity, IxpId, Label, Latency, Pathlet, Protection, Timestamp,
+    Access, Bandwidth, Diversity, IxpId, Label, Latency, Money, Pathlet, Protection, Timestamp,
 };
 
 use super::{Direction, Slot};
@@ -136,6 +136,11 @@ impl Leg {
     /// Each pathlet with its label.
     pub fn hops(&self) -> impl Iterator<Item = (&Pathlet, Label)> {
         self.route.pathlets.iter().zip(self.labels.iter().copied())
+    }
+
+    /// A month, as if it shared no pathlet with another leg.
+    pub fn price(&self) -> Money {
+        self.route.pathlets.iter().map(|hop| hop.tariff.price(self.bandwidth)).sum()
     }
 
     pub fn is_branch(&self) -> bool {

@@ -13,8 +13,8 @@
 //!
 //! One reservation:
 //!
-//! - `reservation`, `slot`, `leg`: the records, and their life cycle. `interruption`: what it keeps
-//!   while it lacks a leg. `pricing`: what it costs.
+//! - `reservation`, `slot`, `leg`: the records. `succession`: their life cycle.
+//! - `interruption`: what it keeps while it lacks a leg. `pricing`: what it costs.
 //! - `holdings`, `footprint`: what it books.
 //!
 //! The commands, and the rest:
@@ -58,6 +58,7 @@ mod rewind;
 mod rules;
 mod slot;
 mod snapshot;
+mod succession;
 mod version;
 
 use std::collections::BTreeMap;
@@ -74,15 +75,13 @@ use self::authority::stored_identity;
 pub use self::authority::{Actor, acts_for, tenant};
 pub use self::bans::{Bans, MAX_POSTDATED};
 pub use self::billing::Books;
-use self::footprint::Footprint;
-use self::footprint::crediting;
 pub use self::footprint::{Booking, Queue};
+use self::footprint::{Footprint, crediting};
 pub use self::grants::Grants;
 pub use self::health::{Fault, Health};
 pub use self::history::History;
 use self::index::Index;
-pub use self::leg::End;
-pub use self::leg::{Leg, Moment, Route, Stage};
+pub use self::leg::{End, Leg, Moment, Route, Stage};
 pub use self::losses::Losses;
 pub use self::maintenance::{Calendar, Maintenance};
 pub use self::offers::Offers;

@@ -1,12 +1,22 @@
 //! The price that a client has agreed, and how a change of terms moves it.
 
-use cxp_topology::{Bandwidth, Money, PathRequest, PathletId};
+use std::collections::BTreeMap;
+
+use cxp_topology::{Bandwidth, Money, PathRequest, PathletId, Protection};
 
 use super::billing::Item;
-use super::{Reservation, Version, asks_no_more, directions};
+use super::{Leg, Reservation, Slot, Version, asks_no_more, directions, slots};
 
-fn price_of(items: &[Item]) -> Money {
-    items.iter().map(|item| item.tariff.price(item.bandwidth)).sum()
+/// One part of a price, and the slots that it was agreed for. It is owed for as long as any of them is
+/// wanted, wherever their legs have moved. With no slots, it is always owed.
+type Share = (Item, Vec<Slot>);
+
+fn price_of<'a>(shares: impl IntoIterator<Item = &'a Share>) -> Money {
+    shares.into_iter().map(|(item, _)| item.tariff.price(item.bandwidth)).sum()
+}
+
+fn crosses(leg: &Leg, pathlet: &PathletId) -> bool {
+    leg.route.pathlets.iter().any(|hop| hop.id == *pathlet)
 }
 
 /// Whether new terms buy the same as the old, if the end is left aside.
@@ -32,24 +42,38 @@ impl Reservation {
         if !self.has_had_a_path() {
             return;
         }
-        let present = || self.items(self.targets()).collect::<Box<[_]>>();
-        let agreed = match before.filter(|before| before.price.is_some()) {
+        let present = || self.shares_of(self.targets());
+        let shares = match before.filter(|before| before.price.is_some()) {
             None => present(),
-            Some(before)
-                if buys_the_same(&before.request, &self.request)
-                    && (version == Version::V1 || !self.moved_to_last_longer(before)) =>
-            {
-                return;
-            }
+            Some(before) if self.keeps_price_of(before, version) => return,
             Some(_) if version == Version::V1 => present(),
             Some(before) => {
                 let offers =
                     self.is_whole().then(present).into_iter().chain(self.carried_over(before));
-                offers.min_by_key(|items| price_of(items)).unwrap_or_else(present)
+                offers.min_by_key(|shares| price_of(shares)).unwrap_or_else(present)
             }
         };
-        self.price = Some(price_of(&agreed));
-        self.agreed = agreed;
+        self.price = Some(price_of(&shares));
+        let (items, slots): (Vec<_>, Vec<_>) = shares.into_iter().unzip();
+        self.agreed = items.into();
+        let can_drop_slots = self.request.is_tree() || self.request.protection != Protection::None;
+        self.agreed_slots = match version >= Version::V2 && can_drop_slots {
+            true => slots.into(),
+            false => Box::default(),
+        };
+    }
+
+    /// Whether its price is within its budget, as it is unless a change has just lowered that.
+    pub fn is_within_budget(&self) -> bool {
+        self.request.budget.is_none_or(|budget| self.price <= Some(budget))
+    }
+
+    fn keeps_price_of(&self, before: &Self, version: Version) -> bool {
+        let has_lowered_budget =
+            self.request.budget != before.request.budget && !self.is_within_budget();
+        buys_the_same(&before.request, &self.request)
+            && !has_lowered_budget
+            && (version == Version::V1 || !self.moved_to_last_longer(before))
     }
 
     /// Otherwise a short booking of cheap pathlets could be extended over dear ones.
@@ -61,14 +85,29 @@ impl Reservation {
         self.request.window.end > before.request.window.end && has_moved()
     }
 
-    fn crosses(&self, pathlet: &PathletId) -> bool {
-        self.targets().flat_map(|leg| &leg.route.pathlets).any(|hop| hop.id == *pathlet)
+    /// What these legs cost, in their order. Branches that go the same way have one share.
+    fn shares_of<'a>(&self, legs: impl Iterator<Item = &'a Leg>) -> Vec<Share> {
+        let mut shares = Vec::<Share>::new();
+        let mut trunks = BTreeMap::new();
+        for leg in legs {
+            for (hop, label) in leg.hops() {
+                let Some(item) = self.item(leg, hop) else { continue };
+                let mut index = shares.len();
+                if leg.is_branch() {
+                    index = *trunks.entry((&hop.id, label)).or_insert(index);
+                }
+                match shares.get_mut(index) {
+                    Some((_, slots)) => slots.push(leg.slot),
+                    None => shares.push((item, vec![leg.slot])),
+                }
+            }
+        }
+        shares
     }
 
-    /// The old agreement, scaled down, less the pathlets of dropped legs, plus what new receivers add.
-    /// `None` if the new terms ask for
-    /// more in any other way.
-    fn carried_over(&self, before: &Self) -> Option<Box<[Item]>> {
+    /// The old agreement for the slots that remain, scaled down, plus what new receivers add.
+    /// `None` if the new terms ask for more in any other way.
+    fn carried_over(&self, before: &Self) -> Option<Vec<Share>> {
         let was_there = |key| before.request.receiver(key).is_some();
         let mut without_newcomers = self.request.clone();
         without_newcomers.receivers.retain(|receiver| was_there(receiver.key()));
@@ -79,24 +118,62 @@ impl Reservation {
         {
             return None;
         }
-        let mut items = before.agreed.to_vec();
-        if self.request.protection != before.request.protection
-            || !directions(&before.request).eq(directions(&self.request))
-        {
-            items.retain(|item| !before.crosses(&item.pathlet) || self.crosses(&item.pathlet));
+        let mut shares = self.remaining_shares(before);
+        for (item, _) in &mut shares {
+            let part = self.request.bandwidth.kbps().div_ceil(item.parts.max(1).into());
+            item.bandwidth = item.bandwidth.min(Bandwidth::from_kbps(part));
         }
-        for item in &mut items {
-            let share = self.request.bandwidth.kbps().div_ceil(item.parts.max(1).into());
-            item.bandwidth = item.bandwidth.min(Bandwidth::from_kbps(share));
+        self.add_newcomers(before, &mut shares);
+        Some(shares)
+    }
+
+    /// The old shares, less those of receivers that have left. With fewer legs to a direction, the
+    /// cheapest ones remain.
+    fn remaining_shares(&self, before: &Self) -> Vec<Share> {
+        let old_slots = before.agreed_slots.iter().cloned().chain(std::iter::repeat(Vec::new()));
+        let mut shares: Vec<Share> = before.agreed.iter().cloned().zip(old_slots).collect();
+        let mut successors = BTreeMap::new();
+        for direction in directions(&self.request) {
+            let is_its = |slot: &Slot| slot.direction == direction;
+            let mut old: Vec<_> = slots(&before.request).filter(is_its).collect();
+            old.sort_by_cached_key(|slot| {
+                price_of(shares.iter().filter(|(_, slots)| slots.contains(slot)))
+            });
+            old.truncate(self.request.protection.legs() as usize);
+            old.sort_unstable();
+            successors.extend(old.into_iter().zip(slots(&self.request).filter(is_its)));
         }
-        let (old, new): (Vec<_>, Vec<_>) = self.targets().partition(|leg| {
-            leg.slot
-                .direction
-                .receiver(&self.request)
-                .is_none_or(|receiver| was_there(receiver.key()))
+        shares.retain_mut(|(_, slots)| {
+            let is_always_owed = slots.is_empty();
+            *slots = slots.iter().filter_map(|slot| successors.get(slot)).copied().collect();
+            is_always_owed || !slots.is_empty()
         });
-        let shared = self.items(old.iter().copied()).count();
-        items.extend(self.items(old.into_iter().chain(new)).skip(shared));
-        Some(items.into())
+        shares
+    }
+
+    /// A new receiver pays for the pathlets that it adds. It also takes on the shares of the trunk that
+    /// it starts on, so that those are still owed when the older receivers have left.
+    fn add_newcomers(&self, before: &Self, shares: &mut Vec<Share>) {
+        let is_old = |slot: &Slot| directions(&before.request).any(|way| way == slot.direction);
+        let (old, new): (Vec<_>, Vec<_>) = self.targets().partition(|leg| is_old(&leg.slot));
+        for newcomer in &new {
+            let trunks: Vec<_> = old
+                .iter()
+                .copied()
+                .filter(|leg| leg.route.shared_hops(&newcomer.route) > 0)
+                .collect();
+            for (item, slots) in shares.iter_mut() {
+                // A trunk that has moved off a pathlet is still paid for by that pathlet's share.
+                let pays_for = |trunk: &&Leg| {
+                    slots.contains(&trunk.slot)
+                        && (crosses(newcomer, &item.pathlet) || !crosses(trunk, &item.pathlet))
+                };
+                if trunks.iter().any(pays_for) {
+                    slots.push(newcomer.slot);
+                }
+            }
+        }
+        let present = self.shares_of(old.into_iter().chain(new));
+        shares.extend(present.into_iter().filter(|(_, slots)| !slots.iter().any(is_old)));
     }
 }

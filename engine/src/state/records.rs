@@ -120,6 +120,9 @@ impl From<&Reservation> for stored::Reservation {
             ixp: terminal.ixp.to_string(),
             label: terminal.label.value(),
         };
+        let slots = |slots: &Vec<Slot>| reservation::Slots {
+            slots: slots.iter().map(|&slot| slot.into()).collect(),
+        };
         Self {
             id: reservation.id.into(),
             serial: reservation.serial.0,
@@ -128,6 +131,7 @@ impl From<&Reservation> for stored::Reservation {
             created_unix_us: reservation.created.micros(),
             price_micros: reservation.price.map(Money::micros),
             agreed: reservation.agreed.iter().map(Into::into).collect(),
+            agreed_slots: reservation.agreed_slots.iter().map(slots).collect(),
             interruption: reservation.interruption.as_deref().map(Into::into),
             former_end_unix_us: reservation.former_end.map(Timestamp::micros),
             legs: reservation.legs.iter().map(Into::into).collect(),
@@ -164,6 +168,7 @@ impl TryFrom<stored::Reservation> for Reservation {
             let cause = (!ended.cause.is_empty()).then(|| ended.cause.into());
             Ok(Ended { at, expired: ended.expired, cause, legs: all(&ended.legs, Leg::try_from)? })
         });
+        let slots = |it: &reservation::Slots| it.slots.iter().map(|&slot| slot.into()).collect();
         Ok(Self {
             id: Uuid::from_slice(&reservation.id).map_err(BadValue::new).field("id")?,
             serial: Serial(reservation.serial),
@@ -179,6 +184,7 @@ impl TryFrom<stored::Reservation> for Reservation {
             ended: ended.transpose()?,
             price: reservation.price_micros.map(Money::from_micros),
             agreed: all(&reservation.agreed, TryInto::try_into)?.into(),
+            agreed_slots: reservation.agreed_slots.iter().map(slots).collect(),
             interruption: reservation
                 .interruption
                 .as_ref()

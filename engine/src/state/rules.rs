@@ -58,7 +58,10 @@ impl State {
         if protection == Protection::Standby && legs.iter().any(|leg| !leg.broken) {
             legs.retain(|leg| !leg.broken);
         }
-        let first = *legs.first().filter(|_| legs.len() >= protection.legs_needed() as usize)?;
+        if legs.len() < protection.legs_needed() as usize {
+            return None;
+        }
+        let first = *legs.first()?;
         // Within one exchange there is nothing to protect.
         let is_local = first.route.pathlets.is_empty();
         legs.truncate(if is_local { 1 } else { legs.len() });
@@ -66,7 +69,8 @@ impl State {
         let booked = legs.iter().map(|leg| leg.bandwidth.kbps()).min()?
             * u64::from(protection.legs_needed());
         let rule = self.entry_rule(reservation, &legs, booked)?;
-        Some(Rule { protection: to_wire(protection).filter(|_| !is_local), ..rule })
+        let protection = if is_local { None } else { to_wire(protection) };
+        Some(Rule { protection, ..rule })
     }
 
     /// One rule for each label, with the outputs of all the legs that share it.
@@ -161,7 +165,7 @@ impl State {
             }
             (None, flow) => Output {
                 link: leg.route.egress.access.as_ref().map(access_link),
-                label: exit_label(reservation, leg).filter(|_| flow.is_none()),
+                label: if flow.is_none() { exit_label(reservation, leg) } else { None },
                 next_hop: None,
                 leg_index,
                 ipv6: flow.is_some_and(|flow| flow.src.addr().is_ipv6()),

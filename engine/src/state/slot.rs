@@ -1,4 +1,4 @@
-//! The jobs that a request needs legs for.
+//! The positions that a request needs legs for.
 
 use cxp_proto::v1;
 use cxp_topology::{Endpoint, FlowMatch, Latency, PathRequest, Receiver, ReceiverKey};
@@ -20,7 +20,7 @@ impl From<Direction> for v1::Direction {
     }
 }
 
-/// One of the jobs that a reservation needs a leg for. Legs come and go; slots stay.
+/// A position to fill: a direction and a protection index. Legs come and go; slots stay.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Slot {
     pub direction: Direction,
@@ -36,7 +36,8 @@ pub fn streams(request: &PathRequest) -> impl Iterator<Item = Direction> + use<>
 
 pub fn directions(request: &PathRequest) -> impl Iterator<Item = Direction> {
     let branches = request.receivers.iter().map(|receiver| Direction::Branch(receiver.key()));
-    streams(request).filter(|_| !request.is_tree()).chain(branches)
+    let paths = (!request.is_tree()).then(|| streams(request));
+    paths.into_iter().flatten().chain(branches)
 }
 
 pub fn slots(request: &PathRequest) -> impl Iterator<Item = Slot> {

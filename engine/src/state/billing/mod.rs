@@ -12,7 +12,9 @@ use std::collections::BTreeMap;
 
 use cxp_proto::Identity;
 use cxp_proto::convert::{Field, required};
-use cxp_topology::{Asn, Bandwidth, Basis, Invalid, IxpId, Month, PathletId, Tariff, Timestamp};
+use cxp_topology::{
+    Asn, Bandwidth, Basis, Invalid, IxpId, Month, Pathlet, PathletId, Tariff, Timestamp,
+};
 
 pub use self::account::Account;
 use super::{Direction, Leg, Outcome, Reservation, Serial, Side, State};
@@ -36,8 +38,12 @@ pub struct Item {
 
 impl Reservation {
     pub fn items<'a>(&'a self, legs: impl Iterator<Item = &'a Leg>) -> impl Iterator<Item = Item> {
-        let priced = Self::crossings(legs).filter(|(_, hop)| hop.tariff != Tariff::default());
-        priced.map(|(leg, hop)| Item {
+        Self::crossings(legs).filter_map(|(leg, hop)| self.item(leg, hop))
+    }
+
+    /// `None` for a pathlet that is free.
+    pub(super) fn item(&self, leg: &Leg, hop: &Pathlet) -> Option<Item> {
+        (hop.tariff != Tariff::default()).then(|| Item {
             pathlet: hop.id.clone(),
             asn: hop.asn,
             tariff: hop.tariff.clone(),

@@ -1,0 +1,64 @@
+//! A reservation that lacks a leg gets it back, and can be changed meanwhile.
+
+use super::*;
+
+#[test]
+fn a_degraded_reservation_can_ask_for_less_and_change_its_end() {
+    let mut rig = Rig::upgraded(vec![hop("ab1"), hop("ab2")]);
+    let serial = rig.book(standby(request("a", "b", 800, 9)));
+    rig.withdraw("ab1");
+    let id: Vec<u8> = rig.reservation(serial).id.into();
+    rig.ask(rig.change(serial, 300)).unwrap();
+    for hours in [2, 9, 1] {
+        let end_unix_us = Some((rig.now + hours * HOUR).micros());
+        rig.ask(modify(Reroute { id: id.clone(), end_unix_us, ..Default::default() })).unwrap();
+    }
+    assert_eq!((rig.shown(serial).state(), rig.booked("ab2")), (Degraded, 300));
+}
+
+#[test]
+fn a_longer_prefix_does_not_stand_in_the_way_of_a_repair() {
+    let mut rig = Rig::upgraded(vec![hop("ab1"), hop("ab2")]);
+    let serial = rig.book(standby(request("10.0.0.9", "10.0.1.9", 10, 9)));
+    let access = vec![v1::Access { asn: 64999, ..access("10.0.0.0/28", "a", 1) }];
+    rig.happen(Kind::PutAccess(PutAccess { access }));
+    rig.advertise(vec![hop("ab3")]).unwrap();
+    rig.withdraw("ab1");
+    assert_eq!((rig.shown(serial).state(), rig.sorted_path(serial)), (Active, vec!["ab2", "ab3"]));
+}
+
+#[test]
+fn a_sound_leg_moves_so_that_protection_can_return() {
+    let mut rig = Rig::upgraded(["ab", "bd", "ac", "cd", "bc"].map(hop).into());
+    let serial = rig.book(standby(request("a", "d", 1000, 9)));
+    for fault in [Some(Fault::Down), None] {
+        ["bd", "ac"].into_iter().for_each(|id| rig.set_health(id, fault));
+        let expected = if fault.is_some() { Degraded } else { Active };
+        assert_eq!(rig.shown(serial).state(), expected);
+    }
+    assert_eq!(rig.sorted_path(serial), ["ab", "ac", "bd", "cd"]);
+}
+
+#[test]
+fn a_receiver_can_join_a_tree_that_has_failed() {
+    let mut rig = Rig::upgraded(vec![at_price("ab", 1), at_price("ac", 2)]);
+    let serial = rig.book(tree(&["b"]));
+    rig.withdraw("ab");
+    rig.ask_for(serial, joining("c")).unwrap();
+    assert_eq!((rig.shown(serial).state(), rig.path(serial)), (Degraded, vec!["ac"]));
+    assert_eq!(rig.reservation(serial).price, Some(money(3)));
+}
+
+#[test]
+fn a_request_that_may_wait_gets_the_path_that_appears_during_its_search() {
+    let mut rig = Rig::upgraded(["ab1", "bc1", "bc2"].map(hop).into());
+    let mut engine = Engine::new(Settings { turn_steps: 0, ..Settings::default() });
+    let request = PathRequest { max_wait: Some(HOUR), ..standby(request("a", "c", 10, 9)) };
+    submit(&mut engine, None, admit(request));
+    let search = rig.step(&mut engine).expect("it goes to the worker");
+    rig.advertise(vec![hop("ab2")]).unwrap();
+    rig.step(&mut engine);
+    engine.finish_search(search.run());
+    rig.lead(&mut engine);
+    assert!(rig.all().next().unwrap().is_whole());
+}
