@@ -166,8 +166,8 @@ impl World {
                 watched.claims.push(old);
             }
             let is_under_way = |work: &v1::Maintenance| start_of(work) <= self.now;
-            if let Some(placed) =
-                placed.filter(|_| self.truth.maintenance.values().any(is_under_way))
+            if let Some(placed) = placed
+                && self.truth.maintenance.values().any(is_under_way)
             {
                 let leg = |(to, index): (Placement, u32)| v1::Leg {
                     pathlet_ids: to.pathlet_ids,

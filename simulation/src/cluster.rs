@@ -1,31 +1,29 @@
-//! The shell around the engine: a log that commits after a delay, a leader that can be replaced at
-//! any point, and connections to anchors that delay, repeat and lose messages.
+//! The shell around the engine: a log that commits after a delay, and a leader that can be replaced at
+//! any point.
 
 use std::cell::RefCell;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
 
 use cxp_engine::anchors::AnchorTable;
 use cxp_engine::leader::{Answer, Call, Engine, Now, Settings, Step, Task, Waiter};
-use cxp_engine::monitor::{self, Monitor};
-use cxp_engine::rule_sync::RuleSync;
-use cxp_engine::state::{Rejection, Serial, State};
+use cxp_engine::monitor::Monitor;
+use cxp_engine::state::{Outcome, Rejection, State};
 use cxp_engine::stored::Batch;
 use cxp_engine::stored::command::Kind;
-use cxp_proto::v1::RuleUpdate;
 use cxp_stitching::effort;
-use cxp_topology::{IxpKey, Timestamp};
+use cxp_topology::Timestamp;
 
 use crate::history::History;
-use crate::report::{Verdict, require};
+use crate::report::{Verdict, Violation, require};
+use crate::session::Session;
 use crate::truth::SECOND;
-use crate::world::{Event, World, exchange_index};
+use crate::world::{Event, World};
 
 /// A step may take this many inline searches, and the steps that all its bookkeeping counts for.
 const MAX_SEARCHES_A_STEP: u64 = 16;
 const MAX_OVERHEAD: u64 = 100_000;
-const MONITOR_TICK: i64 = SECOND / 4;
 
 /// Who is to hear of a call's answer.
 #[derive(Clone, Copy)]
@@ -51,24 +49,15 @@ impl Waiter for Reply {
     }
 }
 
-struct Session {
-    number: u64,
-    rules: RuleSync,
-    changed: BTreeSet<Serial>,
-    awaits_acknowledgement: bool,
-    /// When the last message in each direction arrives. A connection keeps their order.
-    last_arrival: [i64; 2],
-}
-
 pub struct Leader {
     pub engine: Engine<Reply>,
     pub anchors: AnchorTable,
-    monitor: Monitor,
-    sessions: Vec<Option<Session>>,
+    pub monitor: Monitor,
+    pub sessions: Vec<Option<Session>>,
     elected: i64,
     is_committing: bool,
     step_due: i64,
-    monitor_due: i64,
+    pub monitor_due: i64,
     /// Something has come in since the last step.
     has_news: bool,
 }
@@ -78,8 +67,8 @@ pub struct Cluster {
     pub settings: Settings,
     pub leader: Option<Leader>,
     log: Vec<Batch>,
-    term: u64,
-    connections: u64,
+    pub term: u64,
+    pub connections: u64,
     mailbox: Mailbox,
 }
 
@@ -116,16 +105,12 @@ impl Cluster {
     }
 
     fn leader_of(&mut self, term: u64) -> Option<&mut Leader> {
-        self.leader.as_mut().filter(|_| term == self.term)
-    }
-
-    fn session(&mut self, exchange: usize, number: u64) -> Option<&mut Session> {
-        self.leader.as_mut()?.sessions[exchange].as_mut().filter(|session| session.number == number)
+        if term == self.term { self.leader.as_mut() } else { None }
     }
 }
 
 impl World {
-    fn uptime(&self) -> Duration {
+    pub fn uptime(&self) -> Duration {
         Duration::from_micros(
             self.cluster.leader.as_ref().map_or(0, |leader| self.now - leader.elected) as u64,
         )
@@ -151,7 +136,7 @@ impl World {
         self.wake_engine();
     }
 
-    fn wake_engine(&mut self) {
+    pub fn wake_engine(&mut self) {
         self.cluster.leader.iter_mut().for_each(|leader| leader.has_news = true);
         self.step_by(self.now + 50);
     }
@@ -160,14 +145,6 @@ impl World {
         if let Some(leader) = self.cluster.leader.as_mut().filter(|leader| at < leader.step_due) {
             leader.step_due = at;
             self.schedule(at, Event::Step(self.cluster.term));
-        }
-    }
-
-    fn monitor_by(&mut self, at: i64) {
-        if let Some(leader) = self.cluster.leader.as_mut().filter(|leader| at < leader.monitor_due)
-        {
-            leader.monitor_due = at;
-            self.schedule(at, Event::MonitorTick(self.cluster.term));
         }
     }
 
@@ -184,38 +161,7 @@ impl World {
         Ok(())
     }
 
-    pub fn disconnect(&mut self, exchange: usize) {
-        if let Some(leader) = &mut self.cluster.leader
-            && leader.sessions[exchange].take().is_some()
-        {
-            leader.anchors.disconnect(IxpKey::new(exchange));
-            self.wake_engine();
-            self.connect_later(exchange);
-        }
-    }
-
-    fn connect_later(&mut self, exchange: usize) {
-        let at = self.anchors[exchange].offline_until.max(self.now) + self.delay();
-        self.schedule(at, Event::Connect(exchange));
-    }
-
-    /// Sends over an anchor's present connection, if it has one.
-    fn send(&mut self, exchange: usize, is_to_anchor: bool, message: impl FnOnce(u64) -> Event) {
-        let earliest = self.now + self.delay();
-        let Some(Some(session)) =
-            self.cluster.leader.as_mut().map(|leader| &mut leader.sessions[exchange])
-        else {
-            return;
-        };
-        let arrival = &mut session.last_arrival[usize::from(is_to_anchor)];
-        *arrival = earliest.max(*arrival);
-        let at = *arrival;
-        let event = message(session.number);
-        self.schedule(at, event);
-    }
-
     pub fn handle(&mut self, event: Event) -> Verdict {
-        let uptime = self.uptime();
         match event {
             Event::Elect => self.elect()?,
             Event::Step(term) => self.step(term)?,
@@ -245,14 +191,7 @@ impl World {
             Event::Measurements(exchange, number, measurements)
                 if self.cluster.session(exchange, number).is_some() =>
             {
-                let Cluster { state, leader: Some(leader), .. } = &mut self.cluster else {
-                    return Ok(());
-                };
-                leader.anchors.hear(IxpKey::new(exchange), uptime);
-                leader.monitor.record(state, IxpKey::new(exchange), measurements, uptime);
-                if leader.monitor.has_suspects() || state.health().faults().next().is_some() {
-                    self.monitor_by(self.now);
-                }
+                self.hear_measurements(exchange, measurements)
             }
             Event::Update(..) | Event::AskForMeasurements(..) | Event::Measurements(..) => {}
             Event::AnchorTick(exchange) => self.probe(exchange),
@@ -343,10 +282,7 @@ impl World {
         Ok(())
     }
 
-    pub fn apply(
-        &mut self,
-        batch: Batch,
-    ) -> Result<Vec<cxp_engine::state::Outcome>, crate::report::Violation> {
+    pub fn apply(&mut self, batch: Batch) -> Result<Vec<Outcome>, Violation> {
         let state = &mut self.cluster.state;
         let time = Timestamp::from_micros(batch.now_unix_us);
         let repeats: Vec<_> = batch
@@ -376,10 +312,9 @@ impl World {
                 "{outcome:?} was found only after it had been proposed"
             );
             let is_first = command.idempotency.as_ref().is_none_or(|key| keys.insert(&key.key));
-            if let Ok(receipt) = outcome
-                .as_ref()
-                .map_err(drop)
-                .and_then(|receipt| (is_first && !is_repeat).then_some(receipt).ok_or(()))
+            if is_first
+                && !is_repeat
+                && let Ok(receipt) = outcome
             {
                 self.truth.follow(kind, receipt, batch.now_unix_us);
                 self.follow_command(kind);
@@ -387,216 +322,9 @@ impl World {
         }
         require!(0, violations.is_empty(), "the audit finds: {}", violations.join("; "));
         self.cluster.log.push(batch);
-        for change in &changes {
-            for exchange in &change.exchanges {
-                if let Some(Some(session)) = self
-                    .cluster
-                    .leader
-                    .as_mut()
-                    .map(|leader| &mut leader.sessions[exchange.index()])
-                {
-                    session.changed.extend(change.serial);
-                }
-            }
-        }
-        let exchanges: BTreeSet<_> = changes.iter().flat_map(|change| &change.exchanges).collect();
-        exchanges.into_iter().for_each(|exchange| self.update(exchange.index()));
+        self.update_anchors(&changes);
         self.watch(changes.into_iter().filter_map(|change| change.serial).collect())?;
         Ok(outcomes)
-    }
-
-    fn connect(&mut self, exchange: usize) {
-        if self.anchors[exchange].offline_until > self.now {
-            return self.connect_later(exchange);
-        }
-        let uptime = self.uptime();
-        let Some(leader) =
-            self.cluster.leader.as_mut().filter(|leader| leader.sessions[exchange].is_none())
-        else {
-            return;
-        };
-        self.cluster.connections += 1;
-        leader.anchors.connect(IxpKey::new(exchange), uptime);
-        leader.sessions[exchange] = Some(Session {
-            number: self.cluster.connections,
-            rules: RuleSync::new(IxpKey::new(exchange), self.cluster.term),
-            changed: BTreeSet::new(),
-            awaits_acknowledgement: false,
-            last_arrival: [0; 2],
-        });
-        self.update(exchange);
-    }
-
-    fn update(&mut self, exchange: usize) {
-        let Some(Some(session)) =
-            self.cluster.leader.as_mut().map(|leader| &mut leader.sessions[exchange])
-        else {
-            return;
-        };
-        if session.awaits_acknowledgement {
-            return;
-        }
-        let changed = std::mem::take(&mut session.changed);
-        if let Some(update) = session.rules.next_update(&self.cluster.state, changed, |_| None) {
-            session.awaits_acknowledgement = true;
-            self.send(exchange, true, |number| Event::Update(exchange, number, update.into()));
-        }
-    }
-
-    fn obey(&mut self, exchange: usize, update: RuleUpdate) {
-        let version = update.version;
-        let anchor = &self.anchors[exchange];
-        let changes = anchor.changes(&update);
-        let removed = changes.removed.iter().filter_map(|label| anchor.rules.get(label));
-        let concerned: BTreeSet<_> =
-            removed.chain(&changes.put).map(|rule| rule.reservation_id.clone()).collect();
-        self.note(format_args!(
-            "x{exchange} removes {:?} and puts {:?}",
-            changes.removed,
-            changes.put.iter().map(|rule| rule.label).collect::<Vec<_>>()
-        ));
-        // One packet just makes the old rules, and one just the new.
-        concerned.iter().for_each(|id| self.send_to(id));
-        let now = self.instant();
-        let rejected = self.anchors[exchange].apply(changes, update, now);
-        self.is_disturbed |= rejected.is_some();
-        concerned.iter().for_each(|id| self.send_to(id));
-        self.start_probing();
-        // A switch that reconnects to its agent is acknowledged again.
-        for _ in 0..1 + u8::from(rejected.is_none() && self.rng.u8(..10) == 0) {
-            self.send(exchange, false, |number| {
-                Event::Acknowledgement(exchange, number, version, rejected)
-            });
-        }
-    }
-
-    fn hear_acknowledgement(
-        &mut self,
-        exchange: usize,
-        number: u64,
-        version: u64,
-        rejected: Option<u32>,
-    ) {
-        let Cluster { state, leader: Some(leader), .. } = &mut self.cluster else { return };
-        let is_awaited = |session: &&mut Session| {
-            session.number == number && session.rules.version() == Some(version)
-        };
-        let Some(session) = leader.sessions[exchange].as_mut().filter(is_awaited) else { return };
-        let rejected =
-            HashMap::from_iter(rejected.map(|label| (label, "the table is full".into())));
-        if let Some(reject) = session.rules.rejection(state, &rejected) {
-            return self.submit(
-                None,
-                None,
-                Task::Write(Kind::Reject(reject).into()),
-                Addressee::Session(exchange, number, version),
-            );
-        }
-        session.awaits_acknowledgement = false;
-        leader.anchors.confirm(IxpKey::new(exchange), version);
-        self.wake_engine();
-        self.update(exchange);
-    }
-
-    /// Called whenever probes may have something new to tell.
-    pub fn start_probing(&mut self) {
-        for exchange in 0..self.anchors.len() {
-            self.anchors[exchange].probes_until = self.now + SECOND;
-            if !std::mem::replace(&mut self.anchors[exchange].is_ticking, true) {
-                self.schedule(self.now, Event::AnchorTick(exchange));
-            }
-        }
-    }
-
-    fn probe(&mut self, exchange: usize) {
-        let now = self.instant();
-        let mut sent = Vec::new();
-        let news = self.anchors[exchange]
-            .monitor
-            .tick(now, |output, probe| sent.push((output.clone(), probe)));
-        for (output, probe) in sent {
-            let (Some(link), Some(next)) = (&output.link, &output.next_hop) else { continue };
-            let is_echoed = self.anchors[exchange_index(&next.ixp)]
-                .monitor
-                .upstream_of(&link.pathlet_id)
-                .is_some();
-            let delay = self.truth.delay(link, self.now);
-            if delay.is_none() {
-                self.truth.at_fault.insert(link.asn);
-            }
-            let is_flagged = link
-                .pathlet_id
-                .parse()
-                .is_ok_and(|id| self.cluster.state.health().fault(&id).is_some());
-            if is_flagged || !is_echoed || delay != Some(link.latency_us) {
-                self.anchors[exchange].probes_until = self.now + 2 * SECOND;
-            }
-            if is_echoed && let Some(delay) = delay {
-                let arrival = Timestamp::from_micros(self.now + delay as i64);
-                self.anchors[exchange].monitor.hear(
-                    &probe.sent(Timestamp::from_micros(self.now)).arrived(arrival),
-                    now,
-                    arrival,
-                );
-            }
-        }
-        if news.silence_changed || self.anchors[exchange].report_due <= self.now {
-            self.anchors[exchange].report_due = self.now + SECOND;
-            self.report(exchange);
-        }
-        let anchor = &mut self.anchors[exchange];
-        let due = anchor.monitor.next_due().filter(|_| self.now < anchor.probes_until);
-        anchor.is_ticking = due.is_some();
-        if let Some(due) = due {
-            self.schedule(
-                self.now + 1 + due.saturating_duration_since(now).as_micros() as i64,
-                Event::AnchorTick(exchange),
-            );
-        }
-    }
-
-    fn report(&mut self, exchange: usize) {
-        let now = self.instant();
-        let mut measurements = self.anchors[exchange].monitor.take_measurements(now);
-        measurements.sort_by(|a, b| a.id.cmp(&b.id));
-        self.send(exchange, false, |number| Event::Measurements(exchange, number, measurements));
-    }
-
-    fn judge_health(&mut self, term: u64) {
-        let uptime = self.uptime();
-        let Cluster { state, leader: Some(leader), term: present, .. } = &mut self.cluster else {
-            return;
-        };
-        if term != *present || leader.monitor_due != self.now {
-            return;
-        }
-        leader.monitor_due = i64::MAX;
-        let verdicts = leader.monitor.verdicts(state, &leader.anchors, uptime);
-        if !verdicts.is_empty() {
-            self.monitor_by(self.now + MONITOR_TICK);
-        }
-        for (id, verdict) in verdicts {
-            match verdict {
-                monitor::Verdict::AskAnchor(exchange) => {
-                    self.send(exchange.index(), true, |number| {
-                        Event::AskForMeasurements(exchange.index(), number)
-                    });
-                }
-                monitor::Verdict::Set(conclusion) => {
-                    let Some(leader) = &mut self.cluster.leader else { return };
-                    let command = Kind::SetHealth(leader.monitor.conclude(
-                        &self.cluster.state,
-                        &id,
-                        conclusion,
-                        uptime,
-                    ));
-                    self.submit(None, None, Task::Write(command.into()), Addressee::NoOne);
-                }
-                monitor::Verdict::TestSwitch(..) => {
-                    unreachable!("no model switch outlives its agent")
-                }
-            }
-        }
     }
 }
 

@@ -4,7 +4,8 @@
 //! virtual clock. A seed gives a small network and a history, and always the same run.
 //!
 //! - `history`: what clients, ISPs, operators and chance do. `actions` does it.
-//! - `cluster`: the leader, its log and its connections. `anchor`: an agent and its switch.
+//! - `cluster`: the leader and its log. `session`: its connection to an anchor.
+//! - `anchor`: an agent and its switch. `probing`: how they and the leader learn of faults.
 //! - `truth`: what has been offered, and what the pathlets really do.
 //! - `packets`: test packets, forwarded hop by hop by the switches' rules.
 //! - `client`: what has been seen of each reservation.
@@ -20,7 +21,9 @@ mod cluster;
 mod history;
 mod oracle;
 mod packets;
+mod probing;
 mod report;
+mod session;
 mod shrink;
 mod truth;
 mod world;

@@ -93,9 +93,8 @@ impl World {
         for (_, watched) in
             self.clients.open().filter(|(_, it)| except.is_none_or(|own| own.view.id != it.view.id))
         {
-            for view in
-                [&watched.view].into_iter().chain(watched.claims.iter().filter(|_| with_claims))
-            {
+            let claims = if with_claims { &watched.claims[..] } else { &[] };
+            for view in [&watched.view].into_iter().chain(claims) {
                 for id in copies(view.legs.iter()) {
                     promises
                         .entry(id)
@@ -162,10 +161,8 @@ impl World {
                 choices.push(Choice { stream, ways: vec![way], is_twin: false });
                 wanted -= 1;
             }
-            let ingress = own_legs
-                .iter()
-                .find(|leg| leg.direction() == stream)
-                .filter(|_| question.keeps_ingress);
+            let ingress =
+                own_legs.iter().find(|leg| question.keeps_ingress && leg.direction() == stream);
             let mut ways = oracle.ways(from, to);
             ways.retain(|way| ingress.is_none_or(|leg| leg.ingress_ixp == way.ingress));
             choices.extend((0..wanted).map(|index| Choice {
@@ -191,16 +188,12 @@ impl<'a> Oracle<'a> {
         let (start, end) = window(&self.question.request);
         let counts = move |work: &&v1::Maintenance| {
             let old_end = self.question.own.map_or(i64::MAX, |own| window(terms(&own.view)).1);
-            (start_of(work) <= self.question.horizon || start_of(work) >= old_end)
+            !self.question.ignores_obstacles
+                && (start_of(work) <= self.question.horizon || start_of(work) >= old_end)
                 && start_of(work) < end
                 && start < work.end_unix_us
         };
-        self.world
-            .truth
-            .maintenance
-            .values()
-            .filter(counts)
-            .filter(|_| !self.question.ignores_obstacles)
+        self.world.truth.maintenance.values().filter(counts)
     }
 
     fn is_open(&self, exchange: &String, is_an_end: bool) -> bool {
@@ -300,11 +293,8 @@ impl<'a> Oracle<'a> {
             let alike = |other: &Way<'_>| {
                 way.hops.iter().zip(&other.hops).take_while(|(a, b)| a.id == b.id).count()
             };
-            let shared = legs[..index]
-                .iter()
-                .filter(|_| !request.receivers.is_empty())
-                .map(|(_, other)| alike(other))
-                .max();
+            let trunks = if request.receivers.is_empty() { &[] } else { &legs[..index] };
+            let shared = trunks.iter().map(|(_, other)| alike(other)).max();
             crossed.extend(way.hops[shared.unwrap_or(0)..].iter().map(|hop| (*stream, *hop)));
         }
         let mut price = 0;

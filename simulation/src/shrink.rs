@@ -36,7 +36,8 @@ pub fn check_seed(seed: u64, tally: &mut Tally, shortens: bool) -> Result<(), Bo
         _ => false,
     };
     // Runs of steps are left out, shorter and shorter ones, until no single step can be.
-    for length in [16, 8, 4, 2, 1, 1].into_iter().filter(|_| shortens) {
+    let lengths: &[usize] = if shortens { &[16, 8, 4, 2, 1, 1] } else { &[] };
+    for &length in lengths {
         let mut end = history.steps.len();
         while end > 0 {
             let start = end.saturating_sub(length);
