@@ -59,6 +59,7 @@ pub fn json(reservation: &Reservation) -> Value {
         "counters": reservation.counters.map(|it| json!({ "packets": it.packets, "bytes": it.bytes, "policed_packets": it.policed_packets })),
         "owner": reservation.owner,
         "price": reservation.price_micros.map(units),
+        "budget": request.budget_micros.map(units),
         "held_until": held_until(reservation),
         "from": request.src,
         "to": Some(&request.dst).filter(|to| !to.is_empty()),
@@ -150,6 +151,7 @@ pub fn line(reservation: &Reservation) -> String {
             .filter(|micros| *micros > 0)
             .map(|micros| format!("price: {}", Money::from_micros(micros))),
     );
+    parts.extend(Some(conditions(&request)).filter(|text| !text.is_empty()));
     parts.extend(anchors("waiting for", &reservation.missing_anchors));
     parts.extend(anchors("anchors away", &reservation.offline_anchors));
     parts.push(reservation.reason.clone());
@@ -169,7 +171,10 @@ fn conditions(request: &PathRequest) -> String {
     let isps = request.avoid_asns.iter().map(|asn| format!("AS{asn}"));
     let avoided = isps.chain(request.avoid_ixps.iter().cloned()).map(|name| format!("not {name}"));
     let hops = request.max_hops.map(|most| format!("hop limit {most}"));
-    let all = request.pinned.then(|| "pinned".into()).into_iter().chain(hops).chain(avoided);
+    let budget =
+        request.budget_micros.map(|micros| format!("budget {}", Money::from_micros(micros)));
+    let pinned = request.pinned.then(|| "pinned".into());
+    let all = [pinned, hops, budget].into_iter().flatten().chain(avoided);
     all.collect::<Vec<_>>().join(", ")
 }
 

@@ -32,6 +32,8 @@ struct Start {
 
 enum NotReady {
     Yet(String),
+    /// A degraded tree has no leg to this receiver.
+    Unreached(Status),
     Ever(Status),
 }
 
@@ -59,7 +61,9 @@ impl Api {
             reverse,
             &call.receiver,
         )?;
-        let pings = ways.into_iter().map(|way| self.probe(&leader.anchors, id, way, count));
+        let is_one_of_all = call.receiver.is_empty();
+        let pings =
+            ways.into_iter().map(|way| self.probe(&leader.anchors, id, way, count, is_one_of_all));
         let pings = tokio::select! {
             pings = futures::future::try_join_all(pings) => pings?,
             () = leader.deposed() => return Err(not_leading()),
@@ -76,6 +80,7 @@ impl Api {
         id: Uuid,
         direction: Direction,
         count: u32,
+        is_one_of_all: bool,
     ) -> Result<v1::PingPathResponse, Status> {
         let deadline = Instant::now() + READY_TIMEOUT;
         let Start { ends, label, latency } = loop {
@@ -83,7 +88,11 @@ impl Api {
                 Ok(start) => break start,
                 Err(NotReady::Yet(_)) if Instant::now() < deadline => {}
                 Err(NotReady::Yet(why)) => return Err(Status::failed_precondition(why)),
-                Err(NotReady::Ever(status)) => return Err(status),
+                // Where all receivers are pinged, its probes count as lost.
+                Err(NotReady::Unreached(_)) if is_one_of_all => {
+                    return Ok(v1::PingPathResponse { sent: count, latencies_us: Vec::new() });
+                }
+                Err(NotReady::Ever(status) | NotReady::Unreached(status)) => return Err(status),
             }
             sleep(INTERVAL).await;
         };
@@ -127,8 +136,8 @@ fn start(
 ) -> Result<Start, NotReady> {
     let reservation =
         state.reservations().find_open(id).map_err(|rejection| NotReady::Ever(rejection.into()))?;
-    let never =
-        |why: &str| NotReady::Ever(Status::failed_precondition(format!("reservation {id} {why}")));
+    let refusal = |why: &str| Status::failed_precondition(format!("reservation {id} {why}"));
+    let never = |why: &str| NotReady::Ever(refusal(why));
     let seen = view::reservation(reservation, state, anchors);
     let waiting = || {
         NotReady::Yet(format!(
@@ -146,7 +155,8 @@ fn start(
                 && reservation.targets().all(|leg| leg.slot.direction != direction) =>
         {
             let receiver = view::receiver(reservation, direction);
-            return Err(never(&format!("does not reach {receiver}: {}", seen.reason)));
+            let why = format!("does not reach {receiver}: {}", seen.reason);
+            return Err(NotReady::Unreached(refusal(&why)));
         }
         ReservationState::Pending => return Err(waiting()),
         _ => {}

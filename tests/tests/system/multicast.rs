@@ -49,6 +49,12 @@ fn a_tree_delivers_each_packet_once_to_each_of_three_receivers() {
     );
     each_gets(&wires, 30..40);
     assert!(site.fails(2, &format!("path join {id} d")).contains("already"));
+
+    site.ok("pathlet withdraw bd");
+    site.wait_for(&id, "degraded");
+    let ping = site.ok(&format!("path ping {id}"));
+    assert_eq!((&ping["sent"], &ping["received"]), (&json!(15), &json!(10)));
+    assert!(site.fails(1, &format!("path ping {id} --receiver d")).contains("does not reach d"));
     assert_eq!(site.ok("audit")["ok"], true);
 }
 
