@@ -162,8 +162,10 @@ impl<S: Switch> Agent<S> {
             true => self.switch.sync(put).await,
             false => self.switch.apply(Changes { removed: removed_labels, put }).await,
         };
-        for (reservation, request_id) in request_ids.iter().filter(|_| outcome.is_ok()) {
-            tracing::info!(request_id, reservation, version, "applied rules");
+        if outcome.is_ok() {
+            for (reservation, request_id) in &request_ids {
+                tracing::info!(request_id, reservation, version, "applied rules");
+            }
         }
         self.acknowledge(outcome);
     }
@@ -220,9 +222,11 @@ impl<S: Switch> Agent<S> {
         let Some(rule) = self.rules.get(&order.label) else { return };
         let in_use = self.monitor.narrow(rule).outputs.first().map(|output| output.leg_index);
         let leg = order.leg_index.or(in_use);
-        let access =
-            rule.input.as_ref().filter(|_| rule.classifier.is_some() && order.leg_index.is_none());
-        let access_us = access.map_or(0, |link| link.latency_us);
+        let starts_at_client = rule.classifier.is_some() && order.leg_index.is_none();
+        let access_us = match &rule.input {
+            Some(access) if starts_at_client => access.latency_us,
+            _ => 0,
+        };
         let message = Probe::ping(order.probe_id, Timestamp::now()).encode_to_vec();
         for output in rule.outputs.iter().filter(|output| Some(output.leg_index) == leg) {
             self.switch.probe(output, access_us, &message);

@@ -112,7 +112,7 @@ impl Options {
     }
 
     async fn serve(self) -> Result<(), AnchorError> {
-        let profile = self.profile.as_deref().filter(|_| !self.plaintext);
+        let profile = if self.plaintext { None } else { self.profile.as_deref() };
         let (credentials, controllers) =
             profile.map(Credentials::load).transpose()?.unwrap_or_default();
         let client = Client::new(

@@ -40,9 +40,11 @@ pub fn tail(values: &[i64]) -> Vec<(f64, f64)> {
 impl Chart<'_> {
     pub fn save(mut self, path: Option<&Path>) -> anyhow::Result<()> {
         let Some(path) = path else { return Ok(()) };
-        for (_, points) in self.series.iter_mut().filter(|_| self.is_x_logarithmic) {
-            points.retain(|(x, _)| *x >= 1.0);
-            points.iter_mut().for_each(|(x, _)| *x = x.log10());
+        if self.is_x_logarithmic {
+            for (_, points) in &mut self.series {
+                points.retain(|(x, _)| *x >= 1.0);
+                points.iter_mut().for_each(|(x, _)| *x = x.log10());
+            }
         }
         ResultFile::create(path)?.write(self.draw()?.as_bytes())
     }

@@ -22,8 +22,8 @@ impl Keys {
     fn issue(&mut self, bearer: Arc<Bearer>, now: Timestamp, life: Duration) -> Uuid {
         self.0.retain(|_, (_, end)| now < *end);
         let own = || self.0.iter().filter(|(_, (holder, _))| holder.identity == bearer.identity);
-        if let Some((&oldest, _)) =
-            own().min_by_key(|(_, (_, end))| *end).filter(|_| own().count() >= MAX_PER_IDENTITY)
+        if own().count() >= MAX_PER_IDENTITY
+            && let Some((&oldest, _)) = own().min_by_key(|(_, (_, end))| *end)
         {
             self.0.remove(&oldest);
         }

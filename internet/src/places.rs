@@ -88,11 +88,14 @@ impl Places {
             ixp.facilities.iter().filter_map(|id| self.facilities.get(id)).copied().collect();
         let home = || middle(self.homes.get(&(ixp.peeringdb_id?, country.clone()))?);
         let area = |city: &str| {
-            middle(self.areas.get(&(country.clone(), city.into())).filter(|_| !country.is_empty())?)
+            if country.is_empty() {
+                return None;
+            }
+            middle(self.areas.get(&(country.clone(), city.into()))?)
         };
         let own = ixp.location.or_else(|| middle(&named)).or_else(home);
         own.zip(Some(Clue::Own))
-            .or_else(|| area(&city).filter(|_| !city.is_empty()).zip(Some(Clue::City)))
+            .or_else(|| if city.is_empty() { None } else { area(&city).zip(Some(Clue::City)) })
             .or_else(|| area("").zip(Some(Clue::Country)))
     }
 }

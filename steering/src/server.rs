@@ -40,9 +40,10 @@ pub fn serve(zone: Arc<Zone>, address: SocketAddr, threads: usize) -> io::Result
     }
     thread::spawn(move || {
         let open = Arc::new(());
-        for stream in
-            tcp.incoming().flatten().filter(|_| Arc::strong_count(&open) <= MAX_CONNECTIONS)
-        {
+        for stream in tcp.incoming().flatten() {
+            if Arc::strong_count(&open) > MAX_CONNECTIONS {
+                continue;
+            }
             let zone = zone.clone();
             let counted = open.clone();
             _ = thread::Builder::new().spawn(move || (converse(&zone, stream), drop(counted)));

@@ -135,9 +135,11 @@ impl Zone {
                     .draw(client.unwrap_or(sender), wanted)
                     .map(|data| record(self.ttl, data.clone())),
             );
-            scope = client
-                .filter(|_| !reply.answers.is_empty())
-                .map_or(0, |client| answers.map.scope(client));
+            if !reply.answers.is_empty()
+                && let Some(client) = client
+            {
+                scope = answers.map.scope(client);
+            }
         }
         if let Some((edns, subnet)) = reply.edns.as_mut().zip(subnet) {
             edns.options_mut().insert(EdnsOption::Subnet(ClientSubnet::new(

@@ -122,7 +122,9 @@ fn whole_front(view: &View<'_>, price: impl Fn(PathletKey) -> Money) -> Vec<Quot
             price <= label.price && (hops <= label.hops || demand.max_hops.is_none())
         })
     };
-    while let Some(Reverse(label)) = open.pop().filter(|_| !effort::is_spent()) {
+    while let Some(Reverse(label)) = open.pop()
+        && !effort::is_spent()
+    {
         effort::spend(20);
         if is_beaten(&known, &label) {
             continue;

@@ -47,7 +47,9 @@ impl Handoff {
             valid.ok_or_else(|| BadValue::new(format!("{id} is not a VLAN from 1 to 4094")))
         });
         Ok(Self {
-            port: NonZeroU32::new(port).filter(|_| port <= Self::MAX_PORT).ok_or_else(bad_port)?,
+            port: NonZeroU32::new(port)
+                .filter(|port| port.get() <= Self::MAX_PORT)
+                .ok_or_else(bad_port)?,
             vlan: vlan.transpose()?,
         })
     }

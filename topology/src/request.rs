@@ -120,7 +120,7 @@ impl PathRequest {
         let src = self.from.address();
         let dst = self.to.address();
         let between = || Some(FlowMatch::between(src?.into(), dst?.into()));
-        self.flow.or_else(|| between().filter(|_| !self.is_tree()))
+        if self.is_tree() { self.flow } else { self.flow.or_else(between) }
     }
 
     pub fn is_tree(&self) -> bool {

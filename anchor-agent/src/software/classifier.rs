@@ -37,9 +37,9 @@ impl Shape {
         Some(FlowMatch {
             src: prefix(packet.src, self.src_bits)?,
             dst: prefix(packet.dst, self.dst_bits)?,
-            protocol: packet.protocol.filter(|_| self.protocol),
-            src_port: packet.src_port.filter(|_| self.src_port),
-            dst_port: packet.dst_port.filter(|_| self.dst_port),
+            protocol: if self.protocol { packet.protocol } else { None },
+            src_port: if self.src_port { packet.src_port } else { None },
+            dst_port: if self.dst_port { packet.dst_port } else { None },
         })
     }
 }
@@ -78,7 +78,8 @@ fn describe(ip_packet: &[u8]) -> Option<FlowMatch> {
     let (ip, _) = LaxIpSlice::from_slice(ip_packet).ok()?;
     let payload = ip.payload();
     let has_ports = [IpNumber::TCP, IpNumber::UDP, IpNumber::SCTP].contains(&payload.ip_number);
-    let ports = payload.payload.first_chunk::<4>().filter(|_| has_ports && !payload.fragmented);
+    let ports =
+        if has_ports && !payload.fragmented { payload.payload.first_chunk::<4>() } else { None };
     let host = |address: IpAddr| IpNet::from(address);
     Some(FlowMatch {
         src: host(ip.source_addr()),

@@ -137,7 +137,8 @@ impl Table {
             slot.counters.bytes += payload.len() as u64;
         }
         let outputs = slot.rule.outputs.iter();
-        Some(match slot.coding.filter(|_| shim.bottom) {
+        let coding = if shim.bottom { slot.coding } else { None };
+        Some(match coding {
             Some(coding) if slot.rule.classifier.is_some() => {
                 let parts = slot.splitter.split(coding, payload)?;
                 outputs
@@ -156,12 +157,8 @@ impl Table {
     pub fn probe(&self, output: &Output, delay: Duration, message: &[u8]) -> Option<Emitted> {
         // A leg within one exchange ends where it starts.
         let is_ours = output.next_hop.is_none();
-        self.exits.leave(
-            output,
-            delay,
-            wrap_probe(output.label.filter(|_| !is_ours), message),
-            is_ours,
-        )
+        let label = if is_ours { None } else { output.label };
+        self.exits.leave(output, delay, wrap_probe(label, message), is_ours)
     }
 
     fn take(&mut self, label: u32) -> Option<Slot> {

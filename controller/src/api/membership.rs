@@ -254,7 +254,7 @@ impl Api {
                 member.version = Some(cxp_proto::VERSION);
                 member.last_contact_us = Some(0);
                 let clock = &self.replica.clock;
-                let doubt = clock.problem().filter(|_| clock.needs_confirmation());
+                let doubt = if clock.needs_confirmation() { clock.problem() } else { None };
                 member.problem = self.raft.exclusion().or(doubt).unwrap_or_default();
             }
             member

@@ -195,7 +195,7 @@ impl Timekeeper {
         {
             return None;
         }
-        let own = self.steady.filter(|_| self.own_vote() == 1);
+        let own = if self.own_vote() == 1 { self.steady } else { None };
         let mut origins: Vec<_> =
             self.voter_samples().filter_map(|sample| sample.steady).chain(own).collect();
         origins.sort_unstable_by(|a, b| b.cmp(a));
@@ -215,7 +215,7 @@ impl Timekeeper {
     /// The last time in the log, for as long as the system clock is on its first probation.
     pub fn fallback(&self, uptime: i64) -> Option<Timestamp> {
         let is_unchecked = self.agreed.is_none() && self.steady.is_none();
-        self.logged.filter(|_| is_unchecked && uptime - self.stepped_at < PROBATION)
+        if is_unchecked && uptime - self.stepped_at < PROBATION { self.logged } else { None }
     }
 
     pub fn needs_confirmation(&self) -> bool {

@@ -34,7 +34,10 @@ pub struct Contact {
 impl Contact {
     /// Its status, unless the last attempt to get it failed.
     pub fn status(&self) -> Option<&NodeStatus> {
-        self.answer.as_ref().filter(|_| self.problem.is_none()).map(|(status, _)| status)
+        match (&self.answer, &self.problem) {
+            (Some((status, _)), None) => Some(status),
+            _ => None,
+        }
     }
 }
 

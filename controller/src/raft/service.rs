@@ -248,8 +248,9 @@ impl RaftService for Service {
         {
             data.extend(chunk.data);
         }
-        let Some(meta) = meta.filter(|_| data.len() as u64 == total_bytes) else {
-            return Err(Status::invalid_argument("the snapshot was cut short"));
+        let meta = match meta {
+            Some(meta) if data.len() as u64 == total_bytes => meta,
+            _ => return Err(Status::invalid_argument("the snapshot was cut short")),
         };
         self.admit(&caller, vote.leader_id.voted_for)?;
         let vote = self.clone().install(vote, meta.into(), data.into()).await?;

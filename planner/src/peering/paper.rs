@@ -13,15 +13,17 @@ use super::{Choice, Kind, Reach};
 pub(super) fn nearest_first(graph: &AsGraph, reach: &Reach<'_>) -> Vec<Choice> {
     let problem = reach.problem;
     let furthest = select(reach);
+    if problem.max_connections == usize::MAX {
+        return furthest;
+    }
     let missed = Service::of(reach, furthest.clone()).missed;
-    let nearer =
-        (1..problem.max_hops).filter(|_| problem.max_connections < usize::MAX).find_map(|hops| {
-            let near = Reach::new(graph, problem, hops);
-            let served = Service::of(&near, select(&near));
-            let fits =
-                served.open.len() <= problem.max_connections && served.shortfall(&near).is_none();
-            (fits && served.missed <= missed).then_some(served.open)
-        });
+    let nearer = (1..problem.max_hops).find_map(|hops| {
+        let near = Reach::new(graph, problem, hops);
+        let served = Service::of(&near, select(&near));
+        let fits =
+            served.open.len() <= problem.max_connections && served.shortfall(&near).is_none();
+        (fits && served.missed <= missed).then_some(served.open)
+    });
     nearer.unwrap_or(furthest)
 }
 

@@ -14,7 +14,10 @@ fn random_problem(seed: u64) -> (AsGraph, Problem) {
     let mut problem = Problem { max_global: rng.usize(..3), ..Problem::new(&graph, rng.u16(2..5)) };
     problem.candidates.truncate(5);
     problem.max_connections = if seed.is_multiple_of(4) { 2 } else { usize::MAX };
-    for candidate in problem.candidates.iter_mut().filter(|_| !seed.is_multiple_of(3)) {
+    for candidate in &mut problem.candidates {
+        if seed.is_multiple_of(3) {
+            break;
+        }
         candidate.costs = [rng.u8(1..5), rng.u8(2..9)].map(f64::from);
         if seed % 3 == 2 {
             candidate.prices = [rng.u8(..3), rng.u8(..4)].map(f64::from);

@@ -43,7 +43,9 @@ pub(super) fn improve(
 fn conflicts(board: &Board<'_>, market: &Market<'_>, first: usize, rng: &mut Rng) -> Vec<usize> {
     let mut members = vec![first];
     let mut next = 0;
-    while let Some(&member) = members.get(next).filter(|_| members.len() < MEMBERS) {
+    while members.len() < MEMBERS
+        && let Some(&member) = members.get(next)
+    {
         for &key in market.sets[member].iter().take(PATHS_EACH).flat_map(|path| &path.pathlets) {
             members.extend(rng.choice(board.users(key)).filter(|user| !members.contains(user)));
         }

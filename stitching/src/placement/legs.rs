@@ -205,15 +205,19 @@ impl<'a> Search<'a> {
     fn has_enough_pathlets(&self, root: &Node) -> bool {
         self.service.directions.iter().enumerate().all(|(index, request)| {
             let leg = root.iter().find(|leg| leg.constraints.direction == index);
-            let Some(leg) = leg.filter(|_| request.wanted > 1) else { return true };
-            self.with_view(&leg.constraints, |view| max_disjoint_paths(view, request.wanted))
-                >= request.wanted
+            let Some(leg) = leg else { return true };
+            request.wanted <= 1
+                || self.with_view(&leg.constraints, |view| max_disjoint_paths(view, request.wanted))
+                    >= request.wanted
         })
     }
 
     /// Takes one node off the stack, and says whether to go on.
     fn visit(&mut self, open: &mut Vec<Node>) -> bool {
-        let Some(node) = open.pop().filter(|_| !effort::is_spent()) else { return false };
+        let Some(node) = open.pop() else { return false };
+        if effort::is_spent() {
+            return false;
+        }
         effort::spend(20 * node.len());
         let is_beaten = self.best.as_ref().is_some_and(|(best, _)| cost(&node) >= *best);
         let is_affordable = self.service.can_afford(self.price(&node));

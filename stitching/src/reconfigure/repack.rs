@@ -85,8 +85,8 @@ impl<T: Tenants> Planner<'_, T> {
     fn conflicts(&self, first: Member<T::Id>) -> Vec<Member<T::Id>> {
         let mut members = vec![first];
         let mut next = 0;
-        while let Some(Member { demand, .. }) =
-            members.get(next).filter(|_| members.len() < MEMBERS)
+        while members.len() < MEMBERS
+            && let Some(Member { demand, .. }) = members.get(next)
         {
             let wanted = sample(self.vacant, demand).into_iter().flat_map(|path| path.pathlets);
             let full: Vec<_> = wanted

@@ -40,15 +40,16 @@ impl<T: Tenants> Planner<'_, T> {
         // First all that chains can do, which is quick, and then the solver's turn.
         let mut stubborn = Vec::new();
         for &id in round.placed.iter().take_while(|_| !time().is_zero()) {
-            if let Some(tenant) = self.on_detour(id).filter(|_| self.moves() < round.most_moves)
+            if self.moves() < round.most_moves
+                && let Some(tenant) = self.on_detour(id)
                 && !self.within(round.most_moves, |planner| planner.shorten(id, &tenant))
             {
                 stubborn.push(id);
             }
         }
         for id in stubborn.into_iter().take_while(|_| !time().is_zero()) {
-            if let Some(Tenant { demand, path }) =
-                self.untouched(id).filter(|_| self.moves() < round.most_moves)
+            if self.moves() < round.most_moves
+                && let Some(Tenant { demand, path }) = self.untouched(id)
             {
                 self.within(round.most_moves, |planner| {
                     planner.repack(id, demand, Some(path), solver_time())

@@ -36,7 +36,10 @@ pub(super) fn draw(view: &View<'_>, guide: &Guide, rng: &mut Rng) -> Option<Path
     // The bound tightens with each way out that is found.
     let (mut bound, mut exit): (Micros, _) = (view.bound(), None);
     while let Some(Reverse((so_far, at))) = queue.pop() {
-        let Some(arrival) = arrivals[at].filter(|_| so_far == spent[at]) else { continue };
+        if so_far != spent[at] {
+            continue;
+        }
+        let Some(arrival) = arrivals[at] else { continue };
         if let Some(total) = view.sink_at(at).map(|gate| so_far + micros(gate))
             && total <= bound
         {

@@ -19,7 +19,7 @@ impl Tenants for Booked {
     }
 
     fn movable(&self, id: usize) -> Option<Tenant> {
-        self.0.get(id).filter(|_| id % 5 != 4).cloned()
+        if id % 5 == 4 { None } else { self.0.get(id).cloned() }
     }
 }
 

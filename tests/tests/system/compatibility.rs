@@ -89,12 +89,13 @@ fn stored_data_and_backups_open_whole() {
         if from_backup {
             site.write("backup.cxp", std::fs::read(release.join("backup.cxp")).unwrap());
             site.ok("restore backup.cxp --data data");
-        }
-        for file in release.join("data").read_dir().unwrap().flatten().filter(|_| !from_backup) {
-            site.write(
-                &format!("data/{}", file.file_name().display()),
-                std::fs::read(file.path()).unwrap(),
-            );
+        } else {
+            for file in release.join("data").read_dir().unwrap().flatten() {
+                site.write(
+                    &format!("data/{}", file.file_name().display()),
+                    std::fs::read(file.path()).unwrap(),
+                );
+            }
         }
         let _controller = site.spawn(
             "controller",

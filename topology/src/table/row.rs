@@ -148,7 +148,8 @@ impl Row<'_> {
 
     fn decimal(&self, text: &str) -> Result<Decimal, BadValue> {
         let commas_separate = self.table.header.delimiter == b',';
-        if let Some(plain) = parse_decimal(text).filter(|_| commas_separate || !text.contains('.'))
+        if (commas_separate || !text.contains('.'))
+            && let Some(plain) = parse_decimal(text)
         {
             return Ok(plain);
         }

@@ -151,9 +151,10 @@ impl Chart {
             .iter()
             .flat_map(|(points, _)| points)
             .flat_map(|(_, (mean, sd))| [mean - sd, mean + sd]);
-        let Some((low, high)) = extremes.minmax().into_option().filter(|_| ticks.len() > 1) else {
+        let Some((low, high)) = extremes.minmax().into_option() else { return Ok(None) };
+        if ticks.len() <= 1 {
             return Ok(None);
-        };
+        }
 
         let mut svg = String::new();
         let canvas = SVGBackend::with_string(&mut svg, (940, 480)).into_drawing_area();
@@ -170,8 +171,9 @@ impl Chart {
             .x_label_area_size(44)
             .y_label_area_size(72)
             .build_cartesian_2d(-0.3..ticks.len() as f64 - 0.7, low - margin..high + margin)?;
-        let tick = |x: &f64| {
-            ticks.get(*x as usize).filter(|_| x.fract().abs() < 1e-6).cloned().unwrap_or_default()
+        let tick = |x: &f64| match ticks.get(*x as usize) {
+            Some(tick) if x.fract().abs() < 1e-6 => tick.clone(),
+            _ => String::new(),
         };
         chart
             .configure_mesh()

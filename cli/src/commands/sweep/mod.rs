@@ -71,7 +71,7 @@ pub struct Sweep {
 
 /// The paper's setting if it is among the choices, or else the last of them.
 fn usual<T: Copy + PartialEq>(choices: &[T], papers: T) -> T {
-    choices.last().copied().filter(|_| !choices.contains(&papers)).unwrap_or(papers)
+    if choices.contains(&papers) { papers } else { choices.last().copied().unwrap_or(papers) }
 }
 
 impl Sweep {
