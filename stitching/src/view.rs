@@ -7,6 +7,8 @@ use crate::{Demand, Network, Path, effort};
 
 /// The steps that it takes to set up one search.
 const SETUP_STEPS: usize = 50;
+/// And to look up a pathlet's account, which is seldom in the cache.
+const ACCOUNT_STEPS: usize = 3;
 
 pub(crate) struct View<'a> {
     pub network: &'a Network,
@@ -99,7 +101,7 @@ impl<'a> View<'a> {
         to: usize,
         limit: Micros,
     ) -> impl DoubleEndedIterator<Item = &'a Lane> + Clone {
-        let Demand { bandwidth, window, ref avoid, .. } = *self.demand;
+        let Demand { bandwidth, ref avoid, .. } = *self.demand;
         let avoided = avoid.exchanges.iter().any(|key| key.index() == from || key.index() == to);
         let steps_each = 1 + (avoid.len() + self.barred_carriers.len()) / 32;
         effort::spend(2 * steps_each);
@@ -115,9 +117,14 @@ impl<'a> View<'a> {
                 && !self.barred_carriers.contains(&lane.asn)
                 && !avoid.pathlets.contains(&lane.key)
                 && self.removed.binary_search(&lane.key).is_err()
-                && (self.network.free(lane.key, window) >= bandwidth
-                    || self.frees_in_time(lane.key))
+                && (!lane.is_timed || self.has_room_in_time(lane.key))
         })
+    }
+
+    fn has_room_in_time(&self, key: PathletKey) -> bool {
+        effort::spend(ACCOUNT_STEPS);
+        self.network.free(key, self.demand.window) >= self.demand.bandwidth
+            || self.frees_in_time(key)
     }
 
     fn frees_in_time(&self, key: PathletKey) -> bool {

@@ -2,6 +2,7 @@
 
 use cxp_topology::{Asn, Bandwidth, PathletKey};
 
+use super::Account;
 use super::matrix::{Micros, UNREACHABLE};
 
 /// What the search needs to know of a pathlet, packed for scanning.
@@ -12,6 +13,8 @@ pub(crate) struct Lane {
     pub asn: Asn,
     /// Free bandwidth, leaving timed bookings out of account.
     pub room: Bandwidth,
+    /// What is free depends on the time, so a search must look at the account too.
+    pub is_timed: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -35,14 +38,16 @@ impl Bundle {
         lane
     }
 
-    /// Returns the room that the lane had.
-    pub(super) fn set_room(
+    /// Brings a lane up to date with its account, and returns the room that it had.
+    pub(super) fn follow(
         &mut self,
         key: PathletKey,
         latency: Micros,
-        room: Bandwidth,
+        account: &Account,
     ) -> Bandwidth {
         let at = self.position(key, latency);
+        let room = account.free_at_best();
+        self.lanes[at].is_timed = account.is_timed();
         let before = std::mem::replace(&mut self.lanes[at].room, room);
         self.room = (self.room + room).saturating_sub(before);
         before

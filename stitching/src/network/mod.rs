@@ -132,8 +132,10 @@ impl Network {
         risks: &[RiskGroup],
     ) {
         self.places[key.index()] = place;
-        let room = self.accounts[key.index()].free_at_best();
-        self.insert_lane(Lane { key, latency: place.latency, asn, room });
+        let account = &self.accounts[key.index()];
+        let room = account.free_at_best();
+        let is_timed = account.is_timed();
+        self.insert_lane(Lane { key, latency: place.latency, asn, room, is_timed });
         if *tariff != Tariff::default() && self.tariffs.len() <= key.index() {
             self.tariffs.resize(key.index() + 1, Tariff::default());
         }
@@ -334,9 +336,10 @@ impl Network {
     fn follow_account(&mut self, key: PathletKey) {
         self.journal.record(key, Edit::Bookings);
         let place = self.places[key.index()];
-        let room = self.accounts[key.index()].free_at_best();
-        let before = self.bundle_mut(place).set_room(key, place.latency, room);
-        self.refresh(place, before, room);
+        let account = &self.accounts[key.index()];
+        let bundle = self.pairs[place.from as usize][place.to as usize];
+        let before = self.bundles[bundle as usize].follow(key, place.latency, account);
+        self.refresh(place, before, account.free_at_best());
     }
 
     fn forget_terms(&mut self, key: PathletKey) {
