@@ -14,6 +14,10 @@ use crate::state::{Rejection, version_for};
 use crate::stored::command::Kind;
 use crate::stored::{IdempotencyKey, Receipt, Reroute};
 
+/// How long a call waits for its turn, the worker or its last move, so that it is answered before it
+/// times out.
+const PATIENCE: Duration = Duration::from_secs(3);
+
 pub enum Task {
     /// A command that needs no decision.
     Write(Box<Kind>),
@@ -85,4 +89,10 @@ pub(super) struct Job<W> {
     /// It has been searched for on the worker, whose copy of the network may have been out of date.
     pub has_used_worker: bool,
     pub result: Option<Box<SearchResult>>,
+}
+
+impl<W> Job<W> {
+    pub fn is_overdue(&self, uptime: Duration) -> bool {
+        uptime >= self.arrived + PATIENCE
+    }
 }

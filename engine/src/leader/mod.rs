@@ -30,7 +30,7 @@ mod tentative;
 mod turn;
 mod worker;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use cxp_stitching::{Mirror, Sampler};
@@ -103,6 +103,8 @@ impl<W> Default for InFlight<W> {
 struct Desk<W> {
     sampler: Sampler,
     calls: RoundRobin<Job<W>>,
+    /// The tenants that used up their share of the last step.
+    spent: BTreeSet<Owner>,
     /// Calls that wait for the state to change from `seen_version`.
     waiting: Vec<Job<W>>,
     /// Each with the call that waits for it, and when it is given up.
@@ -129,6 +131,7 @@ impl<W: Waiter> Engine<W> {
         let desk = Desk {
             sampler: settings.sampler.clone(),
             calls: RoundRobin::default(),
+            spent: BTreeSet::new(),
             waiting: Vec::new(),
             plans: Vec::new(),
             searches: RoundRobin::default(),

@@ -29,9 +29,9 @@ impl<T> RoundRobin<T> {
         self.queues.values().map(VecDeque::len).sum()
     }
 
-    /// How many owners have anything waiting.
-    pub fn owners(&self) -> usize {
-        self.turns.len()
+    /// Those who have anything waiting.
+    pub fn owners(&self) -> impl ExactSizeIterator<Item = &Owner> {
+        self.turns.iter()
     }
 
     pub fn len_of(&self, owner: &Owner) -> usize {
@@ -57,6 +57,21 @@ impl<T> RoundRobin<T> {
             self.turns.push_back(owner);
         }
         item
+    }
+
+    /// Takes the chosen items out of an owner's queue.
+    pub fn extract(&mut self, owner: &Owner, is_chosen: impl Fn(&T) -> bool) -> VecDeque<T> {
+        let queue = self.queues.get_mut(owner);
+        let Some(queue) = queue.filter(|queue| queue.iter().any(&is_chosen)) else {
+            return VecDeque::new();
+        };
+        let (chosen, others) = queue.drain(..).partition(is_chosen);
+        *queue = others;
+        if queue.is_empty() {
+            self.queues.remove(owner);
+            self.turns.retain(|waiting| waiting != owner);
+        }
+        chosen
     }
 
     /// Sends an owner to the back, if it has anything waiting.

@@ -31,8 +31,8 @@ const BATCH_SHARE: u64 = 6;
 const CALL_STEPS: usize = 400;
 /// With more calls than this waiting, searches for room are rationed.
 const BUSY_CALLS: usize = 8;
-/// How long a call waits for the worker, or for moves, so that it is answered before it times out.
-const CALL_PATIENCE: Duration = Duration::from_secs(3);
+/// How long after its arrival a call stops waiting for others to move. It times out a second later.
+const MOVES_PATIENCE: Duration = Duration::from_secs(4);
 const ROUND_PATIENCE: Duration = Duration::from_secs(10);
 /// An idle cluster logs its time this often, so that a node can tell an outage when it starts.
 const TIME_ENTRY_INTERVAL: Duration = Duration::from_secs(600);
@@ -62,9 +62,10 @@ pub(super) fn step<W: Waiter>(
     let context = Context { state, anchors, settings, now: time, supposed: None };
     let has_timers = state.next_event().is_some_and(|due| due <= time);
     let steps = settings.inline_steps(state.network());
+    let callers = desk.calls.owners().len().max(1) as u32;
     let mut turn = Turn {
         is_busy: desk.calls.len() > BUSY_CALLS,
-        callers: desk.calls.owners().max(1) as u32,
+        callers,
         desk,
         batch: TentativeBatch::new(context, mirror),
         now,
@@ -77,6 +78,7 @@ pub(super) fn step<W: Waiter>(
     turn.advance_plans();
     turn.wake_waiting_calls();
     turn.decide_calls(steps);
+    turn.shed_overdue_searches();
     let search = turn.start_search();
 
     let Turn { desk, decided, writes, .. } = turn;
@@ -131,7 +133,7 @@ impl<W: Waiter> Turn<'_, '_, W> {
         let version = self.batch.context.state.now().version;
         let has_changed = self.desk.seen_version.replace(version) != Some(version);
         for job in std::mem::take(&mut self.desk.waiting).into_iter().rev() {
-            if has_changed || self.now.uptime >= job.arrived + CALL_PATIENCE {
+            if has_changed || job.is_overdue(self.now.uptime) {
                 self.desk.resume(job);
             } else {
                 self.desk.waiting.push(job);
@@ -139,22 +141,69 @@ impl<W: Waiter> Turn<'_, '_, W> {
         }
     }
 
-    /// A tenant that has used its share waits for the next step, however many calls it has queued.
+    /// A tenant that has used up its share waits, however many calls it has queued. Its last call may
+    /// have taken several shares, so it also sits out the next step if a more modest caller is waiting.
     fn decide_calls(&mut self, inline_steps: u64) {
+        let share = TENANT_SHARE * inline_steps;
+        let mut sitting_out = std::mem::take(&mut self.desk.spent);
+        if self.desk.calls.owners().all(|owner| sitting_out.contains(owner)) {
+            sitting_out.clear();
+        }
         let mut used = BTreeMap::<Owner, u64>::new();
         let ends = effort::taken() + BATCH_SHARE * inline_steps;
         while self.bytes < MAX_BATCH_BYTES && effort::taken() < ends {
-            let has_share = |owner: &Owner| {
-                used.get(owner).is_none_or(|steps| *steps < TENANT_SHARE * inline_steps)
-            };
-            let Some(job) = self.desk.calls.pop(has_share) else { break };
+            let Desk { calls, spent, .. } = &mut *self.desk;
+            let has_share = |owner: &Owner| !sitting_out.contains(owner) && !spent.contains(owner);
+            let Some(job) = calls.pop(has_share) else { break };
             let tenant = tenant(job.call.caller.as_ref()).cloned();
             let before = effort::taken();
             self.decide(job);
-            if tenant.is_some() {
-                *used.entry(tenant).or_default() += effort::taken() - before;
+            if tenant.is_none() {
+                continue;
+            }
+            let steps = used.entry(tenant.clone()).or_default();
+            *steps += effort::taken() - before;
+            if *steps >= share {
+                self.shed_overdue_calls(&tenant);
+                self.desk.spent.insert(tenant);
             }
         }
+    }
+
+    /// Turns away the searches that have waited too long behind their tenant's others, which would
+    /// otherwise time out with no cause given.
+    fn shed_overdue_calls(&mut self, tenant: &Owner) {
+        let is_shed = |job: &Job<W>| {
+            matches!(job.call.task, Task::Request(..) | Task::Change(_) | Task::Quote(_))
+                && job.attempts == 0
+                && job.result.is_none()
+                && job.is_overdue(self.now.uptime)
+        };
+        for job in self.desk.calls.extract(tenant, is_shed) {
+            self.turn_away(job);
+        }
+    }
+
+    /// The same for those that wait for the worker.
+    fn shed_overdue_searches(&mut self) {
+        let uptime = self.now.uptime;
+        let is_shed = |searcher: &Searcher<W>| match searcher {
+            Searcher::Call(job) => job.is_overdue(uptime),
+            Searcher::Chore(_) => false,
+        };
+        let owners: Vec<_> = self.desk.searches.owners().cloned().collect();
+        for owner in owners {
+            for searcher in self.desk.searches.extract(&owner, is_shed) {
+                if let Searcher::Call(job) = searcher {
+                    self.turn_away(*job);
+                }
+            }
+        }
+    }
+
+    fn turn_away(&mut self, job: Job<W>) {
+        let problem = "its caller has too many long searches waiting; make fewer at once";
+        self.desk.in_flight.answers.push((job, Err(Rejection::Exhausted(problem.into()))));
     }
 
     fn decide(&mut self, mut job: Job<W>) {
@@ -173,20 +222,19 @@ impl<W: Waiter> Turn<'_, '_, W> {
             let rerouter = self.desk.rerouters.entry(job.call.caller.clone()).or_default();
             rerouter.record(request.bandwidth, was_refused);
         }
-        let is_overdue = self.now.uptime >= job.arrived + CALL_PATIENCE;
+        let is_overdue = job.is_overdue(self.now.uptime);
         let answer = match decision {
             Ok(Decision::Propose(command)) => return self.propose(*command, job),
             Ok(Decision::MakeRoom(plan)) => {
-                let patience = if matches!(job.call.task, Task::Reconfigure(_)) {
-                    ROUND_PATIENCE
-                } else {
-                    CALL_PATIENCE
+                let deadline = match job.call.task {
+                    Task::Reconfigure(_) => self.now.uptime + ROUND_PATIENCE,
+                    _ => job.arrived + MOVES_PATIENCE,
                 };
                 job.has_sought_room = true;
                 if plan.revision == self.batch.context.state.revision() {
                     self.batch.claim(plan.claims().collect::<Vec<_>>());
                 }
-                self.desk.plans.push((*plan, job, self.now.uptime + patience));
+                self.desk.plans.push((*plan, job, deadline));
                 self.desk.seen_version = None;
                 return;
             }
@@ -270,14 +318,6 @@ impl<W: Waiter> Turn<'_, '_, W> {
                     return Some(search);
                 }
                 (Searcher::Chore(chore), None) => self.desk.reconciler.finish_search(chore, None),
-                (Searcher::Call(job), None) if self.now.uptime >= job.arrived + CALL_PATIENCE => {
-                    let problem =
-                        "its caller has too many long searches waiting; make fewer at once";
-                    self.desk
-                        .in_flight
-                        .answers
-                        .push((*job, Err(Rejection::Exhausted(problem.into()))));
-                }
                 // Deciding it again finds out what has become of it.
                 (Searcher::Call(job), None) => self.desk.retry(*job),
             }
@@ -290,11 +330,7 @@ impl<W: Waiter> Turn<'_, '_, W> {
         let changed_terms;
         let inquiry = match searcher {
             Searcher::Chore(chore) => inquiry_for(context, *chore)?,
-            Searcher::Call(job)
-                if job.call.waiter.is_gone() || self.now.uptime >= job.arrived + CALL_PATIENCE =>
-            {
-                return None;
-            }
+            Searcher::Call(job) if job.call.waiter.is_gone() => return None,
             Searcher::Call(job) => match &job.call.task {
                 Task::Request(_, request) => {
                     Inquiry::new(Terms { context, request, reservation: None }, Purpose::Request)

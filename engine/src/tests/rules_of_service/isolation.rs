@@ -66,3 +66,52 @@ fn one_tenants_refusals_do_not_stop_room_being_made_for_another() {
     assert!(matches!(reply.0.take(), Some(Ok(Answer::Done(_)))));
     assert_eq!(rig.path(in_the_way), ["ac", "cb"]);
 }
+
+/// An engine in which ten calls of one tenant wait, with a share that has room for a few.
+fn with_a_greedy_tenant() -> (Rig, Engine<Reply>, Vec<Reply>) {
+    let rig = Rig::upgraded(vec![hop("ab")]);
+    let mut engine = Engine::new(Settings { turn_steps: 1000, ..Settings::default() });
+    let mut book = || submit(&mut engine, Some("client:one"), admit(request("a", "b", 1, 9)));
+    let replies = (0..10).map(|_| book()).collect();
+    (rig, engine, replies)
+}
+
+fn take_answers(replies: &[Reply]) -> Vec<Result<Answer, Rejection>> {
+    replies.iter().filter_map(|reply| reply.0.take()).collect()
+}
+
+#[test]
+fn a_tenant_that_has_used_up_its_share_sits_out_one_step_for_another() {
+    let (mut rig, mut engine, greedy) = with_a_greedy_tenant();
+    let answered = [false, false, true, true].map(|has_rival| {
+        let book = || submit(&mut engine, Some("client:two"), admit(request("a", "b", 1, 9)));
+        let modest = has_rival.then(book);
+        rig.step(&mut engine);
+        assert!(modest.is_none_or(|reply| matches!(reply.0.take(), Some(Ok(Answer::Done(_))))));
+        !take_answers(&greedy).is_empty()
+    });
+    assert_eq!(answered, [true, true, false, true]);
+}
+
+#[test]
+fn searches_that_wait_too_long_behind_their_tenants_others_are_told_so() {
+    let (mut rig, mut engine, greedy) = with_a_greedy_tenant();
+    rig.step_at(&mut engine, Duration::from_secs(4));
+    let answers = take_answers(&greedy);
+    assert_eq!(answers.len(), greedy.len());
+    assert!(matches!(answers.first(), Some(Ok(Answer::Done(_)))));
+    assert!(matches!(answers.last(), Some(Err(Rejection::Exhausted(_)))));
+}
+
+#[test]
+fn a_search_that_waits_too_long_for_a_busy_worker_is_told_so() {
+    let mut rig = Rig::upgraded(vec![hop("ab")]);
+    let mut engine = Engine::new(Settings { turn_steps: 0, ..Settings::default() });
+    let [first, second] = ["client:one", "client:two"]
+        .map(|caller| submit(&mut engine, Some(caller), admit(request("a", "b", 1, 9))));
+    let _never_finished = rig.step(&mut engine).expect("the first goes to the worker");
+    rig.step(&mut engine);
+    rig.step_at(&mut engine, Duration::from_secs(4));
+    assert!(first.0.take().is_none());
+    assert!(matches!(second.0.take(), Some(Err(Rejection::Exhausted(_)))));
+}

@@ -87,7 +87,11 @@ fn leaving(receiver: &str) -> Reroute {
 impl Rig {
     /// Takes one step and applies its batch. Returns the search that it has for the worker.
     fn step(&mut self, engine: &mut Engine<Reply>) -> Option<Search> {
-        let now = Now { time: Some(self.now), uptime: Duration::ZERO };
+        self.step_at(engine, Duration::ZERO)
+    }
+
+    fn step_at(&mut self, engine: &mut Engine<Reply>, uptime: Duration) -> Option<Search> {
+        let now = Now { time: Some(self.now), uptime };
         let step = engine.step(&self.state, &anchors(), now);
         let outcomes = self.apply(step.batch.commands);
         engine.committed(&self.state, outcomes);
