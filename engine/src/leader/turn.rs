@@ -202,7 +202,7 @@ impl<W: Waiter> Turn<'_, '_, W> {
     }
 
     fn turn_away(&mut self, job: Job<W>) {
-        let problem = "its caller has too many long searches waiting; make fewer at once";
+        let problem = "it waited too long behind other searches; make fewer at once, or try again";
         self.desk.in_flight.answers.push((job, Err(Rejection::Exhausted(problem.into()))));
     }
 
