@@ -223,8 +223,6 @@ impl World {
         let is_exact = !self.clients.has_time_passed;
         match answer {
             Err(Rejection::Invalid(_) | Rejection::Taken(_)) => {}
-            // A stated limit, which a slow worker can bring about.
-            Err(Rejection::Exhausted(cause)) if cause.contains("long searches waiting") => {}
             Err(_) if matches!(order.body, Body::Write(_)) || expected.is_barred || !is_exact => {}
             Err(rejection) => {
                 require!(

@@ -18,6 +18,12 @@ pub struct Totals {
     pub latency: u64,
 }
 
+impl Totals {
+    fn is_no_worse_than(&self, other: &Self) -> bool {
+        self.hops <= other.hops && self.price <= other.price && self.latency <= other.latency
+    }
+}
+
 #[derive(Clone)]
 pub struct Question<'a> {
     pub request: v1::PathRequest,
@@ -122,7 +128,7 @@ impl World {
         promises.into_iter().map(|(id, on_it)| (id, peak(on_it))).collect()
     }
 
-    /// Every layout that meets all but the budget.
+    /// The layouts that meet all but the budget, leaving out those that another matches in every way.
     pub fn layouts(&self, question: &Question<'_>) -> Vec<Totals> {
         let request = &question.request;
         let booked = self.booked(window(request), question.own, !question.ignores_claims);
@@ -165,6 +171,7 @@ impl World {
                 own_legs.iter().find(|leg| question.keeps_ingress && leg.direction() == stream);
             let mut ways = oracle.ways(from, to);
             ways.retain(|way| ingress.is_none_or(|leg| leg.ingress_ixp == way.ingress));
+            ways.sort_by_key(|way| (way.hops.len(), way.latency));
             choices.extend((0..wanted).map(|index| Choice {
                 stream,
                 ways: ways.clone(),
@@ -339,7 +346,19 @@ impl<'a> Oracle<'a> {
         found: &mut Vec<Totals>,
     ) {
         let Some(totals) = self.totals(legs) else { return };
-        let Some(choice) = choices.get(legs.len()) else { return found.push(totals) };
+        // More legs lower none of the sums. Without this, a large tree would take hours.
+        let fastest = |choice: &Choice<'_>| choice.ways.iter().map(|way| way.latency).min();
+        let Some(ahead) = choices[legs.len()..].iter().map(fastest).sum::<Option<u64>>() else {
+            return;
+        };
+        let at_best = Totals { latency: totals.latency + ahead, ..totals };
+        if found.iter().any(|known| known.is_no_worse_than(&at_best)) {
+            return;
+        }
+        let Some(choice) = choices.get(legs.len()) else {
+            found.retain(|known| !totals.is_no_worse_than(known));
+            return found.push(totals);
+        };
         for (index, way) in
             choice.ways.iter().enumerate().skip(if choice.is_twin { last } else { 0 })
         {
