@@ -14,7 +14,8 @@ use crate::stored::SetHealth;
 
 /// A measurement counts for this long, and is forgotten after that.
 const FRESH: Duration = Duration::from_secs(60);
-/// An anchor that has just connected may not have answered a probe yet.
+/// An anchor that has just connected may have had outdated rules, and so have probed a pathlet that
+/// the other end no longer answers for, or not have answered itself.
 const SETTLING: Duration = Duration::from_secs(1);
 /// An anchor that answers neither probes nor the controller for this long is lost.
 const LOST: Duration = Duration::from_secs(3);
@@ -206,9 +207,10 @@ fn judge_silence(
     let key = state.topology().pathlet_key(&pathlet.id)?;
     let (from, to) = state.topology().ends(key);
     let since = seen.since;
+    let was_settling =
+        |end| anchors.contact(end).is_some_and(|it| seen.at <= it.connected + SETTLING);
     match anchors.contact(to).filter(|contact| contact.last_heard > since) {
-        // It was silent while that anchor was away, and may not be probed any more.
-        Some(contact) if seen.at <= contact.connected + SETTLING => return None,
+        Some(_) if was_settling(from) || was_settling(to) => return None,
         Some(_) => return measured(Some(Fault::Down)),
         None if now < since + LOST => return Some(Verdict::AskAnchor(to)),
         None => {}
