@@ -17,6 +17,7 @@ use crate::stored::{IdempotencyKey, Receipt, Reroute};
 /// How long a call waits for its turn, the worker or its last move, so that it is answered before it
 /// times out.
 const PATIENCE: Duration = Duration::from_secs(3);
+const LAST_SEARCH: Duration = Duration::from_millis(500);
 
 pub enum Task {
     /// A command that needs no decision.
@@ -82,6 +83,8 @@ pub(super) struct Job<W> {
     pub call: Call<W>,
     /// When it arrived, from the start of the term.
     pub arrived: Duration,
+    /// From then on it is turned away sooner than kept waiting.
+    pub due: Duration,
     /// How often a decision on it has gone stale.
     pub attempts: u32,
     /// Others have been moved for it, or that has been tried, so a lack of paths is now final.
@@ -92,7 +95,24 @@ pub(super) struct Job<W> {
 }
 
 impl<W> Job<W> {
+    pub fn new(call: Call<W>, uptime: Duration) -> Self {
+        Self {
+            call,
+            arrived: uptime,
+            due: uptime + PATIENCE,
+            attempts: 0,
+            has_sought_room: false,
+            has_used_worker: false,
+            result: None,
+        }
+    }
+
     pub fn is_overdue(&self, uptime: Duration) -> bool {
-        uptime >= self.arrived + PATIENCE
+        uptime >= self.due
+    }
+
+    /// Gives a call that has waited for others to move the time for its last search.
+    pub fn allow_last_search(&mut self, uptime: Duration) {
+        self.due = self.due.max(uptime + LAST_SEARCH);
     }
 }

@@ -152,14 +152,7 @@ impl<W: Waiter> Engine<W> {
                 "{MAX_QUEUED} writes are already waiting"
             ))));
         }
-        let job = Job {
-            call,
-            arrived: uptime,
-            attempts: 0,
-            has_sought_room: false,
-            has_used_worker: false,
-            result: None,
-        };
+        let job = Job::new(call, uptime);
         self.desk.calls.queue_of(job.call.caller.clone()).push_back(job);
     }
 

@@ -6,7 +6,7 @@ use cxp_stitching::reconfigure::{PriceLimit, Tenant, Tenants};
 use cxp_topology::{IxpKey, Money, PathletKey, Timestamp};
 
 use crate::placing::{Context, Ingress, Terms};
-use crate::state::{Reservation, Serial, Slot, Stage, slots};
+use crate::state::{Booking, Reservation, Serial, Slot, Stage, slots};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LegId {
@@ -23,6 +23,8 @@ pub struct MovableLegs<'a> {
     /// The exchanges whose anchors are away, in order.
     away: Vec<IxpKey>,
     pub newcomer: PriceLimit,
+    /// What the newcomer has booked already. It may use that again, but holds it until the others have moved.
+    pub credit: &'a [Booking],
 }
 
 impl<'a> MovableLegs<'a> {
@@ -32,6 +34,7 @@ impl<'a> MovableLegs<'a> {
             busy,
             away: context.anchors.away(context.state),
             newcomer: PriceLimit::default(),
+            credit: &[],
         }
     }
 }
@@ -69,6 +72,12 @@ impl Tenants for MovableLegs<'_> {
             // Its client has paid for the speed that it has.
             demand.max_latency = state.health().real_latency(&leg.route);
         }
+        let is_full = |key: &PathletKey| {
+            !path.pathlets.contains(key)
+                && state.network().free(*key, demand.window) < demand.bandwidth
+        };
+        let held: Vec<_> = self.credit.iter().map(|(key, ..)| *key).filter(is_full).collect();
+        demand.avoid.pathlets.extend(held);
         let mut exchanges = leg.route.exchanges().flat_map(|id| state.topology().exchange_key(id));
         if !exchanges.any(|key| self.away.binary_search(&key).is_ok()) {
             // A move needs every anchor on the new path to confirm it.

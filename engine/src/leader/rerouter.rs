@@ -56,6 +56,7 @@ impl Rerouter {
             let mut movable = MovableLegs::new(context, busy);
             movable.newcomer =
                 PriceLimit { max_price: service.max_price, agreed: service.agreed.clone() };
+            movable.credit = &problem.credit;
             crediting(network, &problem.credit, |network| {
                 let is_single = service.shape != Shape::Tree
                     && service.directions.iter().all(|it| it.wanted == 1);
@@ -77,8 +78,9 @@ impl Rerouter {
             steps.retain(|step| step.from.is_some());
             let wanted = wanted_bookings(service, &layout, &problem.credit);
             let is_short = (1..=context.settings.max_moves).contains(&steps.len());
+            let is_possible = !needs_credit(&steps, &problem.credit, batch.network());
             let plan = Plan { steps, wanted, revision: context.state.revision(), moved: 0 };
-            (is_affordable && is_worthwhile && is_short).then_some(plan)
+            (is_affordable && is_worthwhile && is_short && is_possible).then_some(plan)
         });
         if plan.is_none() {
             self.paused_until = now + STEP * search.steps as u32 * PAUSE * callers;
@@ -128,6 +130,24 @@ fn room_for_layout(
         layout = place(vacant, &service, &mut Sampler::default()).ok()?;
     }
     None
+}
+
+/// Whether the moves together need capacity that the newcomer gives up only after they are made.
+fn needs_credit(steps: &[Step<LegId>], credit: &[Booking], network: &Network) -> bool {
+    credit.iter().any(|(key, ..)| {
+        let was_on_it = |step: &&Step<LegId>| step.from.iter().any(|it| it.pathlets.contains(key));
+        let is_on_it = |step: &&Step<LegId>| step.to.pathlets.contains(key);
+        let arrivals = || steps.iter().filter(|step| is_on_it(step) && !was_on_it(step));
+        let departures = || steps.iter().filter(|step| was_on_it(step) && !is_on_it(step));
+        arrivals().any(|arrival| {
+            let window = arrival.demand.window;
+            let meets = |step: &&Step<LegId>| step.demand.window.overlaps(window);
+            let bandwidth = |step: &Step<LegId>| step.demand.bandwidth;
+            let added: Bandwidth = arrivals().filter(meets).map(bandwidth).sum();
+            let freed: Bandwidth = departures().filter(meets).map(bandwidth).sum();
+            added > network.free(*key, window) + freed
+        })
+    })
 }
 
 /// What a layout needs on top of what its reservation has booked.

@@ -115,13 +115,14 @@ impl<W: Waiter> Turn<'_, '_, W> {
 
     fn advance_plans(&mut self) {
         let mut moves = Vec::new();
-        for (mut plan, job, deadline) in std::mem::take(&mut self.desk.plans) {
+        for (mut plan, mut job, deadline) in std::mem::take(&mut self.desk.plans) {
             if self.now.uptime < deadline && plan.advance(&mut self.batch, &mut moves) {
                 self.desk.plans.push((plan, job, deadline));
             } else if matches!(job.call.task, Task::Reconfigure(_)) {
                 let receipt = Receipt { changed: plan.moved as u64, ..Receipt::default() };
                 self.desk.in_flight.answers.push((job, Ok(Answer::Done(receipt))));
             } else {
+                job.allow_last_search(self.now.uptime);
                 // It takes what was cleared for it before any other call can.
                 self.decide(job);
             }

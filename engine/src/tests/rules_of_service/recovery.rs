@@ -62,3 +62,33 @@ fn a_request_that_may_wait_gets_the_path_that_appears_during_its_search() {
     rig.lead(&mut engine);
     assert!(rig.all().next().unwrap().is_whole());
 }
+
+/// A reservation on `ab1` can grow only on `ab2`, where others stand in its way.
+fn growth_behind(others: &[u64], detour: &[&str]) -> (Rig, Serial) {
+    let mut rig = Rig::upgraded(vec![hop("ab2")]);
+    for &kbps in others {
+        rig.book(request("a", "b", kbps, 9));
+    }
+    rig.advertise(vec![v1::Pathlet { bandwidth_kbps: 900, ..hop("ab1") }]).unwrap();
+    let growing = rig.book(request("a", "b", 600, 1));
+    rig.advertise(detour.iter().copied().map(hop).collect()).unwrap();
+    (rig, growing)
+}
+
+#[test]
+fn no_one_is_sent_to_capacity_that_a_change_has_yet_to_give_up() {
+    let (mut rig, growing) = growth_behind(&[500], &["ac", "cb"]);
+    rig.ask(rig.change(growing, 1000)).unwrap();
+    assert_eq!((rig.path(growing), rig.booked("ac")), (vec!["ab2"], 500));
+
+    let (mut rig, growing) = growth_behind(&[500], &[]);
+    rig.ask(rig.change(growing, 1000)).unwrap_err();
+    assert_eq!((rig.booked("ab1"), rig.booked("ab2")), (600, 500));
+}
+
+#[test]
+fn a_change_is_refused_at_once_if_those_in_its_way_fit_elsewhere_only_one_by_one() {
+    let (mut rig, growing) = growth_behind(&[250, 250], &[]);
+    rig.ask(rig.change(growing, 1000)).unwrap_err();
+    assert_eq!((rig.booked("ab1"), rig.booked("ab2")), (600, 500));
+}
