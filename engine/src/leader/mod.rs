@@ -10,7 +10,7 @@
 //! - `worker`: the searches that take too long for that. `round_robin` shares both among tenants.
 //! - `rerouter`, `round`: moving others, on refusal and at intervals. Both plan over `movable`, and
 //!   `plan` carries out their steps.
-//! - `rehearsal`: who could make way for maintenance.
+//! - `rehearsal`: who could make way for maintenance. `repeats`: calls with the same idempotency key.
 
 #[cfg(test)]
 pub mod alone;
@@ -22,6 +22,7 @@ mod movable;
 mod plan;
 mod reconciler;
 mod rehearsal;
+mod repeats;
 mod rerouter;
 mod round;
 mod round_robin;
@@ -41,6 +42,7 @@ pub use self::call::{Answer, Call, Task, Waiter};
 pub use self::plan::Plan;
 use self::reconciler::{Chore, Reconciler};
 pub use self::rehearsal::Rehearsal;
+use self::repeats::Repeats;
 use self::rerouter::Rerouter;
 pub use self::round::Round;
 use self::round_robin::{Owner, RoundRobin};
@@ -103,6 +105,7 @@ impl<W> Default for InFlight<W> {
 struct Desk<W> {
     sampler: Sampler,
     calls: RoundRobin<Job<W>>,
+    repeats: Repeats<W>,
     /// The tenants that used up their share of the last step.
     spent: BTreeSet<Owner>,
     /// Calls that wait for the state to change from `seen_version`.
@@ -131,6 +134,7 @@ impl<W: Waiter> Engine<W> {
         let desk = Desk {
             sampler: settings.sampler.clone(),
             calls: RoundRobin::default(),
+            repeats: Repeats::default(),
             spent: BTreeSet::new(),
             waiting: Vec::new(),
             plans: Vec::new(),
@@ -152,8 +156,9 @@ impl<W: Waiter> Engine<W> {
                 "{MAX_QUEUED} writes are already waiting"
             ))));
         }
-        let job = Job::new(call, uptime);
-        self.desk.calls.queue_of(job.call.caller.clone()).push_back(job);
+        if let Some(job) = self.desk.repeats.start(Job::new(call, uptime)) {
+            self.desk.calls.queue_of(job.call.caller.clone()).push_back(job);
+        }
     }
 
     /// Takes back the search that the last step with one handed out.
@@ -219,38 +224,44 @@ impl<W: Waiter> Engine<W> {
                 (Err(Rejection::Stale(_)), Some(job)) if job.attempts < MAX_ATTEMPTS => {
                     desk.retry(job)
                 }
-                (outcome, Some(job)) => job.call.waiter.answer(outcome.map(Answer::Done)),
-                (Err(_), None) => desk.reconciler.retry_all(),
-                (Ok(_), None) => {}
+                (outcome, Some(job)) => desk.dismiss(job).answer(outcome.map(Answer::Done)),
+                (_, None) => {}
             }
+        }
+        // The reconciler's own command may have failed, or a request been queued for lack of that capacity.
+        if has_booked_in_vain {
+            desk.reconciler.retry_all();
         }
         let is_unsettled = state.index().queues.under(Queue::Displaced).next().is_some();
         for (job, answer) in answers {
-            // A refusal may have been for the sake of a booking that did not happen, of one that has
-            // just ended, or of the same call's earlier attempt.
-            let is_repeat =
-                || job.call.idempotency.as_ref().is_some_and(|key| state.recall(key).is_some());
+            // A refusal may have been for the sake of a booking that did not happen, or of one that has
+            // just ended.
             let is_doubtful = match &answer {
-                Ok(Answer::Refused(refusal)) if refusal.gave_up() => is_repeat(),
-                Ok(Answer::Refused(_)) => {
-                    has_booked_in_vain || (has_timers && job.attempts == 0) || is_repeat()
-                }
+                Ok(Answer::Refused(refusal)) if refusal.gave_up() => false,
+                Ok(Answer::Refused(_)) => has_booked_in_vain || (has_timers && job.attempts == 0),
                 Err(Rejection::Stale(_)) => true,
-                Err(_) => is_repeat() && job.attempts == 0,
-                Ok(_) => false,
+                Ok(_) | Err(_) => false,
             };
             if is_doubtful && job.attempts < MAX_ATTEMPTS {
                 desk.retry(job);
             } else if is_unsettled && matches!(job.call.task, Task::Settle) {
                 desk.waiting.push(job);
             } else {
-                job.call.waiter.answer(answer);
+                desk.dismiss(job).answer(answer);
             }
         }
     }
 }
 
-impl<W> Desk<W> {
+impl<W: Waiter> Desk<W> {
+    /// The one way out of the engine for a call. A repeat of it goes next.
+    fn dismiss(&mut self, job: Job<W>) -> W {
+        if let Some(repeat) = self.repeats.finish(&job) {
+            self.resume(repeat);
+        }
+        job.call.waiter
+    }
+
     /// Puts a call before its caller's others.
     fn resume(&mut self, job: Job<W>) {
         self.calls.queue_of(job.call.caller.clone()).push_front(job);

@@ -210,6 +210,7 @@ impl<W: Waiter> Turn<'_, '_, W> {
     fn decide(&mut self, mut job: Job<W>) {
         effort::spend(CALL_STEPS);
         if job.call.waiter.is_gone() {
+            self.desk.dismiss(job);
             return;
         }
         let had_result = job.result.is_some();

@@ -136,3 +136,41 @@ fn silence_is_no_fault_while_either_anchor_has_only_just_connected() {
         assert_eq!([10, 900, 1100].map(&mut verdicts_after), [0, 0, 1]);
     }
 }
+
+fn submit_twice(engine: &mut Engine<Reply>, request: &PathRequest) -> [Reply; 2] {
+    [(); 2].map(|()| {
+        let waiter = Reply::default();
+        let idempotency = Some(IdempotencyKey { key: "once".into(), fingerprint: 0 });
+        let task = admit(request.clone());
+        engine.submit(
+            Call { caller: None, idempotency, task, waiter: waiter.clone() },
+            Duration::ZERO,
+        );
+        waiter
+    })
+}
+
+#[test]
+fn a_repeat_is_not_refused_the_path_that_is_being_cleared_for_its_original() {
+    let mut rig = Rig::upgraded(["ab", "ac", "cb"].map(hop).into());
+    rig.book(request("a", "b", 1000, 9));
+    let mut engine = Engine::new(Settings::default());
+    let replies = submit_twice(&mut engine, &request("a", "b", 1000, 1));
+    rig.lead(&mut engine);
+    let [first, second] = replies.map(|reply| match reply.0.take() {
+        Some(Ok(Answer::Done(receipt))) => receipt.serials,
+        other => panic!("{other:?}"),
+    });
+    assert_eq!((first, rig.all().count()), (second, 2));
+}
+
+#[test]
+fn a_repeat_takes_no_capacity_from_the_next_request() {
+    let mut rig = Rig::upgraded(["ab1", "ab2"].map(hop).into());
+    let mut engine = Engine::new(Settings::default());
+    let whole = request("a", "b", 1000, 9);
+    submit_twice(&mut engine, &whole);
+    submit(&mut engine, None, admit(PathRequest { max_wait: Some(HOUR), ..whole }));
+    rig.step(&mut engine);
+    assert_eq!((rig.booked("ab1"), rig.booked("ab2")), (1000, 1000));
+}
