@@ -18,6 +18,8 @@ use crate::world::World;
 
 #[derive(Default)]
 pub struct Clients {
+    /// When the log last had a command that can cost a reservation a leg.
+    last_fault: i64,
     /// By the number of the step that requested each.
     pub reservations: BTreeMap<usize, Watched>,
     /// The calls that have had no answer, by their steps. They are made again to each new leader.
@@ -160,9 +162,14 @@ impl World {
             watched.was_threatened |=
                 view.legs.iter().chain(&old.legs).any(|leg| closure(leg).is_some());
             let is_closed = old.legs.iter().filter_map(closure).any(|start| start <= self.now);
+            let has_lost_legs = view.legs.len() < old.legs.len();
+            let was_used =
+                BTreeSet::from_iter(old.legs.iter().flat_map(|leg| leg.pathlet_ids.clone()));
             if is_closed {
                 self.is_disturbed = true;
-                watched.is_claim_intact = watched.claims.is_empty() && is_whole(&old);
+                watched.is_claim_intact = watched.claims.is_empty()
+                    && is_whole(&old)
+                    && self.clients.last_fault < self.now;
                 watched.claims.push(old);
             }
             let is_under_way = |work: &v1::Maintenance| start_of(work) <= self.now;
@@ -196,7 +203,10 @@ impl World {
                 watched.claims.clear();
             }
             let used: BTreeSet<_> = view.legs.iter().flat_map(|leg| &leg.pathlet_ids).collect();
-            watched.agreed.retain(|id, _| used.contains(id) || !is_whole(&view));
+            // A lost leg may come back on its old terms, but one that has moved has given them up.
+            let may_return =
+                |id: &String| !is_whole(&view) && (has_lost_legs || !was_used.contains(id));
+            watched.agreed.retain(|id, _| used.contains(id) || may_return(id));
             if self.trace.is_some() {
                 let legs: Vec<_> = view
                     .legs
@@ -225,7 +235,10 @@ impl World {
             Kind::SetHealth(health) => health.down || health.slow_latency_us.is_some(),
             _ => false,
         };
-        self.is_disturbed |= is_fault;
+        if is_fault {
+            self.is_disturbed = true;
+            self.clients.last_fault = self.now;
+        }
         if let Kind::Admit(Admit { id, placements, .. })
         | Kind::Reroute(Reroute { id, placements, .. }) = command
         {
