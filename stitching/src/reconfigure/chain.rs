@@ -111,15 +111,18 @@ impl<T: Tenants> Planner<'_, T> {
         let mark = self.steps.len();
         let sampled = std::mem::take(&mut route.pathlets);
         let pairs: Vec<_> = sampled.iter().map(|&key| self.vacant.ends(key)).collect();
-        let fastest = |&(from, to): &(usize, usize)| view.fastest(from, to, view.bound());
+        // Once the effort is spent, even the route's own pathlets are out of sight.
+        let fastest_lane = |&(from, to): &(usize, usize)| view.lanes(from, to, view.bound()).next();
+        let fastest: Vec<_> = pairs.iter().map(fastest_lane).collect::<Option<_>>()?;
         let access = route.latency(self.vacant).micros() as Micros;
-        let mut slack = view.bound() - access - pairs.iter().map(fastest).sum::<Micros>();
+        let mut slack =
+            view.bound() - access - fastest.iter().map(|lane| lane.latency).sum::<Micros>();
         let extra = |key: &PathletKey| from.is_none_or(|from| !from.pathlets.contains(key));
         for (hop, pair) in pairs.iter().enumerate() {
             // A tenant moves once, so it must see now what will be wanted further on.
             let ahead: Vec<_> = sampled[hop + 1..].iter().copied().filter(extra).collect();
             self.network.book(&ahead, demand.bandwidth, demand.window);
-            let limit = fastest(pair) + slack;
+            let limit = fastest[hop].latency + slack;
             let mut lanes: Vec<_> = view.lanes(pair.0, pair.1, limit).rev().collect();
             lanes.retain(|lane| {
                 let route = || [&route.pathlets, &[lane.key][..], &sampled[hop + 1..]].concat();

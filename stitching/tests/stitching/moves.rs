@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use cxp_stitching::reconfigure::{Planner, RerouteBudget, Round, Step, Tenant, Tenants};
-use cxp_stitching::{Demand, Network, Sampler};
+use cxp_stitching::{Demand, Network, Sampler, effort};
 use cxp_topology::{Bandwidth, PathletKey, Window};
 use proptest::prelude::*;
 
@@ -105,6 +105,26 @@ fn making_room_is_safe_at_every_step_and_often_possible() {
         }
     }
     assert!(helped > 50, "only {helped} cases needed a move, which proves little");
+}
+
+#[test]
+fn making_room_is_safe_wherever_its_budget_runs_out() {
+    for seed in 0..40 {
+        let (mut world, refused) = crowded(seed);
+        for demand in refused {
+            for budget in (0..1500).step_by(3) {
+                let mut fits = false;
+                let steps = plan(&mut world, |planner| {
+                    fits = effort::within(budget, || planner.make_room(usize::MAX, &demand)).result;
+                });
+                assert_eq!(steps.is_empty(), !fits, "seed {seed}, {budget} steps");
+                if fits {
+                    carry_out(&mut world, steps);
+                    break;
+                }
+            }
+        }
+    }
 }
 
 proptest! {
