@@ -254,6 +254,13 @@ impl World {
                 let highest = watched.highest.entry(pathlet.id.clone()).or_default();
                 *highest = rate(pathlet).max(*highest);
             }
+            // A lost leg that is placed elsewhere gives up its tariffs, even if no client sees it there.
+            if !placements.is_empty() {
+                let standing = watched.view.legs.iter().map(|leg| &leg.pathlet_ids);
+                let placed = placements.iter().map(|to| &to.pathlet_ids);
+                let used: BTreeSet<_> = standing.chain(placed).flatten().collect();
+                watched.agreed.retain(|id, _| used.contains(id));
+            }
             self.clients.placed.insert(step, placements.clone());
         }
         for (step, watched) in &mut self.clients.reservations {
