@@ -172,13 +172,15 @@ impl<W: Waiter> Turn<'_, '_, W> {
     }
 
     /// Turns away the searches that have waited too long behind their tenant's others, which would
-    /// otherwise time out with no cause given.
+    /// otherwise time out with no cause given. The repeat of a write that has happened needs no search.
     fn shed_overdue_calls(&mut self, tenant: &Owner) {
+        let state = self.batch.context.state;
         let is_shed = |job: &Job<W>| {
             matches!(job.call.task, Task::Request(..) | Task::Change(_) | Task::Quote(_))
                 && job.attempts == 0
                 && job.result.is_none()
                 && job.is_overdue(self.now.uptime)
+                && job.call.idempotency.as_ref().is_none_or(|key| state.recall(key).is_none())
         };
         for job in self.desk.calls.extract(tenant, is_shed) {
             self.turn_away(job);

@@ -115,3 +115,20 @@ fn a_search_that_waits_too_long_for_a_busy_worker_is_told_so() {
     assert!(first.0.take().is_none());
     assert!(matches!(second.0.take(), Some(Err(Rejection::Exhausted(_)))));
 }
+
+#[test]
+fn an_overdue_repeat_of_a_booking_still_gets_its_receipt() {
+    let (mut rig, mut engine, _) = with_a_greedy_tenant();
+    let idempotency = Some(IdempotencyKey { key: "once".into(), fingerprint: 0 });
+    let task = || admit(request("a", "b", 1, 9));
+    let original = rig.decide(task()).unwrap().unwrap();
+    rig.commit_with(idempotency.clone(), original).unwrap();
+    let repeat = Reply::default();
+    let caller = Some("client:one".parse().unwrap());
+    engine
+        .submit(Call { caller, idempotency, task: task(), waiter: repeat.clone() }, Duration::ZERO);
+    for _ in 0..2 {
+        rig.step_at(&mut engine, Duration::from_secs(4));
+    }
+    assert!(matches!(repeat.0.take(), Some(Ok(Answer::Done(_)))));
+}
