@@ -346,7 +346,7 @@ impl<'a> Oracle<'a> {
         found: &mut Vec<Totals>,
     ) {
         let Some(totals) = self.totals(legs) else { return };
-        // More legs lower none of the sums. Without this, a large tree would take hours.
+        // More legs lower none of the sums. Without this, a large tree takes minutes and gigabytes.
         let fastest = |choice: &Choice<'_>| choice.ways.iter().map(|way| way.latency).min();
         let Some(ahead) = choices[legs.len()..].iter().map(fastest).sum::<Option<u64>>() else {
             return;
