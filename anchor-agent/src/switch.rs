@@ -1,44 +1,105 @@
-//! What the agent needs of a data plane.
+//! What the agent needs of a data plane. A switch has two halves, so that probes and failover never
+//! wait for rules: [`Switch`] may take its time, and [`ProbePort`] never blocks.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
-use cxp_proto::v1::{Abilities, Counters, Output, Rule};
+use cxp_proto::v1::{Abilities, Counters, Link, Output, Rule};
 use cxp_topology::Timestamp;
+use tokio::sync::mpsc;
 
 use crate::diff::Changes;
 
 /// The rules that a switch would not take, by label, each with its reason.
 pub(crate) type Rejected = HashMap<u32, String>;
 
-/// Nothing is known of what the switch holds until [`Event::Reconnected`].
+#[derive(Debug, Default)]
+pub(crate) struct Applied {
+    pub rejected: Rejected,
+    /// How many entries had to be restored, because something else had changed or deleted them.
+    pub restored: u64,
+}
+
+/// Nothing is known of what the switch holds. [`Event::Reconnected`] follows once it can be asked again.
 #[derive(Debug)]
 pub(crate) struct Disconnected;
 
+#[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Event {
-    /// A probe has reached the end of its pathlet, or of the leg with this label.
-    Probe { label: Option<u32>, message: Vec<u8>, at: Timestamp },
-    /// The switch may have lost its rules.
+    Disconnected,
+    /// The switch may have lost its rules, and its abilities may have changed.
     Reconnected,
+    /// Something else has changed what the switch holds. A [`Switch::sync`] restores it.
+    Drifted,
+    /// The driver has changes of its own to make, with the next [`Switch::apply`].
+    Pending,
 }
 
 pub(crate) trait Switch {
     fn abilities(&self) -> Abilities;
 
-    /// Makes the switch hold these rules and no others of ours, leaving alone those that are right.
-    async fn sync(&mut self, rules: Vec<Rule>) -> Result<Rejected, Disconnected>;
+    /// Takes probes from these incoming pathlets too, besides those of the rules, from the next
+    /// [`Self::sync`] or [`Self::apply`] on.
+    fn listen_on(&mut self, inputs: Vec<Link>);
+
+    /// Makes the switch hold these rules and no others of ours, by comparing them with what it really
+    /// holds. Those that are right are left alone. The agent also calls it at intervals, to find drift.
+    async fn sync(&mut self, rules: Vec<Rule>) -> Result<Applied, Disconnected>;
 
     /// Returns once the switch has confirmed the changes.
-    async fn apply(&mut self, changes: Changes) -> Result<Rejected, Disconnected>;
+    async fn apply(&mut self, changes: Changes) -> Result<Applied, Disconnected>;
 
-    /// The counters of each rule that the switch really holds, by label.
+    /// The counters of each rule that the switch really holds, by label. Bytes are those of the IP
+    /// packets that passed the policer. A count runs on for as long as its label stays with one
+    /// reservation and this agent runs, whatever happens to the rule, its meter or the switch.
     async fn counters(&mut self) -> Result<HashMap<u32, Counters>, Disconnected>;
-
-    /// Sends a probe along the output's leg or, if it has no label, just across its pathlet.
-    /// It first spends `delay` on an access pathlet, where latency is emulated.
-    fn probe(&mut self, output: &Output, delay_us: u64, message: &[u8]);
 
     /// Safe to cancel.
     async fn event(&mut self) -> Event;
+}
+
+pub(crate) trait ProbePort: Send + 'static {
+    /// What a probe has between its first label and its message.
+    const FRAMING_BYTES: usize;
+
+    /// Sends a probe along the output's leg or, if it has no label, just across its pathlet.
+    /// It first spends `delay_us` on an access pathlet, where latency is emulated.
+    fn probe(&mut self, output: &Output, delay_us: u64, message: &[u8]);
+
+    /// Sends a probe through this switch alone, so that it arrives here by the same queues as all
+    /// others. With an incoming pathlet, it arrives only if that pathlet's own probes would.
+    fn loop_back(&mut self, input: Option<&Link>, message: &[u8]);
+
+    /// From now on each standby ingress uses its first output whose sequence is not one of these, or its
+    /// first output if all are. The cost follows the sequences that change, and not the rules.
+    fn avoid(&mut self, sequences: &BTreeSet<u64>);
+
+    /// Why no packet can cross a hand-off, if that is known. `None` stands for the port of circuits.
+    fn handoff_problem(&self, link: Option<&Link>) -> Option<String>;
+}
+
+/// What comes back from a [`ProbePort`], in order.
+#[derive(Debug)]
+pub(crate) enum Arrival {
+    /// A probe has reached the end of its pathlet, or of the leg with this label.
+    Probe { label: Option<u32>, message: Vec<u8>, at: Timestamp },
+    /// Probes may lately have been lost in this switch, or between it and the agent, either way.
+    Overrun,
+    /// [`ProbePort::handoff_problem`] may have other answers.
+    PortsChanged,
+}
+
+/// A switch that is ready for its agent.
+pub(crate) struct Driver<S, P> {
+    pub switch: S,
+    pub port: P,
+    pub arrivals: mpsc::Receiver<Arrival>,
+}
+
+/// A standby ingress has an output for each leg, by preference, and sends each packet to only one.
+pub(crate) fn is_standby_ingress(rule: &Rule) -> bool {
+    let is_standby =
+        rule.protection.is_some_and(|it| it.kind() == cxp_proto::v1::protection::Kind::Standby);
+    is_standby && rule.outputs.len() > 1
 }
 
 /// Probes are marked as in RFC 5586: the associated channel label, alone or under a leg's label,
@@ -76,11 +137,11 @@ pub(crate) fn wrap_probe(label: Option<u32>, message: &[u8]) -> Vec<u8> {
     )
 }
 
-pub(crate) fn unwrap_probe(packet: &[u8]) -> Option<Event> {
+pub(crate) fn unwrap_probe(packet: &[u8]) -> Option<Arrival> {
     let (shim, rest) = Shim::split(packet)?;
     let (label, marked) =
         if shim.label == PROBE_LABEL { (None, packet) } else { (Some(shim.label), rest) };
-    Some(Event::Probe {
+    Some(Arrival::Probe {
         label,
         message: marked.strip_prefix(&PROBE_MARK)?.into(),
         at: Timestamp::now(),

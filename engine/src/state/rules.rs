@@ -126,6 +126,7 @@ impl State {
                 flow: direction.flow(&reservation.request).map(Into::into),
                 police_kbps,
                 metered: reservation.is_metered(),
+                ..Classifier::default()
             }),
             input: route.ingress.access.as_ref().map(access_link),
             outputs: legs.iter().map(|leg| self.output(reservation, leg, 0)).collect(),
@@ -169,6 +170,7 @@ impl State {
                 next_hop: None,
                 leg_index,
                 ipv6: flow.is_some_and(|flow| flow.src.addr().is_ipv6()),
+                sequence: 0,
             },
         }
     }
