@@ -1,7 +1,7 @@
 //! Quantities on the command line, and from the wire. Offers round to worse, demands to stricter.
 
 use cxp_topology::Rounding::{Down, Up};
-use cxp_topology::{BadValue, Bandwidth, Latency, Timestamp};
+use cxp_topology::{BadValue, Bandwidth, Latency, Mtu, Timestamp};
 
 pub fn offered_bandwidth(text: &str) -> Result<Bandwidth, BadValue> {
     Bandwidth::parse(text, Down)
@@ -63,4 +63,9 @@ pub fn amount(text: &str) -> Result<f64, BadValue> {
         .ok()
         .filter(|number| (0.0..=1e15).contains(number))
         .ok_or_else(|| BadValue::new("expected a number from 0 to 1e15"))
+}
+
+/// The bytes that a field `mtu` stands for.
+pub fn mtu(field: Option<u32>) -> u32 {
+    field.unwrap_or(Mtu::DEFAULT.bytes())
 }

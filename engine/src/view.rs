@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use cxp_proto::v1::{self, ReservationState};
 use cxp_stitching::Refusal;
-use cxp_topology::{Bandwidth, Label, Money, Protection, Timestamp};
+use cxp_topology::{Bandwidth, Label, Money, Mtu, Protection, Timestamp};
 
 use crate::anchors::AnchorTable;
 use crate::state::{Direction, Leg, Reservation, Route, Side, Stage, State, directions, slots};
@@ -147,6 +147,7 @@ pub fn route(route: &Route, direction: Direction) -> v1::Leg {
         pathlet_ids: route.pathlets.iter().map(|pathlet| pathlet.id.to_string()).collect(),
         ixps: route.exchanges().map(ToString::to_string).collect(),
         latency_us: route.latency().micros().into(),
+        mtu: route.mtu().map(Mtu::bytes),
         ..v1::Leg::default()
     }
 }
@@ -163,6 +164,7 @@ pub fn refusal(refusal: &Refusal) -> v1::Refusal {
         fewest_hops: refusal.fewest_hops,
         fits_without_avoiding: refusal.fits_without_avoiding,
         gave_up: refusal.gave_up(),
+        largest_mtu: None,
         earliest_start_unix_us: refusal.earliest_start.map(Timestamp::micros),
     }
 }

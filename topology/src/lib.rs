@@ -1,6 +1,6 @@
 //! What cxp talks about, and the files that describe it.
 //!
-//! - `id`, `units`, `time`: the small values, which are valid once built.
+//! - `id`, `units`, `time`, `mtu`, `sender`: the small values, which are valid once built.
 //! - `pathlet`, `access`, `request`, `receiver`, `flow`, `protection`, `tariff`: what ISPs offer and what clients ask for.
 //! - `distance`: places, and the model of latency where none is measured.
 //! - `graph`: the [`Topology`], a multigraph of exchanges and pathlets.
@@ -13,12 +13,14 @@ mod flow;
 mod graph;
 mod id;
 mod invalid;
+mod mtu;
 mod pathlet;
 mod protection;
 mod receiver;
 mod request;
 #[cfg(feature = "files")]
 pub mod scenario;
+mod sender;
 #[cfg(feature = "files")]
 pub mod table;
 mod tariff;
@@ -32,10 +34,12 @@ pub use flow::{FlowMatch, parse_protocol};
 pub use graph::{IxpKey, MAX_EXCHANGES, PathletKey, Topology};
 pub use id::{Asn, IxpId, Label, PathletId, RequestId, RiskGroup};
 pub use invalid::{BadValue, Invalid};
+pub use mtu::Mtu;
 pub use pathlet::{Exchange, Handoff, Pathlet};
 pub use protection::{Diversity, Protection};
 pub use receiver::{Receiver, ReceiverKey};
 pub use request::{Endpoint, PathRequest};
+pub use sender::Sender;
 pub use tariff::{Basis, SAMPLE, Step, Tariff, parse_step, percentile_95};
 #[doc(hidden)]
 pub use text::read_text;

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use crate::invalid::quoted;
 use crate::{
-    Asn, BadValue, Bandwidth, Invalid, IxpId, Latency, Location, PathletId, RiskGroup, Tariff,
+    Asn, BadValue, Bandwidth, Invalid, IxpId, Latency, Location, Mtu, PathletId, RiskGroup, Tariff,
     Window,
 };
 
@@ -94,10 +94,11 @@ pub struct Pathlet {
     pub risk_groups: Box<[RiskGroup]>,
     /// When it is on offer. A reservation must lie wholly inside.
     pub window: Window,
+    pub mtu: Mtu,
 }
 
 impl Pathlet {
-    /// A free pathlet between the ISP's member ports, in no risk group.
+    /// A free pathlet between the ISP's member ports, in no risk group, with the default MTU.
     pub fn new(
         id: PathletId,
         asn: Asn,
@@ -121,7 +122,13 @@ impl Pathlet {
             tariff,
             risk_groups,
             window,
+            mtu: Mtu::DEFAULT,
         }
+    }
+
+    /// The size of the largest IP packet that it carries under one MPLS label.
+    pub fn mtu_bytes(&self) -> u32 {
+        self.mtu.bytes()
     }
 
     pub fn validate(&self) -> Result<(), Invalid> {

@@ -6,12 +6,14 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use crate::{
-    Asn, BadValue, Bandwidth, Diversity, FlowMatch, Invalid, IxpId, Latency, Money, Protection,
-    Receiver, ReceiverKey, Window,
+    Asn, BadValue, Bandwidth, Diversity, FlowMatch, Invalid, IxpId, Latency, Money, Mtu,
+    Protection, Receiver, ReceiverKey, Sender, Window,
 };
 
 const MAX_AVOIDED: usize = 1024;
 const MAX_RECEIVERS: usize = 128;
+const MIN_BURST: Duration = Duration::from_millis(1);
+const MAX_BURST: Duration = Duration::from_secs(1);
 const MAX_HOLD: Duration = Duration::from_secs(3600);
 const MAX_WAIT: Duration = Duration::from_secs(366 * 86_400);
 
@@ -87,6 +89,16 @@ pub struct PathRequest {
     pub budget: Option<Money>,
     /// What a millisecond is worth a month. The path with the least price + γ × latency is taken.
     pub gamma: Option<Money>,
+    /// Every transit pathlet of every leg has at least this MTU. The header of a coded leg is not
+    /// added to it.
+    pub mtu: Mtu,
+    /// For how long the client may get ahead of its rate, in each direction. `None` leaves that to
+    /// the anchor.
+    pub burst: Option<Duration>,
+    /// Who may send at the ingress. `None` allows anyone.
+    pub sender: Option<Sender>,
+    /// The same for the ingress of the way back.
+    pub reverse_sender: Option<Sender>,
 }
 
 impl PathRequest {
@@ -111,6 +123,10 @@ impl PathRequest {
             hold: None,
             budget: None,
             gamma: None,
+            mtu: Mtu::DEFAULT,
+            burst: None,
+            sender: None,
+            reverse_sender: None,
         }
     }
 
@@ -135,6 +151,11 @@ impl PathRequest {
         self.protection.bandwidth_per_leg(self.bandwidth)
     }
 
+    /// The size of the largest IP packet that each of its legs must carry under one MPLS label.
+    pub fn mtu_bytes(&self) -> u32 {
+        self.mtu.bytes()
+    }
+
     /// The checks that need no topology.
     pub fn validate(&self) -> Result<(), Invalid> {
         self.max_latency.positive().map_err(|bad| bad.at("max_latency_us"))?;
@@ -149,6 +170,12 @@ impl PathRequest {
         }
         if self.hold.is_some() && self.max_wait.is_some() {
             return Err(Invalid::new("hold_us", "a request cannot both hold and wait"));
+        }
+        if self.burst.is_some_and(|burst| !(MIN_BURST..=MAX_BURST).contains(&burst)) {
+            return Err(Invalid::new("burst_us", "a burst must be from 1 ms to 1 s"));
+        }
+        if self.reverse_sender.is_some() && !self.bidirectional {
+            return Err(Invalid::new("reverse_sender", "only a two-way path has a way back"));
         }
         if self.protection == Protection::None && self.diversity != Diversity::default() {
             return Err(Invalid::new("protection", "only protected paths have legs to keep apart"));

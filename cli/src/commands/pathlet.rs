@@ -7,8 +7,8 @@ use cxp_proto::v1::update_pathlet_request::RiskGroups;
 use cxp_proto::v1::{ListPathletsRequest, UpdatePathletRequest};
 use cxp_topology::scenario::{PATHLETS, read_pathlets};
 use cxp_topology::{
-    Asn, BadValue, Bandwidth, Basis, Handoff, IxpId, Latency, Money, Pathlet, PathletId, RiskGroup,
-    Step, Tariff, Timestamp, Window, parse_step,
+    Asn, BadValue, Bandwidth, Basis, Handoff, IxpId, Latency, Money, Mtu, Pathlet, PathletId,
+    RiskGroup, Step, Tariff, Timestamp, Window, parse_step,
 };
 use serde_json::{Value, json};
 
@@ -17,7 +17,7 @@ use super::offer::{handoff, show_impact, show_stored, to_wire};
 use crate::complaint::blame_line;
 use crate::output::table;
 use crate::quantity::{
-    delay, end_or_never, new_end, offered_bandwidth, offered_latency, rate, time, units,
+    delay, end_or_never, mtu, new_end, offered_bandwidth, offered_latency, rate, time, units,
 };
 
 #[derive(clap::Subcommand)]
@@ -87,6 +87,9 @@ pub struct Terms {
     /// One way, such as 12ms
     #[arg(long, value_name = "Q", value_parser = offered_latency, allow_hyphen_values = true)]
     latency: Option<Latency>,
+    /// The largest IP packet that it carries under one MPLS label, from 1280 to 9216 [default: 1500]
+    #[arg(long, value_name = "BYTES", allow_hyphen_values = true)]
+    mtu: Option<Mtu>,
     /// Where the first exchange hands packets over [default: the ISP's member port]
     #[arg(long, value_name = "PORT[/VLAN]")]
     from_handoff: Option<Handoff>,
@@ -176,6 +179,7 @@ impl Terms {
                 end: self.end.unwrap_or(Timestamp::MAX),
             },
             risk_groups: self.risk_groups.unwrap_or_default().into(),
+            mtu: self.mtu.unwrap_or_default(),
             ..Pathlet::new(id, asn, (from, to), bandwidth, latency)
         })
     }
@@ -190,6 +194,7 @@ impl Terms {
             endless,
             bandwidth_kbps: self.bandwidth.map(Bandwidth::kbps),
             latency_us: self.latency.map(|latency| latency.micros().into()),
+            mtu: self.mtu.map(Mtu::bytes),
             from_handoff: self.from_handoff.map(Into::into),
             to_handoff: self.to_handoff.map(Into::into),
             tariff: self.tariff()?.as_ref().map(Into::into),
@@ -222,6 +227,7 @@ fn json(entry: &Entry) -> Value {
         "bandwidth_mbps": rate(pathlet.bandwidth_kbps).mbps(),
         "booked_mbps": rate(entry.booked_kbps).mbps(),
         "latency_ms": delay(pathlet.latency_us).ms(),
+        "mtu": mtu(pathlet.mtu),
         "from_handoff": handoff(pathlet.from_handoff),
         "to_handoff": handoff(pathlet.to_handoff),
         "price_per_mbps": units(tariff.micros_per_mbps),

@@ -195,7 +195,9 @@ impl Session {
     fn relay(&mut self, command: AnchorCommand) -> Option<Order> {
         match command {
             AnchorCommand::Probe(probe) => Some(Order::SendProbe(probe)),
-            AnchorCommand::Measurements => Some(Order::SendMeasurements(SendMeasurements::default())),
+            AnchorCommand::Measurements => {
+                Some(Order::SendMeasurements(SendMeasurements::default()))
+            }
             AnchorCommand::Dump(_) if self.dumps.len() >= MAX_DUMPS => None,
             AnchorCommand::Dump(reply) => {
                 // The stream is in order, so the dump must show exactly what has been sent by now.

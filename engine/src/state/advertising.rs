@@ -178,6 +178,7 @@ impl State {
             to_handoff: handoff(update.to_handoff, old.to_handoff),
             tariff: update.tariff.clone().or(old.tariff),
             risk_groups: update.risk_groups.clone().map_or(old.risk_groups, |new| new.groups),
+            mtu: update.mtu.or(old.mtu),
             ..old
         })?;
         new.window = new.window.as_of(self.now.time);

@@ -4,7 +4,7 @@ use std::iter;
 use std::time::Duration;
 
 use cxp_topology::{
-    Access, Bandwidth, Diversity, IxpId, Label, Latency, Money, Pathlet, Protection, Timestamp,
+    Access, Bandwidth, Diversity, IxpId, Label, Latency, Money, Mtu, Pathlet, Protection, Timestamp,
 };
 
 use super::{Direction, Slot};
@@ -61,6 +61,15 @@ impl Route {
     pub fn latency(&self) -> Latency {
         let access = self.access().map(|access| access.latency);
         access.chain(self.pathlets.iter().map(|pathlet| pathlet.latency)).sum()
+    }
+
+    /// The least MTU of its transit pathlets, if it has any.
+    pub fn mtu(&self) -> Option<Mtu> {
+        self.pathlets.iter().map(|pathlet| pathlet.mtu).min()
+    }
+
+    pub fn carries(&self, mtu: Mtu) -> bool {
+        self.pathlets.iter().all(|pathlet| pathlet.mtu >= mtu)
     }
 
     pub fn access(&self) -> impl Iterator<Item = &Access> {

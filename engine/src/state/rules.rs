@@ -119,6 +119,10 @@ impl State {
         police_kbps: u64,
     ) -> Option<Rule> {
         let Leg { slot: Slot { direction, .. }, route, .. } = legs.first()?;
+        let sender = match direction {
+            Direction::Reverse => reservation.request.reverse_sender,
+            Direction::Forward | Direction::Branch(_) => reservation.request.sender,
+        };
         Some(Rule {
             label: reservation.terminal(*direction, Side::Entry, &route.ingress.ixp)?.value(),
             reservation_id: reservation.id.to_string(),
@@ -126,7 +130,8 @@ impl State {
                 flow: direction.flow(&reservation.request).map(Into::into),
                 police_kbps,
                 metered: reservation.is_metered(),
-                ..Classifier::default()
+                burst_us: reservation.request.burst.map_or(0, |burst| burst.as_micros() as u64),
+                sender: sender.map(|sender| sender.to_string()).unwrap_or_default(),
             }),
             input: route.ingress.access.as_ref().map(access_link),
             outputs: legs.iter().map(|leg| self.output(reservation, leg, 0)).collect(),
@@ -213,6 +218,7 @@ fn transit_link(pathlet: &Pathlet, handoff: Option<Handoff>) -> Link {
         handoff: handoff.map(Into::into),
         latency_us: pathlet.latency.micros().into(),
         pathlet_id: pathlet.id.to_string(),
+        mtu: pathlet.mtu_bytes(),
         ..Link::default()
     }
 }

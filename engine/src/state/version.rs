@@ -1,7 +1,7 @@
 //! The cluster version: which commands exist, and what they mean.
 
-use cxp_proto::VERSION;
-use cxp_topology::{PathRequest, Protection};
+use cxp_proto::{VERSION, v1};
+use cxp_topology::{Mtu, PathRequest, Protection};
 
 use super::{Outcome, Rejection, State};
 use crate::stored::command::Kind;
@@ -15,6 +15,7 @@ pub enum Version {
     /// a grant, removed nodes are remembered, and time can be set back. A reservation keeps its
     /// tariffs and, through maintenance, its capacity; has no legs while it has failed; can be changed
     /// while degraded; never pays more for less; and can have all its legs replaced at one stroke.
+    /// Pathlets and requests have an MTU, and requests a burst and senders.
     V2 = 2,
 }
 
@@ -38,6 +39,9 @@ impl Kind {
             Self::SetLimits(_) | Self::RewindToUnixUs(_) | Self::NoteCertificate(_) => 2,
             Self::SetHealth(health) if health.blameless => 2,
             Self::Reroute(reroute) => reroute.needs_version(),
+            Self::AddPathlets(add) if add.pathlets.iter().any(|it| it.mtu.is_some()) => 2,
+            Self::UpdatePathlet(update) if update.mtu.is_some() => 2,
+            Self::Admit(Admit { request: Some(request), .. }) if has_version_2_field(request) => 2,
             Self::Admit(Admit { request: Some(request), .. })
                 if request.gamma_micros_per_ms.is_some() =>
             {
@@ -54,10 +58,24 @@ impl Reroute {
     }
 }
 
-/// The cluster version that a request needs. Version 1 has γ only for unprotected paths.
+/// A node of version 1 stops at such a field, whatever its value.
+fn has_version_2_field(request: &v1::PathRequest) -> bool {
+    request.mtu.is_some()
+        || request.burst_us.is_some()
+        || !request.sender.is_empty()
+        || !request.reverse_sender.is_empty()
+}
+
+/// The cluster version that a request needs. Version 1 has γ only for unprotected paths, only the
+/// default MTU, and no burst or sender.
 pub fn version_for(request: &PathRequest) -> u32 {
     let is_single = request.protection == Protection::None && !request.is_tree();
-    if request.gamma.is_none() || is_single { 1 } else { 2 }
+    let needs_version_2 = (request.gamma.is_some() && !is_single)
+        || request.mtu != Mtu::DEFAULT
+        || request.burst.is_some()
+        || request.sender.is_some()
+        || request.reverse_sender.is_some();
+    if needs_version_2 { 2 } else { 1 }
 }
 
 impl State {

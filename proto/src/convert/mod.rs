@@ -5,7 +5,7 @@ mod request;
 #[cfg(feature = "grpc")]
 mod status;
 
-use cxp_topology::{BadValue, Invalid, Timestamp, Window};
+use cxp_topology::{BadValue, Invalid, Mtu, Timestamp, Window};
 
 pub use self::request::{diversity, flow_between, protection_to_wire};
 #[cfg(feature = "grpc")]
@@ -31,6 +31,16 @@ pub fn required<T>(value: Option<T>, field: &'static str) -> Result<T, Invalid> 
 pub fn window(start: Option<i64>, end: Option<i64>) -> Result<Window, Invalid> {
     let time = |micros: Option<i64>, field| micros.map(Timestamp::checked).transpose().field(field);
     Window::new(time(start, "start_unix_us")?, time(end, "end_unix_us")?)
+}
+
+/// The field `mtu`.
+fn mtu(bytes: Option<u32>) -> Result<Mtu, Invalid> {
+    bytes.map_or(Ok(Mtu::DEFAULT), Mtu::new).field("mtu")
+}
+
+/// The default is left out, so that version 1 can read whatever names no other MTU.
+fn mtu_to_wire(mtu: Mtu) -> Option<u32> {
+    (mtu != Mtu::DEFAULT).then(|| mtu.bytes())
 }
 
 /// An end after a change by the fields `end_unix_us` and `endless`.

@@ -5,7 +5,7 @@ use cxp_topology::{
     Pathlet, Tariff, Timestamp, parse_prefix,
 };
 
-use super::{Field, window};
+use super::{Field, mtu, mtu_to_wire, window};
 use crate::v1;
 
 impl From<&Exchange> for v1::Exchange {
@@ -117,6 +117,7 @@ impl From<&Pathlet> for v1::Pathlet {
             risk_groups: pathlet.risk_groups.iter().map(ToString::to_string).collect(),
             start_unix_us: pathlet.window.bounds().0.map(Timestamp::micros),
             end_unix_us: pathlet.window.bounds().1.map(Timestamp::micros),
+            mtu: mtu_to_wire(pathlet.mtu),
         }
     }
 }
@@ -144,6 +145,7 @@ impl TryFrom<&v1::Pathlet> for Pathlet {
                 .unwrap_or_default(),
             risk_groups: risk_groups.collect::<Result<_, _>>()?,
             window: window(wire.start_unix_us, wire.end_unix_us)?,
+            mtu: mtu(wire.mtu)?,
         };
         pathlet.validate().map(|()| pathlet)
     }

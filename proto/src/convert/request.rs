@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use cxp_topology::{
     Asn, BadValue, Bandwidth, Diversity, Endpoint, FlowMatch, Invalid, Latency, Money, PathRequest,
-    Protection, Receiver, Timestamp, parse_prefix,
+    Protection, Receiver, Sender, Timestamp, parse_prefix,
 };
 use ipnet::IpNet;
 
-use super::Field;
+use super::{Field, mtu, mtu_to_wire};
 use crate::v1::{self, protection::Kind};
 
 impl From<FlowMatch> for v1::FlowMatch {
@@ -106,6 +106,10 @@ impl TryFrom<&v1::Receiver> for Receiver {
     }
 }
 
+fn sender(text: &str) -> Result<Option<Sender>, BadValue> {
+    if text.is_empty() { Ok(None) } else { text.parse().map(Some) }
+}
+
 impl From<&PathRequest> for v1::PathRequest {
     fn from(request: &PathRequest) -> Self {
         let (start, end) = request.window.bounds();
@@ -130,6 +134,14 @@ impl From<&PathRequest> for v1::PathRequest {
             hold_us: request.hold.map(|hold| hold.as_micros() as u64),
             budget_micros: request.budget.map(Money::micros),
             gamma_micros_per_ms: request.gamma.map(Money::micros),
+            mtu: mtu_to_wire(request.mtu),
+            burst_us: request.burst.map(|burst| burst.as_micros() as u64),
+            sender: request.sender.as_ref().map(Sender::to_string).unwrap_or_default(),
+            reverse_sender: request
+                .reverse_sender
+                .as_ref()
+                .map(Sender::to_string)
+                .unwrap_or_default(),
         }
     }
 }
@@ -175,6 +187,10 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
             diversity: diversity(protection),
             pinned: wire.pinned,
             max_wait: wire.max_wait_us.map(Duration::from_micros),
+            mtu: mtu(wire.mtu)?,
+            burst: wire.burst_us.map(Duration::from_micros),
+            sender: sender(&wire.sender).field("sender")?,
+            reverse_sender: sender(&wire.reverse_sender).field("reverse_sender")?,
         };
         request.validate().map(|()| request)
     }

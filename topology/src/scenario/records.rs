@@ -3,7 +3,9 @@
 use super::NamedRequest;
 use crate::Rounding::{Down, Up};
 use crate::table::{Column, FileError, Row};
-use crate::{Access, Bandwidth, Exchange, Latency, PathRequest, Pathlet, Window, parse_prefix};
+use crate::{
+    Access, Bandwidth, Exchange, Latency, Mtu, PathRequest, Pathlet, Window, parse_prefix,
+};
 
 pub const EXCHANGES: &[Column] = &[
     Column::text("id"),
@@ -28,6 +30,7 @@ pub const PATHLETS: &[Column] = &[
     Column::text("risk_groups").optional(),
     Column::text("start").for_field("start_unix_us").optional(),
     Column::text("end").for_field("end_unix_us").optional(),
+    Column::number("mtu").optional(),
 ];
 
 pub const ACCESS: &[Column] = &[
@@ -49,6 +52,7 @@ pub const REQUESTS: &[Column] = &[
     Column::text("avoid_ixps").optional(),
     Column::text("start").for_field("start_unix_us").optional(),
     Column::text("end").for_field("end_unix_us").optional(),
+    Column::number("mtu").optional(),
 ];
 
 pub(super) fn exchange(row: &Row<'_>) -> Result<Exchange, FileError> {
@@ -70,6 +74,7 @@ pub(super) fn pathlet(row: &Row<'_>) -> Result<Pathlet, FileError> {
         tariff: row.tariff()?,
         risk_groups: row.list("risk_groups")?.into(),
         window: window(row)?,
+        mtu: mtu(row)?,
     };
     pathlet.validate().map(|()| pathlet).map_err(|invalid| row.invalid(invalid))
 }
@@ -91,6 +96,7 @@ pub(super) fn request(row: &Row<'_>) -> Result<NamedRequest, FileError> {
         max_hops: row.optional("max_hops", Row::whole)?,
         avoid_isps: row.list("avoid_asns")?,
         avoid_exchanges: row.list("avoid_ixps")?,
+        mtu: mtu(row)?,
         ..PathRequest::new(
             row.parse("src")?,
             row.parse("dst")?,
@@ -100,6 +106,11 @@ pub(super) fn request(row: &Row<'_>) -> Result<NamedRequest, FileError> {
     };
     request.validate().map_err(|invalid| row.invalid(invalid))?;
     Ok(NamedRequest { id, request })
+}
+
+fn mtu(row: &Row<'_>) -> Result<Mtu, FileError> {
+    let bytes = row.optional("mtu", Row::whole)?;
+    bytes.map_or(Ok(Mtu::DEFAULT), Mtu::new).map_err(|bad| row.error("mtu", bad))
 }
 
 fn window(row: &Row<'_>) -> Result<Window, FileError> {

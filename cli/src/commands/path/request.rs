@@ -5,8 +5,8 @@ use std::time::Duration;
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1;
 use cxp_topology::{
-    Asn, Bandwidth, Diversity, Endpoint, IxpId, Latency, Money, Protection, Receiver, Timestamp,
-    parse_duration, parse_prefix, parse_protocol,
+    Asn, Bandwidth, Diversity, Endpoint, IxpId, Latency, Money, Mtu, Protection, Receiver, Sender,
+    Timestamp, parse_duration, parse_prefix, parse_protocol,
 };
 use ipnet::IpNet;
 
@@ -34,6 +34,18 @@ pub struct Request {
     /// The most that the path may take one way, such as 80ms
     #[arg(long, value_name = "Q", value_parser = latency_bound, allow_hyphen_values = true)]
     latency: Latency,
+    /// The largest IP packet that the path must carry, from 1280 to 9216 [default: 1500]
+    #[arg(long, value_name = "BYTES", allow_hyphen_values = true)]
+    mtu: Option<Mtu>,
+    /// For how long you may get ahead of the rate, from 1ms to 1s [default: the anchor's choice]
+    #[arg(long, value_name = "Q", value_parser = parse_duration, allow_hyphen_values = true)]
+    burst: Option<Duration>,
+    /// The only UDP source from which a software switch at the ingress takes the packets
+    #[arg(long, value_name = "IP[:PORT]")]
+    sender: Option<Sender>,
+    /// The same for the ingress of the path back
+    #[arg(long, value_name = "IP[:PORT]")]
+    reverse_sender: Option<Sender>,
     /// When it begins, in RFC 3339 [default: now]
     #[arg(long, value_name = "TIME")]
     start: Option<Timestamp>,
@@ -150,6 +162,10 @@ impl Request {
             budget_micros: self.budget.map(Money::micros),
             gamma_micros_per_ms: self.gamma.map(Money::micros),
             max_wait_us: self.wait.map(|wait| wait.as_micros() as u64),
+            mtu: self.mtu.map(Mtu::bytes),
+            burst_us: self.burst.map(|burst| burst.as_micros() as u64),
+            sender: self.sender.as_ref().map(Sender::to_string).unwrap_or_default(),
+            reverse_sender: self.reverse_sender.as_ref().map(Sender::to_string).unwrap_or_default(),
         }
     }
 }
