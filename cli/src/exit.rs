@@ -29,7 +29,7 @@ pub fn status(outcome: anyhow::Result<()>, output: &Output) -> ExitCode {
 }
 
 /// The API's fields whose options have other names.
-const OPTIONS: [(&str, &str); 14] = [
+const OPTIONS: [(&str, &str); 16] = [
     ("src", "--from"),
     ("dst", "--to"),
     ("bandwidth_kbps", "--bandwidth"),
@@ -39,6 +39,8 @@ const OPTIONS: [(&str, &str); 14] = [
     ("end_unix_us", "--end"),
     ("hold_us", "--hold"),
     ("max_wait_us", "--wait"),
+    ("burst_us", "--burst"),
+    ("reverse_sender", "--reverse-sender"),
     ("avoid_asns", "--avoid-isp"),
     ("avoid_ixps", "--avoid-ixp"),
     ("gamma_micros_per_ms", "--gamma"),

@@ -3,6 +3,7 @@
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::path_service_client::PathServiceClient;
 use cxp_proto::{new_key, v1};
+use cxp_topology::Mtu;
 use tonic::{Status, Streaming};
 
 use super::{BULK, Remote, all_pages};
@@ -11,6 +12,14 @@ fn outcome(admission: v1::Admission) -> Result<Outcome, Status> {
     admission
         .outcome
         .ok_or_else(|| Status::unimplemented("the answer is new to this cxp; upgrade it"))
+}
+
+/// Whether it has a term that a controller of version 1 would drop without a word.
+fn has_version_2_term(request: &v1::PathRequest) -> bool {
+    request.mtu.is_some_and(|bytes| bytes != Mtu::DEFAULT.bytes())
+        || request.burst_us.is_some()
+        || !request.sender.is_empty()
+        || !request.reverse_sender.is_empty()
 }
 
 impl Remote {
@@ -27,13 +36,26 @@ impl Remote {
         Ok(())
     }
 
+    /// Fails if a controller of version 1 has booked it without its MTU, burst or senders. That
+    /// reservation is released.
     pub async fn request_path(
         &self,
         request: v1::PathRequest,
         idempotency_key: String,
     ) -> Result<Outcome, Status> {
+        let needs_version_2 = has_version_2_term(&request);
         let message = v1::RequestPathRequest { idempotency_key, request: Some(request) };
-        outcome(call!(self, PathServiceClient::new, request_path, message)?)
+        let outcome = outcome(call!(self, PathServiceClient::new, request_path, message)?)?;
+        if let Outcome::Reservation(booked) = &outcome
+            && needs_version_2
+            && !booked.request.as_ref().is_some_and(has_version_2_term)
+        {
+            self.release_path(booked.id.clone()).await?;
+            return Err(Status::failed_precondition(
+                "an MTU, a burst or a sender needs cluster version 2; upgrade the controllers",
+            ));
+        }
+        Ok(outcome)
     }
 
     pub async fn modify_path(&self, change: v1::ModifyPathRequest) -> Result<Outcome, Status> {

@@ -164,7 +164,7 @@ pub fn refusal(refusal: &Refusal) -> v1::Refusal {
         fewest_hops: refusal.fewest_hops,
         fits_without_avoiding: refusal.fits_without_avoiding,
         gave_up: refusal.gave_up(),
-        largest_mtu: None,
+        largest_mtu: refusal.largest_mtu.map(Mtu::bytes),
         earliest_start_unix_us: refusal.earliest_start.map(Timestamp::micros),
     }
 }

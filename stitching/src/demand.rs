@@ -1,8 +1,8 @@
 //! A request with its names resolved.
 
 use cxp_topology::{
-    Asn, Bandwidth, Endpoint, Gate, Invalid, IxpKey, Latency, PathRequest, PathletKey, Topology,
-    Window,
+    Asn, Bandwidth, Endpoint, Gate, Invalid, IxpKey, Latency, Mtu, PathRequest, PathletKey,
+    Topology, Window,
 };
 
 use crate::{Network, Path};
@@ -18,6 +18,8 @@ pub struct Demand {
     pub window: Window,
     pub max_hops: Option<u32>,
     pub avoid: Avoid,
+    /// Every pathlet of the path has at least this MTU.
+    pub mtu: Mtu,
 }
 
 /// What a path must keep clear of.
@@ -84,6 +86,7 @@ impl Demand {
             window: request.window,
             max_hops: request.max_hops,
             avoid: Avoid { isps: request.avoid_isps.clone(), exchanges, pathlets: Vec::new() },
+            mtu: request.mtu,
         })
     }
 

@@ -19,11 +19,13 @@ impl Path {
         self.ingress.latency + transit + self.egress.latency
     }
 
-    /// Whether the path is within the demand's latency bound, has room for it, and is not avoided.
+    /// Whether the path is within the demand's latency bound, has room and the MTU for it, and is
+    /// not avoided.
     pub fn suits(&self, network: &Network, demand: &Demand) -> bool {
         let has_room = |&key| network.free(key, demand.window) >= demand.bandwidth;
         self.latency(network) <= demand.max_latency
             && self.pathlets.iter().all(has_room)
+            && self.pathlets.iter().all(|&key| network.carries(key, demand.mtu))
             && !demand.avoid.excludes(network, self)
     }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use cxp_topology::{Bandwidth, Latency, Money, Timestamp};
+use cxp_topology::{Bandwidth, Latency, Money, Mtu, Timestamp};
 
 use crate::guide::Guide;
 use crate::sampler::fewest_hops;
@@ -21,12 +21,16 @@ pub struct Refusal {
     is_restricted: bool,
     /// The search ran out of effort, so there may be a path all the same.
     gave_up: bool,
+    /// The MTU that was asked for, where the refusal would be another without it.
+    mtu: Option<Mtu>,
     /// The least latency bound that would fit.
     pub fastest: Option<Latency>,
     /// The most bandwidth that would fit.
     pub widest: Option<Bandwidth>,
     /// The least hop limit that would fit.
     pub fewest_hops: Option<u32>,
+    /// The largest MTU that would fit.
+    pub largest_mtu: Option<Mtu>,
     /// Whether it would fit with nothing to avoid.
     pub fits_without_avoiding: bool,
     /// Where none of those helps: a bandwidth and a bound that would fit together.
@@ -38,6 +42,22 @@ pub struct Refusal {
 impl Refusal {
     /// Explains a demand that has no path.
     pub fn of(network: &Network, demand: &Demand) -> Self {
+        let refusal = Self::keeping_mtu(network, demand);
+        if !network.has_mtu_below(demand.mtu) {
+            return refusal;
+        }
+        let with_mtu = |mtu| Demand { mtu, ..demand.clone() };
+        let largest =
+            network.largest_mtu_below(demand.mtu, |mtu| find(network, &with_mtu(mtu)).is_some());
+        if largest.is_none() && refusal == Self::keeping_mtu(network, &with_mtu(Mtu::MIN)) {
+            return refusal;
+        }
+        refusal.naming_mtu(demand.mtu, largest)
+    }
+
+    /// The same, with no word of the MTU: all that it says holds for the demand's own.
+    #[doc(hidden)]
+    pub fn keeping_mtu(network: &Network, demand: &Demand) -> Self {
         let unbounded = Demand { max_latency: Latency::MAX, ..demand.clone() };
         let any_length = || find(network, &Demand { max_hops: None, ..demand.clone() });
         let anywhere = || find(network, &Demand { avoid: Avoid::default(), ..demand.clone() });
@@ -56,6 +76,8 @@ impl Refusal {
             cause: None,
             is_over_budget: false,
             gave_up: false,
+            mtu: None,
+            largest_mtu: None,
             is_restricted: demand.max_hops.is_some() || demand.avoid != Avoid::default(),
             fastest,
             widest,
@@ -111,6 +133,12 @@ impl Refusal {
         Self { cause: Some(format!("{condition}, {self}")), ..self }
     }
 
+    /// Says at what MTU all of it holds, and which would fit. It comes after all other wording.
+    #[doc(hidden)]
+    pub fn naming_mtu(self, asked: Mtu, largest_mtu: Option<Mtu>) -> Self {
+        Self { mtu: Some(asked), largest_mtu, ..self }
+    }
+
     /// Says only that a demand has no path, which stays true for as long as it has none.
     #[doc(hidden)]
     pub fn without_alternatives(demand: &Demand) -> Self {
@@ -128,7 +156,7 @@ impl Refusal {
     pub fn reason(&self) -> &'static str {
         let tests = [
             self.is_over_budget,
-            self.fewest_hops.is_some() || self.fits_without_avoiding,
+            self.fewest_hops.is_some() || self.fits_without_avoiding || self.largest_mtu.is_some(),
             self.fastest.is_some(),
             self.widest.is_some(),
             self.cause.is_some(),
@@ -180,12 +208,18 @@ fn most_bandwidth(network: &Network, demand: &Demand) -> Option<Bandwidth> {
 
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(mtu) = self.mtu {
+            write!(f, "with an MTU of {mtu}, ")?;
+        }
         if self.on_the_way_back {
             write!(f, "on the way back, ")?;
         }
         match &self.cause {
             Some(cause) => f.write_str(cause)?,
             None => self.write_alternatives(f)?,
+        }
+        if let Some(mtu) = self.largest_mtu {
+            write!(f, "; an MTU of {mtu} would fit")?;
         }
         self.earliest_start.map_or(Ok(()), |start| write!(f, "; it would fit from {start}"))
     }

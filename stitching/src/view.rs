@@ -13,7 +13,7 @@ const ACCOUNT_STEPS: usize = 3;
 pub(crate) struct View<'a> {
     pub network: &'a Network,
     pub demand: &'a Demand,
-    /// Lower bounds only: they know nothing of exclusions, windows, or the exact size.
+    /// Lower bounds only: they know nothing of exclusions, windows, MTUs, or the exact size.
     pub matrix: &'a Matrix,
     /// Pathlets that a sampler has set aside to find other paths, in order.
     removed: Vec<PathletKey>,
@@ -101,7 +101,7 @@ impl<'a> View<'a> {
         to: usize,
         limit: Micros,
     ) -> impl DoubleEndedIterator<Item = &'a Lane> + Clone {
-        let Demand { bandwidth, ref avoid, .. } = *self.demand;
+        let Demand { bandwidth, mtu, ref avoid, .. } = *self.demand;
         let avoided = avoid.exchanges.iter().any(|key| key.index() == from || key.index() == to);
         let steps_each = 1 + (avoid.len() + self.barred_carriers.len()) / 32;
         effort::spend(2 * steps_each);
@@ -113,6 +113,7 @@ impl<'a> View<'a> {
         lanes.iter().filter(move |lane| {
             effort::spend(steps_each);
             lane.room >= bandwidth
+                && lane.mtu >= mtu
                 && !avoid.isps.contains(&lane.asn)
                 && !self.barred_carriers.contains(&lane.asn)
                 && !avoid.pathlets.contains(&lane.key)

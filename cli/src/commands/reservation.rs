@@ -2,12 +2,12 @@
 
 use cxp_proto::convert::flow_between;
 use cxp_proto::v1::{Direction, Leg, PathRequest, Refusal, Reservation};
-use cxp_topology::{Money, Protection};
+use cxp_topology::{Money, Mtu, Protection};
 use itertools::Itertools;
 use serde_json::{Value, json};
 
 use crate::output::{count, joined, table};
-use crate::quantity::{delay, rate, time, units};
+use crate::quantity::{delay, mtu, rate, time, units};
 
 pub const HEADER: [&str; 7] = ["ID", "STATE", "FROM", "TO", "BANDWIDTH", "LATENCY", "PATHLETS"];
 
@@ -43,6 +43,7 @@ fn leg_json(leg: Option<&Leg>) -> Value {
         "egress": leg.map(|leg| &leg.egress_ixp),
         "pathlets": leg.map_or(&[][..], |leg| &leg.pathlet_ids),
         "latency_ms": leg.map(|leg| delay(leg.latency_us).ms()),
+        "mtu": leg.and_then(|leg| leg.mtu),
         "measured_latency_ms": leg.and_then(|leg| Some(delay(leg.measured_latency_us?).ms())),
         "measured_loss": leg.and_then(|leg| leg.measured_loss),
         "ingress_label": leg.and_then(|leg| leg.ingress_label),
@@ -66,6 +67,10 @@ pub fn json(reservation: &Reservation) -> Value {
         "receivers": request.receivers.iter().map(|it| json!({ "to": it.dst, "max_latency_ms": delay(it.max_latency_us.unwrap_or(request.max_latency_us)).ms() })).collect::<Value>(),
         "bandwidth_mbps": rate(request.bandwidth_kbps).mbps(),
         "max_latency_ms": delay(request.max_latency_us).ms(),
+        "requested_mtu": mtu(request.mtu),
+        "burst_ms": request.burst_us.map(|micros| delay(micros).ms()),
+        "sender": Some(&request.sender).filter(|sender| !sender.is_empty()),
+        "reverse_sender": Some(&request.reverse_sender).filter(|sender| !sender.is_empty()),
         "flow": flow(reservation),
         "max_hops": request.max_hops,
         "avoid_isps": request.avoid_asns,
@@ -95,6 +100,7 @@ pub fn refusal_json(refusal: &Refusal) -> Value {
         "fastest_latency_ms": refusal.fastest_latency_us.map(|micros| delay(micros).ms()),
         "widest_bandwidth_mbps": refusal.widest_bandwidth_kbps.map(|kbps| rate(kbps).mbps()),
         "fewest_hops": refusal.fewest_hops,
+        "largest_mtu": refusal.largest_mtu,
         "fits_without_avoiding": refusal.fits_without_avoiding,
         "gave_up": refusal.gave_up,
         "earliest_start": refusal.earliest_start_unix_us.map(time),
@@ -143,6 +149,10 @@ pub fn line(reservation: &Reservation) -> String {
     let mut parts = row(reservation).to_vec();
     parts.extend(others);
     parts.push(format!("bound: {}", delay(request.max_latency_us)));
+    let mtus = reservation.legs.iter().filter_map(|leg| leg.mtu);
+    if mtus.clone().any(|bytes| bytes != Mtu::DEFAULT.bytes()) {
+        parts.push(format!("leg MTU: {}", mtus.format(" ")));
+    }
     parts.extend(protection(&request).map(|protection| protection.to_string()));
     parts.extend(request.end_unix_us.map(|end| format!("end: {}", time(end))));
     parts.extend(
@@ -174,7 +184,15 @@ fn conditions(request: &PathRequest) -> String {
     let budget =
         request.budget_micros.map(|micros| format!("budget {}", Money::from_micros(micros)));
     let pinned = request.pinned.then(|| "pinned".into());
-    let all = [pinned, hops, budget].into_iter().flatten().chain(avoided);
+    let mtu = request.mtu.map(|bytes| format!("MTU {bytes}"));
+    let burst = request.burst_us.map(|micros| format!("burst {}", delay(micros)));
+    let named = |role, address: &str| (!address.is_empty()).then(|| format!("{role} {address}"));
+    let sender = named("sender", &request.sender);
+    let reverse_sender = named("reverse sender", &request.reverse_sender);
+    let all = [pinned, hops, budget, mtu, burst, sender, reverse_sender]
+        .into_iter()
+        .flatten()
+        .chain(avoided);
     all.collect::<Vec<_>>().join(", ")
 }
 
@@ -215,6 +233,7 @@ pub fn details(reservation: &Reservation) -> String {
                 format!("for {}, {}", leg.receiver, route(leg))
             },
         ));
+        lines.extend(leg.mtu.map(|bytes| ("  MTU", bytes.to_string())));
         if let (Some(micros), Some(loss)) = (leg.measured_latency_us, leg.measured_loss) {
             lines.push((
                 "  measured",

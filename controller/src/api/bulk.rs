@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use cxp_engine::state::{Actor, Rejection, State};
 use cxp_engine::stored::IdempotencyKey;
 use cxp_engine::stored::command::Kind;
+use cxp_proto::VERSION;
 use cxp_proto::v1::AdvertiseResponse;
 use prost::Message;
 use tonic::{Response, Status, Streaming};
@@ -103,7 +104,7 @@ impl Api {
     ) -> Result<Response<AdvertiseResponse>, Status> {
         let mut gathered = Gathered { load: Caller::current().load, bytes: 0 };
         let (key, parts) = gather(stream, open, &mut gathered).await?;
-        self.confirmed().await?;
+        let leader = self.confirmed().await?;
         let fingerprint =
             parts.iter().fold(0, |seed, part| xxhash_rust::xxh3::xxh3_64_with_seed(part, seed));
         let whole = idempotency(&key, &AdvertiseResponse::default())?;
@@ -125,8 +126,18 @@ impl Api {
             }
             .map(|()| parts)
         });
+        let parts = checked.await?;
+        // A later part must not be refused for its version when earlier ones are already stored.
+        for part in &parts {
+            if self.replica.version() >= VERSION {
+                break;
+            }
+            let needed = command(decode(part).collect()).needs_version();
+            leader.require_version(needed, &self.raft, &self.replica).await?;
+            tokio::task::yield_now().await;
+        }
         let mut total = AdvertiseResponse::default();
-        for (index, part) in checked.await?.into_iter().enumerate() {
+        for (index, part) in parts.into_iter().enumerate() {
             let receipt = self.write(part_ticket(index), command(decode(&part).collect())).await?;
             total.changed += receipt.changed;
             total.unchanged += receipt.unchanged;

@@ -1,7 +1,7 @@
 //! The causes of a refusal, and their words.
 
 use cxp_stitching::Refusal;
-use cxp_topology::PathletKey;
+use cxp_topology::{Mtu, PathletKey};
 
 use super::{Ingress, Terms};
 use crate::state::{Direction, State, directions};
@@ -18,7 +18,7 @@ pub(super) enum Obstacle {
 }
 
 /// A refusal whose obstacles have yet to be named.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Diagnosis {
     pub(super) refusal: Refusal,
     pub(super) direction: Option<Direction>,
@@ -26,6 +26,9 @@ pub struct Diagnosis {
     /// Without the obstacles it would fit as it is. Otherwise only less would.
     pub(super) are_enough: bool,
     pub(super) is_held_to_ingress: bool,
+    /// With a smaller MTU it would fit, or meet another cause.
+    pub(super) depends_on_mtu: bool,
+    pub(super) largest_mtu: Option<Mtu>,
 }
 
 impl From<Refusal> for Diagnosis {
@@ -36,6 +39,8 @@ impl From<Refusal> for Diagnosis {
             obstacles: Vec::new(),
             are_enough: false,
             is_held_to_ingress: false,
+            depends_on_mtu: false,
+            largest_mtu: None,
         }
     }
 }
@@ -73,6 +78,9 @@ impl Diagnosis {
             }
             _ => refusal,
         };
+        if self.depends_on_mtu {
+            refusal = refusal.naming_mtu(request.mtu, self.largest_mtu);
+        }
         refusal.earliest_start = earliest_start;
         refusal
     }

@@ -4,7 +4,7 @@
 use cxp_stitching::placement::{Layout, Objective, Service, Shape, place, place_some};
 use cxp_stitching::{Avoid, Demand, Network, Refusal, Sampler, Shortfall, earliest_start, effort};
 use cxp_topology::{
-    Bandwidth, Latency, Money, PathRequest, PathletKey, Protection, Timestamp, Window,
+    Bandwidth, Latency, Money, Mtu, PathRequest, PathletKey, Protection, Timestamp, Window,
 };
 
 use super::diagnosis::{Diagnosis, Obstacle};
@@ -23,6 +23,7 @@ enum Kind {
     OfferWindows,
 }
 
+#[derive(Clone)]
 struct Closure {
     id: u64,
     window: Window,
@@ -32,6 +33,7 @@ struct Closure {
 }
 
 /// All that a diagnosis needs of the state.
+#[derive(Clone)]
 pub struct Diagnostics {
     request: PathRequest,
     purpose: Purpose,
@@ -101,8 +103,10 @@ impl Diagnostics {
     /// Leaves the network as it was. If the effort is spent, the diagnosis says less, and nothing false.
     pub fn run(&self, network: &mut Network) -> Diagnosis {
         crediting(network, &self.credit, |network| {
-            let mut diagnosis =
-                self.over_price(network).map_or_else(|| self.lack(network), Diagnosis::from);
+            let mut diagnosis = self.cause(network);
+            if network.has_mtu_below(self.request.mtu) {
+                diagnosis = self.examine_mtu(diagnosis, network);
+            }
             if effort::is_spent() {
                 diagnosis =
                     Refusal::because("no paths that are free meet all its conditions".into())
@@ -112,6 +116,40 @@ impl Diagnostics {
             }
             Diagnosis { is_held_to_ingress: self.is_held_to_ingress, ..diagnosis }
         })
+    }
+
+    fn cause(&self, network: &mut Network) -> Diagnosis {
+        self.over_price(network).map_or_else(|| self.lack(network), Diagnosis::from)
+    }
+
+    /// Adds whether the MTU has a part in a diagnosis and, for a new request, the largest that fits.
+    fn examine_mtu(&self, diagnosis: Diagnosis, network: &mut Network) -> Diagnosis {
+        let mut service = self.service(self.request.window, &[]);
+        service.max_price = self.max_price;
+        let mut fits = |mtu| {
+            service.directions.iter_mut().for_each(|request| request.demand.mtu = mtu);
+            any_layout(network, &service).is_ok()
+        };
+        if fits(self.request.mtu) {
+            return diagnosis;
+        }
+        let mut largest_mtu = None;
+        let smaller_fits = if self.purpose == Purpose::Request && !self.is_stored {
+            largest_mtu = network.largest_mtu_below(self.request.mtu, fits);
+            largest_mtu.is_some()
+        } else {
+            fits(Mtu::MIN)
+        };
+        let depends_on_mtu = smaller_fits || self.with_smallest_mtu().cause(network) != diagnosis;
+        Diagnosis { depends_on_mtu, largest_mtu, ..diagnosis }
+    }
+
+    /// The same question with an MTU that every pathlet has.
+    fn with_smallest_mtu(&self) -> Self {
+        let mut relaxed = self.clone();
+        let bare = relaxed.bare.directions.iter_mut().map(|request| &mut request.demand);
+        bare.chain(&mut relaxed.restricted).for_each(|demand| demand.mtu = Mtu::MIN);
+        relaxed
     }
 
     fn closures_in(&self, window: Window) -> impl Iterator<Item = &Closure> {
@@ -206,7 +244,7 @@ impl Diagnostics {
         if self.is_stored || self.request.protection.legs_needed() > 1 {
             return Refusal::without_alternatives(demand);
         }
-        let mut refusal = Refusal::of(network, demand);
+        let mut refusal = Refusal::keeping_mtu(network, demand);
         // The demand also avoids what has maintenance, which is not the client's to give up.
         let mut own_terms = self.bare.directions.iter().map(|request| &request.demand.avoid);
         refusal.fits_without_avoiding &= own_terms.any(|avoid| *avoid == demand.avoid);

@@ -130,6 +130,7 @@ impl<'a> Terms<'a> {
             window: request.window,
             max_hops: request.max_hops,
             avoid: Avoid { isps: request.avoid_isps.clone(), exchanges, pathlets: Vec::new() },
+            mtu: request.mtu,
         }
     }
 

@@ -208,6 +208,7 @@ impl State {
                 });
             }
         }
+        self.displace_by_mtu(&users, &new);
         // The newest reservations give way first, and only those that add to the excess.
         let cause = format!("pathlet {} shrank to {}", new.id, new.bandwidth);
         for &serial in users.iter().rev() {
@@ -222,6 +223,20 @@ impl State {
         }
         debug_assert!(self.offers.network.booked(key, Window::ALWAYS) <= new.bandwidth);
         Ok(self.displaced_among(&users))
+    }
+
+    /// Takes a pathlet from those of its users that need more than its MTU.
+    fn displace_by_mtu(&mut self, users: &[Serial], pathlet: &Pathlet) {
+        let Pathlet { id, mtu, .. } = pathlet;
+        let cause = format!("pathlet {id} lowered its MTU to {mtu}");
+        for &serial in users {
+            if self.reservations.by_serial[&serial].request.mtu > *mtu {
+                self.edit(serial, |reservation, now| {
+                    reservation.break_legs(uses(id), &cause, now);
+                    reservation.drop_suspended(|hop, _| hop.id == *id);
+                });
+            }
+        }
     }
 
     pub(super) fn withdraw_pathlet(&mut self, id: &str) -> Outcome {

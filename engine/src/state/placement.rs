@@ -44,6 +44,7 @@ impl Route {
             (joined && self.exchanges().last() == Some(&self.egress.ixp), "is not connected"),
             (self.exchanges().all(|id| seen.insert(id)), "has a loop"),
             (self.latency() <= direction.max_latency(request), "is over its latency bound"),
+            (self.carries(request.mtu), "has too small an MTU"),
             (self.is_offered_in(request.window), "is not on offer throughout"),
             (
                 request.max_hops.is_none_or(|most| self.pathlets.len() <= most as usize),

@@ -167,6 +167,7 @@ fn a_repeated_write_has_one_effect_and_a_reused_key_none() {
 #[test]
 fn a_request_that_makes_no_sense_is_refused_with_the_field_named() {
     let mut rig = triangle();
+    rig.commit(Kind::RaiseVersion(2)).unwrap();
     let sound = v1::PathRequest::from(&request("10.0.0.1", "c", 1, 50));
     let flow = |src_prefix: &str, dst_port| {
         Some(v1::FlowMatch { src_prefix: src_prefix.into(), dst_port, ..Default::default() })
@@ -181,6 +182,12 @@ fn a_request_that_makes_no_sense_is_refused_with_the_field_named() {
         ("bandwidth_kbps", v1::PathRequest { bandwidth_kbps: u64::MAX, ..sound.clone() }),
         ("max_latency_us", v1::PathRequest { max_latency_us: 0, ..sound.clone() }),
         ("max_latency_us", v1::PathRequest { max_latency_us: u64::MAX, ..sound.clone() }),
+        ("mtu", v1::PathRequest { mtu: Some(0), ..sound.clone() }),
+        ("mtu", v1::PathRequest { mtu: Some(u32::MAX), ..sound.clone() }),
+        ("burst_us", v1::PathRequest { burst_us: Some(999), ..sound.clone() }),
+        ("burst_us", v1::PathRequest { burst_us: Some(u64::MAX), ..sound.clone() }),
+        ("sender", v1::PathRequest { sender: "host.example".into(), ..sound.clone() }),
+        ("reverse_sender", v1::PathRequest { reverse_sender: "192.0.2.1".into(), ..sound.clone() }),
         ("start_unix_us", v1::PathRequest { start_unix_us: Some(1), ..sound.clone() }),
         ("end_unix_us", v1::PathRequest { end_unix_us: Some(now), ..sound.clone() }),
         ("end_unix_us", v1::PathRequest { end_unix_us: Some(i64::MAX), ..sound.clone() }),

@@ -62,3 +62,45 @@ fn a_removed_node_is_remembered_from_version_2_until_it_is_added_again() {
     rig.restart();
     assert_eq!([1, 2, 3, 4].map(|id| rig.state.bans().is_removed(id)), [false, false, true, false]);
 }
+
+#[test]
+fn an_mtu_a_burst_or_a_sender_waits_for_version_2() {
+    let offer = pathlet("ab", "a", "b", 1000, 1);
+    let mut rig = Rig::new(vec![offer.clone(), pathlet("ba", "b", "a", 1000, 1)]);
+    let plain = PathRequest { bidirectional: true, ..request("a", "b", 10, 9) };
+    let requests = [
+        PathRequest { mtu: cxp_topology::Mtu::MIN, ..plain.clone() },
+        PathRequest { burst: Some(Duration::from_millis(5)), ..plain.clone() },
+        PathRequest { sender: "192.0.2.1".parse().ok(), ..plain.clone() },
+        PathRequest { reverse_sender: "192.0.2.1".parse().ok(), ..plain.clone() },
+    ];
+    // Version 1 cannot read the field even if it holds the default.
+    let mtu = Some(1500);
+    let pathlets = vec![v1::Pathlet { mtu, ..offer.clone() }];
+    let mut commands = vec![
+        Kind::AddPathlets(crate::stored::AddPathlets { pathlets }),
+        Kind::UpdatePathlet(v1::UpdatePathletRequest {
+            id: "ab".into(),
+            mtu,
+            ..Default::default()
+        }),
+    ];
+    for (id, request) in (0..).zip(&requests) {
+        assert_eq!(admit(request.clone()).needs_version(), 2);
+        let Kind::Admit(sound) = rig.decide(admit(plain.clone())).unwrap().unwrap() else {
+            panic!("a request is admitted");
+        };
+        let request = Some(request.into());
+        commands.push(Kind::Admit(crate::stored::Admit { id: vec![id; 16], request, ..sound }));
+    }
+    for command in &commands {
+        let rejection = rig.commit(command.clone()).unwrap_err();
+        assert!(rejection.to_string().contains("version 2"), "{command:?}: {rejection}");
+    }
+    assert_eq!(v1::Pathlet::from(&cxp_topology::Pathlet::try_from(&offer).unwrap()), offer);
+    assert_eq!(rig.decide(admit(plain)).unwrap().unwrap().needs_version(), 1);
+    rig.commit(Kind::RaiseVersion(2)).unwrap();
+    for command in commands {
+        rig.commit(command).unwrap();
+    }
+}

@@ -1,6 +1,6 @@
 //! The parallel pathlets from one exchange to another.
 
-use cxp_topology::{Asn, Bandwidth, PathletKey};
+use cxp_topology::{Asn, Bandwidth, Mtu, PathletKey};
 
 use super::Account;
 use super::matrix::{Micros, UNREACHABLE};
@@ -11,6 +11,7 @@ pub(crate) struct Lane {
     pub key: PathletKey,
     pub latency: Micros,
     pub asn: Asn,
+    pub mtu: Mtu,
     /// Free bandwidth, leaving timed bookings out of account.
     pub room: Bandwidth,
     /// What is free depends on the time, so a search must look at the account too.

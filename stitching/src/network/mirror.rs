@@ -75,7 +75,8 @@ impl Network {
         let place = original.places[key.index()];
         if place.is_taken() {
             let tariff = original.tariffs.get(key.index()).cloned().unwrap_or_default();
-            self.set_terms(key, place, original.asn(key), &tariff, original.risk_groups(key));
+            let lane = original.lane(key);
+            self.set_terms(key, place, lane.asn, lane.mtu, &tariff, original.risk_groups(key));
         }
     }
 }

@@ -10,11 +10,11 @@ mod calendar;
 mod matrix;
 mod mirror;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::OnceLock;
 
 use cxp_topology::{
-    Asn, Bandwidth, Latency, Money, PathletKey, RiskGroup, Tariff, Timestamp, Topology, Window,
+    Asn, Bandwidth, Latency, Money, Mtu, PathletKey, RiskGroup, Tariff, Timestamp, Topology, Window,
 };
 
 pub(crate) use self::account::Account;
@@ -60,6 +60,8 @@ pub struct Network {
     /// The risk groups of the pathlets that have any, and the members of each.
     risks: HashMap<PathletKey, Box<[RiskGroup]>>,
     members: HashMap<RiskGroup, Vec<PathletKey>>,
+    /// How many pathlets have each MTU. No count is zero.
+    mtu_counts: BTreeMap<Mtu, usize>,
     /// Each is built when a request of its class first needs it.
     matrices: [OnceLock<Matrix>; CLASSES],
 }
@@ -77,6 +79,7 @@ impl Default for Network {
             bundles: vec![Bundle::default()],
             risks: HashMap::new(),
             members: HashMap::new(),
+            mtu_counts: BTreeMap::new(),
             matrices: [const { OnceLock::new() }; CLASSES],
         }
     }
@@ -112,7 +115,7 @@ impl Network {
             account.offered = pathlet.bandwidth;
             account.term = (pathlet.window != Window::ALWAYS).then(|| pathlet.window.into());
         });
-        self.set_terms(key, place, pathlet.asn, &pathlet.tariff, &pathlet.risk_groups);
+        self.set_terms(key, place, pathlet.asn, pathlet.mtu, &pathlet.tariff, &pathlet.risk_groups);
     }
 
     fn make_room_for(&mut self, key: PathletKey) {
@@ -128,6 +131,7 @@ impl Network {
         key: PathletKey,
         place: Place,
         asn: Asn,
+        mtu: Mtu,
         tariff: &Tariff,
         risks: &[RiskGroup],
     ) {
@@ -135,7 +139,8 @@ impl Network {
         let account = &self.accounts[key.index()];
         let room = account.free_at_best();
         let is_timed = account.is_timed();
-        self.insert_lane(Lane { key, latency: place.latency, asn, room, is_timed });
+        self.insert_lane(Lane { key, latency: place.latency, asn, mtu, room, is_timed });
+        *self.mtu_counts.entry(mtu).or_default() += 1;
         if *tariff != Tariff::default() && self.tariffs.len() <= key.index() {
             self.tariffs.resize(key.index() + 1, Tariff::default());
         }
@@ -290,9 +295,41 @@ impl Network {
     }
 
     pub(crate) fn asn(&self, key: PathletKey) -> Asn {
+        self.lane(key).asn
+    }
+
+    pub(crate) fn mtu(&self, key: PathletKey) -> Mtu {
+        self.lane(key).mtu
+    }
+
+    /// Whether a pathlet has at least this MTU. It is looked up only if some pathlet has less.
+    pub(crate) fn carries(&self, key: PathletKey, mtu: Mtu) -> bool {
+        !self.has_mtu_below(mtu) || self.mtu(key) >= mtu
+    }
+
+    /// Whether a demand with this MTU is kept off any pathlet.
+    #[doc(hidden)]
+    pub fn has_mtu_below(&self, mtu: Mtu) -> bool {
+        self.mtu_counts.first_key_value().is_some_and(|(least, _)| *least < mtu)
+    }
+
+    /// The largest of the pathlets' MTUs that is below `limit` and `fits`. Whatever fits at one MTU
+    /// must fit at every smaller one. It asks `fits` 15 times at most.
+    #[doc(hidden)]
+    pub fn largest_mtu_below(&self, limit: Mtu, mut fits: impl FnMut(Mtu) -> bool) -> Option<Mtu> {
+        let smaller: Vec<_> = self.mtu_counts.range(..limit).map(|(mtu, _)| *mtu).collect();
+        effort::spend(smaller.len());
+        let (&least, others) = smaller.split_first()?;
+        if !fits(least) {
+            return None;
+        }
+        Some(smaller[others.partition_point(|mtu| fits(*mtu))])
+    }
+
+    fn lane(&self, key: PathletKey) -> &Lane {
         let Place { from, to, latency } = self.places[key.index()];
         let bundle = self.bundle(from as usize, to as usize);
-        bundle.lanes[bundle.position(key, latency)].asn
+        &bundle.lanes[bundle.position(key, latency)]
     }
 
     pub(crate) fn risk_groups(&self, key: PathletKey) -> &[RiskGroup] {
@@ -343,7 +380,12 @@ impl Network {
     }
 
     fn forget_terms(&mut self, key: PathletKey) {
-        self.remove_lane(key);
+        let mtu = self.remove_lane(key).mtu;
+        let count = self.mtu_counts.entry(mtu).or_default();
+        *count -= 1;
+        if *count == 0 {
+            self.mtu_counts.remove(&mtu);
+        }
         for group in self.risks.remove(&key).unwrap_or_default() {
             let members = self.members.entry(group.clone()).or_default();
             members.retain(|member| *member != key);

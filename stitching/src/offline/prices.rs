@@ -11,6 +11,7 @@ use cxp_topology::{PathletKey, Timestamp, Window};
 use fastrand::Rng;
 
 use super::pricing::Pricing;
+use crate::network::Lane;
 use crate::{Demand, Network, Path, Sampler, TimeLeft};
 
 /// Paths that cost this many temperatures more than a demand's best get no share of it.
@@ -148,13 +149,15 @@ impl<'a> Market<'a> {
     /// prices say otherwise they are averaged (isotonic regression), which tightens the bound.
     fn level_prices(&mut self) {
         for bundle in self.network.bundles() {
-            let mut keys: Vec<_> = bundle.lanes.iter().map(|lane| lane.key.index()).collect();
-            keys.sort_by(|&a, &b| self.capacities[a].total_cmp(&self.capacities[b]));
-            for alike in keys.chunk_by(|&a, &b| self.capacities[a] == self.capacities[b]) {
+            // Capacities are never negative, so their bits sort as they do.
+            let kind = |lane: &&Lane| (self.capacities[lane.key.index()].to_bits(), lane.mtu);
+            let mut lanes: Vec<_> = bundle.lanes.iter().collect();
+            lanes.sort_by_key(kind);
+            for alike in lanes.chunk_by(|a, b| kind(a) == kind(b)) {
                 // Runs of pathlets that share a price: its sum, and how many they are.
                 let mut runs: Vec<(f64, usize)> = Vec::new();
-                for &key in alike {
-                    let mut sum = self.prices[key];
+                for lane in alike {
+                    let mut sum = self.prices[lane.key.index()];
                     let mut count = 1;
                     while let Some(run) =
                         runs.pop_if(|run| run.0 / (run.1 as f64) < sum / count as f64)
@@ -167,7 +170,9 @@ impl<'a> Market<'a> {
                 let levels = runs
                     .iter()
                     .flat_map(|&(sum, count)| std::iter::repeat_n(sum / count as f64, count));
-                alike.iter().zip(levels).for_each(|(&key, price)| self.prices[key] = price);
+                for (lane, price) in alike.iter().zip(levels) {
+                    self.prices[lane.key.index()] = price;
+                }
             }
         }
     }

@@ -1,7 +1,7 @@
 use cxp_stitching::simulation::admit;
 use cxp_stitching::{Avoid, Demand, Method, Network, Path, Refusal, Sampler};
 use cxp_topology::scenario::Generated;
-use cxp_topology::{Bandwidth, Latency, PathletKey, Window};
+use cxp_topology::{Bandwidth, Latency, Mtu, PathletKey, Window};
 use proptest::prelude::*;
 
 use crate::seeded;
@@ -118,6 +118,9 @@ proptest! {
             assert_eq!(refusal.widest.map(Bandwidth::kbps), widest);
             assert_eq!(refusal.fewest_hops, with(&|d| d.max_hops = None).iter().map(|p| hops(p) as u32).min());
             assert_eq!(refusal.fits_without_avoiding, !with(&|d| d.avoid = Avoid::default()).is_empty());
+            let mtu_of = |path: &Path| path.pathlets.iter().map(|&key| world.topology[key].mtu).min();
+            assert_eq!(refusal.largest_mtu, with(&|d| d.mtu = Mtu::MIN).iter().filter_map(mtu_of).max());
+            assert!(refusal.largest_mtu.is_none() || refusal.to_string().contains("with an MTU of"));
             None
         });
     }

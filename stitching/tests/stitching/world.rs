@@ -2,7 +2,7 @@
 
 use cxp_stitching::{Avoid, Demand, Network, Path};
 use cxp_topology::{
-    Asn, Bandwidth, Exchange, Gate, IxpKey, Latency, Pathlet, PathletKey, Timestamp, Topology,
+    Asn, Bandwidth, Exchange, Gate, IxpKey, Latency, Mtu, Pathlet, PathletKey, Timestamp, Topology,
     Window,
 };
 use fastrand::Rng;
@@ -15,6 +15,8 @@ pub struct World {
     pub network: Network,
     pub bookings: Vec<(Demand, Path)>,
     named: usize,
+    /// Otherwise every MTU is the default.
+    has_mtus: bool,
 }
 
 impl World {
@@ -26,7 +28,8 @@ impl World {
             topology.put_exchange(Exchange { id, name: String::new(), location: None }).unwrap();
         }
         let network = Network::new(&topology);
-        let mut world = Self { rng, topology, network, bookings: Vec::new(), named: 0 };
+        let has_mtus = rng.bool();
+        let mut world = Self { rng, topology, network, bookings: Vec::new(), named: 0, has_mtus };
         (0..world.rng.usize(1..=most_pathlets)).for_each(|_| world.advertise());
         world
     }
@@ -37,6 +40,13 @@ impl World {
 
     fn asn(&mut self) -> Asn {
         Asn::new(self.rng.u32(1..=4)).unwrap()
+    }
+
+    fn mtu(&mut self, choices: [u32; 4]) -> Mtu {
+        if !self.has_mtus {
+            return Mtu::DEFAULT;
+        }
+        Mtu::new(self.rng.choice(choices).unwrap()).unwrap()
     }
 
     pub fn advertise(&mut self) {
@@ -50,14 +60,15 @@ impl World {
             .sometimes(|world| format!("duct{}", world.rng.u8(..3)).parse().unwrap())
             .into_iter()
             .collect();
+        let mtu = self.mtu([1400, 1500, 4000, 9000]);
         let pathlet =
-            Pathlet { risk_groups, ..Pathlet::new(id, asn, ends.into(), bandwidth, latency) };
+            Pathlet { risk_groups, mtu, ..Pathlet::new(id, asn, ends.into(), bandwidth, latency) };
         if let Ok(key) = self.topology.add_pathlet(pathlet) {
             self.network.add(&self.topology, key);
         }
     }
 
-    /// Withdraws a pathlet, or changes its latency and widens it.
+    /// Withdraws a pathlet, or changes its latency, widens it and perhaps raises its MTU.
     pub fn disturb(&mut self) {
         let keys: Vec<_> = self.topology.pathlets().map(|(key, _)| key).collect();
         let Some(key) = self.rng.choice(keys) else { return };
@@ -65,6 +76,7 @@ impl World {
         if self.rng.bool() {
             pathlet.latency = Latency::from_micros(self.rng.u32(1..=12));
             pathlet.bandwidth = pathlet.bandwidth + Bandwidth::from_kbps(self.rng.u64(..10));
+            pathlet.mtu = pathlet.mtu.max(self.mtu([1400, 1500, 4000, 9000]));
             self.topology.update_pathlet(key, pathlet).unwrap();
             return self.network.update(&self.topology, key);
         }
@@ -109,6 +121,7 @@ impl World {
             max_latency: Latency::from_micros(self.rng.u32(1..=40)),
             window: window.unwrap_or(Window::ALWAYS),
             max_hops: self.sometimes(|world| world.rng.u32(..4)),
+            mtu: self.mtu([1280, 1500, 1500, 9000]),
             avoid: Avoid {
                 isps: self.sometimes(Self::asn).into_iter().collect(),
                 exchanges: self.sometimes(Self::exchange).into_iter().collect(),
@@ -146,7 +159,7 @@ impl World {
         path.ingress.latency + transit + path.egress.latency
     }
 
-    /// The pathlets that have room for the demand and that it does not avoid.
+    /// The pathlets that have room and the MTU for the demand, and that it does not avoid.
     pub fn usable(&self, demand: &Demand) -> Vec<PathletKey> {
         let Avoid { isps, pathlets, .. } = &demand.avoid;
         let allowed = self.topology.pathlets().filter(|(key, p)| {
@@ -154,7 +167,7 @@ impl World {
         });
         let has_room =
             |key: &PathletKey| self.free(*key, demand.window) >= demand.bandwidth.kbps() as i64;
-        allowed.map(|(key, _)| key).filter(has_room).collect()
+        allowed.filter(|(_, p)| p.mtu >= demand.mtu).map(|(key, _)| key).filter(has_room).collect()
     }
 
     /// Every loop-free path that meets the demand now.

@@ -107,9 +107,50 @@ fn an_empty_cluster_can_be_filled_by_hand() {
     site.assert_pings(&site.book("--from 2001:db8::1 --to b --bandwidth 1G --latency 4ms"));
     let expected = json!([{
         "id": "ab", "asn": 64512, "from": "a", "to": "b", "bandwidth_mbps": 2500.0, "booked_mbps": 1000.0,
-        "latency_ms": 3.0, "from_handoff": null, "to_handoff": "7/100", "price_per_mbps": 0.25,
+        "latency_ms": 3.0, "mtu": 1500, "from_handoff": null, "to_handoff": "7/100", "price_per_mbps": 0.25,
         "price_steps": [], "billed_on": "reserved", "price_discount": 0.0, "risk_groups": ["duct", "cable"], "start": null, "end": null, "down": false, "slow_latency_ms": null,
     }]);
     assert_eq!(site.ok("pathlet list --from a"), expected);
     assert_eq!(site.ok("access withdraw --prefix 2001:db8::/32 --asn 64601 --ixp a")["failed"], 1);
+}
+
+#[test]
+fn an_mtu_holds_in_files_and_on_the_command_line_as_do_burst_and_senders() {
+    let site = Site::cluster(TRIANGLE, "--nodes 1 --anchors 0");
+    site.write(
+        "net/pathlets.csv",
+        "id,asn,from,to,bandwidth_mbps,latency_ms,mtu\nj1,1,a,b,10,1,9000\nj2,1,b,c,10,1,4000\n",
+    );
+    site.write(
+        "net/requests.csv",
+        "id,src,dst,bandwidth_mbps,max_latency_ms,mtu\nfits,a,c,1,50,4000\nlarge,a,c,1,50,4001\n",
+    );
+    site.ok("pathlet advertise net/pathlets.csv");
+    for command in ["simulate net", "replay net/requests.csv --concurrency 1"] {
+        site.ok(&format!("{command} --out out.csv"));
+        assert_eq!(
+            site.read("out.csv"),
+            "request,status,ingress,egress,pathlets\nfits,accepted,a,c,j1 j2\nlarge,rejected,,,\n"
+        );
+    }
+    let terms = "--from a --to c --bandwidth 1M --latency 50ms";
+    assert_eq!(site.ok(&format!("path quote {terms} --mtu 2000"))[0]["mtu"], 4000);
+    let refusal = site.fails(3, &format!("path request {terms} --mtu 9000"));
+    assert!(refusal.ends_with("an MTU of 4000 would fit"), "{refusal}");
+    let booked =
+        site.ok(&format!("path request {terms} --mtu 2000 --burst 50ms --sender 192.0.2.1:7"));
+    assert_eq!(
+        json!(["mtu", "requested_mtu", "burst_ms", "sender"].map(|key| &booked[key])),
+        json!([4000, 2000, 50.0, "192.0.2.1:7"])
+    );
+    assert_eq!(site.ok("pathlet update j2 --mtu 2000")["failed"], 1);
+    for (option, cause) in [
+        ("--mtu 576", "not an MTU from 1280 to 9216"),
+        ("--burst 2s", "--burst: a burst must be from 1 ms to 1 s"),
+        ("--sender 0.0.0.0", "not the address of one host"),
+        ("--reverse-sender 192.0.2.1", "--reverse-sender: only a two-way path"),
+    ] {
+        let message = site.fails(2, &format!("path request {terms} {option}"));
+        assert!(message.contains(cause), "{option}: {message}");
+    }
 }

@@ -3,9 +3,7 @@
 use super::NamedRequest;
 use crate::Rounding::{Down, Up};
 use crate::table::{Column, FileError, Row};
-use crate::{
-    Access, Bandwidth, Exchange, Latency, Mtu, PathRequest, Pathlet, Window, parse_prefix,
-};
+use crate::{Access, Bandwidth, Exchange, Latency, PathRequest, Pathlet, Window, parse_prefix};
 
 pub const EXCHANGES: &[Column] = &[
     Column::text("id"),
@@ -74,7 +72,7 @@ pub(super) fn pathlet(row: &Row<'_>) -> Result<Pathlet, FileError> {
         tariff: row.tariff()?,
         risk_groups: row.list("risk_groups")?.into(),
         window: window(row)?,
-        mtu: mtu(row)?,
+        mtu: row.mtu()?,
     };
     pathlet.validate().map(|()| pathlet).map_err(|invalid| row.invalid(invalid))
 }
@@ -96,7 +94,7 @@ pub(super) fn request(row: &Row<'_>) -> Result<NamedRequest, FileError> {
         max_hops: row.optional("max_hops", Row::whole)?,
         avoid_isps: row.list("avoid_asns")?,
         avoid_exchanges: row.list("avoid_ixps")?,
-        mtu: mtu(row)?,
+        mtu: row.mtu()?,
         ..PathRequest::new(
             row.parse("src")?,
             row.parse("dst")?,
@@ -106,11 +104,6 @@ pub(super) fn request(row: &Row<'_>) -> Result<NamedRequest, FileError> {
     };
     request.validate().map_err(|invalid| row.invalid(invalid))?;
     Ok(NamedRequest { id, request })
-}
-
-fn mtu(row: &Row<'_>) -> Result<Mtu, FileError> {
-    let bytes = row.optional("mtu", Row::whole)?;
-    bytes.map_or(Ok(Mtu::DEFAULT), Mtu::new).map_err(|bad| row.error("mtu", bad))
 }
 
 fn window(row: &Row<'_>) -> Result<Window, FileError> {

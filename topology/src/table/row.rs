@@ -10,7 +10,7 @@ use super::number::{Mark, Readings};
 use super::{FileError, Table};
 use crate::invalid::quoted;
 use crate::units::parse_decimal;
-use crate::{Asn, BadValue, Invalid, Location, Money, Tariff, parse_step};
+use crate::{Asn, BadValue, Invalid, Location, Money, Mtu, Tariff, parse_step};
 
 pub struct Row<'a> {
     pub(super) table: &'a Table,
@@ -106,6 +106,21 @@ impl Row<'_> {
         Tariff::new(money("price_per_mbps")?, steps.unwrap_or_default(), money("price_discount")?)
             .map(|tariff| tariff.billed_on(basis))
             .map_err(|bad| self.invalid(bad.at("tariff")))
+    }
+
+    /// Reads `mtu`, or gives the default if it is empty. `9,000` and `9.000` are not ambiguous here,
+    /// since 9 is no MTU.
+    pub(crate) fn mtu(&self) -> Result<Mtu, FileError> {
+        let text = self.text("mtu");
+        if text.is_empty() {
+            return Ok(Mtu::DEFAULT);
+        }
+        let Readings { point, comma } = Readings::of(text);
+        let mut whole = point.into_iter().chain(comma).filter(Decimal::is_integer);
+        match whole.find_map(|number| Mtu::new(number.try_into().ok()?).ok()) {
+            Some(mtu) => Ok(mtu),
+            None => self.parse("mtu"),
+        }
     }
 
     /// Reads an AS number, with or without `AS`.

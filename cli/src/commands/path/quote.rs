@@ -23,6 +23,7 @@ pub fn show(response: QuotePathResponse, output: &Output) -> anyhow::Result<()> 
         let json = json!({
             "price": units(price.micros()),
             "latency_ms": latency.ms(),
+            "mtu": leg.mtu,
             "ingress": leg.ingress_ixp,
             "egress": leg.egress_ixp,
             "pathlets": leg.pathlet_ids,

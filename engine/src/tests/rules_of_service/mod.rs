@@ -4,6 +4,7 @@
 mod isolation;
 mod maintenance;
 mod money;
+mod packets;
 mod placing;
 mod recovery;
 mod truth;

@@ -17,6 +17,13 @@ async fn the_version_waits_for_every_member_and_names_the_one_that_is_missing() 
     assert!(message.contains("cluster version 2") && message.contains("node 2"), "{message}");
     assert_eq!(rig.site.ok("pki list"), serde_json::json!([]));
 
+    // A file of several parts, of which only the last needs the new version, is kept out whole.
+    let rows: String = (0..10_000).map(|number| format!("p{number},1,a,b,1,1,\n")).collect();
+    let header = "id,asn,from,to,bandwidth_mbps,latency_ms,mtu";
+    rig.site.write("jumbo.csv", format!("{header}\n{rows}last,1,a,b,1,1,9000\n"));
+    assert!(rig.site.fails(1, "pathlet advertise jumbo.csv").contains("cluster version 2"));
+    assert_eq!(rig.site.ok("pathlet list"), serde_json::json!([]));
+
     // A prefix takes its reservations along even so.
     rig.site.ok("pathlet advertise net/pathlets.csv");
     rig.site.ok("access advertise net/access.csv");
