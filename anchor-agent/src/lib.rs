@@ -3,7 +3,7 @@
 //! - `options`, `logging`: the command line, shared by `cxp anchor` and `cxp-anchor`.
 //! - `agent`: applies rules, acknowledges them, and runs the monitor, with or without a controller.
 //! - `uplink`: the session with the controller, and the next one after that.
-//! - `monitor`: probes pathlets, and picks the live leg of each standby path.
+//! - `monitor`: probes pathlets, and finds the dead legs of standby paths.
 //! - `usage`: the traffic that is billed.
 //! - `switch`: what the agent needs of a data plane, and `diff`: what must change on one.
 //! - `software`: the built-in switch, which forwards MPLS in UDP.
@@ -24,4 +24,7 @@ pub use logging::Logging;
 pub use options::{AnchorError, Options};
 // For the simulation, which runs the anchors' own logic on a virtual clock.
 #[doc(hidden)]
-pub use {diff::Changes, monitor::Monitor};
+pub use {
+    diff::Changes,
+    monitor::{Monitor, Way},
+};

@@ -9,12 +9,10 @@ use cxp_proto::{Client, Credentials, ProfileError};
 use cxp_topology::{Asn, BadValue, Handoff, IxpId};
 use tokio::net::UdpSocket;
 
-use crate::agent::Agent;
-use crate::monitor::Monitor;
 use crate::openflow::{Member, OpenFlowSwitch, Ports, Target, parse_member};
 use crate::software::{self, SoftwareSwitch};
-use crate::switch::Switch;
-use crate::uplink;
+use crate::switch::{Driver, ProbePort, Switch};
+use crate::{agent, uplink};
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
@@ -70,7 +68,7 @@ pub struct Options {
     #[arg(long, value_name = "PORT", default_value_t = 0, hide_default_value = true)]
     monitor_port: u16,
 
-    /// The most probes a second, for all pathlets together; each gets up to 10
+    /// The most probes a second, heartbeats included
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
     probe_rate: u32,
 }
@@ -144,7 +142,7 @@ impl Options {
 
     async fn drive(
         &self,
-        switch: impl Switch,
+        driver: Driver<impl Switch, impl ProbePort>,
         data: Option<SocketAddr>,
         client: Client,
     ) -> Result<(), AnchorError> {
@@ -159,11 +157,11 @@ impl Options {
             ixp: self.ixp.to_string(),
             data_address: data.map(|address| address.to_string()).unwrap_or_default(),
             monitor_address: monitor.to_string(),
-            abilities: Some(switch.abilities()),
+            abilities: Some(driver.switch.abilities()),
         };
-        Agent::new(switch, Monitor::new(self.probe_rate), echoes)
-            .run(uplink::start(client, hello))
-            .await;
+        let (hello, latest_hello) = tokio::sync::watch::channel(hello);
+        let orders = uplink::start(client, latest_hello);
+        agent::run(driver, self.probe_rate, echoes, hello, orders).await;
         Ok(())
     }
 }

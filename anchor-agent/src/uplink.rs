@@ -7,7 +7,7 @@ use cxp_proto::v1::anchor_message::Kind as Report;
 use cxp_proto::v1::controller_message::Kind as Order;
 use cxp_proto::v1::{AnchorMessage, ControllerMessage, Hello};
 use cxp_proto::{Client, ExactCodec, MAX_RULES_MESSAGE, VERSION, VERSION_HEADER, is_transient};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::codegen::http::uri::PathAndQuery;
@@ -20,14 +20,18 @@ pub(crate) type Reports = mpsc::Sender<Report>;
 
 struct Uplink {
     client: Client,
-    hello: Hello,
+    hello: watch::Receiver<Hello>,
     orders: mpsc::Sender<(Order, Reports)>,
     /// The highest Raft term that has sent rules.
     term: u64,
 }
 
-/// The controller's orders. They end when another anchor takes over the exchange.
-pub(crate) fn start(client: Client, hello: Hello) -> mpsc::Receiver<(Order, Reports)> {
+/// The controller's orders. They end when another anchor takes over the exchange. A new hello starts
+/// a new session.
+pub(crate) fn start(
+    client: Client,
+    hello: watch::Receiver<Hello>,
+) -> mpsc::Receiver<(Order, Reports)> {
     let (orders, receiver) = mpsc::channel(16);
     tokio::spawn(Uplink { client, hello, orders, term: 0 }.run());
     receiver
@@ -53,9 +57,10 @@ impl Uplink {
     }
 
     async fn session(&mut self) -> Result<Infallible, Status> {
+        let hello = self.hello.borrow_and_update().clone();
         let attach = |channel: tonic::transport::Channel| {
             let (reports, receiver) = mpsc::channel(1024);
-            let stream = tokio_stream::once(Report::Hello(self.hello.clone()))
+            let stream = tokio_stream::once(Report::Hello(hello.clone()))
                 .chain(ReceiverStream::new(receiver));
             let stream = stream.map(|report| AnchorMessage { kind: Some(report) });
             let mut request = Request::new(stream);
@@ -74,7 +79,13 @@ impl Uplink {
         let (reports, mut orders) = self.client.call(attach).await?;
         let closed = || Status::unavailable("the controller closed the session");
         loop {
-            let Some(order) = orders.message().await?.ok_or_else(closed)?.kind else { continue };
+            let message = tokio::select! {
+                message = orders.message() => message?.ok_or_else(closed)?,
+                Ok(()) = self.hello.changed() => {
+                    return Err(Status::unavailable("the switch's abilities have changed"));
+                }
+            };
+            let Some(order) = message.kind else { continue };
             if let Order::RuleUpdate(update) = &order {
                 fence(&mut self.term, update.term)?;
             }

@@ -20,8 +20,6 @@ struct Meter {
     reservation: String,
     /// The highest reading. `None` until the first, for a rule that may be older than this agent.
     last: Option<u64>,
-    /// The switch may have started counting again.
-    is_suspect: bool,
 }
 
 pub(crate) struct Usage {
@@ -60,7 +58,7 @@ impl Usage {
         } else if !self.meters.get(&rule.label).is_some_and(is_known) {
             let reservation = rule.reservation_id.clone();
             let last = is_fresh.then_some(0);
-            self.meters.insert(rule.label, Meter { reservation, last, is_suspect: false });
+            self.meters.insert(rule.label, Meter { reservation, last });
         }
     }
 
@@ -68,21 +66,13 @@ impl Usage {
         self.meters.remove(&label);
     }
 
-    pub fn suspect_reset(&mut self) {
-        self.meters.values_mut().for_each(|meter| meter.is_suspect = true);
-    }
-
     pub fn read(&mut self, counters: &HashMap<u32, Counters>, now: Timestamp) {
         self.interval = self.interval.max((now.micros() / SAMPLE.as_micros() as i64) as u32);
         for (&label, meter) in &mut self.meters {
             let Some(&Counters { bytes, .. }) = counters.get(&label) else { continue };
             // A real switch's count can dip, as it is the difference of two that are read apart.
-            let before = match meter.last.unwrap_or(bytes) {
-                last if meter.is_suspect && bytes < last => 0,
-                last => last,
-            };
+            let before = meter.last.unwrap_or(bytes);
             meter.last = Some(bytes.max(before));
-            meter.is_suspect = false;
             if bytes > before {
                 let key = (self.interval, label, meter.reservation.clone());
                 self.totals.entry(key).or_default().0 += bytes - before;
@@ -163,7 +153,5 @@ mod tests {
             [500, 510, 505, 512].map(|bytes| read(&mut usage, 1, bytes).pop()),
             [None, Some((0, 10)), Some((0, 10)), Some((0, 12))]
         );
-        usage.suspect_reset();
-        assert_eq!(read(&mut usage, 2, 3), [(0, 15)]);
     }
 }

@@ -1,171 +1,210 @@
 //! Watches what the rules rely on. No sockets and no clock: the agent carries its probes and brings the echoes.
 //!
-//! A probe travels with the traffic. The anchor at the far end stamps it and sends it straight back
-//! over IP, since a pathlet has no way back. `pathlets` probes single pathlets for the controller,
-//! and `standby` whole legs for the ingress itself.
+//! A `probe` travels with the traffic. The anchor at the far end stamps it and sends it straight back
+//! over IP, since a pathlet has no way back. All probes share one `budget`.
+//!
+//! - `outgoing`: when to probe the pathlets that start here. `evidence`: what their echoes show.
+//! - `incoming`: the echoes of the pathlets that end here, and what has been heard on them.
+//! - `standby`: heartbeats over whole legs, by which an ingress fails over.
+//! - `loopback`: probes of this switch alone, so that its own faults are put down to no pathlet.
+//! - `handoffs`: the ports that the rules need.
 
-mod pathlets;
+mod budget;
+mod evidence;
+mod handoffs;
+mod incoming;
+mod loopback;
+mod outgoing;
+mod probe;
 mod standby;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashMap;
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use cxp_proto::v1::{Link, Output, PathletMeasurement, Rule};
+use cxp_proto::v1::{HandoffProblem, Link, Measurements, Output, Rule, RuleUpdate};
 use cxp_topology::Timestamp;
 
-use self::pathlets::Pathlets;
+use self::budget::Budget;
+use self::handoffs::Handoffs;
+use self::incoming::Incoming;
+use self::loopback::Loopback;
+use self::outgoing::Outgoing;
+pub use self::probe::{Probe, Purpose};
 use self::standby::Standby;
+pub use self::standby::with_sequences;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
-pub enum Purpose {
-    /// For the controller, which hears of it from the egress.
-    Ping = 0,
-    Pathlet = 1,
-    Heartbeat = 2,
-}
-
-/// A probe, and with its latency filled in, its echo.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Probe {
-    #[prost(enumeration = "Purpose", tag = "1")]
-    purpose: i32,
-    /// Random. It names a ping, a single pathlet probe, or the leg of a series of heartbeats.
-    #[prost(uint64, tag = "2")]
-    pub number: u64,
-    #[prost(int64, tag = "3")]
-    sent_unix_us: i64,
-    #[prost(uint64, tag = "4")]
-    pub latency_us: u64,
-    #[prost(string, tag = "5")]
-    pub pathlet_id: String,
-    /// A heartbeat's ingress rule.
-    #[prost(uint32, tag = "6")]
-    label: u32,
-}
-
-impl Probe {
-    fn new(purpose: Purpose, number: u64) -> Self {
-        Self { purpose: purpose as i32, number, ..Self::default() }
-    }
-
-    /// Whoever sends it stamps it, at the last moment.
-    pub fn sent(self, at: Timestamp) -> Self {
-        Self { sent_unix_us: at.micros(), ..self }
-    }
-
-    pub fn ping(id: u64, sent: Timestamp) -> Self {
-        Self::new(Purpose::Ping, id).sent(sent)
-    }
-
-    pub fn arrived(self, at: Timestamp) -> Self {
-        Self {
-            latency_us: at.since(Timestamp::from_micros(self.sent_unix_us)).as_micros() as u64,
-            ..self
-        }
-    }
+/// Where a probe is to be sent.
+pub enum Way<'a> {
+    Out(&'a Output),
+    /// Through this switch alone, perhaps as if it came from a pathlet.
+    Back(Option<&'a Link>),
 }
 
 #[derive(Default)]
 pub struct News {
-    /// The standby ingress rules that now use another leg.
-    pub switched: Vec<u32>,
-    pub silence_changed: bool,
+    /// [`Monitor::avoided`] has changed.
+    pub has_switched: bool,
+    /// The controller should have the measurements at once.
+    pub is_urgent: bool,
 }
 
 pub struct Monitor {
-    pathlets: Pathlets,
+    budget: Budget,
+    outgoing: Outgoing,
+    incoming: Incoming,
     standby: Standby,
-    /// For each incoming pathlet: where its echoes go, and how many reasons there are to know.
-    upstream: HashMap<String, (Option<SocketAddr>, usize)>,
+    loopback: Loopback,
+    handoffs: Handoffs,
+    /// Stand-ins for what is watched although no rule may use it.
     impaired: Vec<Rule>,
+    news: News,
 }
 
 impl Monitor {
-    /// `rate` caps the probes a second for pathlets that seem well.
-    pub fn new(rate: u32) -> Self {
+    /// `rate` caps the probes a second, of all kinds together.
+    pub fn new(rate: u32, now: Instant) -> Self {
         Self {
-            pathlets: Pathlets::new(rate),
+            budget: Budget::new(rate, now),
+            outgoing: Outgoing::default(),
+            incoming: Incoming::new(now),
             standby: Standby::default(),
-            upstream: HashMap::new(),
+            loopback: Loopback::new(now),
+            handoffs: Handoffs::default(),
             impaired: Vec::new(),
+            news: News::default(),
         }
     }
 
     /// Follows a change of rule. The new one is counted first, so what they share is not forgotten.
     pub fn replace(&mut self, old: Option<&Rule>, new: Option<&Rule>, now: Instant) {
-        fn transit(rule: Option<&Rule>) -> Option<&Link> {
-            rule?.input.as_ref().filter(|link| !link.pathlet_id.is_empty())
+        if let Some(rule) = new {
+            rule.input.iter().for_each(|link| self.incoming.listen(link));
+            rule.outputs.iter().for_each(|output| self.outgoing.watch(output, now));
+            self.handoffs.add(rule);
         }
-        if let Some(link) = transit(new) {
-            let (address, uses) = self.upstream.entry(link.pathlet_id.clone()).or_default();
-            *address = link.monitor_address.parse().ok();
-            *uses += 1;
+        if let Some(rule) = old {
+            rule.input.iter().for_each(|link| self.incoming.stop_listening(link));
+            rule.outputs.iter().for_each(|output| self.outgoing.unwatch(output));
+            self.handoffs.remove(rule);
         }
-        if let Some(link) = transit(old)
-            && let Some((_, uses)) = self.upstream.get_mut(&link.pathlet_id)
-        {
-            *uses -= 1;
-            if *uses == 0 {
-                self.upstream.remove(&link.pathlet_id);
-            }
-        }
-        new.iter()
-            .flat_map(|rule| &rule.outputs)
-            .for_each(|output| self.pathlets.watch(output, now));
-        old.iter().flat_map(|rule| &rule.outputs).for_each(|output| self.pathlets.unwatch(output));
-        self.standby.replace(old, new, now);
+        self.news.has_switched |= self.standby.replace(old, new, now);
     }
 
-    /// Keeps these pathlets under watch as if rules used them.
-    pub fn set_impaired(&mut self, outputs: Vec<Output>, inputs: Vec<Link>, now: Instant) {
-        let incoming = inputs.into_iter().map(|link| Rule { input: Some(link), ..Rule::default() });
-        let rules: Vec<_> = incoming.chain([Rule { outputs, ..Rule::default() }]).collect();
-        rules.iter().for_each(|rule| self.replace(None, Some(rule), now));
-        std::mem::replace(&mut self.impaired, rules)
-            .iter()
-            .for_each(|rule| self.replace(Some(rule), None, now));
-    }
-
-    pub fn upstream_of(&self, pathlet: &str) -> Option<SocketAddr> {
-        self.upstream.get(pathlet)?.0
-    }
-
-    /// The rule with only the outputs that are to carry traffic.
-    pub fn narrow(&self, rule: &Rule) -> Rule {
-        let mut rule = rule.clone();
-        if let Some(chosen) = self.standby.chosen(rule.label) {
-            rule.outputs.retain(|output| output.leg_index == chosen);
+    /// Keeps an update's impaired pathlets and closed hand-offs under watch, as if rules used them.
+    pub fn watch_impaired(&mut self, update: &RuleUpdate, now: Instant) {
+        let inputs = update.impaired_inputs.iter().chain(&update.closed_access);
+        let inputs = inputs.map(|link| Rule { input: Some(link.clone()), ..Rule::default() });
+        let outputs = Rule { outputs: update.impaired_outputs.clone(), ..Rule::default() };
+        let rules: Vec<_> = inputs.chain([outputs]).collect();
+        if rules != self.impaired {
+            rules.iter().for_each(|rule| self.replace(None, Some(rule), now));
+            let old = std::mem::replace(&mut self.impaired, rules);
+            old.iter().for_each(|rule| self.replace(Some(rule), None, now));
         }
-        rule
+    }
+
+    /// The switch has confirmed all the rules so far, so their probes can arrive.
+    pub fn confirm(&mut self, now: Instant) {
+        self.incoming.confirm(now);
+    }
+
+    /// Asks about the hand-offs that are new, or about all. `None` stands for the port of circuits.
+    pub fn review_handoffs(
+        &mut self,
+        all: bool,
+        now: Instant,
+        problem: impl Fn(Option<&Link>) -> Option<String>,
+    ) {
+        if self.handoffs.review(all, problem) {
+            self.news.is_urgent = true;
+            self.overrun(now);
+        }
+    }
+
+    pub fn handoff_problems(&self) -> Vec<HandoffProblem> {
+        self.handoffs.problems()
+    }
+
+    /// Probes may lately have been lost in this switch or its agent. Nothing is concluded from them.
+    pub fn overrun(&mut self, now: Instant) {
+        self.outgoing.excuse(now);
+        self.incoming.overrun(now);
+    }
+
+    /// The sequences of pathlets that standby paths are to keep off.
+    pub fn avoided(&self) -> &BTreeSet<u64> {
+        self.standby.avoided()
     }
 
     pub fn next_due(&self) -> Option<Instant> {
-        self.pathlets.next_due().into_iter().chain(self.standby.next_due()).min()
+        let loopback = if self.is_idle() { None } else { Some(self.loopback.next_due()) };
+        let all = [
+            self.standby.next_due(),
+            self.outgoing.next_due(&self.budget),
+            self.incoming.next_due(),
+            loopback,
+        ];
+        all.into_iter().flatten().min()
     }
 
-    pub fn tick(&mut self, now: Instant, mut send: impl FnMut(&Output, Probe)) -> News {
-        News {
-            switched: self.standby.tick(now, &mut send),
-            silence_changed: self.pathlets.tick(now, &mut send),
+    pub fn tick(&mut self, now: Instant, mut send: impl FnMut(Way<'_>, Probe)) {
+        self.budget.refill(now);
+        let pace = self.budget.pace(self.standby.len(), self.outgoing.len());
+        self.standby.tick(now, pace.heartbeat, &mut self.budget, &mut send);
+        self.incoming.tick(now, &mut self.budget, &mut send);
+        let round =
+            self.outgoing.tick(now, pace.pathlet, &self.loopback, &mut self.budget, &mut send);
+        self.news.is_urgent |= round.has_fallen_silent;
+        if round.needs_loopback || (self.loopback.next_due() <= now && !self.is_idle()) {
+            self.budget.spend();
+            send(Way::Back(None), self.loopback.start(now, pace.loopback));
         }
+    }
+
+    /// Takes a pathlet's probe or a loopback from the switch. Returns the echo, if any, and where it goes.
+    /// That is only ever where the controller has said, whatever a packet claims.
+    pub fn arrive(&mut self, probe: Probe, now: Instant) -> Option<(SocketAddr, Probe)> {
+        match probe.purpose() {
+            Purpose::Pathlet => return self.incoming.echo(probe, self.loopback.delay(now), now),
+            Purpose::Loopback if probe.pathlet_id.is_empty() => self.loopback.finish(&probe, now),
+            Purpose::Loopback => self.news.is_urgent |= self.incoming.testify(&probe),
+            Purpose::Ping | Purpose::Heartbeat => {}
+        }
+        None
     }
 
     pub fn hear(&mut self, echo: &Probe, now: Instant, time: Timestamp) {
         match echo.purpose() {
-            Purpose::Pathlet => self.pathlets.hear(echo, time),
-            Purpose::Heartbeat => self.standby.hear(echo, now),
-            Purpose::Ping => {}
+            Purpose::Pathlet => {
+                self.news.is_urgent |= self.outgoing.hear(echo, self.loopback.delay(now), now, time)
+            }
+            Purpose::Heartbeat => self.news.has_switched |= self.standby.hear(echo, now),
+            Purpose::Ping | Purpose::Loopback => {}
         }
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.pathlets.next_due().is_none()
+    /// Has later measurements say what has been heard on these incoming pathlets.
+    pub fn ask_for_witnesses(&mut self, pathlets: Vec<String>, now: Instant) {
+        self.incoming.ask(pathlets, now);
     }
 
-    pub fn take_measurements(&mut self, now: Instant) -> Vec<PathletMeasurement> {
-        self.pathlets.take_measurements(now)
+    pub fn is_idle(&self) -> bool {
+        self.outgoing.len() == 0 && self.incoming.is_empty()
+    }
+
+    pub fn take_news(&mut self) -> News {
+        std::mem::take(&mut self.news)
+    }
+
+    pub fn take_measurements(&mut self, now: Instant) -> Measurements {
+        Measurements {
+            pathlets: self.outgoing.take_measurements(&self.loopback, now),
+            witnesses: self.incoming.take_witnesses(),
+            handoff_problems: self.handoffs.problems(),
+            ..Measurements::default()
+        }
     }
 }

@@ -1,124 +1,221 @@
-//! Chooses the leg of each standby path, by heartbeats from end to end.
+//! Heartbeats from end to end, by which an ingress fails over. All legs over the same sequence of
+//! pathlets share them, so their cost does not grow with the reservations.
+//!
+//! A sequence is judged against its partners, the other legs of its paths, and by rounds of
+//! heartbeats and not by the clock. So a busy agent, a slow switch or a dead egress agent switches nothing.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Bound::{Excluded, Unbounded};
 use std::time::{Duration, Instant};
 
-use cxp_proto::v1::protection::Kind;
 use cxp_proto::v1::{Output, Rule};
+use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Probe, Purpose};
+use super::budget::Budget;
+use super::{Probe, Purpose, Way};
+use crate::switch::is_standby_ingress;
 
-const HEARTBEAT: Duration = Duration::from_millis(5);
-/// A leg is left when another has been heard from this much later. Comparing the legs, not the
-/// clock, means that a busy agent or a dead egress agent switches nothing.
+/// A sequence is left when it has fallen behind a partner by this long, and by at least so many rounds.
 const SILENCE: Duration = Duration::from_millis(20);
-/// A preferred leg that has failed is taken back once it has been steady for this long.
+const MIN_ROUNDS: u32 = 3;
+/// One that has failed is taken back once it has been steady for this long.
 const REVERT: Duration = Duration::from_secs(2);
+/// A new one has this long for its first echo.
+const FIRST_ECHO: Duration = Duration::from_secs(1);
 
-struct Leg {
-    output: Output,
+/// An ingress rule's label, and the leg's index.
+type Member = (u32, u32);
+
+struct Sequence {
+    /// Random, so that no stranger can forge an echo.
     name: u64,
-    /// When its latest unbroken run of echoes began, and its latest echo.
-    heard: Option<(Instant, Instant)>,
+    /// Heartbeats take their labels in turn, so that one leg's missing rule condemns no others.
+    members: BTreeMap<Member, Output>,
+    last_used: Member,
+    /// Each with the number of rules that they share.
+    partners: BTreeMap<u64, usize>,
     added: Instant,
+    heard: Option<Heard>,
     has_failed: bool,
 }
 
-struct Path {
-    /// By preference.
-    legs: Vec<Leg>,
-    chosen: u32,
+#[derive(Clone, Copy)]
+struct Heard {
+    round: u32,
+    /// The rounds that are sent while an echo is on its way, at the least.
+    lag: u32,
+    steady_since: Instant,
 }
 
 #[derive(Default)]
 pub(super) struct Standby {
-    paths: HashMap<u32, Path>,
+    sequences: BTreeMap<u64, Sequence>,
+    by_name: HashMap<u64, u64>,
+    avoided: BTreeSet<u64>,
+    round: u32,
+    /// How many rounds make a silence.
+    patience: u32,
     due: Option<Instant>,
 }
 
+/// A controller of version 1 names no sequences, so there each leg is one by itself.
+fn sequence_of(rule: &Rule, output: &Output) -> u64 {
+    let own = [rule.label, output.leg_index, output.label.unwrap_or(0)].map(u32::to_be_bytes);
+    if output.sequence == 0 { xxh3_64(own.as_flattened()).max(1) } else { output.sequence }
+}
+
+/// The rule as a switch is to have it.
+pub fn with_sequences(rule: &Rule) -> Rule {
+    let mut named = rule.clone();
+    if is_standby_ingress(rule) {
+        named.outputs.iter_mut().for_each(|output| output.sequence = sequence_of(rule, output));
+    }
+    named
+}
+
+fn legs(rule: Option<&Rule>) -> Vec<(u64, Member, &Output)> {
+    let Some(rule) = rule.filter(|rule| is_standby_ingress(rule)) else { return Vec::new() };
+    let outputs = rule.outputs.iter();
+    outputs.map(|it| (sequence_of(rule, it), (rule.label, it.leg_index), it)).collect()
+}
+
+/// By how many rounds one is later than another, though the count wraps around.
+fn lead(later: u32, earlier: u32) -> i64 {
+    (later.wrapping_sub(earlier) as i32).into()
+}
+
 impl Standby {
-    pub fn replace(&mut self, old: Option<&Rule>, new: Option<&Rule>, now: Instant) {
-        let before = old.and_then(|rule| self.paths.remove(&rule.label));
-        let is_standby = |rule: &&Rule| {
-            rule.protection.is_some_and(|it| it.kind() == Kind::Standby) && rule.outputs.len() > 1
-        };
-        let Some(rule) = new.filter(is_standby) else { return };
-        // The leg in use stays in use, also when it was the only one.
-        let in_use = before
-            .as_ref()
-            .map(|path| path.chosen)
-            .or(old.and_then(|rule| Some(rule.outputs.first()?.leg_index)));
-        let mut known = before.map(|path| path.legs).unwrap_or_default();
-        let mut leg = |output: &Output| match known.iter().position(|leg| {
-            leg.output.label == output.label && leg.output.leg_index == output.leg_index
-        }) {
-            Some(at) => Leg { output: output.clone(), ..known.swap_remove(at) },
-            None => Leg {
-                output: output.clone(),
-                name: fastrand::u64(..),
-                heard: None,
-                added: now,
-                has_failed: false,
-            },
-        };
-        let legs: Vec<_> = rule.outputs.iter().map(&mut leg).collect();
-        let chosen = legs
-            .iter()
-            .find(|leg| Some(leg.output.leg_index) == in_use)
-            .unwrap_or(&legs[0])
-            .output
-            .leg_index;
-        self.paths.insert(rule.label, Path { legs, chosen });
-        self.due.get_or_insert(now);
+    pub fn len(&self) -> usize {
+        self.sequences.len()
     }
 
-    pub fn chosen(&self, label: u32) -> Option<u32> {
-        self.paths.get(&label).map(|path| path.chosen)
+    pub fn avoided(&self) -> &BTreeSet<u64> {
+        &self.avoided
     }
 
     pub fn next_due(&self) -> Option<Instant> {
         self.due
     }
 
-    pub fn hear(&mut self, echo: &Probe, now: Instant) {
-        let mut legs = self.paths.get_mut(&echo.label).into_iter().flat_map(|path| &mut path.legs);
-        if let Some(leg) = legs.find(|leg| leg.name == echo.number) {
-            let unbroken = leg.heard.filter(|(_, last)| now - *last < 5 * SILENCE);
-            leg.has_failed |= leg.heard.is_some_and(|(_, last)| now - last > SILENCE);
-            leg.heard = Some((unbroken.map_or(now, |(since, _)| since), now));
-        }
-    }
-
-    /// Returns the labels of the rules that have switched.
-    pub fn tick(&mut self, now: Instant, send: &mut impl FnMut(&Output, Probe)) -> Vec<u32> {
-        let mut switched = Vec::new();
-        if self.due.is_some_and(|due| due <= now) {
-            for (&label, path) in &mut self.paths {
-                for leg in &path.legs {
-                    send(&leg.output, Probe { label, ..Probe::new(Purpose::Heartbeat, leg.name) });
-                }
-                switched
-                    .extend(path.better_leg().map(|better| path.chosen = better).map(|()| label));
+    /// Says whether the avoided sequences have changed.
+    pub fn replace(&mut self, old: Option<&Rule>, new: Option<&Rule>, now: Instant) -> bool {
+        let old_legs = legs(old);
+        let new_legs = legs(new);
+        let mut has_changed = false;
+        for &(id, member, _) in &old_legs {
+            let Some(sequence) = self.sequences.get_mut(&id) else { continue };
+            sequence.members.remove(&member);
+            for (partner, ..) in old_legs.iter().filter(|(partner, ..)| *partner != id) {
+                sequence.partners.entry(*partner).and_modify(|rules| *rules -= 1);
             }
-            self.due = (!self.paths.is_empty()).then_some(now + HEARTBEAT);
+            sequence.partners.retain(|_, rules| *rules > 0);
         }
-        switched
-    }
-}
-
-impl Path {
-    fn better_leg(&self) -> Option<u32> {
-        let present = self.legs.iter().find(|leg| leg.output.leg_index == self.chosen)?;
-        // A new leg gets time for its first echo, however long it is.
-        let last_heard =
-            present.heard.map_or(present.added + Duration::from_secs(1), |(_, last)| last);
-        let is_better = |leg: &&Leg| {
-            leg.heard.is_some_and(|(since, last)| {
-                let is_preferred = leg.output.leg_index < self.chosen
-                    && (!leg.has_failed || last - since >= REVERT);
-                last > last_heard + SILENCE || (is_preferred && last >= last_heard)
-            })
+        // Traffic stays on a leg that is in use until a new one has been heard from.
+        let was_there = |output: &Output| {
+            let mut before = old.iter().flat_map(|rule| &rule.outputs);
+            before.any(|it| (it.label, it.leg_index) == (output.label, output.leg_index))
         };
-        self.legs.iter().find(is_better).map(|leg| leg.output.leg_index)
+        let has_leg_in_use =
+            new_legs.iter().any(|(id, _, output)| was_there(output) && !self.avoided.contains(id));
+        for &(id, member, output) in &new_legs {
+            if !self.sequences.contains_key(&id) {
+                self.add(id, now);
+                has_changed |= has_leg_in_use && !was_there(output) && self.avoided.insert(id);
+            }
+            let Some(sequence) = self.sequences.get_mut(&id) else { continue };
+            sequence.members.insert(member, output.clone());
+            for (partner, ..) in new_legs.iter().filter(|(partner, ..)| *partner != id) {
+                *sequence.partners.entry(*partner).or_default() += 1;
+            }
+        }
+        for (id, ..) in old_legs {
+            if self.sequences.get(&id).is_some_and(|sequence| sequence.members.is_empty())
+                && let Some(unused) = self.sequences.remove(&id)
+            {
+                self.by_name.remove(&unused.name);
+                has_changed |= self.avoided.remove(&id);
+            }
+        }
+        has_changed
+    }
+
+    fn add(&mut self, id: u64, now: Instant) {
+        let sequence = Sequence {
+            name: fastrand::u64(..),
+            members: BTreeMap::new(),
+            last_used: Member::default(),
+            partners: BTreeMap::new(),
+            added: now,
+            heard: None,
+            has_failed: false,
+        };
+        self.by_name.insert(sequence.name, id);
+        self.sequences.insert(id, sequence);
+        self.due.get_or_insert(now);
+    }
+
+    pub fn tick(
+        &mut self,
+        now: Instant,
+        interval: Duration,
+        budget: &mut Budget,
+        send: &mut impl FnMut(Way<'_>, Probe),
+    ) {
+        let Some(due) = self.due.filter(|due| *due <= now) else { return };
+        self.round = self.round.wrapping_add(1);
+        self.patience = MIN_ROUNDS.max(SILENCE.div_duration_f32(interval).round() as u32);
+        for sequence in self.sequences.values_mut() {
+            let later = sequence.members.range((Excluded(sequence.last_used), Unbounded));
+            let Some((&member, output)) = later.chain(&sequence.members).next() else { continue };
+            sequence.last_used = member;
+            let mut heartbeat = Probe::new(Purpose::Heartbeat, sequence.name);
+            heartbeat.round = self.round;
+            budget.spend();
+            send(Way::Out(output), heartbeat);
+        }
+        // Timers are a little late each time, which must not add up.
+        let next = (due + interval).max(now + interval / 2);
+        self.due = (!self.sequences.is_empty()).then_some(next);
+    }
+
+    /// Says whether the avoided sequences have changed.
+    pub fn hear(&mut self, echo: &Probe, now: Instant) -> bool {
+        let Some(&id) = self.by_name.get(&echo.number) else { return false };
+        let Some(sequence) = self.sequences.get_mut(&id) else { return false };
+        let Ok(lag) = u32::try_from(lead(self.round, echo.round)) else { return false };
+        let mut heard = Heard { round: echo.round, lag, steady_since: now };
+        if let Some(before) = sequence.heard {
+            let advance = lead(echo.round, before.round);
+            if advance <= 0 {
+                return false;
+            }
+            if advance < self.patience.into() {
+                heard.steady_since = before.steady_since;
+                // It follows a lasting rise by one round at a time.
+                heard.lag = lag.min(before.lag + 1);
+            }
+        }
+        sequence.heard = Some(heard);
+        let is_trusted = !sequence.has_failed || heard.steady_since + REVERT <= now;
+        let partners = self.sequences[&id].partners.keys().copied();
+        let silent: Vec<_> = partners.filter(|it| self.is_behind(*it, heard, now)).collect();
+        let mut has_changed = false;
+        if is_trusted || !silent.is_empty() {
+            has_changed |= self.avoided.remove(&id);
+        }
+        for partner in silent {
+            self.sequences.entry(partner).and_modify(|sequence| sequence.has_failed = true);
+            has_changed |= self.avoided.insert(partner);
+        }
+        has_changed
+    }
+
+    fn is_behind(&self, id: u64, partner: Heard, now: Instant) -> bool {
+        let Some(sequence) = self.sequences.get(&id) else { return false };
+        let Some(own) = sequence.heard else { return sequence.added + FIRST_ECHO <= now };
+        // After an outage of both, the faster is heard first. So that alone condemns nothing.
+        let longer_way = own.lag.saturating_sub(partner.lag);
+        lead(partner.round, own.round) >= i64::from(self.patience + longer_way)
+            && partner.steady_since + SILENCE <= now
     }
 }

@@ -1,0 +1,84 @@
+//! Shares one rate among all probes. Heartbeats come first, then the probes of a pathlet that may be
+//! dead, then routine ones, and last the extra ones that measure loss.
+
+use std::time::{Duration, Instant};
+
+const FASTEST_HEARTBEAT: Duration = Duration::from_millis(5);
+const FASTEST_PROBE: Duration = Duration::from_millis(100);
+const FASTEST_LOOPBACK: Duration = Duration::from_millis(250);
+/// The most of the rate that heartbeats take, and loopbacks.
+const HEARTBEAT_SHARE: f64 = 0.8;
+const LOOPBACK_SHARE: f64 = 0.02;
+/// The most of what heartbeats leave that routine probes take.
+const ROUTINE_SHARE: f64 = 0.85;
+/// Unused probes are saved up for this long, and at least this many.
+const BURST: Duration = Duration::from_millis(200);
+const MIN_BURST: f64 = 16.0;
+
+/// What a probe must leave in the bucket for more important ones, as a share of its size.
+#[derive(Clone, Copy)]
+pub(super) struct Priority(f64);
+
+pub(super) const FOLLOW_UP: Priority = Priority(0.0);
+pub(super) const ROUTINE: Priority = Priority(0.25);
+pub(super) const EXTRA: Priority = Priority(0.5);
+
+/// The time between two probes of one thing.
+pub(super) struct Pace {
+    pub heartbeat: Duration,
+    pub pathlet: Duration,
+    pub loopback: Duration,
+}
+
+/// A token bucket.
+pub(super) struct Budget {
+    rate: f64,
+    size: f64,
+    tokens: f64,
+    refilled: Instant,
+}
+
+impl Budget {
+    pub fn new(rate: u32, now: Instant) -> Self {
+        let rate = f64::from(rate.max(1));
+        let size = (rate * BURST.as_secs_f64()).max(MIN_BURST);
+        Self { rate, size, tokens: size, refilled: now }
+    }
+
+    pub fn pace(&self, sequences: usize, pathlets: usize) -> Pace {
+        let interval = |count: usize, rate: f64| Duration::from_secs_f64(count as f64 / rate);
+        let heartbeat = interval(sequences, HEARTBEAT_SHARE * self.rate).max(FASTEST_HEARTBEAT);
+        let left = self.rate - sequences as f64 / heartbeat.as_secs_f64();
+        Pace {
+            heartbeat,
+            pathlet: interval(pathlets, ROUTINE_SHARE * left).max(FASTEST_PROBE),
+            loopback: interval(1, LOOPBACK_SHARE * self.rate).max(FASTEST_LOOPBACK),
+        }
+    }
+
+    pub fn refill(&mut self, now: Instant) {
+        let elapsed = now.saturating_duration_since(self.refilled);
+        self.tokens = self.size.min(self.tokens + elapsed.as_secs_f64() * self.rate);
+        self.refilled = self.refilled.max(now);
+    }
+
+    fn lack(&self, priority: Priority) -> f64 {
+        priority.0 * self.size + 1.0 - self.tokens
+    }
+
+    pub fn allows(&self, priority: Priority) -> bool {
+        self.lack(priority) <= 0.0
+    }
+
+    /// When [`Self::allows`] will hold, if nothing is spent meanwhile.
+    pub fn ready_at(&self, priority: Priority) -> Instant {
+        let wait =
+            if self.allows(priority) { 0.0 } else { (self.lack(priority) + 0.5) / self.rate };
+        self.refilled + Duration::from_secs_f64(wait)
+    }
+
+    /// Heartbeats and loopbacks do not ask first. What they overdraw, the others go without.
+    pub fn spend(&mut self) {
+        self.tokens -= 1.0;
+    }
+}

@@ -1,0 +1,235 @@
+//! What the probes of one pathlet show: silence, latency, loss, and whether full-size packets pass.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use cxp_proto::v1::{Link, PathletMeasurement};
+
+use super::loopback::Loopback;
+use super::{Probe, Purpose};
+
+/// A probe is missed this long after its echo was due, and a pathlet silent after so many in a row.
+const GRACE: Duration = Duration::from_millis(100);
+pub(super) const MISSES: usize = 4;
+/// How many probes are remembered, and how many echoes the latency is the least of.
+const RECENT: usize = 64;
+const LATENCY_WINDOW: usize = 8;
+/// One probe in this many is of full size, and more once one has been lost.
+const FULL_SIZE_EVERY: u64 = 8;
+/// A pathlet is lossy with this many gaps in so many probes, and until so many in a row have arrived.
+const LOSSY_GAPS: usize = 5;
+const LOSS_WINDOW: u64 = 400;
+const CLEAN_RUN: u64 = 200;
+/// A switch may notice only later that it has dropped probes. So a loss counts once it is this old,
+/// and an overrun excuses those from this long before it to this long after.
+const MATURE: Duration = Duration::from_secs(2);
+const EXCUSED_BEFORE: Duration = Duration::from_secs(3);
+const EXCUSED_AFTER: Duration = Duration::from_secs(1);
+
+struct Sent {
+    number: u64,
+    at: Instant,
+    is_full_size: bool,
+    is_excused: bool,
+    /// The latency one way, and the time until the echo came.
+    echo: Option<(u64, Duration)>,
+}
+
+/// A probe that the far anchor has missed, or the last of several in a row.
+struct Gap {
+    number: u64,
+    noticed: Instant,
+}
+
+pub(super) struct Evidence {
+    next_number: u64,
+    /// Oldest first, as are the gaps.
+    recent: VecDeque<Sent>,
+    gaps: VecDeque<Gap>,
+    /// Those since the last full-size probe that arrived.
+    full_size_gaps: VecDeque<Gap>,
+    /// The far anchor's count of overruns, and when it last echoed.
+    far_overruns: Option<(u32, Instant)>,
+    excused_until: Instant,
+    /// The probes that have arrived since the last gap.
+    clean_run: u64,
+    is_lossy: bool,
+}
+
+fn are_mature(gaps: &VecDeque<Gap>, count: usize, now: Instant) -> bool {
+    gaps.get(count - 1).is_some_and(|gap| gap.noticed + MATURE <= now)
+}
+
+impl Evidence {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            next_number: fastrand::u64(..u64::MAX / 2 / FULL_SIZE_EVERY) * FULL_SIZE_EVERY,
+            recent: VecDeque::new(),
+            gaps: VecDeque::new(),
+            full_size_gaps: VecDeque::new(),
+            far_overruns: None,
+            excused_until: now,
+            clean_run: CLEAN_RUN,
+            is_lossy: false,
+        }
+    }
+
+    /// A follow-up asks only whether the pathlet is alive, so it is small.
+    pub fn next_probe(&mut self, link: &Link, is_follow_up: bool, now: Instant) -> Probe {
+        let number = self.next_number;
+        self.next_number += 1;
+        let every = if self.doubts_mtu() { 2 } else { FULL_SIZE_EVERY };
+        let is_full_size = link.mtu > 0 && !is_follow_up && number % every == 1;
+        if self.recent.len() == RECENT {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(Sent {
+            number,
+            at: now,
+            is_full_size,
+            is_excused: false,
+            echo: None,
+        });
+        let mut probe = Probe::new(Purpose::Pathlet, number).of_pathlet(&link.pathlet_id);
+        probe.size = if is_full_size { link.mtu } else { 0 };
+        probe
+    }
+
+    fn doubts_mtu(&self) -> bool {
+        (1..MISSES).contains(&self.full_size_gaps.len())
+    }
+
+    /// Whether more probes would settle a question of loss sooner.
+    pub fn wants_samples(&self) -> bool {
+        let is_open = self.is_lossy || !self.gaps.is_empty();
+        self.doubts_mtu() || (is_open && self.clean_run < CLEAN_RUN)
+    }
+
+    pub fn forget_mtu(&mut self) {
+        self.full_size_gaps.clear();
+    }
+
+    fn echoes(&self) -> impl Iterator<Item = (u64, Duration)> {
+        self.recent.iter().rev().filter_map(|probe| probe.echo).take(LATENCY_WINDOW)
+    }
+
+    /// How long an echo takes. Until one has come, the way back is taken to be as long as the way there.
+    pub fn round_trip(&self, link: &Link) -> Duration {
+        let measured = self.echoes().map(|(_, round_trip)| round_trip).min();
+        measured.unwrap_or(2 * Duration::from_micros(link.latency_us))
+    }
+
+    /// When each probe was sent that has come after the last echo and the last excuse, newest first.
+    pub fn unanswered(&self) -> impl Iterator<Item = Instant> {
+        let open = self.recent.iter().rev().take_while(|it| it.echo.is_none() && !it.is_excused);
+        open.map(|probe| probe.at)
+    }
+
+    /// If it is silent, when the first of the latest missed probes was sent. A probe's time runs only
+    /// from when it is known to have left this switch.
+    pub fn silent_since(&self, link: &Link, loopback: &Loopback, now: Instant) -> Option<Instant> {
+        let patience = self.round_trip(link) + GRACE;
+        let is_missed =
+            |sent: &Instant| loopback.cleared(*sent).is_some_and(|at| at + patience <= now);
+        self.unanswered().filter(is_missed).nth(MISSES - 1)
+    }
+
+    /// This anchor may have lost probes itself.
+    pub fn excuse(&mut self, now: Instant) {
+        let open =
+            self.recent.iter_mut().rev().take_while(|it| it.echo.is_none() && !it.is_excused);
+        open.for_each(|probe| probe.is_excused = true);
+        self.excuse_gaps(now, now);
+    }
+
+    fn excuse_gaps(&mut self, overrun_after: Instant, now: Instant) {
+        self.gaps.retain(|gap| gap.noticed + EXCUSED_BEFORE < overrun_after);
+        self.full_size_gaps.retain(|gap| gap.noticed + EXCUSED_BEFORE < overrun_after);
+        self.excused_until = now + EXCUSED_AFTER;
+    }
+
+    /// Says whether it is the first echo of a recent probe.
+    pub fn hear(&mut self, echo: &Probe, latency_us: u64, now: Instant) -> bool {
+        let Some(index) = self.recent.iter().rposition(|it| it.number == echo.number) else {
+            return false;
+        };
+        let probe = &mut self.recent[index];
+        if probe.echo.is_some() {
+            return false;
+        }
+        probe.echo = Some((latency_us, now.saturating_duration_since(probe.at)));
+        if probe.is_full_size {
+            self.full_size_gaps.clear();
+        }
+        // It was only overtaken.
+        self.gaps.retain(|gap| gap.number != echo.number);
+        if let Some((overruns, last_echo)) = self.far_overruns.replace((echo.overruns, now))
+            && overruns != echo.overruns
+        {
+            self.excuse_gaps(last_echo, now);
+        }
+        self.count_gap(index, echo.missed.unwrap_or(0) as usize, now);
+        true
+    }
+
+    /// Only the far anchor knows whether a probe was lost on the pathlet, or its echo on the way back.
+    fn count_gap(&mut self, before: usize, missed: usize, now: Instant) {
+        let last_missed = (missed > 0 && before > 0).then(|| &self.recent[before - 1]);
+        let Some(probe) = last_missed else {
+            self.clean_run += 1;
+            return;
+        };
+        let is_of_mtu = probe.is_full_size && missed == 1;
+        if !is_of_mtu {
+            self.clean_run = 0;
+        }
+        if probe.is_excused || now < self.excused_until {
+            return;
+        }
+        let gaps = if is_of_mtu { &mut self.full_size_gaps } else { &mut self.gaps };
+        if gaps.len() < RECENT {
+            gaps.push_back(Gap { number: probe.number, noticed: now });
+        }
+    }
+
+    /// `None` while nothing can be said.
+    pub fn measure(
+        &mut self,
+        link: &Link,
+        loopback: &Loopback,
+        now: Instant,
+    ) -> Option<PathletMeasurement> {
+        self.gaps.retain(|gap| gap.number + LOSS_WINDOW >= self.next_number);
+        if self.is_lossy && self.clean_run >= CLEAN_RUN {
+            self.is_lossy = false;
+            self.gaps.clear();
+        }
+        self.is_lossy |= are_mature(&self.gaps, LOSSY_GAPS, now);
+        let drops_full_size = are_mature(&self.full_size_gaps, MISSES, now);
+        let silent_since = self.silent_since(link, loopback, now);
+        let patience = self.round_trip(link) + GRACE;
+        let is_settled = |probe: &&Sent| probe.echo.is_some() || probe.at + patience <= now;
+        let settled = || self.recent.iter().filter(is_settled).filter(|it| !it.is_full_size);
+        let is_answering = settled().next_back().is_some_and(|probe| probe.echo.is_some());
+        let is_faulty = silent_since.is_some() || self.is_lossy || drops_full_size;
+        let is_in_doubt = !self.full_size_gaps.is_empty() || self.gaps.len() >= LOSSY_GAPS;
+        let counted = || settled().filter(|probe| !probe.is_excused);
+        let lost = counted().filter(|probe| probe.echo.is_none()).count();
+        // A few slow echoes may just have met a busy moment.
+        let is_certain = |least: &u64| {
+            self.echoes().count() == LATENCY_WINDOW || *least < link.latency_us + 2000
+        };
+        let latency_us = self.echoes().map(|(latency, _)| latency).min().filter(is_certain);
+        (is_faulty || (is_answering && !is_in_doubt && latency_us.is_some())).then(|| {
+            PathletMeasurement {
+                id: link.pathlet_id.clone(),
+                silent: silent_since.is_some(),
+                latency_us,
+                loss: lost as f64 / counted().count().max(1) as f64,
+                silent_us: silent_since.map_or(0, |since| (now - since).as_micros() as u64),
+                lossy: self.is_lossy,
+                drops_full_size,
+            }
+        })
+    }
+}

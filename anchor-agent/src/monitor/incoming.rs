@@ -1,0 +1,167 @@
+//! The pathlets that end here: their probes are echoed, and the controller may ask what has been heard.
+
+use std::collections::{BTreeSet, HashMap};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use cxp_proto::v1::{Link, Witness};
+
+use super::budget::Budget;
+use super::{Probe, Purpose, Way};
+
+/// It is a witness only after listening for this long with no fault of its own.
+const SETTLING: Duration = Duration::from_secs(1);
+/// A longer leap in the numbers means that the other anchor has started counting again.
+const MAX_GAP: u64 = 1 << 16;
+
+struct Listener {
+    link: Link,
+    echo_to: Option<SocketAddr>,
+    uses: usize,
+    /// From when the switch confirmed its rule.
+    since: Option<Instant>,
+    /// The highest number so far, and when the latest probe came.
+    heard: Option<(u64, Instant)>,
+    /// The number of the loopback that must arrive before it is a witness, and when that left.
+    test: Option<(u64, Instant)>,
+}
+
+pub(super) struct Incoming {
+    listeners: HashMap<String, Listener>,
+    unconfirmed: Vec<String>,
+    overruns: u32,
+    last_overrun: Instant,
+    asked: BTreeSet<String>,
+    asked_at: Instant,
+    witnesses: Vec<Witness>,
+}
+
+impl Incoming {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            listeners: HashMap::new(),
+            unconfirmed: Vec::new(),
+            overruns: fastrand::u32(..),
+            last_overrun: now,
+            asked: BTreeSet::new(),
+            asked_at: now,
+            witnesses: Vec::new(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.listeners.is_empty()
+    }
+
+    pub fn listen(&mut self, link: &Link) {
+        if link.pathlet_id.is_empty() {
+            return;
+        }
+        let listener = self.listeners.entry(link.pathlet_id.clone()).or_insert_with(|| Listener {
+            link: Link::default(),
+            echo_to: None,
+            uses: 0,
+            since: None,
+            heard: None,
+            test: None,
+        });
+        listener.uses += 1;
+        if listener.link != *link {
+            listener.link = link.clone();
+            listener.echo_to = link.monitor_address.parse().ok();
+            // Until then, the switch may be taking probes from another port or sender.
+            listener.since = None;
+            listener.heard = None;
+            self.unconfirmed.push(link.pathlet_id.clone());
+        }
+    }
+
+    pub fn stop_listening(&mut self, link: &Link) {
+        let Some(listener) = self.listeners.get_mut(&link.pathlet_id) else { return };
+        listener.uses -= 1;
+        if listener.uses == 0 {
+            self.listeners.remove(&link.pathlet_id);
+        }
+    }
+
+    pub fn confirm(&mut self, now: Instant) {
+        for id in self.unconfirmed.drain(..) {
+            self.listeners.entry(id).and_modify(|listener| listener.since = Some(now));
+        }
+    }
+
+    pub fn overrun(&mut self, now: Instant) {
+        self.overruns = self.overruns.wrapping_add(1);
+        self.last_overrun = now;
+    }
+
+    pub fn echo(
+        &mut self,
+        mut probe: Probe,
+        own_delay: Duration,
+        now: Instant,
+    ) -> Option<(SocketAddr, Probe)> {
+        let listener = self.listeners.get_mut(&probe.pathlet_id)?;
+        let last = listener.heard.map(|(number, _)| number);
+        let gap = last.map(|last| probe.number.wrapping_sub(last).wrapping_sub(1));
+        probe.missed = gap.filter(|gap| *gap < MAX_GAP).map(|gap| gap as u32);
+        probe.overruns = self.overruns;
+        probe.own_delay_us = own_delay.as_micros() as u64;
+        let overtaken_by = last.filter(|last| last.wrapping_sub(probe.number) < MAX_GAP);
+        listener.heard = Some((overtaken_by.unwrap_or(probe.number), now));
+        Some((listener.echo_to?, probe))
+    }
+
+    pub fn ask(&mut self, mut pathlets: Vec<String>, now: Instant) {
+        pathlets.retain(|id| self.listeners.contains_key(id));
+        self.asked.extend(pathlets);
+        self.asked_at = now;
+    }
+
+    pub fn next_due(&self) -> Option<Instant> {
+        (!self.asked.is_empty()).then_some(self.asked_at)
+    }
+
+    pub fn tick(
+        &mut self,
+        now: Instant,
+        budget: &mut Budget,
+        send: &mut impl FnMut(Way<'_>, Probe),
+    ) {
+        while let Some(id) = self.asked.pop_first() {
+            let Some(listener) = self.listeners.get_mut(&id) else { continue };
+            // On a slow switch, a second test would only supersede the first.
+            let is_testing = listener.test.is_some_and(|(_, left)| now < left + SETTLING);
+            if is_testing || listener.since.is_none() {
+                continue;
+            }
+            let number = fastrand::u64(..);
+            listener.test = Some((number, now));
+            budget.spend();
+            send(
+                Way::Back(Some(&listener.link)),
+                Probe::new(Purpose::Loopback, number).of_pathlet(&id),
+            );
+        }
+    }
+
+    /// Takes a test's loopback, which has come behind every probe that was waiting in the switch.
+    /// Says whether there is a witness to report.
+    pub fn testify(&mut self, probe: &Probe) -> bool {
+        let Some(listener) = self.listeners.get_mut(&probe.pathlet_id) else { return false };
+        let test = listener.test.take_if(|(number, _)| *number == probe.number);
+        let (Some((_, left)), Some(since)) = (test, listener.since) else { return false };
+        let since = since.max(self.last_overrun);
+        if left < since + SETTLING {
+            return false;
+        }
+        let quiet_since = listener.heard.map_or(since, |(_, at)| at.max(since));
+        let quiet_us = left.saturating_duration_since(quiet_since).as_micros() as u64;
+        self.witnesses.push(Witness { pathlet_id: probe.pathlet_id.clone(), quiet_us });
+        true
+    }
+
+    pub fn take_witnesses(&mut self) -> Vec<Witness> {
+        std::mem::take(&mut self.witnesses)
+    }
+}

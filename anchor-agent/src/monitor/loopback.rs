@@ -1,0 +1,69 @@
+//! Probes that go through this switch and straight back to its agent. They show how long the switch
+//! itself takes, and that the probes sent before them have left.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use super::{Probe, Purpose};
+
+/// How many are remembered of those that are under way, and of those that have returned.
+const KEPT: usize = 64;
+
+pub(super) struct Loopback {
+    due: Instant,
+    /// Each one's number and when it left, oldest first.
+    under_way: VecDeque<(u64, Instant)>,
+    /// When each left and returned, oldest first.
+    returned: VecDeque<(Instant, Instant)>,
+}
+
+impl Loopback {
+    pub fn new(now: Instant) -> Self {
+        Self { due: now, under_way: VecDeque::new(), returned: VecDeque::new() }
+    }
+
+    pub fn next_due(&self) -> Instant {
+        self.due
+    }
+
+    pub fn start(&mut self, now: Instant, interval: Duration) -> Probe {
+        let number = fastrand::u64(..);
+        if self.under_way.len() == KEPT {
+            self.under_way.pop_front();
+        }
+        self.under_way.push_back((number, now));
+        self.due = now + interval;
+        Probe::new(Purpose::Loopback, number)
+    }
+
+    pub fn finish(&mut self, probe: &Probe, now: Instant) {
+        let position = self.under_way.iter().position(|(number, _)| *number == probe.number);
+        let Some((_, left)) = position.and_then(|at| self.under_way.drain(..=at).next_back())
+        else {
+            return;
+        };
+        if self.returned.len() == KEPT {
+            self.returned.pop_front();
+        }
+        self.returned.push_back((left, now));
+    }
+
+    /// How long the switch takes now, for all that is known.
+    pub fn delay(&self, now: Instant) -> Duration {
+        let latest = self.returned.back().map(|(left, returned)| *returned - *left);
+        let waiting = self.under_way.front().map(|(_, left)| now.saturating_duration_since(*left));
+        latest.max(waiting).unwrap_or_default()
+    }
+
+    /// Whether one has been sent since then.
+    pub fn follows(&self, sent: Instant) -> bool {
+        let latest = self.under_way.back().map(|(_, left)| *left);
+        latest.or(self.returned.back().map(|(left, _)| *left)) >= Some(sent)
+    }
+
+    /// By when a probe that was sent then is known to have left the switch.
+    pub fn cleared(&self, sent: Instant) -> Option<Instant> {
+        let first_after = self.returned.partition_point(|(left, _)| *left < sent);
+        self.returned.get(first_after).map(|(_, returned)| *returned)
+    }
+}
