@@ -135,7 +135,7 @@ impl Options {
         };
         let switch = SoftwareSwitch::start(config)
             .map_err(|error| AnchorError::Listen { address: self.listen, error })?;
-        let address = self.advertise.unwrap_or(switch.address());
+        let address = self.advertise.unwrap_or(switch.switch.address());
         tracing::info!(ixp = %self.ixp, %address, "the software switch is up");
         self.drive(switch, Some(address), client).await
     }

@@ -18,7 +18,10 @@ use self::flows::{Flow, MPLS, OURS, OURS_MASK, VLAN, label_of};
 pub(crate) use self::flows::{Member, Ports, parse_member};
 use self::wire::{FlowStats, Message, MeterChange, kind};
 use crate::diff::Changes;
-use crate::switch::{Disconnected, Event, PROBE_LABEL, Rejected, Switch, unwrap_probe, wrap_probe};
+use crate::switch::{
+    Applied, Arrival, Disconnected, Driver, Event, PROBE_LABEL, ProbePort, Rejected, Switch,
+    unwrap_probe, wrap_probe,
+};
 
 /// A meter's bucket holds this many milliseconds of its rate, and at least a jumbo frame.
 const BURST_MS: u32 = 50;
@@ -44,7 +47,7 @@ pub(crate) struct OpenFlowSwitch {
     meters: HashSet<u32>,
     last_meter: u32,
     /// Probes on legs that end where they start.
-    local_probes: Vec<Event>,
+    local_probes: Vec<Arrival>,
 }
 
 /// Messages to send, each with the label that it is for.
@@ -52,7 +55,7 @@ type Batch = Vec<(u32, Message)>;
 
 impl OpenFlowSwitch {
     /// Waits until the switch is there.
-    pub async fn connect(target: Target, ports: Ports) -> Self {
+    pub async fn connect(target: Target, ports: Ports) -> Driver<Self, OpenFlowPort> {
         let mut notices = connection::maintain(target);
         loop {
             if let Some(Notice::Connected(mut connection)) = notices.recv().await
@@ -62,7 +65,7 @@ impl OpenFlowSwitch {
                     features.first().and_then(|reply| wire::most_meters(reply)).unwrap_or(0);
                 tracing::info!(most_meters, "connected to the OpenFlow switch");
                 let (held, meters, last_meter, local_probes) = Default::default();
-                return Self {
+                let switch = Self {
                     ports,
                     notices,
                     connection,
@@ -72,6 +75,7 @@ impl OpenFlowSwitch {
                     last_meter,
                     local_probes,
                 };
+                return Driver { switch, port: OpenFlowPort, arrivals: mpsc::channel(1).1 };
             }
         }
     }
@@ -140,7 +144,7 @@ impl OpenFlowSwitch {
         Some(self.last_meter)
     }
 
-    async fn send(&mut self, mut batch: Batch, changes: Changes) -> Result<Rejected, Disconnected> {
+    async fn send(&mut self, mut batch: Batch, changes: Changes) -> Result<Applied, Disconnected> {
         let mut rejected = Rejected::new();
         changes.removed.into_iter().for_each(|label| self.remove(label, &mut batch));
         for rule in changes.put {
@@ -168,7 +172,7 @@ impl OpenFlowSwitch {
                 .transact(undo.into_iter().map(|(_, message)| message).collect())
                 .await?;
         }
-        Ok(rejected)
+        Ok(Applied { rejected, restored: 0 })
     }
 }
 
@@ -177,7 +181,7 @@ impl Switch for OpenFlowSwitch {
         Abilities { polices: self.most_meters > 0, codes: false, outlives_agent: true }
     }
 
-    async fn sync(&mut self, rules: Vec<Rule>) -> Result<Rejected, Disconnected> {
+    async fn sync(&mut self, rules: Vec<Rule>) -> Result<Applied, Disconnected> {
         self.meters = self.meter_drops().await?.into_keys().collect();
         self.held.clear();
         for FlowStats { cookie, meter, .. } in self.flows().await? {
@@ -192,7 +196,7 @@ impl Switch for OpenFlowSwitch {
         self.send(batch, Changes { removed, put: rules }).await
     }
 
-    async fn apply(&mut self, changes: Changes) -> Result<Rejected, Disconnected> {
+    async fn apply(&mut self, changes: Changes) -> Result<Applied, Disconnected> {
         self.send(Batch::new(), changes).await
     }
 
@@ -215,9 +219,45 @@ impl Switch for OpenFlowSwitch {
         Ok(counters)
     }
 
+    fn listen_on(&mut self, _: Vec<cxp_proto::v1::Link>) {}
+
+    async fn event(&mut self) -> Event {
+        loop {
+            match self.notices.recv().await.expect("the connection's task lives as long as this") {
+                Notice::Connected(connection) => {
+                    tracing::info!("connected to the OpenFlow switch again");
+                    self.connection = connection;
+                    return Event::Reconnected;
+                }
+                Notice::Frame(frame) => {
+                    self.local_probes.extend(probe_in(&frame));
+                }
+            }
+        }
+    }
+}
+
+fn probe_in(frame: &[u8]) -> Option<Arrival> {
+    let tagged = frame.get(12..)?;
+    let untagged =
+        tagged.strip_prefix(&VLAN.to_be_bytes()).and_then(|tag| tag.get(2..)).unwrap_or(tagged);
+    let Arrival::Probe { label, message, at } =
+        unwrap_probe(untagged.strip_prefix(&MPLS.to_be_bytes())?)?
+    else {
+        return None;
+    };
+    let (length, padded) = message.split_first_chunk()?;
+    Some(Arrival::Probe {
+        label,
+        message: padded.get(..u16::from_be_bytes(*length).into())?.into(),
+        at,
+    })
+}
+
+impl OpenFlowSwitch {
     fn probe(&mut self, output: &Output, _: u64, message: &[u8]) {
         if output.next_hop.is_none() {
-            self.local_probes.push(Event::Probe {
+            self.local_probes.push(Arrival::Probe {
                 label: None,
                 message: message.into(),
                 at: Timestamp::now(),
@@ -239,41 +279,20 @@ impl Switch for OpenFlowSwitch {
             self.connection.post(&wire::packet_out(handoff.port.get(), &frame.concat()));
         }
     }
-
-    async fn event(&mut self) -> Event {
-        if let Some(probe) = self.local_probes.pop() {
-            return probe;
-        }
-        loop {
-            match self.notices.recv().await.expect("the connection's task lives as long as this") {
-                Notice::Connected(connection) => {
-                    tracing::info!("connected to the OpenFlow switch again");
-                    self.connection = connection;
-                    return Event::Reconnected;
-                }
-                Notice::Frame(frame) => {
-                    if let Some(probe) = probe_in(&frame) {
-                        return probe;
-                    }
-                }
-            }
-        }
-    }
 }
 
-fn probe_in(frame: &[u8]) -> Option<Event> {
-    let tagged = frame.get(12..)?;
-    let untagged =
-        tagged.strip_prefix(&VLAN.to_be_bytes()).and_then(|tag| tag.get(2..)).unwrap_or(tagged);
-    let Event::Probe { label, message, at } =
-        unwrap_probe(untagged.strip_prefix(&MPLS.to_be_bytes())?)?
-    else {
-        return None;
-    };
-    let (length, padded) = message.split_first_chunk()?;
-    Some(Event::Probe {
-        label,
-        message: padded.get(..u16::from_be_bytes(*length).into())?.into(),
-        at,
-    })
+pub(crate) struct OpenFlowPort;
+
+impl ProbePort for OpenFlowPort {
+    const FRAMING_BYTES: usize = 6;
+
+    fn probe(&mut self, _: &Output, _: u64, _: &[u8]) {}
+
+    fn loop_back(&mut self, _: Option<&cxp_proto::v1::Link>, _: &[u8]) {}
+
+    fn avoid(&mut self, _: &std::collections::BTreeSet<u64>) {}
+
+    fn handoff_problem(&self, _: Option<&cxp_proto::v1::Link>) -> Option<String> {
+        None
+    }
 }

@@ -28,7 +28,9 @@ use self::delay::DelayLine;
 use self::impairments::Impairments;
 use self::table::{Action, Emitted, Table};
 use crate::diff::Changes;
-use crate::switch::{Disconnected, Event, Rejected, Switch, unwrap_probe};
+use crate::switch::{
+    Applied, Arrival, Disconnected, Driver, Event, ProbePort, Switch, unwrap_probe,
+};
 
 /// Rides out a busy moment. The kernel may grant less.
 const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
@@ -40,17 +42,17 @@ pub(crate) struct Config {
     pub impairments: Option<PathBuf>,
 }
 
+#[derive(Clone)]
 pub(crate) struct SoftwareSwitch {
     address: SocketAddr,
     table: Arc<Mutex<Table>>,
     egress: Egress,
-    arrivals: mpsc::Receiver<Event>,
 }
 
 #[derive(Clone)]
 struct Egress {
     socket: Arc<UdpSocket>,
-    arrivals: mpsc::Sender<Event>,
+    arrivals: mpsc::Sender<Arrival>,
     delay: Option<DelayLine>,
 }
 
@@ -75,7 +77,7 @@ impl Egress {
 
 impl SoftwareSwitch {
     /// Forwards on a thread of its own until the process ends.
-    pub fn start(config: Config) -> io::Result<Self> {
+    pub fn start(config: Config) -> io::Result<Driver<Self, Self>> {
         let socket = Arc::new(UdpSocket::bind(config.listen)?);
         rustix::net::sockopt::set_socket_recv_buffer_size(&socket, RECEIVE_BUFFER_BYTES)?;
         let (reporter, arrivals) = mpsc::channel(4096);
@@ -87,7 +89,7 @@ impl SoftwareSwitch {
         let impairments = config.impairments.map(Impairments::follow).unwrap_or_default();
         let table = Arc::new(Mutex::new(Table::new(config.deliveries, impairments)));
         let egress = Egress { delay, ..direct };
-        let switch = Self { address: socket.local_addr()?, table, egress, arrivals };
+        let switch = Self { address: socket.local_addr()?, table, egress };
 
         let table = switch.table.clone();
         let egress = switch.egress.clone();
@@ -100,7 +102,7 @@ impl SoftwareSwitch {
                 }
             }
         });
-        Ok(switch)
+        Ok(Driver { port: switch.clone(), switch, arrivals })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -113,26 +115,42 @@ impl Switch for SoftwareSwitch {
         Abilities { polices: true, codes: true, outlives_agent: false }
     }
 
-    async fn sync(&mut self, rules: Vec<Rule>) -> Result<Rejected, Disconnected> {
+    async fn sync(&mut self, rules: Vec<Rule>) -> Result<Applied, Disconnected> {
         let installed = self.table.lock().rules();
         self.apply(Changes::between(installed, rules)).await
     }
 
-    async fn apply(&mut self, changes: Changes) -> Result<Rejected, Disconnected> {
+    async fn apply(&mut self, changes: Changes) -> Result<Applied, Disconnected> {
         self.table.lock().apply(changes);
-        Ok(Rejected::new())
+        Ok(Applied::default())
     }
 
     async fn counters(&mut self) -> Result<HashMap<u32, Counters>, Disconnected> {
         Ok(self.table.lock().counters())
     }
 
+    fn listen_on(&mut self, _: Vec<cxp_proto::v1::Link>) {}
+
+    async fn event(&mut self) -> Event {
+        std::future::pending().await
+    }
+}
+
+impl ProbePort for SoftwareSwitch {
+    const FRAMING_BYTES: usize = 4;
+
+    fn loop_back(&mut self, _: Option<&cxp_proto::v1::Link>, message: &[u8]) {
+        self.egress.perform(Action::Send(self.address, crate::switch::wrap_probe(None, message)));
+    }
+
+    fn avoid(&mut self, _: &std::collections::BTreeSet<u64>) {}
+
+    fn handoff_problem(&self, _: Option<&cxp_proto::v1::Link>) -> Option<String> {
+        None
+    }
+
     fn probe(&mut self, output: &Output, delay_us: u64, message: &[u8]) {
         let emitted = self.table.lock().probe(output, Duration::from_micros(delay_us), message);
         self.egress.emit(emitted);
-    }
-
-    async fn event(&mut self) -> Event {
-        self.arrivals.recv().await.expect("the switch holds a sender")
     }
 }

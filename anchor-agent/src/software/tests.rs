@@ -23,7 +23,7 @@ fn ingress(label: u32, src: &str, dst_port: Option<u32>) -> Rule {
     let protocol = dst_port.map(|_| 17);
     let flow = FlowMatch { src_prefix: src.into(), protocol, dst_port, ..FlowMatch::default() };
     Rule {
-        classifier: Some(Classifier { flow: Some(flow), police_kbps: 1, metered: false }),
+        classifier: Some(Classifier { flow: Some(flow), police_kbps: 1, ..Classifier::default() }),
         ..transit(label)
     }
 }
@@ -118,7 +118,7 @@ fn a_probe_is_reported_at_the_egress_and_never_delivered() {
         panic!("it was delivered")
     };
     assert!(
-        matches!(unwrap_probe(reported), Some(Event::Probe { label: Some(116), message, .. }) if message == b"hello")
+        matches!(unwrap_probe(reported), Some(Arrival::Probe { label: Some(116), message, .. }) if message == b"hello")
     );
 }
 
