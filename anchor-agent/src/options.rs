@@ -10,7 +10,7 @@ use cxp_topology::{Asn, BadValue, Handoff, IxpId};
 use tokio::net::UdpSocket;
 
 use crate::openflow::{Member, OpenFlowSwitch, Ports, Target, parse_member};
-use crate::software::{self, SoftwareSwitch};
+use crate::software;
 use crate::switch::{Driver, ProbePort, Switch};
 use crate::{agent, uplink};
 
@@ -48,7 +48,7 @@ pub struct Options {
     #[arg(long)]
     emulate_latency: bool,
 
-    /// A file of emulated faults, with lines like "p1 cut" or "p2 50ms"
+    /// A file of emulated faults, with lines like "p1 cut" or "p2 50ms loss=5% mtu=1400"
     #[arg(long, value_name = "FILE", requires = "emulate_latency")]
     impairments: Option<PathBuf>,
 
@@ -129,13 +129,14 @@ impl Options {
         }
         let config = software::Config {
             listen: self.listen,
+            advertise: self.advertise,
             deliveries: self.deliver.iter().copied().collect(),
             emulate_latency: self.emulate_latency,
             impairments: self.impairments.clone(),
         };
-        let switch = SoftwareSwitch::start(config)
+        let (switch, bound) = software::start(config)
             .map_err(|error| AnchorError::Listen { address: self.listen, error })?;
-        let address = self.advertise.unwrap_or(switch.switch.address());
+        let address = self.advertise.unwrap_or(bound);
         tracing::info!(ixp = %self.ixp, %address, "the software switch is up");
         self.drive(switch, Some(address), client).await
     }

@@ -131,10 +131,10 @@ impl Shim {
 /// A probe from its first label on.
 pub(crate) fn wrap_probe(label: Option<u32>, message: &[u8]) -> Vec<u8> {
     let marked = [&PROBE_MARK, message].concat();
-    label.map_or_else(
-        || marked.clone(),
-        |label| Shim { label, bottom: false, ttl: u8::MAX }.before(&marked),
-    )
+    match label {
+        Some(label) => Shim { label, bottom: false, ttl: u8::MAX }.before(&marked),
+        None => marked,
+    }
 }
 
 pub(crate) fn unwrap_probe(packet: &[u8]) -> Option<Arrival> {

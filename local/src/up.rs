@@ -20,7 +20,8 @@ use super::{Cluster, POLL, stop};
 
 const DEFAULT_NODES: usize = 3;
 /// The probes a second that all the anchors together may send, since they share one machine.
-const PROBE_RATE: usize = 1000;
+const PROBE_RATE: usize = 20_000;
+const MAX_PROBE_RATE_PER_ANCHOR: usize = 1000;
 const READY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// `None` keeps what the cluster has.
@@ -268,10 +269,9 @@ impl Cluster {
         ]);
         let profile = self.issue(&Identity::Anchor(ixp.parse()?), &self.anchor(index).name)?;
         words.extend([profile.into(), "--impairments".into(), self.impairments().into()]);
-        words.extend(arguments([
-            "--probe-rate",
-            &(PROBE_RATE / self.layout.anchors.len()).max(1).to_string(),
-        ]));
+        let probe_rate =
+            (PROBE_RATE / self.layout.anchors.len()).clamp(1, MAX_PROBE_RATE_PER_ANCHOR);
+        words.extend(arguments(["--probe-rate", &probe_rate.to_string()]));
         start(self.anchor(index), words, started)
     }
 }

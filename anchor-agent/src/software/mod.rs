@@ -1,113 +1,82 @@
 //! The built-in switch: MPLS in UDP (RFC 7510) on one socket, with no need for root.
 //!
-//! `table` decides what happens to a packet, with the help of `classifier`, `policer` and `coding`.
-//! This module moves the packets, through `delay` when it emulates latency and `impairments`.
+//! `table` decides what happens to a packet, with the help of `senders`, `classifier`, `shaper`,
+//! `coding`, `exits` and `impairments`. `datapath` moves the packets, through `socket`, `timer` and
+//! `reporter`. This module gives the agent its two halves of the switch.
 
 mod classifier;
 mod coding;
-mod delay;
+mod datapath;
+mod exits;
 mod impairments;
-mod policer;
+mod reporter;
+mod senders;
+mod shaper;
+mod socket;
 mod table;
 #[cfg(test)]
 mod tests;
+mod timer;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cxp_proto::v1::{Abilities, Counters, Output, Rule};
+use cxp_proto::v1::{Abilities, Counters, Link, Output, Rule};
 use cxp_topology::Asn;
-use parking_lot::Mutex;
-use tokio::sync::mpsc;
 
-use self::delay::DelayLine;
+use self::datapath::Datapath;
+use self::exits::Exits;
 use self::impairments::Impairments;
-use self::table::{Action, Emitted, Table};
+use self::senders::Sender;
+use self::socket::Socket;
+use self::table::{Entry, Shared, Table};
 use crate::diff::Changes;
-use crate::switch::{
-    Applied, Arrival, Disconnected, Driver, Event, ProbePort, Switch, unwrap_probe,
-};
-
-/// Rides out a busy moment. The kernel may grant less.
-const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
+use crate::switch::{Applied, Disconnected, Driver, Event, ProbePort, Switch, wrap_probe};
 
 pub(crate) struct Config {
     pub listen: SocketAddr,
+    /// Where other anchors reach the socket, if not at `listen`.
+    pub advertise: Option<SocketAddr>,
     pub deliveries: HashMap<Option<Asn>, SocketAddr>,
     pub emulate_latency: bool,
     pub impairments: Option<PathBuf>,
 }
 
-#[derive(Clone)]
 pub(crate) struct SoftwareSwitch {
-    address: SocketAddr,
-    table: Arc<Mutex<Table>>,
-    egress: Egress,
+    datapath: Arc<Datapath>,
+    shared: Arc<Shared>,
+    /// What the table holds, by label. Rules are compared and prepared here, while packets flow.
+    rules: HashMap<u32, Rule>,
+    /// The anchors at the start of the pathlets of [`Switch::listen_on`].
+    listened: Vec<Sender>,
 }
 
-#[derive(Clone)]
-struct Egress {
-    socket: Arc<UdpSocket>,
-    arrivals: mpsc::Sender<Arrival>,
-    delay: Option<DelayLine>,
+pub(crate) struct SoftwarePort {
+    datapath: Arc<Datapath>,
+    shared: Arc<Shared>,
 }
 
-impl Egress {
-    fn emit(&self, emitted: impl IntoIterator<Item = Emitted>) {
-        for (latency, action) in emitted {
-            match &self.delay {
-                Some(line) if !latency.is_zero() => line.hold(action, latency),
-                _ => self.perform(action),
-            }
-        }
-    }
-
-    /// A packet that cannot be sent is lost, as on any switch.
-    fn perform(&self, action: Action) {
-        match action {
-            Action::Send(to, datagram) => _ = self.socket.send_to(&datagram, to),
-            Action::Report(probe) => _ = unwrap_probe(&probe).map(|it| self.arrivals.try_send(it)),
-        }
-    }
-}
-
-impl SoftwareSwitch {
-    /// Forwards on a thread of its own until the process ends.
-    pub fn start(config: Config) -> io::Result<Driver<Self, Self>> {
-        let socket = Arc::new(UdpSocket::bind(config.listen)?);
-        rustix::net::sockopt::set_socket_recv_buffer_size(&socket, RECEIVE_BUFFER_BYTES)?;
-        let (reporter, arrivals) = mpsc::channel(4096);
-        let direct = Egress { socket: socket.clone(), arrivals: reporter, delay: None };
-        let delay = config.emulate_latency.then(|| {
-            let direct = direct.clone();
-            DelayLine::start(move |action| direct.perform(action))
-        });
-        let impairments = config.impairments.map(Impairments::follow).unwrap_or_default();
-        let table = Arc::new(Mutex::new(Table::new(config.deliveries, impairments)));
-        let egress = Egress { delay, ..direct };
-        let switch = Self { address: socket.local_addr()?, table, egress };
-
-        let table = switch.table.clone();
-        let egress = switch.egress.clone();
-        std::thread::spawn(move || {
-            let mut buffer = vec![0; usize::from(u16::MAX)];
-            loop {
-                if let Ok(length) = socket.recv(&mut buffer) {
-                    let emitted = table.lock().forward(&buffer[..length], Instant::now());
-                    egress.emit(emitted.unwrap_or_default());
-                }
-            }
-        });
-        Ok(Driver { port: switch.clone(), switch, arrivals })
-    }
-
-    pub fn address(&self) -> SocketAddr {
-        self.address
-    }
+/// Forwards on threads of its own until the process ends. Also returns the socket's address.
+pub(crate) fn start(
+    config: Config,
+) -> io::Result<(Driver<SoftwareSwitch, SoftwarePort>, SocketAddr)> {
+    let socket = Socket::bind(config.listen, config.advertise.map(|address| address.ip()))?;
+    let address = socket.local_address()?;
+    let exits = Exits {
+        deliveries: config.deliveries,
+        emulates_latency: config.emulate_latency,
+        impairments: config.impairments.map(Impairments::follow).unwrap_or_default(),
+    };
+    let shared = Arc::new(Shared { exits, ..Shared::default() });
+    shared.probers.write().add(Sender::exactly(socket.own_address()));
+    let (datapath, arrivals) = Datapath::start(socket, Table::new(shared.clone()))?;
+    let port = SoftwarePort { datapath: datapath.clone(), shared: shared.clone() };
+    let switch = SoftwareSwitch { datapath, shared, rules: HashMap::new(), listened: Vec::new() };
+    Ok((Driver { switch, port, arrivals }, address))
 }
 
 impl Switch for SoftwareSwitch {
@@ -115,42 +84,64 @@ impl Switch for SoftwareSwitch {
         Abilities { polices: true, codes: true, outlives_agent: false }
     }
 
+    fn listen_on(&mut self, inputs: Vec<Link>) {
+        let new: Vec<_> = inputs.iter().map(|link| Sender::parse(&link.data_address)).collect();
+        let mut probers = self.shared.probers.write();
+        new.iter().for_each(|&sender| probers.add(sender));
+        self.listened.iter().for_each(|&sender| probers.remove(sender));
+        self.listened = new;
+    }
+
     async fn sync(&mut self, rules: Vec<Rule>) -> Result<Applied, Disconnected> {
-        let installed = self.table.lock().rules();
-        self.apply(Changes::between(installed, rules)).await
+        let changes = Changes::between(self.rules.values().cloned(), rules);
+        self.apply(changes).await
     }
 
     async fn apply(&mut self, changes: Changes) -> Result<Applied, Disconnected> {
-        self.table.lock().apply(changes);
+        let entries = changes.put.iter().map(|rule| Entry::new(rule, &self.shared.exits)).collect();
+        self.datapath.table.lock().apply(&changes.removed, entries);
+        for label in &changes.removed {
+            self.rules.remove(label);
+        }
+        self.rules.extend(changes.put.into_iter().map(|rule| (rule.label, rule)));
         Ok(Applied::default())
     }
 
     async fn counters(&mut self) -> Result<HashMap<u32, Counters>, Disconnected> {
-        Ok(self.table.lock().counters())
+        Ok(self.datapath.table.lock().counters())
     }
 
-    fn listen_on(&mut self, _: Vec<cxp_proto::v1::Link>) {}
-
+    /// This switch is part of the agent, so it neither goes away nor drifts.
     async fn event(&mut self) -> Event {
         std::future::pending().await
     }
 }
 
-impl ProbePort for SoftwareSwitch {
+impl ProbePort for SoftwarePort {
+    /// The channel header.
     const FRAMING_BYTES: usize = 4;
 
-    fn loop_back(&mut self, _: Option<&cxp_proto::v1::Link>, message: &[u8]) {
-        self.egress.perform(Action::Send(self.address, crate::switch::wrap_probe(None, message)));
-    }
-
-    fn avoid(&mut self, _: &std::collections::BTreeSet<u64>) {}
-
-    fn handoff_problem(&self, _: Option<&cxp_proto::v1::Link>) -> Option<String> {
-        None
-    }
-
     fn probe(&mut self, output: &Output, delay_us: u64, message: &[u8]) {
-        let emitted = self.table.lock().probe(output, Duration::from_micros(delay_us), message);
-        self.egress.emit(emitted);
+        let inbound = Duration::from_micros(delay_us);
+        if let Some(emitted) = self.shared.exits.probe(output, inbound, message) {
+            self.datapath.emit(emitted, Instant::now());
+        }
+    }
+
+    fn loop_back(&mut self, input: Option<&Link>, message: &[u8]) {
+        let sender = input.map(|link| Sender::parse(&link.data_address));
+        if sender.is_none_or(|sender| self.shared.probers.read().include(sender)) {
+            self.datapath.send_to_self(&wrap_probe(None, message));
+        }
+    }
+
+    fn avoid(&mut self, sequences: &BTreeSet<u64>) {
+        let sequences = sequences.clone();
+        *self.shared.avoided.write() = sequences;
+    }
+
+    /// All hand-offs are one socket, which has no link to lose.
+    fn handoff_problem(&self, _: Option<&Link>) -> Option<String> {
+        None
     }
 }

@@ -1,208 +1,327 @@
 //! The software switch's rules, and what they do with a packet. No sockets, no clock.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cxp_proto::convert::flow_between;
-use cxp_proto::v1::{Counters, Output, Rule};
-use cxp_topology::{Asn, Bandwidth, FlowMatch, Protection};
+use cxp_proto::v1::{Counters, Rule};
+use cxp_topology::{FlowMatch, Protection};
+use parking_lot::RwLock;
 
 use super::classifier::Classifier;
 use super::coding::{Merger, Splitter};
-use super::impairments::Impairments;
-use super::policer::Policer;
-use crate::diff::Changes;
-use crate::switch::{PROBE_LABEL, Shim, wrap_probe};
+use super::exits::{Action, Emitted, Exit, Exits, IPV4_NULL, IPV6_NULL};
+use super::senders::{Sender, Senders};
+use super::shaper::{Bucket, Shaper, Verdict, queue_share};
+use crate::switch::{PROBE_LABEL, PROBE_MARK, Shim, is_standby_ingress};
 
-/// The labels that say "plain IP follows" (RFC 3032).
-pub(super) const IPV4_NULL: u32 = 0;
-pub(super) const IPV6_NULL: u32 = 2;
+/// How many packets leave one queue before other rules and probes get their turn.
+const RELEASE_BATCH: usize = 32;
+/// A queue is woken no sooner than this, so that several packets share a wake-up.
+const RELEASE_INTERVAL: Duration = Duration::from_micros(500);
 
-#[derive(Debug, PartialEq, Eq)]
-pub(super) enum Action {
-    Send(SocketAddr, Vec<u8>),
-    /// A probe for this anchor, from its first label on.
-    Report(Vec<u8>),
+/// What the table shares with the probe port, which must not wait for the table.
+#[derive(Default)]
+pub(super) struct Shared {
+    pub exits: Exits,
+    /// The sequences that standby paths keep off.
+    pub avoided: RwLock<BTreeSet<u64>>,
+    /// Who may send the probes of pathlets.
+    pub probers: RwLock<Senders>,
 }
 
-/// An action, and the latency of the pathlets that it stands for.
-pub(super) type Emitted = (Duration, Action);
-
-#[derive(Debug, Default)]
-struct Slot {
-    rule: Rule,
+/// A rule, made ready for packets.
+#[derive(Debug)]
+pub(super) struct Entry {
+    label: u32,
+    reservation_id: String,
     flow: Option<FlowMatch>,
+    sender: Sender,
+    /// The sender is the anchor at the start of a pathlet, which probes it.
+    sender_probes: bool,
+    /// Set at an ingress.
+    bucket: Option<Bucket>,
+    /// A transit pathlet is accounted for where it starts, an access pathlet at its exchange.
+    inbound: Duration,
+    exits: Vec<Exit>,
+    is_standby: bool,
     /// Set at the two ends of coded legs.
     coding: Option<Protection>,
-    policer: Policer,
+    merge_label: u32,
+}
+
+impl Entry {
+    pub fn new(rule: &Rule, exits: &Exits) -> Self {
+        let classifier = rule.classifier.as_ref();
+        let flow = classifier.and_then(|classifier| classifier.flow.as_ref());
+        let protection = rule.protection.and_then(|wire| Protection::try_from(wire).ok());
+        let (sender, inbound_us) = match (classifier, &rule.input) {
+            (Some(classifier), input) => {
+                (classifier.sender.as_str(), input.as_ref().map_or(0, |link| link.latency_us))
+            }
+            (None, Some(input)) => (input.data_address.as_str(), 0),
+            (None, None) => ("", 0),
+        };
+        Self {
+            label: rule.label,
+            reservation_id: rule.reservation_id.clone(),
+            flow: flow.and_then(|flow| flow_between(flow, None, None).ok()),
+            sender: Sender::parse(sender),
+            sender_probes: classifier.is_none() && rule.input.is_some(),
+            bucket: classifier.map(|it| Bucket::new(it.police_kbps, it.burst_us)),
+            inbound: Duration::from_micros(inbound_us),
+            exits: rule.outputs.iter().map(|output| exits.prepare(output)).collect(),
+            is_standby: is_standby_ingress(rule),
+            coding: protection.filter(|it| it.is_coded()),
+            merge_label: rule.merge_label,
+        }
+    }
+
+    fn exits_in_use(&self, shared: &Shared) -> &[Exit] {
+        if !self.is_standby {
+            return &self.exits;
+        }
+        let avoided = shared.avoided.read();
+        let first = self.exits.iter().position(|exit| !avoided.contains(&exit.sequence));
+        std::slice::from_ref(&self.exits[first.unwrap_or(0)])
+    }
+}
+
+/// What a rule keeps for as long as its label stays with one reservation.
+#[derive(Debug, Default)]
+struct Traffic {
+    shaper: Option<Shaper>,
+    /// When the release that is waiting for the shaper's queue is due.
+    release: Option<Instant>,
     splitter: Splitter,
     counters: Counters,
 }
 
+#[derive(Debug)]
+struct Slot {
+    entry: Entry,
+    traffic: Traffic,
+}
+
+/// A datagram was dropped since it came from someone who may not use its label.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct WrongSender {
+    pub label: u32,
+}
+
 #[derive(Default)]
 pub(super) struct Table {
+    shared: Arc<Shared>,
     slots: HashMap<u32, Slot>,
     classifier: Classifier,
     /// By merge label, each with the number of rules that feed it.
     mergers: HashMap<u32, (Merger, usize)>,
-    exits: Exits,
-}
-
-#[derive(Default)]
-struct Exits {
-    /// Where each access ISP takes its packets. `None` stands for all others.
-    deliveries: HashMap<Option<Asn>, SocketAddr>,
-    impairments: Impairments,
+    ingresses: usize,
+    /// What is to be done, in order. The caller takes it.
+    pub emitted: Vec<Emitted>,
 }
 
 impl Table {
-    pub fn new(deliveries: HashMap<Option<Asn>, SocketAddr>, impairments: Impairments) -> Self {
-        Self { exits: Exits { deliveries, impairments }, ..Self::default() }
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self { shared, ..Self::default() }
     }
 
-    pub fn apply(&mut self, changes: Changes) {
-        // New legs are counted before old ones go, so that a merger outlives a change of legs.
-        for rule in changes.put.iter().filter(|rule| rule.merge_label != 0) {
-            self.mergers.entry(rule.merge_label).or_default().1 += 1;
+    pub fn apply(&mut self, removed: &[u32], put: Vec<Entry>) {
+        // New rules are counted before old ones go, so that what they share outlives the change.
+        for entry in &put {
+            if entry.merge_label != 0 {
+                self.mergers.entry(entry.merge_label).or_default().1 += 1;
+            }
+            if entry.sender_probes {
+                self.shared.probers.write().add(entry.sender);
+            }
         }
-        for label in changes.removed {
+        for &label in removed {
             self.take(label);
         }
-        for rule in changes.put {
-            // A rule that stays with its reservation keeps its bucket, numbering and counters.
-            let old =
-                self.take(rule.label).filter(|old| old.rule.reservation_id == rule.reservation_id);
-            let flow = rule.classifier.as_ref().and_then(|classifier| classifier.flow.as_ref());
-            let flow = flow.and_then(|flow| flow_between(flow, None, None).ok());
-            if let Some(flow) = flow {
-                self.classifier.insert(flow, rule.label);
+        for entry in put {
+            let old = self.take(entry.label);
+            let old = old.filter(|old| old.entry.reservation_id == entry.reservation_id);
+            let mut traffic = old.map(|old| old.traffic).unwrap_or_default();
+            match (entry.bucket, &mut traffic.shaper) {
+                (Some(bucket), Some(shaper)) => shaper.resize(bucket),
+                (bucket, shaper) => *shaper = bucket.map(Shaper::new),
             }
-            let coding = rule
-                .protection
-                .and_then(|wire| Protection::try_from(wire).ok())
-                .filter(|it| it.is_coded());
-            self.slots.insert(rule.label, Slot { rule, flow, coding, ..old.unwrap_or_default() });
+            if let Some(flow) = entry.flow {
+                self.classifier.insert(flow, entry.label);
+            }
+            self.ingresses += usize::from(entry.bucket.is_some());
+            self.slots.insert(entry.label, Slot { entry, traffic });
         }
-    }
-
-    pub fn rules(&self) -> Vec<Rule> {
-        self.slots.values().map(|slot| slot.rule.clone()).collect()
     }
 
     pub fn counters(&self) -> HashMap<u32, Counters> {
-        self.slots.iter().map(|(&label, slot)| (label, slot.counters)).collect()
+        self.slots.iter().map(|(&label, slot)| (label, slot.traffic.counters)).collect()
     }
 
-    /// What to do with a datagram. One that no rule takes comes to nothing.
-    pub fn forward(&mut self, datagram: &[u8], now: Instant) -> Option<Vec<Emitted>> {
-        let (shim, payload) = Shim::split(datagram)?;
+    /// Handles a datagram. One that no rule takes comes to nothing.
+    pub fn receive(
+        &mut self,
+        from: SocketAddr,
+        datagram: &[u8],
+        now: Instant,
+    ) -> Result<(), WrongSender> {
+        let Some((shim, payload)) = Shim::split(datagram) else { return Ok(()) };
         let slot = match shim.label {
-            PROBE_LABEL => return Some(vec![(Duration::ZERO, Action::Report(datagram.into()))]),
-            IPV4_NULL | IPV6_NULL => self.slots.get_mut(&self.classifier.classify(payload)?),
+            PROBE_LABEL => return self.receive_probe(from, datagram),
+            IPV4_NULL | IPV6_NULL => {
+                self.classifier.classify(payload).and_then(|label| self.slots.get_mut(&label))
+            }
             // A flow's label only names its rule; no packet may use it to skip the match.
-            label => self.slots.get_mut(&label).filter(|slot| slot.flow.is_none()),
-        }?;
-        let mut ttl = shim.ttl.checked_sub(1).filter(|&ttl| ttl > 0);
-        let mut inbound = Duration::ZERO;
-        if let Some(classifier) = &slot.rule.classifier {
-            // Probes come from anchors, never from clients.
-            shim.bottom.then_some(())?;
-            if !slot.policer.admits(
-                payload.len(),
-                Bandwidth::from_kbps(classifier.police_kbps),
-                now,
-            ) {
-                slot.counters.policed_packets += 1;
-                return None;
-            }
-            // A transit pathlet is accounted for where it starts, an access pathlet at its exchange.
-            ttl = Some(u8::MAX);
-            inbound =
-                Duration::from_micros(slot.rule.input.as_ref().map_or(0, |link| link.latency_us));
-        }
-        let shim = Shim { ttl: ttl?, ..shim };
-        let emit = |output: &Output, payload: &[u8]| {
-            let label = output.label.unwrap_or(if output.ipv6 { IPV6_NULL } else { IPV4_NULL });
-            let is_our_probe = !shim.bottom && output.next_hop.is_none();
-            self.exits.leave(
-                output,
-                inbound,
-                if is_our_probe { datagram.into() } else { Shim { label, ..shim }.before(payload) },
-                is_our_probe,
-            )
+            label => self.slots.get_mut(&label).filter(|slot| slot.entry.flow.is_none()),
         };
-        if shim.bottom {
-            slot.counters.packets += 1;
-            slot.counters.bytes += payload.len() as u64;
+        let Some(slot) = slot else { return Ok(()) };
+        if !slot.entry.sender.admits(from) {
+            return Err(WrongSender { label: slot.entry.label });
         }
-        let outputs = slot.rule.outputs.iter();
-        let coding = if shim.bottom { slot.coding } else { None };
-        Some(match coding {
-            Some(coding) if slot.rule.classifier.is_some() => {
-                let parts = slot.splitter.split(coding, payload)?;
-                outputs
-                    .filter_map(|output| emit(output, parts.get(output.leg_index as usize)?))
-                    .collect()
-            }
-            Some(coding) => {
-                let packet =
-                    self.mergers.get_mut(&slot.rule.merge_label)?.0.merge(coding, payload)?;
-                outputs.filter_map(|output| emit(output, &packet)).collect()
-            }
-            None => outputs.filter_map(|output| emit(output, payload)).collect(),
-        })
+        if slot.entry.bucket.is_none() {
+            let merger = self.mergers.get_mut(&slot.entry.merge_label).map(|(merger, _)| merger);
+            slot.swap(shim, payload, merger, &self.shared, &mut self.emitted);
+        } else if shim.bottom {
+            // Anything else would be a probe, and those come from anchors, never from clients.
+            let share = queue_share(self.ingresses);
+            slot.shape(payload, share, now, &self.shared, &mut self.emitted);
+        }
+        Ok(())
     }
 
-    pub fn probe(&self, output: &Output, delay: Duration, message: &[u8]) -> Option<Emitted> {
-        // A leg within one exchange ends where it starts.
-        let is_ours = output.next_hop.is_none();
-        let label = if is_ours { None } else { output.label };
-        self.exits.leave(output, delay, wrap_probe(label, message), is_ours)
+    /// Performs an [`Action::Release`]. One that a rule before this one asked for does nothing.
+    pub fn release(&mut self, label: u32, now: Instant) {
+        if let Some(slot) = self.slots.get_mut(&label)
+            && slot.traffic.release.take_if(|due| *due <= now).is_some()
+        {
+            slot.push_due(now, &self.shared, &mut self.emitted);
+            slot.schedule_release(now, &mut self.emitted);
+        }
+    }
+
+    fn receive_probe(&mut self, from: SocketAddr, datagram: &[u8]) -> Result<(), WrongSender> {
+        if !self.shared.probers.read().admit(from) {
+            return Err(WrongSender { label: PROBE_LABEL });
+        }
+        if let Some(message) = datagram.strip_prefix(&PROBE_MARK) {
+            let report = Action::Report { label: None, message: message.into() };
+            self.emitted.push((Duration::ZERO, report));
+        }
+        Ok(())
     }
 
     fn take(&mut self, label: u32) -> Option<Slot> {
         let slot = self.slots.remove(&label)?;
-        if let Some(flow) = &slot.flow {
+        let entry = &slot.entry;
+        if let Some(flow) = &entry.flow {
             self.classifier.remove(flow, label);
         }
-        if let Some((_, feeders)) = self.mergers.get_mut(&slot.rule.merge_label) {
+        if entry.sender_probes {
+            self.shared.probers.write().remove(entry.sender);
+        }
+        if let Some((_, feeders)) = self.mergers.get_mut(&entry.merge_label) {
             *feeders -= 1;
             if *feeders == 0 {
-                self.mergers.remove(&slot.rule.merge_label);
+                self.mergers.remove(&entry.merge_label);
             }
         }
+        self.ingresses -= usize::from(entry.bucket.is_some());
         Some(slot)
     }
 }
 
-impl Exits {
-    fn leave(
-        &self,
-        output: &Output,
-        delay: Duration,
-        datagram: Vec<u8>,
-        is_our_probe: bool,
-    ) -> Option<Emitted> {
-        let latency = match &output.link {
-            Some(link) => self
-                .impairments
-                .latency(&link.pathlet_id, Duration::from_micros(link.latency_us))?,
-            None => Duration::ZERO,
-        };
-        let action = if is_our_probe {
-            Action::Report(datagram)
-        } else {
-            Action::Send(self.target(output)?, datagram)
-        };
-        Some((delay.saturating_add(latency), action))
+impl Slot {
+    /// Takes a client's packet at the ingress.
+    fn shape(
+        &mut self,
+        packet: &[u8],
+        share: usize,
+        now: Instant,
+        shared: &Shared,
+        emitted: &mut Vec<Emitted>,
+    ) {
+        self.push_due(now, shared, emitted);
+        let Some(shaper) = &mut self.traffic.shaper else { return };
+        match shaper.offer(packet, share, now) {
+            Verdict::Pass => self.push(packet, shared, emitted),
+            Verdict::Queued => self.schedule_release(now, emitted),
+            Verdict::Dropped => self.traffic.counters.policed_packets += 1,
+        }
     }
 
-    fn target(&self, output: &Output) -> Option<SocketAddr> {
-        if let Some(next_hop) = &output.next_hop {
-            return next_hop.data_address.parse().ok();
+    fn push_due(&mut self, now: Instant, shared: &Shared, emitted: &mut Vec<Emitted>) {
+        for _ in 0..RELEASE_BATCH {
+            let due = self.traffic.shaper.as_mut().and_then(|shaper| shaper.pop_due(now));
+            let Some(packet) = due else { return };
+            self.push(&packet, shared, emitted);
         }
-        let asn = output.link.as_ref().and_then(|link| Asn::new(link.asn).ok());
-        self.deliveries.get(&asn).or_else(|| self.deliveries.get(&None)).copied()
+    }
+
+    fn schedule_release(&mut self, now: Instant, emitted: &mut Vec<Emitted>) {
+        if self.traffic.release.is_none()
+            && let Some(due) = self.traffic.shaper.as_ref().and_then(Shaper::next_due)
+        {
+            let wait = if due <= now { Duration::ZERO } else { RELEASE_INTERVAL.max(due - now) };
+            self.traffic.release = Some(now + wait);
+            emitted.push((wait, Action::Release(self.entry.label)));
+        }
+    }
+
+    /// Puts a packet that has passed the shaper on its legs.
+    fn push(&mut self, packet: &[u8], shared: &Shared, emitted: &mut Vec<Emitted>) {
+        self.count(packet);
+        let entry = &self.entry;
+        let shim = Shim { label: entry.label, bottom: true, ttl: u8::MAX };
+        let send = |exit, payload: &[u8]| shared.exits.send(exit, entry.inbound, shim, payload);
+        let exits = entry.exits_in_use(shared).iter();
+        match entry.coding {
+            Some(coding) => {
+                let parts = self.traffic.splitter.split(coding, packet).unwrap_or_default();
+                emitted.extend(
+                    exits.filter_map(|exit| send(exit, parts.get(exit.leg_index as usize)?)),
+                );
+            }
+            None => emitted.extend(exits.filter_map(|exit| send(exit, packet))),
+        }
+    }
+
+    /// Takes a packet or a probe from the anchor before this one.
+    fn swap(
+        &mut self,
+        shim: Shim,
+        payload: &[u8],
+        merger: Option<&mut Merger>,
+        shared: &Shared,
+        emitted: &mut Vec<Emitted>,
+    ) {
+        if shim.ttl <= 1 {
+            return;
+        }
+        let shim = Shim { ttl: shim.ttl - 1, ..shim };
+        let mut merged = None;
+        if shim.bottom {
+            self.count(payload);
+            if let Some(coding) = self.entry.coding {
+                let whole = merger.and_then(|merger| merger.merge(coding, payload));
+                let Some(packet) = whole else { return };
+                merged = Some(packet);
+            }
+        }
+        let payload = merged.as_deref().unwrap_or(payload);
+        emitted.extend(self.entry.exits.iter().filter_map(|exit| {
+            if exit.is_egress && !shim.bottom {
+                shared.exits.report(exit, shim.label, payload.strip_prefix(&PROBE_MARK)?)
+            } else {
+                shared.exits.send(exit, Duration::ZERO, shim, payload)
+            }
+        }));
+    }
+
+    fn count(&mut self, packet: &[u8]) {
+        self.traffic.counters.packets += 1;
+        self.traffic.counters.bytes += packet.len() as u64;
     }
 }

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::Context;
 use crate::output::{count, table};
-use crate::quantity::offered_latency;
+use crate::quantity::{offered_latency, percentage};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -35,8 +35,8 @@ pub enum Command {
     /// Show the processes, and which controller leads
     #[command(after_help = "Example:\n  cxp cluster status --dir lab")]
     Status(Folder),
-    /// Give a pathlet another real latency, cut it, or with neither option mend it
-    #[command(after_help = "Example:\n  cxp cluster impair --dir lab p1 --latency 90ms")]
+    /// Make a pathlet slow, lossy or narrow, cut it, or with no option mend it
+    #[command(after_help = "Example:\n  cxp cluster impair --dir lab p1 --latency 90ms --loss 5%")]
     Impair {
         #[command(flatten)]
         folder: Folder,
@@ -44,6 +44,12 @@ pub enum Command {
         /// What it really takes from now on
         #[arg(long, value_name = "Q", value_parser = offered_latency, conflicts_with = "cut")]
         latency: Option<Latency>,
+        /// Drop this share of its packets, at random
+        #[arg(long, value_name = "PERCENT", value_parser = percentage, conflicts_with = "cut")]
+        loss: Option<f64>,
+        /// Drop IP packets that are larger than this
+        #[arg(long, value_name = "BYTES", conflicts_with = "cut")]
+        mtu: Option<u16>,
         /// Drop all its packets, without telling anyone
         #[arg(long)]
         cut: bool,
@@ -68,16 +74,28 @@ impl Command {
                 Cluster::up(&folder.dir, Shape { nodes, anchors }, topology.as_ref()).await?
             }
             Self::Status(folder) => Cluster::open(&folder.dir)?,
-            Self::Impair { folder, pathlet, latency, cut } => {
-                let fault = latency
-                    .map(|latency| format!("{}us", latency.micros()))
-                    .or(cut.then(|| "cut".into()));
+            Self::Impair { folder, pathlet, latency, loss, mtu, cut } => {
+                // Rounded, since 7% would otherwise come back as 7.000000000000001%.
+                let loss = loss.map(|share| (share * 1e8).round() / 1e6);
+                // Each as the anchors read it, and as it is shown.
+                let faults = [
+                    cut.then(|| ("cut".into(), "is cut".into())),
+                    latency.map(|it| (format!("{}us", it.micros()), format!("takes {it}"))),
+                    loss.map(|it| (format!("loss={it}%"), format!("loses {it}% of its packets"))),
+                    mtu.map(|it| (format!("mtu={it}"), format!("has an MTU of {it}"))),
+                ];
+                let (words, fates): (Vec<_>, Vec<_>) = faults.into_iter().flatten().unzip();
+                let fault = (!words.is_empty()).then(|| words.join(" "));
                 Cluster::open(&folder.dir)?.impair(&pathlet, fault.as_deref()).await?;
-                let fate = latency.map_or_else(
-                    || if cut { "is cut" } else { "is as advertised" }.into(),
-                    |it| format!("takes {it}"),
-                );
-                let json = json!({ "pathlet": pathlet.as_str(), "cut": cut, "latency_ms": latency.map(Latency::ms) });
+                let fate =
+                    if fates.is_empty() { "is as advertised".into() } else { fates.join(" and ") };
+                let json = json!({
+                    "pathlet": pathlet.as_str(),
+                    "cut": cut,
+                    "latency_ms": latency.map(Latency::ms),
+                    "loss_percent": loss,
+                    "mtu": mtu,
+                });
                 return Ok(context.output.result(json, || format!("{pathlet} {fate}"))?);
             }
             Self::Down(folder) => {

@@ -1,0 +1,143 @@
+//! Where a packet goes when it leaves by an output, and how long that takes where latency is emulated.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use cxp_proto::v1::Output;
+use cxp_topology::Asn;
+
+use super::impairments::Impairments;
+use super::socket::canonical;
+use crate::switch::{Shim, wrap_probe};
+
+/// The labels that say "plain IP follows" (RFC 3032).
+pub(super) const IPV4_NULL: u32 = 0;
+pub(super) const IPV6_NULL: u32 = 2;
+const SHIM_BYTES: usize = 4;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Action {
+    /// To the next anchor.
+    Forward(SocketAddr, Vec<u8>),
+    /// To an access ISP or a client.
+    Deliver(SocketAddr, Vec<u8>),
+    /// A probe for this anchor.
+    Report { label: Option<u32>, message: Vec<u8> },
+    /// Sends on what is due in the queue of the rule with this label.
+    Release(u32),
+}
+
+impl Action {
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Forward(_, datagram) | Self::Deliver(_, datagram) => datagram.len(),
+            Self::Report { message, .. } => message.len(),
+            Self::Release(_) => 0,
+        }
+    }
+}
+
+/// An action, and how long it is to wait.
+pub(super) type Emitted = (Duration, Action);
+
+/// An output, made ready for packets.
+#[derive(Debug)]
+pub(super) struct Exit {
+    pub leg_index: u32,
+    pub sequence: u64,
+    /// The leg ends at this exchange.
+    pub is_egress: bool,
+    label: u32,
+    target: Option<SocketAddr>,
+    pathlet_id: String,
+    latency: Duration,
+}
+
+#[derive(Default)]
+pub(super) struct Exits {
+    /// Where each access ISP takes its packets. `None` stands for all others.
+    pub deliveries: HashMap<Option<Asn>, SocketAddr>,
+    pub emulates_latency: bool,
+    pub impairments: Impairments,
+}
+
+/// The pathlet's id and its advertised latency.
+fn pathlet_of(output: &Output) -> (&str, Duration) {
+    match &output.link {
+        Some(link) => (&link.pathlet_id, Duration::from_micros(link.latency_us)),
+        None => ("", Duration::ZERO),
+    }
+}
+
+impl Exits {
+    pub fn prepare(&self, output: &Output) -> Exit {
+        let (pathlet_id, latency) = pathlet_of(output);
+        Exit {
+            leg_index: output.leg_index,
+            sequence: output.sequence,
+            is_egress: output.next_hop.is_none(),
+            label: output.label.unwrap_or(if output.ipv6 { IPV6_NULL } else { IPV4_NULL }),
+            target: self.target(output),
+            pathlet_id: pathlet_id.into(),
+            latency,
+        }
+    }
+
+    /// Sends a payload on with the exit's label, after it has spent `inbound` on an access pathlet.
+    pub fn send(
+        &self,
+        exit: &Exit,
+        inbound: Duration,
+        shim: Shim,
+        payload: &[u8],
+    ) -> Option<Emitted> {
+        let target = exit.target?;
+        let latency = self.cross(&exit.pathlet_id, exit.latency, inbound, payload.len())?;
+        let datagram = Shim { label: exit.label, ..shim }.before(payload);
+        Some(match exit.is_egress {
+            true => (latency, Action::Deliver(target, datagram)),
+            false => (latency, Action::Forward(target, datagram)),
+        })
+    }
+
+    /// Reports a probe that has reached the end of its leg, as late as a packet would be delivered.
+    pub fn report(&self, exit: &Exit, label: u32, message: &[u8]) -> Option<Emitted> {
+        let latency = self.cross(&exit.pathlet_id, exit.latency, Duration::ZERO, message.len())?;
+        Some((latency, Action::Report { label: Some(label), message: message.into() }))
+    }
+
+    pub fn probe(&self, output: &Output, inbound: Duration, message: &[u8]) -> Option<Emitted> {
+        let (pathlet_id, advertised) = pathlet_of(output);
+        // A leg within one exchange ends where it starts.
+        if output.next_hop.is_none() {
+            let latency = self.cross(pathlet_id, advertised, inbound, message.len())?;
+            return Some((latency, Action::Report { label: None, message: message.into() }));
+        }
+        let datagram = wrap_probe(output.label, message);
+        let latency = self.cross(pathlet_id, advertised, inbound, datagram.len() - SHIM_BYTES)?;
+        Some((latency, Action::Forward(self.target(output)?, datagram)))
+    }
+
+    /// `None` if the packet is lost.
+    fn cross(
+        &self,
+        pathlet_id: &str,
+        advertised: Duration,
+        inbound: Duration,
+        bytes: usize,
+    ) -> Option<Duration> {
+        if !self.emulates_latency {
+            return Some(Duration::ZERO);
+        }
+        Some(self.impairments.cross(pathlet_id, advertised, bytes)?.saturating_add(inbound))
+    }
+
+    fn target(&self, output: &Output) -> Option<SocketAddr> {
+        if let Some(next_hop) = &output.next_hop {
+            return next_hop.data_address.parse().ok().map(canonical);
+        }
+        let asn = output.link.as_ref().and_then(|link| Asn::new(link.asn).ok());
+        self.deliveries.get(&asn).or_else(|| self.deliveries.get(&None)).copied()
+    }
+}
