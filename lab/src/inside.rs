@@ -72,12 +72,22 @@ impl Inside {
             switches += &format!(
                 " -- add-br {exchange} -- set bridge {exchange} datapath_type=netdev fail_mode=secure"
             );
+            // Unlike the bridge's own management socket, a Controller record can limit packet-ins.
+            switches += &format!(
+                " -- --id=@{exchange} create controller target=\"punix:{OVS_FOLDER}/{exchange}.controller\" connection_mode=out-of-band -- set bridge {exchange} controller=@{exchange}"
+            );
         }
         let mut plug = |exchange, device: &str, port| {
             switches += &format!(
                 " -- add-port {exchange} {device} -- set interface {device} ofport_request={port}"
             );
         };
+        for exchange in EXCHANGES {
+            let device = format!("{exchange}-circuit");
+            run(&format!("ip link add {device} up mtu 1600 type veth peer {device}i mtu 1600"))?;
+            run(&format!("ip link set {device}i up"))?;
+            plug(exchange, &device, CIRCUIT_PORT);
+        }
         for host in &HOSTS {
             let name = host.name;
             let [ipv4, ipv6] = host.addresses();
@@ -142,7 +152,7 @@ impl Inside {
 
     pub(super) fn start_anchor(&self, exchange: &str) -> anyhow::Result<()> {
         let mut line = format!(
-            "anchor --ixp {exchange} --openflow unix:{OVS_FOLDER}/{exchange}.mgmt --circuit-port {CIRCUIT_PORT}"
+            "anchor --ixp {exchange} --openflow unix:{OVS_FOLDER}/{exchange}.controller --circuit-port {CIRCUIT_PORT}"
         );
         for host in HOSTS.iter().filter(|host| host.exchange == exchange) {
             line += &format!(" --member {}={}@{}", host.asn(), host.port(), host.mac());

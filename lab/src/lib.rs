@@ -24,6 +24,7 @@ use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
 pub use self::inside::Inside;
+use self::plan::loss_command;
 pub use self::plan::{HOSTS, link_command};
 
 const TOOLS: [&str; 10] = [
@@ -39,7 +40,7 @@ const TOOLS: [&str; 10] = [
     "ping",
 ];
 const INSTALL: &str =
-    "sudo apt-get install openvswitch-switch iproute2 ethtool iputils-ping iperf3";
+    "sudo apt-get install openvswitch-switch iproute2 ethtool iputils-ping iperf3 nftables";
 
 pub struct Lab {
     folder: PathBuf,
@@ -172,6 +173,19 @@ impl Lab {
             .env("PATH", search_path())
             .args(words);
         Ok(command)
+    }
+
+    /// Has a pathlet and its twin silently drop this share of their packets. Zero restores them.
+    pub fn set_loss(&self, pathlet: &str, share: f64) -> anyhow::Result<()> {
+        let is_cut = share >= 1.0;
+        let random_share = if is_cut { 0.0 } else { share };
+        // Without nftables there can be no random loss to undo.
+        match require(&["nft"]) {
+            Ok(()) => _ = checked(self.command("ops", loss_command(pathlet, random_share)?)?)?,
+            Err(missing) if random_share > 0.0 => return Err(missing),
+            Err(_) => {}
+        }
+        checked(self.command("ops", link_command(pathlet, !is_cut)?)?).map(drop)
     }
 
     /// Returns how many processes were running.

@@ -7,7 +7,7 @@ use cxp_topology::{
 
 pub(super) const EXCHANGES: [&str; 4] = ["west", "hill", "vale", "east"];
 pub(super) const CAPACITY_MBPS: u64 = 1000;
-/// The port that nothing is wired to, for circuits.
+/// The port for circuits. Its cable ends on `ops`, as a device like `west-circuiti`.
 pub(super) const CIRCUIT_PORT: u32 = 99;
 
 pub struct Host {
@@ -84,14 +84,38 @@ impl Span {
     }
 }
 
-/// Takes a span's inner end out of its bridge, or puts it back. No port goes down, so no switch is told.
-pub fn link_command(pathlet: &str, is_up: bool) -> Result<Vec<String>, BadValue> {
+fn span_of(pathlet: &str) -> Result<Span, BadValue> {
     let span = spans().find(|span| (0..2).any(|from| span.pathlet_id(from) == pathlet));
-    let span = span.ok_or_else(|| {
+    span.ok_or_else(|| {
         BadValue::new(format!(
             "the lab has no pathlet {pathlet:?}; they are named like blue.hill.vale"
         ))
-    })?;
+    })
+}
+
+/// Has a span drop this share of its packets at random, each way, in place of any earlier share.
+pub(super) fn loss_command(pathlet: &str, share: f64) -> Result<Vec<String>, BadValue> {
+    const MILLION: u32 = 1_000_000;
+    let span = span_of(pathlet)?;
+    let table = format!("netdev {}", span.name);
+    // A table can be deleted only if it exists.
+    let mut script = format!("nft add table {table} ; delete table {table}");
+    let kept = ((1.0 - share) * f64::from(MILLION)).round() as u32;
+    if kept < MILLION {
+        script += &format!(" ; add table {table}");
+        for (side, (_, _, device)) in span.ends.iter().enumerate() {
+            script += &format!(
+                " ; add chain {table} end{side} {{ type filter hook ingress device {device}i priority 0 ; }} \
+                 ; add rule {table} end{side} numgen random mod {MILLION} >= {kept} drop"
+            );
+        }
+    }
+    Ok(script.split(' ').map(Into::into).collect())
+}
+
+/// Takes a span's inner end out of its bridge, or puts it back. No port goes down, so no switch is told.
+pub fn link_command(pathlet: &str, is_up: bool) -> Result<Vec<String>, BadValue> {
+    let span = span_of(pathlet)?;
     let change = if is_up { format!("master {}", span.name) } else { "nomaster".into() };
     Ok(format!("ip link set {}i {change}", span.ends[0].2).split(' ').map(Into::into).collect())
 }

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::{Context, told_to_stop};
 use crate::output::table;
+use crate::quantity::percentage;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -30,9 +31,15 @@ pub enum Command {
         #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
         command: Vec<OsString>,
     },
-    /// Silently drop all packets of a pathlet, and of its twin in the other direction
+    /// Silently drop the packets of a pathlet, and of its twin in the other direction
     #[command(after_help = "Example:\n  cxp lab cut blue.hill.vale")]
-    Cut(Link),
+    Cut {
+        #[command(flatten)]
+        link: Link,
+        /// Drop only this share of them, at random
+        #[arg(long, value_name = "PERCENT", default_value = "100%", value_parser = percentage)]
+        loss: f64,
+    },
     /// Undo a cut
     #[command(after_help = "Example:\n  cxp lab restore blue.hill.vale")]
     Restore(Link),
@@ -81,11 +88,9 @@ pub struct Link {
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let output = &context.output;
-        let set_link = |Link { folder, pathlet }, is_up| {
-            cxp_lab::checked(
-                Lab::at(&folder.dir)?.command("ops", cxp_lab::link_command(&pathlet, is_up)?)?,
-            )?;
-            let fate = if is_up { "restored" } else { "cut" };
+        let set_loss = |Link { folder, pathlet }, share: f64| {
+            Lab::at(&folder.dir)?.set_loss(&pathlet, share)?;
+            let fate = if share == 0.0 { "restored" } else { "cut" };
             anyhow::Ok(output.result(json!({ fate: pathlet }), || format!("{fate} {pathlet}"))?)
         };
         match self {
@@ -102,8 +107,8 @@ impl Command {
             Self::Exec { folder, host, command } => {
                 Err(Lab::at(&folder.dir)?.command(&host, command)?.exec().into())
             }
-            Self::Cut(link) => set_link(link, false),
-            Self::Restore(link) => set_link(link, true),
+            Self::Cut { link, loss } => set_loss(link, loss),
+            Self::Restore(link) => set_loss(link, 0.0),
             Self::Down(folder) => {
                 let stopped = Lab::at(&folder.dir)?.down().await?;
                 Ok(output.result(json!({ "stopped": stopped }), || {
