@@ -5,10 +5,13 @@
 //!
 //! - `plan`: the exchanges, ISPs and hosts.
 //! - `inside`: builds them, from within the namespaces.
-//! - `trials`: the measurements of `cxp lab test`, with `traffic` from iperf3.
+//! - `trials`: the measurements of `cxp lab test`, with `traffic` from iperf3 and the `generator`.
+//! - `selection`: which of them to run.
 
+mod generator;
 mod inside;
 mod plan;
+mod selection;
 mod traffic;
 mod trials;
 
@@ -26,6 +29,7 @@ use tokio::time::{Instant, sleep};
 pub use self::inside::Inside;
 use self::plan::loss_command;
 pub use self::plan::{HOSTS, link_command};
+pub use self::selection::Selection;
 
 const TOOLS: [&str; 10] = [
     "ovsdb-tool",
@@ -199,12 +203,14 @@ impl Lab {
     }
 
     pub async fn test(&self, sync_rules: Option<u32>) -> anyhow::Result<Value> {
-        require(&["iperf3"])?;
+        self.run_trials(&Selection { sync_rules, ..Selection::default() }).await
+    }
+
+    pub async fn run_trials(&self, selection: &Selection) -> anyhow::Result<Value> {
+        require(&["iperf3", "nft"])?;
         self.up().await?;
         let mut command = self.step("test")?;
-        command
-            .args(sync_rules.map(|count| format!("--sync-rules={count}")))
-            .stderr(Stdio::inherit());
+        command.args(selection.arguments()).stderr(Stdio::inherit());
         let output = tokio::task::spawn_blocking(move || command.output()).await??;
         ensure!(output.status.success(), "a trial could not be completed");
         Ok(serde_json::from_slice(&output.stdout)?)

@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
 use anyhow::{Context as _, ensure};
-use cxp_lab::{Inside, Lab};
+use cxp_lab::{Inside, Lab, Selection};
 use serde_json::{Value, json};
 
 use super::{Context, told_to_stop};
@@ -46,21 +46,20 @@ pub enum Command {
     /// Stop everything in the lab
     #[command(after_help = "Example:\n  cxp lab down")]
     Down(Folder),
-    /// Build a lab of its own, and measure policing, failover and moves in it
-    #[command(after_help = "Example:\n  cxp lab test --json")]
-    Test {
-        /// Also time the sync of this many rules against ovs-ofctl
-        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=100_000))]
-        sync_rules: Option<u32>,
-    },
+    /// Build a lab of its own, and measure rates, billing, faults and moves in it
+    #[command(after_help = "Example:
+  cxp lab test --json
+  cxp lab test --only tcp,policing
+  cxp lab test --standby-paths 1000 --controller-rate-limit 1000")]
+    Test(Selection),
     /// The steps that run inside the lab's namespaces
     #[command(hide = true)]
     Inside {
         step: Step,
         #[command(flatten)]
         folder: Folder,
-        #[arg(long)]
-        sync_rules: Option<u32>,
+        #[command(flatten)]
+        selection: Selection,
     },
 }
 
@@ -115,12 +114,12 @@ impl Command {
                     format!("stopped {stopped} of the lab's processes")
                 })?)
             }
-            Self::Test { sync_rules } => {
+            Self::Test(selection) => {
                 let folder = tempfile::Builder::new().prefix("cxp-lab-").tempdir()?;
                 let stop = told_to_stop()?;
                 let lab = Lab::at(folder.path())?;
                 let figures = tokio::select! {
-                    figures = lab.test(sync_rules) => figures,
+                    figures = lab.run_trials(&selection) => figures,
                     () = stop => Err(anyhow::anyhow!("interrupted")),
                 };
                 lab.down().await?;
@@ -135,12 +134,12 @@ impl Command {
                 ensure!(figures["ok"] == true, "the lab missed a guarantee");
                 Ok(())
             }
-            Self::Inside { step, folder, sync_rules } => {
+            Self::Inside { step, folder, selection } => {
                 let inside = Inside::at(&folder.dir);
                 match step {
                     Step::Wire => inside.wire().await,
                     Step::Start => inside.start().await,
-                    Step::Test => Ok(output.json_only(inside.test(sync_rules).await?)?),
+                    Step::Test => Ok(output.json_only(inside.run_trials(&selection).await?)?),
                 }
             }
         }

@@ -1,4 +1,9 @@
-//! The measurements of `cxp lab test`.
+//! The measurements of `cxp lab test`. Further trials are in `rates`, `faults` and `standby`.
+
+mod faults;
+mod figures;
+mod rates;
+mod standby;
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -8,16 +13,19 @@ use cxp_client::Remote;
 use cxp_local::{Cluster, stop};
 use cxp_proto::new_key;
 use cxp_proto::v1::admission::Outcome;
+use cxp_proto::v1::list_pathlets_response::Entry;
 use cxp_proto::v1::{
     FlowMatch, PathRequest, Protection, Reservation, ReservationState, protection::Kind,
 };
 use futures::{StreamExt, TryStreamExt};
 use rustix::process::Signal;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::time::sleep;
 
+use self::figures::Figures;
 use super::inside::{Inside, command, run};
 use super::plan::{BLUE, CAPACITY_MBPS, EXCHANGES, link_command};
+use super::selection::{Selection, Trial};
 use super::traffic::{Stream, pings};
 use super::wait_until;
 
@@ -25,6 +33,7 @@ const OFCTL: &str = "ovs-ofctl -O OpenFlow14";
 const FOREIGN_FLOW: &str = "cookie=0x7,priority=100,ip,nw_dst=10.9.9.9,actions=drop";
 /// Time for a stream to get going before something is done to it.
 const RUN_UP: Duration = Duration::from_secs(1);
+const DEFAULT_STANDBY_TIME: Duration = Duration::from_secs(600);
 
 struct Trials<'a> {
     lab: &'a Inside,
@@ -51,6 +60,15 @@ fn pair(number: u8, mbps: u64, protocol: Option<u32>) -> PathRequest {
     PathRequest { flow, ..between(&format!("10.1.0.{number}"), &format!("10.2.0.{number}"), mbps) }
 }
 
+fn standby(request: PathRequest) -> PathRequest {
+    let protection = Protection { kind: Kind::Standby.into(), ..Protection::default() };
+    PathRequest { protection: Some(protection), ..request }
+}
+
+fn is_faulty(pathlet: &Entry) -> bool {
+    pathlet.down || pathlet.slow_latency_us.is_some()
+}
+
 fn middle_of(reservation: &Reservation) -> anyhow::Result<&String> {
     reservation
         .legs
@@ -65,6 +83,10 @@ fn set_link(pathlet: &str, is_up: bool) -> anyhow::Result<()> {
 
 impl Inside {
     pub async fn test(&self, sync_rules: Option<u32>) -> anyhow::Result<Value> {
+        self.run_trials(&Selection { sync_rules, ..Selection::default() }).await
+    }
+
+    pub async fn run_trials(&self, selection: &Selection) -> anyhow::Result<Value> {
         self.check_place()?;
         for pair in 1..=2 {
             self.process(&format!("trials-iperf3-{pair}"))
@@ -72,43 +94,68 @@ impl Inside {
         }
         let cluster = Cluster::open(&self.folder)?;
         let trials = Trials { lab: self, remote: cluster.remote()?, cluster };
-        let tcp_mbps = trials.carriage().await?;
-        let (policed_ratio, neighbour_ratio) = trials.policing().await?;
-        let lost_during_move = trials.moving().await?;
-        let lost_during_agent_restart = trials.agent_restart().await?;
-        let failover_ms = trials.cut(Kind::Standby).await?;
-        let repair_ms = trials.cut(Kind::Unspecified).await?;
-        trials.reconciliation().await?;
-
-        let anchor_memory_mb = trials.memory_mb("hill");
-        trials.full_table().await?;
-        let ok = (0.9..=1.05).contains(&policed_ratio)
-            && neighbour_ratio >= 0.98
-            && failover_ms < 50
-            && repair_ms < 1000
-            && lost_during_move + lost_during_agent_restart == 0;
-        let mut figures = json!({
-            "ok": ok,
-            "tcp_mbps": tcp_mbps,
-            "policed_ratio": policed_ratio,
-            "neighbour_ratio": neighbour_ratio,
-            "failover_ms": failover_ms,
-            "repair_ms": repair_ms,
-            "lost_during_move": lost_during_move,
-            "lost_during_agent_restart": lost_during_agent_restart,
-            "anchor_memory_mb": anchor_memory_mb,
-        });
-        if let Some(count) = sync_rules {
-            let (ours, theirs) = trials.sync(count).await?;
-            figures["sync_seconds"] = ours.into();
-            figures["ovs_ofctl_seconds"] = theirs.into();
-            figures["sync_ratio"] = (ours / theirs).into();
+        if let Some(count) = selection.standby_paths {
+            let time = selection.standby_time.unwrap_or(DEFAULT_STANDBY_TIME);
+            let figures = trials.many_standby(count, time, selection.controller_rate_limit).await?;
+            return Ok(figures.into_json());
         }
-        Ok(figures)
+        let mut figures = Figures::default();
+        for trial in selection.trials() {
+            trials.run(trial, &mut figures).await?;
+        }
+        figures.put("anchor_memory_mb", trials.memory_mb("hill"));
+        if let Some(count) = selection.sync_rules {
+            let (ours, theirs) = trials.sync(count).await?;
+            figures.put("sync_seconds", ours);
+            figures.put("ovs_ofctl_seconds", theirs);
+            figures.put("sync_ratio", ours / theirs);
+        }
+        Ok(figures.into_json())
     }
 }
 
 impl Trials<'_> {
+    async fn run(&self, trial: Trial, figures: &mut Figures) -> anyhow::Result<()> {
+        match trial {
+            Trial::Carriage => figures.put("tcp_mbps", self.carriage().await?),
+            Trial::Policing => {
+                let (policed, neighbour) = self.policing().await?;
+                figures.check("policed_ratio", policed, (0.9..=1.05).contains(&policed));
+                figures.check("neighbour_ratio", neighbour, neighbour >= 0.98);
+            }
+            Trial::Tcp => figures.extend(self.tcp().await?),
+            Trial::Move => {
+                let lost = self.moving().await?;
+                figures.check("lost_during_move", lost, lost == 0);
+            }
+            Trial::AgentRestart => {
+                let lost = self.agent_restart().await?;
+                figures.check("lost_during_agent_restart", lost, lost == 0);
+            }
+            Trial::Failover => {
+                let ms = self.cut(Kind::Standby).await?;
+                figures.check("failover_ms", ms, ms < 50);
+            }
+            Trial::Repair => {
+                let ms = self.cut(Kind::Unspecified).await?;
+                figures.check("repair_ms", ms, ms < 1000);
+            }
+            Trial::Billing => figures.extend(self.billing().await?),
+            Trial::Drift => figures.extend(self.drift().await?),
+            Trial::AccessPort => figures.extend(self.access_port().await?),
+            Trial::Loss => figures.extend(self.loss().await?),
+            Trial::Reconciliation => self.reconciliation().await?,
+            Trial::FullTable => self.full_table().await?,
+        }
+        Ok(())
+    }
+
+    /// The faults on the records of all ISPs.
+    async fn isp_faults(&self) -> anyhow::Result<u64> {
+        let records = self.remote.compliance().await?;
+        Ok(records.iter().map(|record| record.outages + record.slowdowns).sum())
+    }
+
     async fn request(&self, request: PathRequest) -> anyhow::Result<String> {
         match self.remote.request_path(request, new_key()).await? {
             Outcome::Reservation(reservation) => Ok(reservation.id),
@@ -146,7 +193,7 @@ impl Trials<'_> {
             self.remote
                 .pathlets(Default::default())
                 .await
-                .is_ok_and(|all| all.iter().all(|it| !it.down && it.slow_latency_us.is_none()))
+                .is_ok_and(|all| !all.iter().any(is_faulty))
         };
         wait_until("every pathlet is well", well).await
     }
@@ -200,21 +247,24 @@ impl Trials<'_> {
     async fn moving(&self) -> anyhow::Result<u64> {
         note("a path moves under a stream, to make room");
         let before = self.book(pair(1, 10, None)).await?;
-        let lost = self.lost_during(4, async || {
-            // The stream took the slower ISP, and this needs all of that.
-            let all_of_it = PathRequest {
-                avoid_asns: vec![BLUE.asn],
-                bidirectional: false,
-                ..pair(2, CAPACITY_MBPS, None)
-            };
-            self.book(all_of_it).await.map(drop)
-        });
-        let lost = lost.await?;
+        let lost = self.lost_during(4, async || self.displace(&before).await.map(drop)).await?;
+        self.clear().await.map(|()| lost)
+    }
+
+    /// Makes a path of `west1` move, with a reservation whose id it returns.
+    async fn displace(&self, before: &Reservation) -> anyhow::Result<String> {
+        // The path took the slower ISP, and this needs all of that.
+        let all_of_it = PathRequest {
+            avoid_asns: vec![BLUE.asn],
+            bidirectional: false,
+            ..pair(2, CAPACITY_MBPS, None)
+        };
+        let id = self.book(all_of_it).await?.id;
         ensure!(
-            middle_of(&self.remote.path(before.id.clone()).await?)? != middle_of(&before)?,
+            middle_of(&self.remote.path(before.id.clone()).await?)? != middle_of(before)?,
             "the path did not move"
         );
-        self.clear().await.map(|()| lost)
+        Ok(id)
     }
 
     async fn agent_restart(&self) -> anyhow::Result<u64> {

@@ -1,0 +1,63 @@
+//! UDP traffic that needs no control connection, on any number of ports from one socket.
+
+use std::fs::File;
+use std::net::{Ipv4Addr, UdpSocket};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use nix::sched::{CloneFlags, setns};
+use rustix::net::{AddressFamily, SocketType, ipproto, socket, sockopt};
+
+const IP_HEADER_BYTES: usize = 20;
+const UDP_HEADER_BYTES: usize = 8;
+const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
+
+/// A raw socket on one of the lab's hosts. It hears all UDP that comes to that host.
+pub(super) struct Endpoint(UdpSocket);
+
+impl Endpoint {
+    pub fn on(host: &str) -> anyhow::Result<Self> {
+        let namespace = File::open(format!("/run/netns/{host}"))?;
+        // A socket stays in the namespace of the thread that made it.
+        let opened = std::thread::spawn(move || {
+            setns(namespace, CloneFlags::CLONE_NEWNET)?;
+            anyhow::Ok(socket(AddressFamily::INET, SocketType::RAW, Some(ipproto::UDP))?)
+        });
+        let socket = UdpSocket::from(opened.join().ok().context("cannot enter the host")??);
+        sockopt::set_socket_recv_buffer_size(&socket, RECEIVE_BUFFER_BYTES)?;
+        socket.set_nonblocking(true)?;
+        Ok(Self(socket))
+    }
+
+    /// Sends a numbered IP packet of this size, from and to the port.
+    pub fn send(&self, to: Ipv4Addr, port: u16, number: u32, ip_bytes: u16) -> anyhow::Result<()> {
+        let length = ip_bytes - IP_HEADER_BYTES as u16;
+        // A checksum of zero stands for none.
+        let mut datagram = [port, port, length, 0].map(u16::to_be_bytes).concat();
+        datagram.extend(number.to_be_bytes());
+        datagram.resize(length.into(), 0);
+        self.0.send_to(&datagram, (to, 0)).map(drop).context("cannot send a packet")
+    }
+
+    /// The numbers of the packets that have come since the last call.
+    pub fn received(&self) -> impl Iterator<Item = u32> {
+        std::iter::from_fn(|| {
+            let mut start = [0; IP_HEADER_BYTES + UDP_HEADER_BYTES + 4];
+            self.0.recv(&mut start).ok()?;
+            start.last_chunk().copied().map(u32::from_be_bytes)
+        })
+    }
+}
+
+/// Calls `step` with each number below `count`, at even intervals. After a delay it catches up.
+pub(super) fn paced(
+    count: u32,
+    interval: Duration,
+    mut step: impl FnMut(u32) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let start = Instant::now();
+    (0..count).try_for_each(|number| {
+        std::thread::sleep((start + interval * number).saturating_duration_since(Instant::now()));
+        step(number)
+    })
+}
