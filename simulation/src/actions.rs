@@ -98,6 +98,7 @@ impl World {
             tariff: tariff(offer.price),
             risk_groups: offer.duct.iter().map(|duct| format!("duct{duct}")).collect(),
             end_unix_us: offer.ends_in.map(|seconds| self.after(seconds)),
+            mtu: offer.mtu,
             ..Default::default()
         }
     }
@@ -132,6 +133,7 @@ impl World {
                 Extra::Gamma(units) => request.gamma_micros_per_ms = Some(units * UNIT),
                 Extra::MaxHops(hops) => request.max_hops = Some(hops),
                 Extra::AvoidIsp(asn) => request.avoid_asns.push(asn),
+                Extra::Mtu(bytes) => request.mtu = Some(bytes),
                 Extra::Pin => request.pinned = true,
                 Extra::Wait => request.max_wait_us = Some(40 * SECOND as u64),
                 Extra::Hold => request.hold_us = Some(20 * SECOND as u64),
@@ -422,6 +424,7 @@ fn update_of(id: String, update: Update) -> v1::UpdatePathletRequest {
     match update {
         Update::Mbps(mbps) => request.bandwidth_kbps = Some(mbps * 1000),
         Update::Ms(ms) => request.latency_us = Some(ms * 1000),
+        Update::Mtu(bytes) => request.mtu = Some(bytes),
         Update::Price(price) => request.tariff = tariff(price),
         Update::Handoff(port, price) => {
             request.from_handoff = Some(v1::Handoff { port, vlan: None });

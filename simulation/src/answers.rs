@@ -1,5 +1,7 @@
 //! The rules about the answer to a call. Most need a call that is made alone, when all is quiet.
 
+use std::collections::BTreeSet;
+
 use cxp_engine::leader::Answer;
 use cxp_engine::state::{Fault, Rejection};
 use cxp_engine::stored::Reroute;
@@ -9,7 +11,7 @@ use crate::actions::{Body, MAX_KBPS, MAX_RESERVATIONS, Order};
 use crate::client::{
     carries, is_flow, is_open, is_whole, kbps_per_leg, leg_counts, step_of, terms, window,
 };
-use crate::oracle::{Question, Totals, copies};
+use crate::oracle::{Question, Totals, copies, mtu};
 use crate::report::{Verdict, require};
 use crate::truth::holds;
 use crate::world::World;
@@ -270,6 +272,7 @@ impl World {
         let optimistic = |request: &v1::PathRequest| {
             self.layouts(&Question { ignores_claims: true, ..Question::new(request) })
         };
+        self.check_mtu_as_cause(refusal, request)?;
         if reason.contains("budget") {
             require!(
                 3,
@@ -313,6 +316,29 @@ impl World {
             alternatives.iter().flatten().all(|alternative| !optimistic(alternative).is_empty()),
             "an alternative would not fit: {reason}"
         );
+        Ok(())
+    }
+
+    /// Rule 3: a refusal names the MTU if a smaller one would fit, and the largest that would.
+    fn check_mtu_as_cause(&self, refusal: &v1::Refusal, request: &v1::PathRequest) -> Verdict {
+        let v1::Refusal { reason, largest_mtu, .. } = refusal;
+        let asked = mtu(request.mtu);
+        let offered = self.truth.pathlets.values().map(|pathlet| mtu(pathlet.mtu));
+        let smaller: BTreeSet<_> = offered.filter(|bytes| *bytes < asked).collect();
+        let fits = |bytes, ignores_claims| {
+            let relaxed = v1::PathRequest { mtu: Some(bytes), ..request.clone() };
+            let layouts = self.layouts(&Question { ignores_claims, ..Question::new(&relaxed) });
+            layouts.iter().any(|totals| is_affordable(request, totals))
+        };
+        let is_named = reason.contains(&format!("with an MTU of {asked}"));
+        require!(3, !is_named || !smaller.is_empty(), "every pathlet has its MTU: {reason}");
+        require!(
+            3,
+            largest_mtu.is_none_or(|bytes| is_named && fits(bytes, true)),
+            "an MTU of {largest_mtu:?} would not fit: {reason}"
+        );
+        let largest = smaller.into_iter().rev().find(|bytes| fits(*bytes, false));
+        require!(3, largest <= *largest_mtu, "an MTU of {largest:?} would fit: {reason}");
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use cxp_proto::v1::{self, ReservationState, charge};
 use cxp_topology::{Month, Timestamp};
 
 use crate::client::{Watched, carries, is_open, is_whole, kbps_per_leg, step_of, terms, window};
-use crate::oracle::{Question, copies};
+use crate::oracle::{Question, copies, mtu};
 use crate::report::{Verdict, require};
 use crate::world::{EPOCH, World};
 
@@ -140,6 +140,16 @@ impl World {
             bill.invoiced,
             view.price_micros
         );
+        let booked_legs = if is_open(view) { &view.legs[..] } else { &[] };
+        for leg in booked_legs {
+            let least = leg.pathlet_ids.iter().map(|id| mtu(self.truth.pathlets[id].mtu)).min();
+            require!(
+                1,
+                leg.mtu == least && least.is_none_or(|least| least >= mtu(terms(view).mtu)),
+                "#{step} shows an MTU of {:?} on a leg that has {least:?}",
+                leg.mtu
+            );
+        }
         self.check_causes(&view.reason)?;
         if let Some((before, _)) = watched.quiet.as_ref().filter(|(before, _)| {
             carries(before)

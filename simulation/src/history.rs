@@ -26,6 +26,7 @@ pub struct Offer {
     pub duct: Option<u8>,
     /// In seconds from when it is advertised.
     pub ends_in: Option<u32>,
+    pub mtu: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +58,7 @@ pub enum Extra {
     Gamma(u64),
     MaxHops(u32),
     AvoidIsp(u32),
+    Mtu(u32),
     Pin,
     Wait,
     Hold,
@@ -89,6 +91,7 @@ pub enum Update {
     /// Another port and another price together.
     Handoff(u32, u64),
     Duct(u8),
+    Mtu(u32),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -167,13 +170,16 @@ struct Dice {
     exchanges: usize,
     /// The steps that have requested a path.
     requests: Vec<usize>,
+    /// Otherwise no offer or wish names an MTU.
+    has_mtus: bool,
 }
 
 impl History {
     pub fn draw(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let exchanges = rng.usize(3..=5);
-        let mut dice = Dice { rng, exchanges, requests: Vec::new() };
+        let has_mtus = rng.u8(..3) == 0;
+        let mut dice = Dice { rng, exchanges, has_mtus, requests: Vec::new() };
         let count = dice.rng.usize(3 * exchanges..=3 * exchanges + 6);
         let offers = (0..count).map(|_| dice.offer()).collect();
         let access = (0..SITES).map(|_| {
@@ -227,6 +233,7 @@ impl Dice {
             price: self.price(),
             duct: self.one_in(6).then(|| self.rng.u8(..2)),
             ends_in: self.one_in(12).then_some(FAR / 2),
+            mtu: (self.has_mtus && !self.one_in(4)).then(|| self.pick(&[1400, 4000, 9000, 9000])),
         }
     }
 
@@ -290,6 +297,9 @@ impl Dice {
         options.extend(self.one_in(7).then(|| Extra::Gamma(self.pick(&[1, 5, 30]))));
         options.extend((shape < 8 && self.one_in(10)).then(|| Extra::MaxHops(self.rng.u32(1..=2))));
         options.extend(self.one_in(12).then(|| Extra::AvoidIsp(self.rng.u32(1..=TRANSIT_ISPS))));
+        if self.has_mtus && self.rng.bool() {
+            options.push(Extra::Mtu(self.pick(&[1300, 1400, 3000, 4000, 9000])));
+        }
         options.extend(self.one_in(10).then_some(Extra::Pin));
         options.extend(
             (!is_plain && self.one_in(6))
@@ -335,6 +345,9 @@ impl Dice {
             43..45 => Action::Commit(of),
             45..49 => Action::Release(of),
             49..54 => Action::Advertise(self.offer()),
+            54..59 if self.has_mtus && self.rng.bool() => {
+                Action::Update(pick, Update::Mtu(self.pick(&[1400, 1500, 4000, 9000])))
+            }
             54..59 => {
                 let updates = [
                     Update::Mbps(self.pick(&[5, 10, 40])),
@@ -385,11 +398,12 @@ impl Dice {
 
 impl fmt::Display for History {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, Offer { asn, from, to, mbps, ms, price, duct, ends_in }) in
+        for (index, Offer { asn, from, to, mbps, ms, price, duct, ends_in, mtu }) in
             self.offers.iter().enumerate()
         {
             write!(f, "  p{index}: AS{asn} x{from}>x{to} {mbps}M {ms}ms at {price}")?;
             duct.map_or(Ok(()), |duct| write!(f, " duct{duct}"))?;
+            mtu.map_or(Ok(()), |mtu| write!(f, " MTU {mtu}"))?;
             writeln!(f, "{}", if ends_in.is_some() { " for 15 days" } else { "" })?;
         }
         writeln!(

@@ -75,6 +75,11 @@ struct Choice<'a> {
     is_twin: bool,
 }
 
+/// The bytes that a field `mtu` stands for.
+pub fn mtu(field: Option<u32>) -> u32 {
+    field.unwrap_or(1500)
+}
+
 /// The pathlet of each copy that legs make of a packet. A tree makes one for as long as they go alike.
 pub fn copies<'a>(legs: impl Iterator<Item = &'a v1::Leg>) -> Vec<&'a String> {
     let mut ways = BTreeSet::new();
@@ -217,7 +222,7 @@ impl<'a> Oracle<'a> {
     /// What the product takes a pathlet's latency to be. `None` if the request cannot use it.
     fn latency(&self, pathlet: &v1::Pathlet) -> Option<u64> {
         let request = &self.question.request;
-        if request.avoid_asns.contains(&pathlet.asn) {
+        if request.avoid_asns.contains(&pathlet.asn) || mtu(pathlet.mtu) < mtu(request.mtu) {
             return None;
         }
         if self.question.ignores_obstacles {

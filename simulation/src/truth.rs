@@ -59,6 +59,7 @@ impl Truth {
                 let Some(pathlet) = self.pathlets.get_mut(&update.id) else { return };
                 pathlet.bandwidth_kbps = update.bandwidth_kbps.unwrap_or(pathlet.bandwidth_kbps);
                 pathlet.latency_us = update.latency_us.unwrap_or(pathlet.latency_us);
+                pathlet.mtu = update.mtu.or(pathlet.mtu);
                 pathlet.from_handoff = update.from_handoff.or(pathlet.from_handoff);
                 pathlet.tariff = update.tariff.clone().or(pathlet.tariff.take());
                 if let Some(risks) = &update.risk_groups {
