@@ -14,6 +14,7 @@ pub struct Metrics {
     refusals: IntCounterVec,
     decisions: Histogram,
     rule_lag: Histogram,
+    restored: IntCounter,
 }
 
 impl Default for Metrics {
@@ -34,6 +35,10 @@ impl Default for Metrics {
                 decisions: histogram(
                     "cxp_admission_duration_seconds",
                     "From a request to its durable answer.",
+                )?,
+                restored: IntCounter::new(
+                    "cxp_drift_restored_total",
+                    "Flows, meters and groups that anchors restored after something else had changed them.",
                 )?,
                 rule_lag: histogram(
                     "cxp_rule_lag_seconds",
@@ -62,12 +67,17 @@ impl Metrics {
         self.rule_lag.observe(took.as_secs_f64());
     }
 
+    pub fn count_restored(&self, entries: u64) {
+        self.restored.inc_by(entries);
+    }
+
     pub fn collect(&self) -> Vec<MetricFamily> {
         [
             self.admissions.collect(),
             self.refusals.collect(),
             self.decisions.collect(),
             self.rule_lag.collect(),
+            self.restored.collect(),
         ]
         .concat()
     }

@@ -6,7 +6,7 @@
 //! - [`leader`]: the [`Engine`](leader::Engine), which turns calls and upkeep into batches for the log.
 //! - `placing`: how the engine gets legs for a request, a change, a repair or a move.
 //! - [`anchors`]: what each anchor has confirmed. [`rule_sync`]: what it is to be sent next.
-//! - [`monitor`]: what anchors' measurements say of the pathlets.
+//! - [`monitor`]: what anchors' measurements say of the pathlets, exchanges and ports.
 //! - [`view`]: reservations as their clients see them.
 
 pub mod anchors;

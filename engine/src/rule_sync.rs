@@ -1,28 +1,35 @@
 //! What one anchor is sent over one connection: all its rules, and then the differences.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use cxp_proto::v1::{Link, Output, Rule, RuleUpdate};
+use cxp_proto::v1::{Acknowledgement, Classifier, HandoffProblem, Link, Output, Rule, RuleUpdate};
 use cxp_topology::IxpKey;
 use uuid::Uuid;
 
-use crate::state::{Serial, State};
+use crate::state::{Serial, State, Version, bounded_reason};
 use crate::stored::Reject;
-
-const MAX_REASON_CHARS: usize = 200;
 
 pub struct RuleSync {
     exchange: IxpKey,
     term: u64,
+    anchor_version: u32,
     /// The rules that the anchor has been told to hold, as of `version`.
     sent: HashMap<Serial, Vec<Rule>>,
-    impaired: (Vec<Output>, Vec<Link>),
+    /// The impaired outputs and inputs, and the closed access ports.
+    impaired: (Vec<Output>, Vec<Link>, Vec<Link>),
     version: Option<u64>,
 }
 
 impl RuleSync {
-    pub fn new(exchange: IxpKey, term: u64) -> Self {
-        Self { exchange, term, sent: HashMap::new(), impaired: Default::default(), version: None }
+    pub fn new(exchange: IxpKey, term: u64, anchor_version: u32) -> Self {
+        Self {
+            exchange,
+            term,
+            anchor_version,
+            sent: HashMap::new(),
+            impaired: Default::default(),
+            version: None,
+        }
     }
 
     /// The log index of the last update, which is what the anchor must acknowledge.
@@ -61,22 +68,36 @@ impl RuleSync {
         let unconfirmed =
             (self.exchange, self.version.map_or(0, |sent| sent + 1))..=(self.exchange, u64::MAX);
         let is_awaited = state.index().awaited.between(unconfirmed).next().is_some();
-        let impaired = state.impaired_at(&state.topology()[self.exchange].id);
+        let impaired = self.impaired_now(state);
         let has_news = impaired != self.impaired
             || !update.rules.is_empty()
             || !update.removed_labels.is_empty();
         if !(complete || is_awaited || has_news) {
             return None;
         }
-        (update.impaired_outputs, update.impaired_inputs) = impaired.clone();
+        (update.impaired_outputs, update.impaired_inputs, update.closed_access) = impaired.clone();
         self.impaired = impaired;
         self.version = Some(version);
         Some(update)
     }
 
+    fn impaired_now(&self, state: &State) -> (Vec<Output>, Vec<Link>, Vec<Link>) {
+        let ixp = &state.topology()[self.exchange].id;
+        let (mut outputs, mut inputs) = state.impaired_at(ixp);
+        if self.anchor_version >= 2 {
+            return (outputs, inputs, state.closed_access_at(ixp));
+        }
+        outputs.iter_mut().for_each(output_for_version_1);
+        inputs.iter_mut().for_each(link_for_version_1);
+        (outputs, inputs, Vec::new())
+    }
+
     /// Adds what differs for one reservation to an update, and says whether anything does.
     fn compare(&mut self, state: &State, serial: Serial, update: &mut RuleUpdate) -> bool {
-        let wanted = state.rules(serial, &state.topology()[self.exchange].id);
+        let mut wanted = state.rules(serial, &state.topology()[self.exchange].id);
+        if self.anchor_version < 2 {
+            wanted.iter_mut().for_each(rule_for_version_1);
+        }
         let before = self.sent.remove(&serial).unwrap_or_default();
         let gone = before.iter().filter(|old| wanted.iter().all(|new| new.label != old.label));
         update.removed_labels.extend(gone.map(|rule| rule.label));
@@ -88,17 +109,76 @@ impl RuleSync {
         differs
     }
 
-    /// The command for the rules that the switch has rejected, by label, if there are any. It must be
-    /// applied before their update counts as confirmed.
-    pub fn rejection(&self, state: &State, rejected: &HashMap<u32, String>) -> Option<Reject> {
-        let reason = rejected.values().min()?;
-        let rules = self.sent_rules().filter(|rule| rejected.contains_key(&rule.label));
-        let ids: BTreeSet<Uuid> =
-            rules.filter_map(|rule| rule.reservation_id.parse().ok()).collect();
-        Some(Reject {
-            ixp: state.topology()[self.exchange].id.to_string(),
-            reason: reason.chars().filter(|c| !c.is_control()).take(MAX_REASON_CHARS).collect(),
-            reservation_ids: ids.into_iter().map(Into::into).collect(),
-        })
+    /// The commands for the rules that the switch has rejected. They must be applied before their update
+    /// counts as confirmed. A rule over a bad hand-off closes only that. Any other closes the exchange.
+    pub fn rejections(&self, state: &State, acknowledgement: &Acknowledgement) -> Vec<Reject> {
+        let Acknowledgement { rejected, handoff_problems, .. } = acknowledgement;
+        let place = |link: Option<&Link>| {
+            let link = link.cloned().unwrap_or_default();
+            (link.pathlet_id, link.asn, link.handoff.map(|at| (at.port, at.vlan)))
+        };
+        let mut problems = BTreeMap::new();
+        if state.version() >= Version::V2 {
+            problems.extend(handoff_problems.iter().map(|it| (place(it.link.as_ref()), it)));
+        }
+        let mut of_switch = Rejected::default();
+        let mut of_handoffs = Rejected::default();
+        for rule in self.sent_rules() {
+            let Some(reason) = rejected.get(&rule.label) else { continue };
+            let links = rule.outputs.iter().map(|output| &output.link).chain([&rule.input]);
+            let places = links.map(|link| place(link.as_ref()));
+            let bad: Vec<_> = places.filter(|place| problems.contains_key(place)).collect();
+            let group = if bad.is_empty() { &mut of_switch } else { &mut of_handoffs };
+            group.reasons.insert(reason);
+            group.reservations.extend(rule.reservation_id.parse::<Uuid>());
+            group.places.extend(bad);
+        }
+        let problem = |place: Place| {
+            let reason = bounded_reason(&problems[&place].reason);
+            let (pathlet_id, asn, handoff) = place;
+            let handoff = handoff.map(|(port, vlan)| cxp_proto::v1::Handoff { port, vlan });
+            HandoffProblem {
+                link: Some(Link { pathlet_id, asn, handoff, ..Link::default() }),
+                reason,
+            }
+        };
+        let command = |group: Rejected<'_>| {
+            Some(Reject {
+                ixp: state.topology()[self.exchange].id.to_string(),
+                reason: bounded_reason(group.reasons.first()?),
+                reservation_ids: group.reservations.into_iter().map(Into::into).collect(),
+                handoff_problems: group.places.into_iter().map(problem).collect(),
+            })
+        };
+        [of_switch, of_handoffs].into_iter().filter_map(command).collect()
+    }
+}
+
+/// A link's pathlet, ISP, port and VLAN.
+type Place = (String, u32, Option<(u32, Option<u32>)>);
+
+#[derive(Default)]
+struct Rejected<'a> {
+    reasons: BTreeSet<&'a String>,
+    reservations: BTreeSet<Uuid>,
+    places: BTreeSet<Place>,
+}
+
+fn link_for_version_1(link: &mut Link) {
+    link.data_address.clear();
+    link.mtu = 0;
+}
+
+fn output_for_version_1(output: &mut Output) {
+    output.sequence = 0;
+    output.link.iter_mut().for_each(link_for_version_1);
+}
+
+fn rule_for_version_1(rule: &mut Rule) {
+    rule.input.iter_mut().for_each(link_for_version_1);
+    rule.outputs.iter_mut().for_each(output_for_version_1);
+    if let Some(Classifier { burst_us, sender, .. }) = &mut rule.classifier {
+        *burst_us = 0;
+        sender.clear();
     }
 }

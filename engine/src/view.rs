@@ -4,10 +4,12 @@ use std::collections::BTreeSet;
 
 use cxp_proto::v1::{self, ReservationState};
 use cxp_stitching::Refusal;
-use cxp_topology::{Bandwidth, Label, Money, Mtu, Protection, Timestamp};
+use cxp_topology::{Bandwidth, IxpId, Label, Money, Mtu, Protection, Timestamp};
 
 use crate::anchors::AnchorTable;
-use crate::state::{Direction, Leg, Reservation, Route, Side, Stage, State, directions, slots};
+use crate::state::{
+    Direction, ExchangeFault, Leg, Reservation, Route, Side, Stage, State, directions, slots,
+};
 
 pub fn reservation(
     reservation: &Reservation,
@@ -33,6 +35,7 @@ pub fn reservation(
         offline_anchors: offline.map(ToString::to_string).collect(),
         missing_anchors: missing.iter().map(ToString::to_string).collect(),
         counters: None,
+        delivery_unknown: unwatched(reservation, state).is_some(),
         price_micros: reservation.price.map(Money::micros),
         owner: reservation.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
         created_unix_us: reservation.created.micros(),
@@ -40,7 +43,14 @@ pub fn reservation(
     }
 }
 
-/// Why it lacks a leg or has ended, and the next maintenance that it is in the way of.
+/// An exchange on its way at which a fault would go unnoticed.
+fn unwatched<'a>(reservation: &'a Reservation, state: &State) -> Option<&'a IxpId> {
+    let carrying = reservation.legs.iter().filter(|leg| leg.is_carrying());
+    let mut exchanges = carrying.flat_map(|leg| leg.route.exchanges());
+    exchanges.find(|ixp| state.health().exchange_fault(ixp) == Some(ExchangeFault::Unknown))
+}
+
+/// Why it lacks a leg or has ended, what is not known of it, and the next maintenance that it is in the way of.
 fn reason(reservation: &Reservation, state: &State) -> String {
     let mut parts = Vec::new();
     if let Some(failure) = &reservation.failure {
@@ -49,6 +59,9 @@ fn reason(reservation: &Reservation, state: &State) -> String {
             parts.push(failure.cause.clone());
         }
         parts.extend(failure.refusal.clone());
+    }
+    if let Some(ixp) = unwatched(reservation, state) {
+        parts.push(format!("the anchor of {ixp} is lost, so it is unknown whether packets arrive"));
     }
     let threats = reservation.targets().flat_map(|leg| {
         let works = state.calendar().maintenance_on(&leg.route, &reservation.request);

@@ -14,7 +14,7 @@ use super::shared::{Inner, Shared};
 use crate::monitor::{Probe, Purpose, Way};
 use crate::switch::{Arrival, ProbePort};
 
-/// The controller takes an anchor that has rules and says nothing for lost.
+/// The controller takes an anchor that says nothing for lost.
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 /// The most echoes, and the most arrivals, of one turn. So a flood of either holds up nothing else.
 const BATCH: usize = 512;
@@ -47,9 +47,7 @@ pub(super) async fn run<P: ProbePort>(
             }
             if report_due <= now {
                 report_due = now + REPORT_INTERVAL;
-                if !inner.rules.is_empty() || !inner.is_idle() {
-                    inner.report_measurements();
-                }
+                inner.report_measurements();
             }
             is_flooded
         };
@@ -60,10 +58,6 @@ pub(super) async fn run<P: ProbePort>(
 }
 
 impl<P: ProbePort> Inner<P> {
-    fn is_idle(&self) -> bool {
-        self.monitor.is_idle() && self.restored == 0 && !self.switch_is_away
-    }
-
     /// Says whether more may be waiting.
     fn hear_echoes(&mut self, echoes: &UdpSocket) -> bool {
         let mut buffer = [0; 512];

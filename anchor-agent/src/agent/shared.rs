@@ -105,7 +105,7 @@ impl<P: ProbePort> Inner<P> {
             let measurements = Measurements {
                 counters: std::mem::take(&mut self.changed_counters),
                 restored: std::mem::take(&mut self.restored),
-                switch_is_away: self.switch_is_away,
+                switch_is_away: self.switch_is_away || measurements.switch_is_away,
                 ..measurements
             };
             self.report(Report::Measurements(measurements));

@@ -22,7 +22,7 @@ mod tests;
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use cxp_proto::v1::{HandoffProblem, Link, Measurements, Output, Rule, RuleUpdate};
 use cxp_topology::Timestamp;
@@ -35,6 +35,9 @@ use self::outgoing::Outgoing;
 pub use self::probe::{Probe, Purpose};
 use self::standby::Standby;
 pub use self::standby::with_sequences;
+
+/// A switch that returns no loopback for this long is as good as away.
+const SWITCH_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Where a probe is to be sent.
 pub enum Way<'a> {
@@ -91,6 +94,9 @@ impl Monitor {
             self.handoffs.remove(rule);
         }
         self.news.has_switched |= self.standby.replace(old, new, now);
+        if self.is_idle() {
+            self.loopback = Loopback::new(now);
+        }
     }
 
     /// Keeps an update's impaired pathlets and closed hand-offs under watch, as if rules used them.
@@ -191,7 +197,7 @@ impl Monitor {
         self.incoming.ask(pathlets, now);
     }
 
-    pub fn is_idle(&self) -> bool {
+    fn is_idle(&self) -> bool {
         self.outgoing.len() == 0 && self.incoming.is_empty()
     }
 
@@ -204,6 +210,7 @@ impl Monitor {
             pathlets: self.outgoing.take_measurements(&self.loopback, now),
             witnesses: self.incoming.take_witnesses(),
             handoff_problems: self.handoffs.problems(),
+            switch_is_away: !self.is_idle() && self.loopback.delay(now) > SWITCH_PATIENCE,
             ..Measurements::default()
         }
     }

@@ -91,10 +91,16 @@ fn exchange(entry: v1::list_exchanges_response::Entry) -> (Value, [String; 5]) {
         "latitude": location.map(|at| at.latitude),
         "longitude": location.map(|at| at.longitude),
         "anchor_connected": entry.anchor_connected,
+        "fault": Some(&entry.fault).filter(|fault| !fault.is_empty()),
         "anchor_version": entry.anchor_version,
         "data_address": Some(&entry.data_address).filter(|address| !address.is_empty()),
     });
-    let anchor = if entry.anchor_connected { "connected" } else { "away" };
+    let anchor = match entry.fault.as_str() {
+        "down" => "lost, switch down",
+        "unknown" => "lost",
+        _ if entry.anchor_connected => "connected",
+        _ => "away",
+    };
     let version = entry.anchor_version.map(|version| version.to_string()).unwrap_or_default();
     (json, [id, name, anchor.into(), entry.data_address, version])
 }

@@ -209,6 +209,9 @@ impl Terms {
 
 fn health(entry: &Entry) -> String {
     match entry.slow_latency_us {
+        _ if entry.fault == "lossy" => "loses packets".into(),
+        _ if entry.fault == "mtu" => "drops full-size packets".into(),
+        _ if entry.fault == "handoff" => "hand-off down or wrong".into(),
         _ if entry.down => "down".into(),
         Some(micros) => format!("slowed to {}", delay(micros)),
         None => String::new(),
@@ -238,6 +241,7 @@ fn json(entry: &Entry) -> Value {
         "start": pathlet.start_unix_us.map(time),
         "end": pathlet.end_unix_us.map(time),
         "down": entry.down,
+        "fault": Some(&entry.fault).filter(|fault| !fault.is_empty()),
         "slow_latency_ms": entry.slow_latency_us.map(|micros| delay(micros).ms()),
     })
 }

@@ -79,6 +79,7 @@ pub fn json(reservation: &Reservation) -> Value {
         "start": request.start_unix_us.map(time),
         "end": request.end_unix_us.map(time),
         "reason": Some(&reservation.reason).filter(|reason| !reason.is_empty()),
+        "delivery_unknown": reservation.delivery_unknown,
         "missing_anchors": reservation.missing_anchors,
         "offline_anchors": reservation.offline_anchors,
         "created": time(reservation.created_unix_us),

@@ -121,8 +121,8 @@ impl IspService for Api {
         };
         let keys = topology.pathlets_after(after.as_ref()).filter(|&key| wanted(&topology[key]));
         let entries = keys.map(|key| {
-            let SetHealth { down, slow_latency_us, .. } =
-                Fault::command(state.health().fault(&topology[key].id), &topology[key].id);
+            let fault = state.health().fault(&topology[key].id);
+            let SetHealth { down, slow_latency_us, .. } = Fault::command(fault, &topology[key].id);
             let booked_kbps = state.network().booked(key, Window::ALWAYS).kbps();
             (
                 topology[key].id.to_string(),
@@ -131,6 +131,7 @@ impl IspService for Api {
                     booked_kbps,
                     down,
                     slow_latency_us,
+                    fault: fault.map(Fault::name).unwrap_or_default().into(),
                 },
             )
         });

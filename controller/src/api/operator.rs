@@ -89,6 +89,12 @@ impl OperatorService for Api {
         let entries = state.topology().exchanges().enumerate().map(|(index, exchange)| Entry {
             anchor_version: leader.anchors.anchor_version(IxpKey::new(index)),
             exchange: Some(exchange.into()),
+            fault: state
+                .health()
+                .exchange_fault(&exchange.id)
+                .map(|it| it.name())
+                .unwrap_or_default()
+                .into(),
             anchor_connected: leader.anchors.table().is_synced(&state, &exchange.id),
             data_address: state
                 .anchor(&exchange.id)

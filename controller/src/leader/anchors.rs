@@ -5,7 +5,8 @@ use std::collections::hash_map::Entry;
 use std::time::{Duration, Instant};
 
 use cxp_engine::anchors::AnchorTable;
-use cxp_proto::v1::{Counters, ProbeArrival, Rule, RuleDump, SendProbe};
+use cxp_engine::state::State;
+use cxp_proto::v1::{Counters, Measurements, ProbeArrival, Rule, RuleDump, SendProbe};
 use cxp_topology::IxpKey;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use tokio::sync::{Notify, mpsc, oneshot};
@@ -18,6 +19,8 @@ const BYTES_PER_SECOND: f64 = (8 << 20) as f64;
 const BURST_BYTES: f64 = (128 << 20) as f64;
 /// A session starts with all the exchange's rules, so it counts as this much.
 const SESSION_COST: usize = 8 << 20;
+/// If reviews are further apart, the leader has been too busy to read what anchors have sent.
+const MAX_REVIEW_INTERVAL: Duration = Duration::from_millis(750);
 
 /// What a switch holds, and what it had been sent by then.
 pub struct Dump {
@@ -27,13 +30,13 @@ pub struct Dump {
 
 pub(super) enum AnchorCommand {
     Probe(SendProbe),
-    Measurements,
+    /// With the incoming pathlets that it is to be a witness of.
+    Measurements(Vec<String>),
     Dump(oneshot::Sender<Dump>),
 }
 
 struct Connection {
     session: u64,
-    anchor_version: u32,
     commands: mpsc::Sender<AnchorCommand>,
     /// By label.
     counters: HashMap<u32, Counters>,
@@ -43,6 +46,7 @@ struct Connection {
 struct Inner {
     connections: HashMap<IxpKey, Connection>,
     sessions: u64,
+    reviewed: Duration,
     rates: HashMap<IxpKey, Rate>,
     /// Each with the egress that it is for. In a tree it reaches the others too.
     probes: HashMap<u64, (IxpKey, mpsc::Sender<ProbeArrival>)>,
@@ -88,11 +92,10 @@ impl Anchors {
         let (commands, receiver) = mpsc::channel(64);
         inner.sessions += 1;
         let session = inner.sessions;
-        inner.connections.insert(
-            exchange,
-            Connection { session, anchor_version, commands, counters: HashMap::new() },
-        );
-        self.table.write().connect(exchange, self.uptime());
+        inner
+            .connections
+            .insert(exchange, Connection { session, commands, counters: HashMap::new() });
+        self.table.write().connect(exchange, anchor_version, self.uptime());
         self.notify.notify_one();
         (session, receiver)
     }
@@ -115,14 +118,14 @@ impl Anchors {
 
     /// What an exchange's anchor has declared, while it is connected.
     pub fn anchor_version(&self, exchange: IxpKey) -> Option<u32> {
-        self.inner.lock().connections.get(&exchange).map(|at| at.anchor_version)
+        self.table().contact(exchange).map(|contact| contact.version)
     }
 
     pub(super) fn disconnect(&self, exchange: IxpKey, session: u64) {
         let connections = &mut self.inner.lock().connections;
         if connections.get(&exchange).is_some_and(|connection| connection.session == session) {
             connections.remove(&exchange);
-            self.table.write().disconnect(exchange);
+            self.table.write().disconnect(exchange, self.uptime());
             self.notify.notify_one();
         }
     }
@@ -130,7 +133,28 @@ impl Anchors {
     pub(super) fn acknowledge(&self, exchange: IxpKey, session: u64, version: u64) {
         let connections = &self.inner.lock().connections;
         if connections.get(&exchange).is_some_and(|connection| connection.session == session) {
-            self.table.write().confirm(exchange, version);
+            self.table.write().confirm(exchange, version, self.uptime());
+            self.notify.notify_one();
+        }
+    }
+
+    pub(super) fn await_confirmation(&self, exchange: IxpKey, session: u64) {
+        let connections = &self.inner.lock().connections;
+        if connections.get(&exchange).is_some_and(|connection| connection.session == session) {
+            self.table.write().await_confirmation(exchange, self.uptime());
+        }
+    }
+
+    /// Finds the anchors that have stopped answering or confirming.
+    pub(super) fn review(&self, state: &State) {
+        let mut inner = self.inner.lock();
+        let mut table = self.table.write();
+        let now = self.uptime();
+        let pause = now - std::mem::replace(&mut inner.reviewed, now);
+        if pause > MAX_REVIEW_INTERVAL {
+            table.excuse(pause, now);
+        }
+        if table.review(state, now) {
             self.notify.notify_one();
         }
     }
@@ -141,10 +165,12 @@ impl Anchors {
     }
 
     /// Notes that an anchor has spoken, with its news of counters.
-    pub(super) fn heard(&self, exchange: IxpKey, counters: HashMap<u32, Counters>) {
+    pub(super) fn heard(&self, exchange: IxpKey, measurements: &Measurements) {
         if let Some(connection) = self.inner.lock().connections.get_mut(&exchange) {
-            self.table.write().hear(exchange, self.uptime());
-            connection.counters.extend(counters);
+            if self.table.write().hear(exchange, measurements.switch_is_away, self.uptime()) {
+                self.notify.notify_one();
+            }
+            connection.counters.extend(&measurements.counters);
         }
     }
 
@@ -167,12 +193,12 @@ impl Anchors {
         )
     }
 
-    pub(super) fn ask_for_measurements(&self, exchange: IxpKey) {
+    pub(super) fn ask_for_measurements(&self, exchange: IxpKey, pathlets: Vec<String>) {
         self.inner
             .lock()
             .connections
             .get(&exchange)
-            .map(|at| at.commands.try_send(AnchorCommand::Measurements));
+            .map(|at| at.commands.try_send(AnchorCommand::Measurements(pathlets)));
     }
 
     pub fn is_connected(&self, exchange: IxpKey) -> bool {

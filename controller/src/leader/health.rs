@@ -1,22 +1,25 @@
-//! Carries out the monitor's verdicts on the pathlets.
+//! Carries out the monitor's verdicts.
 
 use std::time::Duration;
 
-use cxp_engine::monitor::{Conclusion, LegProbe, Monitor, Verdict};
+use cxp_engine::monitor::{LegProbe, Monitor, Verdicts};
 use cxp_engine::state::State;
 use cxp_engine::stored::command::Kind;
-use cxp_proto::v1::PathletMeasurement;
+use cxp_proto::v1::{Measurements, PathletMeasurement};
 use cxp_topology::{IxpKey, PathletId};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, mpsc};
 
 use super::{Leader, Task};
 use crate::replica::Replica;
 
-const TICK: Duration = Duration::from_millis(250);
-/// A switch is tested with this many probes, and has this long to pass one on.
-const TEST_PROBES: usize = 3;
-const TEST_TIMEOUT: Duration = Duration::from_secs(1);
+const TICK: Duration = Duration::from_millis(100);
+/// However many anchors have news, verdicts are at least this far apart.
+const MIN_PAUSE: Duration = Duration::from_millis(5);
+/// How long a test waits for its probe.
+const TEST_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(super) struct Health {
@@ -25,15 +28,10 @@ pub(super) struct Health {
 }
 
 impl Leader {
-    pub(super) fn record_measurements(
-        &self,
-        state: &State,
-        from: IxpKey,
-        measurements: Vec<PathletMeasurement>,
-    ) {
+    pub(super) fn record_measurements(&self, state: &State, from: IxpKey, report: Measurements) {
         let mut monitor = self.health.monitor.lock();
-        monitor.record(state, from, measurements, self.anchors.uptime());
-        if monitor.has_suspects() {
+        let now = self.anchors.uptime();
+        if monitor.record(state, &self.anchors.table(), from, report, now) {
             self.health.notify.notify_one();
         }
     }
@@ -43,46 +41,54 @@ impl Leader {
     }
 
     pub(super) async fn watch_health(&self, replica: &Replica) {
-        loop {
-            _ = tokio::time::timeout(TICK, self.health.notify.notified()).await;
-            let state = replica.state.read().await;
-            let anchors = self.anchors.table().clone();
-            let verdicts =
-                self.health.monitor.lock().verdicts(&state, &anchors, self.anchors.uptime());
-            drop(state);
-            futures::future::join_all(
-                verdicts.into_iter().map(|(id, verdict)| self.act(replica, id, verdict)),
-            )
-            .await;
-        }
-    }
-
-    async fn act(&self, replica: &Replica, id: PathletId, verdict: Verdict) {
-        let conclusion = match verdict {
-            Verdict::Set(conclusion) => conclusion,
-            Verdict::AskAnchor(exchange) => return self.anchors.ask_for_measurements(exchange),
-            Verdict::TestSwitch(exchange, probes) => {
-                if self.any_arrives(exchange, probes).await {
-                    return self.health.monitor.lock().switch_forwards(&id, self.anchors.uptime());
+        let (test, mut requested) = mpsc::unbounded_channel();
+        let judge = async {
+            loop {
+                _ = tokio::time::timeout(TICK, self.health.notify.notified()).await;
+                let Verdicts { commands, questions, tests, .. } = self.verdicts(replica).await;
+                for (exchange, pathlets) in questions {
+                    self.anchors.ask_for_measurements(exchange, pathlets);
                 }
-                Conclusion::Unreachable
+                tests.into_iter().for_each(|probe| _ = test.send(probe));
+                futures::future::join_all(commands.into_iter().map(|it| self.log(it))).await;
+                tokio::time::sleep(MIN_PAUSE).await;
             }
         };
-        tracing::info!(pathlet = %id, ?conclusion, "a pathlet's health has changed");
-        let state = replica.state.read().await;
-        let command =
-            self.health.monitor.lock().conclude(&state, &id, conclusion, self.anchors.uptime());
-        drop(state);
-        _ = self
-            .submit(Default::default(), None, Task::Write(Kind::SetHealth(command).into()))
-            .await;
+        // A test takes seconds, and no other verdict waits for it.
+        let run_tests = async {
+            let mut running = FuturesUnordered::new();
+            loop {
+                tokio::select! {
+                    Some((id, probe)) = requested.recv() => running.push(self.test(replica, id, probe)),
+                    Some(()) = running.next() => {}
+                }
+            }
+        };
+        tokio::select! {
+            () = judge => {}
+            () = run_tests => {}
+        }
     }
 
-    async fn any_arrives(&self, from: IxpKey, probes: Vec<LegProbe>) -> bool {
-        let (arrivals, mut arrived) = tokio::sync::mpsc::channel(1);
-        for LegProbe { label, leg_index, egress } in probes.into_iter().cycle().take(TEST_PROBES) {
-            self.anchors.probe((from, egress), label, Some(leg_index), arrivals.clone()).await;
+    async fn verdicts(&self, replica: &Replica) -> Verdicts {
+        let state = replica.state.read().await;
+        self.anchors.review(&state);
+        let anchors = self.anchors.table().clone();
+        self.health.monitor.lock().verdicts(&state, &anchors, self.anchors.uptime())
+    }
+
+    async fn log(&self, command: Kind) {
+        tracing::info!(?command, "health has changed");
+        _ = self.submit(Default::default(), None, Task::Write(command.into())).await;
+    }
+
+    async fn test(&self, replica: &Replica, pathlet: PathletId, probe: LegProbe) {
+        let LegProbe { from, label, leg_index, egress } = probe;
+        let (arrivals, mut arrived) = mpsc::channel(1);
+        self.anchors.probe((from, egress), label, Some(leg_index), arrivals).await;
+        if let Ok(Some(_)) = tokio::time::timeout(TEST_TIMEOUT, arrived.recv()).await {
+            let state = replica.state.read().await;
+            self.health.monitor.lock().switch_forwards(&state, &pathlet, self.anchors.uptime());
         }
-        tokio::time::timeout(TEST_TIMEOUT, arrived.recv()).await.is_ok()
     }
 }

@@ -21,6 +21,8 @@ const RESERVATION_ID_BYTES: usize = 36;
 /// A report of usage goes into the log whole.
 const MAX_USAGE_BYTES: usize = 256 << 10;
 const MAX_USAGE_SAMPLES: usize = 4096;
+/// More entries than a switch has.
+const MAX_RESTORED: u64 = 1 << 24;
 /// Any message may be this large. An empty field takes two bytes to send and hundreds to hold.
 const BASE_MESSAGE_BYTES: usize = 1 << 20;
 /// What comes on top for each byte of rules, which an anchor repeats with counters or reasons.
@@ -60,6 +62,7 @@ pub(super) fn bounded_latency(micros: u64) -> u64 {
 /// Drops the counters of rules that the anchor has not been sent, and brings values into range.
 pub(super) fn bound_measurements<T>(report: &mut Measurements, sent_labels: &HashMap<u32, T>) {
     report.counters.retain(|label, _| sent_labels.contains_key(label));
+    report.restored = report.restored.min(MAX_RESTORED);
     report.pathlets.retain(|measurement| measurement.id.len() <= MAX_ID_BYTES);
     for measurement in &mut report.pathlets {
         measurement.latency_us = measurement.latency_us.map(bounded_latency);

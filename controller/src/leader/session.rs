@@ -11,8 +11,8 @@ use cxp_engine::stored::command::Kind;
 use cxp_proto::v1::anchor_message::Kind as Report;
 use cxp_proto::v1::controller_message::Kind as Order;
 use cxp_proto::v1::{
-    AnchorMessage, ControllerMessage, DumpRules, Rule, RuleUpdate, SendMeasurements, UsageRecorded,
-    UsageReport,
+    Acknowledgement, AnchorMessage, ControllerMessage, DumpRules, Rule, RuleUpdate,
+    SendMeasurements, UsageRecorded, UsageReport,
 };
 use cxp_topology::IxpKey;
 use prost::Message;
@@ -37,6 +37,7 @@ pub struct Session {
     replica: Replica,
     exchange: IxpKey,
     number: u64,
+    anchor_version: u32,
     commands: mpsc::Receiver<AnchorCommand>,
     changes: Subscription,
     rules: RuleSync,
@@ -61,7 +62,8 @@ impl Session {
         let (number, commands) = leader.anchors.connect(exchange, anchor_version);
         Self {
             changes: replica.feed.subscribe(Topic::Exchange(exchange)),
-            rules: RuleSync::new(exchange, leader.term),
+            rules: RuleSync::new(exchange, leader.term, anchor_version),
+            anchor_version,
             leader,
             replica,
             exchange,
@@ -139,7 +141,7 @@ impl Session {
                 if Some(confirmed.version) == self.rules.version() =>
             {
                 // Legs that lack a rule are taken off first, so that this cannot confirm them.
-                self.report_rejections(&confirmed.rejected).await?;
+                self.report_rejections(&confirmed).await?;
                 self.out_since
                     .take()
                     .into_iter()
@@ -152,12 +154,10 @@ impl Session {
             }
             Some(Report::Measurements(mut measured)) => {
                 bound_measurements(&mut measured, &self.sent_sizes);
-                anchors.heard(self.exchange, measured.counters);
-                self.leader.record_measurements(
-                    &*self.replica.state.read().await,
-                    self.exchange,
-                    measured.pathlets,
-                );
+                anchors.heard(self.exchange, &measured);
+                self.replica.metrics.count_restored(measured.restored);
+                let state = self.replica.state.read().await;
+                self.leader.record_measurements(&state, self.exchange, measured);
             }
             Some(Report::RuleDump(held)) => {
                 if let Some((reply, sent)) = self.dumps.pop_front() {
@@ -179,24 +179,26 @@ impl Session {
         Ok(Order::UsageRecorded(UsageRecorded { number }))
     }
 
-    async fn report_rejections(&self, rejected: &HashMap<u32, String>) -> Result<(), Status> {
-        if rejected.is_empty() {
+    async fn report_rejections(&self, acknowledgement: &Acknowledgement) -> Result<(), Status> {
+        if acknowledgement.rejected.is_empty() {
             return Ok(());
         }
-        let Some(reject) = self.rules.rejection(&*self.replica.state.read().await, rejected) else {
-            return Ok(());
-        };
-        self.leader
-            .submit(Default::default(), None, Task::Write(Kind::Reject(reject).into()))
-            .await
-            .map(drop)
+        let rejections = self.rules.rejections(&*self.replica.state.read().await, acknowledgement);
+        for reject in rejections {
+            let task = Task::Write(Kind::Reject(reject).into());
+            self.leader.submit(Default::default(), None, task).await?;
+        }
+        Ok(())
     }
 
     fn relay(&mut self, command: AnchorCommand) -> Option<Order> {
         match command {
             AnchorCommand::Probe(probe) => Some(Order::SendProbe(probe)),
-            AnchorCommand::Measurements => {
-                Some(Order::SendMeasurements(SendMeasurements::default()))
+            AnchorCommand::Measurements(mut witness_pathlet_ids) => {
+                if self.anchor_version < 2 {
+                    witness_pathlet_ids.clear();
+                }
+                Some(Order::SendMeasurements(SendMeasurements { witness_pathlet_ids }))
             }
             AnchorCommand::Dump(_) if self.dumps.len() >= MAX_DUMPS => None,
             AnchorCommand::Dump(reply) => {
@@ -218,7 +220,9 @@ impl Session {
             self.sent_bytes -= self.sent_sizes.insert(rule.label, size).unwrap_or(0);
         }
         let probed_bytes: usize = update.impaired_outputs.iter().map(Message::encoded_len).sum();
-        self.limit.allow_for(self.sent_bytes + probed_bytes);
+        let watched = update.impaired_inputs.iter().chain(&update.closed_access);
+        let watched_bytes: usize = watched.map(Message::encoded_len).sum();
+        self.limit.allow_for(self.sent_bytes + probed_bytes + watched_bytes);
     }
 
     /// The next update, unless the anchor has nothing to do and nothing to confirm.
@@ -229,6 +233,7 @@ impl Session {
         self.leader.anchors.forget_counters(self.exchange, &update.removed_labels);
         self.count_sent(&update);
         self.out_since = Some(Instant::now());
+        self.leader.anchors.await_confirmation(self.exchange, self.number);
         Some(Order::RuleUpdate(update))
     }
 }

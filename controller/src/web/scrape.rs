@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use axum::extract::State as Shared;
-use cxp_engine::state::{Serial, State};
+use cxp_engine::state::{ExchangeFault, Serial, State};
 use cxp_engine::view::state_of;
 use cxp_proto::v1::ReservationState;
 use http::StatusCode;
@@ -135,8 +135,18 @@ impl Gauges {
             ("cxp_pathlets", "Transit pathlets on offer.", topology.pathlet_count() as f64),
             (
                 "cxp_faulty_pathlets",
-                "Pathlets that are down or slow.",
+                "Pathlets that are down, slow or lossy, or have a fault of MTU or hand-off.",
                 state.health().faults().count() as f64,
+            ),
+            (
+                "cxp_exchanges_down",
+                "Exchanges whose switch is known not to forward.",
+                state.health().exchanges_with(ExchangeFault::Down).count() as f64,
+            ),
+            (
+                "cxp_closed_access_ports",
+                "Access ports that are down or wrong.",
+                state.health().closed_access().count() as f64,
             ),
             ("cxp_exchanges", "Exchanges that the broker knows.", topology.exchange_count() as f64),
             (

@@ -32,8 +32,9 @@ impl<'a> Inquiry<'a> {
 
     /// A move that finds no way is not reported, so it needs no diagnosis.
     fn diagnostics(&self) -> Option<Diagnostics> {
-        let is_reported = !matches!(self.purpose, Purpose::Evacuation | Purpose::Return);
-        is_reported.then(|| Diagnostics::new(self.terms, self.purpose, &self.problem))
+        self.purpose
+            .is_reported()
+            .then(|| Diagnostics::new(self.terms, self.purpose, &self.problem))
     }
 
     /// Takes the worker's result if that answers this very question, and otherwise searches. Also says

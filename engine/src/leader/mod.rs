@@ -5,7 +5,8 @@
 //! changes the state itself.
 //!
 //! - `call`: what it is asked. `checks`: rights, quota and sense. `decide`: what it makes of a call.
-//! - `reconciler`: what it does unasked. `turn`: the order of all that within one step.
+//! - `reconciler`: what it does unasked, with `detours` around anchors that do not confirm.
+//! - `turn`: the order of all that within one step.
 //! - `tentative`: the bookings of the batch so far. `inquiry`: one search on top of them.
 //! - `worker`: the searches that take too long for that. `round_robin` shares both among tenants.
 //! - `rerouter`, `round`: moving others, on refusal and at intervals. Both plan over `movable`, and
@@ -17,6 +18,7 @@ pub mod alone;
 mod call;
 mod checks;
 mod decide;
+mod detours;
 mod inquiry;
 mod movable;
 mod plan;

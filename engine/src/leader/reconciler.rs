@@ -4,11 +4,14 @@
 //! All follow from comparing states, not from events, so a new leader misses nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
+use cxp_proto::v1::ReservationState;
 use cxp_stitching::{Refusal, Sampler, effort};
 use cxp_topology::Timestamp;
 
 use super::decide::first_that_fits;
+use super::detours::Detours;
 use super::inquiry::{Inquiry, TooLong};
 use super::tentative::TentativeBatch;
 use super::worker::{SearchResult, Verdict};
@@ -17,6 +20,7 @@ use crate::placing::{self, Context, Purpose, Terms};
 use crate::state::{Queue, Reservation, Serial, State, Version};
 use crate::stored::command::Kind;
 use crate::stored::{Abandon, Confirm, Reroute};
+use crate::view::state_of;
 
 /// Bounds on one batch, so that upkeep never holds up new requests for long.
 const MAX_CONFIRMATIONS: usize = 2048;
@@ -41,6 +45,7 @@ pub struct Reconciler {
     /// Reservations for which some anchor has confirmed something.
     acknowledged: BTreeSet<Serial>,
     pass: Option<Cursor>,
+    detours: Detours,
     /// The state's count of opportunities when the last pass began. `None` calls for another.
     opportunities: Option<u64>,
     /// The chores that are with the worker, or in its queue.
@@ -65,6 +70,7 @@ impl Reconciler {
             || !self.results.is_empty()
             || self.displaced(state).next().is_some()
             || self.pass.is_some()
+            || self.detours.is_under_way()
             || (self.opportunities != Some(state.opportunities())
                 && next_chore(state, Cursor::Failed(Serial::MIN)).is_some())
     }
@@ -72,6 +78,7 @@ impl Reconciler {
     /// Has the next step begin a new pass, as after a command that went stale.
     pub fn retry_all(&mut self) {
         self.opportunities = None;
+        self.detours.retry();
     }
 
     /// With no result, the chore had ceased to be due when its turn came.
@@ -95,6 +102,7 @@ impl Reconciler {
         batch: &mut TentativeBatch<'_>,
         sampler: &mut Sampler,
         steps: u64,
+        uptime: Duration,
     ) -> Reconciled {
         let state = batch.context.state;
         let mut reconciled = Reconciled::default();
@@ -103,6 +111,7 @@ impl Reconciler {
             self.pass = Some(Cursor::Failed(Serial::MIN));
             self.opportunities = Some(state.opportunities());
         }
+        self.detours.begin_if_due(state, &self.anchors, uptime);
         let mut urgent: Vec<_> = self.results.keys().copied().collect();
         urgent.extend(
             self.displaced(state)
@@ -112,7 +121,13 @@ impl Reconciler {
         let mut urgent = urgent.into_iter();
         let turn_ends = effort::taken() + steps;
         for _ in 0..2 * MAX_REPAIRS {
-            let Some(chore) = urgent.next().or_else(|| self.advance_pass(state)) else { break };
+            let Some(chore) = urgent
+                .next()
+                .or_else(|| self.advance_pass(state))
+                .or_else(|| self.next_detour(state, uptime))
+            else {
+                break;
+            };
             if self.searching.contains(&chore) {
                 self.has_skipped = true;
                 continue;
@@ -142,6 +157,10 @@ impl Reconciler {
         Some(chore)
     }
 
+    fn next_detour(&mut self, state: &State, uptime: Duration) -> Option<Chore> {
+        Some((self.detours.next(state, &self.anchors, uptime)?, Purpose::Detour))
+    }
+
     fn confirm(&mut self, state: &State, anchors: &AnchorTable, reconciled: &mut Reconciled) {
         for exchange in anchors.exchanges() {
             let before = self.anchors.confirmed(exchange);
@@ -149,7 +168,10 @@ impl Reconciler {
             if before.is_some() != now.is_some() {
                 reconciled.changed.extend(state.index().exchanges.under(exchange));
                 // A planned move may have been waiting for it.
-                self.opportunities = None;
+                self.retry_all();
+            }
+            if anchors.is_overdue(exchange) != self.anchors.is_overdue(exchange) {
+                self.detours.retry();
             }
             if now != before
                 && let Some(last) = now
@@ -217,6 +239,11 @@ pub(super) fn inquiry_for(context: Context<'_>, (serial, purpose): Chore) -> Opt
                 && !reservation.request.pinned
                 && !reservation.is_moving()
         }
+        // One that is active has only a planned move under way, which is undone in time.
+        Purpose::Detour => {
+            reservation.targets().any(|leg| context.anchors.holds_up(context.state, leg))
+                && state_of(reservation) != ReservationState::Active
+        }
         _ => reservation.failure.is_some(),
     };
     let purpose = if reservation.has_had_a_path() { purpose } else { Purpose::Request };
@@ -259,7 +286,7 @@ pub(super) fn attend(
         Verdict::Refused(known) => diagnosis = known,
         Verdict::Quotes(_) => {}
     }
-    if matches!(chore.1, Purpose::Evacuation | Purpose::Return) {
+    if !chore.1.is_reported() {
         return Ok(None);
     }
     if diagnosis.is_none() {

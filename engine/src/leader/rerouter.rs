@@ -48,7 +48,9 @@ impl Rerouter {
         callers: u32,
     ) -> Option<Plan> {
         let context = batch.context;
-        let service = &problem.attempts.last()?.service;
+        let mut service = problem.attempts.last()?.service.clone();
+        service.directions.iter_mut().for_each(|it| context.keep_to_live_anchors(&mut it.demand));
+        let service = &service;
         let vacant = context.state.vacant();
         let network = batch.network();
         let search = effort::within(2 * context.settings.inline_steps(network), || {

@@ -42,10 +42,10 @@ impl Round {
             for slot in reservation.vacant_slots() {
                 let id = LegId::Of(reservation.serial, slot);
                 movable.limits.insert(id, legs.price_limit(id));
-                group.push((
-                    id,
-                    Terms::of(context, reservation).demand(slot.direction, Ingress::Any, horizon),
-                ));
+                let mut demand =
+                    Terms::of(context, reservation).demand(slot.direction, Ingress::Any, horizon);
+                context.keep_to_live_anchors(&mut demand);
+                group.push((id, demand));
             }
             unplaced.push(group);
         }

@@ -103,7 +103,12 @@ impl<W: Waiter> Turn<'_, '_, W> {
     }
 
     fn reconcile(&mut self, steps: u64) -> Vec<crate::state::Serial> {
-        let reconciled = self.desk.reconciler.step(&mut self.batch, &mut self.desk.sampler, steps);
+        let reconciled = self.desk.reconciler.step(
+            &mut self.batch,
+            &mut self.desk.sampler,
+            steps,
+            self.now.uptime,
+        );
         reconciled.commands.into_iter().for_each(|command| self.propose_own(command));
         for chore in reconciled.for_worker {
             let owner =

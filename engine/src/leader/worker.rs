@@ -44,13 +44,17 @@ pub(super) struct SearchResult {
 
 /// `Err` if there is no quote within the budget.
 pub(super) fn quotes(problem: &Problem, network: &Network) -> Result<Front, Shortfall> {
-    let service = &problem.attempts[0].service;
-    let front = short_front(network, &service.directions[0].demand, service.max_price);
-    match (front.quotes.is_empty(), front.is_exact) {
-        (false, _) => Ok(front),
-        (true, true) => Err(Shortfall::Proved),
-        (true, false) => Err(Shortfall::GaveUp),
+    for attempt in &problem.attempts {
+        let service = &attempt.service;
+        let front = short_front(network, &service.directions[0].demand, service.max_price);
+        if !front.quotes.is_empty() {
+            return Ok(front);
+        }
+        if !front.is_exact {
+            return Err(Shortfall::GaveUp);
+        }
     }
+    Err(Shortfall::Proved)
 }
 
 impl Search {

@@ -16,7 +16,8 @@ mod problem;
 mod search;
 mod terms;
 
-use cxp_topology::Timestamp;
+use cxp_stitching::Demand;
+use cxp_topology::{Gate, Timestamp};
 
 pub use self::command::{admission, reroute};
 pub use self::diagnosis::Diagnosis;
@@ -41,6 +42,19 @@ pub struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
+    /// Whether a demand could begin and end at anchors that can install rules now.
+    fn has_live_ends(self, demand: &Demand) -> bool {
+        let is_live = |gate: &Gate| self.anchors.confirmed(gate.ixp).is_some();
+        demand.sources.iter().any(is_live) && demand.sinks.iter().any(is_live)
+    }
+
+    /// Keeps a demand clear of the anchors that are away, if it needs rules now and its ends allow that.
+    pub fn keep_to_live_anchors(self, demand: &mut Demand) {
+        if demand.window.start <= self.now && self.has_live_ends(demand) {
+            demand.avoid.exchanges.extend(self.anchors.away(self.state));
+        }
+    }
+
     fn maintenance(self) -> impl Iterator<Item = &'a Maintenance> {
         self.state.calendar().maintenance_from(0).chain(self.supposed)
     }

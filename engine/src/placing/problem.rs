@@ -1,9 +1,9 @@
 //! What to search for, for each reason to place legs.
 
 use cxp_stitching::placement::{Objective, Service};
-use cxp_topology::{Money, Timestamp};
+use cxp_topology::{IxpKey, Money, Timestamp};
 
-use super::{Ingress, Terms};
+use super::{Context, Ingress, Terms};
 use crate::state::{Booking, Direction, Leg, Reservation, asks_no_more, directions};
 
 /// How many windows of maintenance one evacuation looks past. The next looks further.
@@ -21,6 +21,15 @@ pub enum Purpose {
     Evacuation,
     /// A move back from a detour that costs more than the client pays.
     Return,
+    /// Legs in place of those that an anchor has not confirmed in time.
+    Detour,
+}
+
+impl Purpose {
+    /// Whether anyone is told when no legs are found. Otherwise the reservation stays as it is.
+    pub fn is_reported(self) -> bool {
+        matches!(self, Self::Request | Self::Change | Self::Repair)
+    }
 }
 
 /// What an attempt settles for.
@@ -42,6 +51,18 @@ pub struct Attempt {
     pub directions: Vec<Direction>,
     pub service: Service,
     pub goal: Goal,
+}
+
+impl Attempt {
+    fn places_legs(&self) -> bool {
+        self.goal == Goal::AllThatMust || self.service.directions.iter().any(|it| it.wanted > 0)
+    }
+
+    fn avoid(&mut self, exchanges: &[IxpKey]) {
+        for request in &mut self.service.directions {
+            request.demand.avoid.exchanges.extend(exchanges);
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -80,9 +101,13 @@ impl Problem {
                     Purpose::Change => builder.change(reservation),
                     Purpose::Evacuation => builder.evacuation(reservation),
                     Purpose::Return => builder.way_back(reservation),
+                    Purpose::Detour => builder.detour(reservation),
                     _ => builder.repair(reservation),
                 }
             }
+        }
+        if purpose.is_reported() {
+            builder.prefer_live_anchors();
         }
         builder.problem
     }
@@ -113,6 +138,28 @@ impl Builder<'_> {
         if !attempt.directions.is_empty() && !self.problem.attempts.contains(&attempt) {
             self.problem.attempts.push(attempt);
         }
+    }
+
+    /// Makes every attempt first without the exchanges whose anchors cannot install rules. Only if all
+    /// those fail does a leg wait for one.
+    fn prefer_live_anchors(&mut self) {
+        let context = self.terms.context;
+        let has_live_ends = |attempt: &Attempt| {
+            attempt.service.directions.iter().all(|it| context.has_live_ends(&it.demand))
+        };
+        let attempts = &mut self.problem.attempts;
+        if self.terms.request.window.start > context.now || !attempts.iter().any(has_live_ends) {
+            return;
+        }
+        let away = context.anchors.away(context.state);
+        if away.is_empty() {
+            return;
+        }
+        let mut preferred = attempts.clone();
+        for attempt in preferred.iter_mut().filter(|attempt| attempt.places_legs()) {
+            attempt.avoid(&away);
+        }
+        attempts.splice(..0, preferred);
     }
 
     /// By preference.
@@ -270,6 +317,27 @@ impl Builder<'_> {
                 self.planned_move(terms.service(Ingress::Same, horizon, every_leg), reservation);
             self.add(service, Goal::EachAlone);
         }
+    }
+
+    fn detour(&mut self, reservation: &Reservation) {
+        let terms = self.terms;
+        let Context { state, anchors, .. } = terms.context;
+        if reservation.is_new {
+            self.problem.ingress = Ingress::Any;
+        }
+        let is_sound = |leg: &Leg| !anchors.holds_up(state, leg);
+        for &ingress in self.ingresses() {
+            for keeps in [&is_sound as &dyn Fn(&Leg) -> bool, &no_leg] {
+                for horizon in terms.horizons() {
+                    let mut service = self
+                        .at_brokers_expense(terms.service(ingress, horizon, keeps), reservation);
+                    self.leave_vacancies(&mut service, |_| false);
+                    self.add(service, Goal::All);
+                }
+            }
+        }
+        let away = anchors.away(state);
+        self.problem.attempts.iter_mut().for_each(|attempt| attempt.avoid(&away));
     }
 
     fn way_back(&mut self, reservation: &Reservation) {

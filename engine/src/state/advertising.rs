@@ -14,7 +14,10 @@ use cxp_topology::{
 
 use super::authority::check_isp;
 use super::interruption::Interruption;
-use super::{Actor, Change, Fault, Leg, Outcome, Queue, Rejection, Route, Serial, State, Version};
+use super::{
+    Actor, Change, ExchangeFault, Fault, Leg, Outcome, Queue, Rejection, Route, Serial, State,
+    Version,
+};
 use crate::stored::Receipt;
 
 /// Checks every item of a bulk write, and shows `keep` those that would change something.
@@ -271,6 +274,9 @@ impl State {
             });
         }
         self.cancel_maintenance_of(id);
+        if self.health.exchanges_with(ExchangeFault::Down).next().is_some() {
+            self.end_compensation(|_, item| item.pathlet == *id);
+        }
     }
 
     fn interrupted(&self, chosen: impl Fn(&Interruption) -> bool) -> Vec<Serial> {

@@ -1,4 +1,4 @@
-//! What anchors have found wrong: pathlets that are dead or slow, and switches that reject rules.
+//! What anchors have found wrong: pathlets that are dead, slow or lossy, and switches that reject rules.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -9,7 +9,9 @@ use cxp_stitching::Demand;
 use cxp_topology::{Asn, Gate, IxpId, Latency, PathRequest, PathletId, PathletKey, Timestamp};
 use uuid::Uuid;
 
-use super::{Change, Outcome, Queue, Route, State, Version};
+use super::outages::switch_is_down;
+use super::{AccessPort, Change, ExchangeFault, Outcome, Queue, Route, State, Version};
+use crate::stored::set_health::Cause;
 use crate::stored::{Receipt, Reject, SetHealth};
 
 /// How long new paths keep away from a switch that has rejected a rule.
@@ -19,22 +21,36 @@ const QUARANTINE: Duration = Duration::from_secs(30);
 pub enum Fault {
     Down,
     Slow(Latency),
+    /// No path takes a pathlet with one of these, as if it were down.
+    Lossy,
+    DropsFullSize,
+    BadHandoff,
 }
 
 impl Fault {
     /// A dead pathlet is one that is slower than any bound.
     pub fn latency(self) -> Latency {
         match self {
-            Self::Down => Latency::MAX + Latency::from_micros(1),
             Self::Slow(latency) => latency,
+            _ => Latency::MAX + Latency::from_micros(1),
         }
+    }
+
+    fn is_outage(self) -> bool {
+        !matches!(self, Self::Slow(_))
     }
 
     pub fn of(health: &SetHealth) -> Option<Self> {
         let slow = health
             .slow_latency_us
             .map(|micros| Self::Slow(Latency::checked(micros).unwrap_or(Latency::MAX)));
-        health.down.then_some(Self::Down).or(slow)
+        let outage = match health.cause() {
+            Cause::Unspecified => Self::Down,
+            Cause::Lossy => Self::Lossy,
+            Cause::DropsFullSize => Self::DropsFullSize,
+            Cause::BadHandoff => Self::BadHandoff,
+        };
+        health.down.then_some(outage).or(slow)
     }
 
     pub fn command(fault: Option<Self>, pathlet: &PathletId) -> SetHealth {
@@ -43,9 +59,16 @@ impl Fault {
         } else {
             None
         };
+        let cause = match fault {
+            Some(Self::Lossy) => Cause::Lossy,
+            Some(Self::DropsFullSize) => Cause::DropsFullSize,
+            Some(Self::BadHandoff) => Cause::BadHandoff,
+            _ => Cause::Unspecified,
+        };
         SetHealth {
+            cause: cause.into(),
             pathlet_id: pathlet.to_string(),
-            down: fault == Some(Self::Down),
+            down: fault.is_some_and(Self::is_outage),
             slow_latency_us,
             blameless: false,
         }
@@ -55,11 +78,35 @@ impl Fault {
         match self {
             Self::Down => format!("pathlet {pathlet} is down"),
             Self::Slow(latency) => format!("pathlet {pathlet} has slowed to {latency}"),
+            Self::Lossy => format!("pathlet {pathlet} loses packets"),
+            Self::DropsFullSize => format!("pathlet {pathlet} drops packets of its full MTU"),
+            Self::BadHandoff => format!("pathlet {pathlet} has a hand-off that is down or wrong"),
+        }
+    }
+
+    /// In a word, for programs.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Down => "down",
+            Self::Slow(_) => "slow",
+            Self::Lossy => "lossy",
+            Self::DropsFullSize => "mtu",
+            Self::BadHandoff => "handoff",
+        }
+    }
+
+    fn describe_past(self, pathlet: &PathletId) -> String {
+        match self {
+            Self::Down => format!("pathlet {pathlet} was down"),
+            Self::Slow(_) => format!("pathlet {pathlet} was slow"),
+            Self::Lossy => format!("pathlet {pathlet} lost packets"),
+            Self::DropsFullSize => format!("pathlet {pathlet} dropped packets of its full MTU"),
+            Self::BadHandoff => format!("pathlet {pathlet} had a hand-off that was down or wrong"),
         }
     }
 
     fn add_time(self, record: &mut Compliance, time: Duration) {
-        let total = if self == Self::Down { &mut record.down_us } else { &mut record.slow_us };
+        let total = if self.is_outage() { &mut record.down_us } else { &mut record.slow_us };
         *total += time.as_micros() as u64;
     }
 }
@@ -74,6 +121,9 @@ pub struct Health {
     pub(super) compliance: BTreeMap<Asn, Compliance>,
     /// Switches that have rejected a rule: until when, and why.
     pub(super) quarantined: BTreeMap<IxpId, (Timestamp, String)>,
+    pub(super) exchanges: BTreeMap<IxpId, ExchangeFault>,
+    /// Each with its problem.
+    pub(super) closed_access: BTreeMap<AccessPort, String>,
 }
 
 impl Health {
@@ -89,8 +139,11 @@ impl Health {
         self.faults.iter().map(|(id, (fault, _))| (id, *fault))
     }
 
-    /// A route's latency with its faults taken into account.
+    /// A route's latency with its faults taken into account. One that is blocked is slower than any bound.
     pub fn real_latency(&self, route: &Route) -> Latency {
+        if self.blocks(route) {
+            return Fault::Down.latency();
+        }
         let transit = route
             .pathlets
             .iter()
@@ -139,12 +192,10 @@ impl State {
         }
         let record = self.health.record_of(asn);
         record.displaced += receipt.serials.len() as u64;
-        match (before, fault) {
-            (Some(Fault::Down), Fault::Down) | (Some(Fault::Slow(_)), Fault::Slow(_))
-                if !was_blameless => {}
-            (_, Fault::Down) => record.outages += 1,
-            (_, Fault::Slow(_)) => record.slowdowns += 1,
-        }
+        let goes_on =
+            !was_blameless && before.is_some_and(|it| it.is_outage() == fault.is_outage());
+        let count = if fault.is_outage() { &mut record.outages } else { &mut record.slowdowns };
+        *count += u64::from(!goes_on);
         Ok(receipt)
     }
 
@@ -158,9 +209,7 @@ impl State {
     pub(super) fn clear_fault(&mut self, key: PathletKey) -> Option<Fault> {
         let (fault, since) = self.health.faults.remove(&self.offers.topology[key].id)?;
         let id = &self.offers.topology[key].id;
-        let past =
-            format!("pathlet {id} was {}", if fault == Fault::Down { "down" } else { "slow" });
-        self.put_cause_in_the_past(&fault.describe(id), &past);
+        self.put_cause_in_the_past(&fault.describe(id), &fault.describe_past(id));
         let length = self.now.time.since(since);
         if !self.health.blameless.remove(&self.offers.topology[key].id) {
             fault.add_time(self.health.record_of(self.offers.topology[key].asn), length);
@@ -211,7 +260,17 @@ impl State {
                 });
             }
         }
-        self.health.quarantined.insert(ixp, (self.now.time + QUARANTINE, cause));
+        for problem in &reject.handoff_problems {
+            if let Some(pathlet) = self.pathlet_at(&ixp, problem) {
+                let command = Fault::command(Some(Fault::BadHandoff), &pathlet.id);
+                self.set_health(&SetHealth { blameless: true, ..command })?;
+            } else if let Some(port) = AccessPort::of(&ixp, problem) {
+                self.set_access_health(&port.record(Some(&problem.reason)))?;
+            }
+        }
+        if reject.handoff_problems.is_empty() {
+            self.health.quarantined.insert(ixp, (self.now.time + QUARANTINE, cause));
+        }
         Ok(Receipt::default())
     }
 
@@ -227,8 +286,20 @@ impl State {
             demand.avoid.exchanges.extend(self.offers.topology.exchange_key(ixp));
             reasons.push(cause.clone());
         }
+        for ixp in self.health.exchanges_with(ExchangeFault::Down) {
+            demand.avoid.exchanges.extend(self.offers.topology.exchange_key(ixp));
+            reasons.push(switch_is_down(ixp));
+        }
         let mut can = |gate: &Gate, is_ingress| {
             let ixp = &self.offers.topology[gate.ixp].id;
+            if !self.health.closed_access.is_empty() {
+                let asn = gate.asn.map_or(0, Asn::number);
+                let port = AccessPort::new(ixp, asn, gate.handoff.map(Into::into));
+                if let Some(problem) = self.health.closed_access.get(&port) {
+                    reasons.push(port.describe(problem));
+                    return false;
+                }
+            }
             let lack = match self.anchor(ixp).and_then(|anchor| anchor.abilities) {
                 Some(Abilities { codes: false, .. }) if request.protection.is_coded() => {
                     "duplicate or code packets"

@@ -6,7 +6,7 @@ use cxp_topology::Timestamp;
 use uuid::Uuid;
 
 use super::fair_queue::FairQueue;
-use super::{Serial, State, Version};
+use super::{AccessPort, ExchangeFault, Serial, State, Version};
 use crate::stored::command::Kind;
 use crate::stored::{Command, Placement, Receipt, TenantEvent, record};
 
@@ -80,6 +80,15 @@ impl State {
                 ("pathlet_slow", it.pathlet_id.clone())
             }
             Some(Kind::SetHealth(it)) => ("pathlet_well", it.pathlet_id.clone()),
+            Some(Kind::SetExchangeHealth(it)) => match ExchangeFault::of(it) {
+                Some(ExchangeFault::Down) => ("exchange_down", it.ixp.clone()),
+                Some(ExchangeFault::Unknown) => ("exchange_unknown", it.ixp.clone()),
+                None => ("exchange_well", it.ixp.clone()),
+            },
+            Some(Kind::SetAccessHealth(it)) => {
+                let port = AccessPort::stored(it).map(|port| port.to_string()).unwrap_or_default();
+                (if it.problem.is_some() { "access_closed" } else { "access_open" }, port)
+            }
             Some(Kind::Reject(reject)) => ("rules_rejected", reject.ixp.clone()),
             Some(Kind::SetGrant(grant)) => ("set_grant", grant.identity.clone()),
             Some(Kind::Revoke(identity)) => ("revoke", identity.clone()),
@@ -130,6 +139,8 @@ impl State {
         match command {
             Kind::Reroute(reroute) => owner(&reroute.id),
             Kind::Abandon(abandon) => owner(&abandon.id),
+            Kind::SetExchangeHealth(health) => health.ixp.parse().ok().map(Identity::Anchor),
+            Kind::SetAccessHealth(health) => health.ixp.parse().ok().map(Identity::Anchor),
             Kind::Reject(reject) => reject.ixp.parse().ok().map(Identity::Anchor),
             Kind::SetHealth(health) => {
                 let pathlet = self.offers.topology.pathlet(&health.pathlet_id.parse().ok()?)?;

@@ -6,6 +6,7 @@
 //! The parts of the state:
 //!
 //! - `offers`: the pathlets and their ledger. `health`: their faults. `maintenance`: the calendar.
+//! - `outages`: the faults of exchanges and of access ports.
 //! - `reservations`: all reservations. `index` and `claims` say who holds what.
 //! - `grants`, `bans`: what each identity may do. `history`: what it has done.
 //! - `billing`: what clients owe and ISPs have earned.
@@ -48,6 +49,7 @@ mod limits;
 mod losses;
 mod maintenance;
 mod offers;
+mod outages;
 mod placement;
 mod pricing;
 mod receipts;
@@ -85,6 +87,7 @@ pub use self::leg::{End, Leg, Moment, Route, Stage};
 pub use self::losses::Losses;
 pub use self::maintenance::{Calendar, Maintenance};
 pub use self::offers::Offers;
+pub use self::outages::{AccessPort, ExchangeFault, bounded_reason};
 use self::receipts::Receipts;
 pub use self::reservation::{Reservation, Serial, Side};
 pub use self::reservations::Reservations;
@@ -215,6 +218,8 @@ impl State {
             Kind::WithdrawAccess(withdrawal) => self.withdraw_access(withdrawal),
             Kind::RegisterAnchor(hello) => self.register_anchor(hello),
             Kind::SetHealth(health) => self.set_health(health),
+            Kind::SetExchangeHealth(health) => self.set_exchange_health(health),
+            Kind::SetAccessHealth(health) => self.set_access_health(health),
             Kind::Reject(reject) => self.reject(reject),
             Kind::AnnounceMaintenance(wire) => self.announce(wire, actor.as_ref()),
             Kind::CancelMaintenance(id) => self.cancel_maintenance(*id, actor.as_ref()),

@@ -132,6 +132,7 @@ impl From<&Reservation> for stored::Reservation {
             price_micros: reservation.price.map(Money::micros),
             agreed: reservation.agreed.iter().map(Into::into).collect(),
             agreed_slots: reservation.agreed_slots.iter().map(slots).collect(),
+            is_new: reservation.is_new,
             interruption: reservation.interruption.as_deref().map(Into::into),
             former_end_unix_us: reservation.former_end.map(Timestamp::micros),
             legs: reservation.legs.iter().map(Into::into).collect(),
@@ -185,6 +186,7 @@ impl TryFrom<stored::Reservation> for Reservation {
             price: reservation.price_micros.map(Money::from_micros),
             agreed: all(&reservation.agreed, TryInto::try_into)?.into(),
             agreed_slots: reservation.agreed_slots.iter().map(slots).collect(),
+            is_new: reservation.is_new,
             interruption: reservation
                 .interruption
                 .as_ref()

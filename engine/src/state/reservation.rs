@@ -82,6 +82,8 @@ pub struct Reservation {
     /// was priced from version 2 has them.
     pub agreed_slots: Box<[Vec<Slot>]>,
     pub interruption: Option<Box<Interruption>>,
+    /// No leg of it has been live, so no client relies on its ingress yet. Only known from version 2.
+    pub is_new: bool,
 }
 
 impl Reservation {
@@ -102,6 +104,7 @@ impl Reservation {
             agreed: Box::default(),
             agreed_slots: Box::default(),
             interruption: None,
+            is_new: true,
         }
     }
 

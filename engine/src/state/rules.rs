@@ -1,12 +1,14 @@
 //! The rule compiler: what each switch should hold, as a pure function of the state.
 
 use std::collections::BTreeMap;
+use std::hash::Hash;
 
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1::{self, Classifier, Link, NextHop, Output, Rule};
 use cxp_topology::{Access, Diversity, Handoff, IxpId, Label, Pathlet, Protection};
+use xxhash_rust::xxh3::Xxh3;
 
-use super::{Direction, Leg, Reservation, Serial, Side, Slot, State, streams};
+use super::{AccessPort, Direction, Leg, Reservation, Serial, Side, Slot, State, streams};
 
 impl State {
     /// One reservation's rules at one exchange.
@@ -39,6 +41,11 @@ impl State {
         )
     }
 
+    /// The access ports of an exchange that are closed.
+    pub fn closed_access_at(&self, ixp: &IxpId) -> Vec<Link> {
+        self.health.closed_access_at(ixp).map(AccessPort::link).collect()
+    }
+
     /// Matches the client's packets, polices them, and pushes the first label of each leg.
     fn ingress_rule(
         &self,
@@ -68,7 +75,12 @@ impl State {
         // While an old leg is in use, the flow is held to what that has booked.
         let booked = legs.iter().map(|leg| leg.bandwidth.kbps()).min()?
             * u64::from(protection.legs_needed());
-        let rule = self.entry_rule(reservation, &legs, booked)?;
+        let mut rule = self.entry_rule(reservation, &legs, booked)?;
+        if protection == Protection::Standby && legs.len() > 1 {
+            for (output, leg) in rule.outputs.iter_mut().zip(&legs) {
+                output.sequence = sequence(&leg.route.pathlets);
+            }
+        }
         let protection = if is_local { None } else { to_wire(protection) };
         Some(Rule { protection, ..rule })
     }
@@ -195,6 +207,10 @@ impl State {
     fn arrival(&self, pathlet: &Pathlet) -> Link {
         Link {
             monitor_address: self.monitor_address(&pathlet.from),
+            data_address: self
+                .anchor(&pathlet.from)
+                .map(|it| it.data_address.clone())
+                .unwrap_or_default(),
             ..transit_link(pathlet, pathlet.to_handoff)
         }
     }
@@ -202,6 +218,15 @@ impl State {
     fn monitor_address(&self, ixp: &IxpId) -> String {
         self.anchor(ixp).map(|anchor| anchor.monitor_address.clone()).unwrap_or_default()
     }
+}
+
+/// Never zero. Legs that have the same fail together.
+fn sequence(pathlets: &[Pathlet]) -> u64 {
+    let mut hash = Xxh3::new();
+    for hop in pathlets {
+        (&hop.id, hop.asn, &hop.to, hop.from_handoff, hop.to_handoff).hash(&mut hash);
+    }
+    hash.digest().max(1)
 }
 
 fn exit_label(reservation: &Reservation, leg: &Leg) -> Option<u32> {

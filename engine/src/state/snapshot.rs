@@ -6,7 +6,7 @@ use cxp_topology::{Asn, Invalid, Label, Timestamp};
 use prost::Message;
 
 use super::footprint::Footprint;
-use super::{Fault, Moment, Reservation, Serial, State, Version};
+use super::{AccessPort, ExchangeFault, Fault, Moment, Reservation, Serial, State, Version};
 use crate::stored::record::Kind;
 use crate::stored::{
     BillingLoad, ExchangeRecord, FaultRecord, Header, Quarantine, Record, SetHealth,
@@ -61,6 +61,17 @@ impl State {
                     since_unix_us: since.micros(),
                 })
             }))
+            .chain(
+                self.health.exchanges.iter().map(|(ixp, fault)| {
+                    Kind::ExchangeHealth(ExchangeFault::record(Some(*fault), ixp))
+                }),
+            )
+            .chain(
+                self.health
+                    .closed_access
+                    .iter()
+                    .map(|(port, problem)| Kind::AccessHealth(port.record(Some(problem)))),
+            )
             .chain(self.health.compliance.values().copied().map(Kind::Compliance))
             .chain(self.health.quarantined.iter().map(|(ixp, (until, cause))| {
                 Kind::Quarantine(Quarantine {
@@ -153,6 +164,14 @@ impl State {
                     required(Fault::of(&health), "health")?,
                     Timestamp::from_micros(since_unix_us),
                 );
+            }
+            Kind::ExchangeHealth(health) => {
+                let fault = required(ExchangeFault::of(&health), "status")?;
+                self.health.exchanges.insert(health.ixp.parse().field("ixp")?, fault);
+            }
+            Kind::AccessHealth(health) => {
+                let port = AccessPort::stored(&health)?;
+                self.health.closed_access.insert(port, required(health.problem, "problem")?);
             }
             Kind::Compliance(record) => {
                 _ = self.health.compliance.insert(Asn::new(record.asn).field("asn")?, record)

@@ -253,6 +253,8 @@ impl Reservation {
         if version == Version::V1 {
             self.legs.iter_mut().for_each(|leg| leg.unconfirmed = false);
         }
+        self.is_new &=
+            version >= Version::V2 && self.legs.iter().all(|leg| leg.stage != Stage::Live);
         if version == Version::V1 || self.failure.is_none() {
             self.interruption = None;
         }

@@ -37,7 +37,9 @@ impl Kind {
     pub fn needs_version(&self) -> u32 {
         match self {
             Self::SetLimits(_) | Self::RewindToUnixUs(_) | Self::NoteCertificate(_) => 2,
-            Self::SetHealth(health) if health.blameless => 2,
+            Self::SetExchangeHealth(_) | Self::SetAccessHealth(_) => 2,
+            Self::SetHealth(health) if health.blameless || health.cause != 0 => 2,
+            Self::Reject(reject) if !reject.handoff_problems.is_empty() => 2,
             Self::Reroute(reroute) => reroute.needs_version(),
             Self::AddPathlets(add) if add.pathlets.iter().any(|it| it.mtu.is_some()) => 2,
             Self::UpdatePathlet(update) if update.mtu.is_some() => 2,

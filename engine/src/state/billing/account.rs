@@ -1,7 +1,7 @@
 //! One reservation's history, as far as money depends on it.
 
 use cxp_proto::Identity;
-use cxp_topology::{Timestamp, Window};
+use cxp_topology::{IxpId, Timestamp, Window};
 use uuid::Uuid;
 
 use super::Item;
@@ -29,6 +29,8 @@ pub struct Account {
     pub(super) lines: Vec<Line>,
     pub(super) outages: Vec<(Window, Share)>,
     pub(super) usage: Usage,
+    /// Each is paid for as if it were in use, while that exchange is down.
+    pub(super) compensated: Vec<(IxpId, Item)>,
 }
 
 fn from(start: Timestamp) -> Window {
@@ -39,7 +41,7 @@ fn is_open(span: &Window) -> bool {
     span.end == Timestamp::MAX
 }
 
-fn is_in_use(leg: &Leg) -> bool {
+pub(super) fn is_in_use(leg: &Leg) -> bool {
     leg.is_steered() && !leg.broken
 }
 
@@ -76,6 +78,7 @@ impl Account {
             lines: Vec::new(),
             outages: Vec::new(),
             usage: Usage::default(),
+            compensated: Vec::new(),
         })
     }
 
@@ -92,12 +95,14 @@ impl Account {
         // With no leader, a reservation ends on time and is only found to have ended later.
         if let Some(end) = reservation.ended.as_ref().map(|ended| ended.at) {
             self.service.end = end;
+            self.compensated.clear();
             self.run_lines(Vec::new(), end);
             return self.set_outage(None, end);
         }
         let invoiced = reservation.agreed.iter().map(|item| (item.clone(), None));
         let used = reservation
             .items(reservation.legs.iter().filter(|leg| is_in_use(leg) && reservation.is_fed(leg)));
+        let used = used.chain(self.compensated.iter().map(|(_, item)| item.clone()));
         self.run_lines(
             invoiced.chain(used.map(|item| (item, Some(commission_ppm)))).collect(),
             now,

@@ -2,9 +2,11 @@
 //!
 //! Only a reservation that costs something has an account. `account` follows it through its life,
 //! `usage` holds its traffic, `charges` turns both into money, and `records` stores them.
+//! `compensation` keeps ISPs paid through the outage of an exchange.
 
 mod account;
 mod charges;
+mod compensation;
 mod records;
 mod usage;
 

@@ -75,6 +75,10 @@ impl Books {
                     bytes,
                 },
             );
+            let compensated = entry.compensated.iter().map(|(ixp, item)| account::Compensation {
+                ixp: ixp.to_string(),
+                item: Some(item.into()),
+            });
             stored::Account {
                 serial: serial.0,
                 id: entry.id.into(),
@@ -85,6 +89,7 @@ impl Books {
                 forward,
                 reverse,
                 cursors: cursors.collect(),
+                compensated: compensated.collect(),
             }
         })
     }
@@ -106,6 +111,9 @@ impl Books {
         let bytes = [entry.forward, entry.reverse]
             .map(Option::unwrap_or_default)
             .map(|it| it.intervals.into_iter().zip(it.bytes).collect());
+        let compensation = |it: &account::Compensation| {
+            Ok((it.ixp.parse().field("ixp")?, required(it.item.as_ref(), "item")?.try_into()?))
+        };
         let account = Account {
             id: Uuid::from_slice(&entry.id).map_err(BadValue::new).field("id")?,
             owner: stored_identity(&entry.owner, "owner")?,
@@ -113,6 +121,7 @@ impl Books {
             lines: all(&entry.lines, line)?,
             outages: all(&entry.outages, outage)?,
             usage: Usage { bytes, cursors: cursors.into_iter().collect() },
+            compensated: all(&entry.compensated, compensation)?,
         };
         self.accounts.insert(Serial(entry.serial), account);
         Ok(())

@@ -1,0 +1,98 @@
+//! Hand-offs whose port is down, missing or another's. Each closes only what is handed off there.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use cxp_proto::v1::HandoffProblem;
+use cxp_topology::{IxpKey, PathletId};
+
+use super::flaps::Flaps;
+use super::{Scene, Verdicts};
+use crate::state::{AccessPort, Fault, Version};
+use crate::stored::SetHealth;
+use crate::stored::command::Kind;
+
+/// What one anchor has last reported.
+#[derive(Default)]
+struct Report {
+    at: Duration,
+    pathlets: BTreeSet<PathletId>,
+    /// Those that are not closed yet, each with its reason.
+    failed_access: BTreeMap<AccessPort, String>,
+    /// Those that are closed, each with the time since which it has not been listed.
+    mended_access: BTreeMap<AccessPort, Duration>,
+}
+
+#[derive(Default)]
+pub(super) struct Handoffs {
+    /// None is empty.
+    reports: BTreeMap<IxpKey, Report>,
+    flaps: Flaps<AccessPort>,
+}
+
+impl Handoffs {
+    /// Says whether there is a new problem.
+    pub fn record(&mut self, scene: Scene<'_>, from: IxpKey, problems: &[HandoffProblem]) -> bool {
+        let Scene { state, anchors, now } = scene;
+        let old = self.reports.remove(&from).unwrap_or_default();
+        // Until then, it may not know what to watch.
+        if anchors.confirmed(from).is_none() {
+            return false;
+        }
+        let ixp = &state.topology()[from].id;
+        let mut report = Report { at: now, ..Report::default() };
+        for problem in problems {
+            report.pathlets.extend(state.pathlet_at(ixp, problem).map(|it| it.id.clone()));
+            if let Some(port) = AccessPort::of(ixp, problem) {
+                report.failed_access.insert(port, problem.reason.clone());
+            }
+        }
+        for port in state.health().closed_access_at(ixp) {
+            if report.failed_access.remove(port).is_none() {
+                let since = old.mended_access.get(port).copied().unwrap_or(now);
+                report.mended_access.insert(port.clone(), since);
+            }
+        }
+        let is_new = !report.failed_access.is_empty() || !report.pathlets.is_subset(&old.pathlets);
+        if report.pathlets.len() + report.failed_access.len() + report.mended_access.len() > 0 {
+            self.reports.insert(from, report);
+        }
+        is_new
+    }
+
+    pub fn has_problem(&self, exchange: IxpKey, pathlet: &PathletId) -> bool {
+        self.reports.get(&exchange).is_some_and(|report| report.pathlets.contains(pathlet))
+    }
+
+    pub fn judge(&mut self, Scene { state, anchors, now }: Scene<'_>, verdicts: &mut Verdicts) {
+        self.reports.retain(|exchange, _| anchors.confirmed(*exchange).is_some());
+        self.flaps.forget_old(now);
+        // Version 1 has no way to say so. There, the silence of a pathlet's probes tells in the end.
+        if state.version() < Version::V2 {
+            return self.reports.clear();
+        }
+        for (&exchange, report) in &mut self.reports {
+            report.pathlets.retain(|id| state.topology().pathlet(id).is_some());
+            for id in &report.pathlets {
+                if state.health().fault(id) != Some(Fault::BadHandoff) {
+                    let command = Fault::command(Some(Fault::BadHandoff), id);
+                    verdicts
+                        .commands
+                        .push(Kind::SetHealth(SetHealth { blameless: true, ..command }));
+                }
+            }
+            let failed = std::mem::take(&mut report.failed_access);
+            let in_use =
+                if failed.is_empty() { BTreeSet::new() } else { state.access_in_use(exchange) };
+            for (port, reason) in failed.into_iter().filter(|(port, _)| in_use.contains(port)) {
+                verdicts.commands.push(port.command(Some(&reason)));
+                self.flaps.count(port, now);
+            }
+            let is_steady = |port: &AccessPort, since: &mut Duration| {
+                *since + self.flaps.hold_down(port) <= report.at
+            };
+            let steady = report.mended_access.extract_if(.., is_steady);
+            verdicts.commands.extend(steady.map(|(port, _)| port.command(None)));
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! Faults that are no pathlet's: exchanges whose anchor is lost, and access ports that are closed.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use cxp_proto::convert::{Field, required};
+use cxp_proto::v1::{self, HandoffProblem, Link};
+use cxp_topology::{Handoff, Invalid, IxpId, IxpKey, Pathlet};
+
+use super::{Change, End, Health, Outcome, Route, Serial, State};
+use crate::stored::command::Kind;
+use crate::stored::set_exchange_health::Status;
+use crate::stored::{Receipt, SetAccessHealth, SetExchangeHealth};
+
+const MAX_REASON_CHARS: usize = 200;
+
+/// An anchor's words, made safe to store and show.
+pub fn bounded_reason(reason: &str) -> String {
+    reason.chars().filter(|c| !c.is_control()).take(MAX_REASON_CHARS).collect()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ExchangeFault {
+    /// Its anchor is lost. The switch may be forwarding, but a fault there would go unnoticed.
+    Unknown,
+    /// Its switch forwards nothing.
+    Down,
+}
+
+impl ExchangeFault {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unknown => "unknown",
+            Self::Down => "down",
+        }
+    }
+
+    pub(super) fn record(fault: Option<Self>, ixp: &IxpId) -> SetExchangeHealth {
+        let status = match fault {
+            None => Status::Well,
+            Some(Self::Unknown) => Status::Unknown,
+            Some(Self::Down) => Status::Down,
+        };
+        SetExchangeHealth { ixp: ixp.to_string(), status: status.into() }
+    }
+
+    pub fn command(fault: Option<Self>, ixp: &IxpId) -> Kind {
+        Kind::SetExchangeHealth(Self::record(fault, ixp))
+    }
+
+    pub(super) fn of(health: &SetExchangeHealth) -> Option<Self> {
+        match health.status() {
+            Status::Well => None,
+            Status::Unknown => Some(Self::Unknown),
+            Status::Down => Some(Self::Down),
+        }
+    }
+}
+
+pub(super) fn switch_is_down(ixp: &IxpId) -> String {
+    format!("the switch of {ixp} is down")
+}
+
+/// Where packets enter or leave a path: an access ISP's hand-off, or the port of circuits.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct AccessPort {
+    pub(super) ixp: IxpId,
+    /// Zero for the port of circuits.
+    asn: u32,
+    /// The port and VLAN, unless it is the ISP's member port.
+    handoff: Option<(u32, Option<u32>)>,
+}
+
+impl AccessPort {
+    pub(super) fn new(ixp: &IxpId, asn: u32, handoff: Option<v1::Handoff>) -> Self {
+        Self { ixp: ixp.clone(), asn, handoff: handoff.map(|at| (at.port, at.vlan)) }
+    }
+
+    fn at(end: &End) -> Self {
+        match &end.access {
+            Some(access) => {
+                Self::new(&end.ixp, access.asn.number(), access.handoff.map(Into::into))
+            }
+            None => Self::new(&end.ixp, 0, None),
+        }
+    }
+
+    /// `None` if the problem is a transit pathlet's.
+    pub fn of(ixp: &IxpId, problem: &HandoffProblem) -> Option<Self> {
+        let link = problem.link.as_ref().filter(|link| link.pathlet_id.is_empty())?;
+        Some(Self::new(ixp, link.asn, link.handoff))
+    }
+
+    pub(super) fn link(&self) -> Link {
+        let handoff = self.handoff.map(|(port, vlan)| v1::Handoff { port, vlan });
+        Link { asn: self.asn, handoff, ..Link::default() }
+    }
+
+    pub(super) fn record(&self, problem: Option<&str>) -> SetAccessHealth {
+        SetAccessHealth {
+            ixp: self.ixp.to_string(),
+            link: Some(self.link()),
+            problem: problem.map(bounded_reason),
+        }
+    }
+
+    /// Closes it, or with no problem opens it.
+    pub fn command(&self, problem: Option<&str>) -> Kind {
+        Kind::SetAccessHealth(self.record(problem))
+    }
+
+    pub(super) fn stored(health: &SetAccessHealth) -> Result<Self, Invalid> {
+        let link = required(health.link.as_ref(), "link")?;
+        Ok(Self::new(&health.ixp.parse().field("ixp")?, link.asn, link.handoff))
+    }
+
+    pub(super) fn describe(&self, problem: &str) -> String {
+        format!("{self} is closed: {problem}")
+    }
+}
+
+impl fmt::Display for AccessPort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.asn {
+            0 => write!(f, "the port of circuits at {}", self.ixp),
+            asn => write!(f, "the access port of AS{asn} at {}", self.ixp),
+        }
+    }
+}
+
+impl Health {
+    pub fn exchange_fault(&self, ixp: &IxpId) -> Option<ExchangeFault> {
+        self.exchanges.get(ixp).copied()
+    }
+
+    pub fn exchanges_with(&self, fault: ExchangeFault) -> impl Iterator<Item = &IxpId> {
+        self.exchanges.iter().filter(move |(_, known)| **known == fault).map(|(ixp, _)| ixp)
+    }
+
+    pub fn closed_access(&self) -> impl Iterator<Item = &AccessPort> {
+        self.closed_access.keys()
+    }
+
+    pub fn closed_access_at(&self, ixp: &IxpId) -> impl Iterator<Item = &AccessPort> {
+        let onwards = self.closed_access.range(AccessPort::new(ixp, 0, None)..);
+        onwards.map(|(port, _)| port).take_while(move |port| port.ixp == *ixp)
+    }
+
+    /// Whether a route crosses an exchange that is down, or ends at a port that is closed.
+    pub(super) fn blocks(&self, route: &Route) -> bool {
+        let is_down = |ixp| self.exchange_fault(ixp) == Some(ExchangeFault::Down);
+        let is_closed = |end| self.closed_access.contains_key(&AccessPort::at(end));
+        route.exchanges().any(is_down)
+            || (!self.closed_access.is_empty()
+                && (is_closed(&route.ingress) || is_closed(&route.egress)))
+    }
+}
+
+impl State {
+    /// The pathlet that a problem at an exchange is about, if it is still handed off there.
+    pub fn pathlet_at(&self, ixp: &IxpId, problem: &HandoffProblem) -> Option<&Pathlet> {
+        let link = problem.link.as_ref()?;
+        let pathlet = self.offers.topology.pathlet(&link.pathlet_id.parse().ok()?)?;
+        let is_here = |end: &IxpId, handoff: Option<Handoff>| {
+            end == ixp && handoff.map(Into::into) == link.handoff
+        };
+        (is_here(&pathlet.from, pathlet.from_handoff) || is_here(&pathlet.to, pathlet.to_handoff))
+            .then_some(pathlet)
+    }
+
+    /// The access ports of the legs at an exchange.
+    pub fn access_in_use(&self, exchange: IxpKey) -> BTreeSet<AccessPort> {
+        let users = self.reservations.index.exchanges.under(exchange);
+        let legs = users.flat_map(|serial| &self.reservations.by_serial[&serial].legs);
+        let ends = legs.flat_map(|leg| [&leg.route.ingress, &leg.route.egress]);
+        ends.filter(|end| end.ixp == self.offers.topology[exchange].id)
+            .map(AccessPort::at)
+            .collect()
+    }
+
+    fn reservations_at(&self, exchange: IxpKey) -> Vec<Serial> {
+        self.reservations.index.exchanges.under(exchange).collect()
+    }
+
+    pub(super) fn set_exchange_health(&mut self, health: &SetExchangeHealth) -> Outcome {
+        let ixp: IxpId = health.ixp.parse().field("ixp")?;
+        let exchange = self.offers.topology.exchange_key(&ixp).field("ixp")?;
+        let fault = ExchangeFault::of(health);
+        let before = match fault {
+            Some(fault) => self.health.exchanges.insert(ixp.clone(), fault),
+            None => self.health.exchanges.remove(&ixp),
+        };
+        let users = self.reservations_at(exchange);
+        let is_down = Some(ExchangeFault::Down);
+        if fault == is_down && before != is_down {
+            users.iter().for_each(|&serial| self.begin_compensation(serial, &ixp));
+            self.reassess(&users, &switch_is_down(&ixp));
+        } else if before == is_down && fault != is_down {
+            self.end_compensation(|at, _| *at == ixp);
+            self.put_cause_in_the_past(
+                &switch_is_down(&ixp),
+                &format!("the switch of {ixp} was down"),
+            );
+        }
+        // What their watchers see has changed, even if they have not.
+        let changes =
+            users.into_iter().map(|serial| Change { serial: Some(serial), exchanges: Vec::new() });
+        self.changes.extend(changes);
+        Ok(Receipt::default())
+    }
+
+    pub(super) fn set_access_health(&mut self, health: &SetAccessHealth) -> Outcome {
+        let port = AccessPort::stored(health)?;
+        let exchange = self.offers.topology.exchange_key(&port.ixp).field("ixp")?;
+        match &health.problem {
+            Some(_) if self.health.closed_access.contains_key(&port) => {}
+            Some(problem) => {
+                self.health.closed_access.insert(port.clone(), problem.clone());
+                self.reassess(&self.reservations_at(exchange), &port.describe(problem));
+            }
+            None => {
+                if let Some(problem) = self.health.closed_access.remove(&port) {
+                    self.put_cause_in_the_past(
+                        &port.describe(&problem),
+                        &format!("{port} was closed"),
+                    );
+                }
+            }
+        }
+        self.changes.push(Change { serial: None, exchanges: vec![exchange] });
+        Ok(Receipt::default())
+    }
+}
