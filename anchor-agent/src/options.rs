@@ -9,7 +9,7 @@ use cxp_proto::{Client, Credentials, ProfileError};
 use cxp_topology::{Asn, BadValue, Handoff, IxpId};
 use tokio::net::UdpSocket;
 
-use crate::openflow::{Member, OpenFlowSwitch, Ports, Target, parse_member};
+use crate::openflow::{self, Place, Ports, Target, TlsFiles, parse_datapath_id, parse_member};
 use crate::software;
 use crate::switch::{Driver, ProbePort, Switch};
 use crate::{agent, uplink};
@@ -52,13 +52,30 @@ pub struct Options {
     #[arg(long, value_name = "FILE", requires = "emulate_latency")]
     impairments: Option<PathBuf>,
 
-    /// Drive an OpenFlow 1.3 switch instead of the software switch
-    #[arg(long, value_name = "tcp:IP:PORT|unix:FILE", conflicts_with_all = ["deliver", "emulate_latency"])]
+    /// Drive an OpenFlow 1.3 switch instead of the software switch: connect to unix:FILE, tcp:IP:PORT
+    /// or ssl:IP:PORT, or wait for it at ptcp:IP:PORT or pssl:IP:PORT
+    #[arg(long, value_name = "TARGET", conflicts_with_all = ["deliver", "emulate_latency"])]
     openflow: Option<Target>,
+
+    /// Refuse a switch with any other datapath id [default: keep to the first switch]
+    #[arg(long, value_name = "HEX", value_parser = parse_datapath_id, requires = "openflow")]
+    datapath_id: Option<u64>,
+
+    /// For ssl: and pssl:, the agent's private key, as PEM
+    #[arg(long, value_name = "FILE", requires_all = ["openflow", "openflow_cert", "openflow_ca"])]
+    openflow_key: Option<PathBuf>,
+
+    /// The certificate for that key
+    #[arg(long, value_name = "FILE", requires = "openflow_key")]
+    openflow_cert: Option<PathBuf>,
+
+    /// The certificate of the authority that has signed the switch's
+    #[arg(long, value_name = "FILE", requires = "openflow_key")]
+    openflow_ca: Option<PathBuf>,
 
     /// An ISP's member port on that switch, and its router's MAC address; may be repeated
     #[arg(long, value_name = "ASN=PORT[/VLAN][@MAC]", value_parser = parse_member, requires = "openflow")]
-    member: Vec<(Asn, Member)>,
+    member: Vec<(Asn, Place)>,
 
     /// The port on that switch where clients whose endpoint is this exchange connect
     #[arg(long, value_name = "PORT[/VLAN]", requires = "openflow")]
@@ -121,11 +138,8 @@ impl Options {
             return Err(BadValue::new("other anchors need --advertise to reach this one").into());
         }
         if let Some(target) = self.openflow.clone() {
-            let ports = Ports {
-                members: self.member.iter().copied().collect(),
-                circuits: self.circuit_port,
-            };
-            return self.drive(OpenFlowSwitch::connect(target, ports).await, None, client).await;
+            let driver = openflow::connect(self.openflow_config(target)).await?;
+            return self.drive(driver, None, client).await;
         }
         let config = software::Config {
             listen: self.listen,
@@ -139,6 +153,25 @@ impl Options {
         let address = self.advertise.unwrap_or(bound);
         tracing::info!(ixp = %self.ixp, %address, "the software switch is up");
         self.drive(switch, Some(address), client).await
+    }
+
+    fn openflow_config(&self, target: Target) -> openflow::Config {
+        let tls = || {
+            Some(TlsFiles {
+                key: self.openflow_key.clone()?,
+                certificate: self.openflow_cert.clone()?,
+                authority: self.openflow_ca.clone()?,
+            })
+        };
+        let members = self.member.iter().copied().collect();
+        openflow::Config {
+            ixp: self.ixp.clone(),
+            target,
+            tls: tls(),
+            datapath_id: self.datapath_id,
+            ports: Ports { members, circuits: self.circuit_port },
+            probe_rate: self.probe_rate,
+        }
     }
 
     async fn drive(

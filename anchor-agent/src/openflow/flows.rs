@@ -1,92 +1,107 @@
-//! From a rule to its flows, as a plain function.
+//! From a rule to its flows and its group, as a plain function.
 
-use std::collections::HashMap;
-use std::hash::{Hash, Hasher};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use cxp_proto::convert::flow_between;
-use cxp_proto::v1::{Link, Output, Rule};
-use cxp_topology::{Asn, BadValue, FlowMatch, Handoff};
+use cxp_proto::v1::{Output, Rule};
+use cxp_topology::{FlowMatch, Handoff};
 use ipnet::IpNet;
-use xxhash_rust::xxh3::Xxh3;
 
-use super::wire::{Actions, CONTROLLER, Field, IN_PORT, Match};
-use crate::switch::PROBE_LABEL;
+use super::cookie::{self, MARK_LABEL, Mark};
+use super::frame::{MPLS, ProbeSource, VLAN};
+use super::handshake::Features;
+use super::liveness::Exit;
+use super::policing::Policer;
+use super::ports::{Place, Ports};
+use super::wire::actions::{Actions, CONTROLLER, IN_PORT};
+use super::wire::flow::{self, MAX_ACTION_BYTES};
+use super::wire::matching::{Field, Match};
+use crate::switch::{PROBE_LABEL, is_standby_ingress};
 
-pub(super) const MPLS: u16 = 0x8847;
-pub(super) const VLAN: u16 = 0x8100;
 const IPV4: u16 = 0x0800;
 const IPV6: u16 = 0x86dd;
+const IPV6_FRAGMENT: u8 = 44;
 const VLAN_PRESENT: u16 = 0x1000;
-
-/// Our cookies are "cx", then a hash of the flow's content, then its rule's label. So the cookies
-/// alone say whether a switch holds what it should.
-pub(super) const OURS: u64 = 0x6378 << 48;
-pub(super) const OURS_MASK: u64 = 0xffff << 48;
-
-pub(super) fn label_of(cookie: u64) -> u32 {
-    cookie as u32 & 0xf_ffff
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Member {
-    handoff: Handoff,
-    mac: Option<[u8; 6]>,
-}
-
-/// Reads `ASN=PORT[/VLAN][@MAC]`.
-pub(crate) fn parse_member(text: &str) -> Result<(Asn, Member), BadValue> {
-    let problem =
-        || BadValue::new("expected something like 64512=7 or 64512=7/100@02:00:00:00:00:01");
-    let (asn, place) = text.split_once('=').ok_or_else(problem)?;
-    let (handoff, mac) =
-        place.split_once('@').map_or((place, None), |(handoff, mac)| (handoff, Some(mac)));
-    let octets = |mac: &str| {
-        mac.split(':')
-            .map(|octet| u8::from_str_radix(octet, 16).ok())
-            .collect::<Option<Vec<_>>>()?
-            .try_into()
-            .ok()
-    };
-    let mac = mac.map(|mac| octets(mac).ok_or_else(problem)).transpose()?;
-    Ok((asn.parse()?, Member { handoff: handoff.parse()?, mac }))
-}
-
-/// What the operator has said of the switch's ports.
-pub(crate) struct Ports {
-    pub members: HashMap<Asn, Member>,
-    pub circuits: Option<Handoff>,
-}
+/// The group of a standby ingress has this id plus its label.
+pub(super) const FIRST_RULE_GROUP: u32 = 0x6370_0000;
+/// A standby ingress with more outputs than this has no group.
+const MAX_GROUP_OUTPUTS: usize = 64;
 
 #[derive(Debug)]
 pub(super) struct Flow {
     pub cookie: u64,
     pub matching: Match,
-    pub police_kbps: Option<u64>,
+    pub policer: Option<Policer>,
     pub actions: Actions,
+    /// The fingerprint of the match. A switch holds one flow for each.
+    pub key: u64,
+    /// The fingerprint of all but the meter.
+    pub content: u64,
 }
 
 impl Flow {
-    fn new(label: u32, matching: Match, police_kbps: Option<u64>, actions: Actions) -> Self {
-        let mut hash = Xxh3::new();
-        (&matching, police_kbps, &actions).hash(&mut hash);
-        let cookie = OURS | (hash.finish() & !OURS_MASK & !0xf_ffff) | u64::from(label);
-        Self { cookie, matching, police_kbps, actions }
+    fn new(label: u32, matching: Match, policer: Option<Policer>, actions: Actions) -> Self {
+        let key = matching.fingerprint();
+        let content = flow::fingerprint(&matching, &actions);
+        Self { cookie: cookie::new(label, key), matching, policer, actions, key, content }
     }
 
-    /// The one flow that belongs to no rule. It brings the probes of incoming pathlets to the agent.
-    pub fn for_probes() -> Self {
-        let mut actions = Actions::default();
-        actions.output(CONTROLLER);
-        Self::new(PROBE_LABEL, labelled(Match::default(), PROBE_LABEL), None, actions)
+    pub fn for_mark(mark: Mark) -> Self {
+        Self { cookie: mark.0, ..Self::new(MARK_LABEL, Mark::matching(), None, Actions::default()) }
     }
 }
 
-fn labelled(matching: Match, label: u32) -> Match {
-    matching.with(Field::EthType, &MPLS.to_be_bytes()).with(Field::MplsLabel, &label.to_be_bytes())
+/// What the switch should hold for one label.
+#[derive(Debug, Default)]
+pub(super) struct Entries {
+    pub flows: Vec<Flow>,
+    /// The legs in its fast-failover group, by preference. Empty if it has no group.
+    pub legs: Vec<(Exit, Actions)>,
 }
 
-fn classified(matching: Match, flow: &FlowMatch) -> Match {
+/// How a standby ingress chooses its leg.
+#[derive(Clone, Copy)]
+pub(super) enum Failover<'a> {
+    ByGroup,
+    /// Its flow names one leg, and is replaced whenever the sequences to avoid call for another.
+    ByFlowMod(&'a BTreeSet<u64>),
+}
+
+/// The bytes before the IP header of the packets that a match of ours takes.
+pub(super) fn header_bytes(matching: &Match) -> u64 {
+    let is_tagged = matching.value(Field::VlanId).is_some_and(|id| id != [0, 0]);
+    let is_labelled = matching.value(Field::MplsLabel).is_some();
+    14 + 4 * u64::from(is_tagged) + 4 * u64::from(is_labelled)
+}
+
+/// The IP packets that a rule takes, if it is an ingress and no circuit's.
+pub(super) fn classified_flow(rule: &Rule) -> Result<Option<FlowMatch>, String> {
+    let flow = rule.classifier.as_ref().and_then(|classifier| classifier.flow.as_ref());
+    flow.map(|flow| flow_between(flow, None, None)).transpose().map_err(|bad| bad.to_string())
+}
+
+/// Whether an ingress would miss all but the first fragment of its packets. Open vSwitch gives later
+/// IPv6 fragments the protocol 44. A flow with ports gets no fragment at all from it.
+pub(super) fn misses_later_fragments(flow: &FlowMatch) -> bool {
+    let names_protocol = flow.protocol.is_some_and(|protocol| protocol != IPV6_FRAGMENT);
+    flow.src.addr().is_ipv6() && names_protocol && flow.src_port.or(flow.dst_port).is_none()
+}
+
+fn arriving(input: Handoff) -> Match {
+    let vlan = input.vlan.map_or(0, |vlan| VLAN_PRESENT | vlan.get());
+    Match::default()
+        .with(Field::InPort, &input.port.get().to_be_bytes())
+        .with(Field::VlanId, &vlan.to_be_bytes())
+}
+
+fn labelled(input: Handoff, label: u32) -> Match {
+    arriving(input)
+        .with(Field::EthType, &MPLS.to_be_bytes())
+        .with(Field::MplsLabel, &label.to_be_bytes())
+}
+
+fn classified(input: Handoff, flow: &FlowMatch) -> Match {
     let octets = |address: IpAddr| match address {
         IpAddr::V4(address) => address.octets().to_vec(),
         IpAddr::V6(address) => address.octets().to_vec(),
@@ -95,7 +110,7 @@ fn classified(matching: Match, flow: &FlowMatch) -> Match {
         IpNet::V4(_) => (IPV4, [Field::Ipv4Src, Field::Ipv4Dst]),
         IpNet::V6(_) => (IPV6, [Field::Ipv6Src, Field::Ipv6Dst]),
     };
-    let mut matching = matching.with(Field::EthType, &ethertype.to_be_bytes());
+    let mut matching = arriving(input).with(Field::EthType, &ethertype.to_be_bytes());
     for (field, prefix) in
         fields.into_iter().zip([flow.src, flow.dst]).filter(|(_, net)| net.prefix_len() > 0)
     {
@@ -116,97 +131,125 @@ fn classified(matching: Match, flow: &FlowMatch) -> Match {
     })
 }
 
-impl Ports {
-    /// Where a link meets the switch, and the MAC address behind it if that is known.
-    pub(super) fn place(&self, link: Option<&Link>) -> Result<(Handoff, Option<[u8; 6]>), String> {
-        let Some(link) = link else {
-            return Ok((self.circuits.ok_or("its anchor has no --circuit-port")?, None));
-        };
-        let member = Asn::new(link.asn).ok().and_then(|asn| self.members.get(&asn));
-        let handoff = link
-            .handoff
-            .and_then(|wire| wire.try_into().ok())
-            .or(member.map(|member| member.handoff));
-        let handoff =
-            handoff.ok_or_else(|| format!("its anchor has no --member port for AS{}", link.asn))?;
-        let is_taken =
-            self.circuits == Some(handoff) || self.members.values().any(|it| it.handoff == handoff);
-        if is_taken && member.is_none_or(|member| member.handoff != handoff) {
-            return Err(format!("the hand-off {handoff} does not belong to AS{}", link.asn));
-        }
-        Ok((handoff, member.and_then(|member| member.mac)))
+pub(super) struct Compiler<'a> {
+    pub ports: &'a Ports,
+    pub features: Features,
+    pub probe_rate: u32,
+}
+
+impl Compiler<'_> {
+    /// Brings the probes of the pathlets that end in a hand-off to the agent.
+    pub fn probe_flow(&self, handoff: Handoff) -> Flow {
+        let mut actions = Actions::default();
+        actions.output(CONTROLLER);
+        let policer = self.probe_policer(ProbeSource { handoff, is_on_leg: false });
+        Flow::new(PROBE_LABEL, labelled(handoff, PROBE_LABEL), policer, actions)
+    }
+
+    fn probe_policer(&self, source: ProbeSource) -> Option<Policer> {
+        Policer::for_probes(self.features.meters, source, self.probe_rate)
     }
 
     /// Every flow matches the port and VLAN of its input, so an ISP can use no other's labels.
-    pub(super) fn flows(&self, rule: &Rule) -> Result<Vec<Flow>, String> {
-        if rule.merge_label != 0
-            || rule.outputs.iter().any(|output| output.leg_index != rule.outputs[0].leg_index)
-        {
+    pub fn compile(
+        &self,
+        rule: &Rule,
+        failover: Failover,
+        takes_later_fragments: bool,
+    ) -> Result<Entries, String> {
+        let has_many_legs = rule.outputs.iter().any(|it| it.leg_index != rule.outputs[0].leg_index);
+        if rule.merge_label != 0 || (has_many_legs && !is_standby_ingress(rule)) {
             return Err("OpenFlow cannot duplicate or code packets".into());
         }
-        let (input, _) = self.place(rule.input.as_ref())?;
-        let vlan = input.vlan.map_or(0, |vlan| VLAN_PRESENT | vlan.get());
-        let arriving = Match::default()
-            .with(Field::InPort, &input.port.get().to_be_bytes())
-            .with(Field::VlanId, &vlan.to_be_bytes());
-        let police_kbps = rule.classifier.as_ref().map(|classifier| classifier.police_kbps);
-        let flow = rule.classifier.as_ref().and_then(|classifier| classifier.flow.as_ref());
-        let flow = flow
-            .map(|flow| flow_between(flow, None, None))
-            .transpose()
-            .map_err(|bad| bad.to_string())?;
-        let mut actions = Actions::default();
-        self.copy(&mut actions, input, flow.is_none(), police_kbps.is_some(), rule.outputs.iter())?;
-        if let Some(flow) = flow {
-            return Ok(vec![Flow::new(
-                rule.label,
-                classified(arriving, &flow),
-                police_kbps,
-                actions,
-            )]);
+        let input = self.ports.place(rule.input.as_ref())?.handoff;
+        let flow = classified_flow(rule)?;
+        let with_bottom = |bottom| labelled(input, rule.label).with(Field::MplsBottom, &[bottom]);
+        let matching = flow.map_or_else(|| with_bottom(1), |flow| classified(input, &flow));
+        let policer = rule.classifier.as_ref().map(|classifier| {
+            Policer::for_rule(self.features.meters, rule.label, classifier, header_bytes(&matching))
+                .ok_or("it has no meters that can police")
+        });
+        let policer = policer.transpose()?;
+
+        let packet = Packet { input, is_labelled: flow.is_none(), is_ingress: policer.is_some() };
+        let mut entries = Entries::default();
+        let actions = if !is_standby_ingress(rule) {
+            self.copy(packet, Actions::default(), rule.outputs.iter())?
+        } else if let Failover::ByFlowMod(avoided) = failover {
+            let live = rule.outputs.iter().find(|output| !avoided.contains(&output.sequence));
+            self.copy(packet, Actions::default(), live.or(rule.outputs.first()).into_iter())?
+        } else {
+            entries.legs = self.legs(input, &rule.outputs)?;
+            packet.to_group(FIRST_RULE_GROUP + rule.label)
+        };
+        if let Some(flow) = flow
+            && takes_later_fragments
+        {
+            let fragments = classified(input, &FlowMatch { protocol: Some(IPV6_FRAGMENT), ..flow });
+            entries.flows.push(Flow::new(rule.label, fragments, policer, actions.clone()));
         }
+        entries.flows.push(Flow::new(rule.label, matching, policer, actions));
+
         // Probes have a second label. They never enter, they stop at the egress, and in transit they
         // need a flow of their own: Open vSwitch 3.1 caches a swap with the bottom-of-stack bit of the
         // first packet, and would give that bit to all that follow.
-        let with_bottom =
-            |bottom| labelled(arriving.clone(), rule.label).with(Field::MplsBottom, &[bottom]);
-        let mut probing = Actions::default();
-        if rule.outputs.iter().any(|output| output.next_hop.is_none()) {
-            probing.output(CONTROLLER);
+        if !packet.is_ingress {
+            let mut actions = Actions::default();
+            let mut policer = None;
+            if rule.outputs.iter().any(|output| output.next_hop.is_none()) {
+                actions.output(CONTROLLER);
+                policer = self.probe_policer(ProbeSource { handoff: input, is_on_leg: true });
+            }
+            let onward = rule.outputs.iter().filter(|output| output.next_hop.is_some());
+            let actions = self.copy(packet, actions, onward)?;
+            entries.flows.push(Flow::new(rule.label, with_bottom(0), policer, actions));
         }
-        self.copy(
-            &mut probing,
-            input,
-            true,
-            false,
-            rule.outputs.iter().filter(|output| output.next_hop.is_some()),
-        )?;
-        let probes =
-            police_kbps.is_none().then(|| Flow::new(rule.label, with_bottom(0), None, probing));
-        Ok([Flow::new(rule.label, with_bottom(1), police_kbps, actions)]
-            .into_iter()
-            .chain(probes)
-            .collect())
+        Ok(entries)
+    }
+
+    /// Whether a standby ingress is one that a group can serve.
+    pub fn suits_group(&self, rule: &Rule) -> bool {
+        self.features.has_fast_failover
+            && rule.outputs.len() <= MAX_GROUP_OUTPUTS
+            && rule.outputs.iter().all(|output| output.label.is_some())
+    }
+
+    /// A bucket is an action set, whose order is fixed: tags are pushed before fields are set.
+    fn legs(&self, input: Handoff, outputs: &[Output]) -> Result<Vec<(Exit, Actions)>, String> {
+        let leg = |output: &Output| {
+            let Place { handoff, mac } = self.ports.place(output.link.as_ref())?;
+            let mut actions = Actions::default();
+            if let Some(vlan) = handoff.vlan {
+                actions.push_vlan(VLAN);
+                actions.set(Field::VlanId, &(VLAN_PRESENT | vlan.get()).to_be_bytes());
+            }
+            actions.set(Field::MplsLabel, &output.label().to_be_bytes());
+            if let Some(mac) = mac {
+                actions.set(Field::EthDst, &mac);
+            }
+            actions.output(way_out(input, handoff));
+            Ok((Exit { sequence: output.sequence, port: handoff.port.get() }, actions))
+        };
+        outputs.iter().map(leg).collect()
     }
 
     /// Sends a copy to each output. The actions work on one packet in turn, so each undoes its tag,
     /// and those that push or pop the label come after those that do not.
     fn copy<'a>(
         &self,
-        actions: &mut Actions,
-        input: Handoff,
-        mut is_labelled: bool,
-        is_ingress: bool,
+        packet: Packet,
+        mut actions: Actions,
         outputs: impl Iterator<Item = &'a Output>,
-    ) -> Result<(), String> {
-        let placed = outputs.map(|output| Ok((output, self.place(output.link.as_ref())?)));
+    ) -> Result<Actions, String> {
+        let Packet { input, mut is_labelled, is_ingress } = packet;
+        let placed = outputs.map(|output| Ok((output, self.ports.place(output.link.as_ref())?)));
         let mut placed = placed.collect::<Result<Vec<_>, String>>()?;
-        placed.sort_by_key(|(output, (_, mac))| {
-            (output.label.is_some() != is_labelled, mac.is_some())
+        placed.sort_by_key(|(output, place)| {
+            (output.label.is_some() != is_labelled, place.mac.is_some())
         });
         let mut is_tagged = input.vlan.is_some();
         let mut has_ttl = false;
-        for (output, (exit, mac)) in placed {
+        for (output, Place { handoff: exit, mac }) in placed {
             if std::mem::replace(&mut is_tagged, exit.vlan.is_some()) {
                 actions.pop_vlan();
             }
@@ -230,20 +273,40 @@ impl Ports {
                 actions.push_vlan(VLAN);
                 actions.set(Field::VlanId, &(VLAN_PRESENT | vlan.get()).to_be_bytes());
             }
-            // A switch drops what is sent back to its own port, unless told in so many words.
-            actions.output(if exit.port == input.port { IN_PORT } else { exit.port.get() });
+            actions.output(way_out(input, exit));
         }
-        Ok(())
+        if actions.0.len() > MAX_ACTION_BYTES {
+            return Err("it has too many outputs for one OpenFlow message".into());
+        }
+        Ok(actions)
     }
 }
 
-#[test]
-fn an_isp_cannot_name_the_port_of_another() {
-    let members = ["64512=1", "64513=2"].map(|it| super::parse_member(it).unwrap());
-    let ports = Ports { members: members.into_iter().collect(), circuits: "3".parse().ok() };
-    let is_allowed = |port: &str| {
-        let handoff = Some(port.parse::<Handoff>().unwrap().into());
-        ports.place(Some(&Link { asn: 64512, handoff, ..Link::default() })).is_ok()
-    };
-    assert_eq!(["1", "2", "3", "4"].map(is_allowed), [true, false, false, true]);
+/// The packets of a rule, as they arrive.
+#[derive(Clone, Copy)]
+struct Packet {
+    input: Handoff,
+    is_labelled: bool,
+    is_ingress: bool,
+}
+
+impl Packet {
+    /// Does what is the same for all legs, and leaves the rest to the group.
+    fn to_group(self, id: u32) -> Actions {
+        let mut actions = Actions::default();
+        if self.input.vlan.is_some() {
+            actions.pop_vlan();
+        }
+        if !self.is_labelled {
+            actions.push_mpls(MPLS);
+        }
+        actions.set_mpls_ttl(u8::MAX);
+        actions.group(id);
+        actions
+    }
+}
+
+/// A switch drops what is sent back to its own port, unless told in so many words.
+fn way_out(input: Handoff, exit: Handoff) -> u32 {
+    if exit.port == input.port { IN_PORT } else { exit.port.get() }
 }

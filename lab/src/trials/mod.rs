@@ -31,6 +31,7 @@ use super::wait_until;
 
 const OFCTL: &str = "ovs-ofctl -O OpenFlow14";
 const FOREIGN_FLOW: &str = "cookie=0x7,priority=100,ip,nw_dst=10.9.9.9,actions=drop";
+const FIRST_RULE_LABEL: u32 = 16;
 /// Time for a stream to get going before something is done to it.
 const RUN_UP: Duration = Duration::from_secs(1);
 const DEFAULT_STANDBY_TIME: Duration = Duration::from_secs(600);
@@ -315,19 +316,18 @@ impl Trials<'_> {
                 ) else {
                     return false;
                 };
-                let cookies = dump.lines().filter_map(|flow| {
-                    u64::from_str_radix(flow.split_once("cookie=0x")?.1.split(',').next()?, 16).ok()
-                });
-                let labels: BTreeSet<_> = cookies.map(|cookie| cookie as u32 & 0xf_ffff).collect();
+                let labels: Vec<_> = dump.lines().filter_map(label_of).collect();
                 let wanted = rules.iter().flat_map(|held| &held.rule).map(|rule| rule.label);
-                // Each rule has two flows, except at an ingress. Two more are foreign and for probes.
+                let rule_flows = labels.iter().filter(|&&label| label >= FIRST_RULE_LABEL).count();
+                // Each rule has two flows, except at an ingress.
                 let ingress = if [EXCHANGES[0], EXCHANGES[3]].contains(&exchange) {
                     rules_each / 2
                 } else {
                     0
                 };
-                labels == wanted.chain([7, 13]).collect()
-                    && dump.lines().count() == 2 * rules_each - ingress + 2
+                // The others are the exchange's mark, the foreign flow, and those for probes.
+                BTreeSet::from_iter(labels) == wanted.chain([1, 7, 13]).collect()
+                    && rule_flows == 2 * rules_each - ingress
             };
             wait_until(&format!("{exchange} holds exactly its flows"), agree).await?;
         }
@@ -355,10 +355,12 @@ impl Trials<'_> {
         self.lab.start().await?;
         self.reaches(&kept.id, ReservationState::Active).await?;
         self.expect_flows(2).await?;
-        ensure!(
-            run(&format!("{OFCTL} dump-meters west"))?.matches("meter=").count() == 1,
-            "a meter was left behind"
-        );
+        let has_only_used_meters = async || {
+            let stats = run(&format!("{OFCTL} meter-stats west"));
+            stats
+                .is_ok_and(|stats| stats.contains("flow_count:") && !stats.contains("flow_count:0"))
+        };
+        wait_until("no meter is left behind", has_only_used_meters).await?;
         wait_until("the kept path carries pings", async || pings("west1", "10.2.0.1")).await?;
         self.clear().await
     }
@@ -413,18 +415,23 @@ impl Trials<'_> {
         .await?;
         let ours = started.elapsed();
 
-        let flows = run(&format!("{OFCTL} --no-stats dump-flows vale"))?;
-        ensure!(
-            flows.lines().count() == 2 * count as usize + 1,
-            "the switch holds {} flows",
-            flows.lines().count()
-        );
-        std::fs::write("/run/flows", flows)?;
+        let dump = run(&format!("{OFCTL} --no-stats dump-flows vale"))?;
+        let is_for_rule =
+            |flow: &&str| label_of(flow).is_some_and(|label| label >= FIRST_RULE_LABEL);
+        let flows: Vec<_> = dump.lines().filter(is_for_rule).collect();
+        ensure!(flows.len() == 2 * count as usize, "the switch holds {} flows", flows.len());
+        std::fs::write("/run/flows", flows.join("\n"))?;
         empty_switch().await?;
         let started = Instant::now();
         run(&format!("{OFCTL} --bundle add-flows vale /run/flows"))?;
         Ok((ours.as_secs_f64(), started.elapsed().as_secs_f64()))
     }
+}
+
+/// The label in the cookie of a flow that `ovs-ofctl` has printed.
+fn label_of(flow: &str) -> Option<u32> {
+    let digits = flow.split_once("cookie=0x")?.1.split(',').next()?;
+    Some(u64::from_str_radix(digits, 16).ok()? as u32 & 0xf_ffff)
 }
 
 /// Says which trial is running, on standard error.
