@@ -28,7 +28,7 @@ pub const PATHLETS: &[Column] = &[
     Column::text("risk_groups").optional(),
     Column::text("start").for_field("start_unix_us").optional(),
     Column::text("end").for_field("end_unix_us").optional(),
-    Column::number("mtu").optional(),
+    Column::number("mtu").also_called("mtu_bytes").optional(),
 ];
 
 pub const ACCESS: &[Column] = &[
@@ -50,7 +50,7 @@ pub const REQUESTS: &[Column] = &[
     Column::text("avoid_ixps").optional(),
     Column::text("start").for_field("start_unix_us").optional(),
     Column::text("end").for_field("end_unix_us").optional(),
-    Column::number("mtu").optional(),
+    Column::number("mtu").also_called("mtu_bytes").optional(),
 ];
 
 pub(super) fn exchange(row: &Row<'_>) -> Result<Exchange, FileError> {

@@ -28,6 +28,8 @@ pub struct Column {
     name: &'static str,
     /// The same thing's name in the API, as [`crate::Invalid`] gives it.
     field: &'static str,
+    /// Another header that it is found by.
+    alias: Option<&'static str>,
     required: bool,
     kind: Kind,
 }
@@ -41,7 +43,7 @@ enum Kind {
 
 impl Column {
     pub const fn text(name: &'static str) -> Self {
-        Self { name, field: name, required: true, kind: Kind::Text }
+        Self { name, field: name, alias: None, required: true, kind: Kind::Text }
     }
 
     pub const fn number(name: &'static str) -> Self {
@@ -61,11 +63,16 @@ impl Column {
         Self { field, ..self }
     }
 
+    pub(crate) const fn also_called(self, alias: &'static str) -> Self {
+        Self { alias: Some(alias), ..self }
+    }
+
     fn is_called(&self, header: &str) -> bool {
         let letters = |text: &str| -> String {
             text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
         };
-        letters(header) == letters(self.name)
+        let header = letters(header);
+        header == letters(self.name) || self.alias.is_some_and(|alias| header == letters(alias))
     }
 }
 
