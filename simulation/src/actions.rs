@@ -165,7 +165,7 @@ impl World {
             let abilities = v1::Abilities {
                 polices: true,
                 codes: history.plain_switch != Some(index),
-                outlives_agent: false,
+                outlives_agent: history.hardware.contains(&index),
             };
             let monitor_address = format!("127.0.0.1:{}", index + 1);
             Kind::RegisterAnchor(v1::Hello {
@@ -201,7 +201,11 @@ impl World {
     }
 
     /// Counts an event for each open reservation that it concerns.
-    fn count(&mut self, event: &'static str, concerns: impl Fn(&Self, &v1::Reservation) -> bool) {
+    pub fn count(
+        &mut self,
+        event: &'static str,
+        concerns: impl Fn(&Self, &v1::Reservation) -> bool,
+    ) {
         let met = self
             .clients
             .open()
@@ -232,21 +236,32 @@ impl World {
             return Ok(());
         }
         match step.action {
-            Action::Cut(pick) | Action::Slow(pick) => {
+            Action::Impair(pick, impairment) => {
                 let Some(pathlet) = self.picked(pick) else { return Ok(()) };
-                let is_cut = matches!(step.action, Action::Cut(_));
-                self.truth
-                    .impair(&pathlet.id, if is_cut { Impairment::Cut } else { Impairment::Slow });
-                self.count_on("cut", &pathlet.id);
+                self.truth.impair(&pathlet.id, impairment);
+                self.count_on(
+                    if impairment == Impairment::Cut { "cut" } else { "impairment" },
+                    &pathlet.id,
+                );
                 self.is_disturbed = true;
             }
-            Action::MendAll => self.truth.impaired.clear(),
+            Action::PortDown(exchange, asn) => {
+                self.truth.dead_ports.insert((exchange_name(exchange), asn));
+                self.is_disturbed = true;
+            }
+            Action::MendAll => {
+                self.truth.impaired.clear();
+                self.truth.dead_ports.clear();
+            }
+            Action::Afflict(exchange, ailment, millis) => self.afflict(exchange, ailment, millis),
             Action::Disconnect(exchange, millis) => {
-                self.anchors[exchange].offline_until = self.now + millis as i64 * 1000;
+                let anchor = &mut self.anchors[exchange];
+                anchor.offline_until = anchor.offline_until.max(self.now + millis as i64 * 1000);
                 self.disconnect(exchange);
             }
             Action::Restart(exchange) => {
-                self.anchors[exchange].restart();
+                let now = self.instant();
+                self.anchors[exchange].restart(now);
                 self.disconnect(exchange);
                 self.is_disturbed = true;
             }
@@ -262,6 +277,7 @@ impl World {
             }
             _ => {}
         }
+        (0..self.anchors.len()).for_each(|exchange| self.review_handoffs(exchange, true));
         self.start_probing();
         Ok(())
     }

@@ -6,18 +6,25 @@ use std::time::Instant;
 use cxp_anchor_agent::{Changes, Monitor};
 use cxp_proto::v1::{Rule, RuleUpdate};
 
+use crate::ailments::Ailment;
+
 const PROBES_PER_SECOND: u32 = 1000;
 
 pub struct Anchor {
     pub rules: BTreeMap<u32, Rule>,
     pub monitor: Monitor,
+    /// The switch forwards while its agent is down, as with OpenFlow.
+    pub outlives_agent: bool,
+    /// The agent has restarted, and knows nothing of the rules that its switch has kept.
+    is_unaware: bool,
+    pub ailment: Option<Ailment>,
     /// It rejects the next rule that it is sent.
     pub is_full: bool,
     /// It cannot reach the controllers until then.
     pub offline_until: i64,
-    /// While all its pathlets are well, it probes only until then. Later probes would tell nothing.
+    /// While all is well, it probes only until then. Later probes would tell nothing.
     pub probes_until: i64,
-    pub is_ticking: bool,
+    pub tick_due: i64,
     pub report_due: i64,
 }
 
@@ -27,21 +34,29 @@ fn monitored(rule: &Rule) -> Rule {
 }
 
 impl Anchor {
-    pub fn new() -> Self {
+    pub fn new(outlives_agent: bool, now: Instant) -> Self {
         Self {
             rules: BTreeMap::new(),
-            monitor: Monitor::new(PROBES_PER_SECOND),
+            monitor: Monitor::new(PROBES_PER_SECOND, now),
+            outlives_agent,
+            is_unaware: false,
+            ailment: None,
             is_full: false,
             offline_until: 0,
             probes_until: 0,
-            is_ticking: false,
+            tick_due: i64::MAX,
             report_due: 0,
         }
     }
 
-    pub fn restart(&mut self) {
+    pub fn restart_agent(&mut self, now: Instant) {
+        self.monitor = Monitor::new(PROBES_PER_SECOND, now);
+        self.is_unaware = true;
+    }
+
+    pub fn restart(&mut self, now: Instant) {
         self.rules.clear();
-        self.monitor = Monitor::new(PROBES_PER_SECOND);
+        self.restart_agent(now);
     }
 
     pub fn changes(&self, update: &RuleUpdate) -> Changes {
@@ -53,19 +68,21 @@ impl Anchor {
         changes
     }
 
-    /// Returns the label of the rule that it has rejected, if any.
-    pub fn apply(&mut self, mut changes: Changes, update: RuleUpdate, now: Instant) -> Option<u32> {
-        let rejected =
-            changes.put.pop_if(|_| std::mem::take(&mut self.is_full)).map(|rule| rule.label);
-        for old in changes.removed.iter().filter_map(|label| self.rules.remove(label)) {
-            self.monitor.replace(Some(&monitored(&old)), None, now);
+    pub fn apply(&mut self, changes: Changes, update: &RuleUpdate, now: Instant) {
+        if std::mem::take(&mut self.is_unaware) {
+            self.rules
+                .values()
+                .for_each(|rule| self.monitor.replace(None, Some(&monitored(rule)), now));
         }
+        let removed = changes.removed.iter().filter_map(|label| self.rules.remove(label));
+        let removed: Vec<_> = removed.collect();
         for rule in changes.put {
             let old = self.rules.get(&rule.label).map(monitored);
             self.monitor.replace(old.as_ref(), Some(&monitored(&rule)), now);
             self.rules.insert(rule.label, rule);
         }
-        self.monitor.set_impaired(update.impaired_outputs, update.impaired_inputs, now);
-        rejected
+        self.monitor.watch_impaired(update, now);
+        removed.iter().for_each(|old| self.monitor.replace(Some(&monitored(old)), None, now));
+        self.monitor.confirm(now);
     }
 }

@@ -173,6 +173,13 @@ impl World {
                 |id: &str| id.parse().ok().and_then(|id| self.cluster.state.health().fault(&id));
             let is_true = match words[..] {
                 ["pathlet", id, "is", "down"] => fault(id) == Some(Fault::Down),
+                ["pathlet", id, "loses", "packets"] => fault(id) == Some(Fault::Lossy),
+                ["pathlet", id, "drops", ..] => fault(id) == Some(Fault::DropsFullSize),
+                ["pathlet", id, "has", "a", "hand-off", ..] => fault(id) == Some(Fault::BadHandoff),
+                ["the", "switch", "of", _, "is", "down"] => false,
+                [.., "at", ixp, "is", "closed:", _, _, _, _] => {
+                    self.truth.closed_ports.iter().any(|(at, _)| at == ixp)
+                }
                 ["pathlet", id, "has", "slowed", ..] => matches!(fault(id), Some(Fault::Slow(_))),
                 ["pathlet", id, "is", "on", "offer", ..] => {
                     self.truth.pathlets.get(id).is_some_and(|it| it.end_unix_us.is_some())

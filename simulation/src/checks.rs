@@ -52,7 +52,7 @@ impl World {
             let is_clean = record.outages + record.slowdowns + record.down_us + record.slow_us == 0;
             require!(
                 4,
-                is_clean || self.truth.at_fault.contains(&record.asn),
+                is_clean || self.truth.at_fault.values().any(|asn| *asn == record.asn),
                 "AS{} has done nothing wrong: {record:?}",
                 record.asn
             );
@@ -150,6 +150,7 @@ impl World {
                 leg.mtu
             );
         }
+        require!(1, !view.delivery_unknown, "#{step} stays in doubt");
         self.check_causes(&view.reason)?;
         if let Some((before, _)) = watched.quiet.as_ref().filter(|(before, _)| {
             carries(before)
@@ -173,7 +174,7 @@ impl World {
     }
 
     /// The most that the broker pays for legs that it has chosen itself.
-    fn cap(view: &v1::Reservation) -> u64 {
+    pub fn cap(view: &v1::Reservation) -> u64 {
         view.price_micros
             .filter(|price| *price > 0)
             .map_or(u64::MAX, |price| MAX_REPAIR_RATIO * price)

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use cxp_engine::anchors::AnchorTable;
 use cxp_engine::state::Serial;
 use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::set_exchange_health::Status;
 use cxp_engine::stored::{Admit, Placement, Reroute};
 use cxp_engine::view;
 use cxp_proto::v1::{self, ReservationState, protection};
@@ -232,6 +233,8 @@ impl World {
             | Kind::WithdrawAccess(_)
             | Kind::Reject(_)
             | Kind::SetGrant(_) => true,
+            Kind::SetAccessHealth(health) => health.problem.is_some(),
+            Kind::SetExchangeHealth(health) => health.status() == Status::Down,
             Kind::SetHealth(health) => health.down || health.slow_latency_us.is_some(),
             _ => false,
         };

@@ -12,6 +12,7 @@ use cxp_engine::monitor::Monitor;
 use cxp_engine::state::{Outcome, Rejection, State};
 use cxp_engine::stored::Batch;
 use cxp_engine::stored::command::Kind;
+use cxp_proto::v1::Acknowledgement;
 use cxp_stitching::effort;
 use cxp_topology::Timestamp;
 
@@ -32,6 +33,7 @@ pub enum Addressee {
     Step(usize),
     /// An anchor's connection, whose acknowledgement of a version has been waiting for it.
     Session(usize, u64, u64),
+    Monitor,
     NoOne,
 }
 
@@ -58,6 +60,7 @@ pub struct Leader {
     is_committing: bool,
     step_due: i64,
     pub monitor_due: i64,
+    pub unlogged_verdicts: usize,
     /// Something has come in since the last step.
     has_news: bool,
 }
@@ -180,21 +183,25 @@ impl World {
             {
                 self.obey(exchange, *update)
             }
-            Event::AskForMeasurements(exchange, number)
+            Event::Question(exchange, number, pathlets)
                 if self.cluster.session(exchange, number).is_some() =>
             {
-                self.report(exchange)
+                self.answer_question(exchange, pathlets)
             }
-            Event::Acknowledgement(exchange, number, version, rejected) => {
-                self.hear_acknowledgement(exchange, number, version, rejected)
+            Event::Acknowledgement(exchange, number, acknowledgement) => {
+                self.hear_acknowledgement(exchange, number, &acknowledgement)
             }
             Event::Measurements(exchange, number, measurements)
                 if self.cluster.session(exchange, number).is_some() =>
             {
-                self.hear_measurements(exchange, measurements)
+                self.hear_measurements(exchange, *measurements)
             }
-            Event::Update(..) | Event::AskForMeasurements(..) | Event::Measurements(..) => {}
+            Event::Update(..) | Event::Question(..) | Event::Measurements(..) => {}
             Event::AnchorTick(exchange) => self.probe(exchange),
+            Event::Probe(arrival) => self.reach_agent(*arrival),
+            Event::TestArrives(term, pathlet) => self.hear_test(term, &pathlet),
+            Event::Recover(exchange) => self.recover(exchange),
+            Event::Inspect(exchange, steps) => self.inspect(exchange, steps)?,
             Event::Packet(copy) => self.forward(copy)?,
         }
         Ok(())
@@ -212,11 +219,13 @@ impl World {
             is_committing: false,
             step_due: i64::MAX,
             monitor_due: i64::MAX,
+            unlogged_verdicts: 0,
             has_news: true,
         });
         self.apply(Batch::default())?;
         (0..self.anchors.len()).for_each(|exchange| self.connect_later(exchange));
         self.wake_engine();
+        self.start_probing();
         self.reconnect_clients()
     }
 
@@ -274,7 +283,11 @@ impl World {
             match addressee {
                 Addressee::Step(number) => self.hear_answer(number, answer)?,
                 Addressee::Session(exchange, number, version) => {
-                    self.hear_acknowledgement(exchange, number, version, None)
+                    let whole = Acknowledgement { version, ..Acknowledgement::default() };
+                    self.hear_acknowledgement(exchange, number, &whole)
+                }
+                Addressee::Monitor => {
+                    self.cluster.leader.iter_mut().for_each(|leader| leader.unlogged_verdicts -= 1)
                 }
                 Addressee::NoOne => {}
             }
@@ -316,6 +329,7 @@ impl World {
                 && !is_repeat
                 && let Ok(receipt) = outcome
             {
+                self.check_blame(kind)?;
                 self.truth.follow(kind, receipt, batch.now_unix_us);
                 self.follow_command(kind);
             }

@@ -6,6 +6,9 @@ use std::fmt;
 use cxp_topology::{Diversity, Protection};
 use fastrand::Rng;
 
+use crate::ailments::Ailment;
+use crate::truth::Impairment;
+
 const STEPS: usize = 40;
 pub const TRANSIT_ISPS: u32 = 3;
 pub const CLIENTS: usize = 2;
@@ -129,8 +132,11 @@ pub enum Action {
     CancelMaintenance,
     /// Takes a client's prefix away, or gives it back.
     ToggleGrant(usize),
-    Cut(Pick),
-    Slow(Pick),
+    Impair(Pick, Impairment),
+    /// The access port of an ISP at an exchange goes down. Zero stands for the port of circuits.
+    PortDown(usize, u32),
+    /// For this many milliseconds.
+    Afflict(usize, Ailment, u64),
     MendAll,
     /// The anchor loses its connection for this many milliseconds.
     Disconnect(usize, u64),
@@ -160,6 +166,8 @@ pub struct History {
     pub access: Vec<Vec<usize>>,
     /// The switch that cannot duplicate or code packets, if any.
     pub plain_switch: Option<usize>,
+    /// The switches that forward while their agents are down.
+    pub hardware: Vec<usize>,
     /// What a search may take before it goes to the worker.
     pub turn_steps: u64,
     pub steps: Vec<Step>,
@@ -189,13 +197,14 @@ impl History {
         });
         let access = access.collect();
         let plain_switch = dice.one_in(6).then(|| dice.exchange());
+        let hardware = (0..exchanges).filter(|_| dice.one_in(3)).collect();
         let turn_steps = if dice.one_in(4) { 2000 } else { 200_000 };
         let step = |number| {
             let pause = dice.one_in(4).then(|| dice.pick(&[0, 500, 3000, 10_000, 40_000, 300_000]));
             Step { number, action: dice.action(number), pause }
         };
         let steps = (0..STEPS).map(step).collect();
-        Self { seed, exchanges, offers, access, plain_switch, turn_steps, steps }
+        Self { seed, exchanges, offers, access, plain_switch, hardware, turn_steps, steps }
     }
 }
 
@@ -334,7 +343,7 @@ impl Dice {
     fn action(&mut self, number: usize) -> Action {
         let of = self.rng.choice(&self.requests).copied().unwrap_or_default();
         let pick = Pick { of, nth: self.rng.usize(..24) };
-        match if number < 5 { 0 } else { self.rng.u8(..100) } {
+        match if number < 5 { 0 } else { self.rng.u8(..110) } {
             0..22 => {
                 self.requests.push(number);
                 Action::Request(self.wish(number, false))
@@ -383,14 +392,42 @@ impl Dice {
                     Action::ToggleGrant(pick.nth % CLIENTS)
                 }
             }
-            74..79 => Action::Cut(pick),
-            79 => Action::Slow(pick),
+            74..79 => Action::Impair(pick, Impairment::Cut),
+            79 => Action::Impair(pick, Impairment::Slow),
             80..83 => Action::MendAll,
             83..85 => Action::Disconnect(self.exchange(), self.pick(&[50, 500, 5000, 12_000])),
             85 if self.rng.bool() => Action::Restart(self.exchange()),
             85 => Action::RejectRule(self.exchange()),
             86..90 => Action::Round,
             90..94 => Action::NewLeader,
+            100..103 => {
+                let kinds = [
+                    Impairment::Late,
+                    Impairment::Late,
+                    Impairment::Lossy,
+                    Impairment::Narrow,
+                    Impairment::BadHandoff,
+                ];
+                Action::Impair(pick, self.pick(&kinds))
+            }
+            103 => Action::PortDown(self.exchange(), self.pick(&[0, 9, 9])),
+            104 => Action::MendAll,
+            105..110 => {
+                let ailments = [
+                    Ailment::Dead,
+                    Ailment::Dead,
+                    Ailment::AgentDead,
+                    Ailment::Slow(self.pick(&[400_000, 2_500_000])),
+                    Ailment::Overloaded,
+                    Ailment::Drifted,
+                    Ailment::EchoesLost,
+                ];
+                Action::Afflict(
+                    self.exchange(),
+                    self.pick(&ailments),
+                    self.pick(&[300, 2000, 7000, 7000]),
+                )
+            }
             _ => Action::Wait(self.rng.u32(1..10)),
         }
     }
@@ -408,8 +445,8 @@ impl fmt::Display for History {
         }
         writeln!(
             f,
-            "  access {:?}, plain switch {:?}, {} steps a turn",
-            self.access, self.plain_switch, self.turn_steps
+            "  access {:?}, plain switch {:?}, hardware {:?}, {} steps a turn",
+            self.access, self.plain_switch, self.hardware, self.turn_steps
         )?;
         for Step { number, action, pause } in &self.steps {
             writeln!(

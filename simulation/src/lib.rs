@@ -6,6 +6,7 @@
 //! - `history`: what clients, ISPs, operators and chance do. `actions` does it.
 //! - `cluster`: the leader and its log. `session`: its connection to an anchor.
 //! - `anchor`: an agent and its switch. `probing`: how they and the leader learn of faults.
+//! - `ailments`: the faults of anchors, switches and ports, for which no ISP may be blamed.
 //! - `truth`: what has been offered, and what the pathlets really do.
 //! - `packets`: test packets, forwarded hop by hop by the switches' rules.
 //! - `client`: what has been seen of each reservation.
@@ -13,6 +14,7 @@
 //! - `world`: all of it, and the order of events. `shrink`: the shortest history that still fails.
 
 mod actions;
+mod ailments;
 mod anchor;
 mod answers;
 mod checks;

@@ -42,6 +42,8 @@ pub struct Question<'a> {
     /// What others may still claim for after maintenance does not count. An oracle that counts it may
     /// miss a layout, and one that does not may find one too many.
     pub ignores_claims: bool,
+    /// An exchange that is dead.
+    pub without: Option<String>,
 }
 
 impl Question<'_> {
@@ -55,6 +57,7 @@ impl Question<'_> {
             keeps_vacancies: false,
             ignores_obstacles: false,
             ignores_claims: false,
+            without: None,
         }
     }
 }
@@ -216,6 +219,7 @@ impl<'a> Oracle<'a> {
         let is_unfit = truth.quarantined.contains_key(exchange)
             || (must_code && truth.plain_switch.as_ref() == Some(exchange));
         (self.question.ignores_obstacles || !is_unfit)
+            && self.question.without.as_ref() != Some(exchange)
             && self.closures().all(|work| work.subject != Some(Subject::Ixp(exchange.clone())))
     }
 
@@ -238,7 +242,7 @@ impl<'a> Oracle<'a> {
         match self.world.cluster.state.health().fault(&pathlet.id.parse().ok()?) {
             None => Some(pathlet.latency_us),
             Some(Fault::Slow(latency)) => Some(latency.micros().into()),
-            Some(Fault::Down) => None,
+            Some(_) => None,
         }
     }
 
@@ -248,10 +252,12 @@ impl<'a> Oracle<'a> {
         let request = &self.question.request;
         let usable: Vec<_> =
             truth.pathlets.values().filter_map(|it| Some((it, self.latency(it)?))).collect();
-        let mut exits = truth.gates(to);
+        let mut exits = truth.gates(to, self.question.ignores_obstacles);
         exits.retain(|(exchange, _)| self.is_open(exchange, true));
-        let entries =
-            truth.gates(from).into_iter().filter(|(exchange, _)| self.is_open(exchange, true));
+        let entries = truth
+            .gates(from, self.question.ignores_obstacles)
+            .into_iter()
+            .filter(|(exchange, _)| self.is_open(exchange, true));
         let mut open: Vec<_> = entries
             .map(|(at, latency)| Way { ingress: at.clone(), egress: at, hops: Vec::new(), latency })
             .collect();

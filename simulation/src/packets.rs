@@ -7,6 +7,7 @@ use cxp_proto::v1::{self, Direction, Output, Rule, protection};
 
 use crate::client::{carries, is_flow, is_open, leg_counts, step_of, terms};
 use crate::report::{Verdict, require};
+use crate::truth::TOLERANCE;
 use crate::world::{Event, World, exchange_index};
 
 /// One copy, or coded part, of a packet that is arriving at an exchange.
@@ -149,7 +150,7 @@ impl World {
     }
 
     /// Whether heartbeats over an output would reach an egress now.
-    fn leads_out(&self, output: &Output) -> bool {
+    pub fn leads_out(&self, output: &Output) -> bool {
         let (Some(link), Some(next)) = (&output.link, &output.next_hop) else { return true };
         let rule = output
             .label
@@ -255,6 +256,8 @@ impl World {
                 .max_latency_us
                 .max(present.max_latency_us)
                 .max(watched.loosest_bound * u64::from(*rule == 8));
+            let is_late = self.truth.impaired.keys().any(|id| self.truth.extra_delay(id) > 0);
+            let bound = if is_late { bound + TOLERANCE } else { bound };
             require!(*rule, age <= bound, "{name} takes {age} us");
             let first = arrived[0];
             let is_as_shown = first.exchange == exchange_index(&leg.egress_ixp)

@@ -1,84 +1,190 @@
 //! The anchors' probes of their pathlets, and what the leader concludes from them.
 
+use cxp_anchor_agent::{Probe, Way};
 use cxp_engine::leader::Task;
-use cxp_engine::monitor;
-use cxp_engine::stored::command::Kind;
-use cxp_proto::v1::PathletMeasurement;
-use cxp_topology::{IxpKey, Timestamp};
+use cxp_engine::monitor::LegProbe;
+use cxp_proto::v1::{Measurements, Output};
+use cxp_topology::{IxpKey, PathletId, Timestamp};
 
+use crate::ailments::Ailment;
 use crate::cluster::{Addressee, Cluster};
-use crate::truth::SECOND;
+use crate::truth::{Impairment, SECOND};
 use crate::world::{Event, World, exchange_index};
 
-const MONITOR_TICK: i64 = SECOND / 4;
+const MONITOR_TICK: i64 = SECOND / 10;
+/// A lossy pathlet loses one packet in this many.
+const LOSS_ONE_IN: u8 = 8;
+
+/// A probe on its way from a switch to its agent.
+pub struct Arrival {
+    exchange: usize,
+    /// The anchor that sent it, and when.
+    sender: usize,
+    sent: i64,
+    /// The time that it has spent on a pathlet. The agents do not wait for that.
+    delay: i64,
+    probe: Probe,
+}
 
 impl World {
     /// Called whenever probes may have something new to tell.
     pub fn start_probing(&mut self) {
         for exchange in 0..self.anchors.len() {
-            self.anchors[exchange].probes_until = self.now + SECOND;
-            if !std::mem::replace(&mut self.anchors[exchange].is_ticking, true) {
-                self.schedule(self.now, Event::AnchorTick(exchange));
-            }
+            let anchor = &mut self.anchors[exchange];
+            anchor.probes_until = anchor.probes_until.max(self.now + SECOND);
+            self.tick_by(exchange, self.now);
         }
     }
 
-    pub fn probe(&mut self, exchange: usize) {
-        let now = self.instant();
-        let mut sent = Vec::new();
-        let news = self.anchors[exchange]
-            .monitor
-            .tick(now, |output, probe| sent.push((output.clone(), probe)));
-        for (output, probe) in sent {
-            let (Some(link), Some(next)) = (&output.link, &output.next_hop) else { continue };
-            let is_echoed = self.anchors[exchange_index(&next.ixp)]
-                .monitor
-                .upstream_of(&link.pathlet_id)
-                .is_some();
-            let delay = self.truth.delay(link, self.now);
-            if delay.is_none() {
-                self.truth.at_fault.insert(link.asn);
-            }
-            let is_flagged = link
-                .pathlet_id
-                .parse()
-                .is_ok_and(|id| self.cluster.state.health().fault(&id).is_some());
-            if is_flagged || !is_echoed || delay != Some(link.latency_us) {
-                self.anchors[exchange].probes_until = self.now + 2 * SECOND;
-            }
-            if is_echoed && let Some(delay) = delay {
-                let arrival = Timestamp::from_micros(self.now + delay as i64);
-                self.anchors[exchange].monitor.hear(
-                    &probe.sent(Timestamp::from_micros(self.now)).arrived(arrival),
-                    now,
-                    arrival,
-                );
-            }
+    fn tick_by(&mut self, exchange: usize, at: i64) {
+        if at < self.anchors[exchange].tick_due {
+            self.anchors[exchange].tick_due = at;
+            self.schedule(at, Event::AnchorTick(exchange));
         }
-        if news.silence_changed || self.anchors[exchange].report_due <= self.now {
-            self.anchors[exchange].report_due = self.now + SECOND;
-            self.report(exchange);
+    }
+
+    /// Tells an anchor's monitor of its ports, the new ones or all.
+    pub fn review_handoffs(&mut self, exchange: usize, all: bool) {
+        let now = self.instant();
+        let idle = cxp_anchor_agent::Monitor::new(1, now);
+        let mut monitor = std::mem::replace(&mut self.anchors[exchange].monitor, idle);
+        monitor.review_handoffs(all, now, |link| self.handoff_problem(exchange, link));
+        self.anchors[exchange].monitor = monitor;
+    }
+
+    fn is_an_anchor_unwell(&self) -> bool {
+        self.anchors.iter().any(|it| it.ailment.is_some() || it.offline_until + SECOND > self.now)
+    }
+
+    pub fn probe(&mut self, exchange: usize) {
+        if self.anchors[exchange].tick_due != self.now {
+            return;
+        }
+        self.anchors[exchange].tick_due = i64::MAX;
+        let now = self.instant();
+        let mut outgoing = Vec::new();
+        let mut returning = Vec::new();
+        self.anchors[exchange].monitor.tick(now, |way, probe| match way {
+            Way::Out(output) => outgoing.push((output.clone(), probe)),
+            Way::Back(_) => returning.push(probe),
+        });
+        for (output, probe) in outgoing {
+            self.send_probe(exchange, &output, probe);
+        }
+        for probe in returning {
+            self.reach_switch(Arrival {
+                exchange,
+                sender: exchange,
+                sent: self.now,
+                delay: 0,
+                probe,
+            });
+        }
+        if self.is_an_anchor_unwell()
+            || self.cluster.state.health().closed_access().next().is_some()
+        {
+            self.anchors[exchange].probes_until = self.now + 2 * SECOND;
         }
         let anchor = &mut self.anchors[exchange];
-        let due = if self.now < anchor.probes_until { anchor.monitor.next_due() } else { None };
-        anchor.is_ticking = due.is_some();
-        if let Some(due) = due {
-            self.schedule(
-                self.now + 1 + due.saturating_duration_since(now).as_micros() as i64,
-                Event::AnchorTick(exchange),
-            );
+        if anchor.monitor.take_news().is_urgent || anchor.report_due <= self.now {
+            anchor.report_due = self.now + SECOND;
+            self.report(exchange);
+        }
+        let anchor = &self.anchors[exchange];
+        if self.now < anchor.probes_until {
+            let wait = anchor.monitor.next_due().map(|due| due.saturating_duration_since(now));
+            let due = wait.map_or(i64::MAX, |wait| self.now + 1 + wait.as_micros() as i64);
+            self.tick_by(exchange, due.min(anchor.report_due));
+        }
+    }
+
+    fn send_probe(&mut self, sender: usize, output: &Output, probe: Probe) {
+        let (Some(link), Some(next)) = (&output.link, &output.next_hop) else { return };
+        let impairment = self.truth.impaired.get(&link.pathlet_id).copied();
+        let delay = self.truth.delay(link, self.now);
+        if delay != Some(link.latency_us) && impairment != Some(Impairment::BadHandoff) {
+            self.truth.at_fault.insert(link.pathlet_id.clone(), link.asn);
+        }
+        let health = self.cluster.state.health();
+        let is_flagged = link.pathlet_id.parse().is_ok_and(|id| health.fault(&id).is_some());
+        if is_flagged || impairment.is_some() || delay != Some(link.latency_us) {
+            self.anchors[sender].probes_until = self.now + 2 * SECOND;
+        }
+        let is_dropped = match impairment {
+            Some(Impairment::Lossy) => self.rng.u8(..LOSS_ONE_IN) == 0,
+            Some(Impairment::Narrow) => probe.size > 0,
+            _ => false,
+        };
+        if let Some(delay) = delay
+            && !is_dropped
+            && !self.overflows(sender)
+        {
+            let exchange = exchange_index(&next.ixp);
+            self.reach_switch(Arrival {
+                exchange,
+                sender,
+                sent: self.now,
+                delay: delay as i64,
+                probe,
+            });
+        }
+    }
+
+    /// Whether an anchor drops a probe for being overloaded.
+    fn overflows(&mut self, exchange: usize) -> bool {
+        let is_dropped =
+            self.anchors[exchange].ailment == Some(Ailment::Overloaded) && self.rng.bool();
+        if is_dropped {
+            let now = self.instant();
+            self.anchors[exchange].monitor.overrun(now);
+        }
+        is_dropped
+    }
+
+    fn reach_switch(&mut self, arrival: Arrival) {
+        match self.anchors[arrival.exchange].ailment {
+            Some(Ailment::Drifted) if !arrival.probe.pathlet_id.is_empty() => {}
+            Some(Ailment::Slow(micros)) => {
+                self.schedule(self.now + micros, Event::Probe(arrival.into()))
+            }
+            _ if self.overflows(arrival.exchange) => {}
+            _ => self.reach_agent(arrival),
+        }
+    }
+
+    pub fn reach_agent(&mut self, Arrival { exchange, sender, sent, delay, probe }: Arrival) {
+        let now = self.instant();
+        let time = Timestamp::from_micros(self.now + delay);
+        let probe = probe.sent(Timestamp::from_micros(sent)).arrived(time);
+        let echo = self.anchors[exchange].monitor.arrive(probe, now);
+        if let Some((_, echo)) = echo
+            && self.anchors[sender].ailment != Some(Ailment::EchoesLost)
+        {
+            self.anchors[sender].monitor.hear(&echo, now, time);
+        }
+        if sent != self.now {
+            self.tick_by(sender, self.now);
         }
     }
 
     pub fn report(&mut self, exchange: usize) {
         let now = self.instant();
-        let mut measurements = self.anchors[exchange].monitor.take_measurements(now);
-        measurements.sort_by(|a, b| a.id.cmp(&b.id));
-        self.send(exchange, false, |number| Event::Measurements(exchange, number, measurements));
+        let measurements = self.anchors[exchange].monitor.take_measurements(now);
+        self.send(exchange, false, |number| {
+            Event::Measurements(exchange, number, measurements.into())
+        });
+    }
+
+    pub fn answer_question(&mut self, exchange: usize, pathlets: Vec<String>) {
+        let now = self.instant();
+        self.anchors[exchange].monitor.ask_for_witnesses(pathlets, now);
+        self.report(exchange);
+        self.tick_by(exchange, self.now);
     }
 
     pub fn judge_health(&mut self, term: u64) {
         let uptime = self.uptime();
+        let is_unwell = self.is_an_anchor_unwell();
         let Cluster { state, leader: Some(leader), term: present, .. } = &mut self.cluster else {
             return;
         };
@@ -86,41 +192,63 @@ impl World {
             return;
         }
         leader.monitor_due = i64::MAX;
+        // A real anchor reports each second. One that has paused here would have had nothing to say.
+        for (exchange, _) in self.anchors.iter().enumerate().filter(|(_, it)| it.ailment.is_none())
+        {
+            leader.anchors.hear(IxpKey::new(exchange), false, uptime);
+        }
+        let has_changed = leader.anchors.review(state, uptime);
+        if leader.unlogged_verdicts > 0 {
+            return self.monitor_by(self.now + MONITOR_TICK);
+        }
         let verdicts = leader.monitor.verdicts(state, &leader.anchors, uptime);
-        if !verdicts.is_empty() {
+        leader.unlogged_verdicts = verdicts.commands.len();
+        if has_changed {
+            self.wake_engine();
+        }
+        if is_unwell || verdicts.is_undecided || !verdicts.commands.is_empty() {
             self.monitor_by(self.now + MONITOR_TICK);
         }
-        for (id, verdict) in verdicts {
-            match verdict {
-                monitor::Verdict::AskAnchor(exchange) => {
-                    self.send(exchange.index(), true, |number| {
-                        Event::AskForMeasurements(exchange.index(), number)
-                    });
-                }
-                monitor::Verdict::Set(conclusion) => {
-                    let Some(leader) = &mut self.cluster.leader else { return };
-                    let command = Kind::SetHealth(leader.monitor.conclude(
-                        &self.cluster.state,
-                        &id,
-                        conclusion,
-                        uptime,
-                    ));
-                    self.submit(None, None, Task::Write(command.into()), Addressee::NoOne);
-                }
-                monitor::Verdict::TestSwitch(..) => {
-                    unreachable!("no model switch outlives its agent")
-                }
-            }
+        for (exchange, pathlets) in verdicts.questions {
+            let exchange = exchange.index();
+            self.send(exchange, true, |number| Event::Question(exchange, number, pathlets));
+        }
+        for (pathlet, probe) in verdicts.tests {
+            self.test_switch(pathlet, probe);
+        }
+        for command in verdicts.commands {
+            self.submit(None, None, Task::Write(command.into()), Addressee::Monitor);
         }
     }
 
-    pub fn hear_measurements(&mut self, exchange: usize, measurements: Vec<PathletMeasurement>) {
+    fn test_switch(&mut self, pathlet: PathletId, probe: LegProbe) {
+        let rule = self.anchors[probe.from.index()].rules.get(&probe.label);
+        let mut outputs = rule.iter().flat_map(|rule| &rule.outputs);
+        if outputs.any(|output| output.leg_index == probe.leg_index && self.leads_out(output)) {
+            let at = self.now + self.delay();
+            self.schedule(at, Event::TestArrives(self.cluster.term, pathlet));
+        }
+    }
+
+    pub fn hear_test(&mut self, term: u64, pathlet: &PathletId) {
+        let uptime = self.uptime();
+        if let Cluster { state, leader: Some(leader), term: present, .. } = &mut self.cluster
+            && term == *present
+        {
+            leader.monitor.switch_forwards(state, pathlet, uptime);
+        }
+    }
+
+    pub fn hear_measurements(&mut self, exchange: usize, measurements: Measurements) {
         let uptime = self.uptime();
         let Cluster { state, leader: Some(leader), .. } = &mut self.cluster else { return };
-        leader.anchors.hear(IxpKey::new(exchange), uptime);
-        leader.monitor.record(state, IxpKey::new(exchange), measurements, uptime);
-        if leader.monitor.has_suspects() || state.health().faults().next().is_some() {
-            self.monitor_by(self.now);
+        let exchange = IxpKey::new(exchange);
+        let has_changed = leader.anchors.hear(exchange, measurements.switch_is_away, uptime);
+        let is_urgent =
+            leader.monitor.record(state, &leader.anchors, exchange, measurements, uptime);
+        self.monitor_by(if is_urgent { self.now } else { self.now + MONITOR_TICK });
+        if has_changed {
+            self.wake_engine();
         }
     }
 

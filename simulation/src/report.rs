@@ -7,7 +7,16 @@ use crate::history::History;
 
 const SHAPES: [&str; 6] = ["plain", "two-way", "standby", "duplicate", "fec", "tree"];
 const CLAIMS: [&str; 2] = ["circuit", "flow"];
-const EVENTS: [&str; 6] = ["change", "cut", "withdrawal", "maintenance", "round", "new leader"];
+const EVENTS: [&str; 8] = [
+    "change",
+    "cut",
+    "impairment",
+    "dead exchange",
+    "withdrawal",
+    "maintenance",
+    "round",
+    "new leader",
+];
 
 /// A rule of service that does not hold. Rule 0 is the state's own invariants, and progress.
 #[derive(Clone, Debug)]

@@ -1,14 +1,16 @@
 //! The leader's connections to the anchors, which delay, repeat and lose messages.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use cxp_engine::leader::Task;
 use cxp_engine::rule_sync::RuleSync;
 use cxp_engine::state::{Change, Serial};
 use cxp_engine::stored::command::Kind;
-use cxp_proto::v1::RuleUpdate;
+use cxp_proto::VERSION;
+use cxp_proto::v1::{Acknowledgement, HandoffProblem, Rule, RuleUpdate};
 use cxp_topology::IxpKey;
 
+use crate::ailments::Ailment;
 use crate::cluster::{Addressee, Cluster};
 use crate::world::{Event, World};
 
@@ -29,10 +31,11 @@ impl Cluster {
 
 impl World {
     pub fn disconnect(&mut self, exchange: usize) {
+        let uptime = self.uptime();
         if let Some(leader) = &mut self.cluster.leader
             && leader.sessions[exchange].take().is_some()
         {
-            leader.anchors.disconnect(IxpKey::new(exchange));
+            leader.anchors.disconnect(IxpKey::new(exchange), uptime);
             self.wake_engine();
             self.connect_later(exchange);
         }
@@ -89,10 +92,10 @@ impl World {
             return;
         };
         self.cluster.connections += 1;
-        leader.anchors.connect(IxpKey::new(exchange), uptime);
+        leader.anchors.connect(IxpKey::new(exchange), VERSION, uptime);
         leader.sessions[exchange] = Some(Session {
             number: self.cluster.connections,
-            rules: RuleSync::new(IxpKey::new(exchange), self.cluster.term),
+            rules: RuleSync::new(IxpKey::new(exchange), self.cluster.term, VERSION),
             changed: BTreeSet::new(),
             awaits_acknowledgement: false,
             last_arrival: [0; 2],
@@ -101,25 +104,49 @@ impl World {
     }
 
     fn update(&mut self, exchange: usize) {
-        let Some(Some(session)) =
-            self.cluster.leader.as_mut().map(|leader| &mut leader.sessions[exchange])
-        else {
-            return;
-        };
+        let uptime = self.uptime();
+        let Cluster { state, leader: Some(leader), .. } = &mut self.cluster else { return };
+        let Some(session) = leader.sessions[exchange].as_mut() else { return };
         if session.awaits_acknowledgement {
             return;
         }
         let changed = std::mem::take(&mut session.changed);
-        if let Some(update) = session.rules.next_update(&self.cluster.state, changed, |_| None) {
-            session.awaits_acknowledgement = true;
-            self.send(exchange, true, |number| Event::Update(exchange, number, update.into()));
+        let Some(update) = session.rules.next_update(state, changed, |_| None) else { return };
+        session.awaits_acknowledgement = true;
+        leader.anchors.await_confirmation(IxpKey::new(exchange), uptime);
+        let number = session.number;
+        match self.anchors[exchange].ailment {
+            // Nothing else waits for the switch.
+            Some(Ailment::Slow(micros)) => {
+                self.schedule(self.now + micros, Event::Update(exchange, number, update.into()))
+            }
+            _ => self.send(exchange, true, |number| Event::Update(exchange, number, update.into())),
         }
     }
 
+    /// Takes out the rules that a switch rejects, and says why.
+    fn reject(&mut self, exchange: usize, rules: &mut Vec<Rule>) -> Acknowledgement {
+        let mut acknowledgement = Acknowledgement::default();
+        if let Some(rule) = rules.pop_if(|_| std::mem::take(&mut self.anchors[exchange].is_full)) {
+            acknowledgement.rejected.insert(rule.label, "the table is full".into());
+        }
+        rules.retain(|rule| {
+            let mut links = rule.outputs.iter().flat_map(|output| &output.link);
+            let problem = links.find_map(|link| {
+                let reason = self.handoff_problem(exchange, Some(link))?;
+                Some(HandoffProblem { link: Some(link.clone()), reason })
+            });
+            let Some(problem) = problem else { return true };
+            acknowledgement.rejected.insert(rule.label, problem.reason.clone());
+            acknowledgement.handoff_problems.push(problem);
+            false
+        });
+        acknowledgement
+    }
+
     pub fn obey(&mut self, exchange: usize, update: RuleUpdate) {
-        let version = update.version;
         let anchor = &self.anchors[exchange];
-        let changes = anchor.changes(&update);
+        let mut changes = anchor.changes(&update);
         let removed = changes.removed.iter().filter_map(|label| anchor.rules.get(label));
         let concerned: BTreeSet<_> =
             removed.chain(&changes.put).map(|rule| rule.reservation_id.clone()).collect();
@@ -130,15 +157,19 @@ impl World {
         ));
         // One packet just makes the old rules, and one just the new.
         concerned.iter().for_each(|id| self.send_to(id));
+        let acknowledgement =
+            Acknowledgement { version: update.version, ..self.reject(exchange, &mut changes.put) };
+        let is_whole = acknowledgement.rejected.is_empty();
         let now = self.instant();
-        let rejected = self.anchors[exchange].apply(changes, update, now);
-        self.is_disturbed |= rejected.is_some();
+        self.anchors[exchange].apply(changes, &update, now);
+        self.review_handoffs(exchange, false);
+        self.is_disturbed |= !is_whole;
         concerned.iter().for_each(|id| self.send_to(id));
         self.start_probing();
         // A switch that reconnects to its agent is acknowledged again.
-        for _ in 0..1 + u8::from(rejected.is_none() && self.rng.u8(..10) == 0) {
+        for _ in 0..1 + u8::from(is_whole && self.rng.u8(..10) == 0) {
             self.send(exchange, false, |number| {
-                Event::Acknowledgement(exchange, number, version, rejected)
+                Event::Acknowledgement(exchange, number, acknowledgement.clone().into())
             });
         }
     }
@@ -147,26 +178,25 @@ impl World {
         &mut self,
         exchange: usize,
         number: u64,
-        version: u64,
-        rejected: Option<u32>,
+        acknowledgement: &Acknowledgement,
     ) {
+        let version = acknowledgement.version;
+        let uptime = self.uptime();
         let Cluster { state, leader: Some(leader), .. } = &mut self.cluster else { return };
         let is_awaited = |session: &&mut Session| {
             session.number == number && session.rules.version() == Some(version)
         };
         let Some(session) = leader.sessions[exchange].as_mut().filter(is_awaited) else { return };
-        let rejected =
-            HashMap::from_iter(rejected.map(|label| (label, "the table is full".into())));
-        if let Some(reject) = session.rules.rejection(state, &rejected) {
-            return self.submit(
-                None,
-                None,
-                Task::Write(Kind::Reject(reject).into()),
-                Addressee::Session(exchange, number, version),
-            );
+        let mut rejections = session.rules.rejections(state, acknowledgement);
+        if let Some(last) = rejections.pop() {
+            for reject in rejections {
+                self.submit(None, None, Task::Write(Kind::Reject(reject).into()), Addressee::NoOne);
+            }
+            let session = Addressee::Session(exchange, number, version);
+            return self.submit(None, None, Task::Write(Kind::Reject(last).into()), session);
         }
         session.awaits_acknowledgement = false;
-        leader.anchors.confirm(IxpKey::new(exchange), version);
+        leader.anchors.confirm(IxpKey::new(exchange), version, uptime);
         self.wake_engine();
         self.update(exchange);
     }

@@ -10,12 +10,22 @@ use cxp_proto::v1::{self, maintenance::Subject};
 pub const SECOND: i64 = 1_000_000;
 /// What a slow pathlet adds, which is well past what the monitor tolerates.
 const SLOWDOWN: u64 = 20_000;
+/// What a late one adds, which is no fault by itself.
+const LATENESS: u64 = 3300;
+/// A leg that is over its bound by no more than this may stay.
+pub const TOLERANCE: u64 = 1000;
 const QUARANTINE: i64 = 30 * SECOND;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Impairment {
     Cut,
     Slow,
+    Late,
+    Lossy,
+    /// It drops packets of its full MTU.
+    Narrow,
+    /// Its port at its start is down, which is not known to be its ISP's doing.
+    BadHandoff,
 }
 
 #[derive(Default)]
@@ -29,8 +39,11 @@ pub struct Truth {
     pub plain_switch: Option<String>,
     /// The product can learn of these only by probing.
     pub impaired: BTreeMap<String, Impairment>,
-    /// The ISPs that have ever had a pathlet that did not carry packets as offered.
-    pub at_fault: BTreeSet<u32>,
+    /// The pathlets that have ever failed to carry packets as offered, each with its ISP.
+    pub at_fault: BTreeMap<String, u32>,
+    /// The access ports that are down, by exchange and ISP, and those that the product has closed.
+    pub dead_ports: BTreeSet<(String, u32)>,
+    pub closed_ports: BTreeSet<(String, u32)>,
 }
 
 pub fn rate(pathlet: &v1::Pathlet) -> u64 {
@@ -66,7 +79,7 @@ impl Truth {
                     pathlet.risk_groups = risks.groups.clone();
                 }
                 if update.from_handoff.is_some() {
-                    self.at_fault.insert(pathlet.asn);
+                    self.at_fault.insert(pathlet.id.clone(), pathlet.asn);
                 }
             }
             Kind::WithdrawPathlet(id) => {
@@ -91,6 +104,18 @@ impl Truth {
                     self.grants.insert(grant.identity.clone(), new.prefixes.clone());
                 }
             }
+            Kind::SetAccessHealth(health) => {
+                let port = (health.ixp.clone(), health.link.as_ref().map_or(0, |link| link.asn));
+                match health.problem {
+                    Some(_) => self.closed_ports.insert(port),
+                    None => self.closed_ports.remove(&port),
+                };
+            }
+            Kind::Reject(reject) if !reject.handoff_problems.is_empty() => {
+                let links = reject.handoff_problems.iter().flat_map(|problem| &problem.link);
+                let access = links.filter(|link| link.pathlet_id.is_empty());
+                self.closed_ports.extend(access.map(|link| (reject.ixp.clone(), link.asn)));
+            }
             Kind::Reject(reject) => {
                 _ = self.quarantined.insert(reject.ixp.clone(), now + QUARANTINE)
             }
@@ -106,7 +131,9 @@ impl Truth {
 
     pub fn impair(&mut self, id: &str, impairment: Impairment) {
         if let Some(pathlet) = self.pathlets.get(id) {
-            self.at_fault.insert(pathlet.asn);
+            if impairment != Impairment::BadHandoff {
+                self.at_fault.insert(id.into(), pathlet.asn);
+            }
             self.impaired.insert(id.into(), impairment);
         }
     }
@@ -146,21 +173,30 @@ impl Truth {
         };
         match self.impaired.get(&pathlet.id) {
             _ if self.maintenance.values().any(is_closed) => None,
-            Some(Impairment::Cut) => None,
-            Some(Impairment::Slow) => Some(pathlet.latency_us + SLOWDOWN),
-            None => Some(pathlet.latency_us),
+            Some(Impairment::Cut | Impairment::BadHandoff) => None,
+            _ => Some(pathlet.latency_us + self.extra_delay(&pathlet.id)),
+        }
+    }
+
+    pub fn extra_delay(&self, id: &str) -> u64 {
+        match self.impaired.get(id) {
+            Some(Impairment::Slow) => SLOWDOWN,
+            Some(Impairment::Late) => LATENESS,
+            _ => 0,
         }
     }
 
     /// The exchanges that an endpoint reaches, each with the latency of the way there.
-    pub fn gates(&self, endpoint: &str) -> Vec<(String, u64)> {
+    pub fn gates(&self, endpoint: &str, ignores_ports: bool) -> Vec<(String, u64)> {
+        let is_open =
+            |ixp: &str, asn| ignores_ports || !self.closed_ports.contains(&(ixp.into(), asn));
         if endpoint.starts_with('x') {
-            return vec![(endpoint.into(), 0)];
+            return Vec::from_iter(is_open(endpoint, 0).then(|| (endpoint.into(), 0)));
         }
         let covering = self.access.iter().filter(|access| holds(&access.prefix, endpoint));
         let longest = covering.clone().map(|access| &access.prefix).max();
         covering
-            .filter(|access| Some(&access.prefix) == longest)
+            .filter(|access| Some(&access.prefix) == longest && is_open(&access.ixp, access.asn))
             .map(|access| (access.ixp.clone(), access.latency_us))
             .collect()
     }

@@ -5,9 +5,9 @@ use std::fmt::{self, Write};
 use std::time::{Duration, Instant};
 
 use cxp_engine::leader::{FinishedSearch, Step};
-use cxp_engine::state::{Fault, Stage};
-use cxp_proto::v1::{PathletMeasurement, RuleUpdate};
-use cxp_topology::Timestamp;
+use cxp_engine::state::{End, Fault, Leg, Reservation, Stage};
+use cxp_proto::v1::{Acknowledgement, Measurements, RuleUpdate};
+use cxp_topology::{Latency, PathletId, Timestamp};
 use fastrand::Rng;
 
 use crate::anchor::Anchor;
@@ -15,8 +15,9 @@ use crate::client::Clients;
 use crate::cluster::Cluster;
 use crate::history::History;
 use crate::packets::{Copy, Packets};
+use crate::probing::Arrival;
 use crate::report::{Tally, Verdict, require};
-use crate::truth::{Impairment, SECOND, Truth};
+use crate::truth::{Impairment, SECOND, TOLERANCE, Truth};
 
 /// The first of January 2030.
 pub const EPOCH: i64 = 1_893_456_000 * SECOND;
@@ -24,7 +25,7 @@ pub const EPOCH: i64 = 1_893_456_000 * SECOND;
 const PATIENCE: i64 = 400 * SECOND;
 /// The most events of one history, and what each anchor's probes may add in a second.
 const MAX_EVENTS: u64 = 10_000;
-const MAX_PROBES: u64 = 100;
+const MAX_PROBES: u64 = 400;
 /// It is not quiet if a timer is due within this time, which test packets need.
 const LULL: i64 = SECOND / 5;
 
@@ -37,10 +38,15 @@ pub enum Event {
     Elect,
     Connect(usize),
     Update(usize, u64, Box<RuleUpdate>),
-    AskForMeasurements(usize, u64),
-    Acknowledgement(usize, u64, u64, Option<u32>),
-    Measurements(usize, u64, Vec<PathletMeasurement>),
+    Question(usize, u64, Vec<String>),
+    Acknowledgement(usize, u64, Box<Acknowledgement>),
+    Measurements(usize, u64, Box<Measurements>),
     AnchorTick(usize),
+    Probe(Box<Arrival>),
+    TestArrives(u64, PathletId),
+    Recover(usize),
+    /// With the number of steps so far.
+    Inspect(usize, u64),
     Packet(Copy),
 }
 
@@ -53,7 +59,7 @@ impl Event {
                 | Self::MonitorTick(_)
                 | Self::AnchorTick(_)
                 | Self::Measurements(..)
-                | Self::AskForMeasurements(..)
+                | Self::Question(..)
         )
     }
 }
@@ -89,14 +95,18 @@ pub fn exchange_index(name: &str) -> usize {
 
 impl World {
     pub fn new(history: &History, is_traced: bool) -> Self {
+        let origin = Instant::now();
+        fastrand::seed(history.seed);
         Self {
             now: EPOCH,
-            origin: Instant::now(),
+            origin,
             rng: Rng::with_seed(history.seed),
             agenda: BTreeMap::new(),
             scheduled: 0,
             cluster: Cluster::new(history),
-            anchors: (0..history.exchanges).map(|_| Anchor::new()).collect(),
+            anchors: (0..history.exchanges)
+                .map(|index| Anchor::new(history.hardware.contains(&index), origin))
+                .collect(),
             truth: Truth {
                 plain_switch: history.plain_switch.map(exchange_name),
                 ..Truth::default()
@@ -224,19 +234,69 @@ impl World {
         {
             return Some("a leg is between stages");
         }
-        let live = reservations().flat_map(|it| &it.legs).filter(|leg| leg.stage == Stage::Live);
-        let in_use = live.flat_map(|leg| &leg.route.pathlets).map(|hop| &hop.id);
-        let is_known = |id| match (state.health().fault(id), self.truth.impaired.get(id.as_str())) {
-            (None, None) | (Some(Fault::Down), Some(Impairment::Cut)) => true,
-            (Some(Fault::Slow(_)), Some(Impairment::Slow)) => true,
-            // Maintenance keeps it silent for now.
-            (Some(Fault::Down), _) => self.truth.maintenance.values().any(|work| {
-                crate::truth::start_of(work) <= self.now
-                    && Truth::stops(work, &self.truth.pathlets[id.as_str()])
-            }),
-            _ => false,
+        if self.anchors.iter().any(|anchor| anchor.offline_until > self.now)
+            || state
+                .topology()
+                .exchanges()
+                .any(|it| state.health().exchange_fault(&it.id).is_some())
+            || self
+                .cluster
+                .leader
+                .as_ref()
+                .is_some_and(|leader| !leader.anchors.away(state).is_empty())
+        {
+            return Some("an anchor is not back");
+        }
+        let live = || {
+            let legs = reservations().flat_map(|it| it.legs.iter().map(move |leg| (it, leg)));
+            legs.filter(|(_, leg)| leg.stage == Stage::Live)
         };
-        let mut probed = in_use.chain(state.health().faults().map(|(id, _)| id));
-        (!probed.all(is_known)).then_some("a pathlet's health is not known")
+        let in_use = live().flat_map(|(_, leg)| &leg.route.pathlets).map(|hop| &hop.id);
+        if !in_use.chain(state.health().faults().map(|(id, _)| id)).all(|id| self.is_known(id)) {
+            return Some("a pathlet's health is not known");
+        }
+        let is_too_slow = |(reservation, leg): (&Reservation, &Leg)| {
+            let delays =
+                leg.route.pathlets.iter().map(|hop| self.truth.extra_delay(hop.id.as_str()));
+            let real = leg.route.latency() + Latency::from_micros(delays.sum::<u64>() as u32);
+            real > leg.slot.direction.max_latency(&reservation.request)
+                + Latency::from_micros(TOLERANCE as u32)
+        };
+        if live().any(is_too_slow) {
+            return Some("a leg is over its bound");
+        }
+        let is_dead = |end: &End| {
+            let asn = end.access.as_ref().map_or(0, |access| access.asn.number());
+            self.truth.dead_ports.contains(&(end.ixp.to_string(), asn))
+        };
+        let is_wrong = !self.truth.closed_ports.is_subset(&self.truth.dead_ports)
+            || live().any(|(_, leg)| is_dead(&leg.route.ingress) || is_dead(&leg.route.egress));
+        is_wrong.then_some("a port's health is not known")
+    }
+
+    /// Whether the state has the fault that a pathlet really has.
+    fn is_known(&self, id: &PathletId) -> bool {
+        let offer = &self.truth.pathlets[id.as_str()];
+        let real = offer.latency_us + self.truth.extra_delay(id.as_str());
+        match (self.cluster.state.health().fault(id), self.truth.impaired.get(id.as_str())) {
+            (None, None | Some(Impairment::Late))
+            | (Some(Fault::Down), Some(Impairment::Cut))
+            | (Some(Fault::Lossy), Some(Impairment::Lossy))
+            | (Some(Fault::DropsFullSize), Some(Impairment::Narrow))
+            | (Some(Fault::BadHandoff), Some(Impairment::BadHandoff)) => true,
+            (Some(Fault::Slow(known)), Some(Impairment::Slow)) => {
+                real.abs_diff(known.micros().into()) <= 5000
+            }
+            (Some(Fault::Slow(known)), Some(Impairment::Late)) => {
+                u64::from(known.micros()) <= real + 2000
+            }
+            // Maintenance keeps it silent for now.
+            (Some(Fault::Down), _) => {
+                self.truth.maintenance.values().any(|work| {
+                    crate::truth::start_of(work) <= self.now && Truth::stops(work, offer)
+                })
+            }
+            _ => false,
+        }
     }
 }

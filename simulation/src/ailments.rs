@@ -1,0 +1,168 @@
+//! What befalls anchors, switches and their ports, and what must hold meanwhile. None of it is an ISP's fault.
+
+use cxp_engine::state::ExchangeFault;
+use cxp_engine::stored::command::Kind;
+use cxp_proto::v1::{Link, ReservationState};
+
+use crate::client::{carries, terms};
+use crate::oracle::Question;
+use crate::report::{Verdict, require};
+use crate::truth::{Impairment, SECOND, start_of};
+use crate::world::{Event, World, exchange_name};
+
+/// How long after an exchange's death all must have been done about it. A new leader takes longer.
+const REACTION_TIME: i64 = 6 * SECOND;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ailment {
+    /// The switch and its agent are gone, and come back empty.
+    Dead,
+    /// Only the agent is, which on a software switch is the same.
+    AgentDead,
+    /// The switch takes this many microseconds for each update, and to hand its agent a probe.
+    Slow(i64),
+    /// It drops half of the probes that come and go, and knows that it does.
+    Overloaded,
+    /// Something has deleted the flows that take probes, and it notices only at the end.
+    Drifted,
+    /// No echo gets back to it.
+    EchoesLost,
+}
+
+impl World {
+    /// An anchor has one ailment at a time.
+    pub fn afflict(&mut self, exchange: usize, mut ailment: Ailment, millis: u64) {
+        let now = self.instant();
+        let until = self.now + millis as i64 * 1000;
+        let anchor = &mut self.anchors[exchange];
+        if anchor.ailment.is_some() {
+            return;
+        }
+        if ailment == Ailment::AgentDead && !anchor.outlives_agent {
+            ailment = Ailment::Dead;
+        }
+        anchor.ailment = Some(ailment);
+        if matches!(ailment, Ailment::Dead | Ailment::AgentDead) {
+            anchor.offline_until = anchor.offline_until.max(until);
+            anchor.restart_agent(now);
+            self.disconnect(exchange);
+        }
+        if ailment == Ailment::Dead {
+            self.anchors[exchange].restart(now);
+            self.is_disturbed = true;
+            let name = exchange_name(exchange);
+            self.count("dead exchange", |_, view| {
+                view.legs.iter().any(|leg| leg.ixps.contains(&name))
+            });
+            if self.is_quiet && until > self.now + REACTION_TIME {
+                self.schedule(self.now + REACTION_TIME, Event::Inspect(exchange, self.tally.steps));
+            }
+        }
+        self.schedule(until, Event::Recover(exchange));
+    }
+
+    pub fn recover(&mut self, exchange: usize) {
+        let now = self.instant();
+        let anchor = &mut self.anchors[exchange];
+        if anchor.ailment.take() == Some(Ailment::Drifted) {
+            anchor.monitor.overrun(now);
+        }
+        self.start_probing();
+    }
+
+    /// What an anchor would say of a hand-off.
+    pub fn handoff_problem(&self, exchange: usize, link: Option<&Link>) -> Option<String> {
+        let name = exchange_name(exchange);
+        let is_bad = match link.filter(|link| !link.pathlet_id.is_empty()) {
+            Some(link) => {
+                self.truth.impaired.get(&link.pathlet_id) == Some(&Impairment::BadHandoff)
+                    && self
+                        .truth
+                        .pathlets
+                        .get(&link.pathlet_id)
+                        .is_some_and(|it| it.from_ixp == name)
+            }
+            None => self.truth.dead_ports.contains(&(name, link.map_or(0, |link| link.asn))),
+        };
+        is_bad.then(|| "its port is down".into())
+    }
+
+    /// Rule 4, for each change of health as it is logged. What has cost no packet moves nothing, either.
+    pub fn check_blame(&self, command: &Kind) -> Verdict {
+        let is_closed = self.truth.maintenance.values().any(|work| start_of(work) <= self.now);
+        let has_cause = self.is_disturbed || is_closed || !self.truth.impaired.is_empty();
+        match command {
+            Kind::SetHealth(health) if health.down || health.slow_latency_us.is_some() => {
+                let id = &health.pathlet_id;
+                let is_at_fault = self.truth.at_fault.contains_key(id);
+                require!(
+                    4,
+                    health.blameless || is_at_fault,
+                    "{id} is blamed, and has done nothing wrong"
+                );
+                require!(4, is_at_fault || has_cause, "{id} is given up, and all is well");
+            }
+            Kind::SetExchangeHealth(health)
+                if *command
+                    == ExchangeFault::command(
+                        Some(ExchangeFault::Down),
+                        &health.ixp.parse().expect("an id"),
+                    ) =>
+            {
+                require!(4, has_cause, "{} is given up, and forwards", health.ixp);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Rules 1 and 5 while an exchange is dead, if nothing else has been done since it died.
+    pub fn inspect(&self, exchange: usize, steps: u64) -> Verdict {
+        if steps != self.tally.steps
+            || self.clients.has_time_passed && !self.truth.maintenance.is_empty()
+        {
+            return Ok(());
+        }
+        let name = exchange_name(exchange);
+        let is_software = !self.anchors[exchange].outlives_agent;
+        for (step, own) in self.clients.open() {
+            let view = &own.view;
+            let crossing: Vec<_> =
+                view.legs.iter().filter(|leg| leg.ixps.contains(&name)).collect();
+            if view.state() == ReservationState::Active && !crossing.is_empty() {
+                // Probes show the death of a software switch, wherever a pathlet leads to it or from it.
+                let is_knowable = is_software && crossing.iter().any(|leg| leg.ixps.len() > 1);
+                require!(
+                    1,
+                    view.delivery_unknown && !is_knowable,
+                    "#{step} is active across {name}, which is dead"
+                );
+            }
+            let has_begun =
+                terms(view).start_unix_us.is_none_or(|start| start + REACTION_TIME < self.now);
+            let is_out =
+                matches!(view.state(), ReservationState::Failed | ReservationState::Pending);
+            if is_out
+                && has_begun
+                && !carries(view)
+                && view.legs.iter().all(|leg| leg.ixps.len() > 1)
+            {
+                let question = Question {
+                    own: Some(own),
+                    horizon: self.now,
+                    keeps_ingress: !view.legs.is_empty(),
+                    without: Some(name.clone()),
+                    ..Question::new(terms(view))
+                };
+                let missed =
+                    self.layouts(&question).into_iter().find(|it| it.price <= Self::cap(view));
+                require!(
+                    5,
+                    missed.is_none(),
+                    "#{step} waits for {name}, though there is {missed:?}"
+                );
+            }
+        }
+        Ok(())
+    }
+}
