@@ -142,7 +142,8 @@ impl World {
     }
 
     fn reach_switch(&mut self, arrival: Arrival) {
-        match self.anchors[arrival.exchange].ailment {
+        let ailment = self.anchors[arrival.exchange].ailment;
+        match ailment {
             Some(Ailment::Drifted) if !arrival.probe.pathlet_id.is_empty() => {}
             Some(Ailment::Slow(micros)) => {
                 self.schedule(self.now + micros, Event::Probe(arrival.into()))

@@ -150,6 +150,7 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
         6 if rng.bool() => Kind::SetHealth(SetHealth {
             pathlet_id: id,
             blameless: false,
+            cause: 0,
             down: rng.u8(..3) == 0,
             slow_latency_us: rng.bool().then(|| rng.u64(20_000..40_000)),
         }),
@@ -157,6 +158,7 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
             ixp: ixp.into(),
             reason: "full".into(),
             reservation_ids: vec![someone?.1.into()],
+            handoff_problems: Vec::new(),
         }),
         6 if rng.bool() => Kind::Commit(someone?.1.into()),
         6 => Kind::Release(someone?.1.into()),

@@ -4,6 +4,8 @@
 mod isolation;
 mod maintenance;
 mod money;
+mod monitoring;
+mod outages;
 mod packets;
 mod placing;
 mod recovery;
@@ -50,8 +52,8 @@ fn at_price(id: &str, price: u64) -> v1::Pathlet {
 fn anchors() -> AnchorTable {
     let mut anchors = AnchorTable::default();
     for exchange in (0..EXCHANGES.len()).map(IxpKey::new) {
-        anchors.connect(exchange, Duration::ZERO);
-        anchors.confirm(exchange, 0);
+        anchors.connect(exchange, cxp_proto::VERSION, Duration::ZERO);
+        anchors.confirm(exchange, 0, Duration::ZERO);
     }
     anchors
 }

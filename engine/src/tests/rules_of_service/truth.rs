@@ -1,7 +1,6 @@
 //! States, reasons and quotes say what is so.
 
 use super::*;
-use crate::monitor::Monitor;
 
 #[test]
 fn a_booking_that_keeps_one_of_two_legs_has_not_failed() {
@@ -114,27 +113,6 @@ fn a_protected_path_that_could_have_one_dear_leg_names_the_cap() {
     let shown = rig.shown(serial);
     assert_eq!(shown.state(), Failed);
     assert!(shown.reason.contains("more than the operator pays"), "{}", shown.reason);
-}
-
-#[test]
-fn silence_is_no_fault_while_either_anchor_has_only_just_connected() {
-    let rig = Rig::upgraded(vec![hop("ab")]);
-    let [near, far] = ["a", "b"].map(|id| id.parse().unwrap());
-    let [near, far] = [near, far].map(|id| rig.state.topology().exchange_key(&id).unwrap());
-    for returning in [near, far] {
-        let mut anchors = anchors();
-        anchors.connect(returning, HOUR);
-        let mut monitor = Monitor::default();
-        let mut verdicts_after = |millis| {
-            let now = HOUR + Duration::from_millis(millis);
-            let silent =
-                v1::PathletMeasurement { id: "ab".into(), silent: true, ..Default::default() };
-            monitor.record(&rig.state, near, vec![silent], now);
-            anchors.hear(far, now + Duration::from_millis(1));
-            monitor.verdicts(&rig.state, &anchors, now).len()
-        };
-        assert_eq!([10, 900, 1100].map(&mut verdicts_after), [0, 0, 1]);
-    }
 }
 
 fn submit_twice(engine: &mut Engine<Reply>, request: &PathRequest) -> [Reply; 2] {
