@@ -46,10 +46,18 @@ class Cluster:
     def __init__(self, binary: str, folder: Path) -> None:
         self.binary = binary
         self.folder = folder
+        self.paths: dict[str, View] = {}
+        self.changed: set[str] = set()
+        self.leader_changes = 0
+        self.connect()
+
+    def connect(self) -> None:
+        """Finds the leader, after any election."""
         self.status = json.loads(subprocess.check_output(self.command("status", "--json")))
-        tls = tomllib.loads((folder / "operator.toml").read_text())["tls"]
+        tls = tomllib.loads((self.folder / "operator.toml").read_text())["tls"]
         parts = (tls[part].encode() for part in ("ca", "key", "certificate"))
-        leader = next(node["address"] for node in self.status["controllers"] if node["leader"])
+        leaders = [node["address"] for node in self.status["controllers"] if node["leader"]]
+        leader = leaders[0] if leaders else sys.exit("the cluster has no leader")
         options = [
             ("grpc.ssl_target_name_override", "cxp-controller"),
             ("grpc.enable_http_proxy", 0),
@@ -57,8 +65,6 @@ class Cluster:
         channel = grpc.aio.secure_channel(leader, grpc.ssl_channel_credentials(*parts), options)
         self.path_service = path_pb2_grpc.PathServiceStub(channel)
         self.isp_service = isp_pb2_grpc.IspServiceStub(channel)
-        self.paths: dict[str, View] = {}
-        self.changed: set[str] = set()
 
     def command(self, *words: str) -> list[str]:
         return [self.binary, "cluster", *words, "--dir", str(self.folder)]
@@ -86,7 +92,17 @@ class Cluster:
             await asyncio.gather(*(book_one() for _ in range(min(OPEN_CALLS, count - booked))))
 
     async def watch(self) -> None:
-        """Fails if the leader changes, since that would spoil the figures."""
+        """Follows the reservations from one leader to the next."""
+        while True:
+            try:
+                await self.watch_leader()
+            except grpc.aio.AioRpcError as error:
+                if error.code() != grpc.StatusCode.UNAVAILABLE:
+                    raise
+            self.leader_changes += 1
+            self.connect()
+
+    async def watch_leader(self) -> None:
         async for path in self.path_service.WatchPaths(path_pb2.WatchPathsRequest()):
             is_active = path.state == model_pb2.RESERVATION_STATE_ACTIVE
             view = View(
@@ -259,6 +275,7 @@ async def main() -> int:
         watch = tasks.create_task(cluster.watch())
         figures = await measure(cluster, options)
         watch.cancel()
+    figures["leader_changes"] = cluster.leader_changes
     misses = missed(figures)
     print(json.dumps({"ok": not misses, "missed": misses, **figures}, indent=2))
     return 1 if misses else 0

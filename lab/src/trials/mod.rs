@@ -67,7 +67,7 @@ fn standby(request: PathRequest) -> PathRequest {
 }
 
 fn is_faulty(pathlet: &Entry) -> bool {
-    pathlet.down || pathlet.slow_latency_us.is_some()
+    !pathlet.fault.is_empty()
 }
 
 fn middle_of(reservation: &Reservation) -> anyhow::Result<&String> {

@@ -123,7 +123,7 @@ impl Trials<'_> {
         reservation: &Reservation,
         start: Timestamp,
     ) -> anyhow::Result<f64> {
-        let charges = self.remote.charges(Window { start, end: Timestamp::MAX }).await?.charges;
+        let charges = self.remote.charges(Window { start, end: Timestamp::now() }).await?.charges;
         let lines = charges.iter().filter(|charge| {
             charge.kind() == charge::Kind::Invoice
                 && charge.reservation_id == reservation.id
