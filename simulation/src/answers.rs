@@ -292,10 +292,19 @@ impl World {
         let has_obstacle = !self
             .layouts(&Question { ignores_obstacles: true, ..Question::new(request) })
             .is_empty();
-        let names_one =
-            ["is down", "has slowed", "on offer only", "has maintenance", "the switch of"]
-                .iter()
-                .any(|words| reason.contains(words));
+        let names_one = [
+            "is down",
+            "has slowed",
+            "on offer only",
+            "has maintenance",
+            "the switch of",
+            "loses packets",
+            "drops packets",
+            "has a hand-off",
+            "is closed",
+        ]
+        .iter()
+        .any(|words| reason.contains(words));
         require!(
             3,
             names_one || !has_obstacle || !optimistic(request).is_empty(),

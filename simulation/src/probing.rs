@@ -2,7 +2,7 @@
 
 use cxp_anchor_agent::{Probe, Way};
 use cxp_engine::leader::Task;
-use cxp_engine::monitor::LegProbe;
+use cxp_engine::monitor::{LegProbe, Verdicts};
 use cxp_proto::v1::{Measurements, Output};
 use cxp_topology::{IxpKey, PathletId, Timestamp};
 
@@ -194,16 +194,17 @@ impl World {
         }
         leader.monitor_due = i64::MAX;
         // A real anchor reports each second. One that has paused here would have had nothing to say.
+        let mut has_changed = false;
         for (exchange, _) in self.anchors.iter().enumerate().filter(|(_, it)| it.ailment.is_none())
         {
-            leader.anchors.hear(IxpKey::new(exchange), false, uptime);
+            has_changed |= leader.anchors.hear(IxpKey::new(exchange), false, uptime);
         }
-        let has_changed = leader.anchors.review(state, uptime);
-        if leader.unlogged_verdicts > 0 {
-            return self.monitor_by(self.now + MONITOR_TICK);
-        }
-        let verdicts = leader.monitor.verdicts(state, &leader.anchors, uptime);
-        leader.unlogged_verdicts = verdicts.commands.len();
+        has_changed |= leader.anchors.review(state, uptime);
+        let verdicts = match leader.unlogged_verdicts {
+            0 => leader.monitor.verdicts(state, &leader.anchors, uptime),
+            _ => Verdicts { is_undecided: true, ..Verdicts::default() },
+        };
+        leader.unlogged_verdicts += verdicts.commands.len();
         if has_changed {
             self.wake_engine();
         }

@@ -44,7 +44,9 @@ struct Heard {
     round: u32,
     /// The rounds that are sent while an echo is on its way, at the least.
     lag: u32,
+    /// When its latest unbroken run of echoes began, and with which round.
     steady_since: Instant,
+    first_round: u32,
 }
 
 #[derive(Default)]
@@ -183,7 +185,8 @@ impl Standby {
         let Some(&id) = self.by_name.get(&echo.number) else { return false };
         let Some(sequence) = self.sequences.get_mut(&id) else { return false };
         let Ok(lag) = u32::try_from(lead(self.round, echo.round)) else { return false };
-        let mut heard = Heard { round: echo.round, lag, steady_since: now };
+        let mut heard =
+            Heard { round: echo.round, lag, steady_since: now, first_round: echo.round };
         if let Some(before) = sequence.heard {
             let advance = lead(echo.round, before.round);
             if advance <= 0 {
@@ -191,8 +194,11 @@ impl Standby {
             }
             if advance < self.patience.into() {
                 heard.steady_since = before.steady_since;
-                // It follows a lasting rise by one round at a time.
-                heard.lag = lag.min(before.lag + 1);
+                heard.first_round = before.first_round;
+            }
+            // One that has become slower is left once, and then judged by its new lag.
+            if !self.avoided.contains(&id) {
+                heard.lag = lag.min(before.lag);
             }
         }
         sequence.heard = Some(heard);
@@ -204,7 +210,9 @@ impl Standby {
             has_changed |= self.avoided.remove(&id);
         }
         for partner in silent {
-            self.sequences.entry(partner).and_modify(|sequence| sequence.has_failed = true);
+            let Some(sequence) = self.sequences.get_mut(&partner) else { continue };
+            sequence.has_failed = true;
+            sequence.heard.iter_mut().for_each(|heard| heard.steady_since = now);
             has_changed |= self.avoided.insert(partner);
         }
         has_changed
@@ -213,9 +221,9 @@ impl Standby {
     fn is_behind(&self, id: u64, partner: Heard, now: Instant) -> bool {
         let Some(sequence) = self.sequences.get(&id) else { return false };
         let Some(own) = sequence.heard else { return sequence.added + FIRST_ECHO <= now };
-        // After an outage of both, the faster is heard first. So that alone condemns nothing.
-        let longer_way = own.lag.saturating_sub(partner.lag);
-        lead(partner.round, own.round) >= i64::from(self.patience + longer_way)
-            && partner.steady_since + SILENCE <= now
+        let allowed = i64::from(self.patience + own.lag.saturating_sub(partner.lag));
+        // After an outage of both, only the rounds count that the partner is known to have carried.
+        let carried = partner.round.wrapping_sub(partner.first_round);
+        lead(partner.round, own.round).min(carried.into()) >= allowed
     }
 }

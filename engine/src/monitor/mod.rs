@@ -70,6 +70,10 @@ impl Monitor {
     ) -> bool {
         let scene = Scene { state, anchors, now };
         let has_problems = self.handoffs.record(scene, from, &measurements.handoff_problems);
+        // Until it has its rules, or while it cannot keep up with them, an anchor proves nothing.
+        if anchors.confirmed(from).is_none() {
+            return false;
+        }
         for witness in &measurements.witnesses {
             self.exchanges.hear_witness(scene, from, witness);
             self.pathlets.hear_witness(scene, from, witness);

@@ -198,8 +198,8 @@ impl Pathlets {
             let Some(seen) = self.observations.get_mut(id) else { continue };
             let (from, to) = state.topology().ends(key);
             if handoffs.has_problem(from, id) || handoffs.has_problem(to, id) {
-                // Whatever was seen, it has to behave anew once the port is back.
-                seen.since = now;
+                // That explains whatever was seen, and it has to behave anew once the port is back.
+                self.observations.remove(id);
                 continue;
             }
             let finding = match seen.fault {
@@ -307,6 +307,7 @@ fn judge_silence(
     let was_settling =
         |end| anchors.contact(end).is_some_and(|it| seen.at <= it.connected + SETTLING);
     let is_vouched_for = match anchors.contact(to) {
+        _ if anchors.confirmed(from).is_none() => false,
         Some(contact) if contact.version >= 2 => seen.silence.is_witnessed,
         Some(contact) => contact.last_heard > seen.since && !was_settling(to),
         None => false,

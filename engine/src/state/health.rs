@@ -256,7 +256,11 @@ impl State {
                         |leg| leg.route.exchanges().any(|at| *at == ixp),
                         &cause,
                         now,
-                    )
+                    );
+                    // A rule that they share with their successors would be rejected again.
+                    if !reject.handoff_problems.is_empty() {
+                        reservation.remove_broken_at(&ixp, now);
+                    }
                 });
             }
         }

@@ -159,6 +159,10 @@ impl Reservation {
         self.displace(|leg| leg.broken, now);
     }
 
+    pub fn remove_broken_at(&mut self, ixp: &IxpId, now: Moment) {
+        self.remove(|leg| leg.broken && leg.route.exchanges().any(|at| at == ixp), now);
+    }
+
     /// Takes down what is left in the vacant slots, so that their traffic falls back on BGP. From
     /// version 2, a reservation that cannot serve loses all its legs.
     pub fn abandon(&mut self, refusal: &str, version: Version, now: Moment) {

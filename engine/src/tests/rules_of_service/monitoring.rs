@@ -4,6 +4,7 @@ use cxp_proto::v1::{Measurements, PathletMeasurement, Witness};
 
 use super::*;
 use crate::monitor::Monitor;
+use crate::state::ExchangeFault;
 
 /// A leader's monitor, with anchors that report each second unless they are lost.
 struct Watcher {
@@ -122,6 +123,7 @@ fn an_anchor_of_version_1_vouches_by_answering_once_it_has_settled() {
     let mut watcher = Watcher::new(&["ab"], false);
     let far = watcher.rig.key("b");
     watcher.anchors.connect(far, 1, watcher.now);
+    watcher.anchors.confirm(far, 0, watcher.now);
     watcher.measured = vec![silent("ab")];
     watcher.run(1000);
     assert_eq!(watcher.fault("ab"), None);

@@ -4,6 +4,7 @@ use cxp_proto::v1::{Acknowledgement, HandoffProblem, Link, charge};
 
 use super::*;
 use crate::rule_sync::RuleSync;
+use crate::state::{AccessPort, ExchangeFault};
 
 const LONG: Duration = Duration::from_secs(5);
 
