@@ -29,6 +29,8 @@ mod shared;
 mod supervisor;
 mod survey;
 mod switch;
+#[cfg(test)]
+mod tests;
 mod tls;
 mod transport;
 mod wanted;

@@ -60,6 +60,15 @@ impl Record {
         self.state == State::Listed(encoding) || content() == self.content
     }
 
+    /// Whether it was there when last heard of, and is not known to look different from then.
+    pub fn may_be(&self, encoding: u64) -> bool {
+        match self.state {
+            _ if encoding == self.content => true,
+            State::Listed(known) => known == encoding,
+            _ => self.exists(),
+        }
+    }
+
     /// How to give the entry this content, unless it has it.
     pub fn command_for(&self, content: u64) -> Option<Command> {
         match self.state {

@@ -171,7 +171,7 @@ impl Survey<'_> {
         };
         // A meter that nothing of ours points to, and that has changed, may be a new one of another's.
         let is_still_ours = |id: u32, record: &Record, content: u64| {
-            uses.used.contains(&id) || record.recognises(content, || content) || is_claimed(id)
+            uses.used.contains(&id) || record.may_be(content) || is_claimed(id)
         };
         self.held.meters.retain(|_, meter| match unknown.get(&meter.id).copied() {
             Some(content) if is_still_ours(meter.id, &meter.record, content) => {

@@ -56,18 +56,26 @@ impl Tls {
         let roots = Arc::new(roots);
         let mismatch = |error| unusable(&files.certificate, error);
 
-        let client = ClientConfig::builder();
-        let algorithms = client.crypto_provider().signature_verification_algorithms;
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but builds quickly with just cc"
+        )]
+        let provider = Arc::new(crypto::ring::default_provider());
+        let algorithms = provider.signature_verification_algorithms;
         let verifier = SignedByAuthority { roots: roots.clone(), algorithms };
-        let client = client
+        let client = ClientConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()
+            .map_err(mismatch)?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier))
             .with_client_auth_cert(chain.clone(), key.clone_key())
             .map_err(mismatch)?;
 
-        let verifier = WebPkiClientVerifier::builder(roots).build();
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider.clone()).build();
         let verifier = verifier.map_err(|error| unusable(&files.authority, error))?;
-        let server = ServerConfig::builder()
+        let server = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(mismatch)?
             .with_client_cert_verifier(verifier)
             .with_single_cert(chain, key)
             .map_err(mismatch)?;

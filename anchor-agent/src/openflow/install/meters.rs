@@ -13,6 +13,7 @@ use crate::openflow::record::Record;
 use crate::openflow::survey::meter_stats;
 use crate::openflow::wire::actions::Actions;
 use crate::openflow::wire::{ANY, Command, Refusal, flow, meter};
+use crate::switch::PROBE_LABEL;
 
 struct Write {
     policer: Policer,
@@ -92,11 +93,18 @@ impl Installer<'_> {
     pub(super) async fn remove_spare_meters(&mut self) -> Result<(), Failure> {
         self.retire_meters(&Round::default());
         self.delete_meters(self.held.spare_meters.keys().copied().collect()).await?;
-        if self.held.has_claims && self.held.spare_meters.is_empty() {
+        if self.held.has_claims && self.held.spare_meters.is_empty() && !self.has_idle_meter() {
             let end = flow::delete(cookie::with_label(CLAIM_LABEL));
             self.held.has_claims = self.connection.change(vec![end]).await?[0].is_some();
         }
         Ok(())
+    }
+
+    /// Whether a meter waits for a flow for probes, which the switch has refused.
+    fn has_idle_meter(&self) -> bool {
+        let policers = self.wanted.flows(PROBE_LABEL).iter().filter_map(|flow| flow.policer);
+        let mut ids = policers.filter_map(|policer| self.held.meter_id(policer.purpose));
+        ids.any(|id| self.held.flows(PROBE_LABEL).iter().all(|flow| flow.meter != Some(id)))
     }
 
     pub(super) async fn write_meters(&mut self, round: &mut Round) -> Result<(), Failure> {

@@ -161,7 +161,7 @@ fn decode_one(entry: &[u8]) -> Option<Listed> {
         matching,
         meter: meter.and_then(|instruction| u32_at(instruction, 4)),
         count: Count::at(entry, 32),
-        encoding: xxh3_64_with_seed(&entry[48..], u64_at(entry, 12)?),
+        encoding: xxh3_64_with_seed(&entry[48..], u64_at(entry, 12)? & !0xffff | u64::from(flags)),
         settings: [u16_at(entry, 12)?, u16_at(entry, 14)?, u16_at(entry, 16)?, flags],
         instructions: instructions.into(),
     })
