@@ -7,7 +7,7 @@ use super::{Installer, Round};
 use crate::openflow::connection::Failure;
 use crate::openflow::cookie::{self, CLAIM_LABEL};
 use crate::openflow::flows::header_bytes;
-use crate::openflow::held::HeldMeter;
+use crate::openflow::held::{HeldFlow, HeldMeter};
 use crate::openflow::policing::{Policer, Purpose};
 use crate::openflow::record::Record;
 use crate::openflow::survey::meter_stats;
@@ -50,6 +50,39 @@ impl Installer<'_> {
                 }
             }
         }
+    }
+
+    /// Claims the meters that stay while all the flows that use them give way to others.
+    pub(super) async fn claim_meters_between_flows(
+        &mut self,
+        round: &Round,
+    ) -> Result<(), Failure> {
+        let keeps_meter = |flow: &HeldFlow| {
+            let label = cookie::label_of(flow.cookie);
+            let successor = self.wanted.flows(label).iter().find(|it| it.key == flow.key);
+            let policer = successor.and_then(|successor| successor.policer);
+            flow.record.exists()
+                && !self.held.reassigned.contains(&label)
+                && policer.and_then(|policer| self.held.meter_id(policer.purpose)) == flow.meter
+        };
+        let flows = round.labels.iter().flat_map(|&label| self.held.flows(label));
+        let leaving = flows.filter(|flow| flow.meter.is_some() && !keeps_meter(flow));
+        let mut ids: BTreeSet<_> = leaving.filter_map(|flow| flow.meter).collect();
+        ids.retain(|id| {
+            self.held.meter_ids.contains(id) && !self.held.spare_meters.contains_key(id)
+        });
+        if ids.is_empty() {
+            return Ok(());
+        }
+        for flow in self.held.flows.values().flatten() {
+            if let Some(id) = flow.meter
+                && ids.contains(&id)
+                && keeps_meter(flow)
+            {
+                ids.remove(&id);
+            }
+        }
+        self.claim(ids).await.map(drop)
     }
 
     /// Deletes those of these meters that are spare, and used only by the flows with these cookies.

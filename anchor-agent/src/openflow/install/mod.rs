@@ -47,6 +47,7 @@ impl Installer<'_> {
             let is_last = number + 1 >= MAX_ROUNDS;
             let mut round = Round { labels, postponed: BTreeSet::new(), is_last };
             self.retire_meters(&round);
+            self.claim_meters_between_flows(&round).await?;
             self.remove_ended(&round).await?;
             self.write_meters(&mut round).await?;
             self.write_groups(&mut round).await?;

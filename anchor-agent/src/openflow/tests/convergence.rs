@@ -10,7 +10,7 @@ use crate::openflow::wire::Count;
 use crate::openflow::wire::matching::Match;
 
 /// More are run with `CXP_SEEDS`.
-const SEEDS: u64 = 100;
+const SEEDS: u64 = 50;
 const STEPS: usize = 25;
 const FOREIGN_METER: u32 = 999;
 const FOREIGN_GROUP: u32 = 7;

@@ -102,7 +102,7 @@ async fn a_failed_listing_is_no_empty_table() {
 #[tokio::test]
 async fn no_meter_leaks_wherever_the_agent_dies() {
     let handed_on = Rule { label: 30, ..ingress(16, 1000) };
-    let next = [handed_on, ingress(31, 1000), standby(32, [10, 21])];
+    let next = [handed_on, egress(33, "12/7"), ingress(31, 1000), standby(32, [10, 21])];
     for changes in 0.. {
         let (bench, mut agent) = synced(Traits::default(), &sample()).await;
         bench.model.lock().traits.changes_until_break = Some(changes);
