@@ -20,7 +20,7 @@ use super::{Cluster, POLL, stop};
 
 const DEFAULT_NODES: usize = 3;
 /// The probes a second that all the anchors together may send, since they share one machine.
-const PROBE_RATE: usize = 20_000;
+const PROBE_RATE: usize = 28_000;
 const MAX_PROBE_RATE_PER_ANCHOR: usize = 1000;
 const READY_TIMEOUT: Duration = Duration::from_secs(60);
 
