@@ -44,6 +44,16 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "An anchor is out of touch. See `cxp exchange list`."
+      - alert: CxpExchangeDown
+        expr: cxp_exchanges_down > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "The switch of an exchange forwards nothing. See `cxp exchange list`."
+      - alert: CxpSwitchDrift
+        expr: increase(cxp_drift_restored_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Something changes cxp's entries in a switch. The anchors' logs say which switch."
       - alert: CxpSlowRules
         expr: histogram_quantile(0.99, rate(cxp_rule_lag_seconds_bucket[5m])) > 1
         for: 10m

@@ -55,6 +55,11 @@ impl Loopback {
         latest.max(waiting).unwrap_or_default()
     }
 
+    /// The most of a probe's time that may be this switch's. Until a loopback has returned, that is all of it.
+    pub fn allowance(&self, now: Instant) -> Duration {
+        if self.returned.is_empty() { Duration::from_secs(3600) } else { self.delay(now) }
+    }
+
     /// Whether one has been sent since then.
     pub fn follows(&self, sent: Instant) -> bool {
         let latest = self.under_way.back().map(|(_, left)| *left);

@@ -174,7 +174,9 @@ impl Monitor {
     /// That is only ever where the controller has said, whatever a packet claims.
     pub fn arrive(&mut self, probe: Probe, now: Instant) -> Option<(SocketAddr, Probe)> {
         match probe.purpose() {
-            Purpose::Pathlet => return self.incoming.echo(probe, self.loopback.delay(now), now),
+            Purpose::Pathlet => {
+                return self.incoming.echo(probe, self.loopback.allowance(now), now);
+            }
             Purpose::Loopback if probe.pathlet_id.is_empty() => self.loopback.finish(&probe, now),
             Purpose::Loopback => self.news.is_urgent |= self.incoming.testify(&probe),
             Purpose::Ping | Purpose::Heartbeat => {}
@@ -185,7 +187,8 @@ impl Monitor {
     pub fn hear(&mut self, echo: &Probe, now: Instant, time: Timestamp) {
         match echo.purpose() {
             Purpose::Pathlet => {
-                self.news.is_urgent |= self.outgoing.hear(echo, self.loopback.delay(now), now, time)
+                self.news.is_urgent |=
+                    self.outgoing.hear(echo, self.loopback.allowance(now), now, time)
             }
             Purpose::Heartbeat => self.news.has_switched |= self.standby.hear(echo, now),
             Purpose::Ping | Purpose::Loopback => {}

@@ -102,3 +102,32 @@ fn a_path_that_traces_well_leaves_an_anchor_that_is_lost() {
     wait_for_path(&site, &id, json!(["spare"]));
     site.assert_pings(&id);
 }
+
+#[test]
+fn a_dead_egress_fails_its_path_until_it_returns_and_no_isp_is_blamed() {
+    let site = Site::cluster(TRIANGLE, "--nodes 1");
+    let id = site.book(FLOW);
+    site.wait_for(&id, "active");
+    site.signal(&site.anchor("c"), Signal::KILL);
+    let failed = site.wait_for(&id, "failed");
+    assert!(text(&failed["reason"]).contains("the switch of c is down"), "{failed}");
+    assert_eq!(site.ok("exchange list")[2]["fault"], "down");
+    site.ok("cluster up --dir lab");
+    site.wait_for(&id, "active");
+    site.assert_pings(&id);
+    assert_eq!(site.ok("compliance"), json!([]));
+}
+
+#[test]
+fn a_path_leaves_a_pathlet_that_loses_packets_or_drops_large_ones() {
+    for (impairment, fault) in [("--loss 10%", "lossy"), ("--mtu 1499", "mtu")] {
+        let site = Site::cluster(TRIANGLE, "--nodes 1");
+        let id = site.book(FLOW);
+        wait_for_path(&site, &id, json!(["ac"]));
+        site.ok(&format!("cluster impair --dir lab ac {impairment}"));
+        wait_for_path(&site, &id, json!(["ab", "bc"]));
+        eventually("the fault is named", || {
+            (site.ok("pathlet list --from a --to c")[0]["fault"] == fault).then_some(())
+        });
+    }
+}
