@@ -224,7 +224,8 @@ impl Trials<'_> {
             self.book(request).await?;
         }
         let udp = |number, rate| {
-            Stream::start(number, 4, &format!("--udp --length 1400 --bitrate {rate}M"))
+            // Long enough for the meter's first burst of 300 ms to add under 4%.
+            Stream::start(number, 8, &format!("--udp --length 1400 --bitrate {rate}M"))
         };
         let greedy = udp(1, 30.0)?;
         let modest = udp(2, 9.5)?;
