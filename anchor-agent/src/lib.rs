@@ -26,5 +26,5 @@ pub use options::{AnchorError, Options};
 #[doc(hidden)]
 pub use {
     diff::Changes,
-    monitor::{Monitor, Probe, Way},
+    monitor::{Monitor, Probe, ProbeLimits, Way},
 };

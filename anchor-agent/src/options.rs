@@ -3,12 +3,14 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::pin::Pin;
+use std::time::Duration;
 
 use cxp_proto::v1::Hello;
 use cxp_proto::{Client, Credentials, ProfileError};
 use cxp_topology::{Asn, BadValue, Handoff, IxpId};
 use tokio::net::UdpSocket;
 
+use crate::monitor::ProbeLimits;
 use crate::openflow::{self, Place, Ports, Target, TlsFiles, parse_datapath_id, parse_member};
 use crate::software;
 use crate::switch::{Driver, ProbePort, Switch};
@@ -88,6 +90,18 @@ pub struct Options {
     /// The most probes a second, heartbeats included
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
     probe_rate: u32,
+
+    /// How often each pathlet is probed, if that rate allows
+    #[arg(long, value_name = "Q", default_value = "100ms", value_parser = parse_probe_interval)]
+    probe_interval: Duration,
+}
+
+fn parse_probe_interval(text: &str) -> Result<Duration, BadValue> {
+    let interval = cxp_topology::parse_duration(text)?;
+    match (Duration::from_millis(20)..=Duration::from_secs(1)).contains(&interval) {
+        true => Ok(interval),
+        false => Err(BadValue::new("it must be from 20 ms to 1 s")),
+    }
 }
 
 fn parse_delivery(text: &str) -> Result<(Option<Asn>, SocketAddr), BadValue> {
@@ -195,7 +209,8 @@ impl Options {
         };
         let (hello, latest_hello) = tokio::sync::watch::channel(hello);
         let orders = uplink::start(client, latest_hello);
-        agent::run(driver, self.probe_rate, echoes, hello, orders).await;
+        let limits = ProbeLimits { rate: self.probe_rate, interval: self.probe_interval };
+        agent::run(driver, limits, echoes.into_std().map_err(failed)?, hello, orders).await;
         Ok(())
     }
 }

@@ -20,8 +20,11 @@ use super::{Cluster, POLL, stop};
 
 const DEFAULT_NODES: usize = 3;
 /// The probes a second that all the anchors together may send, since they share one machine.
-const PROBE_RATE: usize = 28_000;
-const MAX_PROBE_RATE_PER_ANCHOR: usize = 1000;
+const PROBE_RATE: usize = 56_000;
+const MAX_PROBE_RATE_PER_ANCHOR: usize = 2000;
+/// With more anchors than this, each pathlet is probed less often than by default.
+const FEW_ANCHORS: usize = 12;
+const SHARED_PROBE_INTERVAL: &str = "250ms";
 const READY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// `None` keeps what the cluster has.
@@ -272,6 +275,9 @@ impl Cluster {
         let probe_rate =
             (PROBE_RATE / self.layout.anchors.len()).clamp(1, MAX_PROBE_RATE_PER_ANCHOR);
         words.extend(arguments(["--probe-rate", &probe_rate.to_string()]));
+        if self.layout.anchors.len() > FEW_ANCHORS {
+            words.extend(arguments(["--probe-interval", SHARED_PROBE_INTERVAL]));
+        }
         start(self.anchor(index), words, started)
     }
 }

@@ -4,7 +4,7 @@ use cxp_engine::state::ExchangeFault;
 use cxp_engine::stored::command::Kind;
 use cxp_proto::v1::{Link, ReservationState};
 
-use crate::client::{carries, terms};
+use crate::client::terms;
 use crate::oracle::Question;
 use crate::report::{Verdict, require};
 use crate::truth::{Impairment, SECOND, start_of};
@@ -54,7 +54,10 @@ impl World {
             self.count("dead exchange", |_, view| {
                 view.legs.iter().any(|leg| leg.ixps.contains(&name))
             });
-            if self.is_quiet && until > self.now + REACTION_TIME {
+            if self.is_quiet
+                && self.truth.maintenance.is_empty()
+                && until > self.now + REACTION_TIME
+            {
                 self.schedule(self.now + REACTION_TIME, Event::Inspect(exchange, self.tally.steps));
             }
         }
@@ -118,9 +121,7 @@ impl World {
 
     /// Rules 1 and 5 while an exchange is dead, if nothing else has been done since it died.
     pub fn inspect(&self, exchange: usize, steps: u64) -> Verdict {
-        if steps != self.tally.steps
-            || self.clients.has_time_passed && !self.truth.maintenance.is_empty()
-        {
+        if steps != self.tally.steps {
             return Ok(());
         }
         let name = exchange_name(exchange);
@@ -140,13 +141,11 @@ impl World {
             }
             let has_begun =
                 terms(view).start_unix_us.is_none_or(|start| start + REACTION_TIME < self.now);
-            let is_out =
-                matches!(view.state(), ReservationState::Failed | ReservationState::Pending);
-            if is_out
-                && has_begun
-                && !carries(view)
-                && view.legs.iter().all(|leg| leg.ixps.len() > 1)
-            {
+            let is_out = match view.state() {
+                ReservationState::Pending => !crossing.is_empty(),
+                state => state == ReservationState::Failed,
+            };
+            if is_out && has_begun && view.legs.iter().all(|leg| leg.ixps.len() > 1) {
                 let question = Question {
                     own: Some(own),
                     horizon: self.now,

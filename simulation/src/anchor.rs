@@ -3,12 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use cxp_anchor_agent::{Changes, Monitor};
+use cxp_anchor_agent::{Changes, Monitor, ProbeLimits};
 use cxp_proto::v1::{Rule, RuleUpdate};
 
 use crate::ailments::Ailment;
-
-const PROBES_PER_SECOND: u32 = 1000;
 
 pub struct Anchor {
     pub rules: BTreeMap<u32, Rule>,
@@ -37,7 +35,7 @@ impl Anchor {
     pub fn new(outlives_agent: bool, now: Instant) -> Self {
         Self {
             rules: BTreeMap::new(),
-            monitor: Monitor::new(PROBES_PER_SECOND, now),
+            monitor: Monitor::new(ProbeLimits::default(), now),
             outlives_agent,
             is_unaware: false,
             ailment: None,
@@ -50,7 +48,7 @@ impl Anchor {
     }
 
     pub fn restart_agent(&mut self, now: Instant) {
-        self.monitor = Monitor::new(PROBES_PER_SECOND, now);
+        self.monitor = Monitor::new(ProbeLimits::default(), now);
         self.is_unaware = true;
     }
 

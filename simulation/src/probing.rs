@@ -46,7 +46,7 @@ impl World {
     /// Tells an anchor's monitor of its ports, the new ones or all.
     pub fn review_handoffs(&mut self, exchange: usize, all: bool) {
         let now = self.instant();
-        let idle = cxp_anchor_agent::Monitor::new(1, now);
+        let idle = cxp_anchor_agent::Monitor::new(Default::default(), now);
         let mut monitor = std::mem::replace(&mut self.anchors[exchange].monitor, idle);
         monitor.review_handoffs(all, now, |link| self.handoff_problem(exchange, link));
         self.anchors[exchange].monitor = monitor;

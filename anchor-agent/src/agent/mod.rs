@@ -10,31 +10,32 @@ mod shared;
 #[cfg(test)]
 mod tests;
 
+use std::net::UdpSocket;
 use std::sync::Arc;
 
 use cxp_proto::v1::Hello;
 use cxp_proto::v1::controller_message::Kind as Order;
-use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
 use self::keeper::Keeper;
 use self::shared::Shared;
+use crate::monitor::ProbeLimits;
 use crate::switch::{Driver, ProbePort, Switch};
 use crate::uplink::Reports;
 
 /// More than a controller leaves unanswered.
 const QUEUED_ORDERS: usize = 64;
 
-/// Returns when the orders end. `hello` follows the switch's abilities.
+/// Returns when the orders end. `echoes` must not block. `hello` follows the switch's abilities.
 pub(crate) async fn run<S: Switch, P: ProbePort>(
     Driver { switch, port, arrivals }: Driver<S, P>,
-    probe_rate: u32,
+    limits: ProbeLimits,
     echoes: UdpSocket,
     hello: watch::Sender<Hello>,
     mut orders: mpsc::Receiver<(Order, Reports)>,
 ) {
-    let shared = Arc::new(Shared::new(port, probe_rate));
+    let shared = Arc::new(Shared::new(port, limits));
     // It ends with this function.
     let mut prober = JoinSet::new();
     prober.spawn(prober::run(shared.clone(), arrivals, echoes));

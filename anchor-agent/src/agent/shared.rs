@@ -9,7 +9,7 @@ use cxp_topology::Timestamp;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
-use crate::monitor::{Monitor, Probe, with_sequences};
+use crate::monitor::{Monitor, Probe, ProbeLimits, with_sequences};
 use crate::switch::{ProbePort, is_standby_ingress};
 use crate::uplink::Reports;
 
@@ -25,6 +25,8 @@ pub(super) struct Inner<P> {
     pub port: P,
     /// The session that the latest order came from.
     pub reports: Option<Reports>,
+    /// When one last arrived here, at the end of its leg.
+    pub last_heartbeat: Option<Instant>,
     /// These three go with the next measurements.
     pub changed_counters: HashMap<u32, Counters>,
     pub restored: u64,
@@ -32,12 +34,13 @@ pub(super) struct Inner<P> {
 }
 
 impl<P: ProbePort> Shared<P> {
-    pub fn new(port: P, probe_rate: u32) -> Self {
+    pub fn new(port: P, limits: ProbeLimits) -> Self {
         let inner = Inner {
             rules: HashMap::new(),
-            monitor: Monitor::new(probe_rate, Instant::now()),
+            monitor: Monitor::new(limits, Instant::now()),
             port,
             reports: None,
+            last_heartbeat: None,
             changed_counters: HashMap::new(),
             restored: 0,
             switch_is_away: false,
@@ -120,8 +123,10 @@ impl<P: ProbePort> Inner<P> {
 
     /// Dropped if the controller is not keeping up.
     pub fn report(&self, report: Report) {
-        if self.has_room() {
-            self.reports.as_ref().map(|to| to.try_send(report));
+        if self.has_room()
+            && let Some(to) = &self.reports
+        {
+            _ = to.try_send(report);
         }
     }
 }

@@ -6,6 +6,7 @@ use cxp_proto::v1::anchor_message::Kind as Report;
 use cxp_proto::v1::{Abilities, Counters, Link, Output, Rule, RuleUpdate, SendMeasurements};
 use cxp_topology::Timestamp;
 use prost::Message;
+use tokio::net::UdpSocket;
 
 use super::*;
 use crate::diff::Changes;
@@ -71,7 +72,7 @@ fn probe_of(link: &Link) -> Probe {
     let now = std::time::Instant::now();
     let next_hop = Some(cxp_proto::v1::NextHop { has_anchor: true, ..Default::default() });
     let outputs = vec![Output { link: Some(link.clone()), next_hop, ..Output::default() }];
-    let mut monitor = Monitor::new(1000, now);
+    let mut monitor = Monitor::new(ProbeLimits::default(), now);
     monitor.replace(None, Some(&Rule { outputs, ..Rule::default() }), now);
     let mut sent = None;
     monitor.tick(now + std::time::Duration::from_secs(1), |way, probe| {
@@ -94,8 +95,9 @@ async fn a_switch_that_is_slow_to_confirm_holds_up_no_echo_and_no_answer() {
         port: LoopPort(arrive.clone()),
         arrivals,
     };
-    let echoes = UdpSocket::bind("127.0.0.1:0").await.unwrap();
-    let agent = run(driver, 1000, echoes, watch::channel(Hello::default()).0, orders);
+    let echoes = UdpSocket::bind("127.0.0.1:0").await.unwrap().into_std().unwrap();
+    let agent =
+        run(driver, ProbeLimits::default(), echoes, watch::channel(Hello::default()).0, orders);
 
     let controller = async {
         let upstream = UdpSocket::bind("127.0.0.1:0").await.unwrap();

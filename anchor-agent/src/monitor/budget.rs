@@ -4,7 +4,6 @@
 use std::time::{Duration, Instant};
 
 const FASTEST_HEARTBEAT: Duration = Duration::from_millis(5);
-const FASTEST_PROBE: Duration = Duration::from_millis(100);
 const FASTEST_LOOPBACK: Duration = Duration::from_millis(250);
 /// The most of the rate that heartbeats take, and loopbacks.
 const HEARTBEAT_SHARE: f64 = 0.8;
@@ -14,6 +13,9 @@ const ROUTINE_SHARE: f64 = 0.85;
 /// Unused probes are saved up for this long, and at least this many.
 const BURST: Duration = Duration::from_millis(200);
 const MIN_BURST: f64 = 16.0;
+/// Routine probing slows down in proportion if timers are later than this, and at most by this factor.
+const TOLERATED_LATENESS: Duration = Duration::from_millis(25);
+const MAX_BACKOFF: f64 = 4.0;
 
 /// What a probe must leave in the bucket for more important ones, as a share of its size.
 #[derive(Clone, Copy)]
@@ -33,16 +35,20 @@ pub(super) struct Pace {
 /// A token bucket.
 pub(super) struct Budget {
     rate: f64,
+    /// The least time between two routine probes of a pathlet.
+    fastest_probe: Duration,
+    /// Routine probes are this many times as far apart, while the agent is short of processor time.
+    backoff: f64,
     size: f64,
     tokens: f64,
     refilled: Instant,
 }
 
 impl Budget {
-    pub fn new(rate: u32, now: Instant) -> Self {
+    pub fn new(rate: u32, fastest_probe: Duration, now: Instant) -> Self {
         let rate = f64::from(rate.max(1));
         let size = (rate * BURST.as_secs_f64()).max(MIN_BURST);
-        Self { rate, size, tokens: size, refilled: now }
+        Self { rate, fastest_probe, backoff: 1.0, size, tokens: size, refilled: now }
     }
 
     pub fn pace(&self, sequences: usize, pathlets: usize) -> Pace {
@@ -51,9 +57,17 @@ impl Budget {
         let left = self.rate - sequences as f64 / heartbeat.as_secs_f64();
         Pace {
             heartbeat,
-            pathlet: interval(pathlets, ROUTINE_SHARE * left).max(FASTEST_PROBE),
+            pathlet: interval(pathlets, ROUTINE_SHARE * left)
+                .max(self.fastest_probe)
+                .mul_f64(self.backoff),
             loopback: interval(1, LOOPBACK_SHARE * self.rate).max(FASTEST_LOOPBACK),
         }
+    }
+
+    /// Follows how late the agent's timer has fired, on average over the last few dozen times.
+    pub fn note_lateness(&mut self, lateness: Duration) {
+        let wanted = lateness.div_duration_f64(TOLERATED_LATENESS).clamp(1.0, MAX_BACKOFF);
+        self.backoff += (wanted - self.backoff) / 32.0;
     }
 
     pub fn refill(&mut self, now: Instant) {

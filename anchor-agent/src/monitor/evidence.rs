@@ -125,12 +125,20 @@ impl Evidence {
         open.map(|probe| probe.at)
     }
 
-    /// If it is silent, when the first of the latest missed probes was sent. A probe's time runs only
-    /// from when it is known to have left this switch.
+    /// When the probe should arrive whose loss would make the pathlet silent, if it has been sent.
+    pub fn deciding_arrival(&self, link: &Link) -> Option<Instant> {
+        let later_ones = self.unanswered().count().checked_sub(MISSES)?;
+        Some(self.unanswered().nth(later_ones)? + Duration::from_micros(link.latency_us))
+    }
+
+    /// If it is silent, when the first of the latest missed probes was sent. A probe is missed only if
+    /// this switch is known to have worked until the probe should have arrived.
     pub fn silent_since(&self, link: &Link, loopback: &Loopback, now: Instant) -> Option<Instant> {
-        let patience = self.round_trip(link) + GRACE;
-        let is_missed =
-            |sent: &Instant| loopback.cleared(*sent).is_some_and(|at| at + patience <= now);
+        let latency = Duration::from_micros(link.latency_us);
+        let patience = self.round_trip(link).saturating_sub(latency) + GRACE;
+        let is_missed = |sent: &Instant| {
+            loopback.cleared(*sent + latency).is_some_and(|at| at + patience <= now)
+        };
         self.unanswered().filter(is_missed).nth(MISSES - 1)
     }
 

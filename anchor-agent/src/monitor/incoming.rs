@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 use cxp_proto::v1::{Link, Witness};
 
 use super::budget::Budget;
+use super::loopback::Loopback;
+use super::variants::Variants;
 use super::{Probe, Purpose, Way};
 
 /// It is a witness only after listening for this long with no fault of its own.
@@ -17,7 +19,7 @@ const MAX_GAP: u64 = 1 << 16;
 struct Listener {
     link: Link,
     echo_to: Option<SocketAddr>,
-    uses: usize,
+    variants: Variants<Link>,
     /// From when the switch confirmed its rule.
     since: Option<Instant>,
     /// The highest number so far, and when the latest probe came.
@@ -49,8 +51,8 @@ impl Incoming {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.listeners.is_empty()
+    pub fn len(&self) -> usize {
+        self.listeners.len()
     }
 
     pub fn listen(&mut self, link: &Link) {
@@ -60,27 +62,35 @@ impl Incoming {
         let listener = self.listeners.entry(link.pathlet_id.clone()).or_insert_with(|| Listener {
             link: Link::default(),
             echo_to: None,
-            uses: 0,
+            variants: Variants::default(),
             since: None,
             heard: None,
             test: None,
         });
-        listener.uses += 1;
-        if listener.link != *link {
-            listener.link = link.clone();
-            listener.echo_to = link.monitor_address.parse().ok();
-            // Until then, the switch may be taking probes from another port or sender.
-            listener.since = None;
-            listener.heard = None;
-            self.unconfirmed.push(link.pathlet_id.clone());
-        }
+        listener.variants.add(link);
+        self.follow_variants(&link.pathlet_id);
     }
 
     pub fn stop_listening(&mut self, link: &Link) {
-        let Some(listener) = self.listeners.get_mut(&link.pathlet_id) else { return };
-        listener.uses -= 1;
-        if listener.uses == 0 {
-            self.listeners.remove(&link.pathlet_id);
+        if let Some(listener) = self.listeners.get_mut(&link.pathlet_id) {
+            listener.variants.remove(link);
+            self.follow_variants(&link.pathlet_id);
+        }
+    }
+
+    fn follow_variants(&mut self, id: &str) {
+        let Some(listener) = self.listeners.get_mut(id) else { return };
+        match listener.variants.current() {
+            None => _ = self.listeners.remove(id),
+            Some(link) if *link == listener.link => {}
+            Some(link) => {
+                listener.link = link.clone();
+                listener.echo_to = link.monitor_address.parse().ok();
+                // Until then, the switch may be taking probes from another port or sender.
+                listener.since = None;
+                listener.heard = None;
+                self.unconfirmed.push(id.into());
+            }
         }
     }
 
@@ -147,12 +157,12 @@ impl Incoming {
 
     /// Takes a test's loopback, which has come behind every probe that was waiting in the switch.
     /// Says whether there is a witness to report.
-    pub fn testify(&mut self, probe: &Probe) -> bool {
+    pub fn testify(&mut self, probe: &Probe, loopback: &Loopback) -> bool {
         let Some(listener) = self.listeners.get_mut(&probe.pathlet_id) else { return false };
         let test = listener.test.take_if(|(number, _)| *number == probe.number);
         let (Some((_, left)), Some(since)) = (test, listener.since) else { return false };
         let since = since.max(self.last_overrun);
-        if left < since + SETTLING {
+        if left < since + SETTLING || loopback.awaits_one_before(left) {
             return false;
         }
         let quiet_since = listener.heard.map_or(since, |(_, at)| at.max(since));

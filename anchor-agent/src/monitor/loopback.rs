@@ -36,16 +36,23 @@ impl Loopback {
         Probe::new(Purpose::Loopback, number)
     }
 
-    pub fn finish(&mut self, probe: &Probe, now: Instant) {
-        let position = self.under_way.iter().position(|(number, _)| *number == probe.number);
-        let Some((_, left)) = position.and_then(|at| self.under_way.drain(..=at).next_back())
+    /// Says whether earlier ones have been lost or overtaken.
+    pub fn finish(&mut self, probe: &Probe, now: Instant) -> bool {
+        let Some(position) = self.under_way.iter().position(|(number, _)| *number == probe.number)
         else {
-            return;
+            return false;
         };
+        let (_, left) = self.under_way[position];
+        self.under_way.drain(..=position);
         if self.returned.len() == KEPT {
             self.returned.pop_front();
         }
-        self.returned.push_back((left, now));
+        self.returned.push_back((left, now.max(left)));
+        position > 0
+    }
+
+    pub fn awaits_one_before(&self, time: Instant) -> bool {
+        self.under_way.front().is_some_and(|(_, left)| *left < time)
     }
 
     /// How long the switch takes now, for all that is known.

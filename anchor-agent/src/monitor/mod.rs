@@ -7,7 +7,7 @@
 //! - `incoming`: the echoes of the pathlets that end here, and what has been heard on them.
 //! - `standby`: heartbeats over whole legs, by which an ingress fails over.
 //! - `loopback`: probes of this switch alone, so that its own faults are put down to no pathlet.
-//! - `handoffs`: the ports that the rules need.
+//! - `handoffs`: the ports that the rules need. `variants`: rules that disagree about a pathlet.
 
 mod budget;
 mod evidence;
@@ -19,6 +19,7 @@ mod probe;
 mod standby;
 #[cfg(test)]
 mod tests;
+mod variants;
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -38,6 +39,20 @@ pub use self::standby::with_sequences;
 
 /// A switch that returns no loopback for this long is as good as away.
 const SWITCH_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug)]
+pub struct ProbeLimits {
+    /// The most probes a second, of all kinds together.
+    pub rate: u32,
+    /// The least time between two routine probes of a pathlet.
+    pub interval: Duration,
+}
+
+impl Default for ProbeLimits {
+    fn default() -> Self {
+        Self { rate: 1000, interval: Duration::from_millis(100) }
+    }
+}
 
 /// Where a probe is to be sent.
 pub enum Way<'a> {
@@ -67,10 +82,9 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    /// `rate` caps the probes a second, of all kinds together.
-    pub fn new(rate: u32, now: Instant) -> Self {
+    pub fn new(limits: ProbeLimits, now: Instant) -> Self {
         Self {
-            budget: Budget::new(rate, now),
+            budget: Budget::new(limits.rate, limits.interval, now),
             outgoing: Outgoing::default(),
             incoming: Incoming::new(now),
             standby: Standby::default(),
@@ -90,7 +104,7 @@ impl Monitor {
         }
         if let Some(rule) = old {
             rule.input.iter().for_each(|link| self.incoming.stop_listening(link));
-            rule.outputs.iter().for_each(|output| self.outgoing.unwatch(output));
+            rule.outputs.iter().for_each(|output| self.outgoing.unwatch(output, now));
             self.handoffs.remove(rule);
         }
         self.news.has_switched |= self.standby.replace(old, new, now);
@@ -177,8 +191,14 @@ impl Monitor {
             Purpose::Pathlet => {
                 return self.incoming.echo(probe, self.loopback.allowance(now), now);
             }
-            Purpose::Loopback if probe.pathlet_id.is_empty() => self.loopback.finish(&probe, now),
-            Purpose::Loopback => self.news.is_urgent |= self.incoming.testify(&probe),
+            Purpose::Loopback if probe.pathlet_id.is_empty() => {
+                if self.loopback.finish(&probe, now) {
+                    self.overrun(now);
+                }
+            }
+            Purpose::Loopback => {
+                self.news.is_urgent |= self.incoming.testify(&probe, &self.loopback)
+            }
             Purpose::Ping | Purpose::Heartbeat => {}
         }
         None
@@ -201,7 +221,20 @@ impl Monitor {
     }
 
     fn is_idle(&self) -> bool {
-        self.outgoing.len() == 0 && self.incoming.is_empty()
+        self.pathlets() == 0
+    }
+
+    /// How many it probes or echoes.
+    pub(crate) fn pathlets(&self) -> usize {
+        self.outgoing.len() + self.incoming.len()
+    }
+
+    pub(crate) fn sends_heartbeats(&self) -> bool {
+        self.standby.len() > 0
+    }
+
+    pub(crate) fn note_lateness(&mut self, lateness: Duration) {
+        self.budget.note_lateness(lateness);
     }
 
     pub fn take_news(&mut self) -> News {

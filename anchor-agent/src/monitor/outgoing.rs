@@ -10,6 +10,7 @@ use cxp_topology::Timestamp;
 use super::budget::{Budget, EXTRA, FOLLOW_UP, ROUTINE};
 use super::evidence::{Evidence, MISSES};
 use super::loopback::Loopback;
+use super::variants::Variants;
 use super::{Probe, Way};
 
 /// The first probe waits this long, and up to as long again, for the far end to hear of the pathlet too.
@@ -24,10 +25,9 @@ const EARLINESS: u32 = 8;
 type Key = u64;
 
 struct Watch {
-    /// With no label, so that its probes stop at the pathlet's end.
     output: Output,
     link: Link,
-    uses: usize,
+    variants: Variants<Output>,
     evidence: Evidence,
     due: Instant,
     /// When to see whether its echoes have come.
@@ -57,7 +57,27 @@ fn pathlet_of(output: &Output) -> Option<&Link> {
     output.link.as_ref()
 }
 
+/// With no label, so that its probes stop at the pathlet's end.
+fn across(output: &Output) -> Output {
+    Output { link: output.link.clone(), next_hop: output.next_hop.clone(), ..Output::default() }
+}
+
 impl Watch {
+    fn follow_variants(&mut self, now: Instant) {
+        let Some(output) = self.variants.current().filter(|it| **it != self.output) else { return };
+        let link = output.link.clone().unwrap_or_default();
+        if self.link.mtu != link.mtu {
+            self.evidence.forget_mtu();
+        }
+        if self.output.next_hop != output.next_hop || self.link.handoff != link.handoff {
+            // The probes so far went elsewhere.
+            self.evidence.excuse(now);
+            self.is_silent = false;
+        }
+        self.link = link;
+        self.output = output.clone();
+    }
+
     fn set_check(&mut self, key: Key, at: Option<Instant>, checks: &mut BTreeSet<(Instant, Key)>) {
         if let Some(old) = std::mem::replace(&mut self.check, at) {
             checks.remove(&(old, key));
@@ -89,7 +109,7 @@ impl Outgoing {
             Watch {
                 output: Output::default(),
                 link: link.clone(),
-                uses: 0,
+                variants: Variants::default(),
                 evidence: Evidence::new(now),
                 due,
                 check: None,
@@ -97,25 +117,17 @@ impl Outgoing {
                 is_reported: true,
             }
         });
-        if watch.link.mtu != link.mtu {
-            watch.evidence.forget_mtu();
-        }
-        if watch.output.next_hop != output.next_hop || watch.link.handoff != link.handoff {
-            // The probes so far went elsewhere.
-            watch.evidence.excuse(now);
-            watch.is_silent = false;
-        }
-        watch.link = link.clone();
-        watch.output = Output { label: None, ..output.clone() };
-        watch.uses += 1;
+        watch.variants.add(&across(output));
+        watch.follow_variants(now);
     }
 
-    pub fn unwatch(&mut self, output: &Output) {
+    pub fn unwatch(&mut self, output: &Output, now: Instant) {
         let Some(link) = pathlet_of(output) else { return };
         let Some(&key) = self.keys.get(&link.pathlet_id) else { return };
         let Some(watch) = self.watches.get_mut(&key) else { return };
-        watch.uses -= 1;
-        if watch.uses == 0 {
+        watch.variants.remove(&across(output));
+        watch.follow_variants(now);
+        if watch.variants.current().is_none() {
             watch.set_check(key, None, &mut self.checks);
             self.routine.remove(&(watch.due, key));
             self.watches.remove(&key);
@@ -194,9 +206,8 @@ impl Outgoing {
                 budget.spend();
                 send(Way::Out(&watch.output), watch.evidence.next_probe(&watch.link, true, now));
             }
-            let deciding =
-                watch.evidence.unanswered().collect::<Vec<_>>().into_iter().nth_back(MISSES - 1);
-            round.needs_loopback |= deciding.is_some_and(|sent| !loopback.follows(sent));
+            let arrival = watch.evidence.deciding_arrival(&watch.link);
+            round.needs_loopback |= arrival.is_some_and(|at| at <= now && !loopback.follows(at));
             let wait = FOLLOW_UP_INTERVAL.max(loopback.delay(now).min(Duration::from_secs(1)));
             watch.set_check(key, Some(now + wait), &mut self.checks);
         }

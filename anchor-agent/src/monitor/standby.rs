@@ -5,7 +5,6 @@
 //! heartbeats and not by the clock. So a busy agent, a slow switch or a dead egress agent switches nothing.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::ops::Bound::{Excluded, Unbounded};
 use std::time::{Duration, Instant};
 
 use cxp_proto::v1::{Output, Rule};
@@ -22,6 +21,9 @@ const MIN_ROUNDS: u32 = 3;
 const REVERT: Duration = Duration::from_secs(2);
 /// A new one has this long for its first echo.
 const FIRST_ECHO: Duration = Duration::from_secs(1);
+/// Heartbeats take the labels of this many legs in turn. With one, that leg's missing rule would condemn
+/// all the others. With many, they would fill the switch's cache of flows, which slows down its failover.
+const CARRIERS: usize = 2;
 
 /// An ingress rule's label, and the leg's index.
 type Member = (u32, u32);
@@ -29,9 +31,7 @@ type Member = (u32, u32);
 struct Sequence {
     /// Random, so that no stranger can forge an echo.
     name: u64,
-    /// Heartbeats take their labels in turn, so that one leg's missing rule condemns no others.
     members: BTreeMap<Member, Output>,
-    last_used: Member,
     /// Each with the number of rules that they share.
     partners: BTreeMap<u64, usize>,
     added: Instant,
@@ -145,7 +145,6 @@ impl Standby {
         let sequence = Sequence {
             name: fastrand::u64(..),
             members: BTreeMap::new(),
-            last_used: Member::default(),
             partners: BTreeMap::new(),
             added: now,
             heard: None,
@@ -166,10 +165,9 @@ impl Standby {
         let Some(due) = self.due.filter(|due| *due <= now) else { return };
         self.round = self.round.wrapping_add(1);
         self.patience = MIN_ROUNDS.max(SILENCE.div_duration_f32(interval).round() as u32);
-        for sequence in self.sequences.values_mut() {
-            let later = sequence.members.range((Excluded(sequence.last_used), Unbounded));
-            let Some((&member, output)) = later.chain(&sequence.members).next() else { continue };
-            sequence.last_used = member;
+        for sequence in self.sequences.values() {
+            let turn = self.round as usize % sequence.members.len().clamp(1, CARRIERS);
+            let Some(output) = sequence.members.values().nth(turn) else { continue };
             let mut heartbeat = Probe::new(Purpose::Heartbeat, sequence.name);
             heartbeat.round = self.round;
             budget.spend();

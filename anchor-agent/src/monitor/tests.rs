@@ -5,7 +5,6 @@ use cxp_proto::v1::{NextHop, PathletMeasurement, Protection, protection::Kind};
 use super::*;
 
 const LATENCY_MS: u64 = 5;
-const RATE: u32 = 1000;
 
 fn link(id: &str) -> Link {
     Link {
@@ -74,8 +73,8 @@ impl Pair {
         fastrand::seed(seed);
         let origin = Instant::now();
         let mut pair = Self {
-            near: Monitor::new(RATE, origin),
-            far: Monitor::new(RATE, origin),
+            near: Monitor::new(ProbeLimits::default(), origin),
+            far: Monitor::new(ProbeLimits::default(), origin),
             faults: Faults::default(),
             rng: fastrand::Rng::with_seed(seed),
             origin,
@@ -199,7 +198,7 @@ fn a_cut_is_reported_within_half_a_second_and_witnessed() {
     let mut pair = Pair::over_one_pathlet(1);
     assert!(pair.witness() < Some(100));
     pair.faults.cut = vec!["p1"];
-    let report = pair.run(400).pop().unwrap();
+    let report = pair.run(450).pop().unwrap();
     assert!(report.silent && pair.witness() >= Some(report.silent_us / 1000), "{report:?}");
     pair.faults.cut.clear();
     assert!(!pair.run(150).pop().unwrap().silent);

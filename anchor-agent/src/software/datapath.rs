@@ -48,8 +48,12 @@ impl Datapath {
         }
     }
 
-    pub fn send_to_self(&self, datagram: &[u8]) {
-        self.check(self.socket.send(self.socket.own_address(), datagram));
+    /// It goes behind all that the timer should have sent by now, and so is late if those are.
+    pub fn send_to_self(&self, datagram: Vec<u8>) {
+        let now = Instant::now();
+        if self.timer.hold(Action::Deliver(self.socket.own_address(), datagram), now).is_err() {
+            self.reporter.overrun(now);
+        }
     }
 
     fn receive(&self) {

@@ -131,7 +131,7 @@ impl ProbePort for SoftwarePort {
     fn loop_back(&mut self, input: Option<&Link>, message: &[u8]) {
         let sender = input.map(|link| Sender::parse(&link.data_address));
         if sender.is_none_or(|sender| self.shared.probers.read().include(sender)) {
-            self.datapath.send_to_self(&wrap_probe(None, message));
+            self.datapath.send_to_self(wrap_probe(None, message));
         }
     }
 

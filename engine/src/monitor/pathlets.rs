@@ -321,10 +321,9 @@ fn judge_silence(
         seen.silence.asked = Some(now);
         verdicts.questions.entry(to).or_default().push(pathlet.id.to_string());
     }
-    if is_down
-        || now < anchors.last_seen(to) + TEST_AFTER
-        || !is_cut_off(scene, key, seen, verdicts)
-    {
+    let last_seen = anchors.last_seen(to);
+    let has_lost_anchor = now >= last_seen + TEST_AFTER && seen.at > last_seen;
+    if is_down || !has_lost_anchor || !is_cut_off(scene, key, seen, verdicts) {
         return None;
     }
     exchanges.note_death(to, now);
@@ -346,7 +345,10 @@ fn is_cut_off(
     let Scene { state, now, .. } = scene;
     let pathlet = &state.topology()[key];
     if !outlives_agent(state, state.topology().ends(key).1) {
-        return true;
+        // A software switch echoes only for the pathlets that it has rules for.
+        let users = state.index().users.under(key).filter_map(|serial| state.reservation(serial));
+        let mut confirmed = users.flat_map(|user| user.targets()).filter(|leg| leg.is_steered());
+        return confirmed.any(|leg| leg.route.pathlets.iter().any(|hop| hop.id == pathlet.id));
     }
     let probes = test_probes(scene, key, pathlet);
     let silence = &mut seen.silence;
