@@ -68,6 +68,8 @@ impl Inside {
         // The cables have no addresses, and should say nothing. Some kernels have no IPv6 at all.
         _ = std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
         let mut switches = String::from("ovs-vsctl --no-wait init");
+        // A failover takes effect as these threads go through the cached flows. Two cores would get one.
+        switches += " -- set Open_vSwitch . other_config:n-revalidator-threads=2";
         for exchange in EXCHANGES {
             switches += &format!(
                 " -- add-br {exchange} -- set bridge {exchange} datapath_type=netdev fail_mode=secure"

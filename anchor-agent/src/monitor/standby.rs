@@ -17,6 +17,8 @@ use crate::switch::is_standby_ingress;
 /// A sequence is left when it has fallen behind a partner by this long, and by at least so many rounds.
 const SILENCE: Duration = Duration::from_millis(20);
 const MIN_ROUNDS: u32 = 3;
+/// How many times as long it is waited for on top, while its partner is late too.
+const BACKLOG: u32 = 10;
 /// One that has failed is taken back once it has been steady for this long.
 const REVERT: Duration = Duration::from_secs(2);
 /// A new one has this long for its first echo.
@@ -44,9 +46,11 @@ struct Heard {
     round: u32,
     /// The rounds that are sent while an echo is on its way, at the least.
     lag: u32,
-    /// When its latest unbroken run of echoes began, and with which round.
+    /// When its latest unbroken run of echoes began.
     steady_since: Instant,
+    /// The first round of that run, and the first since which none has been late.
     first_round: u32,
+    punctual_from: u32,
 }
 
 #[derive(Default)]
@@ -183,8 +187,13 @@ impl Standby {
         let Some(&id) = self.by_name.get(&echo.number) else { return false };
         let Some(sequence) = self.sequences.get_mut(&id) else { return false };
         let Ok(lag) = u32::try_from(lead(self.round, echo.round)) else { return false };
-        let mut heard =
-            Heard { round: echo.round, lag, steady_since: now, first_round: echo.round };
+        let mut heard = Heard {
+            round: echo.round,
+            lag,
+            steady_since: now,
+            first_round: echo.round,
+            punctual_from: echo.round,
+        };
         if let Some(before) = sequence.heard {
             let advance = lead(echo.round, before.round);
             if advance <= 0 {
@@ -193,6 +202,9 @@ impl Standby {
             if advance < self.patience.into() {
                 heard.steady_since = before.steady_since;
                 heard.first_round = before.first_round;
+                if lag <= before.lag + 1 {
+                    heard.punctual_from = before.punctual_from;
+                }
             }
             // One that has become slower is left once, and then judged by its new lag.
             if !self.avoided.contains(&id) {
@@ -222,6 +234,10 @@ impl Standby {
         let allowed = i64::from(self.patience + own.lag.saturating_sub(partner.lag));
         // After an outage of both, only the rounds count that the partner is known to have carried.
         let carried = partner.round.wrapping_sub(partner.first_round);
-        lead(partner.round, own.round).min(carried.into()) >= allowed
+        let behind = lead(partner.round, own.round).min(carried.into());
+        // While the partner is late too, a switch on both is working off a backlog, one port after another.
+        let punctual = partner.round.wrapping_sub(partner.punctual_from);
+        behind.min(punctual.into()) >= allowed
+            || behind >= allowed + i64::from(BACKLOG * self.patience)
     }
 }
