@@ -54,6 +54,8 @@ pub(super) struct Evidence {
     /// The probes that have arrived since the last gap.
     clean_run: u64,
     is_lossy: bool,
+    /// The number of the probe with which sampling ends.
+    sampled_until: u64,
 }
 
 fn are_mature(gaps: &VecDeque<Gap>, count: usize, now: Instant) -> bool {
@@ -71,6 +73,7 @@ impl Evidence {
             excused_until: now,
             clean_run: CLEAN_RUN,
             is_lossy: false,
+            sampled_until: 0,
         }
     }
 
@@ -101,8 +104,7 @@ impl Evidence {
 
     /// Whether more probes would settle a question of loss sooner.
     pub fn wants_samples(&self) -> bool {
-        let is_open = self.is_lossy || !self.gaps.is_empty();
-        self.doubts_mtu() || (is_open && self.clean_run < CLEAN_RUN)
+        self.is_lossy || self.doubts_mtu() || self.next_number < self.sampled_until
     }
 
     pub fn forget_mtu(&mut self) {
@@ -193,6 +195,10 @@ impl Evidence {
         }
         if probe.is_excused || now < self.excused_until {
             return;
+        }
+        // A first full-size probe may have been lost by chance, like any other.
+        if !is_of_mtu || self.full_size_gaps.is_empty() {
+            self.sampled_until = self.next_number + CLEAN_RUN;
         }
         let gaps = if is_of_mtu { &mut self.full_size_gaps } else { &mut self.gaps };
         if gaps.len() < RECENT {
