@@ -61,7 +61,9 @@ fn reason(reservation: &Reservation, state: &State) -> String {
         parts.extend(failure.refusal.clone());
     }
     if let Some(ixp) = unwatched(reservation, state) {
-        parts.push(format!("the anchor of {ixp} is lost, so it is unknown whether packets arrive"));
+        parts.push(format!(
+            "the anchor or switch of {ixp} does not answer, so it is unknown whether packets arrive"
+        ));
     }
     let threats = reservation.targets().flat_map(|leg| {
         let works = state.calendar().maintenance_on(&leg.route, &reservation.request);

@@ -42,6 +42,8 @@ impl World {
             ailment = Ailment::Dead;
         }
         anchor.ailment = Some(ailment);
+        // For all that its agent can tell, the switch then drops the traffic too.
+        self.is_disturbed |= ailment == Ailment::Drifted;
         if matches!(ailment, Ailment::Dead | Ailment::AgentDead) {
             anchor.offline_until = anchor.offline_until.max(until);
             anchor.restart_agent(now);

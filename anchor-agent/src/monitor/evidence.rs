@@ -14,6 +14,8 @@ pub(super) const MISSES: usize = 4;
 /// How many probes are remembered, and how many echoes the latency is the least of.
 const RECENT: usize = 64;
 const LATENCY_WINDOW: usize = 8;
+/// When probes come faster, it is the least of all in this time, which spans three loopbacks.
+const LATENCY_SPAN: Duration = Duration::from_millis(750);
 /// One probe in this many is of full size, and more once one has been lost.
 const FULL_SIZE_EVERY: u64 = 8;
 /// A pathlet is lossy with this many gaps in so many probes, and until so many in a row have arrived.
@@ -233,7 +235,9 @@ impl Evidence {
         let is_certain = |least: &u64| {
             self.echoes().count() == LATENCY_WINDOW || *least < link.latency_us + 2000
         };
-        let latency_us = self.echoes().map(|(latency, _)| latency).min().filter(is_certain);
+        let in_span = self.recent.iter().rev().take_while(|probe| probe.at + LATENCY_SPAN >= now);
+        let echoes = self.echoes().chain(in_span.filter_map(|probe| probe.echo));
+        let latency_us = echoes.map(|(latency, _)| latency).min().filter(is_certain);
         (is_faulty || (is_answering && !is_in_doubt && latency_us.is_some())).then(|| {
             PathletMeasurement {
                 id: link.pathlet_id.clone(),

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use cxp_proto::v1::{Link, Witness};
+use cxp_proto::v1::{HandoffProblem, Link, Witness};
 
 use super::budget::Budget;
 use super::loopback::Loopback;
@@ -13,6 +13,8 @@ use super::{Probe, Purpose, Way};
 
 /// It is a witness only after listening for this long with no fault of its own.
 const SETTLING: Duration = Duration::from_secs(1);
+/// After so many tests in a row that the switch has swallowed, it takes nothing from that pathlet.
+const MAX_FAILED_TESTS: u32 = 3;
 /// A longer leap in the numbers means that the other anchor has started counting again.
 const MAX_GAP: u64 = 1 << 16;
 
@@ -26,6 +28,7 @@ struct Listener {
     heard: Option<(u64, Instant)>,
     /// The number of the loopback that must arrive before it is a witness, and when that left.
     test: Option<(u64, Instant)>,
+    failed_tests: u32,
 }
 
 pub(super) struct Incoming {
@@ -35,6 +38,8 @@ pub(super) struct Incoming {
     last_overrun: Instant,
     asked: BTreeSet<String>,
     asked_at: Instant,
+    /// The pathlets that have failed too many tests. They are tested again until they pass.
+    blocked: BTreeSet<String>,
     witnesses: Vec<Witness>,
 }
 
@@ -47,6 +52,7 @@ impl Incoming {
             last_overrun: now,
             asked: BTreeSet::new(),
             asked_at: now,
+            blocked: BTreeSet::new(),
             witnesses: Vec::new(),
         }
     }
@@ -66,6 +72,7 @@ impl Incoming {
             since: None,
             heard: None,
             test: None,
+            failed_tests: 0,
         });
         listener.variants.add(link);
         self.follow_variants(&link.pathlet_id);
@@ -81,7 +88,10 @@ impl Incoming {
     fn follow_variants(&mut self, id: &str) {
         let Some(listener) = self.listeners.get_mut(id) else { return };
         match listener.variants.current() {
-            None => _ = self.listeners.remove(id),
+            None => {
+                self.listeners.remove(id);
+                self.blocked.remove(id);
+            }
             Some(link) if *link == listener.link => {}
             Some(link) => {
                 listener.link = link.clone();
@@ -129,21 +139,39 @@ impl Incoming {
     }
 
     pub fn next_due(&self) -> Option<Instant> {
-        (!self.asked.is_empty()).then_some(self.asked_at)
+        match (self.asked.is_empty(), self.blocked.is_empty()) {
+            (false, _) => Some(self.asked_at),
+            (true, false) => Some(self.asked_at + SETTLING),
+            (true, true) => None,
+        }
     }
 
     pub fn tick(
         &mut self,
         now: Instant,
+        loopback: &Loopback,
         budget: &mut Budget,
         send: &mut impl FnMut(Way<'_>, Probe),
     ) {
+        if now >= self.asked_at + SETTLING {
+            self.asked.extend(self.blocked.iter().cloned());
+            self.asked_at = now;
+        }
         while let Some(id) = self.asked.pop_first() {
             let Some(listener) = self.listeners.get_mut(&id) else { continue };
             // On a slow switch, a second test would only supersede the first.
             let is_testing = listener.test.is_some_and(|(_, left)| now < left + SETTLING);
             if is_testing || listener.since.is_none() {
                 continue;
+            }
+            // A later loopback has overtaken the last test, so the switch's table has dropped that.
+            let has_failed = |(_, left): (u64, Instant)| {
+                left > self.last_overrun && loopback.cleared(left + SETTLING / 2).is_some()
+            };
+            listener.failed_tests =
+                if listener.test.is_some_and(has_failed) { listener.failed_tests + 1 } else { 0 };
+            if listener.failed_tests >= MAX_FAILED_TESTS {
+                self.blocked.insert(id.clone());
             }
             let number = fastrand::u64(..);
             listener.test = Some((number, now));
@@ -161,6 +189,11 @@ impl Incoming {
         let Some(listener) = self.listeners.get_mut(&probe.pathlet_id) else { return false };
         let test = listener.test.take_if(|(number, _)| *number == probe.number);
         let (Some((_, left)), Some(since)) = (test, listener.since) else { return false };
+        if self.blocked.remove(&probe.pathlet_id) || listener.failed_tests > 0 {
+            // It has not been listening until now.
+            listener.since = Some(left);
+            return false;
+        }
         let since = since.max(self.last_overrun);
         if left < since + SETTLING || loopback.awaits_one_before(left) {
             return false;
@@ -169,6 +202,13 @@ impl Incoming {
         let quiet_us = left.saturating_duration_since(quiet_since).as_micros() as u64;
         self.witnesses.push(Witness { pathlet_id: probe.pathlet_id.clone(), quiet_us });
         true
+    }
+
+    pub fn problems(&self) -> impl Iterator<Item = HandoffProblem> {
+        self.blocked.iter().filter_map(|id| self.listeners.get(id)).map(|listener| HandoffProblem {
+            link: Some(listener.link.clone()),
+            reason: "the switch drops what comes in there".into(),
+        })
     }
 
     pub fn take_witnesses(&mut self) -> Vec<Witness> {

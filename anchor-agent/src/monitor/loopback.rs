@@ -8,6 +8,10 @@ use super::{Probe, Purpose};
 
 /// How many are remembered of those that are under way, and of those that have returned.
 const KEPT: usize = 64;
+/// A loopback goes both ways through a sound switch in this time, and a probe only one way in each.
+const USUAL_DELAY: Duration = Duration::from_micros(500);
+/// One that has been under way for longer than this is no passing delay.
+const STALL: Duration = Duration::from_millis(20);
 
 pub(super) struct Loopback {
     due: Instant,
@@ -62,9 +66,14 @@ impl Loopback {
         latest.max(waiting).unwrap_or_default()
     }
 
-    /// The most of a probe's time that may be this switch's. Until a loopback has returned, that is all of it.
+    /// How much of a probe's time to put down to this switch. Until a loopback has returned, that is all
+    /// of it. Only a lasting delay counts: a latency is the least of several, which leaves out passing ones.
     pub fn allowance(&self, now: Instant) -> Duration {
-        if self.returned.is_empty() { Duration::from_secs(3600) } else { self.delay(now) }
+        let latest = self.returned.iter().rev().take(2).map(|(left, returned)| *returned - *left);
+        let Some(lasting) = latest.min() else { return Duration::from_secs(3600) };
+        let waiting = self.under_way.front().map(|(_, left)| now.saturating_duration_since(*left));
+        let stall = waiting.filter(|waiting| *waiting > STALL).unwrap_or_default();
+        lasting.max(stall).saturating_sub(USUAL_DELAY)
     }
 
     /// Whether one has been sent since then.

@@ -174,7 +174,7 @@ impl Monitor {
         self.budget.refill(now);
         let pace = self.budget.pace(self.standby.len(), self.outgoing.len());
         self.standby.tick(now, pace.heartbeat, &mut self.budget, &mut send);
-        self.incoming.tick(now, &mut self.budget, &mut send);
+        self.incoming.tick(now, &self.loopback, &mut self.budget, &mut send);
         let round =
             self.outgoing.tick(now, pace.pathlet, &self.loopback, &mut self.budget, &mut send);
         self.news.is_urgent |= round.has_fallen_silent;
@@ -245,7 +245,12 @@ impl Monitor {
         Measurements {
             pathlets: self.outgoing.take_measurements(&self.loopback, now),
             witnesses: self.incoming.take_witnesses(),
-            handoff_problems: self.handoffs.problems(),
+            handoff_problems: self
+                .handoffs
+                .problems()
+                .into_iter()
+                .chain(self.incoming.problems())
+                .collect(),
             switch_is_away: !self.is_idle() && self.loopback.delay(now) > SWITCH_PATIENCE,
             ..Measurements::default()
         }

@@ -46,6 +46,8 @@ struct Faults {
     /// What the pathlet `p1` takes on top.
     detour_ms: u64,
     missing_label: Option<u32>,
+    /// The far switch drops all that enters its table.
+    far_table_drops: bool,
 }
 
 enum Delivery {
@@ -132,6 +134,11 @@ impl Pair {
                     self.near.hear(&echo, now, time);
                     None
                 }
+                Delivery::Far(probe)
+                    if self.faults.far_table_drops && !probe.pathlet_id.is_empty() =>
+                {
+                    None
+                }
                 Delivery::Far(_) if self.rng.f64() < self.faults.far_loss => {
                     self.far.overrun(now);
                     None
@@ -190,7 +197,7 @@ impl Pair {
 }
 
 fn is_sound(report: &PathletMeasurement) -> bool {
-    !report.silent && !report.lossy && !report.drops_full_size && report.latency_us < Some(6500)
+    !report.silent && !report.lossy && !report.drops_full_size && report.latency_us < Some(7500)
 }
 
 #[test]
@@ -216,6 +223,23 @@ fn an_anchor_is_no_witness_for_a_second_after_an_overrun() {
 }
 
 #[test]
+fn a_switch_that_drops_what_a_pathlet_brings_is_no_witness_and_reports_its_hand_off() {
+    let mut pair = Pair::over_one_pathlet(1);
+    let problems_after = |pair: &mut Pair, seconds| {
+        for _ in 0..seconds {
+            assert_eq!(pair.witness(), None);
+            pair.run(1000);
+        }
+        pair.far.take_measurements(pair.now()).handoff_problems.len()
+    };
+    pair.faults.far_table_drops = true;
+    assert_eq!([2, 3].map(|seconds| problems_after(&mut pair, seconds)), [0, 1]);
+    pair.faults.far_table_drops = false;
+    pair.run(2100);
+    assert_eq!(problems_after(&mut pair, 0), 0);
+}
+
+#[test]
 fn a_slow_switch_at_either_end_makes_no_pathlet_slow_and_the_near_one_none_silent() {
     for (near_delay_ms, far_delay_ms) in [(400, 0), (30, 0), (0, 30), (0, 400)] {
         let mut pair = Pair::over_one_pathlet(1);
@@ -231,7 +255,7 @@ fn a_slow_switch_at_either_end_makes_no_pathlet_slow_and_the_near_one_none_silen
 fn a_real_delay_is_measured_through_a_slow_switch() {
     let mut pair = Pair::over_one_pathlet(1);
     pair.faults = Faults { far_delay_ms: 30, detour_ms: 20, ..Faults::default() };
-    assert!((23_000..=26_000).contains(&pair.run(5000).pop().unwrap().latency_us.unwrap()));
+    assert!((24_000..=26_000).contains(&pair.run(5000).pop().unwrap().latency_us.unwrap()));
 }
 
 #[test]
@@ -300,7 +324,7 @@ fn the_ingress_leaves_a_silent_leg_quickly_and_returns_slowly() {
         pair.faults.cut.retain(|_| pair.ms < 1700);
         avoided
     };
-    assert_eq!([20, 15, 200, 1900, 200].map(&mut avoided_after), [&[][..], &[1], &[1], &[1], &[]]);
+    assert_eq!([15, 20, 200, 1900, 200].map(&mut avoided_after), [&[][..], &[1], &[1], &[1], &[]]);
 }
 
 #[test]

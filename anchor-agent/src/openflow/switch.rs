@@ -159,6 +159,11 @@ impl OpenFlowSwitch {
             tokio::task::yield_now().await;
         }
         let rules = self.wanted.rules();
+        // OpenFlow 1.3 has no event for a flow that goes with its meter.
+        let is_metered = |label: &u32| rules.get(label).is_some_and(|it| it.classifier.is_some());
+        if self.held.flows.keys().any(|label| is_metered(label) && !counters.contains_key(label)) {
+            self.shared.has_drifted.store(true, Ordering::Relaxed);
+        }
         self.tallies.retain(|label| counters.contains_key(&label) || rules.contains_key(&label));
         Ok(counters)
     }

@@ -22,6 +22,10 @@ pub(super) fn with_measurements(
 ) -> v1::Reservation {
     let mut view = self::reservation(reservation, state, &leader.anchors);
     for (seen, leg) in view.legs.iter_mut().zip(reservation.targets()) {
+        // What was measured before says nothing of the leg now.
+        if seen.ixps.iter().any(|ixp| view.offline_anchors.contains(ixp)) {
+            continue;
+        }
         let hops = leg.route.pathlets.iter().map(|pathlet| leader.measurement(&pathlet.id));
         let Some(hops) = hops.collect::<Option<Vec<_>>>().filter(|hops| !hops.is_empty()) else {
             continue;

@@ -38,6 +38,8 @@ struct Signs {
     life: Duration,
     death: Duration,
     asked: Duration,
+    /// When its anchor was last found to be lost.
+    lost: Duration,
 }
 
 #[derive(Default)]
@@ -99,6 +101,9 @@ impl Exchanges {
             if quiet >= QUIET {
                 self.ask(scene, exchange, fault, verdicts);
             }
+            if quiet >= LOST {
+                self.signs.entry(exchange).or_default().lost = now;
+            }
             let found = self.diagnose(scene, exchange, fault);
             if found != fault && state.version() >= Version::V2 {
                 verdicts.commands.push(ExchangeFault::command(found, ixp));
@@ -121,8 +126,7 @@ impl Exchanges {
                 Some(ExchangeFault::Down) => self.flaps.hold_down(&exchange) - HOLD_DOWN,
                 _ => Duration::ZERO,
             };
-            let is_steady =
-                anchors.contact(exchange).is_some_and(|it| it.connected + hold_down <= now);
+            let is_steady = self.signs.get(&exchange).is_none_or(|it| it.lost + hold_down <= now);
             let is_back = is_steady && anchors.confirmed(exchange).is_some();
             return if is_back { None } else { fault };
         }

@@ -8,6 +8,7 @@ use uuid::Uuid;
 use super::fair_queue::FairQueue;
 use super::{AccessPort, ExchangeFault, Serial, State, Version};
 use crate::stored::command::Kind;
+use crate::stored::set_health::Cause;
 use crate::stored::{Command, Placement, Receipt, TenantEvent, record};
 
 /// Of those that one identity made, and again of those that the controller made because of it. In
@@ -75,7 +76,15 @@ impl State {
                 ("withdraw_access", format!("{} at {} by AS{}", it.prefix, it.ixp, it.asn))
             }
             Some(Kind::RegisterAnchor(hello)) => ("register_anchor", hello.ixp.clone()),
-            Some(Kind::SetHealth(it)) if it.down => ("pathlet_down", it.pathlet_id.clone()),
+            Some(Kind::SetHealth(it)) if it.down => {
+                let action = match it.cause() {
+                    Cause::Unspecified => "pathlet_down",
+                    Cause::Lossy => "pathlet_lossy",
+                    Cause::DropsFullSize => "pathlet_mtu",
+                    Cause::BadHandoff => "pathlet_handoff",
+                };
+                (action, it.pathlet_id.clone())
+            }
             Some(Kind::SetHealth(it)) if it.slow_latency_us.is_some() => {
                 ("pathlet_slow", it.pathlet_id.clone())
             }
