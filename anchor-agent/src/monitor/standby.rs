@@ -14,8 +14,10 @@ use super::budget::Budget;
 use super::{Probe, Purpose, Way};
 use crate::switch::is_standby_ingress;
 
-/// A sequence is left when it has fallen behind a partner by this many rounds.
-const PATIENCE: u32 = 3;
+/// A sequence is left when it has fallen behind a partner by this long, and by at least so many rounds.
+/// With 15 ms, a busy Open vSwitch causes a few needless changes of leg a minute.
+const SILENCE: Duration = Duration::from_millis(20);
+const MIN_ROUNDS: u32 = 3;
 /// How many times as long it is waited for on top, while its partner is late too.
 const BACKLOG: u32 = 10;
 /// One that has failed is taken back once it has been steady for this long.
@@ -58,6 +60,8 @@ pub(super) struct Standby {
     by_name: HashMap<u64, u64>,
     avoided: BTreeSet<u64>,
     round: u32,
+    /// How many rounds make a silence.
+    patience: u32,
     due: Option<Instant>,
 }
 
@@ -165,6 +169,7 @@ impl Standby {
     ) {
         let Some(due) = self.due.filter(|due| *due <= now) else { return };
         self.round = self.round.wrapping_add(1);
+        self.patience = MIN_ROUNDS.max(SILENCE.div_duration_f32(interval).round() as u32);
         for sequence in self.sequences.values() {
             let turn = self.round as usize % sequence.members.len().clamp(1, CARRIERS);
             let Some(output) = sequence.members.values().nth(turn) else { continue };
@@ -195,7 +200,7 @@ impl Standby {
             if advance <= 0 {
                 return false;
             }
-            if advance < PATIENCE.into() {
+            if advance < self.patience.into() {
                 heard.steady_since = before.steady_since;
                 heard.first_round = before.first_round;
                 if lag <= before.lag + 1 {
@@ -227,12 +232,13 @@ impl Standby {
     fn is_behind(&self, id: u64, partner: Heard, now: Instant) -> bool {
         let Some(sequence) = self.sequences.get(&id) else { return false };
         let Some(own) = sequence.heard else { return sequence.added + FIRST_ECHO <= now };
-        let allowed = i64::from(PATIENCE + own.lag.saturating_sub(partner.lag));
+        let allowed = i64::from(self.patience + own.lag.saturating_sub(partner.lag));
         // After an outage of both, only the rounds count that the partner is known to have carried.
         let carried = partner.round.wrapping_sub(partner.first_round);
         let behind = lead(partner.round, own.round).min(carried.into());
         // While the partner is late too, a switch on both is working off a backlog, one port after another.
         let punctual = partner.round.wrapping_sub(partner.punctual_from);
-        behind.min(punctual.into()) >= allowed || behind >= allowed + i64::from(BACKLOG * PATIENCE)
+        behind.min(punctual.into()) >= allowed
+            || behind >= allowed + i64::from(BACKLOG * self.patience)
     }
 }

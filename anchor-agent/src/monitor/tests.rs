@@ -324,7 +324,7 @@ fn the_ingress_leaves_a_silent_leg_quickly_and_returns_slowly() {
         pair.faults.cut.retain(|_| pair.ms < 1700);
         avoided
     };
-    assert_eq!([15, 20, 200, 1900, 200].map(&mut avoided_after), [&[][..], &[1], &[1], &[1], &[]]);
+    assert_eq!([20, 15, 200, 1900, 200].map(&mut avoided_after), [&[][..], &[1], &[1], &[1], &[]]);
 }
 
 #[test]
