@@ -10,8 +10,10 @@ use super::{Probe, Purpose};
 const KEPT: usize = 64;
 /// A loopback goes both ways through a sound switch in this time, and a probe only one way in each.
 const USUAL_DELAY: Duration = Duration::from_micros(500);
-/// One that has been under way for longer than this is no passing delay.
+/// A delay of more than this is no jitter.
 const STALL: Duration = Duration::from_millis(20);
+/// All of a probe's time, while no one knows how long the switch takes.
+const UNKNOWN: Duration = Duration::from_secs(3600);
 
 pub(super) struct Loopback {
     due: Instant,
@@ -66,14 +68,17 @@ impl Loopback {
         latest.max(waiting).unwrap_or_default()
     }
 
-    /// How much of a probe's time to put down to this switch. Until a loopback has returned, that is all
-    /// of it. Only a lasting delay counts: a latency is the least of several, which leaves out passing ones.
+    /// How much of a probe's time to put down to this switch. A small delay counts only if it lasts: a
+    /// latency is the least of several, so that would be the one with the most deducted.
     pub fn allowance(&self, now: Instant) -> Duration {
-        let latest = self.returned.iter().rev().take(2).map(|(left, returned)| *returned - *left);
-        let Some(lasting) = latest.min() else { return Duration::from_secs(3600) };
-        let waiting = self.under_way.front().map(|(_, left)| now.saturating_duration_since(*left));
-        let stall = waiting.filter(|waiting| *waiting > STALL).unwrap_or_default();
-        lasting.max(stall).saturating_sub(USUAL_DELAY)
+        let mut delays = self.returned.iter().rev().map(|(left, returned)| *returned - *left);
+        let Some(latest) = delays.next() else { return UNKNOWN };
+        if self.delay(now) > latest + STALL {
+            return UNKNOWN;
+        }
+        let lasting =
+            if latest > STALL { latest } else { latest.min(delays.next().unwrap_or(latest)) };
+        lasting.saturating_sub(USUAL_DELAY)
     }
 
     /// Whether one has been sent since then.
