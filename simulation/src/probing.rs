@@ -110,6 +110,12 @@ impl World {
         if is_flagged || impairment.is_some() || delay != Some(link.latency_us) {
             self.anchors[sender].probes_until = self.now + 2 * SECOND;
         }
+        if is_flagged {
+            // The far anchor may have a problem with the hand-off to take back.
+            let far = exchange_index(&next.ixp);
+            self.anchors[far].probes_until = self.now + 2 * SECOND;
+            self.tick_by(far, self.anchors[far].report_due.max(self.now));
+        }
         let is_dropped = match impairment {
             Some(Impairment::Lossy) => self.rng.u8(..LOSS_ONE_IN) == 0,
             Some(Impairment::Narrow) => probe.size > 0,

@@ -24,6 +24,8 @@ from cxp.v1 import isp_pb2, isp_pb2_grpc, model_pb2, path_pb2, path_pb2_grpc
 OPEN_CALLS = 32
 # In seconds: how long a repair is waited for, and how long the cluster is left alone before the
 # first fault and after the last.
+# Seconds for the controllers to elect a leader.
+ELECTION = 5
 PATIENCE = 60
 REST = 10
 TARGETS = {"cut_worst_s": 1, "loss_worst_s": 20, "dead_exchange_s": 5}
@@ -100,6 +102,7 @@ class Cluster:
                 if error.code() != grpc.StatusCode.UNAVAILABLE:
                     raise
             self.leader_changes += 1
+            await asyncio.sleep(ELECTION)
             self.connect()
 
     async def watch_leader(self) -> None:

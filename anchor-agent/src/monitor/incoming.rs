@@ -122,6 +122,12 @@ impl Incoming {
         now: Instant,
     ) -> Option<(SocketAddr, Probe)> {
         let listener = self.listeners.get_mut(&probe.pathlet_id)?;
+        if std::mem::take(&mut listener.failed_tests) > 0 {
+            self.blocked.remove(&probe.pathlet_id);
+            listener.test = None;
+            // It has not been listening until now.
+            listener.since = Some(now);
+        }
         let last = listener.heard.map(|(number, _)| number);
         let gap = last.map(|last| probe.number.wrapping_sub(last).wrapping_sub(1));
         probe.missed = gap.filter(|gap| *gap < MAX_GAP).map(|gap| gap as u32);
@@ -168,8 +174,7 @@ impl Incoming {
             let has_failed = |(_, left): (u64, Instant)| {
                 left > self.last_overrun && loopback.cleared(left + SETTLING / 2).is_some()
             };
-            listener.failed_tests =
-                if listener.test.is_some_and(has_failed) { listener.failed_tests + 1 } else { 0 };
+            listener.failed_tests += u32::from(listener.test.is_some_and(has_failed));
             if listener.failed_tests >= MAX_FAILED_TESTS {
                 self.blocked.insert(id.clone());
             }
@@ -189,7 +194,8 @@ impl Incoming {
         let Some(listener) = self.listeners.get_mut(&probe.pathlet_id) else { return false };
         let test = listener.test.take_if(|(number, _)| *number == probe.number);
         let (Some((_, left)), Some(since)) = (test, listener.since) else { return false };
-        if self.blocked.remove(&probe.pathlet_id) || listener.failed_tests > 0 {
+        if std::mem::take(&mut listener.failed_tests) > 0 {
+            self.blocked.remove(&probe.pathlet_id);
             // It has not been listening until now.
             listener.since = Some(left);
             return false;

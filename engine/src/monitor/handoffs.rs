@@ -60,8 +60,10 @@ impl Handoffs {
         is_new
     }
 
-    pub fn has_problem(&self, exchange: IxpKey, pathlet: &PathletId) -> bool {
-        self.reports.get(&exchange).is_some_and(|report| report.pathlets.contains(pathlet))
+    /// Whether a problem at either end accounts for whatever a pathlet's probes show.
+    pub fn explain(&self, (from, to): (IxpKey, IxpKey), pathlet: &PathletId) -> bool {
+        let mut reports = [from, to].into_iter().filter_map(|end| self.reports.get(&end));
+        reports.any(|report| report.pathlets.contains(pathlet))
     }
 
     pub fn judge(&mut self, Scene { state, anchors, now }: Scene<'_>, verdicts: &mut Verdicts) {

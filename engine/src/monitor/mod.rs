@@ -80,7 +80,8 @@ impl Monitor {
         }
         let mut is_urgent = has_problems || !measurements.witnesses.is_empty();
         for measurement in measurements.pathlets {
-            is_urgent |= self.pathlets.record(scene, from, measurement, &mut self.exchanges);
+            is_urgent |=
+                self.pathlets.record(scene, from, measurement, &self.handoffs, &mut self.exchanges);
         }
         is_urgent
     }

@@ -104,12 +104,17 @@ impl Pathlets {
         Scene { state, now, .. }: Scene<'_>,
         from: IxpKey,
         measurement: PathletMeasurement,
+        handoffs: &Handoffs,
         exchanges: &mut Exchanges,
     ) -> bool {
         let topology = state.topology();
         let key = measurement.id.parse().ok().and_then(|id| topology.pathlet_key(&id));
         let Some(key) = key.filter(|key| topology.ends(*key).0 == from) else { return false };
         let pathlet = &topology[key];
+        if handoffs.explain(topology.ends(key), &pathlet.id) {
+            self.observations.remove(&pathlet.id);
+            return false;
+        }
         let latency = measurement
             .latency_us
             .map_or(pathlet.latency, |micros| Latency::checked(micros).unwrap_or(Latency::MAX));
@@ -196,9 +201,8 @@ impl Pathlets {
         for id in self.suspects.iter().chain(cleared) {
             let Some(key) = state.topology().pathlet_key(id) else { continue };
             let Some(seen) = self.observations.get_mut(id) else { continue };
-            let (from, to) = state.topology().ends(key);
-            if handoffs.has_problem(from, id) || handoffs.has_problem(to, id) {
-                // That explains whatever was seen, and it has to behave anew once the port is back.
+            if handoffs.explain(state.topology().ends(key), id) {
+                // It has to behave anew once the port is back.
                 self.observations.remove(id);
                 continue;
             }
