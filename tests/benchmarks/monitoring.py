@@ -24,10 +24,10 @@ from cxp.v1 import isp_pb2, isp_pb2_grpc, model_pb2, path_pb2, path_pb2_grpc
 OPEN_CALLS = 32
 # In seconds: how long a repair is waited for, and how long the cluster is left alone before the
 # first fault and after the last.
-# Seconds for the controllers to elect a leader.
-ELECTION = 5
 PATIENCE = 60
 REST = 10
+# Seconds for the controllers to elect a leader.
+ELECTION = 5
 TARGETS = {"cut_worst_s": 1, "loss_worst_s": 20, "dead_exchange_s": 5}
 MUST_BE_ZERO = ("sound_paths_changed", "sound_isp_faults", "dead_exchange_isp_faults")
 Figures = dict[str, Any]
