@@ -23,13 +23,14 @@ pub(super) struct Priority(f64);
 
 pub(super) const FOLLOW_UP: Priority = Priority(0.0);
 pub(super) const ROUTINE: Priority = Priority(0.25);
-pub(super) const EXTRA: Priority = Priority(0.5);
 
 /// The time between two probes of one thing.
 pub(super) struct Pace {
     pub heartbeat: Duration,
     pub pathlet: Duration,
     pub loopback: Duration,
+    /// For all the pathlets whose loss is being measured, together.
+    pub sample: Duration,
 }
 
 /// A token bucket.
@@ -55,11 +56,12 @@ impl Budget {
         let interval = |count: usize, rate: f64| Duration::from_secs_f64(count as f64 / rate);
         let heartbeat = interval(sequences, HEARTBEAT_SHARE * self.rate).max(FASTEST_HEARTBEAT);
         let left = self.rate - sequences as f64 / heartbeat.as_secs_f64();
+        let routine = interval(pathlets, ROUTINE_SHARE * left).max(self.fastest_probe);
+        let spare = (1.0 - LOOPBACK_SHARE) * left - pathlets as f64 / routine.as_secs_f64();
         Pace {
             heartbeat,
-            pathlet: interval(pathlets, ROUTINE_SHARE * left)
-                .max(self.fastest_probe)
-                .mul_f64(self.backoff),
+            pathlet: routine.mul_f64(self.backoff),
+            sample: interval(1, spare).mul_f64(self.backoff),
             loopback: interval(1, LOOPBACK_SHARE * self.rate).max(FASTEST_LOOPBACK),
         }
     }

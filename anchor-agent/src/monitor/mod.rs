@@ -175,8 +175,7 @@ impl Monitor {
         let pace = self.budget.pace(self.standby.len(), self.outgoing.len());
         self.standby.tick(now, pace.heartbeat, &mut self.budget, &mut send);
         self.incoming.tick(now, &self.loopback, &mut self.budget, &mut send);
-        let round =
-            self.outgoing.tick(now, pace.pathlet, &self.loopback, &mut self.budget, &mut send);
+        let round = self.outgoing.tick(now, &pace, &self.loopback, &mut self.budget, &mut send);
         self.news.is_urgent |= round.has_fallen_silent;
         if round.needs_loopback || (self.loopback.next_due() <= now && !self.is_idle()) {
             self.budget.spend();

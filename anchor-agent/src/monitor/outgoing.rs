@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use cxp_proto::v1::{Link, Output, PathletMeasurement};
 use cxp_topology::Timestamp;
 
-use super::budget::{Budget, EXTRA, FOLLOW_UP, ROUTINE};
+use super::budget::{Budget, FOLLOW_UP, Pace, ROUTINE};
 use super::evidence::{Evidence, MISSES};
 use super::loopback::Loopback;
 use super::variants::Variants;
@@ -17,7 +17,7 @@ use super::{Probe, Way};
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 /// An echo that is this late is followed up, and at this interval.
 const FOLLOW_UP_INTERVAL: Duration = Duration::from_millis(25);
-/// The interval while loss is being measured.
+/// The least interval while loss is being measured.
 const SAMPLING_INTERVAL: Duration = Duration::from_millis(20);
 /// A probe may go this share of its interval early, so that several share one wake-up.
 const EARLINESS: u32 = 8;
@@ -43,6 +43,8 @@ pub(super) struct Outgoing {
     watches: BTreeMap<Key, Watch>,
     routine: BTreeSet<(Instant, Key)>,
     checks: BTreeSet<(Instant, Key)>,
+    /// Those whose loss is being measured. They share what the routine probes leave.
+    sampled: BTreeSet<Key>,
 }
 
 #[derive(Default)]
@@ -131,6 +133,7 @@ impl Outgoing {
             watch.set_check(key, None, &mut self.checks);
             self.routine.remove(&(watch.due, key));
             self.watches.remove(&key);
+            self.sampled.remove(&key);
             self.keys.remove(&link.pathlet_id);
         }
     }
@@ -153,13 +156,13 @@ impl Outgoing {
     pub fn tick(
         &mut self,
         now: Instant,
-        interval: Duration,
+        pace: &Pace,
         loopback: &Loopback,
         budget: &mut Budget,
         send: &mut impl FnMut(Way<'_>, Probe),
     ) -> Round {
         let round = self.follow_up(now, loopback, budget, send);
-        let horizon = now + interval / EARLINESS;
+        let horizon = now + pace.pathlet / EARLINESS;
         let mut probed = Vec::new();
         while budget.allows(ROUTINE)
             && let Some(&(due, key)) = self.routine.first()
@@ -169,9 +172,15 @@ impl Outgoing {
             self.routine.pop_first();
             budget.spend();
             send(Way::Out(&watch.output), watch.evidence.next_probe(&watch.link, false, now));
-            let is_sampled =
-                watch.evidence.wants_samples() && !watch.is_silent && budget.allows(EXTRA);
-            watch.due = if is_sampled { now + SAMPLING_INTERVAL } else { due.max(now) + interval };
+            let mut interval = pace.pathlet;
+            if watch.evidence.wants_samples() && !watch.is_silent {
+                self.sampled.insert(key);
+                let share = pace.sample * self.sampled.len() as u32;
+                interval = interval.min(share.max(SAMPLING_INTERVAL));
+            } else {
+                self.sampled.remove(&key);
+            }
+            watch.due = due.max(now) + interval;
             watch.is_reported = false;
             if watch.check.is_none() && !watch.is_silent {
                 watch.set_check(key, watch.overdue_at(), &mut self.checks);

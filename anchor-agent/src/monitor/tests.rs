@@ -37,6 +37,8 @@ struct Faults {
     cut: Vec<&'static str>,
     /// The chances of losing a probe on a pathlet, in the far switch, and its echo.
     loss: f64,
+    /// The same, on `p1` alone.
+    p1_loss: f64,
     far_loss: f64,
     echo_loss: f64,
     drops_full_size: bool,
@@ -176,6 +178,7 @@ impl Pair {
             let id = output.link.as_ref().unwrap().pathlet_id.as_str();
             let is_lost = faults.cut.contains(&id)
                 || rng.f64() < faults.loss
+                || (id == "p1" && rng.f64() < faults.p1_loss)
                 || (faults.drops_full_size && probe.size > 0)
                 || (output.label.is_some() && output.label == faults.missing_label);
             let detour = if id == "p1" { faults.detour_ms } else { 0 };
@@ -268,6 +271,17 @@ fn five_per_cent_of_loss_is_found_within_twenty_seconds_and_forgiven_once_it_end
         pair.faults.loss = 0.0;
         assert!(is_sound(&pair.run(8000).pop().unwrap()), "seed {seed}");
     }
+}
+
+#[test]
+fn loss_is_sampled_also_by_an_anchor_whose_routine_probes_take_their_whole_share() {
+    let rule = |n| Rule { label: n, outputs: vec![output(&format!("p{n}"), n)], ..Rule::default() };
+    let mut pair = Pair::new((1..=400).map(rule), 1);
+    pair.faults.p1_loss = 0.2;
+    // Routine probes alone would have had under 20 chances.
+    let lossy: BTreeSet<_> =
+        pair.run(9000).into_iter().filter(|it| it.lossy).map(|it| it.id).collect();
+    assert_eq!(lossy, ["p1".to_owned()].into());
 }
 
 #[test]
