@@ -33,8 +33,10 @@ struct Sent {
     at: Instant,
     is_full_size: bool,
     is_excused: bool,
-    /// The latency one way, and the time until the echo came.
-    echo: Option<(u64, Duration)>,
+    /// The time until its echo came.
+    echo: Option<Duration>,
+    /// One way. It stays unknown if a switch was stalling.
+    latency_us: Option<u64>,
 }
 
 /// A probe that the far anchor has missed, or the last of several in a row.
@@ -94,6 +96,7 @@ impl Evidence {
             is_full_size,
             is_excused: false,
             echo: None,
+            latency_us: None,
         });
         let mut probe = Probe::new(Purpose::Pathlet, number).of_pathlet(&link.pathlet_id);
         probe.size = if is_full_size { link.mtu } else { 0 };
@@ -113,13 +116,14 @@ impl Evidence {
         self.full_size_gaps.clear();
     }
 
-    fn echoes(&self) -> impl Iterator<Item = (u64, Duration)> {
-        self.recent.iter().rev().filter_map(|probe| probe.echo).take(LATENCY_WINDOW)
+    fn latencies(&self) -> impl Iterator<Item = u64> {
+        self.recent.iter().rev().filter_map(|probe| probe.latency_us).take(LATENCY_WINDOW)
     }
 
     /// How long an echo takes. Until one has come, the way back is taken to be as long as the way there.
     pub fn round_trip(&self, link: &Link) -> Duration {
-        let measured = self.echoes().map(|(_, round_trip)| round_trip).min();
+        let measured =
+            self.recent.iter().rev().filter_map(|probe| probe.echo).take(LATENCY_WINDOW).min();
         measured.unwrap_or(2 * Duration::from_micros(link.latency_us))
     }
 
@@ -161,7 +165,7 @@ impl Evidence {
     }
 
     /// Says whether it is the first echo of a recent probe.
-    pub fn hear(&mut self, echo: &Probe, latency_us: u64, now: Instant) -> bool {
+    pub fn hear(&mut self, echo: &Probe, latency_us: Option<u64>, now: Instant) -> bool {
         let Some(index) = self.recent.iter().rposition(|it| it.number == echo.number) else {
             return false;
         };
@@ -169,7 +173,8 @@ impl Evidence {
         if probe.echo.is_some() {
             return false;
         }
-        probe.echo = Some((latency_us, now.saturating_duration_since(probe.at)));
+        probe.echo = Some(now.saturating_duration_since(probe.at));
+        probe.latency_us = latency_us;
         if probe.is_full_size {
             self.full_size_gaps.clear();
         }
@@ -233,11 +238,11 @@ impl Evidence {
         let lost = counted().filter(|probe| probe.echo.is_none()).count();
         // A few slow echoes may just have met a busy moment.
         let is_certain = |least: &u64| {
-            self.echoes().count() == LATENCY_WINDOW || *least < link.latency_us + 2000
+            self.latencies().count() == LATENCY_WINDOW || *least < link.latency_us + 2000
         };
         let in_span = self.recent.iter().rev().take_while(|probe| probe.at + LATENCY_SPAN >= now);
-        let echoes = self.echoes().chain(in_span.filter_map(|probe| probe.echo));
-        let latency_us = echoes.map(|(latency, _)| latency).min().filter(is_certain);
+        let latencies = self.latencies().chain(in_span.filter_map(|probe| probe.latency_us));
+        let latency_us = latencies.min().filter(is_certain);
         (is_faulty || (is_answering && !is_in_doubt && latency_us.is_some())).then(|| {
             PathletMeasurement {
                 id: link.pathlet_id.clone(),

@@ -13,7 +13,7 @@ const USUAL_DELAY: Duration = Duration::from_micros(500);
 /// A delay of more than this is no jitter.
 const STALL: Duration = Duration::from_millis(20);
 /// All of a probe's time, while no one knows how long the switch takes.
-const UNKNOWN: Duration = Duration::from_secs(3600);
+pub(super) const UNKNOWN: Duration = Duration::from_secs(3600);
 
 pub(super) struct Loopback {
     due: Instant,
@@ -73,11 +73,10 @@ impl Loopback {
     pub fn allowance(&self, now: Instant) -> Duration {
         let mut delays = self.returned.iter().rev().map(|(left, returned)| *returned - *left);
         let Some(latest) = delays.next() else { return UNKNOWN };
-        if self.delay(now) > latest + STALL {
+        let lasting = latest.min(delays.next().unwrap_or(latest));
+        if self.delay(now) > lasting + STALL {
             return UNKNOWN;
         }
-        let lasting =
-            if latest > STALL { latest } else { latest.min(delays.next().unwrap_or(latest)) };
         lasting.saturating_sub(USUAL_DELAY)
     }
 

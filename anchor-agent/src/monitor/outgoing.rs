@@ -9,7 +9,7 @@ use cxp_topology::Timestamp;
 
 use super::budget::{Budget, FOLLOW_UP, Pace, ROUTINE};
 use super::evidence::{Evidence, MISSES};
-use super::loopback::Loopback;
+use super::loopback::{Loopback, UNKNOWN};
 use super::variants::Variants;
 use super::{Probe, Way};
 
@@ -238,7 +238,8 @@ impl Outgoing {
         // Time in the two switches is not the pathlet's, but it makes none faster than advertised.
         let in_switches = echo.own_delay_us.saturating_add(own_delay.as_micros() as u64);
         let latency = measured.saturating_sub(in_switches).max(measured.min(watch.link.latency_us));
-        if !watch.evidence.hear(echo, latency, now) {
+        let is_known = in_switches < UNKNOWN.as_micros() as u64;
+        if !watch.evidence.hear(echo, is_known.then_some(latency), now) {
             return false;
         }
         watch.is_reported = false;

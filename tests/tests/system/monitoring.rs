@@ -81,7 +81,7 @@ fn a_pathlet_that_slows_past_a_bound_loses_that_reservation_only() {
     site.ok("cluster impair --dir lab ac --latency 60ms");
     wait_for_path(&site, &strict, json!(["ab", "bc"]));
     wait_for_path(&site, &lax, json!(["ac"]));
-    assert!(measured(&lax).unwrap() >= 60.0);
+    eventually("its new latency is measured", || (measured(&lax)? >= 60.0).then_some(()));
     let records = site.ok("compliance");
     let record = records.as_array().unwrap().iter().find(|record| record["asn"] == 64512).unwrap();
     assert!(record["slowdowns"].as_u64() >= Some(1) && record["displaced"] == 1, "{record}");
