@@ -7,6 +7,10 @@ use cxp_topology::{
 
 use crate::{Network, Path};
 
+/// No pathlet has a key this high. In [`Avoid::pathlets`], this plus an MTU stands for all that have less.
+/// The MTU has no field of its own, since programs build a [`Demand`] by naming every field.
+const NARROWER_THAN: usize = 0xffff_0000;
+
 /// One path to find.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Demand {
@@ -18,8 +22,6 @@ pub struct Demand {
     pub window: Window,
     pub max_hops: Option<u32>,
     pub avoid: Avoid,
-    /// Every pathlet of the path has at least this MTU.
-    pub mtu: Mtu,
 }
 
 /// What a path must keep clear of.
@@ -31,7 +33,35 @@ pub struct Avoid {
     pub pathlets: Vec<PathletKey>,
 }
 
+fn mtu_of(entry: &PathletKey) -> Option<Mtu> {
+    Mtu::new(entry.index().checked_sub(NARROWER_THAN)? as u32).ok()
+}
+
 impl Avoid {
+    /// Keeps a path to the pathlets that have at least this MTU, in place of the default.
+    pub fn set_mtu(&mut self, mtu: Mtu) {
+        self.pathlets.retain(|entry| mtu_of(entry).is_none());
+        if mtu != Mtu::DEFAULT {
+            self.pathlets.push(PathletKey::new(NARROWER_THAN + mtu.bytes() as usize));
+        }
+    }
+
+    pub fn mtu(&self) -> Mtu {
+        self.pathlets.iter().find_map(mtu_of).unwrap_or_default()
+    }
+
+    /// The same MTU, and nothing else to avoid.
+    #[doc(hidden)]
+    pub fn only_mtu(&self) -> Self {
+        let mut avoid = Self::default();
+        avoid.set_mtu(self.mtu());
+        avoid
+    }
+
+    pub(crate) fn names_any(&self) -> bool {
+        *self != self.only_mtu()
+    }
+
     /// Whether a path takes anything that is to be avoided.
     #[doc(hidden)]
     pub fn excludes(&self, network: &Network, path: &Path) -> bool {
@@ -78,6 +108,8 @@ impl Demand {
     ) -> Result<Self, Invalid> {
         let avoided = request.avoid_exchanges.iter().map(|id| topology.exchange_key(id));
         let exchanges = avoided.collect::<Result<_, _>>().map_err(|bad| bad.at("avoid_ixps"))?;
+        let mut avoid = Avoid { isps: request.avoid_isps.clone(), exchanges, pathlets: Vec::new() };
+        avoid.set_mtu(request.mtu);
         Ok(Self {
             sources: topology.gates(&request.from).map_err(|bad| bad.at("src"))?.into_owned(),
             sinks: topology.gates(to).map_err(|bad| bad.at("dst"))?.into_owned(),
@@ -85,8 +117,7 @@ impl Demand {
             max_latency,
             window: request.window,
             max_hops: request.max_hops,
-            avoid: Avoid { isps: request.avoid_isps.clone(), exchanges, pathlets: Vec::new() },
-            mtu: request.mtu,
+            avoid,
         })
     }
 

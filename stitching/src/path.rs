@@ -25,7 +25,7 @@ impl Path {
         let has_room = |&key| network.free(key, demand.window) >= demand.bandwidth;
         self.latency(network) <= demand.max_latency
             && self.pathlets.iter().all(has_room)
-            && self.pathlets.iter().all(|&key| network.carries(key, demand.mtu))
+            && self.pathlets.iter().all(|&key| network.carries(key, demand.avoid.mtu()))
             && !demand.avoid.excludes(network, self)
     }
 

@@ -43,16 +43,20 @@ impl Refusal {
     /// Explains a demand that has no path.
     pub fn of(network: &Network, demand: &Demand) -> Self {
         let refusal = Self::keeping_mtu(network, demand);
-        if !network.has_mtu_below(demand.mtu) {
+        if !network.has_mtu_below(demand.avoid.mtu()) {
             return refusal;
         }
-        let with_mtu = |mtu| Demand { mtu, ..demand.clone() };
+        let with_mtu = |mtu| {
+            let mut relaxed = demand.clone();
+            relaxed.avoid.set_mtu(mtu);
+            relaxed
+        };
         let largest =
-            network.largest_mtu_below(demand.mtu, |mtu| find(network, &with_mtu(mtu)).is_some());
+            network.largest_mtu_below(demand.avoid.mtu(), |mtu| find(network, &with_mtu(mtu)).is_some());
         if largest.is_none() && refusal == Self::keeping_mtu(network, &with_mtu(Mtu::MIN)) {
             return refusal;
         }
-        refusal.naming_mtu(demand.mtu, largest)
+        refusal.naming_mtu(demand.avoid.mtu(), largest)
     }
 
     /// The same, with no word of the MTU: all that it says holds for the demand's own.
@@ -60,7 +64,7 @@ impl Refusal {
     pub fn keeping_mtu(network: &Network, demand: &Demand) -> Self {
         let unbounded = Demand { max_latency: Latency::MAX, ..demand.clone() };
         let any_length = || find(network, &Demand { max_hops: None, ..demand.clone() });
-        let anywhere = || find(network, &Demand { avoid: Avoid::default(), ..demand.clone() });
+        let anywhere = || find(network, &Demand { avoid: demand.avoid.only_mtu(), ..demand.clone() });
         let fastest = least_latency(network, &unbounded);
         let widest = most_bandwidth(network, demand);
         let compromise = || {
@@ -78,11 +82,11 @@ impl Refusal {
             gave_up: false,
             mtu: None,
             largest_mtu: None,
-            is_restricted: demand.max_hops.is_some() || demand.avoid != Avoid::default(),
+            is_restricted: demand.max_hops.is_some() || demand.avoid.names_any(),
             fastest,
             widest,
             fewest_hops: shortest.map(|path| path.pathlets.len() as u32),
-            fits_without_avoiding: demand.avoid != Avoid::default() && anywhere().is_some(),
+            fits_without_avoiding: demand.avoid.names_any() && anywhere().is_some(),
             compromise: (fastest.is_none() && widest.is_none()).then(compromise).flatten(),
         }
     }
@@ -143,7 +147,7 @@ impl Refusal {
     #[doc(hidden)]
     pub fn without_alternatives(demand: &Demand) -> Self {
         let Demand { bandwidth, max_latency, .. } = demand;
-        let is_restricted = demand.max_hops.is_some() || demand.avoid != Avoid::default();
+        let is_restricted = demand.max_hops.is_some() || demand.avoid.names_any();
         let path = if is_restricted { "allowed path" } else { "path" };
         Self::because(format!("no {path} has {bandwidth} free within {max_latency}"))
     }

@@ -1,6 +1,6 @@
 //! The network as one demand may use it.
 
-use cxp_topology::{Asn, Gate, Money, PathletKey, Tariff, Timestamp};
+use cxp_topology::{Asn, Gate, Money, Mtu, PathletKey, Tariff, Timestamp};
 
 use crate::network::{Lane, Matrix, Micros, UNREACHABLE};
 use crate::{Demand, Network, Path, effort};
@@ -15,6 +15,7 @@ pub(crate) struct View<'a> {
     pub demand: &'a Demand,
     /// Lower bounds only: they know nothing of exclusions, windows, MTUs, or the exact size.
     pub matrix: &'a Matrix,
+    mtu: Mtu,
     /// Pathlets that a sampler has set aside to find other paths, in order.
     removed: Vec<PathletKey>,
     /// Pairs of exchanges that are set aside whole.
@@ -42,6 +43,7 @@ impl<'a> View<'a> {
             network,
             demand,
             matrix: network.matrix(demand.bandwidth),
+            mtu: demand.avoid.mtu(),
             removed: Vec::new(),
             closed: Vec::new(),
             barred_carriers: Vec::new(),
@@ -101,7 +103,7 @@ impl<'a> View<'a> {
         to: usize,
         limit: Micros,
     ) -> impl DoubleEndedIterator<Item = &'a Lane> + Clone {
-        let Demand { bandwidth, mtu, ref avoid, .. } = *self.demand;
+        let Demand { bandwidth, ref avoid, .. } = *self.demand;
         let avoided = avoid.exchanges.iter().any(|key| key.index() == from || key.index() == to);
         let steps_each = 1 + (avoid.len() + self.barred_carriers.len()) / 32;
         effort::spend(2 * steps_each);
@@ -113,7 +115,7 @@ impl<'a> View<'a> {
         lanes.iter().filter(move |lane| {
             effort::spend(steps_each);
             lane.room >= bandwidth
-                && lane.mtu >= mtu
+                && lane.mtu >= self.mtu
                 && !avoid.isps.contains(&lane.asn)
                 && !self.barred_carriers.contains(&lane.asn)
                 && !avoid.pathlets.contains(&lane.key)

@@ -127,7 +127,7 @@ impl Diagnostics {
         let mut service = self.service(self.request.window, &[]);
         service.max_price = self.max_price;
         let mut fits = |mtu| {
-            service.directions.iter_mut().for_each(|request| request.demand.mtu = mtu);
+            service.directions.iter_mut().for_each(|request| request.demand.avoid.set_mtu(mtu));
             any_layout(network, &service).is_ok()
         };
         if fits(self.request.mtu) {
@@ -148,7 +148,7 @@ impl Diagnostics {
     fn with_smallest_mtu(&self) -> Self {
         let mut relaxed = self.clone();
         let bare = relaxed.bare.directions.iter_mut().map(|request| &mut request.demand);
-        bare.chain(&mut relaxed.restricted).for_each(|demand| demand.mtu = Mtu::MIN);
+        bare.chain(&mut relaxed.restricted).for_each(|demand| demand.avoid.set_mtu(Mtu::MIN));
         relaxed
     }
 
@@ -261,7 +261,7 @@ impl Diagnostics {
             .is_none_or(|bound| fits(&|it| it.max_latency = it.max_latency.max(bound)))
             && refusal.widest.is_none_or(|bandwidth| fits(&|it| it.bandwidth = bandwidth))
             && refusal.fewest_hops.is_none_or(|hops| fits(&|it| it.max_hops = Some(hops)))
-            && (!refusal.fits_without_avoiding || fits(&|it| it.avoid = Avoid::default()))
+            && (!refusal.fits_without_avoiding || fits(&|it| it.avoid = it.avoid.only_mtu()))
             && refusal.compromise.is_none();
         if all_hold { refusal } else { Refusal::without_alternatives(demand) }
     }

@@ -117,7 +117,7 @@ fn with_kept(service: &Service, mut layout: Layout) -> Layout {
 fn without_unsuitable(network: &Network, service: &Service) -> Service {
     let mut service = service.clone();
     for request in &mut service.directions {
-        let terms = Demand { avoid: Avoid::default(), ..request.demand.clone() };
+        let terms = Demand { avoid: request.demand.avoid.only_mtu(), ..request.demand.clone() };
         let unsuitable =
             request.kept.extract_if(.., |path: &mut Path| !path.suits(network, &terms));
         request.wanted += unsuitable.count();

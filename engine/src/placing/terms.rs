@@ -122,6 +122,8 @@ impl<'a> Terms<'a> {
         }
         let exchanges =
             request.avoid_exchanges.iter().flat_map(|id| topology.exchange_key(id)).collect();
+        let mut avoid = Avoid { isps: request.avoid_isps.clone(), exchanges, pathlets: Vec::new() };
+        avoid.set_mtu(request.mtu);
         Demand {
             sources,
             sinks: self.gates(direction, Side::Exit),
@@ -129,8 +131,7 @@ impl<'a> Terms<'a> {
             max_latency: direction.max_latency(request),
             window: request.window,
             max_hops: request.max_hops,
-            avoid: Avoid { isps: request.avoid_isps.clone(), exchanges, pathlets: Vec::new() },
-            mtu: request.mtu,
+            avoid,
         }
     }
 

@@ -289,7 +289,8 @@ impl Network {
         Latency::from_micros(self.places[key.index()].latency as u32)
     }
 
-    pub(crate) fn ends(&self, key: PathletKey) -> (usize, usize) {
+    #[doc(hidden)]
+    pub fn ends(&self, key: PathletKey) -> (usize, usize) {
         let Place { from, to, .. } = self.places[key.index()];
         (from as usize, to as usize)
     }

@@ -110,7 +110,7 @@ impl LegRequest {
         if self.kept.is_empty() {
             return true;
         }
-        let terms = Demand { avoid: Avoid::default(), ..self.demand.clone() };
+        let terms = Demand { avoid: self.demand.avoid.only_mtu(), ..self.demand.clone() };
         self.kept.iter().all(|path| {
             terms.sources.contains(&path.ingress)
                 && terms.sinks.contains(&path.egress)

@@ -117,9 +117,9 @@ proptest! {
             let widest = with(&|d| d.bandwidth = Bandwidth::from_kbps(1)).iter().filter_map(width).max();
             assert_eq!(refusal.widest.map(Bandwidth::kbps), widest);
             assert_eq!(refusal.fewest_hops, with(&|d| d.max_hops = None).iter().map(|p| hops(p) as u32).min());
-            assert_eq!(refusal.fits_without_avoiding, !with(&|d| d.avoid = Avoid::default()).is_empty());
+            assert_eq!(refusal.fits_without_avoiding, !with(&|d| d.avoid = d.avoid.only_mtu()).is_empty());
             let mtu_of = |path: &Path| path.pathlets.iter().map(|&key| world.topology[key].mtu).min();
-            assert_eq!(refusal.largest_mtu, with(&|d| d.mtu = Mtu::MIN).iter().filter_map(mtu_of).max());
+            assert_eq!(refusal.largest_mtu, with(&|d| d.avoid.set_mtu(Mtu::MIN)).iter().filter_map(mtu_of).max());
             assert!(refusal.largest_mtu.is_none() || refusal.to_string().contains("with an MTU of"));
             None
         });

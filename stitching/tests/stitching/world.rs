@@ -114,20 +114,22 @@ impl World {
                 .unwrap()
         });
         let pathlet = self.sometimes(|world| PathletKey::new(world.rng.usize(..10)));
-        Demand {
+        // Every field is named, as in programs that were written against a release.
+        let mut demand = Demand {
             sources: self.gates(),
             sinks: self.gates(),
             bandwidth: Bandwidth::from_kbps(self.rng.u64(1..=25)),
             max_latency: Latency::from_micros(self.rng.u32(1..=40)),
             window: window.unwrap_or(Window::ALWAYS),
             max_hops: self.sometimes(|world| world.rng.u32(..4)),
-            mtu: self.mtu([1280, 1500, 1500, 9000]),
             avoid: Avoid {
                 isps: self.sometimes(Self::asn).into_iter().collect(),
                 exchanges: self.sometimes(Self::exchange).into_iter().collect(),
                 pathlets: pathlet.into_iter().collect(),
             },
-        }
+        };
+        demand.avoid.set_mtu(self.mtu([1280, 1500, 1500, 9000]));
+        demand
     }
 
     pub fn book(&mut self, demand: Demand, path: Path) {
@@ -167,7 +169,7 @@ impl World {
         });
         let has_room =
             |key: &PathletKey| self.free(*key, demand.window) >= demand.bandwidth.kbps() as i64;
-        allowed.filter(|(_, p)| p.mtu >= demand.mtu).map(|(key, _)| key).filter(has_room).collect()
+        allowed.filter(|(_, p)| p.mtu >= demand.avoid.mtu()).map(|(key, _)| key).filter(has_room).collect()
     }
 
     /// Every loop-free path that meets the demand now.

@@ -82,7 +82,7 @@ impl Search<'_> {
                 effort::spend(1 + (avoid.len() + taken.len()) / 8);
                 let is_taken = |resource: &Resource| matches!(resource, Resource::Pathlets(keys) if keys.contains(&key));
                 self.network.free(key, request.demand.window) >= request.demand.bandwidth
-&& self.network.carries(key, request.demand.mtu)
+                    && self.network.carries(key, avoid.mtu())
                     && !avoid.pathlets.contains(&key)
                     && !avoid.isps.contains(&self.network.asn(key))
                     && !taken.iter().any(is_taken)
