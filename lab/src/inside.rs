@@ -8,10 +8,9 @@ use anyhow::ensure;
 use cxp_local::{Cluster, Process, Shape};
 use cxp_proto::Identity;
 
-use super::plan::{CIRCUIT_PORT, EXCHANGES, HOSTS, spans, topology};
+use super::plan::{CIRCUIT_PORT, EXCHANGES, HOSTS, circuit_device, spans, topology};
+use super::vswitch::{OVS_FOLDER, Vswitch};
 use super::{checked, wait_until};
-
-pub(super) const OVS_FOLDER: &str = "/run/ovs";
 
 pub struct Inside {
     pub(super) folder: PathBuf,
@@ -44,11 +43,10 @@ impl Inside {
 
     /// All but the controllers, which are a local cluster in the same folder.
     pub(super) fn processes(&self) -> impl Iterator<Item = Process> {
-        let programs = ["trials-iperf3-1", "trials-iperf3-2", "ovs-vswitchd", "ovsdb-server"];
-        EXCHANGES
-            .map(|exchange| self.anchor(exchange))
-            .into_iter()
-            .chain(programs.map(|name| self.process(name)))
+        let anchors = EXCHANGES.map(|exchange| self.anchor(exchange));
+        let servers = ["trials-iperf3-1", "trials-iperf3-2"].map(|name| self.process(name));
+        let switches = Vswitch::all().flat_map(|it| [it.daemon(self), it.database(self)]);
+        anchors.into_iter().chain(servers).chain(switches)
     }
 
     /// Refuses to go on anywhere but in the namespaces that the lab made.
@@ -59,7 +57,7 @@ impl Inside {
         Ok(())
     }
 
-    /// Makes the hosts, the cables and the switches' database.
+    /// Makes the hosts and the cables.
     pub async fn wire(&self) -> anyhow::Result<()> {
         self.check_place()?;
         run("mount -t tmpfs tmpfs /run")?;
@@ -67,28 +65,10 @@ impl Inside {
         run("ip link set lo up")?;
         // The cables have no addresses, and should say nothing. Some kernels have no IPv6 at all.
         _ = std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
-        let mut switches = String::from("ovs-vsctl --no-wait init");
-        // A failover takes effect as these threads go through the cached flows. Two cores would get one.
-        switches += " -- set Open_vSwitch . other_config:n-revalidator-threads=2";
         for exchange in EXCHANGES {
-            switches += &format!(
-                " -- add-br {exchange} -- set bridge {exchange} datapath_type=netdev fail_mode=secure"
-            );
-            // Unlike the bridge's own management socket, a Controller record can limit packet-ins.
-            switches += &format!(
-                " -- --id=@{exchange} create controller target=\"punix:{OVS_FOLDER}/{exchange}.controller\" connection_mode=out-of-band -- set bridge {exchange} controller=@{exchange}"
-            );
-        }
-        let mut plug = |exchange, device: &str, port| {
-            switches += &format!(
-                " -- add-port {exchange} {device} -- set interface {device} ofport_request={port}"
-            );
-        };
-        for exchange in EXCHANGES {
-            let device = format!("{exchange}-circuit");
+            let device = circuit_device(exchange);
             run(&format!("ip link add {device} up mtu 1600 type veth peer {device}i mtu 1600"))?;
             run(&format!("ip link set {device}i up"))?;
-            plug(exchange, &device, CIRCUIT_PORT);
         }
         for host in &HOSTS {
             let name = host.name;
@@ -107,48 +87,19 @@ impl Inside {
                 &format!("addr add {ipv6}/16 dev eth0 nodad"),
             ];
             setup.iter().try_for_each(|line| run(&format!("ip -n {name} {line}")).map(drop))?;
-            plug(host.exchange, name, host.port());
         }
         for span in spans() {
             run(&format!(
                 "ip link add {} up type bridge ageing_time 0 mcast_snooping 0",
                 span.name
             ))?;
-            for (exchange, port, device) in &span.ends {
+            for (_, _, device) in &span.ends {
                 run(&format!(
                     "ip link add {device} up mtu 1600 type veth peer {device}i mtu 1600"
                 ))?;
                 run(&format!("ip link set {device}i up master {}", span.name))?;
-                plug(exchange, device, *port);
             }
         }
-        run("ovsdb-tool create")?;
-        self.start_database().await?;
-        run(&switches).map(drop)
-    }
-
-    async fn start_database(&self) -> anyhow::Result<()> {
-        let database = self.process("ovsdb-server");
-        if database.pid().is_none() {
-            database.run(&mut command(&format!(
-                "ovsdb-server --remote=punix:{OVS_FOLDER}/db.sock --pidfile -vsyslog:off"
-            )))?;
-        }
-        wait_until("the switches' database answers", async || {
-            run("ovs-vsctl --no-wait show").is_ok()
-        })
-        .await
-    }
-
-    pub(super) async fn start_switches(&self) -> anyhow::Result<()> {
-        let switches = self.process("ovs-vswitchd");
-        if switches.pid().is_none() {
-            switches.run(&mut command("ovs-vswitchd --disable-system --pidfile -vsyslog:off"))?;
-        }
-        let answer =
-            || EXCHANGES.iter().all(|exchange| run(&format!("ovs-ofctl show {exchange}")).is_ok());
-        wait_until("the switches answer", async || switches.pid().is_none() || answer()).await?;
-        ensure!(switches.pid().is_some(), "Open vSwitch has stopped: {}", switches.last_words());
         Ok(())
     }
 
@@ -172,10 +123,14 @@ impl Inside {
     /// Starts whichever of the switches, controllers and anchors are not running.
     pub async fn start(&self) -> anyhow::Result<()> {
         self.check_place()?;
-        self.start_database().await?;
-        self.start_switches().await?;
+        Vswitch::Shared.start(self).await?;
         let shape = Shape { nodes: None, anchors: Some(0) };
-        let remote = Cluster::up(&self.folder, shape, Some(&topology()?)).await?.remote()?;
+        Cluster::up(&self.folder, shape, Some(&topology()?)).await?;
+        self.start_anchors().await
+    }
+
+    pub(super) async fn start_anchors(&self) -> anyhow::Result<()> {
+        let remote = Cluster::open(&self.folder)?.remote()?;
         EXCHANGES.iter().try_for_each(|exchange| self.start_anchor(exchange))?;
         let connected = async || {
             remote

@@ -4,7 +4,7 @@
 //! open. So it needs no root, and cannot touch the machine's network.
 //!
 //! - `plan`: the exchanges, ISPs and hosts.
-//! - `inside`: builds them, from within the namespaces.
+//! - `inside`: builds them, from within the namespaces, and `vswitch` runs their switches.
 //! - `trials`: the measurements of `cxp lab test`, with `traffic` from iperf3 and the `generator`.
 //! - `selection`: which of them to run.
 
@@ -14,6 +14,7 @@ mod plan;
 mod selection;
 mod traffic;
 mod trials;
+mod vswitch;
 
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
@@ -108,8 +109,10 @@ impl Lab {
     /// Builds the lab, or restarts whichever of its programs are down.
     pub async fn up(&self) -> anyhow::Result<()> {
         require(&TOOLS)?;
+        // A lab that was up already keeps whatever still runs.
+        let is_new = self.holder().pid().is_none();
         let built = self.build().await;
-        if built.is_err() {
+        if built.is_err() && is_new {
             self.down().await?;
         }
         built
@@ -169,9 +172,9 @@ impl Lab {
             }
             _ => bail!(BadValue::new("the hosts are west1, west2, east1, east2 and ops")),
         }
-        // A short folder, since the path of a socket is limited.
-        command
-            .envs(["OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"].map(|name| (name, inside::OVS_FOLDER)));
+        command.envs(
+            ["OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"].map(|name| (name, vswitch::OVS_FOLDER)),
+        );
         command
             .env("CXP_PROFILE", self.folder.join("operator.toml"))
             .env("PATH", search_path())

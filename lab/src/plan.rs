@@ -78,6 +78,20 @@ pub(super) fn spans() -> impl Iterator<Item = Span> {
     })
 }
 
+pub(super) fn circuit_device(exchange: &str) -> String {
+    format!("{exchange}-circuit")
+}
+
+/// The devices on an exchange's switch, each with its port.
+pub(super) fn switch_ports(exchange: &str) -> Vec<(String, u32)> {
+    let mut ports = vec![(circuit_device(exchange), CIRCUIT_PORT)];
+    let hosts = HOSTS.iter().filter(|host| host.exchange == exchange);
+    ports.extend(hosts.map(|host| (host.name.into(), host.port())));
+    let ends = spans().flat_map(|span| span.ends).filter(|(at, ..)| *at == exchange);
+    ports.extend(ends.map(|(_, port, device)| (device, port)));
+    ports
+}
+
 impl Span {
     fn pathlet_id(&self, from: usize) -> String {
         format!("{}.{}.{}", self.isp.name, self.ends[from].0, self.ends[1 - from].0)

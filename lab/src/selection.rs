@@ -29,6 +29,10 @@ pub struct Selection {
     #[arg(long, value_name = "N", requires = "standby_paths")]
     #[arg(value_parser = clap::value_parser!(u32).range(100..))]
     pub(crate) controller_rate_limit: Option<u32>,
+
+    /// Meanwhile, give each exchange an Open vSwitch of its own
+    #[arg(long, requires = "standby_paths")]
+    pub(crate) separate_switches: bool,
 }
 
 /// In the order in which they run.
@@ -64,6 +68,7 @@ impl Selection {
             self.standby_paths.map(|count| format!("--standby-paths={count}")),
             self.standby_time.map(|time| format!("--standby-time={}us", time.as_micros())),
             self.controller_rate_limit.map(|rate| format!("--controller-rate-limit={rate}")),
+            self.separate_switches.then(|| "--separate-switches".into()),
         ];
         only.chain(others.into_iter().flatten()).collect()
     }

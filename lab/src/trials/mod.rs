@@ -27,6 +27,7 @@ use super::inside::{Inside, command, run};
 use super::plan::{BLUE, CAPACITY_MBPS, EXCHANGES, link_command};
 use super::selection::{Selection, Trial};
 use super::traffic::{Stream, pings};
+use super::vswitch::Vswitch;
 use super::wait_until;
 
 const OFCTL: &str = "ovs-ofctl -O OpenFlow14";
@@ -34,7 +35,6 @@ const FOREIGN_FLOW: &str = "cookie=0x7,priority=100,ip,nw_dst=10.9.9.9,actions=d
 const FIRST_RULE_LABEL: u32 = 16;
 /// Time for a stream to get going before something is done to it.
 const RUN_UP: Duration = Duration::from_secs(1);
-const DEFAULT_STANDBY_TIME: Duration = Duration::from_secs(600);
 
 struct Trials<'a> {
     lab: &'a Inside,
@@ -96,9 +96,7 @@ impl Inside {
         let cluster = Cluster::open(&self.folder)?;
         let trials = Trials { lab: self, remote: cluster.remote()?, cluster };
         if let Some(count) = selection.standby_paths {
-            let time = selection.standby_time.unwrap_or(DEFAULT_STANDBY_TIME);
-            let figures = trials.many_standby(count, time, selection.controller_rate_limit).await?;
-            return Ok(figures.into_json());
+            return Ok(trials.many_standby(count, selection).await?.into_json());
         }
         let mut figures = Figures::default();
         for trial in selection.trials() {
@@ -338,7 +336,9 @@ impl Trials<'_> {
     }
 
     async fn reconciliation(&self) -> anyhow::Result<()> {
-        note("switches restart, and a path is released while an agent is down");
+        note(
+            "switches restart, a path is released while an agent is down, and a bridge is deleted",
+        );
         let add_foreign = || {
             EXCHANGES
                 .iter()
@@ -346,8 +346,8 @@ impl Trials<'_> {
         };
         let kept = self.book(pair(1, 10, None)).await?;
         let released = self.book(pair(2, 10, None)).await?;
-        stop(&[self.lab.process("ovs-vswitchd")]).await?;
-        self.lab.start_switches().await?;
+        stop(&[Vswitch::Shared.daemon(self.lab)]).await?;
+        Vswitch::Shared.start(self.lab).await?;
         add_foreign()?;
         self.expect_flows(4).await?;
 
@@ -363,6 +363,10 @@ impl Trials<'_> {
         };
         wait_until("no meter is left behind", has_only_used_meters).await?;
         wait_until("the kept path carries pings", async || pings("west1", "10.2.0.1")).await?;
+
+        run("ovs-vsctl del-br hill")?;
+        self.lab.start().await?;
+        wait_until("a deleted bridge is back", async || pings("west1", "10.2.0.1")).await?;
         self.clear().await
     }
 
@@ -403,8 +407,8 @@ impl Trials<'_> {
             .try_collect::<Vec<_>>()
             .await?;
         let empty_switch = async || {
-            stop(&[self.lab.anchor("vale"), self.lab.process("ovs-vswitchd")]).await?;
-            self.lab.start_switches().await
+            stop(&[self.lab.anchor("vale"), Vswitch::Shared.daemon(self.lab)]).await?;
+            Vswitch::Shared.start(self.lab).await
         };
 
         empty_switch().await?;

@@ -13,10 +13,12 @@ use tokio::time::sleep;
 
 use super::{Figures, RUN_UP, Trials, is_faulty, note, pair, set_link, standby};
 use crate::generator::{Endpoint, paced};
-use crate::inside::run;
 use crate::plan::{CAPACITY_MBPS, EXCHANGES};
+use crate::selection::Selection;
+use crate::vswitch::Vswitch;
 use crate::wait_until;
 
+const DEFAULT_TIME: Duration = Duration::from_secs(600);
 /// Each path carries the UDP of one port, from here up.
 const FIRST_PORT: u16 = 10_000;
 /// One packet leaves each way at this interval, on the next path in turn.
@@ -84,12 +86,19 @@ impl Trials<'_> {
     pub(super) async fn many_standby(
         &self,
         count: u16,
-        time: Duration,
-        controller_rate_limit: Option<u32>,
+        selection: &Selection,
     ) -> anyhow::Result<Figures> {
+        let Selection { controller_rate_limit, separate_switches, .. } = *selection;
+        let time = selection.standby_time.unwrap_or(DEFAULT_TIME);
+        if separate_switches {
+            self.lab.separate_switches().await?;
+        }
         if let Some(limit) = controller_rate_limit {
             for exchange in EXCHANGES {
-                run(&format!("ovs-vsctl set controller {exchange} controller_rate_limit={limit}"))?;
+                let switch =
+                    if separate_switches { Vswitch::Separate(exchange) } else { Vswitch::Shared };
+                switch
+                    .vsctl(&format!("set controller {exchange} controller_rate_limit={limit}"))?;
             }
         }
         note(format!("{count} two-way standby paths are watched for {time:?}"));
@@ -111,6 +120,7 @@ impl Trials<'_> {
         figures.put("standby_paths", count);
         figures.put("standby_seconds", time.as_secs_f64());
         figures.put("controller_rate_limit", controller_rate_limit);
+        figures.put("separate_switches", separate_switches);
         for (key, count) in false_faults {
             figures.check(key, count, count == 0);
         }
@@ -120,8 +130,10 @@ impl Trials<'_> {
         figures.check("standby_worst_failover_ms", sampled.outage_ms, sampled.outage_ms < 50.0);
         sleep(RECOVERY).await;
         self.wait_until_all_are_active().await?;
-        figures
-            .put("standby_all_loaded_failover_ms", self.cut_standby(count, count).await?.outage_ms);
+        // A shared daemon goes through the cached flows of all four switches, which no exchange would.
+        let outage_ms = self.cut_standby(count, count).await?.outage_ms;
+        let is_met = outage_ms < 50.0 || !separate_switches;
+        figures.check("standby_all_loaded_failover_ms", outage_ms, is_met);
         Ok(figures)
     }
 
