@@ -20,8 +20,8 @@ use super::{Cluster, POLL, stop};
 
 const DEFAULT_NODES: usize = 3;
 /// The probes a second that all the anchors together may send, since they share one machine.
-const PROBE_RATE: usize = 56_000;
-const MAX_PROBE_RATE_PER_ANCHOR: usize = 2000;
+const PROBE_RATE: usize = 112_000;
+const MAX_PROBE_RATE_PER_ANCHOR: usize = 4000;
 /// With more anchors than this, each pathlet is probed less often than by default.
 const FEW_ANCHORS: usize = 12;
 const SHARED_PROBE_INTERVAL: &str = "250ms";

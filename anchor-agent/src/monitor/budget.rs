@@ -5,6 +5,9 @@ use std::time::{Duration, Instant};
 
 const FASTEST_HEARTBEAT: Duration = Duration::from_millis(5);
 const FASTEST_LOOPBACK: Duration = Duration::from_millis(250);
+/// Fillers make up one packet in this time, where routine probes are further apart. With fewer, a small
+/// loss could go unseen for long. They cost little, as they have no echo and share a probe's wake-up.
+const PACKET_INTERVAL: Duration = Duration::from_millis(100);
 /// The most of the rate that heartbeats take, and loopbacks.
 const HEARTBEAT_SHARE: f64 = 0.8;
 const LOOPBACK_SHARE: f64 = 0.02;
@@ -28,6 +31,8 @@ pub(super) const ROUTINE: Priority = Priority(0.25);
 pub(super) struct Pace {
     pub heartbeat: Duration,
     pub pathlet: Duration,
+    /// How many go ahead of each routine probe.
+    pub fillers: u32,
     pub loopback: Duration,
     /// For all the pathlets whose loss is being measured, together.
     pub sample: Duration,
@@ -56,11 +61,15 @@ impl Budget {
         let interval = |count: usize, rate: f64| Duration::from_secs_f64(count as f64 / rate);
         let heartbeat = interval(sequences, HEARTBEAT_SHARE * self.rate).max(FASTEST_HEARTBEAT);
         let left = self.rate - sequences as f64 / heartbeat.as_secs_f64();
-        let routine = interval(pathlets, ROUTINE_SHARE * left).max(self.fastest_probe);
-        let spare = (1.0 - LOOPBACK_SHARE) * left - pathlets as f64 / routine.as_secs_f64();
+        let affordable = interval(pathlets, ROUTINE_SHARE * left);
+        let routine = affordable.max(self.fastest_probe);
+        let packets = (routine.div_duration_f64(affordable.max(PACKET_INTERVAL)) as u32).max(1);
+        let routine_rate = pathlets as f64 * f64::from(packets) / routine.as_secs_f64();
+        let spare = (1.0 - LOOPBACK_SHARE) * left - routine_rate;
         Pace {
             heartbeat,
             pathlet: routine.mul_f64(self.backoff),
+            fillers: packets - 1,
             sample: interval(1, spare).mul_f64(self.backoff),
             loopback: interval(1, LOOPBACK_SHARE * self.rate).max(FASTEST_LOOPBACK),
         }

@@ -32,6 +32,7 @@ struct Sent {
     number: u64,
     at: Instant,
     is_full_size: bool,
+    fillers: u32,
     is_excused: bool,
     /// The time until its echo came.
     echo: Option<Duration>,
@@ -54,6 +55,8 @@ pub(super) struct Evidence {
     full_size_gaps: VecDeque<Gap>,
     /// The far anchor's count of overruns, and when it last echoed.
     far_overruns: Option<(u32, Instant)>,
+    /// The far anchor counts what arrives. One of version 1 does not, and would echo a filler.
+    is_counted: bool,
     excused_until: Instant,
     /// The probes that have arrived since the last gap.
     clean_run: u64,
@@ -74,6 +77,7 @@ impl Evidence {
             gaps: VecDeque::new(),
             full_size_gaps: VecDeque::new(),
             far_overruns: None,
+            is_counted: false,
             excused_until: now,
             clean_run: CLEAN_RUN,
             is_lossy: false,
@@ -94,6 +98,7 @@ impl Evidence {
             number,
             at: now,
             is_full_size,
+            fillers: 0,
             is_excused: false,
             echo: None,
             latency_us: None,
@@ -101,6 +106,15 @@ impl Evidence {
         let mut probe = Probe::new(Purpose::Pathlet, number).of_pathlet(&link.pathlet_id);
         probe.size = if is_full_size { link.mtu } else { 0 };
         probe
+    }
+
+    /// Says how many fillers are to go ahead of the latest probe: this many, or none.
+    pub fn add_fillers(&mut self, wanted: u32) -> u32 {
+        let fillers = if self.is_counted && !self.wants_samples() { wanted } else { 0 };
+        if let Some(latest) = self.recent.back_mut() {
+            latest.fillers = fillers;
+        }
+        fillers
     }
 
     fn doubts_mtu(&self) -> bool {
@@ -178,6 +192,11 @@ impl Evidence {
         if probe.is_full_size {
             self.full_size_gaps.clear();
         }
+        // A filler may only have been overtaken, so it is no gap. Samples will show what is lost.
+        if echo.fillers < probe.fillers {
+            self.sampled_until = self.next_number + CLEAN_RUN;
+        }
+        self.is_counted = echo.missed.is_some();
         // It was only overtaken.
         self.gaps.retain(|gap| gap.number != echo.number);
         if let Some((overruns, last_echo)) = self.far_overruns.replace((echo.overruns, now))

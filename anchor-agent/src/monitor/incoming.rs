@@ -26,6 +26,8 @@ struct Listener {
     since: Option<Instant>,
     /// The highest number so far, and when the latest probe came.
     heard: Option<(u64, Instant)>,
+    /// The number of the latest filler, and how many have come with it.
+    fillers: (u64, u32),
     /// The number of the loopback that must arrive before it is a witness, and when that left.
     test: Option<(u64, Instant)>,
     failed_tests: u32,
@@ -71,6 +73,7 @@ impl Incoming {
             variants: Variants::default(),
             since: None,
             heard: None,
+            fillers: (0, 0),
             test: None,
             failed_tests: 0,
         });
@@ -122,6 +125,12 @@ impl Incoming {
         now: Instant,
     ) -> Option<(SocketAddr, Probe)> {
         let listener = self.listeners.get_mut(&probe.pathlet_id)?;
+        let (number, count) = listener.fillers;
+        probe.fillers = if number == probe.number { count } else { 0 };
+        if probe.is_filler {
+            listener.fillers = (probe.number, probe.fillers.saturating_add(1));
+            return None;
+        }
         if std::mem::take(&mut listener.failed_tests) > 0 {
             self.blocked.remove(&probe.pathlet_id);
             listener.test = None;

@@ -170,8 +170,14 @@ impl Outgoing {
             && let Some(watch) = self.watches.get_mut(&key)
         {
             self.routine.pop_first();
+            let probe = watch.evidence.next_probe(&watch.link, false, now);
+            let fillers = watch.evidence.add_fillers(pace.fillers);
+            for _ in 0..fillers {
+                budget.spend();
+                send(Way::Out(&watch.output), probe.filler());
+            }
             budget.spend();
-            send(Way::Out(&watch.output), watch.evidence.next_probe(&watch.link, false, now));
+            send(Way::Out(&watch.output), probe);
             let mut interval = pace.pathlet;
             if watch.evidence.wants_samples() && !watch.is_silent {
                 self.sampled.insert(key);

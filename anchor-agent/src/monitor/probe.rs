@@ -48,6 +48,12 @@ pub struct Probe {
     /// If it is not zero, the probe is to be as large as an IP packet of this many bytes.
     #[prost(uint32, tag = "10")]
     pub size: u32,
+    /// It goes just ahead of the probe with its number, and is only counted.
+    #[prost(bool, tag = "11")]
+    pub(super) is_filler: bool,
+    /// In a pathlet's echo: how many of its fillers have arrived.
+    #[prost(uint32, tag = "12")]
+    pub(super) fillers: u32,
 }
 
 impl Probe {
@@ -57,6 +63,10 @@ impl Probe {
 
     pub(super) fn of_pathlet(self, id: &str) -> Self {
         Self { pathlet_id: id.into(), ..self }
+    }
+
+    pub(super) fn filler(&self) -> Self {
+        Self { is_filler: true, size: 0, ..self.clone() }
     }
 
     /// Whoever sends it stamps it, at the last moment.

@@ -74,10 +74,14 @@ struct Pair {
 
 impl Pair {
     fn new(rules: impl IntoIterator<Item = Rule>, seed: u64) -> Self {
+        Self::with_limits(rules, ProbeLimits::default(), seed)
+    }
+
+    fn with_limits(rules: impl IntoIterator<Item = Rule>, limits: ProbeLimits, seed: u64) -> Self {
         fastrand::seed(seed);
         let origin = Instant::now();
         let mut pair = Self {
-            near: Monitor::new(ProbeLimits::default(), origin),
+            near: Monitor::new(limits, origin),
             far: Monitor::new(ProbeLimits::default(), origin),
             faults: Faults::default(),
             rng: fastrand::Rng::with_seed(seed),
@@ -383,4 +387,18 @@ fn a_new_leg_takes_the_traffic_only_once_it_has_been_heard() {
     pair.near.replace(Some(&whole), None, pair.now());
     pair.run(20);
     assert_eq!(pair.near.next_due(), None);
+}
+
+#[test]
+fn fillers_show_a_small_loss_in_time_where_routine_probes_are_rare() {
+    let limits = ProbeLimits { interval: Duration::from_secs(1), ..ProbeLimits::default() };
+    for seed in 0..20 {
+        let rule = Rule { outputs: vec![output("p1", 16)], ..Rule::default() };
+        let mut pair = Pair::with_limits([rule], limits, seed);
+        assert!(pair.run(10_000).iter().all(is_sound));
+        // Ten packets and four loopbacks a second, so nothing is being sampled.
+        assert!(pair.sent < 14 * 12, "{}", pair.sent);
+        pair.faults.loss = 0.05;
+        assert!(pair.run(19_000).iter().any(|report| report.lossy), "seed {seed}");
+    }
 }
