@@ -21,6 +21,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         messages.type_attribute(&name, "#[derive(serde::Serialize, serde::Deserialize)]");
         messages.message_attribute(name, "#[serde(default)]");
     }
+    messages.type_attribute(".cxp.v1.Handoff", "#[derive(PartialOrd, Ord)]");
     let has_grpc = cfg!(feature = "grpc");
     Ok(tonic_prost_build::configure()
         .build_client(has_grpc)

@@ -1,7 +1,7 @@
 //! Quantities on the command line, and from the wire. Offers round to worse, demands to stricter.
 
 use cxp_topology::Rounding::{Down, Up};
-use cxp_topology::{BadValue, Bandwidth, Latency, Mtu, Timestamp};
+use cxp_topology::{BadValue, Bandwidth, Latency, Mtu, Sender, Timestamp, parse_duration};
 
 pub fn offered_bandwidth(text: &str) -> Result<Bandwidth, BadValue> {
     Bandwidth::parse(text, Down)
@@ -68,4 +68,20 @@ pub fn amount(text: &str) -> Result<f64, BadValue> {
 /// The bytes that a field `mtu` stands for.
 pub fn mtu(field: Option<u32>) -> u32 {
     field.unwrap_or(Mtu::DEFAULT.bytes())
+}
+
+/// In microseconds. Zero stands for the anchor's choice.
+pub fn burst_or_default(text: &str) -> Result<u64, BadValue> {
+    if text == "default" {
+        return Ok(0);
+    }
+    match parse_duration(text)?.as_micros() as u64 {
+        0 => Err(BadValue::new("a burst must be from 1 ms to 1 s")),
+        micros => Ok(micros),
+    }
+}
+
+/// As on the wire, where an empty one allows anyone.
+pub fn sender_or_any(text: &str) -> Result<String, BadValue> {
+    if text == "any" { Ok(String::new()) } else { Ok(text.parse::<Sender>()?.to_string()) }
 }

@@ -104,10 +104,19 @@ impl Remote {
     }
 
     pub async fn access(&self, asn: Option<u32>) -> Result<Vec<v1::Access>, Status> {
+        Ok(self.access_with_problems(asn).await?.into_iter().map(|(access, _)| access).collect())
+    }
+
+    /// Each with the reason why its port is closed, if it is.
+    pub async fn access_with_problems(
+        &self,
+        asn: Option<u32>,
+    ) -> Result<Vec<(v1::Access, Option<String>)>, Status> {
         all_pages(async |page_token| {
             let message = v1::ListAccessRequest { page_token, asn, page_size: 0 };
-            let page = call!(self, IspServiceClient::new, list_access, message)?;
-            Ok((page.access, page.next_page_token))
+            let mut page = call!(self, IspServiceClient::new, list_access, message)?;
+            let problems = (0..).map(|index| page.problems.remove(&index));
+            Ok((page.access.into_iter().zip(problems).collect(), page.next_page_token))
         })
         .await
     }

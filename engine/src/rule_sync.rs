@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use cxp_proto::v1::{Acknowledgement, Classifier, HandoffProblem, Link, Output, Rule, RuleUpdate};
+use cxp_proto::v1::{
+    Acknowledgement, Classifier, Handoff, HandoffProblem, Link, Output, Rule, RuleUpdate,
+};
 use cxp_topology::IxpKey;
 use uuid::Uuid;
 
@@ -115,7 +117,7 @@ impl RuleSync {
         let Acknowledgement { rejected, handoff_problems, .. } = acknowledgement;
         let place = |link: Option<&Link>| {
             let link = link.cloned().unwrap_or_default();
-            (link.pathlet_id, link.asn, link.handoff.map(|at| (at.port, at.vlan)))
+            (link.pathlet_id, link.asn, link.handoff)
         };
         let mut problems = BTreeMap::new();
         if state.version() >= Version::V2 {
@@ -136,7 +138,6 @@ impl RuleSync {
         let problem = |place: Place| {
             let reason = bounded_reason(&problems[&place].reason);
             let (pathlet_id, asn, handoff) = place;
-            let handoff = handoff.map(|(port, vlan)| cxp_proto::v1::Handoff { port, vlan });
             HandoffProblem {
                 link: Some(Link { pathlet_id, asn, handoff, ..Link::default() }),
                 reason,
@@ -155,7 +156,7 @@ impl RuleSync {
 }
 
 /// A link's pathlet, ISP, port and VLAN.
-type Place = (String, u32, Option<(u32, Option<u32>)>);
+type Place = (String, u32, Option<Handoff>);
 
 #[derive(Default)]
 struct Rejected<'a> {

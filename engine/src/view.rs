@@ -50,7 +50,7 @@ fn unwatched<'a>(reservation: &'a Reservation, state: &State) -> Option<&'a IxpI
     exchanges.find(|ixp| state.health().exchange_fault(ixp) == Some(ExchangeFault::Unknown))
 }
 
-/// Why it lacks a leg or has ended, what is not known of it, and the next maintenance that it is in the way of.
+/// Why it lacks a leg or has ended, what is not known of it, and the faults and maintenance ahead of it.
 fn reason(reservation: &Reservation, state: &State) -> String {
     let mut parts = Vec::new();
     if let Some(failure) = &reservation.failure {
@@ -63,6 +63,11 @@ fn reason(reservation: &Reservation, state: &State) -> String {
     if let Some(ixp) = unwatched(reservation, state) {
         parts.push(format!(
             "the anchor or switch of {ixp} does not answer, so it is unknown whether packets arrive"
+        ));
+    }
+    if let Some(fault) = state.fault_ahead(reservation) {
+        parts.push(format!(
+            "{fault}, and it must move if that lasts until an hour before its start"
         ));
     }
     let threats = reservation.targets().flat_map(|leg| {
@@ -92,8 +97,7 @@ pub fn state_of(reservation: &Reservation) -> ReservationState {
         leg.is_carrying()
             && reservation.is_fed(leg)
             && leg.retired.is_none_or(|protection| protection == request.protection)
-            && leg.bandwidth >= request.bandwidth_per_leg()
-            && leg.route.latency() <= leg.slot.direction.max_latency(request)
+            && leg.meets(request)
             && successors.all(|successor| successor.route.ingress.ixp == leg.route.ingress.ixp)
     };
     let carried = |slot| reservation.legs.iter().any(|leg| leg.slot == slot && carries(leg));
@@ -102,8 +106,7 @@ pub fn state_of(reservation: &Reservation) -> ReservationState {
         request.protection == Protection::Standby
             && !leg.broken
             && (Stage::Replaced..=Stage::Bypassed).contains(&leg.stage)
-            && (leg.bandwidth < request.bandwidth_per_leg()
-                || leg.route.latency() > leg.slot.direction.max_latency(request))
+            && !leg.meets(request)
     };
     let flows = |direction| {
         if reservation.legs.iter().any(|leg| leg.slot.direction == direction && is_outgrown(leg)) {

@@ -397,6 +397,8 @@ impl World {
                 let receivers = &terms(&self.clients.reservations.get(&of)?.view).receivers;
                 reroute.leave.push(receivers.get(nth % receivers.len().max(1))?.dst.clone());
             }
+            Change::Mtu(bytes) => reroute.mtu = Some(bytes),
+            Change::BurstMs(ms) => reroute.burst_us = Some(ms * 1000),
             Change::Budget(units) => reroute.budget_micros = Some(units * UNIT),
         }
         Some(reroute)

@@ -11,7 +11,7 @@ use crate::actions::{Body, MAX_KBPS, MAX_RESERVATIONS, Order};
 use crate::client::{
     carries, is_flow, is_open, is_whole, kbps_per_leg, leg_counts, step_of, terms, window,
 };
-use crate::oracle::{Question, Totals, copies, mtu};
+use crate::oracle::{Question, Totals, copies, is_affordable, mtu};
 use crate::report::{Verdict, require};
 use crate::truth::holds;
 use crate::world::World;
@@ -40,6 +40,8 @@ fn amended(old: &v1::PathRequest, change: &Reroute) -> v1::PathRequest {
     new.end_unix_us = if change.endless { None } else { change.end_unix_us.or(old.end_unix_us) };
     new.protection = change.protection.or(old.protection);
     new.budget_micros = change.budget_micros.or(old.budget_micros);
+    new.mtu = change.mtu.or(old.mtu);
+    new.burst_us = change.burst_us.or(old.burst_us);
     new.receivers.retain(|receiver| !change.leave.contains(&receiver.dst));
     new.receivers.extend(change.join.iter().cloned());
     new
@@ -52,13 +54,10 @@ fn is_no_more(old: &v1::PathRequest, new: &v1::PathRequest) -> bool {
         || (is_unprotected && leg_counts(old.protection).1 == 1);
     has_less_protection
         && new.bandwidth_kbps <= old.bandwidth_kbps
+        && mtu(new.mtu) <= mtu(old.mtu)
         && new.max_latency_us >= old.max_latency_us
         && new.end_unix_us.unwrap_or(i64::MAX) <= old.end_unix_us.unwrap_or(i64::MAX)
         && new.receivers.iter().all(|receiver| old.receivers.contains(receiver))
-}
-
-fn is_affordable(request: &v1::PathRequest, totals: &Totals) -> bool {
-    request.budget_micros.is_none_or(|budget| totals.price <= budget)
 }
 
 /// What the client wants least of.

@@ -77,6 +77,8 @@ pub enum Change {
     /// The receiver at this index, counted in a circle.
     Leave(usize),
     Budget(u64),
+    Mtu(u32),
+    BurstMs(u64),
 }
 
 /// One of the pathlets that the reservation of a step is on, counted in a circle. If that has none, one of all.
@@ -325,7 +327,8 @@ impl Dice {
     }
 
     fn change(&mut self) -> Change {
-        match self.rng.u8(..12) {
+        match self.rng.u8(..13) {
+            0..3 if self.has_mtus && self.rng.bool() => Change::Mtu(self.pick(&[1400, 4000, 9000])),
             0..4 => Change::Mbps(self.pick(&[2, 4, 10, 16, 20, 40])),
             4 => Change::Ms(self.pick(&[4, 8, 15, 40])),
             5..7 => Change::End((!self.one_in(3)).then(|| 10 + self.soon_or_far())),
@@ -336,6 +339,7 @@ impl Dice {
             }
             9 => Change::Join(self.exchange()),
             10 => Change::Leave(self.rng.usize(..3)),
+            11 => Change::BurstMs(self.pick(&[5, 50])),
             _ => Change::Budget(self.pick(&[20, 100, 1000])),
         }
     }

@@ -6,7 +6,7 @@ use cxp_engine::state::Fault;
 use cxp_proto::v1::{self, Direction, maintenance::Subject, protection};
 
 use crate::client::{Watched, kbps_per_leg, leg_counts, terms, window};
-use crate::truth::{Truth, rate, start_of};
+use crate::truth::{SECOND, Truth, rate, start_of};
 use crate::world::World;
 
 /// What one layout comes to.
@@ -39,6 +39,8 @@ pub struct Question<'a> {
     pub keeps_vacancies: bool,
     /// Maintenance, faults, offers' windows and the limits of switches do not count.
     pub ignores_obstacles: bool,
+    /// Only faults do not count. For a request that is not imminent, this is tried if nothing else will do.
+    pub ignores_faults: bool,
     /// What others may still claim for after maintenance does not count. An oracle that counts it may
     /// miss a layout, and one that does not may find one too many.
     pub ignores_claims: bool,
@@ -56,6 +58,7 @@ impl Question<'_> {
             horizon: i64::MAX,
             keeps_vacancies: false,
             ignores_obstacles: false,
+            ignores_faults: false,
             ignores_claims: false,
             without: None,
         }
@@ -76,6 +79,10 @@ struct Choice<'a> {
     ways: Vec<Way<'a>>,
     /// It has the same ways as the one before, so their order does not matter.
     is_twin: bool,
+}
+
+pub fn is_affordable(request: &v1::PathRequest, totals: &Totals) -> bool {
+    request.budget_micros.is_none_or(|budget| totals.price <= budget)
 }
 
 /// The bytes that a field `mtu` stands for.
@@ -138,6 +145,17 @@ impl World {
 
     /// The layouts that meet all but the budget, leaving out those that another matches in every way.
     pub fn layouts(&self, question: &Question<'_>) -> Vec<Totals> {
+        let request = &question.request;
+        let sound = self.enumerate(question);
+        // No history has a start between a minute and a day ahead.
+        let is_imminent = window(request).0 < self.now + 86_400 * SECOND;
+        if is_imminent || sound.iter().any(|totals| is_affordable(request, totals)) {
+            return sound;
+        }
+        self.enumerate(&Question { ignores_faults: true, ..question.clone() })
+    }
+
+    fn enumerate(&self, question: &Question<'_>) -> Vec<Totals> {
         let request = &question.request;
         let booked = self.booked(window(request), question.own, !question.ignores_claims);
         let oracle = Oracle { world: self, question, booked };
@@ -216,7 +234,7 @@ impl<'a> Oracle<'a> {
         let kind = self.question.request.protection.unwrap_or_default().kind();
         let must_code =
             is_an_end && matches!(kind, protection::Kind::Duplicate | protection::Kind::Fec);
-        let is_unfit = truth.quarantined.contains_key(exchange)
+        let is_unfit = (truth.quarantined.contains_key(exchange) && !self.question.ignores_faults)
             || (must_code && truth.plain_switch.as_ref() == Some(exchange));
         (self.question.ignores_obstacles || !is_unfit)
             && self.question.without.as_ref() != Some(exchange)
@@ -240,6 +258,7 @@ impl<'a> Oracle<'a> {
             return None;
         }
         match self.world.cluster.state.health().fault(&pathlet.id.parse().ok()?) {
+            _ if self.question.ignores_faults => Some(pathlet.latency_us),
             None => Some(pathlet.latency_us),
             Some(Fault::Slow(latency)) => Some(latency.micros().into()),
             Some(_) => None,
@@ -252,10 +271,11 @@ impl<'a> Oracle<'a> {
         let request = &self.question.request;
         let usable: Vec<_> =
             truth.pathlets.values().filter_map(|it| Some((it, self.latency(it)?))).collect();
-        let mut exits = truth.gates(to, self.question.ignores_obstacles);
+        let ignores_ports = self.question.ignores_obstacles || self.question.ignores_faults;
+        let mut exits = truth.gates(to, ignores_ports);
         exits.retain(|(exchange, _)| self.is_open(exchange, true));
         let entries = truth
-            .gates(from, self.question.ignores_obstacles)
+            .gates(from, ignores_ports)
             .into_iter()
             .filter(|(exchange, _)| self.is_open(exchange, true));
         let mut open: Vec<_> = entries

@@ -7,7 +7,7 @@ use cxp_topology::{Bandwidth, Latency, Money, Mtu, Timestamp};
 use crate::guide::Guide;
 use crate::sampler::fewest_hops;
 use crate::view::View;
-use crate::{Avoid, Demand, Network, Path};
+use crate::{Demand, Network, Path};
 
 /// Each alternative relaxes one condition of the demand and keeps the others.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -51,8 +51,8 @@ impl Refusal {
             relaxed.avoid.set_mtu(mtu);
             relaxed
         };
-        let largest =
-            network.largest_mtu_below(demand.avoid.mtu(), |mtu| find(network, &with_mtu(mtu)).is_some());
+        let largest = network
+            .largest_mtu_below(demand.avoid.mtu(), |mtu| find(network, &with_mtu(mtu)).is_some());
         if largest.is_none() && refusal == Self::keeping_mtu(network, &with_mtu(Mtu::MIN)) {
             return refusal;
         }
@@ -64,7 +64,8 @@ impl Refusal {
     pub fn keeping_mtu(network: &Network, demand: &Demand) -> Self {
         let unbounded = Demand { max_latency: Latency::MAX, ..demand.clone() };
         let any_length = || find(network, &Demand { max_hops: None, ..demand.clone() });
-        let anywhere = || find(network, &Demand { avoid: demand.avoid.only_mtu(), ..demand.clone() });
+        let anywhere =
+            || find(network, &Demand { avoid: demand.avoid.only_mtu(), ..demand.clone() });
         let fastest = least_latency(network, &unbounded);
         let widest = most_bandwidth(network, demand);
         let compromise = || {

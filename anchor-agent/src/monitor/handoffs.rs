@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use cxp_proto::v1::{HandoffProblem, Link, Rule};
+use cxp_proto::v1::{Handoff, HandoffProblem, Link, Rule};
 
-/// A pathlet's id, its ISP, and the port and VLAN. An access pathlet has no id, and the port of
+/// A pathlet's id, its ISP, and the hand-off. An access pathlet has no id, and the port of
 /// circuits nothing at all.
-type Key = (String, u32, Option<(u32, Option<u32>)>);
+type Key = (String, u32, Option<Handoff>);
 
 #[derive(Default)]
 pub(super) struct Handoffs {
@@ -20,16 +20,13 @@ fn keys(rule: &Rule) -> impl Iterator<Item = Key> {
     let input = has_input.then_some(&rule.input);
     let links = input.into_iter().chain(rule.outputs.iter().map(|output| &output.link));
     links.map(|link| match link {
-        Some(link) => {
-            (link.pathlet_id.clone(), link.asn, link.handoff.map(|at| (at.port, at.vlan)))
-        }
+        Some(link) => (link.pathlet_id.clone(), link.asn, link.handoff),
         None => Key::default(),
     })
 }
 
 fn link((pathlet_id, asn, handoff): &Key) -> Link {
-    let handoff = handoff.map(|(port, vlan)| cxp_proto::v1::Handoff { port, vlan });
-    Link { pathlet_id: pathlet_id.clone(), asn: *asn, handoff, ..Link::default() }
+    Link { pathlet_id: pathlet_id.clone(), asn: *asn, handoff: *handoff, ..Link::default() }
 }
 
 impl Handoffs {

@@ -100,9 +100,13 @@ impl Command {
                 show_impact(output, remote.withdraw_access(which).await?, &done)?;
             }
             Self::List { asn } => {
-                let listed = remote.access(asn.map(Asn::number)).await?;
-                let text =
-                    || table(&["PREFIX", "ISP", "EXCHANGE", "LATENCY"], listed.iter().map(row));
+                let listed = remote.access_with_problems(asn.map(Asn::number)).await?;
+                let text = || {
+                    table(
+                        &["PREFIX", "ISP", "EXCHANGE", "LATENCY", "FAULT"],
+                        listed.iter().map(row),
+                    )
+                };
                 output.result(listed.iter().map(json).collect(), text)?;
             }
         }
@@ -110,17 +114,19 @@ impl Command {
     }
 }
 
-fn json(access: &v1::Access) -> Value {
+fn json((access, problem): &(v1::Access, Option<String>)) -> Value {
     json!({
         "prefix": access.prefix,
         "asn": access.asn,
         "ixp": access.ixp,
         "latency_ms": delay(access.latency_us).ms(),
         "handoff": handoff(access.handoff),
+        "fault": problem,
     })
 }
 
-fn row(access: &v1::Access) -> [String; 4] {
+fn row((access, problem): &(v1::Access, Option<String>)) -> [String; 5] {
     let latency = delay(access.latency_us).to_string();
-    [access.prefix.clone(), format!("AS{}", access.asn), access.ixp.clone(), latency]
+    let fault = problem.clone().unwrap_or_default();
+    [access.prefix.clone(), format!("AS{}", access.asn), access.ixp.clone(), latency, fault]
 }

@@ -257,8 +257,12 @@ impl IspService for Api {
             .filter(|access| is_visible(access.asn.number()))
             .filter(|access| call.asn.is_none_or(|asn| asn == access.asn.number()));
         let entries = wanted.map(|access| (AccessToken::of(&access), (&access).into()));
-        let (access, next_page_token) = page(entries, call.page_size);
-        Ok(Response::new(v1::ListAccessResponse { access, next_page_token }))
+        let (access, next_page_token): (Vec<v1::Access>, _) = page(entries, call.page_size);
+        let problem = |(index, wire): (u32, &v1::Access)| {
+            Some((index, state.health().access_problem(&wire.try_into().ok()?)?.clone()))
+        };
+        let problems = (0..).zip(&access).filter_map(problem).collect();
+        Ok(Response::new(v1::ListAccessResponse { access, next_page_token, problems }))
     }
 }
 

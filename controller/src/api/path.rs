@@ -118,6 +118,10 @@ impl PathService for Api {
             join: call.join.clone(),
             leave: call.leave.clone(),
             budget_micros: call.budget_micros,
+            mtu: call.mtu,
+            burst_us: call.burst_us,
+            sender: call.sender.clone(),
+            reverse_sender: call.reverse_sender.clone(),
             ..Reroute::default()
         };
         self.admit(idempotency(&call.idempotency_key, &call)?, Task::Change(change.into())).await

@@ -205,8 +205,11 @@ impl Decider<'_, '_> {
                     let route =
                         terms.route_of(Direction::Forward, &quote.path).ok_or_else(stale)?;
                     let mut leg = view::route(&route, Direction::Forward);
-                    // A slow pathlet is sold at its measured latency.
-                    leg.latency_us = context.state.health().real_latency(&route).micros().into();
+                    // A slow pathlet is sold at its measured latency, unless its fault does not count yet.
+                    let measured = context.state.health().real_latency(&route);
+                    if measured <= request.max_latency {
+                        leg.latency_us = measured.micros().into();
+                    }
                     response
                         .quotes
                         .push(Quote { price_micros: quote.price.micros(), leg: Some(leg) });

@@ -61,6 +61,9 @@ impl Tenants for MovableLegs<'_> {
             .reservation(serial)
             .filter(|it| it.failure.is_none() && !self.busy.contains(&serial))?;
         let leg = reservation.movable_leg(slot)?;
+        if state.fault_ahead(reservation).is_some() {
+            return None;
+        }
         let path = state.offers().path_of(&leg.route)?;
         let mut demand = Terms::of(self.context, reservation).demand(
             slot.direction,
@@ -68,6 +71,8 @@ impl Tenants for MovableLegs<'_> {
             Timestamp::MAX,
         );
         demand.sources.retain(|gate| *gate == path.ingress);
+        // Even a booking that is not imminent is moved only to what is sound.
+        state.keep_clear_of_outages(&mut demand);
         if reservation.request.gamma > Some(Money::default()) {
             // Its client has paid for the speed that it has.
             demand.max_latency = state.health().real_latency(&leg.route);

@@ -48,7 +48,7 @@ impl Rerouter {
         callers: u32,
     ) -> Option<Plan> {
         let context = batch.context;
-        let mut service = problem.attempts.last()?.service.clone();
+        let mut service = problem.attempts.iter().rfind(|it| !it.ignores_faults)?.service.clone();
         service.directions.iter_mut().for_each(|it| context.keep_to_live_anchors(&mut it.demand));
         let service = &service;
         let vacant = context.state.vacant();

@@ -6,7 +6,7 @@
 
 use cxp_stitching::{Front, Mirror, Network, Refusal, Sampler, Shortfall, effort, short_front};
 
-use crate::placing::{Diagnosis, Diagnostics, Legs, Problem};
+use crate::placing::{Diagnosis, Diagnostics, Legs, Problem, despite};
 use crate::state::Booking;
 
 /// What a search has come to.
@@ -43,10 +43,12 @@ pub(super) struct SearchResult {
 }
 
 /// `Err` if there is no quote within the budget.
-pub(super) fn quotes(problem: &Problem, network: &Network) -> Result<Front, Shortfall> {
+pub(super) fn quotes(problem: &Problem, network: &mut Network) -> Result<Front, Shortfall> {
     for attempt in &problem.attempts {
         let service = &attempt.service;
-        let front = short_front(network, &service.directions[0].demand, service.max_price);
+        let front = despite(network, problem.ignored_by(attempt), |network| {
+            short_front(network, &service.directions[0].demand, service.max_price)
+        });
         if !front.quotes.is_empty() {
             return Ok(front);
         }

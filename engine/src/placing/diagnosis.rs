@@ -1,7 +1,7 @@
 //! The causes of a refusal, and their words.
 
 use cxp_stitching::Refusal;
-use cxp_topology::{Mtu, PathletKey};
+use cxp_topology::{IxpKey, Mtu, PathletKey};
 
 use super::{Ingress, Terms};
 use crate::state::{Direction, State, directions};
@@ -12,7 +12,8 @@ const MAX_OBSTACLES_NAMED: usize = 3;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Obstacle {
     Maintenance(u64),
-    Switches,
+    /// Whatever is wrong at an exchange. It may be nothing.
+    Switch(IxpKey),
     Fault(PathletKey),
     OfferWindow(PathletKey),
 }
@@ -94,15 +95,12 @@ impl Obstacle {
                 let work = state.calendar().maintenance_from(id).next()?;
                 (work.announced.id == id).then(|| work.to_string())
             }
-            Self::Switches => {
+            Self::Switch(exchange) => {
                 let mut reasons = Vec::new();
                 for direction in directions(terms.request) {
-                    reasons.extend(
-                        state.restrict(
-                            &mut terms.bare_demand(direction, Ingress::Any),
-                            terms.request,
-                        ),
-                    );
+                    let barred = terms.restrict(&mut terms.bare_demand(direction, Ingress::Any));
+                    let here = barred.into_iter().filter(|(at, _)| *at == exchange);
+                    reasons.extend(here.map(|(_, reason)| reason));
                 }
                 reasons.sort_unstable();
                 reasons.dedup();

@@ -4,10 +4,11 @@
 use cxp_stitching::placement::{Layout, Objective, Service, Shape, place, place_some};
 use cxp_stitching::{Avoid, Demand, Network, Refusal, Sampler, Shortfall, earliest_start, effort};
 use cxp_topology::{
-    Bandwidth, Latency, Money, Mtu, PathRequest, PathletKey, Protection, Timestamp, Window,
+    Bandwidth, IxpKey, Latency, Money, Mtu, PathRequest, Protection, Timestamp, Window,
 };
 
 use super::diagnosis::{Diagnosis, Obstacle};
+use super::faults::{FaultyPathlet, despite, faulty_pathlets};
 use super::{Ingress, Problem, Purpose, Terms, crediting};
 use crate::state::{Booking, directions};
 
@@ -45,8 +46,9 @@ pub struct Diagnostics {
     restricted: Vec<Demand>,
     closures: Vec<Closure>,
     horizon: Timestamp,
-    /// Each faulty pathlet, with its advertised latency and the one that searches go by.
-    faults: Vec<(PathletKey, Latency, Latency)>,
+    /// The faults that count, and those that do not since the service is not imminent.
+    faults: Vec<FaultyPathlet>,
+    ignored_faults: Vec<FaultyPathlet>,
     max_price: Option<Money>,
     /// It is a repair of a reservation that carries nothing.
     has_failed: bool,
@@ -69,7 +71,7 @@ impl Diagnostics {
             let mut demand = leg_request.demand.clone();
             is_held_to_ingress |= problem.ingress == Ingress::Same
                 && demand != terms.bare_demand(direction, Ingress::Any);
-            state.restrict(&mut demand, request);
+            terms.restrict(&mut demand);
             restricted.push(demand);
         }
         let closures = context.maintenance().map(|work| Closure {
@@ -78,10 +80,10 @@ impl Diagnostics {
             closed: work.closes(state.topology()),
             is_new: terms.is_new_to_it(work),
         });
-        let faults = state.health().faults().filter_map(|(id, fault)| {
-            let key = state.topology().pathlet_key(id)?;
-            Some((key, state.topology()[key].latency, fault.latency()))
-        });
+        let (faults, ignored_faults) = match terms.is_imminent() {
+            true => (faulty_pathlets(state), Vec::new()),
+            false => (Vec::new(), faulty_pathlets(state)),
+        };
         Self {
             request: request.clone(),
             purpose,
@@ -91,7 +93,8 @@ impl Diagnostics {
             restricted,
             closures: closures.collect(),
             horizon: problem.horizon,
-            faults: faults.collect(),
+            faults,
+            ignored_faults,
             max_price: problem.max_price,
             has_failed: purpose == Purpose::Repair && reservation.is_some_and(|it| !it.can_serve()),
             is_held_to_ingress,
@@ -103,19 +106,22 @@ impl Diagnostics {
     /// Leaves the network as it was. If the effort is spent, the diagnosis says less, and nothing false.
     pub fn run(&self, network: &mut Network) -> Diagnosis {
         crediting(network, &self.credit, |network| {
-            let mut diagnosis = self.cause(network);
-            if network.has_mtu_below(self.request.mtu) {
-                diagnosis = self.examine_mtu(diagnosis, network);
-            }
-            if effort::is_spent() {
-                diagnosis =
-                    Refusal::because("no paths that are free meet all its conditions".into())
-                        .into();
-            } else if self.purpose == Purpose::Request && !self.is_stored {
-                diagnosis.refusal.earliest_start = self.earliest_start(network);
-            }
-            Diagnosis { is_held_to_ingress: self.is_held_to_ingress, ..diagnosis }
+            despite(network, &self.ignored_faults, |network| self.diagnose(network))
         })
+    }
+
+    fn diagnose(&self, network: &mut Network) -> Diagnosis {
+        let mut diagnosis = self.cause(network);
+        if network.has_mtu_below(self.request.mtu) {
+            diagnosis = self.examine_mtu(diagnosis, network);
+        }
+        if effort::is_spent() {
+            diagnosis =
+                Refusal::because("no paths that are free meet all its conditions".into()).into();
+        } else if self.purpose == Purpose::Request && !self.is_stored {
+            diagnosis.refusal.earliest_start = self.earliest_start(network);
+        }
+        Diagnosis { is_held_to_ingress: self.is_held_to_ingress, ..diagnosis }
     }
 
     fn cause(&self, network: &mut Network) -> Diagnosis {
@@ -325,9 +331,11 @@ impl Diagnostics {
             obstacles.extend(
                 closures.map(|closure| (Kind::Maintenance, Obstacle::Maintenance(closure.id))),
             );
-            obstacles.push((Kind::Switches, Obstacle::Switches));
+            obstacles.push((Kind::Switches, Obstacle::Switch(path.ingress.ixp)));
             for &key in &path.pathlets {
-                if self.faults.iter().any(|(faulty, ..)| *faulty == key) {
+                obstacles
+                    .push((Kind::Switches, Obstacle::Switch(IxpKey::new(network.ends(key).1))));
+                if self.faults.iter().any(|faulty| faulty.key == key) {
                     obstacles.push((Kind::Faults, Obstacle::Fault(key)));
                 }
                 if network.free(key, window) == Bandwidth::ZERO {
@@ -356,12 +364,9 @@ impl Diagnostics {
         let mut service = self.service(self.request.window, ignored);
         service.directions.iter_mut().for_each(|request| relax(&mut request.demand));
         let faults = if ignored.contains(&Kind::Faults) { &self.faults[..] } else { &[] };
-        effort::spend(50 * faults.len());
-        faults.iter().for_each(|&(key, advertised, _)| network.assume_latency(key, advertised));
         network.ignore_terms(ignored.contains(&Kind::OfferWindows));
-        let layout = any_layout(network, &service);
+        let layout = despite(network, faults, |network| any_layout(network, &service));
         network.ignore_terms(false);
-        faults.iter().for_each(|&(key, _, real)| network.assume_latency(key, real));
         layout.ok()
     }
 

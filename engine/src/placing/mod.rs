@@ -6,12 +6,14 @@
 //!    builds each one, and is the one place where a constraint enters.
 //! 2. `search` tries them on a copy of the network, and `diagnostics` finds out why all have failed.
 //!    Neither reads the state, so they can run on a worker.
+//!    `faults` lets both look past the faults of pathlets.
 //! 3. `command` spells out the legs that were found, and has the state machine check them.
 //!    Or `diagnosis` puts the refusal in words.
 
 mod command;
 mod diagnosis;
 mod diagnostics;
+mod faults;
 mod problem;
 mod search;
 mod terms;
@@ -22,6 +24,7 @@ use cxp_topology::{Gate, Timestamp};
 pub use self::command::{admission, reroute};
 pub use self::diagnosis::Diagnosis;
 pub use self::diagnostics::Diagnostics;
+pub use self::faults::despite;
 pub use self::problem::{Problem, Purpose};
 pub use self::search::{Legs, crediting};
 pub use self::terms::{Ingress, Terms};

@@ -3,6 +3,7 @@
 use cxp_stitching::placement::{Objective, Service};
 use cxp_topology::{IxpKey, Money, Timestamp};
 
+use super::faults::{FaultyPathlet, faulty_pathlets};
 use super::{Context, Ingress, Terms};
 use crate::state::{Booking, Direction, Leg, Reservation, asks_no_more, directions};
 
@@ -51,6 +52,8 @@ pub struct Attempt {
     pub directions: Vec<Direction>,
     pub service: Service,
     pub goal: Goal,
+    /// It may take what is faulty now, since the reservation is not imminent.
+    pub ignores_faults: bool,
 }
 
 impl Attempt {
@@ -75,9 +78,15 @@ pub struct Problem {
     pub ingress: Ingress,
     pub horizon: Timestamp,
     pub max_price: Option<Money>,
+    /// Empty unless an attempt ignores faults.
+    faulty: Vec<FaultyPathlet>,
 }
 
 impl Problem {
+    pub fn ignored_by(&self, attempt: &Attempt) -> &[FaultyPathlet] {
+        if attempt.ignores_faults { &self.faulty } else { &[] }
+    }
+
     pub fn new(terms: Terms<'_>, purpose: Purpose) -> Self {
         let problem = Self {
             attempts: Vec::new(),
@@ -85,6 +94,7 @@ impl Problem {
             ingress: Ingress::Any,
             horizon: Timestamp::MAX,
             max_price: terms.request.budget,
+            faulty: Vec::new(),
         };
         let mut builder = Builder { terms, problem };
         match (purpose, terms.reservation.filter(|reservation| reservation.has_had_a_path())) {
@@ -105,6 +115,9 @@ impl Problem {
                     _ => builder.repair(reservation),
                 }
             }
+        }
+        if !terms.is_imminent() && !terms.context.state.health().is_sound() {
+            builder.prefer_sound_ways(purpose);
         }
         if purpose.is_reported() {
             builder.prefer_live_anchors();
@@ -134,9 +147,26 @@ impl Builder<'_> {
         let directions =
             directions.filter_map(|(direction, has_legs)| has_legs.then_some(direction)).collect();
         service.directions.retain(|request| request.wanted + request.kept.len() > 0);
-        let attempt = Attempt { directions, service, goal };
+        let attempt = Attempt { directions, service, goal, ignores_faults: false };
         if !attempt.directions.is_empty() && !self.problem.attempts.contains(&attempt) {
             self.problem.attempts.push(attempt);
+        }
+    }
+
+    /// A reservation that is not imminent may take what is faulty now. Each attempt is made without that first.
+    fn prefer_sound_ways(&mut self, purpose: Purpose) {
+        let state = self.terms.context.state;
+        self.problem.faulty = faulty_pathlets(state);
+        for attempt in std::mem::take(&mut self.problem.attempts) {
+            let mut sound = attempt.clone();
+            for request in &mut sound.service.directions {
+                state.keep_clear_of_outages(&mut request.demand);
+            }
+            self.problem.attempts.push(sound);
+            // A lower payout is not worth the risk.
+            if purpose != Purpose::Return {
+                self.problem.attempts.push(Attempt { ignores_faults: true, ..attempt });
+            }
         }
     }
 

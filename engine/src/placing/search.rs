@@ -4,8 +4,8 @@ use cxp_stitching::placement::{Layout, Service, place, place_some};
 use cxp_stitching::{Avoid, Demand, Network, Path, Sampler, Shortfall, effort};
 use cxp_topology::{Money, PathletKey};
 
-use super::Problem;
 use super::problem::{Attempt, Goal};
+use super::{Problem, despite};
 use crate::state::Booking;
 
 /// All the legs that a reservation is to have, the kept ones included.
@@ -67,7 +67,10 @@ impl Problem {
             for (index, attempt) in self.attempts.iter().enumerate() {
                 let is_last = index + 1 == self.attempts.len();
                 let steps = if shares_effort && !is_last { effort::left() / 2 } else { u64::MAX };
-                match effort::within(steps, || attempt.run(network, sampler)).result {
+                let found = despite(network, self.ignored_by(attempt), |network| {
+                    effort::within(steps, || attempt.run(network, sampler)).result
+                });
+                match found {
                     Ok(paths) => return Ok(Legs { attempt: index, paths }),
                     Err(Shortfall::GaveUp) => shortfall = Shortfall::GaveUp,
                     Err(Shortfall::Proved) => {}

@@ -8,7 +8,7 @@ use cxp_topology::{Endpoint, Gate, Invalid, Money, PathRequest, PathletKey, Tari
 
 use super::Context;
 use crate::state::{
-    Booking, Direction, End, Leg, Maintenance, Reservation, Route, Side, directions,
+    Booking, Direction, End, Leg, Maintenance, Reservation, Restriction, Route, Side, directions,
 };
 
 /// Where a new leg may enter.
@@ -135,13 +135,27 @@ impl<'a> Terms<'a> {
         }
     }
 
-    /// The same, kept to the switches that can serve it, and clear of the maintenance in its window
+    pub fn is_imminent(self) -> bool {
+        self.context.state.is_imminent(self.request, self.context.now)
+    }
+
+    /// Keeps a demand to the switches that can serve it when it starts, and says what that leaves out.
+    pub fn restrict(self, demand: &mut Demand) -> Vec<Restriction> {
+        let state = self.context.state;
+        let mut barred = state.keep_to_able_switches(demand, self.request);
+        if self.is_imminent() {
+            barred.extend(state.keep_clear_of_outages(demand));
+        }
+        barred
+    }
+
+    /// What one direction asks, kept to the switches that can serve it, and clear of the maintenance in its window
     /// that starts by `horizon`. An extension keeps clear of all maintenance that it would run into, as
     /// a new request does: otherwise the broker would pay for the move.
     pub fn demand(self, direction: Direction, ingress: Ingress, horizon: Timestamp) -> Demand {
         let state = self.context.state;
         let mut demand = self.bare_demand(direction, ingress);
-        state.restrict(&mut demand, self.request);
+        self.restrict(&mut demand);
         for work in self.context.maintenance() {
             if (work.has_begun(horizon) || self.is_new_to_it(work))
                 && work.window.overlaps(demand.window)

@@ -361,10 +361,8 @@ impl State {
                     end: end.min(reservation.request.window.end),
                     ..reservation.request.window
                 };
-                (self.health.real_latency(&route)
-                    <= leg.slot.direction.max_latency(&reservation.request)
-                    && route.is_offered_in(window))
-                .then_some(route)
+                let is_in_time = self.meets_bound(&route, &reservation.request, leg.slot.direction);
+                (is_in_time && route.is_offered_in(window)).then_some(route)
             };
             let routes: Vec<_> =
                 reservation.legs.iter().map(|leg| (leg.id, renewed(leg))).collect();

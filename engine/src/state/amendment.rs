@@ -1,7 +1,9 @@
 //! A change of a reservation's terms, checked for all but a path.
 
-use cxp_proto::convert::{Field, changed_end, diversity, window};
-use cxp_topology::{Bandwidth, Endpoint, Invalid, Latency, Money, PathRequest, Timestamp};
+use std::time::Duration;
+
+use cxp_proto::convert::{Field, changed_end, diversity, sender, window};
+use cxp_topology::{Bandwidth, Endpoint, Invalid, Latency, Money, Mtu, PathRequest, Timestamp};
 
 use super::{Direction, Rejection, Reservation, State, Version, directions};
 use crate::stored::Reroute;
@@ -24,6 +26,10 @@ impl Reroute {
         if let Some(micros) = self.budget_micros {
             request.budget = Some(Money::checked(micros).field("budget_micros")?);
         }
+        if let Some(bytes) = self.mtu {
+            request.mtu = Mtu::new(bytes).field("mtu")?;
+        }
+        self.amend_policing(&mut request)?;
         if self.changes_receivers() {
             self.amend_receivers(&mut request)?;
         }
@@ -31,6 +37,23 @@ impl Reroute {
         let end = changed_end(end.map(Timestamp::micros), self.end_unix_us, self.endless)?;
         request.window = window(start.map(Timestamp::micros), end)?;
         request.validate().map(|()| request)
+    }
+
+    fn amend_policing(&self, request: &mut PathRequest) -> Result<(), Invalid> {
+        if let Some(micros) = self.burst_us {
+            request.burst = (micros > 0).then(|| Duration::from_micros(micros));
+        }
+        if let Some(text) = &self.sender {
+            request.sender = sender(text).field("sender")?;
+        }
+        if let Some(text) = &self.reverse_sender {
+            request.reverse_sender = sender(text).field("reverse_sender")?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn changes_policing(&self) -> bool {
+        self.burst_us.is_some() || self.sender.is_some() || self.reverse_sender.is_some()
     }
 
     fn amend_receivers(&self, request: &mut PathRequest) -> Result<(), Invalid> {
@@ -61,10 +84,14 @@ impl Reroute {
             || self.end_unix_us.is_some()
             || self.endless
             || self.protection.is_some()
+            || self.mtu.is_some()
     }
 
     pub fn changes_terms(&self) -> bool {
-        self.concerns_every_leg() || self.changes_receivers() || self.budget_micros.is_some()
+        self.concerns_every_leg()
+            || self.changes_receivers()
+            || self.changes_policing()
+            || self.budget_micros.is_some()
     }
 }
 
@@ -75,6 +102,7 @@ pub fn asks_no_more(old: &PathRequest, new: &PathRequest) -> bool {
     };
     new.bandwidth <= old.bandwidth
         && new.bandwidth_per_leg() <= old.bandwidth_per_leg()
+        && new.mtu <= old.mtu
         && new.protection.legs() <= old.protection.legs()
         && new.protection.legs_needed() <= old.protection.legs_needed()
         && (old.protection.is_coded() || !new.protection.is_coded())

@@ -70,8 +70,8 @@ impl State {
             if let Some(fault) = leg.route.fault(request, leg.slot.direction) {
                 report(format!("has a path that {fault}"));
             }
-            if self.health.real_latency(&leg.route) > leg.slot.direction.max_latency(request) {
-                report("is on a pathlet that is down or too slow".into());
+            if let Some(fault) = self.barring_fault(&leg.route, request, leg.slot.direction) {
+                report(format!("keeps its path, although {fault}"));
             }
             if self
                 .calendar

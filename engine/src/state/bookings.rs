@@ -268,8 +268,8 @@ impl State {
         if let Some(fault) = route.fault(&reservation.request, direction) {
             return Err(Rejection::Stale(format!("the path {fault}")));
         }
-        if self.health.real_latency(&route) > direction.max_latency(&reservation.request) {
-            return Err(Rejection::Stale("a pathlet is down or too slow".into()));
+        if let Some(fault) = self.barring_fault(&route, &reservation.request, direction) {
+            return Err(Rejection::Stale(fault));
         }
         if let Some(work) = self
             .calendar

@@ -4,13 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use cxp_proto::convert::Field;
-use cxp_proto::v1::{Abilities, Compliance};
-use cxp_stitching::Demand;
-use cxp_topology::{Asn, Gate, IxpId, Latency, PathRequest, PathletId, PathletKey, Timestamp};
+use cxp_proto::v1::Compliance;
+use cxp_topology::{Asn, IxpId, Latency, PathletId, PathletKey, Timestamp};
 use uuid::Uuid;
 
-use super::outages::switch_is_down;
-use super::{AccessPort, Change, ExchangeFault, Outcome, Queue, Route, State, Version};
+use super::{AccessPort, Change, ExchangeFault, Outcome, Queue, Route, Serial, State, Version};
 use crate::stored::set_health::Cause;
 use crate::stored::{Receipt, Reject, SetHealth};
 
@@ -139,11 +137,25 @@ impl Health {
         self.faults.iter().map(|(id, (fault, _))| (id, *fault))
     }
 
-    /// A route's latency with its faults taken into account. One that is blocked is slower than any bound.
-    pub fn real_latency(&self, route: &Route) -> Latency {
-        if self.blocks(route) {
-            return Fault::Down.latency();
+    pub fn is_sound(&self) -> bool {
+        self.faults.is_empty()
+            && self.quarantined.is_empty()
+            && self.exchanges.is_empty()
+            && self.closed_access.is_empty()
+    }
+
+    /// What keeps a route from delivering within a bound that its offers would meet, if anything does.
+    pub fn obstruction(&self, route: &Route, bound: Latency) -> Option<String> {
+        if let Some(outage) = self.outage_on(route) {
+            return Some(outage);
         }
+        let faults = route.pathlets.iter().filter_map(|hop| Some((&hop.id, self.fault(&hop.id)?)));
+        let (id, worst) = faults.max_by_key(|(_, fault)| fault.latency())?;
+        (self.real_latency(route) > bound).then(|| worst.describe(id))
+    }
+
+    /// A route's latency with the faults of its pathlets taken into account.
+    pub fn real_latency(&self, route: &Route) -> Latency {
         let transit = route
             .pathlets
             .iter()
@@ -179,9 +191,12 @@ impl State {
         let fault = Fault::of(health);
         let was_blameless = self.health.blameless.contains(&self.offers.topology[key].id);
         let before = self.clear_fault(key);
-        let Some(fault) = fault else { return Ok(Receipt::default()) };
-        self.impair(key, fault, self.now.time);
         let users: Vec<_> = self.reservations.index.users.under(key).collect();
+        let Some(fault) = fault else {
+            self.tell_watchers(users);
+            return Ok(Receipt::default());
+        };
+        self.impair(key, fault, self.now.time);
         let asn = self.offers.topology[key].asn;
         let cause = fault.describe(&self.offers.topology[key].id);
         self.reassess(&users, &cause);
@@ -239,6 +254,12 @@ impl State {
         }
     }
 
+    /// For reservations that are shown differently, although neither they nor their rules have changed.
+    pub(super) fn tell_watchers(&mut self, serials: Vec<Serial>) {
+        let change = |serial| Change { serial: Some(serial), exchanges: Vec::new() };
+        self.changes.extend(serials.into_iter().map(change));
+    }
+
     /// The anchors at both ends go on probing an impaired pathlet, so they must hear of it.
     pub(super) fn tell_ends(&mut self, key: PathletKey) {
         let (from, to) = self.offers.topology.ends(key);
@@ -281,43 +302,5 @@ impl State {
     pub(super) fn end_quarantines(&mut self) {
         let now = self.now.time;
         self.health.quarantined.retain(|_, (until, _)| *until > now);
-    }
-
-    /// Keeps a demand to the switches that can serve it, and says what it had to leave out.
-    pub fn restrict(&self, demand: &mut Demand, request: &PathRequest) -> Vec<String> {
-        let mut reasons = Vec::new();
-        for (ixp, (_, cause)) in &self.health.quarantined {
-            demand.avoid.exchanges.extend(self.offers.topology.exchange_key(ixp));
-            reasons.push(cause.clone());
-        }
-        for ixp in self.health.exchanges_with(ExchangeFault::Down) {
-            demand.avoid.exchanges.extend(self.offers.topology.exchange_key(ixp));
-            reasons.push(switch_is_down(ixp));
-        }
-        let mut can = |gate: &Gate, is_ingress| {
-            let ixp = &self.offers.topology[gate.ixp].id;
-            if !self.health.closed_access.is_empty() {
-                let asn = gate.asn.map_or(0, Asn::number);
-                let port = AccessPort::new(ixp, asn, gate.handoff.map(Into::into));
-                if let Some(problem) = self.health.closed_access.get(&port) {
-                    reasons.push(port.describe(problem));
-                    return false;
-                }
-            }
-            let lack = match self.anchor(ixp).and_then(|anchor| anchor.abilities) {
-                Some(Abilities { codes: false, .. }) if request.protection.is_coded() => {
-                    "duplicate or code packets"
-                }
-                Some(Abilities { polices: false, .. }) if is_ingress => {
-                    "police a flow, since it has no meters"
-                }
-                _ => return true,
-            };
-            reasons.push(format!("the switch of {ixp} cannot {lack}"));
-            false
-        };
-        demand.sources.retain(|gate| can(gate, true));
-        demand.sinks.retain(|gate| can(gate, false));
-        reasons
     }
 }

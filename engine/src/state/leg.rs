@@ -4,7 +4,8 @@ use std::iter;
 use std::time::Duration;
 
 use cxp_topology::{
-    Access, Bandwidth, Diversity, IxpId, Label, Latency, Money, Mtu, Pathlet, Protection, Timestamp,
+    Access, Bandwidth, Diversity, IxpId, Label, Latency, Money, Mtu, PathRequest, Pathlet,
+    Protection, Timestamp,
 };
 
 use super::{Direction, Slot};
@@ -140,6 +141,13 @@ impl Leg {
     /// Whether this is the leg that its slot is on, or moving to.
     pub fn is_target(&self) -> bool {
         self.stage <= Stage::Live
+    }
+
+    /// Whether it has the bandwidth, latency and MTU that a request asks of it.
+    pub fn meets(&self, request: &PathRequest) -> bool {
+        self.bandwidth >= request.bandwidth_per_leg()
+            && self.route.latency() <= self.slot.direction.max_latency(request)
+            && self.route.carries(request.mtu)
     }
 
     /// Each pathlet with its label.

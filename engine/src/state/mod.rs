@@ -6,7 +6,7 @@
 //! The parts of the state:
 //!
 //! - `offers`: the pathlets and their ledger. `health`: their faults. `maintenance`: the calendar.
-//! - `outages`: the faults of exchanges and of access ports.
+//! - `outages`: the faults of exchanges and of access ports. `imminence`: whom faults count for.
 //! - `reservations`: all reservations. `index` and `claims` say who holds what.
 //! - `grants`, `bans`: what each identity may do. `history`: what it has done.
 //! - `billing`: what clients owe and ISPs have earned.
@@ -24,6 +24,7 @@
 //! - `authority`, `limits`, `placement`, `amendment`: the checks of the sender, of a chosen path,
 //!   and of a change of terms.
 //! - `version`: which commands the cluster has. `rewind`: setting its time back.
+//! - `restriction`: the switches that a search may use.
 //! - `rules`: what each switch should hold.
 //! - `audit`: every invariant, checked from scratch.
 //! - `snapshot`, `records`: the state as bytes.
@@ -42,6 +43,7 @@ mod grants;
 mod health;
 mod history;
 mod holdings;
+mod imminence;
 mod index;
 mod interruption;
 mod leg;
@@ -56,6 +58,7 @@ mod receipts;
 mod records;
 mod reservation;
 mod reservations;
+mod restriction;
 mod rewind;
 mod rules;
 mod slot;
@@ -91,6 +94,7 @@ pub use self::outages::{AccessPort, ExchangeFault, bounded_reason};
 use self::receipts::Receipts;
 pub use self::reservation::{Reservation, Serial, Side};
 pub use self::reservations::Reservations;
+pub use self::restriction::Restriction;
 pub use self::slot::{Direction, Slot, directions, slots, streams};
 pub use self::version::{Version, version_for};
 #[cfg(test)]
@@ -146,6 +150,7 @@ impl State {
         let may_help = batch.commands.iter().flat_map(|command| &command.kind).any(may_make_room);
         self.opportunities += u64::from(has_timers || may_help);
         let before = std::mem::replace(&mut self.now, Moment { version, time }).time;
+        self.follow_faults(before);
         while let Some((_, serial)) =
             self.reservations.index.timers.first().filter(|(due, _)| *due <= time)
         {

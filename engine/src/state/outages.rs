@@ -5,7 +5,7 @@ use std::fmt;
 
 use cxp_proto::convert::{Field, required};
 use cxp_proto::v1::{self, HandoffProblem, Link};
-use cxp_topology::{Handoff, Invalid, IxpId, IxpKey, Pathlet};
+use cxp_topology::{Access, Handoff, Invalid, IxpId, IxpKey, Pathlet};
 
 use super::{Change, End, Health, Outcome, Route, Serial, State};
 use crate::stored::command::Kind;
@@ -67,22 +67,21 @@ pub struct AccessPort {
     pub(super) ixp: IxpId,
     /// Zero for the port of circuits.
     asn: u32,
-    /// The port and VLAN, unless it is the ISP's member port.
-    handoff: Option<(u32, Option<u32>)>,
+    /// `None` for the ISP's member port.
+    handoff: Option<v1::Handoff>,
 }
 
 impl AccessPort {
     pub(super) fn new(ixp: &IxpId, asn: u32, handoff: Option<v1::Handoff>) -> Self {
-        Self { ixp: ixp.clone(), asn, handoff: handoff.map(|at| (at.port, at.vlan)) }
+        Self { ixp: ixp.clone(), asn, handoff }
+    }
+
+    fn behind(access: &Access) -> Self {
+        Self::new(&access.ixp, access.asn.number(), access.handoff.map(Into::into))
     }
 
     fn at(end: &End) -> Self {
-        match &end.access {
-            Some(access) => {
-                Self::new(&end.ixp, access.asn.number(), access.handoff.map(Into::into))
-            }
-            None => Self::new(&end.ixp, 0, None),
-        }
+        end.access.as_ref().map_or_else(|| Self::new(&end.ixp, 0, None), Self::behind)
     }
 
     /// `None` if the problem is a transit pathlet's.
@@ -92,8 +91,7 @@ impl AccessPort {
     }
 
     pub(super) fn link(&self) -> Link {
-        let handoff = self.handoff.map(|(port, vlan)| v1::Handoff { port, vlan });
-        Link { asn: self.asn, handoff, ..Link::default() }
+        Link { asn: self.asn, handoff: self.handoff, ..Link::default() }
     }
 
     pub(super) fn record(&self, problem: Option<&str>) -> SetAccessHealth {
@@ -146,13 +144,28 @@ impl Health {
         onwards.map(|(port, _)| port).take_while(move |port| port.ixp == *ixp)
     }
 
-    /// Whether a route crosses an exchange that is down, or ends at a port that is closed.
-    pub(super) fn blocks(&self, route: &Route) -> bool {
-        let is_down = |ixp| self.exchange_fault(ixp) == Some(ExchangeFault::Down);
-        let is_closed = |end| self.closed_access.contains_key(&AccessPort::at(end));
-        route.exchanges().any(is_down)
-            || (!self.closed_access.is_empty()
-                && (is_closed(&route.ingress) || is_closed(&route.egress)))
+    /// Says that an access port is closed and why, if it is.
+    pub(super) fn closure(&self, port: &AccessPort) -> Option<String> {
+        self.closed_access.get(port).map(|problem| port.describe(problem))
+    }
+
+    /// Why the port of an access pathlet is closed, if it is.
+    pub fn access_problem(&self, access: &Access) -> Option<&String> {
+        self.closed_access.get(&AccessPort::behind(access))
+    }
+
+    /// Names an exchange on a route that is down, or a port at its ends that is closed.
+    pub(super) fn outage_on(&self, route: &Route) -> Option<String> {
+        let is_down = |ixp: &&IxpId| self.exchange_fault(ixp) == Some(ExchangeFault::Down);
+        if let Some(ixp) = route.exchanges().find(is_down) {
+            return Some(switch_is_down(ixp));
+        }
+        if self.closed_access.is_empty() {
+            return None;
+        }
+        [&route.ingress, &route.egress]
+            .into_iter()
+            .find_map(|end| self.closure(&AccessPort::at(end)))
     }
 }
 
@@ -202,10 +215,7 @@ impl State {
                 &format!("the switch of {ixp} was down"),
             );
         }
-        // What their watchers see has changed, even if they have not.
-        let changes =
-            users.into_iter().map(|serial| Change { serial: Some(serial), exchanges: Vec::new() });
-        self.changes.extend(changes);
+        self.tell_watchers(users);
         Ok(Receipt::default())
     }
 
@@ -224,6 +234,7 @@ impl State {
                         &port.describe(&problem),
                         &format!("{port} was closed"),
                     );
+                    self.tell_watchers(self.reservations_at(exchange));
                 }
             }
         }

@@ -25,6 +25,13 @@ impl Reservation {
             }
         }
         self.remove(|leg| directions(&request).all(|way| way != leg.slot.direction), now);
+        let policing = |terms: &PathRequest| (terms.burst, terms.sender, terms.reverse_sender);
+        if policing(&request) != policing(&self.request) {
+            // The ingress has a new rule to confirm.
+            for leg in self.legs.iter_mut().filter(|leg| leg.is_target() && leg.is_steered()) {
+                leg.enter(Stage::Steering, now);
+            }
+        }
         self.request = request;
         self.trim_suspended();
         self.forget_failure_if_whole();
@@ -44,15 +51,13 @@ impl Reservation {
     /// The moves that could be undone, because the old leg is still good, and when they time out.
     fn undoable_moves(&self) -> impl Iterator<Item = (Slot, Timestamp)> {
         let still_good = |old: &&Leg| {
-            let bandwidth = self.request.bandwidth_per_leg();
-            let max_latency = old.slot.direction.max_latency(&self.request);
             old.stage == Stage::Replaced
                 && self.request.protection == Protection::None
                 && !old.broken
                 && old.retired.is_none()
                 && self.former_end.is_none()
-                && old.bandwidth == bandwidth
-                && old.route.latency() <= max_latency
+                && old.bandwidth == self.request.bandwidth_per_leg()
+                && old.meets(&self.request)
         };
         let successors =
             self.legs.iter().filter(still_good).filter_map(|old| self.target(old.slot));

@@ -15,7 +15,8 @@ pub enum Version {
     /// a grant, removed nodes are remembered, and time can be set back. A reservation keeps its
     /// tariffs and, through maintenance, its capacity; has no legs while it has failed; can be changed
     /// while degraded; never pays more for less; and can have all its legs replaced at one stroke.
-    /// Pathlets and requests have an MTU, and requests a burst and senders.
+    /// Pathlets and requests have an MTU, and requests a burst and senders. Faults count only for
+    /// bookings that are imminent.
     V2 = 2,
 }
 
@@ -56,7 +57,9 @@ impl Kind {
 
 impl Reroute {
     pub fn needs_version(&self) -> u32 {
-        if self.at_one_stroke || self.budget_micros.is_some() { 2 } else { 1 }
+        let has_new_term =
+            self.budget_micros.is_some() || self.mtu.is_some() || self.changes_policing();
+        if self.at_one_stroke || has_new_term { 2 } else { 1 }
     }
 }
 

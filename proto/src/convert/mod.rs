@@ -7,7 +7,7 @@ mod status;
 
 use cxp_topology::{BadValue, Invalid, Mtu, Timestamp, Window};
 
-pub use self::request::{diversity, flow_between, protection_to_wire};
+pub use self::request::{diversity, flow_between, protection_to_wire, sender};
 #[cfg(feature = "grpc")]
 pub use self::status::{Complaint, about_item, invalid_argument, without_item};
 

@@ -106,7 +106,8 @@ impl TryFrom<&v1::Receiver> for Receiver {
     }
 }
 
-fn sender(text: &str) -> Result<Option<Sender>, BadValue> {
+#[doc(hidden)]
+pub fn sender(text: &str) -> Result<Option<Sender>, BadValue> {
     if text.is_empty() { Ok(None) } else { text.parse().map(Some) }
 }
 

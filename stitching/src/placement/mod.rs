@@ -16,7 +16,7 @@ use cxp_topology::{Bandwidth, Diversity, Latency, Money, PathletKey, Tariff};
 pub(crate) use self::legs::search as search_legs;
 pub(crate) use self::path::best_path;
 use crate::view::View;
-use crate::{Avoid, Demand, Network, Path, Sampler, Shortfall, effort};
+use crate::{Demand, Network, Path, Sampler, Shortfall, effort};
 
 /// All that a request, a change or a repair asks of the network.
 #[derive(Clone, Debug, PartialEq, Eq)]

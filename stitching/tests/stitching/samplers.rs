@@ -1,5 +1,5 @@
 use cxp_stitching::simulation::admit;
-use cxp_stitching::{Avoid, Demand, Method, Network, Path, Refusal, Sampler};
+use cxp_stitching::{Demand, Method, Network, Path, Refusal, Sampler};
 use cxp_topology::scenario::Generated;
 use cxp_topology::{Bandwidth, Latency, Mtu, PathletKey, Window};
 use proptest::prelude::*;

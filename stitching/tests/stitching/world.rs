@@ -169,7 +169,11 @@ impl World {
         });
         let has_room =
             |key: &PathletKey| self.free(*key, demand.window) >= demand.bandwidth.kbps() as i64;
-        allowed.filter(|(_, p)| p.mtu >= demand.avoid.mtu()).map(|(key, _)| key).filter(has_room).collect()
+        allowed
+            .filter(|(_, p)| p.mtu >= demand.avoid.mtu())
+            .map(|(key, _)| key)
+            .filter(has_room)
+            .collect()
     }
 
     /// Every loop-free path that meets the demand now.

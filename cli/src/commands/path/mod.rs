@@ -12,7 +12,7 @@ use cxp_client::Remote;
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::{Direction, ModifyPathRequest, PingPathRequest, Reservation, ReservationState};
 use cxp_proto::{is_transient, new_key};
-use cxp_topology::{Bandwidth, Endpoint, Latency, Money, Receiver, Timestamp};
+use cxp_topology::{Bandwidth, Endpoint, Latency, Money, Mtu, Receiver, Timestamp};
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 use xxhash_rust::xxh3::xxh3_64;
@@ -22,7 +22,9 @@ use self::request::{Protect, Request};
 use super::{Context, reservation};
 use crate::exit::Refused;
 use crate::output::{Output, table};
-use crate::quantity::{demanded_bandwidth, end_or_never, latency_bound, new_end};
+use crate::quantity::{
+    burst_or_default, demanded_bandwidth, end_or_never, latency_bound, new_end, sender_or_any,
+};
 
 /// How long a command waits for anchors to confirm rules, and for one that is away to come back.
 const ACTIVATION_TIMEOUT: Duration = Duration::from_secs(5);
@@ -69,6 +71,18 @@ pub enum Command {
         /// The new budget: the most a month that a change to more may bring its price to
         #[arg(long, value_name = "AMOUNT", group = "terms")]
         budget: Option<Money>,
+        /// The new MTU, from 1280 to 9216
+        #[arg(long, value_name = "BYTES", group = "terms", allow_hyphen_values = true)]
+        mtu: Option<Mtu>,
+        /// The new burst, from 1ms to 1s, or default for the anchor's choice
+        #[arg(long, value_name = "Q", group = "terms", value_parser = burst_or_default, allow_hyphen_values = true)]
+        burst: Option<u64>,
+        /// The new sender, or any
+        #[arg(long, value_name = "IP[:PORT]", group = "terms", value_parser = sender_or_any)]
+        sender: Option<String>,
+        /// The same for the ingress of the path back
+        #[arg(long, value_name = "IP[:PORT]", group = "terms", value_parser = sender_or_any)]
+        reverse_sender: Option<String>,
     },
     /// Add receivers to a multicast tree
     #[command(after_help = "Example:\n  cxp path join \"$id\" jpnap=150ms")]
@@ -138,7 +152,18 @@ impl Command {
                 ensure!(is_open, "the reservation has ended");
                 Ok(())
             }
-            Self::Modify { id, bandwidth, latency, end, protection, budget } => {
+            Self::Modify {
+                id,
+                bandwidth,
+                latency,
+                end,
+                protection,
+                budget,
+                mtu,
+                burst,
+                sender,
+                reverse_sender,
+            } => {
                 let (end_unix_us, endless) = new_end(end);
                 let bandwidth_kbps = bandwidth.map(Bandwidth::kbps);
                 let max_latency_us = latency.map(|bound| bound.micros().into());
@@ -150,6 +175,10 @@ impl Command {
                     endless,
                     protection: protection.to_wire(),
                     budget_micros: budget.map(Money::micros),
+                    mtu: mtu.map(Mtu::bytes),
+                    burst_us: burst,
+                    sender,
+                    reverse_sender,
                     ..Default::default()
                 };
                 modify(change).await

@@ -14,7 +14,7 @@ mod truth;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use cxp_proto::v1::ReservationState::{Active, Degraded, Failed};
+use cxp_proto::v1::ReservationState::{Active, Degraded, Failed, Scheduled};
 use cxp_proto::v1::maintenance::Subject;
 use cxp_topology::{IxpKey, Money, Protection};
 

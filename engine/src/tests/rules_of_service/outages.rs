@@ -197,3 +197,60 @@ fn an_anchor_of_version_1_is_sent_nothing_newer() {
     };
     assert_eq!((newer_fields(1), newer_fields(2).contains(&0)), ([0; 3], false));
 }
+
+impl Rig {
+    /// It starts after so many hours, and lasts one.
+    fn later(&self, hours: u32, request: PathRequest) -> PathRequest {
+        let start = self.now + hours * HOUR;
+        PathRequest { window: Window { start, end: start + HOUR }, ..request }
+    }
+}
+
+#[test]
+fn a_fault_leaves_a_booking_alone_until_it_is_imminent() {
+    for is_exchange_down in [false, true] {
+        let mut rig = Rig::upgraded(["ab", "bd"].map(hop).into());
+        let serial = rig.book(rig.later(24, request("a", "d", 10, 9)));
+        let cause = if is_exchange_down {
+            rig.set_exchange("b", Some(ExchangeFault::Down));
+            "the switch of b is down"
+        } else {
+            rig.set_health("ab", Some(Fault::Down));
+            "pathlet ab is down"
+        };
+        let second = rig.book(rig.later(48, request("a", "d", 10, 9)));
+        assert_eq!(rig.ask(admit(request("a", "d", 10, 9))).unwrap_err(), cause);
+        rig.pass(22 * HOUR);
+        let shown = rig.shown(serial);
+        assert_eq!(shown.state(), Scheduled);
+        assert!(shown.reason.starts_with(cause), "{}", shown.reason);
+
+        rig.pass(HOUR);
+        assert_eq!(rig.shown(serial).state(), Failed);
+        assert_eq!(rig.shown(second).state(), Scheduled);
+        rig.set_exchange("b", None);
+        rig.set_health("ab", None);
+        assert_eq!(rig.shown(serial).state(), Scheduled);
+        assert_eq!(rig.shown(second).reason, "");
+    }
+}
+
+#[test]
+fn a_distant_booking_prefers_a_sound_way_and_an_imminent_one_moves_to_it() {
+    let mut rig = Rig::upgraded(["ad", "ab", "bd"].map(hop).into());
+    let first = rig.book(rig.later(24, request("a", "d", 10, 9)));
+    rig.set_health("ad", Some(Fault::Lossy));
+    let second = rig.book(rig.later(24, request("a", "d", 10, 9)));
+    assert_eq!(rig.path(first), ["ad"]);
+    assert_eq!(rig.path(second), ["ab", "bd"]);
+    rig.pass(23 * HOUR);
+    assert_eq!(rig.path(first), ["ab", "bd"]);
+}
+
+#[test]
+fn a_refusal_names_no_dead_exchange_that_is_out_of_its_way() {
+    let mut rig = Rig::upgraded(["ab", "bd"].map(hop).into());
+    rig.set_exchange("b", Some(ExchangeFault::Down));
+    rig.set_exchange("c", Some(ExchangeFault::Down));
+    assert_eq!(rig.ask(admit(request("a", "d", 10, 9))).unwrap_err(), "the switch of b is down");
+}

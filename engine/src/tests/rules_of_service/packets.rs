@@ -178,3 +178,31 @@ fn each_ingress_gets_the_burst_and_its_own_sender() {
         assert_eq!(classifier.sender, sender);
     }
 }
+
+#[test]
+fn a_change_to_a_larger_mtu_moves_the_path_or_is_refused() {
+    let mut rig = offering(vec![hop("ab"), with_mtu("ac", 4000), with_mtu("cb", 9000)]);
+    let serial = rig.book(a_to_b());
+    let to = |bytes| Reroute { mtu: Some(bytes), ..Reroute::default() };
+    assert!(rig.ask_for(serial, to(9000)).unwrap_err().starts_with("with an MTU of 9000"));
+    assert_eq!(rig.path(serial), ["ab"]);
+    for bytes in [4000, 1400] {
+        rig.ask_for(serial, to(bytes)).unwrap();
+        assert_eq!(rig.path(serial), ["ac", "cb"]);
+        assert_eq!(rig.reservation(serial).request.mtu.bytes(), bytes);
+    }
+}
+
+#[test]
+fn a_change_of_burst_or_sender_reaches_the_ingress() {
+    let mut rig = offering(vec![hop("ab")]);
+    let serial = rig.book(a_to_b());
+    for (burst_us, sender) in [(50_000, "192.0.2.1:7"), (0, "")] {
+        let change =
+            Reroute { burst_us: Some(burst_us), sender: Some(sender.into()), ..Reroute::default() };
+        rig.ask_for(serial, change).unwrap();
+        let classifier = rig.rules("a").remove(0).classifier.unwrap();
+        assert_eq!((classifier.burst_us, classifier.sender.as_str()), (burst_us, sender));
+        assert_eq!(rig.shown(serial).state(), Active);
+    }
+}

@@ -1,0 +1,73 @@
+//! Keeps a demand to the switches and ports that can serve it.
+
+use cxp_proto::v1::Abilities;
+use cxp_stitching::Demand;
+use cxp_topology::{Asn, Gate, IxpKey, PathRequest};
+
+use super::outages::switch_is_down;
+use super::{AccessPort, ExchangeFault, State};
+
+/// What a demand has had to leave out at an exchange, in words.
+pub type Restriction = (IxpKey, String);
+
+/// `bar` is told whether a gate is an ingress, and says why it cannot serve.
+fn bar_gates(demand: &mut Demand, bar: impl Fn(&Gate, bool) -> Option<String>) -> Vec<Restriction> {
+    let mut barred = Vec::new();
+    for (gates, is_ingress) in [(&mut demand.sources, true), (&mut demand.sinks, false)] {
+        gates.retain(|gate| match bar(gate, is_ingress) {
+            Some(reason) => {
+                barred.push((gate.ixp, reason));
+                false
+            }
+            None => true,
+        });
+    }
+    barred
+}
+
+impl State {
+    /// Leaves out the ends whose switch lacks what the request needs.
+    pub fn keep_to_able_switches(
+        &self,
+        demand: &mut Demand,
+        request: &PathRequest,
+    ) -> Vec<Restriction> {
+        bar_gates(demand, |gate, is_ingress| {
+            let ixp = &self.offers.topology[gate.ixp].id;
+            let lack = match self.anchor(ixp)?.abilities? {
+                Abilities { codes: false, .. } if request.protection.is_coded() => {
+                    "duplicate or code packets"
+                }
+                Abilities { polices: false, .. } if is_ingress => {
+                    "police a flow, since it has no meters"
+                }
+                _ => return None,
+            };
+            Some(format!("the switch of {ixp} cannot {lack}"))
+        })
+    }
+
+    /// Leaves out the exchanges that are down or in quarantine, and the access ports that are closed.
+    pub fn keep_clear_of_outages(&self, demand: &mut Demand) -> Vec<Restriction> {
+        let topology = &self.offers.topology;
+        let quarantined =
+            self.health.quarantined.iter().map(|(ixp, (_, cause))| (ixp, cause.clone()));
+        let down =
+            self.health.exchanges_with(ExchangeFault::Down).map(|ixp| (ixp, switch_is_down(ixp)));
+        let mut barred = Vec::new();
+        for (ixp, reason) in quarantined.chain(down) {
+            let Ok(exchange) = topology.exchange_key(ixp) else { continue };
+            demand.avoid.exchanges.push(exchange);
+            barred.push((exchange, reason));
+        }
+        if !self.health.closed_access.is_empty() {
+            barred.extend(bar_gates(demand, |gate, _| {
+                let asn = gate.asn.map_or(0, Asn::number);
+                let port =
+                    AccessPort::new(&topology[gate.ixp].id, asn, gate.handoff.map(Into::into));
+                self.health.closure(&port)
+            }));
+        }
+        barred
+    }
+}
