@@ -1,6 +1,6 @@
 //! Keeps the switch equal to the rules, and reads its counters.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use cxp_proto::v1::anchor_message::Kind as Report;
@@ -102,8 +102,9 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
         let version = update.version;
         if update.complete {
             tracing::info!(version, rules = update.rules.len(), "syncing");
-            let installed = self.shared.lock().rules.values().cloned().collect::<Vec<_>>();
-            update.removed_labels = Changes::between(installed, update.rules.clone()).removed;
+            let kept: HashSet<_> = update.rules.iter().map(|rule| rule.label).collect();
+            update.removed_labels = self.shared.lock().rules.keys().copied().collect();
+            update.removed_labels.retain(|label| !kept.contains(label));
             // A new leader has seen no counters.
             self.counters.clear();
         }
@@ -112,14 +113,21 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
         if update.removed_labels.iter().chain(replaced).any(|&label| self.usage.watches(label)) {
             self.read_counters().await;
         }
-        let put: Vec<_> = update.rules.iter().map(with_sequences).collect();
+        let labels: Vec<_> = update.rules.iter().map(|rule| rule.label).collect();
         self.remember(&mut update);
+        let put: Vec<_> = {
+            let rules = &self.shared.lock().rules;
+            labels.iter().map(|label| with_sequences(&rules[label])).collect()
+        };
         self.latest = Some((version, reports));
         self.switch.listen_on(update.impaired_inputs);
         let outcome = match update.complete {
             true => self.switch.sync(put).await,
             false => self.switch.apply(Changes { removed: update.removed_labels, put }).await,
         };
+        if update.complete {
+            self.plan_comparison();
+        }
         if outcome.is_ok() {
             for (reservation, request_id) in &update.request_ids {
                 tracing::info!(request_id, reservation, version, "applied rules");
@@ -140,7 +148,10 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
             self.counters.remove(&old.label);
             inner.changed_counters.remove(&old.label);
         }
-        for rule in std::mem::take(&mut update.rules) {
+        inner.rules.reserve(update.rules.len().saturating_sub(inner.rules.len()));
+        for mut rule in std::mem::take(&mut update.rules) {
+            // Decoding has left room for four.
+            rule.outputs = rule.outputs.drain(..).collect();
             let old = inner.rules.get(&rule.label);
             let is_new = old.is_none_or(|old| old.reservation_id != rule.reservation_id);
             inner.monitor.replace(old, Some(&rule), now);
@@ -221,6 +232,12 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
         self.compared = Instant::now();
     }
 
+    fn plan_comparison(&mut self) {
+        let rules = self.shared.lock().rules.len() as u32;
+        let interval = COMPARISON_INTERVAL.max(COMPARISON_TIME_PER_RULE * rules);
+        self.comparison_due = Instant::now() + interval;
+    }
+
     async fn tick(&mut self) {
         let now = Instant::now();
         let rules = self.shared.lock().rules.len() as u32;
@@ -228,8 +245,7 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
             if self.switch.abilities().outlives_agent && !self.shared.lock().switch_is_away {
                 self.compare(false).await;
             }
-            let interval = COMPARISON_INTERVAL.max(COMPARISON_TIME_PER_RULE * rules);
-            self.comparison_due = Instant::now() + interval;
+            self.plan_comparison();
         }
         if self.counters_due <= now {
             let is_connected = self.latest.as_ref().is_some_and(|(_, to)| !to.is_closed());

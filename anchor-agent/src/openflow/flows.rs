@@ -172,7 +172,7 @@ impl Compiler<'_> {
         let policer = policer.transpose()?;
 
         let packet = Packet { input, is_labelled: flow.is_none(), is_ingress: policer.is_some() };
-        let mut entries = Entries::default();
+        let mut entries = Entries { flows: Vec::with_capacity(2), legs: Vec::new() };
         let actions = if !is_standby_ingress(rule) {
             self.copy(packet, Actions::default(), rule.outputs.iter())?
         } else if let Failover::ByFlowMod(avoided) = failover {

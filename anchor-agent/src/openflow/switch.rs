@@ -210,6 +210,7 @@ impl Switch for OpenFlowSwitch {
         for label in ended.copied().collect::<Vec<_>>() {
             self.set(label, None);
         }
+        self.wanted.expect(rules.len());
         for rule in rules {
             self.set(rule.label, Some(rule));
             tokio::task::coop::consume_budget().await;

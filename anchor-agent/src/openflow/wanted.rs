@@ -85,6 +85,12 @@ impl Wanted {
         &self.rules
     }
 
+    /// Makes room for this many rules in all. Growing step by step would touch twice the memory.
+    pub fn expect(&mut self, rules: usize) {
+        self.rules.reserve(rules.saturating_sub(self.rules.len()));
+        self.entries.reserve(rules.saturating_sub(self.entries.len()));
+    }
+
     pub fn entries(&self, label: u32) -> Option<&Entries> {
         self.entries.get(&label)
     }

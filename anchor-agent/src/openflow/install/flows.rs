@@ -81,7 +81,7 @@ impl Installer<'_> {
                 }
                 continue;
             }
-            let held = self.held.flows.entry(label).or_default();
+            let held = self.held.flows.entry(label).or_insert_with(|| Vec::with_capacity(2));
             if let Some(index) = held.iter().position(|it| it.cookie == flow.cookie) {
                 flow.record = held.swap_remove(index).record;
             }
