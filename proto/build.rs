@@ -10,7 +10,7 @@ const AS_JSON: &str = "Admission CommitPathRequest Counters Event Exchange FlowM
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=cxp");
-    let files = ["model", "isp", "path", "anchor", "operator", "admin", "billing"]
+    let files = ["model", "isp", "path", "anchor", "operator", "admin", "billing", "port"]
         .map(|f| format!("cxp/v1/{f}.proto"));
     let descriptors = protox::compile(files, ["."])?;
     let out = PathBuf::from(std::env::var("OUT_DIR")?);

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use cxp_proto::v1::{Abilities, Counters, Link, Output, Rule};
+use cxp_proto::v1::{Abilities, Counters, Handoff, Link, Output, Rule};
 use cxp_topology::Timestamp;
 use tokio::sync::mpsc;
 
@@ -49,7 +49,7 @@ pub(crate) trait Switch {
     async fn apply(&mut self, changes: Changes) -> Result<Applied, Disconnected>;
 
     /// The counters of each rule that the switch really holds, by label. Bytes are those of the IP
-    /// packets that passed the policer. A count runs on for as long as its label stays with one
+    /// packets, or the frames' payloads, that passed the policer. A count runs on for as long as its label stays with one
     /// reservation and this agent runs, whatever happens to the rule, its meter or the switch.
     async fn counters(&mut self) -> Result<HashMap<u32, Counters>, Disconnected>;
 
@@ -100,6 +100,11 @@ pub(crate) fn is_standby_ingress(rule: &Rule) -> bool {
     let is_standby =
         rule.protection.is_some_and(|it| it.kind() == cxp_proto::v1::protection::Kind::Standby);
     is_standby && rule.outputs.len() > 1
+}
+
+/// The hand-off of a link that is the port of an Ethernet circuit.
+pub(crate) fn port_of(link: Option<&Link>) -> Option<Handoff> {
+    link.filter(|link| link.is_port())?.handoff
 }
 
 /// Probes are marked as in RFC 5586: the associated channel label, alone or under a leg's label,

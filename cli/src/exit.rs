@@ -29,7 +29,7 @@ pub fn status(outcome: anyhow::Result<()>, output: &Output) -> ExitCode {
 }
 
 /// The API's fields whose options have other names.
-const OPTIONS: [(&str, &str); 16] = [
+const OPTIONS: [(&str, &str); 21] = [
     ("src", "--from"),
     ("dst", "--to"),
     ("bandwidth_kbps", "--bandwidth"),
@@ -46,6 +46,11 @@ const OPTIONS: [(&str, &str); 16] = [
     ("gamma_micros_per_ms", "--gamma"),
     ("from_ixp", "--from"),
     ("to_ixp", "--to"),
+    ("from_port", "--from-port"),
+    ("to_port", "--to-port"),
+    ("port_key", "--port-key"),
+    ("speed_kbps", "--speed"),
+    ("max_bandwidth_kbps", "--max-bandwidth"),
 ];
 
 fn in_our_words(message: &str) -> String {

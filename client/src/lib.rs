@@ -12,7 +12,7 @@
 //! # Ok(()) }
 //! ```
 //!
-//! - `path`, `isp`, `operator`, `billing`: the calls of each service.
+//! - `path`, `port`, `isp`, `operator`, `billing`: the calls of each service.
 
 use std::path::Path;
 
@@ -64,6 +64,7 @@ mod billing;
 mod isp;
 mod operator;
 mod path;
+mod port;
 
 /// Collects a listing, given a way to fetch the page after a token.
 async fn all_pages<T>(

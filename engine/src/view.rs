@@ -8,7 +8,8 @@ use cxp_topology::{Bandwidth, IxpId, Label, Money, Mtu, Protection, Timestamp};
 
 use crate::anchors::AnchorTable;
 use crate::state::{
-    Direction, ExchangeFault, Leg, Reservation, Route, Side, Stage, State, directions, slots,
+    Consent, Direction, ExchangeFault, Leg, Port, Reservation, Route, Side, Stage, State,
+    directions, slots,
 };
 
 pub fn reservation(
@@ -143,7 +144,7 @@ pub fn state_of(reservation: &Reservation) -> ReservationState {
 fn leg(reservation: &Reservation, leg: &Leg) -> v1::Leg {
     let route = &leg.route;
     let direction = leg.slot.direction;
-    let is_circuit = direction.flow(&reservation.request).is_none();
+    let is_circuit = direction.has_client_labels(&reservation.request);
     let label = |side, ixp| {
         if is_circuit { reservation.terminal(direction, side, ixp).map(Label::value) } else { None }
     };
@@ -172,6 +173,30 @@ pub fn route(route: &Route, direction: Direction) -> v1::Leg {
 
 pub fn receiver(reservation: &Reservation, direction: Direction) -> String {
     direction.receiver(&reservation.request).map(|it| it.endpoint().to_string()).unwrap_or_default()
+}
+
+/// A port as its owner sees it.
+pub fn port(port: &Port, state: &State) -> v1::list_ports_response::Entry {
+    let circuits = state.circuits_at(port).map(|(reservation, end, other_end)| {
+        let (start, finish) = reservation.request.window.bounds();
+        v1::PortCircuit {
+            reservation_id: reservation.id.to_string(),
+            end: end.to_string(),
+            other_end: other_end.to_string(),
+            requester: reservation.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
+            bandwidth_kbps: reservation.request.bandwidth.kbps(),
+            start_unix_us: start.map(Timestamp::micros),
+            end_unix_us: finish.map(Timestamp::micros),
+            state: state_of(reservation).into(),
+            awaits_consent: reservation.consent == Consent::Awaited,
+        }
+    });
+    v1::list_ports_response::Entry {
+        port: Some(port.into()),
+        booked_kbps: state.booked_on(port).kbps(),
+        circuits: circuits.collect(),
+        keys: port.keys.values().cloned().collect(),
+    }
 }
 
 pub fn refusal(refusal: &Refusal) -> v1::Refusal {

@@ -163,6 +163,7 @@ impl World {
         commands.extend((0..CLIENTS).map(|client| grant(client, true)));
         commands.extend((0..history.exchanges).map(|index| {
             let abilities = v1::Abilities {
+                ethernet: true,
                 polices: true,
                 codes: history.plain_switch != Some(index),
                 outlives_agent: history.hardware.contains(&index),

@@ -109,7 +109,7 @@ impl Demand {
         let avoided = request.avoid_exchanges.iter().map(|id| topology.exchange_key(id));
         let exchanges = avoided.collect::<Result<_, _>>().map_err(|bad| bad.at("avoid_ixps"))?;
         let mut avoid = Avoid { isps: request.avoid_isps.clone(), exchanges, pathlets: Vec::new() };
-        avoid.set_mtu(request.mtu);
+        avoid.set_mtu(request.mtu_per_leg());
         Ok(Self {
             sources: topology.gates(&request.from).map_err(|bad| bad.at("src"))?.into_owned(),
             sinks: topology.gates(to).map_err(|bad| bad.at("dst"))?.into_owned(),

@@ -46,6 +46,15 @@ fn check_exchange_id(text: &str) -> Result<(), BadValue> {
     Ok(())
 }
 
+fn check_port_id(text: &str) -> Result<(), BadValue> {
+    check_word(text)?;
+    if text.contains('/') {
+        let problem = "holds a /, which separates a port from its VLAN";
+        return Err(BadValue::new(format!("the id {} {problem}", quoted(text))));
+    }
+    Ok(())
+}
+
 macro_rules! text_id {
     ($(#[$doc:meta])* $name:ident, $check:ident) => {
         $(#[$doc])*
@@ -81,6 +90,10 @@ text_id!(
 text_id!(
     /// A transit pathlet, named by its ISP.
     PathletId, check_word
+);
+text_id!(
+    /// A tenant's port at an exchange, named by the operator.
+    PortId, check_port_id
 );
 text_id!(
     /// A row of `requests.csv`.

@@ -1,7 +1,7 @@
 //! What cxp talks about, and the files that describe it.
 //!
 //! - `id`, `units`, `time`, `mtu`, `sender`: the small values, which are valid once built.
-//! - `pathlet`, `access`, `request`, `receiver`, `flow`, `protection`, `tariff`: what ISPs offer and what clients ask for.
+//! - `pathlet`, `access`, `request`, `receiver`, `flow`, `ethernet`, `protection`, `tariff`: what ISPs offer and what clients ask for.
 //! - `distance`: places, and the model of latency where none is measured.
 //! - `graph`: the [`Topology`], a multigraph of exchanges and pathlets.
 //! - `text`: a text file, however it was saved.
@@ -9,6 +9,7 @@
 
 mod access;
 mod distance;
+mod ethernet;
 mod flow;
 mod graph;
 mod id;
@@ -30,9 +31,10 @@ mod units;
 
 pub use access::{Access, Gate, parse_prefix};
 pub use distance::{DistanceModel, Location, normal};
+pub use ethernet::{Ethernet, PortEnd, VlanRange};
 pub use flow::{FlowMatch, parse_protocol};
 pub use graph::{IxpKey, MAX_EXCHANGES, PathletKey, Topology};
-pub use id::{Asn, IxpId, Label, PathletId, RequestId, RiskGroup};
+pub use id::{Asn, IxpId, Label, PathletId, PortId, RequestId, RiskGroup};
 pub use invalid::{BadValue, Invalid};
 pub use mtu::Mtu;
 pub use pathlet::{Exchange, Handoff, Pathlet};

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use crate::{
-    Asn, BadValue, Bandwidth, Diversity, FlowMatch, Invalid, IxpId, Latency, Money, Mtu,
+    Asn, BadValue, Bandwidth, Diversity, Ethernet, FlowMatch, Invalid, IxpId, Latency, Money, Mtu,
     Protection, Receiver, ReceiverKey, Sender, Window,
 };
 
@@ -99,6 +99,8 @@ pub struct PathRequest {
     pub sender: Option<Sender>,
     /// The same for the ingress of the way back.
     pub reverse_sender: Option<Sender>,
+    /// With this it is an Ethernet circuit, and `from` and `to` are the exchanges of its ports.
+    pub ethernet: Option<Box<Ethernet>>,
 }
 
 impl PathRequest {
@@ -127,6 +129,7 @@ impl PathRequest {
             burst: None,
             sender: None,
             reverse_sender: None,
+            ethernet: None,
         }
     }
 
@@ -151,9 +154,14 @@ impl PathRequest {
         self.protection.bandwidth_per_leg(self.bandwidth)
     }
 
-    /// The size of the largest IP packet that each of its legs must carry under one MPLS label.
-    pub fn mtu_bytes(&self) -> u32 {
-        self.mtu.bytes()
+    /// What each of its pathlets must declare.
+    pub fn mtu_per_leg(&self) -> Mtu {
+        Mtu::new(self.mtu.bytes() + self.overhead()).unwrap_or(Mtu::MAX)
+    }
+
+    /// The bytes that travel with each of its packets, and that its MTU leaves out.
+    pub fn overhead(&self) -> u32 {
+        if self.ethernet.is_some() { Ethernet::OVERHEAD } else { 0 }
     }
 
     /// The checks that need no topology.
@@ -190,6 +198,9 @@ impl PathRequest {
                 return Err(Invalid::new("avoid_ixps", format!("\"{end}\" is an endpoint")));
             }
         }
+        if let Some(ethernet) = &self.ethernet {
+            self.validate_ethernet(ethernet)?;
+        }
         if self.is_tree() {
             self.validate_tree()?;
         }
@@ -203,6 +214,27 @@ impl PathRequest {
             }
         }
         self.flow.map_or(Ok(()), |flow| self.validate_flow(flow))
+    }
+
+    fn validate_ethernet(&self, Ethernet { from, to, .. }: &Ethernet) -> Result<(), Invalid> {
+        let unfit = [
+            ("bidirectional", !self.bidirectional, "is two-way"),
+            ("receivers", self.is_tree(), "has two ends"),
+            ("flow", self.flow.is_some(), "carries every frame"),
+            ("sender", self.sender.is_some(), "takes frames from its ports"),
+            ("reverse_sender", self.reverse_sender.is_some(), "takes frames from its ports"),
+        ];
+        if let Some((field, _, rule)) = unfit.into_iter().find(|(_, is_set, _)| *is_set) {
+            return Err(Invalid::new(field, format!("an Ethernet circuit {rule}")));
+        }
+        let largest = Mtu::MAX.bytes() - Ethernet::OVERHEAD;
+        if self.mtu.bytes() > largest {
+            return Err(Invalid::new("mtu", format!("an Ethernet circuit has {largest} at most")));
+        }
+        if from.port == to.port && (from.vlan == to.vlan || from.vlan.and(to.vlan).is_none()) {
+            return Err(Invalid::new("to_port", "two ends on one port need a VLAN each"));
+        }
+        Ok(())
     }
 
     fn validate_tree(&self) -> Result<(), Invalid> {

@@ -9,20 +9,20 @@ use cxp_topology::{FlowMatch, Handoff};
 use ipnet::IpNet;
 
 use super::cookie::{self, MARK_LABEL, Mark};
+use super::ethernet;
 use super::frame::{MPLS, ProbeSource, VLAN};
 use super::handshake::Features;
 use super::liveness::Exit;
 use super::policing::Policer;
 use super::ports::{Place, Ports};
-use super::wire::actions::{Actions, CONTROLLER, IN_PORT};
+use super::wire::actions::{Actions, CONTROLLER, IN_PORT, VLAN_PRESENT};
 use super::wire::flow::{self, MAX_ACTION_BYTES};
 use super::wire::matching::{Field, Match};
-use crate::switch::{PROBE_LABEL, is_standby_ingress};
+use crate::switch::{PROBE_LABEL, is_standby_ingress, port_of};
 
 const IPV4: u16 = 0x0800;
 const IPV6: u16 = 0x86dd;
 const IPV6_FRAGMENT: u8 = 44;
-const VLAN_PRESENT: u16 = 0x1000;
 /// The group of a standby ingress has this id plus its label.
 pub(super) const FIRST_RULE_GROUP: u32 = 0x6370_0000;
 /// A standby ingress with more outputs than this has no group.
@@ -164,23 +164,41 @@ impl Compiler<'_> {
         let input = self.ports.place(rule.input.as_ref())?.handoff;
         let flow = classified_flow(rule)?;
         let with_bottom = |bottom| labelled(input, rule.label).with(Field::MplsBottom, &[bottom]);
-        let matching = flow.map_or_else(|| with_bottom(1), |flow| classified(input, &flow));
+        let is_from_port = port_of(rule.input.as_ref()).is_some();
+        let to_port = rule.outputs.iter().find(|output| port_of(output.link.as_ref()).is_some());
+        if (is_from_port || to_port.is_some()) && !self.features.wraps_frames {
+            return Err("it cannot put a frame inside another".into());
+        }
+        let matching = match flow {
+            Some(flow) => classified(input, &flow),
+            None if is_from_port => ethernet::frames(input),
+            None => with_bottom(1),
+        };
         let policer = rule.classifier.as_ref().map(|classifier| {
             Policer::for_rule(self.features.meters, rule.label, classifier, header_bytes(&matching))
                 .ok_or("it has no meters that can police")
         });
         let policer = policer.transpose()?;
 
-        let packet = Packet { input, is_labelled: flow.is_none(), is_ingress: policer.is_some() };
+        let packet = Packet {
+            input,
+            is_tagged: input.vlan.is_some() && !is_from_port,
+            is_labelled: flow.is_none() && !is_from_port,
+            is_ingress: policer.is_some(),
+        };
+        let first = if is_from_port { ethernet::enter(input) } else { Actions::default() };
         let mut entries = Entries { flows: Vec::with_capacity(2), legs: Vec::new() };
-        let actions = if !is_standby_ingress(rule) {
-            self.copy(packet, Actions::default(), rule.outputs.iter())?
+        let actions = if let Some(output) = to_port {
+            let exit = self.ports.place(output.link.as_ref())?.handoff;
+            ethernet::leave(input, packet.is_labelled, exit, way_out(input, exit))
+        } else if !is_standby_ingress(rule) {
+            self.copy(packet, first, rule.outputs.iter())?
         } else if let Failover::ByFlowMod(avoided) = failover {
             let live = rule.outputs.iter().find(|output| !avoided.contains(&output.sequence));
-            self.copy(packet, Actions::default(), live.or(rule.outputs.first()).into_iter())?
+            self.copy(packet, first, live.or(rule.outputs.first()).into_iter())?
         } else {
             entries.legs = self.legs(input, &rule.outputs)?;
-            packet.to_group(FIRST_RULE_GROUP + rule.label)
+            packet.to_group(first, FIRST_RULE_GROUP + rule.label)
         };
         if let Some(flow) = flow
             && takes_later_fragments
@@ -241,13 +259,12 @@ impl Compiler<'_> {
         mut actions: Actions,
         outputs: impl Iterator<Item = &'a Output>,
     ) -> Result<Actions, String> {
-        let Packet { input, mut is_labelled, is_ingress } = packet;
+        let Packet { input, mut is_tagged, mut is_labelled, is_ingress } = packet;
         let placed = outputs.map(|output| Ok((output, self.ports.place(output.link.as_ref())?)));
         let mut placed = placed.collect::<Result<Vec<_>, String>>()?;
         placed.sort_by_key(|(output, place)| {
             (output.label.is_some() != is_labelled, place.mac.is_some())
         });
-        let mut is_tagged = input.vlan.is_some();
         let mut has_ttl = false;
         for (output, Place { handoff: exit, mac }) in placed {
             if std::mem::replace(&mut is_tagged, exit.vlan.is_some()) {
@@ -282,19 +299,19 @@ impl Compiler<'_> {
     }
 }
 
-/// The packets of a rule, as they arrive.
+/// The packets of a rule as they arrive or, from the port of a circuit, once they are wrapped.
 #[derive(Clone, Copy)]
 struct Packet {
     input: Handoff,
+    is_tagged: bool,
     is_labelled: bool,
     is_ingress: bool,
 }
 
 impl Packet {
     /// Does what is the same for all legs, and leaves the rest to the group.
-    fn to_group(self, id: u32) -> Actions {
-        let mut actions = Actions::default();
-        if self.input.vlan.is_some() {
+    fn to_group(self, mut actions: Actions, id: u32) -> Actions {
+        if self.is_tagged {
             actions.pop_vlan();
         }
         if !self.is_labelled {

@@ -10,8 +10,9 @@ use crate::switch::{Arrival, PROBE_LABEL, Shim, unwrap_probe, wrap_probe};
 
 pub(super) const MPLS: u16 = 0x8847;
 pub(super) const VLAN: u16 = 0x8100;
-/// Probes come from a locally administered address, and go to all where no MAC address is known.
-const SOURCE_MAC: Mac = [0x02, b'c', b'x', b'p', 0, 0];
+pub(super) const BROADCAST: Mac = [0xff; 6];
+/// Probes and wrapped frames come from a locally administered address, and go to all where no MAC address is known.
+pub(super) const SOURCE_MAC: Mac = [0x02, b'c', b'x', b'p', 0, 0];
 /// The channel header, and the length of the message, which it needs as Ethernet pads short frames.
 pub(super) const FRAMING_BYTES: usize = 4 + 2;
 
@@ -29,7 +30,7 @@ pub(super) fn encode(
     label: Option<u32>,
     message: &[u8],
 ) -> Vec<u8> {
-    let mut frame = [destination.unwrap_or([0xff; 6]), SOURCE_MAC].concat();
+    let mut frame = [destination.unwrap_or(BROADCAST), SOURCE_MAC].concat();
     if let Some(vlan) = vlan {
         frame.extend(VLAN.to_be_bytes());
         frame.extend(vlan.get().to_be_bytes());

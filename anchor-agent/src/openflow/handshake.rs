@@ -8,14 +8,17 @@ use tokio::io::AsyncWriteExt;
 
 use super::cookie::{self, Mark};
 use super::transport::{self, Stream, damaged};
+use super::wire::actions::{Actions, CONTROLLER};
 use super::wire::{
-    self, Message, Progress, Refusal, Reply, VERSION, flow, group, kind, meter, part, port,
+    self, Message, Progress, Refusal, Reply, VERSION, flow, group, kind, meter, packet, part, port,
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Features {
     pub meters: meter::Features,
     pub has_fast_failover: bool,
+    /// It has Open vSwitch's actions for putting a frame inside another.
+    pub wraps_frames: bool,
 }
 
 /// Which switch the agent may drive.
@@ -55,6 +58,7 @@ pub(super) async fn greet(stream: Stream, identity: Identity) -> io::Result<Gree
     let features = Features {
         meters: meters.unwrap_or_default(),
         has_fast_failover: groups.unwrap_or_default(),
+        wraps_frames: talk.can_wrap_frames().await?,
     };
     // This comes last, so that no later change of a port is missed.
     let ports = talk.optional(part::PORT_DESC, port::decode_all).await?;
@@ -129,6 +133,16 @@ impl Talk {
                 },
             }
         }
+    }
+
+    /// No request lists such actions, so they are tried on a frame that goes nowhere.
+    async fn can_wrap_frames(&mut self) -> io::Result<bool> {
+        let mut actions = Actions::default();
+        actions.wrap_frame();
+        // The trial has the barrier's id, so that its refusal is heard in the barrier's place.
+        let trial = packet::apply(CONTROLLER, &actions, &[0; 60]);
+        self.send(&Message { xid: self.last_xid + 1, ..trial }).await?;
+        Ok(self.ask(Message::barrier()).await?.is_ok())
     }
 
     async fn require(&mut self, request: Message) -> io::Result<Vec<u8>> {

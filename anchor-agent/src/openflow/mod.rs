@@ -2,7 +2,7 @@
 //!
 //! - The two halves: `switch` for rules and counters, `probe_port` for what must not wait, and
 //!   `shared` between them.
-//! - What should be there: `flows` compiles a rule, with `ports`, `policing` and `fragments`, and
+//! - What should be there: `flows` compiles a rule, with `ports`, `policing`, `fragments` and `ethernet`, and
 //!   `wanted` keeps the results. `cookie` says how our flows are known.
 //! - What is there: `survey` reads it into `held`, with a `record` for each entry.
 //! - `install` makes up the difference, `liveness` fails over, and `counters` counts.
@@ -13,6 +13,7 @@
 mod connection;
 mod cookie;
 mod counters;
+mod ethernet;
 mod flows;
 mod fragments;
 mod frame;

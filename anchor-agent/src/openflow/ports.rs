@@ -5,6 +5,8 @@ use std::collections::HashMap;
 use cxp_proto::v1::Link;
 use cxp_topology::{Asn, BadValue, Handoff};
 
+use crate::switch::port_of;
+
 pub(super) type Mac = [u8; 6];
 
 /// A hand-off, and the MAC address behind it if that is known.
@@ -45,6 +47,9 @@ impl Ports {
             let handoff = self.circuits.ok_or("its anchor has no --circuit-port")?;
             return Ok(Place { handoff, mac: None });
         };
+        if let Some(handoff) = port_of(Some(link)) {
+            return self.circuit_end(handoff.try_into().map_err(|bad| format!("{bad}"))?);
+        }
         let member = Asn::new(link.asn).ok().and_then(|asn| self.members.get(&asn));
         let handoff = link
             .handoff
@@ -60,6 +65,17 @@ impl Ports {
         }
         Ok(Place { handoff, mac: member.and_then(|member| member.mac) })
     }
+
+    /// With no VLAN it takes every frame of its port.
+    fn circuit_end(&self, handoff: Handoff) -> Result<Place, String> {
+        let mut others = self.members.values().map(|member| member.handoff).chain(self.circuits);
+        if others
+            .any(|other| other == handoff || (other.port == handoff.port && handoff.vlan.is_none()))
+        {
+            return Err(format!("its anchor has {handoff} as a --member or --circuit-port"));
+        }
+        Ok(Place { handoff, mac: None })
+    }
 }
 
 #[test]
@@ -71,4 +87,18 @@ fn an_isp_cannot_name_the_port_of_another() {
         ports.place(Some(&Link { asn: 64512, handoff, ..Link::default() })).is_ok()
     };
     assert_eq!(["1", "2", "3", "4"].map(is_allowed), [true, false, false, true]);
+}
+
+#[test]
+fn a_circuit_cannot_take_the_frames_of_a_member() {
+    let members = [parse_member("64512=1/100").unwrap()].into();
+    let ports = Ports { members, circuits: "3".parse().ok() };
+    let is_allowed = |port: &str| {
+        let handoff = Some(port.parse::<Handoff>().unwrap().into());
+        ports.place(Some(&Link { handoff, ..Link::default() })).is_ok()
+    };
+    assert_eq!(
+        ["1", "1/100", "1/101", "3", "4"].map(is_allowed),
+        [false, false, true, false, true]
+    );
 }

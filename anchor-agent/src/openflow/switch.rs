@@ -197,7 +197,8 @@ impl OpenFlowSwitch {
 impl Switch for OpenFlowSwitch {
     fn abilities(&self) -> Abilities {
         let polices = self.wanted.features.meters.has(meter::KBPS);
-        Abilities { polices, codes: false, outlives_agent: true }
+        let ethernet = self.wanted.features.wraps_frames;
+        Abilities { polices, codes: false, outlives_agent: true, ethernet }
     }
 
     fn listen_on(&mut self, inputs: Vec<Link>) {

@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use cxp_proto::v1::Output;
+use cxp_proto::v1::{Handoff, Output};
 use cxp_topology::Asn;
 
 use super::impairments::Impairments;
 use super::socket::canonical;
-use crate::switch::{Shim, wrap_probe};
+use super::vxlan;
+use crate::switch::{Shim, port_of, wrap_probe};
 
 /// The labels that say "plain IP follows" (RFC 3032).
 pub(super) const IPV4_NULL: u32 = 0;
@@ -49,9 +50,17 @@ pub(super) struct Exit {
     /// The leg ends at this exchange.
     pub is_egress: bool,
     label: u32,
+    /// Set where frames leave an Ethernet circuit.
+    port: Option<Handoff>,
     target: Option<SocketAddr>,
     pathlet_id: String,
     latency: Duration,
+}
+
+impl Exit {
+    pub fn is_port(&self) -> bool {
+        self.port.is_some()
+    }
 }
 
 #[derive(Default)]
@@ -78,6 +87,7 @@ impl Exits {
             sequence: output.sequence,
             is_egress: output.next_hop.is_none(),
             label: output.label.unwrap_or(if output.ipv6 { IPV6_NULL } else { IPV4_NULL }),
+            port: port_of(output.link.as_ref()),
             target: self.target(output),
             pathlet_id: pathlet_id.into(),
             latency,
@@ -94,7 +104,10 @@ impl Exits {
     ) -> Option<Emitted> {
         let target = exit.target?;
         let latency = self.cross(&exit.pathlet_id, exit.latency, inbound, payload.len())?;
-        let datagram = Shim { label: exit.label, ..shim }.before(payload);
+        let datagram = match exit.port {
+            Some(handoff) => vxlan::encode(handoff, payload)?,
+            None => Shim { label: exit.label, ..shim }.before(payload),
+        };
         Some(match exit.is_egress {
             true => (latency, Action::Deliver(target, datagram)),
             false => (latency, Action::Forward(target, datagram)),
@@ -136,6 +149,9 @@ impl Exits {
     fn target(&self, output: &Output) -> Option<SocketAddr> {
         if let Some(next_hop) = &output.next_hop {
             return next_hop.data_address.parse().ok().map(canonical);
+        }
+        if let Some(remote) = output.link.as_ref().and_then(|link| link.data_address.parse().ok()) {
+            return Some(canonical(remote));
         }
         let asn = output.link.as_ref().and_then(|link| Asn::new(link.asn).ok());
         self.deliveries.get(&asn).or_else(|| self.deliveries.get(&None)).copied()

@@ -17,6 +17,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod timer;
+mod vxlan;
 
 use std::collections::{BTreeSet, HashMap};
 use std::io;
@@ -81,7 +82,7 @@ pub(crate) fn start(
 
 impl Switch for SoftwareSwitch {
     fn abilities(&self) -> Abilities {
-        Abilities { polices: true, codes: true, outlives_agent: false }
+        Abilities { polices: true, codes: true, outlives_agent: false, ethernet: true }
     }
 
     fn listen_on(&mut self, inputs: Vec<Link>) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cxp_proto::convert::flow_between;
-use cxp_proto::v1::{Counters, Rule};
+use cxp_proto::v1::{Counters, Handoff, Rule};
 use cxp_topology::{FlowMatch, Protection};
 use parking_lot::RwLock;
 
@@ -15,7 +15,8 @@ use super::coding::{Merger, Splitter};
 use super::exits::{Action, Emitted, Exit, Exits, IPV4_NULL, IPV6_NULL};
 use super::senders::{Sender, Senders};
 use super::shaper::{Bucket, Shaper, Verdict, queue_share};
-use crate::switch::{PROBE_LABEL, PROBE_MARK, Shim, is_standby_ingress};
+use super::vxlan::{ETHERNET_HEADER_BYTES, Frame};
+use crate::switch::{PROBE_LABEL, PROBE_MARK, Shim, is_standby_ingress, port_of};
 
 /// How many packets leave one queue before other rules and probes get their turn.
 const RELEASE_BATCH: usize = 32;
@@ -38,6 +39,8 @@ pub(super) struct Entry {
     label: u32,
     reservation_id: String,
     flow: Option<FlowMatch>,
+    /// Set where frames enter an Ethernet circuit.
+    port: Option<Handoff>,
     sender: Sender,
     /// The sender is the anchor at the start of a pathlet, which probes it.
     sender_probes: bool,
@@ -68,6 +71,7 @@ impl Entry {
             label: rule.label,
             reservation_id: rule.reservation_id.clone(),
             flow: flow.and_then(|flow| flow_between(flow, None, None).ok()),
+            port: port_of(rule.input.as_ref()),
             sender: Sender::parse(sender),
             sender_probes: classifier.is_none() && rule.input.is_some(),
             bucket: classifier.map(|it| Bucket::new(it.police_kbps, it.burst_us)),
@@ -77,6 +81,17 @@ impl Entry {
             coding: protection.filter(|it| it.is_coded()),
             merge_label: rule.merge_label,
         }
+    }
+
+    /// The label of a flow or a port only names its rule. No packet may use it to skip the match.
+    fn takes_its_label(&self) -> bool {
+        self.flow.is_none() && self.port.is_none()
+    }
+
+    /// What is not counted of each packet.
+    fn header_bytes(&self) -> usize {
+        let carries_frames = self.port.is_some() || self.exits.iter().any(Exit::is_port);
+        if carries_frames { ETHERNET_HEADER_BYTES } else { 0 }
     }
 
     fn exits_in_use(&self, shared: &Shared) -> &[Exit] {
@@ -116,6 +131,8 @@ pub(super) struct Table {
     shared: Arc<Shared>,
     slots: HashMap<u32, Slot>,
     classifier: Classifier,
+    /// The labels of the Ethernet circuits that start here.
+    ports: HashMap<Handoff, u32>,
     /// By merge label, each with the number of rules that feed it.
     mergers: HashMap<u32, (Merger, usize)>,
     ingresses: usize,
@@ -152,6 +169,7 @@ impl Table {
             if let Some(flow) = entry.flow {
                 self.classifier.insert(flow, entry.label);
             }
+            self.ports.extend(entry.port.map(|handoff| (handoff, entry.label)));
             self.ingresses += usize::from(entry.bucket.is_some());
             self.slots.insert(entry.label, Slot { entry, traffic });
         }
@@ -168,14 +186,16 @@ impl Table {
         datagram: &[u8],
         now: Instant,
     ) -> Result<(), WrongSender> {
+        if let Some(frame) = Frame::decode(datagram) {
+            return self.receive_frame(from, &frame, now);
+        }
         let Some((shim, payload)) = Shim::split(datagram) else { return Ok(()) };
         let slot = match shim.label {
             PROBE_LABEL => return self.receive_probe(from, datagram),
             IPV4_NULL | IPV6_NULL => {
                 self.classifier.classify(payload).and_then(|label| self.slots.get_mut(&label))
             }
-            // A flow's label only names its rule; no packet may use it to skip the match.
-            label => self.slots.get_mut(&label).filter(|slot| slot.entry.flow.is_none()),
+            label => self.slots.get_mut(&label).filter(|slot| slot.entry.takes_its_label()),
         };
         let Some(slot) = slot else { return Ok(()) };
         if !slot.entry.sender.admits(from) {
@@ -202,6 +222,30 @@ impl Table {
         }
     }
 
+    fn receive_frame(
+        &mut self,
+        from: SocketAddr,
+        frame: &Frame<'_>,
+        now: Instant,
+    ) -> Result<(), WrongSender> {
+        let label_at = |vlan| self.ports.get(&Handoff { port: frame.port, vlan }).copied();
+        let untagged;
+        let (label, bytes) = match label_at(None) {
+            Some(label) => (Some(label), frame.bytes),
+            None => {
+                let Some((vlan, bytes)) = frame.untag() else { return Ok(()) };
+                untagged = bytes;
+                (label_at(Some(vlan)), untagged.as_slice())
+            }
+        };
+        let Some(slot) = label.and_then(|label| self.slots.get_mut(&label)) else { return Ok(()) };
+        if !slot.entry.sender.admits(from) {
+            return Err(WrongSender { label: slot.entry.label });
+        }
+        slot.shape(bytes, queue_share(self.ingresses), now, &self.shared, &mut self.emitted);
+        Ok(())
+    }
+
     fn receive_probe(&mut self, from: SocketAddr, datagram: &[u8]) -> Result<(), WrongSender> {
         if !self.shared.probers.read().admit(from) {
             return Err(WrongSender { label: PROBE_LABEL });
@@ -218,6 +262,11 @@ impl Table {
         let entry = &slot.entry;
         if let Some(flow) = &entry.flow {
             self.classifier.remove(flow, label);
+        }
+        if let Some(handoff) = entry.port
+            && self.ports.get(&handoff) == Some(&label)
+        {
+            self.ports.remove(&handoff);
         }
         if entry.sender_probes {
             self.shared.probers.write().remove(entry.sender);
@@ -322,6 +371,7 @@ impl Slot {
 
     fn count(&mut self, packet: &[u8]) {
         self.traffic.counters.packets += 1;
-        self.traffic.counters.bytes += packet.len() as u64;
+        self.traffic.counters.bytes +=
+            packet.len().saturating_sub(self.entry.header_bytes()) as u64;
     }
 }

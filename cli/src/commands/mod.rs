@@ -23,6 +23,7 @@ mod path;
 mod pathlet;
 mod pki;
 mod plan;
+mod port;
 mod reconfigure;
 mod replay;
 mod reservation;
@@ -60,6 +61,9 @@ pub enum Command {
     /// Say which exchanges a prefix reaches
     #[command(subcommand)]
     Access(access::Command),
+    /// Manage ports, and consent to circuits that end at yours
+    #[command(subcommand)]
+    Port(port::Command),
     /// Announce outages, so that paths move beforehand
     #[command(subcommand)]
     Maintenance(maintenance::Command),
@@ -168,6 +172,7 @@ impl Command {
             Self::Cluster(command) => command.run(context).await,
             Self::Path(command) => command.run(context).await,
             Self::Pathlet(command) => command.run(context).await,
+            Self::Port(command) => command.run(context).await,
             Self::Access(command) => command.run(context).await,
             Self::Maintenance(command) => command.run(context).await,
             Self::Exchange(command) => command.run(context).await,

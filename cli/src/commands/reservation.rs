@@ -64,6 +64,8 @@ pub fn json(reservation: &Reservation) -> Value {
         "held_until": held_until(reservation),
         "from": request.src,
         "to": Some(&request.dst).filter(|to| !to.is_empty()),
+        "from_port": Some(&request.from_port).filter(|port| !port.is_empty()),
+        "to_port": Some(&request.to_port).filter(|port| !port.is_empty()),
         "receivers": request.receivers.iter().map(|it| json!({ "to": it.dst, "max_latency_ms": delay(it.max_latency_us.unwrap_or(request.max_latency_us)).ms() })).collect::<Value>(),
         "bandwidth_mbps": rate(request.bandwidth_kbps).mbps(),
         "max_latency_ms": delay(request.max_latency_us).ms(),
@@ -108,8 +110,13 @@ pub fn refusal_json(refusal: &Refusal) -> Value {
     })
 }
 
+fn source(request: &PathRequest) -> String {
+    if request.from_port.is_empty() { &request.src } else { &request.from_port }.clone()
+}
+
 fn destination(request: &PathRequest) -> String {
     match (request.receivers.len(), request.dst.as_str()) {
+        _ if !request.to_port.is_empty() => request.to_port.clone(),
         (0, dst) => dst.into(),
         (receivers, "") => count(receivers, "receiver"),
         (receivers, group) => format!("{group}, {}", count(receivers, "receiver")),
@@ -129,7 +136,7 @@ pub fn row(reservation: &Reservation) -> [String; 7] {
     [
         reservation.id.clone(),
         state(reservation),
-        request.src.clone(),
+        source(&request),
         destination(&request),
         rate(request.bandwidth_kbps).to_string(),
         shown().map(|leg| delay(leg.latency_us)).max().map(|it| it.to_string()).unwrap_or_default(),
@@ -209,7 +216,11 @@ pub fn details(reservation: &Reservation) -> String {
         ("anchors away", reservation.offline_anchors.join(", ")),
         (
             "request",
-            format!("{} to {}, {bandwidth} within {bound}", request.src, destination(&request)),
+            format!(
+                "{} to {}, {bandwidth} within {bound}",
+                source(&request),
+                destination(&request)
+            ),
         ),
         (
             "price",

@@ -14,6 +14,16 @@ use super::Api;
 use super::guard::Caller;
 use crate::leader::{ReportLimit, Session, check_hello};
 
+impl Api {
+    /// Returns once the cluster has left version 1.
+    async fn upgraded(&self) -> Status {
+        while self.replica.version() < 2 {
+            tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+        }
+        Status::unavailable("the cluster has a new version; connect again")
+    }
+}
+
 #[tonic::async_trait]
 impl AnchorService for Api {
     type AttachStream = ReceiverStream<Result<ControllerMessage, Status>>;
@@ -30,7 +40,7 @@ impl AnchorService for Api {
             Some(Report::Hello(hello)) => Some(hello),
             _ => None,
         };
-        let hello = required(hello, "hello").map_err(invalid_argument)?;
+        let mut hello = required(hello, "hello").map_err(invalid_argument)?;
         check_hello(&hello).map_err(invalid_argument)?;
         let caller = Caller::current();
         if matches!(caller.identity(), Identity::Anchor(own) if own.as_str() != hello.ixp) {
@@ -45,6 +55,13 @@ impl AnchorService for Api {
             let problem = format!("the anchor of {} connects or sends too much", hello.ixp);
             return Err(Status::resource_exhausted(problem));
         }
+        // Version 1 cannot store this ability. The anchor says hello again once the cluster can.
+        let mut is_understated = false;
+        if self.replica.version() < 2
+            && let Some(abilities) = &mut hello.abilities
+        {
+            is_understated = std::mem::take(&mut abilities.ethernet);
+        }
         let state = self.state().await;
         let registered = state.anchor(&state.topology()[exchange].id) == Some(&hello);
         drop(state);
@@ -55,7 +72,13 @@ impl AnchorService for Api {
         let (orders, receiver) = mpsc::channel(16);
         let session = Session::new(leader, self.replica.clone(), exchange, version, limit);
         let api = self.clone();
-        tokio::spawn(session.run(reports, orders, async move { caller.revoked(&api).await }));
+        let end = async move {
+            tokio::select! {
+                status = caller.revoked(&api) => status,
+                status = api.upgraded(), if is_understated => status,
+            }
+        };
+        tokio::spawn(session.run(reports, orders, end));
         Ok(Response::new(ReceiverStream::new(receiver)))
     }
 }

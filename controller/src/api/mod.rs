@@ -1,11 +1,11 @@
 //! The gRPC services.
 //!
 //! - `server`: the port, TLS, health and reflection.
-//! - `gate`: identity and limits, for every call. `roles`: who may make which.
-//! - `isp`, `path`, `operator`, `admin`, `billing`, `console`, `anchor`: one service each, written as if this node leads.
+//! - `guard`: identity and limits, for every call. `roles`: who may make which.
+//! - `isp`, `path`, `port`, `operator`, `admin`, `billing`, `console`, `anchor`: one service each, written as if this node leads.
 //! - `grants`, `membership`, `time`: the longer calls of `admin`.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
-//! - `census`: how much of the network is in use.
+//! - `pathlet_counts`: how much of the network is in use.
 //! - `view`: reservations as clients see them. `watch`, `ping`, `trace` and `bulk` are the long-running calls.
 
 mod admin;
@@ -22,6 +22,7 @@ mod operator;
 mod path;
 mod pathlet_counts;
 mod ping;
+mod port;
 mod roles;
 mod server;
 mod time;

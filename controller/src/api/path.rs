@@ -22,6 +22,16 @@ pub(super) fn reservation_id(text: &str) -> Result<Uuid, Status> {
 }
 
 impl Api {
+    async fn read_request(&self, wire: Option<&v1::PathRequest>) -> Result<PathRequest, Status> {
+        let wire = required(wire, "request").map_err(invalid_argument)?;
+        if wire.from_port.is_empty() && wire.to_port.is_empty() {
+            // It need not wait for the state.
+            return wire.try_into().map_err(invalid_argument);
+        }
+        self.confirmed().await?;
+        self.state().await.read_request(wire).map_err(invalid_argument)
+    }
+
     async fn admit(
         &self,
         idempotency: Option<IdempotencyKey>,
@@ -59,8 +69,8 @@ impl PathService for Api {
         call: Request<v1::RequestPathRequest>,
     ) -> Result<Response<Admission>, Status> {
         let call = call.into_inner();
-        let request = required(call.request.as_ref(), "request").and_then(PathRequest::try_from);
-        let task = Task::Request(Uuid::new_v4(), Box::new(request.map_err(invalid_argument)?));
+        let request = self.read_request(call.request.as_ref()).await?;
+        let task = Task::Request(Uuid::new_v4(), Box::new(request));
         self.admit(idempotency(&call.idempotency_key, &call)?, task).await
     }
 
@@ -72,7 +82,8 @@ impl PathService for Api {
         let state = self.state().await;
         let now = self.replica.now(&state);
         for (index, request) in call.get_ref().requests.iter().enumerate() {
-            let checked = request.try_into().and_then(|request| state.check_sense(&request, now));
+            let checked =
+                state.read_request(request).and_then(|request| state.check_sense(&request, now));
             checked.map_err(|invalid| Rejection::from(invalid).in_item(index))?;
         }
         Ok(Response::new(v1::CheckRequestsResponse {}))
@@ -82,9 +93,7 @@ impl PathService for Api {
         &self,
         call: Request<v1::QuotePathRequest>,
     ) -> Result<Response<v1::QuotePathResponse>, Status> {
-        let request = required(call.get_ref().request.as_ref(), "request")
-            .and_then(PathRequest::try_from)
-            .map_err(invalid_argument)?;
+        let request = self.read_request(call.get_ref().request.as_ref()).await?;
         let task = Task::Quote(request.into());
         match self.leading()?.submit(Caller::current().origin(), None, task).await? {
             Answer::Quoted(response) => Ok(Response::new(response)),

@@ -8,6 +8,7 @@ use cxp_proto::v1::billing_service_server::BillingServiceServer;
 use cxp_proto::v1::isp_service_server::IspServiceServer;
 use cxp_proto::v1::operator_service_server::OperatorServiceServer;
 use cxp_proto::v1::path_service_server::PathServiceServer;
+use cxp_proto::v1::port_service_server::PortServiceServer;
 use cxp_proto::{Credentials, MAX_RULES_MESSAGE, v1};
 use futures::StreamExt;
 use tokio::net::TcpListener;
@@ -58,6 +59,7 @@ pub async fn serve(
         .add_service(ConsoleServiceServer::new(api.clone()))
         .add_service(IspServiceServer::new(api.clone()))
         .add_service(PathServiceServer::new(api.clone()))
+        .add_service(PortServiceServer::new(api.clone()))
         .add_service(OperatorServiceServer::new(api))
         .add_service(anchors)
         .add_service(health)

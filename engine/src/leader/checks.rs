@@ -7,7 +7,7 @@ use cxp_topology::{Bandwidth, Invalid, PathRequest, Protection, Timestamp};
 use uuid::Uuid;
 
 use super::tentative::TentativeBatch;
-use crate::state::{Actor, Rejection, Reservation, State, asks_no_more, tenant};
+use crate::state::{Actor, Consent, Rejection, Reservation, State, asks_no_more, tenant};
 use crate::stored::Reroute;
 use crate::stored::command::Kind;
 
@@ -30,16 +30,18 @@ pub fn write(state: &State, caller: Actor<'_>, command: &Kind) -> Result<(), Rej
     }
 }
 
+/// Returns the consent that it starts with.
 pub fn request(
     batch: &TentativeBatch<'_>,
     caller: Actor<'_>,
     request: &PathRequest,
-) -> Result<(), Rejection> {
+) -> Result<Consent, Rejection> {
     let state = batch.context.state;
     state.grants().check_steering(caller, request)?;
     state.grants().check_advance(caller, request, batch.context.now)?;
-    state.check_request(request, caller, batch.context.now)?;
-    tenant(caller).map_or(Ok(()), |tenant| batch.check_quota(tenant, 1, request.bandwidth))
+    let consent = state.check_request(request, caller, batch.context.now)?;
+    tenant(caller).map_or(Ok(()), |tenant| batch.check_quota(tenant, 1, request.bandwidth))?;
+    Ok(consent)
 }
 
 /// Returns the reservation and its new terms. Whoever asks, the owner's grant and quota count.

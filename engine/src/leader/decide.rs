@@ -15,7 +15,8 @@ use super::worker::{SearchResult, Verdict};
 use super::{Answer, Plan, Task, checks};
 use crate::placing::{self, Diagnosis, Purpose, Terms};
 use crate::state::{
-    Actor, Direction, Rejection, Reservation, Serial, Slot, Version, asks_no_more, directions,
+    Actor, Consent, Direction, Rejection, Reservation, Serial, Slot, Version, asks_no_more,
+    directions,
 };
 use crate::stored::command::Kind;
 use crate::stored::{Admit, Receipt, Reroute};
@@ -120,7 +121,11 @@ impl Decider<'_, '_> {
         id: Uuid,
         request: &PathRequest,
     ) -> Result<Decision, Rejection> {
-        checks::request(self.batch, caller, request)?;
+        if checks::request(self.batch, caller, request)? == Consent::Awaited {
+            self.batch.count_usage(caller, 1, request.bandwidth);
+            let admit = Admit { id: id.into(), request: Some(request.into()), ..Admit::default() };
+            return Ok(Kind::Admit(admit).into());
+        }
         let terms = Terms { context: self.batch.context, request, reservation: None };
         let inquiry = Inquiry::new(terms, Purpose::Request);
         let mut crossings = Vec::new();

@@ -80,7 +80,14 @@ impl Diagnosis {
             _ => refusal,
         };
         if self.depends_on_mtu {
-            refusal = refusal.naming_mtu(request.mtu, self.largest_mtu);
+            if request.overhead() > 0 {
+                let needed = request.mtu_per_leg();
+                refusal =
+                    refusal.prefixed(&format!("for which Ethernet needs {needed} of each pathlet"));
+            }
+            let largest = self.largest_mtu.map(|mtu| mtu.bytes() - request.overhead());
+            refusal =
+                refusal.naming_mtu(request.mtu, largest.and_then(|bytes| Mtu::new(bytes).ok()));
         }
         refusal.earliest_start = earliest_start;
         refusal

@@ -112,7 +112,7 @@ impl Diagnostics {
 
     fn diagnose(&self, network: &mut Network) -> Diagnosis {
         let mut diagnosis = self.cause(network);
-        if network.has_mtu_below(self.request.mtu) {
+        if network.has_mtu_below(self.request.mtu_per_leg()) {
             diagnosis = self.examine_mtu(diagnosis, network);
         }
         if effort::is_spent() {
@@ -136,12 +136,12 @@ impl Diagnostics {
             service.directions.iter_mut().for_each(|request| request.demand.avoid.set_mtu(mtu));
             any_layout(network, &service).is_ok()
         };
-        if fits(self.request.mtu) {
+        if fits(self.request.mtu_per_leg()) {
             return diagnosis;
         }
         let mut largest_mtu = None;
         let smaller_fits = if self.purpose == Purpose::Request && !self.is_stored {
-            largest_mtu = network.largest_mtu_below(self.request.mtu, fits);
+            largest_mtu = network.largest_mtu_below(self.request.mtu_per_leg(), fits);
             largest_mtu.is_some()
         } else {
             fits(Mtu::MIN)

@@ -62,7 +62,7 @@ impl<'a> Terms<'a> {
             let end = if side == Side::Entry { &leg.route.ingress } else { &leg.route.egress };
             let Some(access) = &end.access else { return Some(end.clone()) };
             let access = self.context.state.offers().current(access)?;
-            Some(End { ixp: end.ixp.clone(), access: Some(access) })
+            Some(End { access: Some(access), ..end.clone() })
         })
     }
 
@@ -76,6 +76,9 @@ impl<'a> Terms<'a> {
         let state = self.context.state;
         let mut gates =
             state.topology().gates(self.endpoint(direction, side)).unwrap_or_default().into_owned();
+        if let Some(handoff) = state.port_handoff(self.request, direction, side) {
+            gates.iter_mut().for_each(|gate| gate.handoff = Some(handoff));
+        }
         for gate in
             self.standing_ends(direction, side).filter_map(|end| state.offers().gate_of(&end))
         {
@@ -123,7 +126,7 @@ impl<'a> Terms<'a> {
         let exchanges =
             request.avoid_exchanges.iter().flat_map(|id| topology.exchange_key(id)).collect();
         let mut avoid = Avoid { isps: request.avoid_isps.clone(), exchanges, pathlets: Vec::new() };
-        avoid.set_mtu(request.mtu);
+        avoid.set_mtu(request.mtu_per_leg());
         Demand {
             sources,
             sinks: self.gates(direction, Side::Exit),
@@ -253,6 +256,7 @@ impl<'a> Terms<'a> {
             standing.find(|end| state.offers().gate_of(end) == Some(*gate)).unwrap_or_else(|| End {
                 ixp: state.topology()[gate.ixp].id.clone(),
                 access: state.topology().access_behind(self.endpoint(direction, side), gate),
+                port: state.port_handoff(self.request, direction, side),
             })
         };
         let pathlet = |&key: &PathletKey| {

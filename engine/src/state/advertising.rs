@@ -8,14 +8,16 @@ use std::net::SocketAddr;
 use cxp_proto::convert::{Field, changed_end};
 use cxp_proto::v1;
 use cxp_topology::{
-    Access, Asn, BadValue, Exchange, Invalid, IxpId, Label, MAX_EXCHANGES, Pathlet, PathletId,
-    PathletKey, Window, parse_prefix,
+    Access, Asn, BadValue, Exchange, Invalid, IxpId, IxpKey, Label, MAX_EXCHANGES, Pathlet,
+    PathletId, PathletKey, Window, parse_prefix,
 };
 
 use super::authority::check_isp;
 use super::interruption::Interruption;
+use super::ports::Offered;
+use super::restriction::{CARRY_ETHERNET, cannot};
 use super::{
-    Actor, Change, ExchangeFault, Fault, Leg, Outcome, Queue, Rejection, Route, Serial, State,
+    Actor, Change, End, ExchangeFault, Fault, Leg, Outcome, Queue, Rejection, Route, Serial, State,
     Version,
 };
 use crate::stored::Receipt;
@@ -94,7 +96,10 @@ impl State {
             .filter_map(|id| self.offers.topology.pathlet_key(id))
             .collect();
         impaired.into_iter().for_each(|pathlet| self.tell_ends(pathlet));
-        self.anchors.insert(ixp, hello.clone());
+        self.anchors.insert(ixp.clone(), hello.clone());
+        if !hello.abilities.is_some_and(|it| it.ethernet) {
+            self.break_circuits_at(key, &cannot(&ixp, CARRY_ETHERNET));
+        }
         // Its neighbours' rules hold its address.
         for serial in self.reservations.index.exchanges.under(key) {
             let routes = self.reservations.by_serial[&serial].legs.iter().map(|leg| &leg.route);
@@ -105,6 +110,22 @@ impl State {
         Ok(Receipt::default())
     }
 
+    /// An anchor that knows nothing of Ethernet circuits would misread their rules.
+    fn break_circuits_at(&mut self, exchange: IxpKey, cause: &str) {
+        let ixp = self.offers.topology[exchange].id.clone();
+        let is_port_here = |end: &End| end.port.is_some() && end.ixp == ixp;
+        let ends_here =
+            |leg: &Leg| is_port_here(&leg.route.ingress) || is_port_here(&leg.route.egress);
+        let mut circuits: Vec<_> = self.reservations.index.exchanges.under(exchange).collect();
+        circuits.retain(|serial| self.reservations.by_serial[serial].legs.iter().any(ends_here));
+        for serial in circuits {
+            self.edit(serial, |reservation, now| {
+                reservation.break_legs(ends_here, cause, now);
+                reservation.remove_broken_at(&ixp, now);
+            });
+        }
+    }
+
     /// Checks pathlets, and shows `keep` those that are not there yet.
     pub fn check_pathlets(
         &self,
@@ -113,6 +134,7 @@ impl State {
         keep: impl FnMut(Pathlet),
     ) -> Result<(), Rejection> {
         let mut added = HashMap::<Asn, usize>::new();
+        let mut offered = Offered::default();
         let mut check = |wire: &v1::Pathlet| {
             let mut pathlet = Pathlet::try_from(wire)?;
             pathlet.window = pathlet.window.as_of(self.now.time);
@@ -123,6 +145,9 @@ impl State {
             if known.is_some_and(|known| *known != pathlet) {
                 let problem = format!("\"{}\" is already advertised, with other terms", pathlet.id);
                 return Err(Rejection::Taken(Invalid::new("id", problem)));
+            }
+            if known.is_none() {
+                self.check_handoffs(&pathlet, None, &mut offered)?;
             }
             let more = added.entry(pathlet.asn).or_default();
             *more += usize::from(known.is_none());
@@ -185,14 +210,13 @@ impl State {
             ..old
         })?;
         new.window = new.window.as_of(self.now.time);
+        self.check_handoffs(&new, Some(key), &mut Offered::default())?;
         Ok((key, new))
     }
 
     pub(super) fn update_pathlet(&mut self, update: &v1::UpdatePathletRequest) -> Outcome {
         let (key, new) = self.updated_pathlet(update)?;
-        self.offers.topology.update_pathlet(key, new.clone())?;
-        self.offers.await_opening(key);
-        self.offers.follow_topology(|network, topology| network.update(topology, key));
+        self.offers.update_pathlet(key, new.clone())?;
         match self.health.faults.get(&new.id).copied() {
             Some((Fault::Slow(real), _)) if real <= new.latency => _ = self.clear_fault(key),
             Some((fault, since)) => self.impair(key, fault, since),
@@ -233,7 +257,7 @@ impl State {
         let Pathlet { id, mtu, .. } = pathlet;
         let cause = format!("pathlet {id} lowered its MTU to {mtu}");
         for &serial in users {
-            if self.reservations.by_serial[&serial].request.mtu > *mtu {
+            if self.reservations.by_serial[&serial].request.mtu_per_leg() > *mtu {
                 self.edit(serial, |reservation, now| {
                     reservation.break_legs(uses(id), &cause, now);
                     reservation.drop_suspended(|hop, _| hop.id == *id);
@@ -254,13 +278,8 @@ impl State {
             self.end_agreements(&id);
         }
         self.clear_fault(key);
-        self.offers.follow_topology(|network, _| network.remove(key));
+        self.offers.remove_pathlet(key);
         self.revision += 1;
-        self.offers
-            .pathlet_counts
-            .entry(self.offers.topology[key].asn)
-            .and_modify(|count| *count -= 1);
-        self.offers.topology.remove_pathlet(&id);
         Ok(self.displaced_among(&users))
     }
 
@@ -301,6 +320,7 @@ impl State {
             self.grants.check_access_offer(actor, wire)?;
             let access = Access::try_from(wire)?;
             self.offers.topology.exchange_key(&access.ixp).field("ixp")?;
+            self.check_access_handoff(&access)?;
             let current = self.offers.current(&access);
             if current.is_none() {
                 added += 1;

@@ -132,6 +132,7 @@ impl State {
                 reservation.owner.as_ref(),
             )?;
         }
+        self.check_changed_circuit(reservation, &request, now)?;
         for joining in request.receivers.iter().rev().take(change.join.len()) {
             self.offers.topology.gates(joining.endpoint()).field("join")?;
         }

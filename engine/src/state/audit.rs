@@ -53,6 +53,7 @@ impl State {
         if !index.agrees_with(&self.reservations.index) {
             violations.push("the index of reservations is out of date".into());
         }
+        violations.extend(self.audit_ports());
         violations
     }
 

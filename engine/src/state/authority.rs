@@ -83,6 +83,8 @@ impl State {
             Kind::Release(id) | Kind::Commit(id) => owns_reservation(id),
             // These check for themselves.
             Kind::AnnounceMaintenance(_) | Kind::CancelMaintenance(_) => Ok(()),
+            Kind::AddPortKey(_) | Kind::RevokePortKey(_) => Ok(()),
+            Kind::AcceptCircuit(_) | Kind::EndCircuit(_) => Ok(()),
             Kind::RegisterAnchor(hello) if matches!(actor, Some(Identity::Anchor(ixp)) if ixp.as_str() == hello.ixp) => {
                 Ok(())
             }

@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::amendment::check_not_past;
 use super::reservation::{Failure, Terminal};
-use super::{Actor, asks_no_more, streams};
+use super::{Actor, Consent, asks_no_more, streams};
 use super::{
     Outcome, Rejection, Reservation, Route, Serial, Side, Slot, Stage, State, Version, slots,
     tenant,
@@ -39,26 +39,28 @@ impl State {
     /// Checks a request's names and times.
     pub fn check_sense(&self, request: &PathRequest, now: Timestamp) -> Result<(), Invalid> {
         self.offers.topology.check_request(request)?;
+        self.check_port_names(request)?;
         let (start, end) = request.window.bounds();
         end.map_or(Ok(()), |end| check_not_past("end_unix_us", end, now))?;
         let late = start.filter(|start| *start + CLOCK_TOLERANCE < now);
         late.map_or(Ok(()), |start| check_not_past("start_unix_us", start, now))
     }
 
-    /// Checks all that a new request needs besides a path.
+    /// Checks all that a new request needs besides a path, and says what consent it starts with.
     pub fn check_request(
         &self,
         request: &PathRequest,
         owner: Actor<'_>,
         now: Timestamp,
-    ) -> Result<(), Rejection> {
+    ) -> Result<Consent, Rejection> {
         self.check_sense(request, now)?;
-        self.reservations.check_claims(request, self.reservations.next_serial, owner)
+        self.reservations.check_claims(request, self.reservations.next_serial, owner)?;
+        self.check_new_circuit(request, owner, now)
     }
 
     pub(super) fn admit(&mut self, admit: &Admit, owner: Option<Identity>) -> Outcome {
         let request = PathRequest::try_from(required(admit.request.as_ref(), "request")?)?;
-        self.check_request(&request, owner.as_ref(), self.now.time)?;
+        let consent = self.check_request(&request, owner.as_ref(), self.now.time)?;
         let id = uuid(&admit.id)?;
         if self.reservations.serials.contains_key(&id) {
             return Err(Rejection::Stale(format!("the id {id} is taken")));
@@ -66,16 +68,23 @@ impl State {
         let mut reservation =
             Reservation::new(id, self.reservations.next_serial, request, self.now.time);
         reservation.owner = owner;
-        let waits = admit.refusal.is_some() && reservation.waits_until().is_some();
-        if waits {
-            let cause = "it is waiting in the queue".into();
-            reservation.failure = Some(Failure { cause, refusal: admit.refusal.clone() });
+        let key = reservation.begin_with(consent);
+        if consent == Consent::Awaited {
+            if !admit.placements.is_empty() {
+                return Err(Rejection::Stale("it has no consent yet".into()));
+            }
+        } else if admit.refusal.is_some() && reservation.waits_until().is_some() {
+            reservation.failure = Some(Failure::in_queue(admit.refusal.clone()));
         }
+        let waits = reservation.failure.is_some();
         let required: Vec<_> =
             if waits { Vec::new() } else { slots(&reservation.request).collect() };
         let drawn = self.place_all(&mut reservation, None, &admit.placements, &required)?;
         let receipt = self.keep(reservation, drawn)?;
         self.reservations.next_serial.0 += 1;
+        if let Some((port, key)) = key {
+            self.use_key(&port, &key);
+        }
         Ok(receipt)
     }
 
@@ -188,6 +197,20 @@ impl State {
         Ok(about(serial))
     }
 
+    /// Ends a reservation against its owner's wish, unless it has ended already.
+    pub(super) fn end_because(&mut self, serial: Serial, cause: &str) {
+        if self.reservation(serial).is_none_or(|it| it.ended.is_some()) {
+            return;
+        }
+        self.edit(serial, |reservation, now| {
+            reservation.end(false, now);
+            if let Some(ended) = &mut reservation.ended {
+                ended.cause = Some(cause.into());
+            }
+        });
+        self.record_for_owner(serial, "release_path");
+    }
+
     /// Puts slots on their new routes, and settles the price.
     fn place_all(
         &self,
@@ -208,6 +231,9 @@ impl State {
             match placements.iter().find(|placement| slot_of(placement) == slot) {
                 Some(placement) => {
                     let mut route = self.offers.resolve(placement)?;
+                    let port = |side| self.port_handoff(&reservation.request, slot.direction, side);
+                    route.ingress.port = port(Side::Entry);
+                    route.egress.port = port(Side::Exit);
                     for hop in &mut route.pathlets {
                         if let Some(&tariff) = agreed.get(&hop.id) {
                             hop.tariff = tariff.clone();
@@ -286,7 +312,7 @@ impl State {
             return Ok(());
         }
         let Route { ingress, pathlets, egress } = &route;
-        let is_circuit = direction.flow(&reservation.request).is_none();
+        let is_circuit = direction.has_client_labels(&reservation.request);
         let exit = (is_circuit || reservation.request.protection.is_coded())
             .then_some((Side::Exit, &egress.ixp));
         for (side, ixp) in exit.into_iter().chain([(Side::Entry, &ingress.ixp)]) {

@@ -10,7 +10,8 @@ use cxp_topology::{Bandwidth, IxpId, IxpKey, Label, PathletKey, Timestamp, Topol
 use super::authority::tenant;
 use super::claims::Claim;
 use super::holdings::Holdings;
-use super::{Reservation, Stage, State};
+use super::ports::CircuitEnd;
+use super::{Consent, Reservation, Stage, State};
 
 pub type Booking = (PathletKey, Bandwidth, Window);
 
@@ -43,6 +44,7 @@ pub enum Queue {
 pub struct Footprint {
     pub bookings: Vec<Booking>,
     pub claims: Vec<Claim>,
+    pub(super) circuit_ends: Vec<CircuitEnd>,
     /// What it takes of its owner's quota.
     pub usage: Option<(Identity, Bandwidth)>,
     pub labels: Vec<(IxpKey, Label)>,
@@ -63,6 +65,16 @@ fn bookings(holdings: Holdings<'_>, topology: &Topology) -> Vec<Booking> {
     booked
         .filter_map(|((id, window), rate)| Some((topology.pathlet_key(id)?, rate, window)))
         .collect()
+}
+
+fn queue_of(reservation: &Reservation) -> Option<Queue> {
+    match &reservation.failure {
+        _ if reservation.consent == Consent::Awaited => None,
+        Some(failure) if failure.refusal.is_none() => Some(Queue::Displaced),
+        Some(_) if reservation.waits_until().is_some() => Some(Queue::Waiting),
+        Some(_) => Some(Queue::Failed),
+        None => reservation.is_on_dear_detour().then_some(Queue::DearDetour),
+    }
 }
 
 impl State {
@@ -115,18 +127,11 @@ impl Footprint {
             bookings: bookings(reservation.holdings(), topology),
             usage,
             claims,
+            circuit_ends: reservation.circuit_ends(),
             labels,
             exchanges,
             awaited: awaited.filter_map(|(id, version)| Some((key(id)?, version))).collect(),
-            queue: reservation
-                .failure
-                .as_ref()
-                .map(|failure| match failure.refusal {
-                    None => Queue::Displaced,
-                    Some(_) if reservation.waits_until().is_some() => Queue::Waiting,
-                    Some(_) => Queue::Failed,
-                })
-                .or_else(|| reservation.is_on_dear_detour().then_some(Queue::DearDetour)),
+            queue: queue_of(reservation),
             timer: reservation.next_event(),
             archived: None,
         }

@@ -109,6 +109,12 @@ impl State {
                 )
             }
             Some(Kind::CancelMaintenance(id)) => ("cancel_maintenance", id.to_string()),
+            Some(Kind::PutPort(port)) => ("put_port", port.id.clone()),
+            Some(Kind::RemovePort(port)) => ("remove_port", port.clone()),
+            Some(Kind::AddPortKey(key)) => ("add_port_key", key.port.clone()),
+            Some(Kind::RevokePortKey(key)) => ("revoke_port_key", key.port_id.clone()),
+            Some(Kind::AcceptCircuit(accept)) => ("accept_circuit", id(&accept.id)),
+            Some(Kind::EndCircuit(bytes)) => ("end_circuit", id(bytes)),
             Some(Kind::Note(note)) => (note.action.as_str(), note.subject.clone()),
             Some(Kind::Admit(admit)) => ("request_path", routed(&admit.id, &admit.placements)),
             Some(Kind::Reroute(it)) if it.changes_terms() => {

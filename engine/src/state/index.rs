@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::RangeInclusive;
 
 use cxp_proto::Identity;
-use cxp_topology::{Bandwidth, IxpKey, Label, PathletKey, Timestamp};
+use cxp_topology::{Bandwidth, IxpKey, Label, PathletKey, PortId, Timestamp};
 
 use super::claims::Claims;
 use super::footprint::{Footprint, Queue};
@@ -109,6 +109,8 @@ pub struct Index {
     pub archive: Archive,
     pub labels: HashSet<(IxpKey, Label)>,
     pub claims: Claims,
+    /// For each port, its circuits and whether it is their `to`. No entry is empty.
+    pub circuits: BTreeMap<PortId, BTreeSet<(Serial, bool)>>,
     /// How many reservations each owner has, and their bandwidth.
     pub usage: HashMap<Identity, (u64, Bandwidth)>,
     pub undeleted_legs: HashMap<Identity, u64>,
@@ -154,6 +156,18 @@ impl Index {
                 *total = *total + *bandwidth;
             }
         }
+        if old.circuit_ends != new.circuit_ends {
+            for (port, is_far) in &old.circuit_ends {
+                let listed = self.circuits.entry(port.clone()).or_default();
+                listed.remove(&(serial, *is_far));
+                if listed.is_empty() {
+                    self.circuits.remove(port);
+                }
+            }
+            for (port, is_far) in &new.circuit_ends {
+                self.circuits.entry(port.clone()).or_default().insert((serial, *is_far));
+            }
+        }
         if old.claims != new.claims {
             old.claims.iter().for_each(|claim| self.claims.remove(serial, claim));
             new.claims.iter().for_each(|claim| self.claims.insert(serial, claim.clone()));
@@ -169,6 +183,7 @@ impl Index {
             == (&other.users, &other.exchanges, &other.awaited)
             && (&self.queues, &self.timers, &self.archive)
                 == (&other.queues, &other.timers, &other.archive)
+            && self.circuits == other.circuits
             && self.labels == other.labels
             && self.undeleted_legs == other.undeleted_legs
             && used(self) == used(other)

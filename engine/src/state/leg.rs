@@ -4,7 +4,7 @@ use std::iter;
 use std::time::Duration;
 
 use cxp_topology::{
-    Access, Bandwidth, Diversity, IxpId, Label, Latency, Money, Mtu, PathRequest, Pathlet,
+    Access, Bandwidth, Diversity, Handoff, IxpId, Label, Latency, Money, Mtu, PathRequest, Pathlet,
     Protection, Timestamp,
 };
 
@@ -48,6 +48,8 @@ pub struct End {
     pub ixp: IxpId,
     /// `None` where the endpoint is the exchange itself.
     pub access: Option<Access>,
+    /// Where the frames of an Ethernet circuit enter or leave.
+    pub port: Option<Handoff>,
 }
 
 /// A path with the terms of its pathlets copied in, so that its rules outlive a withdrawal.
@@ -147,7 +149,7 @@ impl Leg {
     pub fn meets(&self, request: &PathRequest) -> bool {
         self.bandwidth >= request.bandwidth_per_leg()
             && self.route.latency() <= self.slot.direction.max_latency(request)
-            && self.route.carries(request.mtu)
+            && self.route.carries(request.mtu_per_leg())
     }
 
     /// Each pathlet with its label.

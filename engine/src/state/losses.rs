@@ -6,7 +6,7 @@ use cxp_topology::{Access, Invalid};
 
 use super::authority::steered_prefixes;
 use super::grants::{Prefixes, Rights};
-use super::{Leg, Outcome, Reservation, Serial, State, Version};
+use super::{Leg, Outcome, Serial, State, Version};
 use crate::stored::Receipt;
 
 /// What a change of grant takes away.
@@ -84,13 +84,7 @@ impl State {
     fn take_away(&mut self, identity: &Identity, losses: Losses) {
         let cause = format!("its source is no longer granted to {identity}");
         for serial in losses.ended {
-            self.edit(serial, |reservation: &mut Reservation, now| {
-                reservation.end(false, now);
-                if let Some(ended) = &mut reservation.ended {
-                    ended.cause = Some(cause.as_str().into());
-                }
-            });
-            self.record_for_owner(serial, "release_path");
+            self.end_because(serial, &cause);
         }
         if !losses.access.is_empty() {
             for access in &losses.access {

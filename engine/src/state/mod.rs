@@ -8,6 +8,7 @@
 //! - `offers`: the pathlets and their ledger. `health`: their faults. `maintenance`: the calendar.
 //! - `outages`: the faults of exchanges and of access ports. `imminence`: whom faults count for.
 //! - `reservations`: all reservations. `index` and `claims` say who holds what.
+//! - `ports`: tenants' ports, and what is booked on them.
 //! - `grants`, `bans`: what each identity may do. `history`: what it has done.
 //! - `billing`: what clients owe and ISPs have earned.
 //! - `receipts`: recognising a repeated write. `fair_queue` holds those and the history.
@@ -53,6 +54,7 @@ mod maintenance;
 mod offers;
 mod outages;
 mod placement;
+mod ports;
 mod pricing;
 mod receipts;
 mod records;
@@ -91,6 +93,7 @@ pub use self::losses::Losses;
 pub use self::maintenance::{Calendar, Maintenance};
 pub use self::offers::Offers;
 pub use self::outages::{AccessPort, ExchangeFault, bounded_reason};
+pub use self::ports::{Consent, Port, Ports};
 use self::receipts::Receipts;
 pub use self::reservation::{Reservation, Serial, Side};
 pub use self::reservations::Reservations;
@@ -123,6 +126,7 @@ pub struct State {
     offers: Offers,
     /// What each anchor said of itself when it last connected.
     anchors: BTreeMap<IxpId, Hello>,
+    ports: Ports,
     health: Health,
     calendar: Calendar,
     reservations: Reservations,
@@ -239,6 +243,12 @@ impl State {
             Kind::Confirm(confirm) => self.confirm(confirm),
             Kind::Commit(id) => self.commit(id),
             Kind::Release(id) => self.release(id),
+            Kind::PutPort(port) => self.put_port(port),
+            Kind::RemovePort(id) => self.remove_port(id),
+            Kind::AddPortKey(key) => self.add_port_key(key, actor.as_ref()),
+            Kind::RevokePortKey(which) => self.revoke_port_key(which, actor.as_ref()),
+            Kind::AcceptCircuit(accept) => self.accept_circuit(accept, actor.as_ref()),
+            Kind::EndCircuit(id) => self.end_circuit(id, actor.as_ref()),
             Kind::RaiseVersion(version) => self.raise_version(*version),
             Kind::SetLimits(change) => self.grants.set_limits(change),
             Kind::RewindToUnixUs(micros) => self.rewind(*micros),
@@ -260,6 +270,10 @@ impl State {
 
     pub fn offers(&self) -> &Offers {
         &self.offers
+    }
+
+    pub fn ports(&self) -> &Ports {
+        &self.ports
     }
 
     pub fn health(&self) -> &Health {

@@ -11,6 +11,7 @@ use cxp_topology::{
 use ipnet::IpNet;
 
 use super::Rejection;
+use super::ports::Handoffs;
 
 const MAX_PATHLETS_PER_ISP: usize = 250_000;
 
@@ -23,6 +24,7 @@ pub struct Offers {
     pub(super) vacant: Arc<Network>,
     pub(super) pathlet_counts: HashMap<Asn, usize>,
     pub(super) access_counts: HashMap<Asn, usize>,
+    pub(super) handoffs: Handoffs,
     /// The offers whose start is still to come.
     pub(super) openings: BTreeSet<(Timestamp, PathletId)>,
 }
@@ -42,12 +44,31 @@ impl Offers {
     pub(super) fn add_pathlet(&mut self, pathlet: Pathlet) -> Result<(), Invalid> {
         let key = self.topology.add_pathlet(pathlet)?;
         *self.pathlet_counts.entry(self.topology[key].asn).or_default() += 1;
+        self.handoffs.add_pathlet(key, &self.topology[key]);
         self.follow_topology(|network, topology| network.add(topology, key));
         self.await_opening(key);
         Ok(())
     }
 
-    pub(super) fn await_opening(&mut self, key: PathletKey) {
+    pub(super) fn update_pathlet(&mut self, key: PathletKey, new: Pathlet) -> Result<(), Invalid> {
+        let old = self.topology[key].clone();
+        self.topology.update_pathlet(key, new)?;
+        self.handoffs.remove_pathlet(key, &old);
+        self.handoffs.add_pathlet(key, &self.topology[key]);
+        self.await_opening(key);
+        self.follow_topology(|network, topology| network.update(topology, key));
+        Ok(())
+    }
+
+    pub(super) fn remove_pathlet(&mut self, key: PathletKey) {
+        self.follow_topology(|network, _| network.remove(key));
+        let pathlet = self.topology[key].clone();
+        self.pathlet_counts.entry(pathlet.asn).and_modify(|count| *count -= 1);
+        self.handoffs.remove_pathlet(key, &pathlet);
+        self.topology.remove_pathlet(&pathlet.id);
+    }
+
+    fn await_opening(&mut self, key: PathletKey) {
         let Pathlet { id, window, .. } = &self.topology[key];
         self.openings.extend(window.bounds().0.map(|start| (start, id.clone())));
     }
@@ -59,15 +80,20 @@ impl Offers {
     }
 
     pub(super) fn add_access(&mut self, access: &Access) -> Result<(), Invalid> {
-        let is_new = self.current(access).is_none();
+        let old = self.current(access);
         self.topology.put_access(access)?;
-        *self.access_counts.entry(access.asn).or_default() += usize::from(is_new);
+        match old {
+            Some(old) => self.handoffs.remove_access(&old),
+            None => *self.access_counts.entry(access.asn).or_default() += 1,
+        }
+        self.handoffs.add_access(access);
         Ok(())
     }
 
     pub(super) fn remove_access(&mut self, prefix: IpNet, asn: Asn, ixp: &IxpId) -> Option<Access> {
         let removed = self.topology.remove_access(prefix, asn, ixp)?;
         self.access_counts.entry(asn).and_modify(|count| *count -= 1);
+        self.handoffs.remove_access(&removed);
         Some(removed)
     }
 

@@ -61,11 +61,12 @@ pub(super) fn switch_is_down(ixp: &IxpId) -> String {
     format!("the switch of {ixp} is down")
 }
 
-/// Where packets enter or leave a path: an access ISP's hand-off, or the port of circuits.
+/// Where packets enter or leave a path: an access ISP's hand-off, an Ethernet circuit's, or the port of
+/// the other circuits.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct AccessPort {
     pub(super) ixp: IxpId,
-    /// Zero for the port of circuits.
+    /// Zero for a circuit.
     asn: u32,
     /// `None` for the ISP's member port.
     handoff: Option<v1::Handoff>,
@@ -81,7 +82,9 @@ impl AccessPort {
     }
 
     fn at(end: &End) -> Self {
-        end.access.as_ref().map_or_else(|| Self::new(&end.ixp, 0, None), Self::behind)
+        end.access
+            .as_ref()
+            .map_or_else(|| Self::new(&end.ixp, 0, end.port.map(Into::into)), Self::behind)
     }
 
     /// `None` if the problem is a transit pathlet's.
@@ -119,9 +122,10 @@ impl AccessPort {
 
 impl fmt::Display for AccessPort {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.asn {
-            0 => write!(f, "the port of circuits at {}", self.ixp),
-            asn => write!(f, "the access port of AS{asn} at {}", self.ixp),
+        match (self.asn, self.handoff) {
+            (0, None) => write!(f, "the port of circuits at {}", self.ixp),
+            (0, Some(handoff)) => write!(f, "port {} at {}", handoff.port, self.ixp),
+            (asn, _) => write!(f, "the access port of AS{asn} at {}", self.ixp),
         }
     }
 }

@@ -44,7 +44,7 @@ impl Route {
             (joined && self.exchanges().last() == Some(&self.egress.ixp), "is not connected"),
             (self.exchanges().all(|id| seen.insert(id)), "has a loop"),
             (self.latency() <= direction.max_latency(request), "is over its latency bound"),
-            (self.carries(request.mtu), "has too small an MTU"),
+            (self.carries(request.mtu_per_leg()), "has too small an MTU"),
             (self.is_offered_in(request.window), "is not on offer throughout"),
             (
                 request.max_hops.is_none_or(|most| self.pathlets.len() <= most as usize),
@@ -64,7 +64,9 @@ impl Offers {
     /// How a search sees the end of a route.
     pub fn gate_of(&self, end: &End) -> Option<Gate> {
         let gate = Gate::at(self.topology.exchange_key(&end.ixp).ok()?);
-        let Some(Access { asn, latency, handoff, .. }) = end.access else { return Some(gate) };
+        let Some(Access { asn, latency, handoff, .. }) = end.access else {
+            return Some(Gate { handoff: end.port, ..gate });
+        };
         Some(Gate { asn: Some(asn), latency, handoff, ..gate })
     }
 
@@ -78,7 +80,7 @@ impl Offers {
         })
     }
 
-    /// Looks up the names in a placement.
+    /// Looks up the names in a placement. The ports of an Ethernet circuit are left to the caller.
     pub fn resolve(&self, placement: &Placement) -> Result<Route, Rejection> {
         let end = |end: &placement::End| {
             let ixp = end.ixp.parse().ok().filter(|id| self.topology.exchange(id).is_some())?;
@@ -90,7 +92,7 @@ impl Offers {
                     &ixp,
                 )?),
             };
-            Some(End { ixp, access })
+            Some(End { ixp, access, port: None })
         };
         let pathlet = |id: &String| self.topology.pathlet(&id.parse().ok()?).cloned();
         let route = || {
@@ -113,7 +115,7 @@ impl Offers {
     pub(super) fn renewed(&self, route: &Route) -> Option<Route> {
         let access = |old: &Access| self.current(old).filter(|new| new.handoff == old.handoff);
         let end = |end: &End| match &end.access {
-            Some(old) => Some(End { ixp: end.ixp.clone(), access: Some(access(old)?) }),
+            Some(old) => Some(End { access: Some(access(old)?), ..end.clone() }),
             None => Some(end.clone()),
         };
         let ports = |pathlet: &Pathlet| (pathlet.from_handoff, pathlet.to_handoff);

@@ -2,7 +2,7 @@
 
 use cxp_proto::convert::{Field, protection_to_wire, required};
 use cxp_topology::{
-    Access, BadValue, Bandwidth, Invalid, Label, Money, Pathlet, ReceiverKey, Timestamp,
+    Access, BadValue, Bandwidth, Handoff, Invalid, Label, Money, Pathlet, ReceiverKey, Timestamp,
 };
 use uuid::Uuid;
 
@@ -10,7 +10,7 @@ use super::authority::stored_identity;
 use super::interruption::{Interruption, SuspendedLeg};
 use super::leg::End;
 use super::reservation::{Ended, Failure, Terminal};
-use super::{Direction, Leg, Moment, Reservation, Route, Serial, Side, Slot, Stage};
+use super::{Consent, Direction, Leg, Moment, Reservation, Route, Serial, Side, Slot, Stage};
 use crate::stored::{self, interruption, leg, reservation};
 
 const STAGES: [(Stage, leg::Stage); 8] = [
@@ -57,6 +57,7 @@ impl From<&Leg> for stored::Leg {
         let end = |end: &End| leg::End {
             ixp: end.ixp.to_string(),
             access: end.access.as_ref().map(Into::into),
+            port: end.port.map(Into::into),
         };
         let stage = STAGES.iter().find(|(stage, _)| *stage == leg.stage);
         Self {
@@ -83,7 +84,8 @@ impl TryFrom<&stored::Leg> for Leg {
     fn try_from(leg: &stored::Leg) -> Result<Self, Invalid> {
         let end = |end: &leg::End| -> Result<End, Invalid> {
             let access = end.access.as_ref().map(Access::try_from).transpose()?;
-            Ok(End { ixp: end.ixp.parse().field("ixp")?, access })
+            let port = end.port.map(Handoff::try_from).transpose().field("port")?;
+            Ok(End { ixp: end.ixp.parse().field("ixp")?, access, port })
         };
         if leg.labels.len() != leg.pathlets.len() {
             return Err(Invalid::new("labels", "not one for each pathlet"));
@@ -133,6 +135,11 @@ impl From<&Reservation> for stored::Reservation {
             agreed: reservation.agreed.iter().map(Into::into).collect(),
             agreed_slots: reservation.agreed_slots.iter().map(slots).collect(),
             is_new: reservation.is_new,
+            awaits_consent: reservation.consent == Consent::Awaited,
+            consented_kbps: match reservation.consent {
+                Consent::UpTo(most) => Some(most.kbps()),
+                Consent::NotNeeded | Consent::Awaited => None,
+            },
             interruption: reservation.interruption.as_deref().map(Into::into),
             former_end_unix_us: reservation.former_end.map(Timestamp::micros),
             legs: reservation.legs.iter().map(Into::into).collect(),
@@ -187,6 +194,11 @@ impl TryFrom<stored::Reservation> for Reservation {
             agreed: all(&reservation.agreed, TryInto::try_into)?.into(),
             agreed_slots: reservation.agreed_slots.iter().map(slots).collect(),
             is_new: reservation.is_new,
+            consent: match reservation.consented_kbps {
+                Some(kbps) => Consent::UpTo(Bandwidth::from_kbps(kbps)),
+                None if reservation.awaits_consent => Consent::Awaited,
+                None => Consent::NotNeeded,
+            },
             interruption: reservation
                 .interruption
                 .as_ref()

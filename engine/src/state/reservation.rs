@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::billing::Item;
 use super::interruption::Interruption;
-use super::{Direction, Leg, Slot, Stage, directions, slots};
+use super::{Consent, Direction, Leg, Slot, Stage, directions, slots};
 
 /// A reservation's place in the order of admission.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -50,6 +50,13 @@ pub struct Failure {
     pub refusal: Option<String>,
 }
 
+impl Failure {
+    /// For a request that has yet to get its first path.
+    pub(super) fn in_queue(refusal: Option<String>) -> Self {
+        Self { cause: "it is waiting in the queue".into(), refusal }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ended {
     pub at: Timestamp,
@@ -84,6 +91,7 @@ pub struct Reservation {
     pub interruption: Option<Box<Interruption>>,
     /// No leg of it has been live, so no client relies on its ingress yet. Only known from version 2.
     pub is_new: bool,
+    pub consent: Consent,
 }
 
 impl Reservation {
@@ -105,6 +113,7 @@ impl Reservation {
             agreed_slots: Box::default(),
             interruption: None,
             is_new: true,
+            consent: Consent::NotNeeded,
         }
     }
 

@@ -2,13 +2,19 @@
 
 use cxp_proto::v1::Abilities;
 use cxp_stitching::Demand;
-use cxp_topology::{Asn, Gate, IxpKey, PathRequest};
+use cxp_topology::{Asn, Gate, IxpId, IxpKey, PathRequest};
 
 use super::outages::switch_is_down;
 use super::{AccessPort, ExchangeFault, State};
 
 /// What a demand has had to leave out at an exchange, in words.
 pub type Restriction = (IxpKey, String);
+
+pub(super) const CARRY_ETHERNET: &str = "be an end of an Ethernet circuit";
+
+pub(super) fn cannot(ixp: &IxpId, task: &str) -> String {
+    format!("the switch of {ixp} cannot {task}")
+}
 
 /// `bar` is told whether a gate is an ingress, and says why it cannot serve.
 fn bar_gates(demand: &mut Demand, bar: impl Fn(&Gate, bool) -> Option<String>) -> Vec<Restriction> {
@@ -34,7 +40,11 @@ impl State {
     ) -> Vec<Restriction> {
         bar_gates(demand, |gate, is_ingress| {
             let ixp = &self.offers.topology[gate.ixp].id;
-            let lack = match self.anchor(ixp)?.abilities? {
+            let abilities = self.anchor(ixp)?.abilities;
+            if request.ethernet.is_some() && !abilities.is_some_and(|it| it.ethernet) {
+                return Some(cannot(ixp, CARRY_ETHERNET));
+            }
+            let lack = match abilities? {
                 Abilities { codes: false, .. } if request.protection.is_coded() => {
                     "duplicate or code packets"
                 }
@@ -43,7 +53,7 @@ impl State {
                 }
                 _ => return None,
             };
-            Some(format!("the switch of {ixp} cannot {lack}"))
+            Some(cannot(ixp, lack))
         })
     }
 

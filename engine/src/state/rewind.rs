@@ -84,7 +84,9 @@ impl State {
     fn leave_expired(&mut self, serial: Serial, rejection: &Rejection) {
         let obstacle = match rejection {
             // That message names the other reservation, which may be another tenant's.
-            Rejection::Taken(_) => "another reservation has taken its flow".into(),
+            Rejection::Taken(taken) if taken.field == "flow" => {
+                "another reservation has taken its flow".into()
+            }
             _ => rejection.to_string(),
         };
         self.edit(serial, |reservation, _| {
@@ -96,11 +98,13 @@ impl State {
         self.record_for_owner(serial, "cannot_reopen_path");
     }
 
-    /// Leaves it to be repaired. It must pass what a new request would: grant, flow and quota.
+    /// Leaves it to be repaired. It must pass what a new request would: grant, flow, ports and quota.
     fn reopen(&mut self, serial: Serial) -> Result<(), Rejection> {
         let mut reservation = self.reservations.by_serial[&serial].clone();
         self.grants.check_steering(reservation.owner.as_ref(), &reservation.request)?;
         self.reservations.check_claims(&reservation.request, serial, reservation.owner.as_ref())?;
+        self.check_port_names(&reservation.request)?;
+        self.check_port_room(&reservation.request, serial, reservation.consent, self.now.time)?;
         // Its client's labels stay the same, unless they have been given to others.
         let own_labels = Footprint::of(&reservation, &self.offers.topology).labels;
         reservation.terminals.retain(|terminal| {

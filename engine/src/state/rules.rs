@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::hash::Hash;
+use std::net::SocketAddr;
 
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1::{self, Classifier, Link, NextHop, Output, Rule};
 use cxp_topology::{Access, Diversity, Handoff, IxpId, Label, Pathlet, Protection};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{AccessPort, Direction, Leg, Reservation, Serial, Side, Slot, State, streams};
+use super::{AccessPort, Direction, End, Leg, Reservation, Serial, Side, Slot, State, streams};
 
 impl State {
     /// One reservation's rules at one exchange.
@@ -135,6 +136,8 @@ impl State {
             Direction::Reverse => reservation.request.reverse_sender,
             Direction::Forward | Direction::Branch(_) => reservation.request.sender,
         };
+        let remote = self.remote(reservation, *direction, Side::Entry);
+        let sender = sender.map(|it| it.to_string()).or(remote.map(|it| it.ip().to_string()));
         Some(Rule {
             label: reservation.terminal(*direction, Side::Entry, &route.ingress.ixp)?.value(),
             reservation_id: reservation.id.to_string(),
@@ -143,9 +146,9 @@ impl State {
                 police_kbps,
                 metered: reservation.is_metered(),
                 burst_us: reservation.request.burst.map_or(0, |burst| burst.as_micros() as u64),
-                sender: sender.map(|sender| sender.to_string()).unwrap_or_default(),
+                sender: sender.unwrap_or_default(),
             }),
-            input: route.ingress.access.as_ref().map(access_link),
+            input: end_link(&route.ingress, None),
             outputs: legs.iter().map(|leg| self.output(reservation, leg, 0)).collect(),
             ..Rule::default()
         })
@@ -176,20 +179,33 @@ impl State {
 
     /// How packets leave for a hop of the leg, or leave the leg after its last.
     fn output(&self, reservation: &Reservation, leg: &Leg, hop: usize) -> Output {
-        let leg_index = leg.slot.index;
+        let Slot { direction, index: leg_index } = leg.slot;
         match (leg.route.pathlets.get(hop), reservation.request.claimed_flow()) {
             (Some(pathlet), _) => {
                 Output { label: Some(leg.labels[hop].value()), leg_index, ..self.over(pathlet) }
             }
             (None, flow) => Output {
-                link: leg.route.egress.access.as_ref().map(access_link),
-                label: if flow.is_none() { exit_label(reservation, leg) } else { None },
+                link: end_link(&leg.route.egress, self.remote(reservation, direction, Side::Exit)),
+                label: match direction.has_client_labels(&reservation.request) {
+                    true => exit_label(reservation, leg),
+                    false => None,
+                },
                 next_hop: None,
                 leg_index,
                 ipv6: flow.is_some_and(|flow| flow.src.addr().is_ipv6()),
                 sequence: 0,
             },
         }
+    }
+
+    /// Where a software switch reaches the port at one end of an Ethernet circuit.
+    fn remote(
+        &self,
+        reservation: &Reservation,
+        direction: Direction,
+        side: Side,
+    ) -> Option<SocketAddr> {
+        self.ports.get(&direction.port_end(&reservation.request, side)?.port)?.remote
     }
 
     fn over(&self, pathlet: &Pathlet) -> Output {
@@ -246,6 +262,13 @@ fn transit_link(pathlet: &Pathlet, handoff: Option<Handoff>) -> Link {
         mtu: pathlet.mtu_bytes(),
         ..Link::default()
     }
+}
+
+/// `None` where the client has labels.
+fn end_link(end: &End, remote: Option<SocketAddr>) -> Option<Link> {
+    let Some(handoff) = end.port else { return end.access.as_ref().map(access_link) };
+    let data_address = remote.map(|address| address.to_string()).unwrap_or_default();
+    Some(Link { handoff: Some(handoff.into()), data_address, ..Link::default() })
 }
 
 fn access_link(access: &Access) -> Link {

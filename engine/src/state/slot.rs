@@ -69,6 +69,11 @@ impl Direction {
         self.receiver(request).and_then(|it| it.max_latency).unwrap_or(request.max_latency)
     }
 
+    /// Whether its client sends and receives with MPLS labels.
+    pub fn has_client_labels(self, request: &PathRequest) -> bool {
+        self.flow(request).is_none() && request.ethernet.is_none()
+    }
+
     /// `None` for a circuit.
     pub fn flow(self, request: &PathRequest) -> Option<FlowMatch> {
         request

@@ -51,6 +51,10 @@ impl State {
             .chain(exchanges)
             .chain(topology.pathlets_after(None).map(|key| Kind::Pathlet((&topology[key]).into())))
             .chain(topology.access_after(None).map(|access| Kind::Access((&access).into())))
+            .chain(self.ports.after(None).flat_map(|port| {
+                let keys = port.keys.values().cloned().map(Kind::PortKey);
+                std::iter::once(Kind::Port(port.into())).chain(keys)
+            }))
             .chain(self.anchors.values().cloned().map(Kind::Anchor))
             .chain(self.health.faults.iter().map(|(id, (fault, since))| {
                 Kind::Fault(FaultRecord {
@@ -152,6 +156,8 @@ impl State {
             }
             Kind::Pathlet(pathlet) => self.offers.add_pathlet((&pathlet).try_into()?)?,
             Kind::Access(access) => self.offers.add_access(&(&access).try_into()?)?,
+            Kind::Port(port) => self.ports.insert((&port).try_into()?),
+            Kind::PortKey(key) => self.restore_port_key(key)?,
             Kind::Anchor(hello) => _ = self.anchors.insert(hello.ixp.parse().field("ixp")?, hello),
             Kind::Fault(FaultRecord { health, since_unix_us }) => {
                 let health = required(health, "health")?;

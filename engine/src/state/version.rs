@@ -16,7 +16,7 @@ pub enum Version {
     /// tariffs and, through maintenance, its capacity; has no legs while it has failed; can be changed
     /// while degraded; never pays more for less; and can have all its legs replaced at one stroke.
     /// Pathlets and requests have an MTU, and requests a burst and senders. Faults count only for
-    /// bookings that are imminent.
+    /// bookings that are imminent. There are ports, and Ethernet circuits between them.
     V2 = 2,
 }
 
@@ -39,6 +39,9 @@ impl Kind {
         match self {
             Self::SetLimits(_) | Self::RewindToUnixUs(_) | Self::NoteCertificate(_) => 2,
             Self::SetExchangeHealth(_) | Self::SetAccessHealth(_) => 2,
+            Self::PutPort(_) | Self::RemovePort(_) | Self::AddPortKey(_) => 2,
+            Self::RevokePortKey(_) | Self::AcceptCircuit(_) | Self::EndCircuit(_) => 2,
+            Self::RegisterAnchor(hello) if hello.abilities.is_some_and(|it| it.ethernet) => 2,
             Self::SetHealth(health) if health.blameless || health.cause != 0 => 2,
             Self::Reject(reject) if !reject.handoff_problems.is_empty() => 2,
             Self::Reroute(reroute) => reroute.needs_version(),
@@ -69,17 +72,19 @@ fn has_version_2_field(request: &v1::PathRequest) -> bool {
         || request.burst_us.is_some()
         || !request.sender.is_empty()
         || !request.reverse_sender.is_empty()
+        || !request.from_port.is_empty()
 }
 
 /// The cluster version that a request needs. Version 1 has γ only for unprotected paths, only the
-/// default MTU, and no burst or sender.
+/// default MTU, and no burst, sender or port.
 pub fn version_for(request: &PathRequest) -> u32 {
     let is_single = request.protection == Protection::None && !request.is_tree();
     let needs_version_2 = (request.gamma.is_some() && !is_single)
         || request.mtu != Mtu::DEFAULT
         || request.burst.is_some()
         || request.sender.is_some()
-        || request.reverse_sender.is_some();
+        || request.reverse_sender.is_some()
+        || request.ethernet.is_some();
     if needs_version_2 { 2 } else { 1 }
 }
 

@@ -333,7 +333,7 @@ fn a_dead_leg_is_replaced_and_the_other_is_left_alone() {
 #[test]
 fn a_request_that_needs_more_than_a_switch_can_do_is_refused_for_that() {
     let mut rig = triangle();
-    let abilities = Some(v1::Abilities { polices: false, codes: false, outlives_agent: true });
+    let abilities = Some(v1::Abilities { outlives_agent: true, ..Default::default() });
     rig.commit(Kind::RegisterAnchor(v1::Hello {
         ixp: "c".into(),
         abilities,

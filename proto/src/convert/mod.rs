@@ -7,7 +7,7 @@ mod status;
 
 use cxp_topology::{BadValue, Invalid, Mtu, Timestamp, Window};
 
-pub use self::request::{diversity, flow_between, protection_to_wire, sender};
+pub use self::request::{diversity, ethernet, flow_between, protection_to_wire, sender};
 #[cfg(feature = "grpc")]
 pub use self::status::{Complaint, about_item, invalid_argument, without_item};
 
@@ -60,5 +60,13 @@ impl crate::v1::ReservationState {
     /// Such as `active`.
     pub fn word(self) -> String {
         self.as_str_name().trim_start_matches("RESERVATION_STATE_").to_lowercase()
+    }
+}
+
+impl crate::v1::Link {
+    /// Whether it is the port of an Ethernet circuit.
+    #[doc(hidden)]
+    pub fn is_port(&self) -> bool {
+        self.asn == 0 && self.handoff.is_some()
     }
 }

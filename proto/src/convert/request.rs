@@ -4,8 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use cxp_topology::{
-    Asn, BadValue, Bandwidth, Diversity, Endpoint, FlowMatch, Invalid, Latency, Money, PathRequest,
-    Protection, Receiver, Sender, Timestamp, parse_prefix,
+    Asn, BadValue, Bandwidth, Diversity, Endpoint, Ethernet, FlowMatch, Invalid, Latency, Money,
+    PathRequest, Protection, Receiver, Sender, Timestamp, parse_prefix,
 };
 use ipnet::IpNet;
 
@@ -111,10 +111,24 @@ pub fn sender(text: &str) -> Result<Option<Sender>, BadValue> {
     if text.is_empty() { Ok(None) } else { text.parse().map(Some) }
 }
 
+/// `None` unless the request names a port.
+#[doc(hidden)]
+pub fn ethernet(wire: &v1::PathRequest) -> Result<Option<Ethernet>, Invalid> {
+    let key = (!wire.port_key.is_empty()).then(|| wire.port_key.clone());
+    if wire.from_port.is_empty() && wire.to_port.is_empty() {
+        let stray = Invalid::new("port_key", "only a circuit between ports has a key");
+        return if key.is_some() { Err(stray) } else { Ok(None) };
+    }
+    let from = wire.from_port.parse().field("from_port")?;
+    let to = wire.to_port.parse().field("to_port")?;
+    Ok(Some(Ethernet::new(from, to, key)))
+}
+
 impl From<&PathRequest> for v1::PathRequest {
     fn from(request: &PathRequest) -> Self {
         let (start, end) = request.window.bounds();
         let has_dst = !request.is_tree() || request.flow.is_some();
+        let ethernet = request.ethernet.as_deref();
         Self {
             src: request.from.to_string(),
             dst: if has_dst { request.to.to_string() } else { String::new() },
@@ -143,6 +157,9 @@ impl From<&PathRequest> for v1::PathRequest {
                 .as_ref()
                 .map(Sender::to_string)
                 .unwrap_or_default(),
+            from_port: ethernet.map(|it| it.from.to_string()).unwrap_or_default(),
+            to_port: ethernet.map(|it| it.to.to_string()).unwrap_or_default(),
+            port_key: ethernet.and_then(|it| it.key.clone()).unwrap_or_default(),
         }
     }
 }
@@ -192,6 +209,7 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
             burst: wire.burst_us.map(Duration::from_micros),
             sender: sender(&wire.sender).field("sender")?,
             reverse_sender: sender(&wire.reverse_sender).field("reverse_sender")?,
+            ethernet: ethernet(wire)?.map(Box::new),
         };
         request.validate().map(|()| request)
     }

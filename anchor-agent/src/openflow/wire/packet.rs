@@ -12,6 +12,10 @@ pub const NO_COOKIE: u64 = u64::MAX;
 pub fn out(in_port: u32, out_port: u32, frame: &[u8]) -> Message {
     let mut actions = Actions::default();
     actions.output(out_port);
+    apply(in_port, &actions, frame)
+}
+
+pub fn apply(in_port: u32, actions: &Actions, frame: &[u8]) -> Message {
     let mut body = Vec::with_capacity(32 + frame.len());
     body.put_u32(ANY);
     body.put_u32(in_port);

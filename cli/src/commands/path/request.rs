@@ -5,8 +5,8 @@ use std::time::Duration;
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1;
 use cxp_topology::{
-    Asn, Bandwidth, Diversity, Endpoint, IxpId, Latency, Money, Mtu, Protection, Receiver, Sender,
-    Timestamp, parse_duration, parse_prefix, parse_protocol,
+    Asn, Bandwidth, Diversity, Endpoint, IxpId, Latency, Money, Mtu, PortEnd, Protection, Receiver,
+    Sender, Timestamp, parse_duration, parse_prefix, parse_protocol,
 };
 use ipnet::IpNet;
 
@@ -17,14 +17,24 @@ use crate::quantity::{demanded_bandwidth, latency_bound};
   cxp path request --from ams-ix --to nyiix --bandwidth 1G --latency 50ms
   cxp path request --from 192.0.2.10 --to 198.51.100.20 --bandwidth 200M --latency 80ms \\
     --protocol udp --dst-port 5004 --bidirectional
-  cxp path request --from ams-ix --receiver linx,nyiix=60ms --bandwidth 1G --latency 20ms")]
+  cxp path request --from ams-ix --receiver linx,nyiix=60ms --bandwidth 1G --latency 20ms
+  cxp path request --from-port acme-ams/100 --to-port acme-nyc/200 --bandwidth 1G --latency 50ms")]
 pub struct Request {
     /// An IP address or an exchange
-    #[arg(long, value_name = "ENDPOINT")]
-    from: Endpoint,
+    #[arg(long, value_name = "ENDPOINT", required_unless_present_any = ["from_port", "to_port"])]
+    from: Option<Endpoint>,
     /// An IP address or an exchange
-    #[arg(long, value_name = "ENDPOINT", required_unless_present = "receiver")]
+    #[arg(long, value_name = "ENDPOINT", required_unless_present_any = ["receiver", "from_port", "to_port"])]
     to: Option<Endpoint>,
+    /// Makes it an Ethernet circuit, both ways, from a VLAN of your port or from the whole port
+    #[arg(long, value_name = "ID[/VLAN]", requires = "to_port", conflicts_with_all = ["from", "to", "receiver"])]
+    from_port: Option<PortEnd>,
+    /// Its other end. Another tenant's port needs --port-key, or the circuit waits for its consent
+    #[arg(long, value_name = "ID[/VLAN]", requires = "from_port", conflicts_with_all = ["from", "to", "receiver"])]
+    to_port: Option<PortEnd>,
+    /// From `cxp port key`, by the owner of --to-port
+    #[arg(long, value_name = "KEY", requires = "to_port")]
+    port_key: Option<String>,
     /// Makes it a multicast tree; then --to is the group address, or left out for a circuit
     #[arg(long, value_name = "ENDPOINT[=Q],...", value_delimiter = ',')]
     receiver: Vec<Receiver>,
@@ -138,7 +148,10 @@ impl Request {
         let prefix =
             |prefix: Option<IpNet>| prefix.map(|prefix| prefix.to_string()).unwrap_or_default();
         v1::PathRequest {
-            src: self.from.to_string(),
+            src: self.from.as_ref().map(ToString::to_string).unwrap_or_default(),
+            from_port: self.from_port.as_ref().map(ToString::to_string).unwrap_or_default(),
+            to_port: self.to_port.as_ref().map(ToString::to_string).unwrap_or_default(),
+            port_key: self.port_key.clone().unwrap_or_default(),
             dst: self.to.as_ref().map(ToString::to_string).unwrap_or_default(),
             receivers: self.receiver.iter().map(Into::into).collect(),
             bandwidth_kbps: self.bandwidth.kbps(),

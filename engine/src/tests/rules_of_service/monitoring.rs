@@ -32,7 +32,8 @@ impl Watcher {
     fn new(pathlets: &[&str], outlives_agent: bool) -> Self {
         let mut rig = Rig::upgraded(pathlets.iter().map(|id| hop(id)).collect());
         for ixp in EXCHANGES {
-            let abilities = Some(v1::Abilities { polices: true, codes: true, outlives_agent });
+            let abilities =
+                Some(v1::Abilities { polices: true, codes: true, outlives_agent, ethernet: false });
             rig.happen(Kind::RegisterAnchor(v1::Hello {
                 ixp: ixp.into(),
                 abilities,

@@ -274,6 +274,10 @@ impl State {
             kind::PACKET_OUT if self.traits.refuses_packet_outs => {
                 self.refuse(xid, Refusal { class: 1, code: 5 });
             }
+            // It has no actions of any experimenter.
+            kind::PACKET_OUT if u16_at(&message.body, 16) == Some(0xffff) => {
+                self.refuse(xid, Refusal { class: 2, code: 2 });
+            }
             kind::PACKET_OUT => {
                 let body = &message.body;
                 let in_port = u32_at(body, 4).unwrap();
