@@ -24,7 +24,7 @@ pub struct Contact {
     /// When the update was sent that it has yet to confirm.
     awaited_since: Option<Duration>,
     is_stalled: bool,
-    switch_is_away: bool,
+    pub switch_is_away: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -57,7 +57,7 @@ impl Vswitch {
         lab.process(&self.own("ovsdb-server"))
     }
 
-    /// Starts whichever of its programs are not running, and adds the bridges that are missing.
+    /// Starts whichever of its programs are not running, and adds the bridges and ports that are missing.
     pub async fn start(self, lab: &Inside) -> anyhow::Result<()> {
         self.start_database(lab).await?;
         let bridges = self.vsctl("list-br")?;
@@ -65,6 +65,7 @@ impl Vswitch {
             if !bridges.lines().any(|bridge| bridge == exchange) {
                 self.add_bridge(exchange)?;
             }
+            self.add_ports(exchange)?;
         }
         let daemon = self.daemon(lab);
         if daemon.pid().is_none() {
@@ -119,9 +120,14 @@ impl Vswitch {
         line += &format!(
             " -- --id=@agent create controller target=\"punix:{OVS_FOLDER}/{exchange}.controller\" connection_mode=out-of-band -- set bridge {exchange} controller=@agent"
         );
+        self.vsctl(&line).map(drop)
+    }
+
+    fn add_ports(self, exchange: &str) -> anyhow::Result<()> {
+        let mut line = String::from("--no-wait");
         for (device, port) in switch_ports(exchange) {
             line += &format!(
-                " -- add-port {exchange} {device} -- set interface {device} ofport_request={port}"
+                " -- --may-exist add-port {exchange} {device} -- set interface {device} ofport_request={port}"
             );
         }
         self.vsctl(&line).map(drop)

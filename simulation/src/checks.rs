@@ -288,6 +288,17 @@ impl World {
                 was_forced || payout <= *paid,
                 "a move has raised the payout of #{step} from {paid} to {payout}"
             );
+            let has_paid_its_way =
+                before.state() == ReservationState::Active && Some(*paid) <= before.price_micros;
+            require!(
+                11,
+                !has_paid_its_way
+                    || self.is_disturbed
+                    || own.was_threatened
+                    || Some(payout) <= view.price_micros,
+                "a change has left #{step} at {:?}, and it pays out {payout}",
+                view.price_micros
+            );
         }
         require!(
             11,

@@ -9,7 +9,7 @@ use crate::output::table;
 pub async fn run(context: &Context) -> anyhow::Result<()> {
     let records = context.remote()?.compliance().await?;
     let text = || match records.is_empty() {
-        true => "no pathlet has been found dead or slow".into(),
+        true => "no fault is on any ISP's record".into(),
         false => table(
             &["ISP", "OUTAGES", "TIME DOWN", "SLOWDOWNS", "TIME SLOW", "DISPLACED"],
             records.iter().map(row),

@@ -38,6 +38,9 @@ async fn audit_switch(leader: &Leader, key: IxpKey, ixp: &IxpId) -> Option<Vec<S
         return Some(vec![format!("the anchor of {ixp} is connected but does not answer")]);
     };
     let dump = dump?;
+    if anchors.table().contact(key).is_some_and(|contact| contact.switch_is_away) {
+        return None;
+    }
     let (mut held, mut sent): (Vec<Rule>, _) =
         (dump.held.rules.into_iter().flat_map(|at| at.rule).collect(), dump.sent);
     held.sort_by_key(|rule| rule.label);

@@ -215,9 +215,12 @@ impl Decider<'_, '_> {
                     if measured <= request.max_latency {
                         leg.latency_us = measured.micros().into();
                     }
-                    response
-                        .quotes
-                        .push(Quote { price_micros: quote.price.micros(), leg: Some(leg) });
+                    let fault = context.state.health().obstruction(&route, request.max_latency);
+                    response.quotes.push(Quote {
+                        price_micros: quote.price.micros(),
+                        leg: Some(leg),
+                        warning: fault.unwrap_or_default(),
+                    });
                 }
             }
             Found::Refusal(refusal) => response.refusal = Some(view::refusal(&refusal)),

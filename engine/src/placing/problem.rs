@@ -158,6 +158,16 @@ impl Builder<'_> {
         let state = self.terms.context.state;
         self.problem.faulty = faulty_pathlets(state);
         for attempt in std::mem::take(&mut self.problem.attempts) {
+            // A change that its present legs can meet must not move them at the client's expense.
+            if purpose == Purpose::Change
+                && attempt.service.directions.iter().all(|it| it.wanted == 0)
+            {
+                self.problem.attempts.push(Attempt {
+                    goal: Goal::All,
+                    ignores_faults: true,
+                    ..attempt.clone()
+                });
+            }
             let mut sound = attempt.clone();
             for request in &mut sound.service.directions {
                 state.keep_clear_of_outages(&mut request.demand);

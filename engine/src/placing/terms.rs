@@ -38,12 +38,16 @@ impl<'a> Terms<'a> {
         legs.filter(move |leg| leg.is_target() && leg.slot.direction == direction)
     }
 
-    /// Those of them that the terms have a slot for. Where that is fewer, they are the cheapest.
+    /// Those of them that the terms have a slot for. Where that is fewer, they are the cheapest of the sound ones.
     pub fn retained(self, direction: Direction) -> Vec<&'a Leg> {
         let mut legs: Vec<_> = self.targets(direction).collect();
         let wanted = self.request.protection.legs() as usize;
         if legs.len() > wanted {
-            legs.sort_by_key(|leg| (leg.price(), leg.slot));
+            let health = self.context.state.health();
+            let bound = direction.max_latency(self.request);
+            legs.sort_by_cached_key(|leg| {
+                (health.obstruction(&leg.route, bound).is_some(), leg.price(), leg.slot)
+            });
             legs.truncate(wanted);
         }
         legs

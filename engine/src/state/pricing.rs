@@ -22,6 +22,7 @@ fn crosses(leg: &Leg, pathlet: &PathletId) -> bool {
 /// Whether new terms buy the same as the old, if the end is left aside.
 fn buys_the_same(old: &PathRequest, new: &PathRequest) -> bool {
     (old.bandwidth, old.protection, old.diversity) == (new.bandwidth, new.protection, new.diversity)
+        && new.mtu <= old.mtu
         && directions(old).eq(directions(new))
         && directions(old).all(|way| way.max_latency(old) <= way.max_latency(new))
 }

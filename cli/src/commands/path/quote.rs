@@ -3,6 +3,7 @@
 use cxp_proto::v1::QuotePathResponse;
 use cxp_proto::v1::admission::Outcome;
 use cxp_topology::Money;
+use itertools::Itertools;
 use serde_json::json;
 
 use crate::output::{Output, note, table};
@@ -16,6 +17,11 @@ pub fn show(response: QuotePathResponse, output: &Output) -> anyhow::Result<()> 
     if approximate {
         note("these quotes span the range; between them there may be other and better paths");
     }
+    for warning in response.quotes.iter().map(|quote| &quote.warning).unique() {
+        if !warning.is_empty() {
+            note(format!("no sound path fits: at present, {warning}"));
+        }
+    }
     let shown = response.quotes.into_iter().map(|quote| {
         let leg = quote.leg.unwrap_or_default();
         let price = Money::from_micros(quote.price_micros);
@@ -28,6 +34,7 @@ pub fn show(response: QuotePathResponse, output: &Output) -> anyhow::Result<()> 
             "egress": leg.egress_ixp,
             "pathlets": leg.pathlet_ids,
             "approximate": approximate,
+            "warning": Some(quote.warning).filter(|warning| !warning.is_empty()),
         });
         (
             json,

@@ -241,6 +241,7 @@ fn a_distant_booking_prefers_a_sound_way_and_an_imminent_one_moves_to_it() {
     let first = rig.book(rig.later(24, request("a", "d", 10, 9)));
     rig.set_health("ad", Some(Fault::Lossy));
     let second = rig.book(rig.later(24, request("a", "d", 10, 9)));
+    rig.ask_for(first, Reroute { bandwidth_kbps: Some(20), ..Reroute::default() }).unwrap();
     assert_eq!(rig.path(first), ["ad"]);
     assert_eq!(rig.path(second), ["ab", "bd"]);
     rig.pass(23 * HOUR);

@@ -206,3 +206,12 @@ fn a_change_of_burst_or_sender_reaches_the_ingress() {
         assert_eq!(rig.shown(serial).state(), Active);
     }
 }
+
+#[test]
+fn a_larger_mtu_costs_what_its_path_does() {
+    let jumbo = v1::Pathlet { mtu: Some(9000), ..at_price("ab2", 2) };
+    let mut rig = offering(vec![at_price("ab1", 1), jumbo]);
+    let serial = rig.book(request("a", "b", 1000, 9));
+    rig.ask_for(serial, Reroute { mtu: Some(9000), ..Reroute::default() }).unwrap();
+    assert_eq!(rig.reservation(serial).price, Some(money(2)));
+}
