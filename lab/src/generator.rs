@@ -1,32 +1,69 @@
-//! UDP traffic that needs no control connection, on any number of ports from one socket.
+//! Traffic from raw sockets: UDP on any number of ports with no control connection, and whole frames.
 
 use std::fs::File;
 use std::net::{Ipv4Addr, UdpSocket};
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use nix::ifaddrs::getifaddrs;
 use nix::sched::{CloneFlags, setns};
-use rustix::net::{AddressFamily, SocketType, ipproto, socket, sockopt};
+use nix::sys::socket::bind;
+use rustix::net::{AddressFamily, SocketType, eth, ipproto, socket, sockopt};
 
 const IP_HEADER_BYTES: usize = 20;
 const UDP_HEADER_BYTES: usize = 8;
 const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
+
+/// A socket stays in the namespace of the thread that made it.
+fn open_on(host: &str, open: fn() -> anyhow::Result<OwnedFd>) -> anyhow::Result<UdpSocket> {
+    let namespace = File::open(format!("/run/netns/{host}"))?;
+    let opened = std::thread::spawn(move || {
+        setns(namespace, CloneFlags::CLONE_NEWNET)?;
+        open()
+    });
+    let socket = UdpSocket::from(opened.join().ok().context("cannot enter the host")??);
+    sockopt::set_socket_recv_buffer_size(&socket, RECEIVE_BUFFER_BYTES)?;
+    socket.set_nonblocking(true)?;
+    Ok(socket)
+}
+
+/// Sends and hears the frames of a host's `eth0`. The kernel takes the outer tag off those that come in.
+pub(super) struct Tap(UdpSocket);
+
+impl Tap {
+    pub fn on(host: &str) -> anyhow::Result<Self> {
+        let socket = open_on(host, || {
+            let socket = socket(AddressFamily::PACKET, SocketType::RAW, Some(eth::ALL))?;
+            let addresses = getifaddrs()?.filter(|it| it.interface_name == "eth0");
+            let link = addresses.filter_map(|it| it.address?.as_link_addr().copied()).next();
+            bind(socket.as_raw_fd(), &link.context("it has no eth0")?)?;
+            Ok(socket)
+        });
+        socket.map(Self)
+    }
+
+    pub fn send(&self, frame: &[u8]) -> anyhow::Result<()> {
+        self.0.send(frame).map(drop).context("cannot send a frame")
+    }
+
+    /// The frames that have come since the last call.
+    pub fn received(&self) -> impl Iterator<Item = Vec<u8>> {
+        std::iter::from_fn(|| {
+            let mut frame = [0; 2048];
+            let length = self.0.recv(&mut frame).ok()?;
+            Some(frame[..length].to_vec())
+        })
+    }
+}
 
 /// A raw socket on one of the lab's hosts. It hears all UDP that comes to that host.
 pub(super) struct Endpoint(UdpSocket);
 
 impl Endpoint {
     pub fn on(host: &str) -> anyhow::Result<Self> {
-        let namespace = File::open(format!("/run/netns/{host}"))?;
-        // A socket stays in the namespace of the thread that made it.
-        let opened = std::thread::spawn(move || {
-            setns(namespace, CloneFlags::CLONE_NEWNET)?;
-            anyhow::Ok(socket(AddressFamily::INET, SocketType::RAW, Some(ipproto::UDP))?)
-        });
-        let socket = UdpSocket::from(opened.join().ok().context("cannot enter the host")??);
-        sockopt::set_socket_recv_buffer_size(&socket, RECEIVE_BUFFER_BYTES)?;
-        socket.set_nonblocking(true)?;
-        Ok(Self(socket))
+        open_on(host, || Ok(socket(AddressFamily::INET, SocketType::RAW, Some(ipproto::UDP))?))
+            .map(Self)
     }
 
     /// Sends a numbered IP packet of this size, from and to the port.

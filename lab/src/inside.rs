@@ -8,7 +8,10 @@ use anyhow::ensure;
 use cxp_local::{Cluster, Process, Shape};
 use cxp_proto::Identity;
 
-use super::plan::{CIRCUIT_PORT, EXCHANGES, HOSTS, circuit_device, spans, topology};
+use super::plan::{
+    CIRCUIT_PORT, EXCHANGES, HOSTS, LAN_HOSTS, LINK_MTU, circuit_device, spans, tenant_ports,
+    topology,
+};
 use super::vswitch::{OVS_FOLDER, Vswitch};
 use super::{checked, wait_until};
 
@@ -44,7 +47,8 @@ impl Inside {
     /// All but the controllers, which are a local cluster in the same folder.
     pub(super) fn processes(&self) -> impl Iterator<Item = Process> {
         let anchors = EXCHANGES.map(|exchange| self.anchor(exchange));
-        let servers = ["trials-iperf3-1", "trials-iperf3-2"].map(|name| self.process(name));
+        let servers = ["trials-iperf3-1", "trials-iperf3-2", "trials-iperf3-lan"]
+            .map(|name| self.process(name));
         let switches = Vswitch::all().flat_map(|it| [it.daemon(self), it.database(self)]);
         anchors.into_iter().chain(servers).chain(switches)
     }
@@ -67,7 +71,9 @@ impl Inside {
         _ = std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
         for exchange in EXCHANGES {
             let device = circuit_device(exchange);
-            run(&format!("ip link add {device} up mtu 1600 type veth peer {device}i mtu 1600"))?;
+            run(&format!(
+                "ip link add {device} up mtu {LINK_MTU} type veth peer {device}i mtu {LINK_MTU}"
+            ))?;
             run(&format!("ip link set {device}i up"))?;
         }
         for host in &HOSTS {
@@ -88,6 +94,22 @@ impl Inside {
             ];
             setup.iter().try_for_each(|line| run(&format!("ip -n {name} {line}")).map(drop))?;
         }
+        for host in &LAN_HOSTS {
+            let name = host.name;
+            let [ipv4, ipv6] = host.addresses();
+            run(&format!("ip netns add {name}"))?;
+            run(&format!(
+                "ip link add {name} up mtu {LINK_MTU} type veth peer eth0 mtu 1500 netns {name}"
+            ))?;
+            run(&format!("ip netns exec {name} ethtool -K eth0 tx off"))?;
+            let setup = [
+                "link set lo up",
+                "link set eth0 up",
+                &format!("addr add {ipv4}/24 dev eth0"),
+                &format!("addr add {ipv6}/64 dev eth0 nodad"),
+            ];
+            setup.iter().try_for_each(|line| run(&format!("ip -n {name} {line}")).map(drop))?;
+        }
         for span in spans() {
             run(&format!(
                 "ip link add {} up type bridge ageing_time 0 mcast_snooping 0",
@@ -95,7 +117,7 @@ impl Inside {
             ))?;
             for (_, _, device) in &span.ends {
                 run(&format!(
-                    "ip link add {device} up mtu 1600 type veth peer {device}i mtu 1600"
+                    "ip link add {device} up mtu {LINK_MTU} type veth peer {device}i mtu {LINK_MTU}"
                 ))?;
                 run(&format!("ip link set {device}i up master {}", span.name))?;
             }
@@ -125,7 +147,12 @@ impl Inside {
         self.check_place()?;
         Vswitch::Shared.start(self).await?;
         let shape = Shape { nodes: None, anchors: Some(0) };
-        Cluster::up(&self.folder, shape, Some(&topology()?)).await?;
+        let remote = Cluster::up(&self.folder, shape, Some(&topology()?)).await?.remote()?;
+        if remote.ports().await?.is_empty() {
+            for port in tenant_ports() {
+                remote.put_port(port).await?;
+            }
+        }
         self.start_anchors().await
     }
 

@@ -29,7 +29,7 @@ use tokio::time::{Instant, sleep};
 
 pub use self::inside::Inside;
 use self::plan::loss_command;
-pub use self::plan::{HOSTS, link_command};
+pub use self::plan::{HOSTS, LAN_HOSTS, link_command};
 pub use self::selection::Selection;
 
 const TOOLS: [&str; 10] = [
@@ -165,12 +165,14 @@ impl Lab {
             "--preserve-credentials",
             "--wd=.",
         ]);
+        let is_host =
+            HOSTS.iter().any(|it| it.name == host) || LAN_HOSTS.iter().any(|it| it.name == host);
         match host {
             "ops" => {}
-            _ if HOSTS.iter().any(|known| known.name == host) => {
-                _ = command.args(["ip", "netns", "exec", host])
-            }
-            _ => bail!(BadValue::new("the hosts are west1, west2, east1, east2 and ops")),
+            _ if is_host => _ = command.args(["ip", "netns", "exec", host]),
+            _ => bail!(BadValue::new(
+                "the hosts are west1, west2, east1, east2, west-lan, east-lan and ops"
+            )),
         }
         command.envs(
             ["OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"].map(|name| (name, vswitch::OVS_FOLDER)),

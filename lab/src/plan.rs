@@ -1,12 +1,16 @@
 //! The lab's made-up world: `west`, `hill`, `vale` and `east` in a row, joined by the ISPs `blue`
 //! and `green`. Green hands off on a VLAN. Each host has an access ISP of its own.
 
+use cxp_proto::v1::Port;
 use cxp_topology::{
-    Access, Asn, BadValue, Bandwidth, Exchange, Handoff, Latency, Pathlet, Topology, parse_prefix,
+    Access, Asn, BadValue, Bandwidth, Exchange, Handoff, Latency, Mtu, Pathlet, Topology,
+    parse_prefix,
 };
 
 pub(super) const EXCHANGES: [&str; 4] = ["west", "hill", "vale", "east"];
 pub(super) const CAPACITY_MBPS: u64 = 1000;
+/// Room for the largest MTU, with a label and a tag.
+pub(super) const LINK_MTU: u32 = 9300;
 /// The port for circuits. Its cable ends on `ops`, as a device like `west-circuiti`.
 pub(super) const CIRCUIT_PORT: u32 = 99;
 
@@ -42,6 +46,26 @@ impl Host {
 
     pub(super) fn mac(&self) -> String {
         format!("02:00:00:00:0{}:0{}", self.side, self.number)
+    }
+}
+
+/// A host on a port of its own, for Ethernet circuits. Both are on one subnet, and have ARP.
+pub struct LanHost {
+    /// Also the id of its port.
+    pub name: &'static str,
+    pub exchange: &'static str,
+    number: u8,
+}
+
+pub const LAN_HOSTS: [LanHost; 2] = [
+    LanHost { name: "west-lan", exchange: "west", number: 1 },
+    LanHost { name: "east-lan", exchange: "east", number: 2 },
+];
+const LAN_PORT: u32 = 30;
+
+impl LanHost {
+    pub fn addresses(&self) -> [String; 2] {
+        [format!("192.168.77.{}", self.number), format!("fd77::{}", self.number)]
     }
 }
 
@@ -87,6 +111,8 @@ pub(super) fn switch_ports(exchange: &str) -> Vec<(String, u32)> {
     let mut ports = vec![(circuit_device(exchange), CIRCUIT_PORT)];
     let hosts = HOSTS.iter().filter(|host| host.exchange == exchange);
     ports.extend(hosts.map(|host| (host.name.into(), host.port())));
+    let lans = LAN_HOSTS.iter().filter(|host| host.exchange == exchange);
+    ports.extend(lans.map(|host| (host.name.into(), LAN_PORT)));
     let ends = spans().flat_map(|span| span.ends).filter(|(at, ..)| *at == exchange);
     ports.extend(ends.map(|(_, port, device)| (device, port)));
     ports
@@ -134,6 +160,31 @@ pub fn link_command(pathlet: &str, is_up: bool) -> Result<Vec<String>, BadValue>
     Ok(format!("ip link set {}i {change}", span.ends[0].2).split(' ').map(Into::into).collect())
 }
 
+/// An exchange with ports takes hand-offs only on their ISPs' own, so the transit ISPs get theirs too.
+pub(super) fn tenant_ports() -> Vec<Port> {
+    let port = |id, ixp: &str, owner, number, gbps: u64| Port {
+        id,
+        ixp: ixp.into(),
+        owner,
+        number,
+        speed_kbps: gbps * 1_000_000,
+        first_vlan: 1,
+        last_vlan: 4094,
+        remote: String::new(),
+    };
+    let mut ports = Vec::new();
+    for host in &LAN_HOSTS {
+        ports.push(port(host.name.into(), host.exchange, "client:lan".into(), LAN_PORT, 10));
+        for span in spans() {
+            for (exchange, number, _) in span.ends.iter().filter(|end| end.0 == host.exchange) {
+                let id = format!("{exchange}-{}", span.isp.name);
+                ports.push(port(id, exchange, format!("isp:{}", span.isp.asn), *number, 100));
+            }
+        }
+    }
+    ports
+}
+
 pub(super) fn topology() -> anyhow::Result<Topology> {
     let mut topology = Topology::default();
     for id in EXCHANGES {
@@ -151,6 +202,7 @@ pub(super) fn topology() -> anyhow::Result<Topology> {
         topology.add_pathlet(Pathlet {
             from_handoff: Some(Handoff::new(start.1, isp.vlan)?),
             to_handoff: Some(Handoff::new(end.1, isp.vlan)?),
+            mtu: Mtu::MAX,
             ..Pathlet::new(
                 span.pathlet_id(from).parse()?,
                 Asn::new(isp.asn)?,

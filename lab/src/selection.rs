@@ -49,6 +49,7 @@ pub(crate) enum Trial {
     Drift,
     AccessPort,
     Loss,
+    Ethernet,
     Reconciliation,
     FullTable,
 }

@@ -9,13 +9,14 @@ use serde_json::Value;
 use super::inside::{command, run};
 
 /// A stream for counting loss has one packet in each millisecond.
-const METRONOME: &str = "--udp --bitrate 1M --length 125 --pacing-timer 250 --window 200K";
+pub(super) const METRONOME: &str =
+    "--udp --bitrate 1M --length 125 --pacing-timer 250 --window 200K";
 
 pub(super) fn pings(host: &str, address: &str) -> bool {
     run(&format!("ip netns exec {host} ping -c 1 -W 0.5 {address}")).is_ok()
 }
 
-/// An iperf3 client on `westN`, sending to `eastN`.
+/// An iperf3 client on `westN`, sending to `eastN`, or between any two hosts.
 pub(super) struct Stream(Child);
 
 impl Drop for Stream {
@@ -29,15 +30,14 @@ impl Drop for Stream {
 
 impl Stream {
     pub fn start(pair: u8, seconds: u32, options: &str) -> anyhow::Result<Self> {
-        let client = format!(
-            "timeout {} iperf3 --json --client 10.2.0.{pair} --time {seconds} {options}",
-            seconds + 20
-        );
-        Ok(Self(
-            command(&format!("ip netns exec west{pair} {client}"))
-                .stdout(Stdio::piped())
-                .spawn()?,
-        ))
+        Self::between(&format!("west{pair}"), &format!("10.2.0.{pair}"), seconds, options)
+    }
+
+    pub fn between(host: &str, server: &str, seconds: u32, options: &str) -> anyhow::Result<Self> {
+        let client = format!("iperf3 --json --client {server} --time {seconds} {options}");
+        let mut command =
+            command(&format!("ip netns exec {host} timeout {} {client}", seconds + 20));
+        Ok(Self(command.stdout(Stdio::piped()).spawn()?))
     }
 
     pub fn metronome(seconds: u32) -> anyhow::Result<Self> {

@@ -2,18 +2,22 @@
 
 use cxp_engine::leader::{Rehearsal, Round, Task};
 use cxp_engine::stored::command::Kind;
-use cxp_engine::stored::{AddPathlets, Batch, Command, PutAccess, PutExchanges, Reroute};
+use cxp_engine::stored::{
+    AcceptCircuit, AddPathlets, Batch, Command, PutAccess, PutExchanges, Reroute,
+};
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1::{self, maintenance::Subject};
 
 use crate::client::{id_of, is_open, shape, terms, window};
 use crate::cluster::Addressee;
 use crate::history::{
-    Action, CLIENTS, Change, Extra, History, Offer, Pick, Place, SITES, Scope, Step, Update, Wish,
+    Action, CLIENTS, Change, Extra, History, Offer, Peer, Pick, Place, SITES, Scope, Step, Update,
+    Wish,
 };
+use crate::ports::{founding, is_ethernet, key_of, owner_of, port_name};
 use crate::report::Verdict;
 use crate::truth::{Impairment, SECOND};
-use crate::world::{Event, World, exchange_name};
+use crate::world::{Event, World, exchange_index, exchange_name};
 
 const UNIT: u64 = 1_000_000;
 pub const MAX_RESERVATIONS: u64 = 6;
@@ -124,6 +128,18 @@ impl World {
         for option in &wish.options {
             match *option {
                 Extra::TwoWay => request.bidirectional = true,
+                Extra::Ports(vlans, peer) => {
+                    let far_client = if peer.is_some() { 1 - wish.client } else { wish.client };
+                    let near = port_name(wish.client, exchange_index(&request.src));
+                    let far = port_name(far_client, exchange_index(&request.dst));
+                    if peer == Some(Peer::HasGivenKey) {
+                        request.port_key = key_of(&far);
+                    }
+                    let [near_tag, far_tag] =
+                        vlans.map(|it| it.map(|vlan| format!("/{vlan}")).unwrap_or_default());
+                    request.from_port = near + &near_tag;
+                    request.to_port = far + &far_tag;
+                }
                 Extra::Protect(protection, diversity) => {
                     request.protection = Some(protection_to_wire(protection, diversity))
                 }
@@ -161,6 +177,9 @@ impl World {
             Kind::PutAccess(PutAccess { access: reached.collect() }),
         ];
         commands.extend((0..CLIENTS).map(|client| grant(client, true)));
+        if history.has_ports {
+            commands.extend(founding(history.exchanges));
+        }
         commands.extend((0..history.exchanges).map(|index| {
             let abilities = v1::Abilities {
                 ethernet: true,
@@ -294,6 +313,10 @@ impl World {
     /// The call that an action makes, if it makes one.
     fn order(&mut self, number: usize, action: &Action) -> Option<Order> {
         let owner = |of: &usize| Some(self.clients.reservations.get(of)?.view.owner.clone());
+        let far_owner = |of: &usize| {
+            let request = terms(&self.clients.reservations.get(of)?.view);
+            is_ethernet(request).then(|| owner_of(&request.to_port))
+        };
         let isp = |pathlet: &v1::Pathlet| format!("isp:{}", pathlet.asn);
         let (caller, body) = match action {
             Action::Request(wish) => (client_name(wish.client), Body::Request(self.request(wish))),
@@ -305,6 +328,14 @@ impl World {
                 (stranger, Body::Change(self.change(*of, Change::Mbps(1))?))
             }
             Action::Commit(of) => (owner(of)?, Body::Write(Kind::Commit(id_of(*of).into()))),
+            &Action::Accept(of, mbps) => {
+                let accept =
+                    AcceptCircuit { id: id_of(of).into(), max_bandwidth_kbps: Some(mbps * 1000) };
+                (far_owner(&of)?, Body::Write(Kind::AcceptCircuit(accept)))
+            }
+            Action::EndAtFarPort(of) => {
+                (far_owner(of)?, Body::Write(Kind::EndCircuit(id_of(*of).into())))
+            }
             Action::Release(of) => (owner(of)?, Body::Write(Kind::Release(id_of(*of).into()))),
             Action::Advertise(offer) => {
                 let pathlet = self.pathlet(format!("n{number}"), offer);
@@ -406,7 +437,9 @@ impl World {
     }
 
     fn call(&mut self, number: usize) {
-        let Order { caller, body } = self.clients.pending[&number].0.clone();
+        // One that makes no sense is dropped at its first try.
+        let Some((order, _)) = self.clients.pending.get(&number) else { return };
+        let Order { caller, body } = order.clone();
         let checked =
             |wire: v1::PathRequest| cxp_topology::PathRequest::try_from(&wire).map(Box::new).ok();
         let task = match body {

@@ -6,6 +6,7 @@ use cxp_proto::v1::{Link, ReservationState};
 
 use crate::client::terms;
 use crate::oracle::Question;
+use crate::ports::{device_of, way_in};
 use crate::report::{Verdict, require};
 use crate::truth::{Impairment, SECOND, start_of};
 use crate::world::{Event, World, exchange_name};
@@ -87,7 +88,10 @@ impl World {
                         .get(&link.pathlet_id)
                         .is_some_and(|it| it.from_ixp == name)
             }
-            None => self.truth.dead_ports.contains(&(name, link.map_or(0, |link| link.asn))),
+            None => {
+                let way_in = link.map_or(0, |link| way_in(link.asn, link.handoff));
+                self.truth.dead_ports.contains(&(name, device_of(way_in)))
+            }
         };
         is_bad.then(|| "its port is down".into())
     }

@@ -11,7 +11,8 @@ use crate::actions::{Body, MAX_KBPS, MAX_RESERVATIONS, Order};
 use crate::client::{
     carries, is_flow, is_open, is_whole, kbps_per_leg, leg_counts, step_of, terms, window,
 };
-use crate::oracle::{Question, Totals, copies, is_affordable, mtu};
+use crate::oracle::{Question, Totals, copies, is_affordable, mtu, overhead};
+use crate::ports::{is_ethernet, owner_of};
 use crate::report::{Verdict, require};
 use crate::truth::holds;
 use crate::world::World;
@@ -97,8 +98,12 @@ impl World {
             Body::Request(request) | Body::Quote(request) => {
                 let is_over_quota = matches!(body, Body::Request(_))
                     && !self.is_within_quota(caller, 1, request.bandwidth_kbps);
-                expectation.is_barred = is_over_quota || !self.is_granted(caller, request);
-                expectation.layouts = self.layouts(&Question::new(request));
+                expectation.is_barred = is_over_quota
+                    || !self.is_granted(caller, request)
+                    || !self.ports_allow(request, None);
+                if !Self::needs_consent(request) {
+                    expectation.layouts = self.layouts(&Question::new(request));
+                }
                 expectation.request = request.clone();
             }
             Body::Change(change) => {
@@ -107,6 +112,7 @@ impl World {
                 let new = amended(old, change);
                 let growth = new.bandwidth_kbps.saturating_sub(old.bandwidth_kbps);
                 expectation.is_barred = own.view.owner != *caller
+                    || (is_open(&own.view) && !self.ports_allow(&new, Some(change.id[15].into())))
                     || (growth > 0 && !self.is_within_quota(caller, 0, growth));
                 let covers_price =
                     new.budget_micros.is_none_or(|budget| own.view.price_micros <= Some(budget));
@@ -148,14 +154,15 @@ impl World {
         expectation
     }
 
-    /// Rule 14: text for a tenant names no other's reservation.
+    /// Rule 14: text for a tenant names no other's reservation, unless that ends at its own port.
     pub fn check_secrets(&self, reader: &str, text: &str) -> Verdict {
         let foreign = self
             .clients
             .reservations
             .values()
             .map(|watched| &watched.view)
-            .filter(|view| view.owner != reader && !view.id.is_empty());
+            .filter(|view| view.owner != reader && !view.id.is_empty())
+            .filter(|view| !is_ethernet(terms(view)) || owner_of(&terms(view).to_port) != reader);
         require!(
             14,
             foreign.clone().all(|view| !text.contains(&view.id)),
@@ -230,6 +237,10 @@ impl World {
         let rule = if expected.before.is_some() { 6 } else { 3 };
         let is_exact = !self.clients.has_time_passed;
         match answer {
+            Err(Rejection::Taken(taken)) if taken.field.ends_with("_port") && is_exact => {
+                let is_write = matches!(order.body, Body::Write(_));
+                require!(rule, expected.is_barred || is_write, "step {number} is rejected: {text}");
+            }
             Err(Rejection::Invalid(_) | Rejection::Taken(_)) => {}
             Err(_) if matches!(order.body, Body::Write(_)) || expected.is_barred || !is_exact => {}
             Err(rejection) => {
@@ -338,7 +349,8 @@ impl World {
     fn check_mtu_as_cause(&self, refusal: &v1::Refusal, request: &v1::PathRequest) -> Verdict {
         let v1::Refusal { reason, largest_mtu, .. } = refusal;
         let asked = mtu(request.mtu);
-        let offered = self.truth.pathlets.values().map(|pathlet| mtu(pathlet.mtu));
+        let offered =
+            self.truth.pathlets.values().map(|pathlet| mtu(pathlet.mtu) - overhead(request));
         let smaller: BTreeSet<_> = offered.filter(|bytes| *bytes < asked).collect();
         let fits = |bytes, ignores_claims| {
             let relaxed = v1::PathRequest { mtu: Some(bytes), ..request.clone() };
@@ -409,7 +421,8 @@ impl World {
         );
         require!(
             0,
-            is_flow(request) == view.legs.iter().all(|leg| leg.ingress_label.is_none()),
+            (is_flow(request) || is_ethernet(request))
+                == view.legs.iter().all(|leg| leg.ingress_label.is_none()),
             "#{number} has the wrong hand-off"
         );
         Ok(())

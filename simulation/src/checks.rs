@@ -6,7 +6,7 @@ use cxp_proto::v1::{self, ReservationState, charge};
 use cxp_topology::{Month, Timestamp};
 
 use crate::client::{Watched, carries, is_open, is_whole, kbps_per_leg, step_of, terms, window};
-use crate::oracle::{Question, copies, mtu};
+use crate::oracle::{Question, copies, mtu, overhead};
 use crate::report::{Verdict, require};
 use crate::world::{EPOCH, World};
 
@@ -48,6 +48,7 @@ impl World {
 
     pub fn check_quiet(&mut self) -> Verdict {
         self.check_capacity()?;
+        self.check_ports()?;
         for record in self.cluster.state.compliance(self.time()) {
             let is_clean = record.outages + record.slowdowns + record.down_us + record.slow_us == 0;
             require!(
@@ -145,7 +146,9 @@ impl World {
             let least = leg.pathlet_ids.iter().map(|id| mtu(self.truth.pathlets[id].mtu)).min();
             require!(
                 1,
-                leg.mtu == least && least.is_none_or(|least| least >= mtu(terms(view).mtu)),
+                leg.mtu == least
+                    && least
+                        .is_none_or(|least| least >= mtu(terms(view).mtu) + overhead(terms(view))),
                 "#{step} shows an MTU of {:?} on a leg that has {least:?}",
                 leg.mtu
             );
@@ -183,7 +186,7 @@ impl World {
     /// Rule 5.
     fn check_recovery(&self, step: usize, own: &Watched) -> Verdict {
         let view = &own.view;
-        if is_whole(view) {
+        if is_whole(view) || self.awaits_consent(step) {
             return Ok(());
         }
         let request = terms(view);

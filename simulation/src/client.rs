@@ -13,6 +13,7 @@ use uuid::Uuid;
 
 use crate::actions::Order;
 use crate::answers::Expectation;
+use crate::ports::is_ethernet;
 use crate::report::{Verdict, require};
 use crate::truth::{rate, start_of};
 use crate::world::World;
@@ -116,7 +117,12 @@ pub fn shape(view: &v1::Reservation) -> (&'static str, &'static str) {
         protection::Kind::Unspecified if request.bidirectional => "two-way",
         protection::Kind::Unspecified => "plain",
     };
-    (shape, if is_flow(request) { "flow" } else { "circuit" })
+    let claim = match is_flow(request) {
+        _ if is_ethernet(request) => "ports",
+        true => "flow",
+        false => "circuit",
+    };
+    (shape, claim)
 }
 
 impl Clients {

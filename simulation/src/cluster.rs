@@ -331,6 +331,7 @@ impl World {
             {
                 self.check_blame(kind)?;
                 self.truth.follow(kind, receipt, batch.now_unix_us);
+                self.follow_consent(kind);
                 self.follow_command(kind);
             }
         }

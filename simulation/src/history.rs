@@ -7,6 +7,7 @@ use cxp_topology::{Diversity, Protection};
 use fastrand::Rng;
 
 use crate::ailments::Ailment;
+use crate::ports::device_of_client;
 use crate::truth::Impairment;
 
 const STEPS: usize = 40;
@@ -53,6 +54,8 @@ pub struct Wish {
 #[derive(Clone, Copy, Debug)]
 pub enum Extra {
     TwoWay,
+    /// Between the client's ports, with these VLANs. With a peer, the far port is the other client's.
+    Ports([Option<u32>; 2], Option<Peer>),
     Protect(Protection, Diversity),
     /// In seconds from now.
     Start(u32),
@@ -65,6 +68,12 @@ pub enum Extra {
     Pin,
     Wait,
     Hold,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Peer {
+    HasGivenKey,
+    IsAsked,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -115,6 +124,9 @@ pub enum Action {
     /// By a client that does not own it.
     Meddle(usize),
     Commit(usize),
+    /// By the owner of its far port, for up to so many Mbit/s.
+    Accept(usize, u64),
+    EndAtFarPort(usize),
     Release(usize),
     Advertise(Offer),
     Update(Pick, Update),
@@ -135,7 +147,7 @@ pub enum Action {
     /// Takes a client's prefix away, or gives it back.
     ToggleGrant(usize),
     Impair(Pick, Impairment),
-    /// The access port of an ISP at an exchange goes down. Zero stands for the port of circuits.
+    /// The port of an access ISP or a client at an exchange goes down. Zero stands for the port of circuits.
     PortDown(usize, u32),
     /// For this many milliseconds.
     Afflict(usize, Ailment, u64),
@@ -172,6 +184,7 @@ pub struct History {
     pub hardware: Vec<usize>,
     /// What a search may take before it goes to the worker.
     pub turn_steps: u64,
+    pub has_ports: bool,
     pub steps: Vec<Step>,
 }
 
@@ -182,6 +195,9 @@ struct Dice {
     requests: Vec<usize>,
     /// Otherwise no offer or wish names an MTU.
     has_mtus: bool,
+    has_ports: bool,
+    /// The steps that have asked for consent.
+    unaccepted: Vec<usize>,
 }
 
 impl History {
@@ -189,7 +205,15 @@ impl History {
         let mut rng = Rng::with_seed(seed);
         let exchanges = rng.usize(3..=5);
         let has_mtus = rng.u8(..3) == 0;
-        let mut dice = Dice { rng, exchanges, has_mtus, requests: Vec::new() };
+        let has_ports = rng.u8(..3) == 0;
+        let mut dice = Dice {
+            rng,
+            exchanges,
+            has_mtus,
+            has_ports,
+            requests: Vec::new(),
+            unaccepted: Vec::new(),
+        };
         let count = dice.rng.usize(3 * exchanges..=3 * exchanges + 6);
         let offers = (0..count).map(|_| dice.offer()).collect();
         let access = (0..SITES).map(|_| {
@@ -206,7 +230,17 @@ impl History {
             Step { number, action: dice.action(number), pause }
         };
         let steps = (0..STEPS).map(step).collect();
-        Self { seed, exchanges, offers, access, plain_switch, hardware, turn_steps, steps }
+        Self {
+            seed,
+            exchanges,
+            offers,
+            access,
+            plain_switch,
+            hardware,
+            turn_steps,
+            has_ports,
+            steps,
+        }
     }
 }
 
@@ -287,7 +321,15 @@ impl Dice {
             if is_two_way && self.rng.bool() { Place::Host(SITES - 1, host) } else { far_host };
         let mut to =
             vec![if is_flow { far_host } else { Place::Exchange(self.another_exchange(source)) }];
-        if is_two_way {
+        let is_ethernet =
+            self.has_ports && matches!(from, Place::Exchange(_)) && (2..8).contains(&shape);
+        if is_ethernet {
+            options.extend(self.ports(number));
+            if self.one_in(10) {
+                to = vec![from];
+            }
+        }
+        if is_two_way || is_ethernet {
             options.push(Extra::TwoWay);
         }
         if (5..8).contains(&shape) {
@@ -326,6 +368,15 @@ impl Dice {
         }
     }
 
+    fn ports(&mut self, number: usize) -> [Extra; 2] {
+        let vlans =
+            [(); 2].map(|()| (!self.one_in(8)).then(|| self.pick(&[10, 10, 11, 11, 12, 12, 13])));
+        let peer = self.pick(&[None, None, Some(Peer::HasGivenKey), Some(Peer::IsAsked)]);
+        self.unaccepted.extend((peer == Some(Peer::IsAsked)).then_some(number));
+        // Most pathlets have no room for frames of 1,500 bytes.
+        [Extra::Ports(vlans, peer), Extra::Mtu(self.pick(&[1374, 1474, 1474, 1474, 1475]))]
+    }
+
     fn change(&mut self) -> Change {
         match self.rng.u8(..13) {
             0..3 if self.has_mtus && self.rng.bool() => Change::Mtu(self.pick(&[1400, 4000, 9000])),
@@ -347,13 +398,20 @@ impl Dice {
     fn action(&mut self, number: usize) -> Action {
         let of = self.rng.choice(&self.requests).copied().unwrap_or_default();
         let pick = Pick { of, nth: self.rng.usize(..24) };
+        if self.one_in(3)
+            && let Some(asked) = self.unaccepted.pop()
+        {
+            return Action::Accept(asked, self.pick(&[10, 20, 40]));
+        }
         match if number < 5 { 0 } else { self.rng.u8(..110) } {
             0..22 => {
                 self.requests.push(number);
                 Action::Request(self.wish(number, false))
             }
             22..24 => Action::Quote(self.wish(number, true)),
-            24..42 => Action::Change(of, self.change()),
+            24..41 => Action::Change(of, self.change()),
+            41..43 if self.has_ports && self.rng.bool() => Action::EndAtFarPort(of),
+            41 => Action::Accept(of, 40),
             42 => Action::Meddle(of),
             43..45 => Action::Commit(of),
             45..49 => Action::Release(of),
@@ -366,7 +424,7 @@ impl Dice {
                     Update::Mbps(self.pick(&[5, 10, 40])),
                     Update::Ms(self.pick(&[1, 6])),
                     Update::Price(self.price()),
-                    Update::Handoff(self.rng.u32(1..9), self.price()),
+                    Update::Handoff(self.rng.u32(1..=TRANSIT_ISPS + 1), self.price()),
                     Update::Duct(self.rng.u8(..2)),
                 ];
                 Action::Update(pick, self.pick(&updates))
@@ -414,6 +472,9 @@ impl Dice {
                 ];
                 Action::Impair(pick, self.pick(&kinds))
             }
+            103 if self.has_ports && !self.one_in(4) => {
+                Action::PortDown(self.rng.usize(..2), device_of_client(pick.nth % CLIENTS))
+            }
             103 => Action::PortDown(self.exchange(), self.pick(&[0, 9, 9])),
             104 => Action::MendAll,
             105..110 => {
@@ -449,8 +510,8 @@ impl fmt::Display for History {
         }
         writeln!(
             f,
-            "  access {:?}, plain switch {:?}, hardware {:?}, {} steps a turn",
-            self.access, self.plain_switch, self.hardware, self.turn_steps
+            "  access {:?}, plain switch {:?}, hardware {:?}, ports {}, {} steps a turn",
+            self.access, self.plain_switch, self.hardware, self.has_ports, self.turn_steps
         )?;
         for Step { number, action, pause } in &self.steps {
             writeln!(

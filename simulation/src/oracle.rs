@@ -6,6 +6,7 @@ use cxp_engine::state::Fault;
 use cxp_proto::v1::{self, Direction, maintenance::Subject, protection};
 
 use crate::client::{Watched, kbps_per_leg, leg_counts, terms, window};
+use crate::ports::{handoffs, is_ethernet};
 use crate::truth::{SECOND, Truth, rate, start_of};
 use crate::world::World;
 
@@ -88,6 +89,11 @@ pub fn is_affordable(request: &v1::PathRequest, totals: &Totals) -> bool {
 /// The bytes that a field `mtu` stands for.
 pub fn mtu(field: Option<u32>) -> u32 {
     field.unwrap_or(1500)
+}
+
+/// What a pathlet must carry on top of a request's MTU.
+pub fn overhead(request: &v1::PathRequest) -> u32 {
+    if is_ethernet(request) { 26 } else { 0 }
 }
 
 /// The pathlet of each copy that legs make of a packet. A tree makes one for as long as they go alike.
@@ -195,7 +201,7 @@ impl World {
             }
             let ingress =
                 own_legs.iter().find(|leg| question.keeps_ingress && leg.direction() == stream);
-            let mut ways = oracle.ways(from, to);
+            let mut ways = oracle.ways(from, to, stream);
             ways.retain(|way| ingress.is_none_or(|leg| leg.ingress_ixp == way.ingress));
             ways.sort_by_key(|way| (way.hops.len(), way.latency));
             choices.extend((0..wanted).map(|index| Choice {
@@ -244,7 +250,9 @@ impl<'a> Oracle<'a> {
     /// What the product takes a pathlet's latency to be. `None` if the request cannot use it.
     fn latency(&self, pathlet: &v1::Pathlet) -> Option<u64> {
         let request = &self.question.request;
-        if request.avoid_asns.contains(&pathlet.asn) || mtu(pathlet.mtu) < mtu(request.mtu) {
+        if request.avoid_asns.contains(&pathlet.asn)
+            || mtu(pathlet.mtu) < mtu(request.mtu) + overhead(request)
+        {
             return None;
         }
         if self.question.ignores_obstacles {
@@ -266,16 +274,17 @@ impl<'a> Oracle<'a> {
     }
 
     /// Every loop-free path that meets the request by itself, capacity aside.
-    fn ways(&self, from: &str, to: &str) -> Vec<Way<'a>> {
+    fn ways(&self, from: &str, to: &str, stream: Direction) -> Vec<Way<'a>> {
         let truth = &self.world.truth;
         let request = &self.question.request;
         let usable: Vec<_> =
             truth.pathlets.values().filter_map(|it| Some((it, self.latency(it)?))).collect();
+        let ports = handoffs(request, stream);
         let ignores_ports = self.question.ignores_obstacles || self.question.ignores_faults;
-        let mut exits = truth.gates(to, ignores_ports);
+        let mut exits = truth.gates(to, ports.map(|it| it[1]), ignores_ports);
         exits.retain(|(exchange, _)| self.is_open(exchange, true));
         let entries = truth
-            .gates(from, ignores_ports)
+            .gates(from, ports.map(|it| it[0]), ignores_ports)
             .into_iter()
             .filter(|(exchange, _)| self.is_open(exchange, true));
         let mut open: Vec<_> = entries

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use cxp_proto::v1::{self, Direction, Output, Rule, protection};
 
 use crate::client::{carries, is_flow, is_open, leg_counts, step_of, terms};
+use crate::ports::handoffs;
 use crate::report::{Verdict, require};
 use crate::truth::TOLERANCE;
 use crate::world::{Event, World, exchange_index};
@@ -103,12 +104,20 @@ impl World {
         if direction == Direction::Reverse {
             addresses.reverse();
         }
+        let port = handoffs(request, direction).map(|[entry, _]| entry);
+        let takes_frame = |rule: &Rule| {
+            let input =
+                rule.input.as_ref().filter(|link| link.asn == 0).and_then(|link| link.handoff);
+            input.zip(port).is_some_and(|(taken, sent)| {
+                taken == sent || taken == v1::Handoff { vlan: None, ..sent }
+            })
+        };
         let takes_it =
             |rule: &&Rule| match rule.classifier.as_ref().map(|classifier| &classifier.flow) {
                 Some(Some(flow)) => {
                     is_flow(request) && [&flow.src_prefix, &flow.dst_prefix] == addresses.each_ref()
                 }
-                Some(None) => leg.ingress_label == Some(rule.label),
+                Some(None) => leg.ingress_label == Some(rule.label) || takes_frame(rule),
                 None => false,
             };
         let entry =
@@ -260,6 +269,14 @@ impl World {
             let bound = if is_late { bound + TOLERANCE } else { bound };
             require!(*rule, age <= bound, "{name} takes {age} us");
             let first = arrived[0];
+            let port = first
+                .output
+                .link
+                .as_ref()
+                .filter(|link| link.asn == 0)
+                .and_then(|link| link.handoff);
+            let own_port = handoffs(present, packet.direction).map(|[_, exit]| exit);
+            require!(14, port == own_port, "{name} leaves at the port {port:?}");
             let is_as_shown = first.exchange == exchange_index(&leg.egress_ixp)
                 && first.output.label == leg.egress_label;
             require!(

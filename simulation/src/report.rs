@@ -6,7 +6,6 @@ use std::fmt;
 use crate::history::History;
 
 const SHAPES: [&str; 6] = ["plain", "two-way", "standby", "duplicate", "fec", "tree"];
-const CLAIMS: [&str; 2] = ["circuit", "flow"];
 const EVENTS: [&str; 8] = [
     "change",
     "cut",
@@ -17,6 +16,14 @@ const EVENTS: [&str; 8] = [
     "round",
     "new leader",
 ];
+
+/// Each shape with each way to enter it. An Ethernet circuit is always two-way.
+fn services() -> impl Iterator<Item = (&'static str, &'static str)> {
+    let all = SHAPES
+        .into_iter()
+        .flat_map(|shape| ["circuit", "flow", "ports"].map(|claim| (shape, claim)));
+    all.filter(|service| !matches!(service, ("plain" | "tree", "ports")))
+}
 
 /// A rule of service that does not hold. Rule 0 is the state's own invariants, and progress.
 #[derive(Clone, Debug)]
@@ -68,7 +75,7 @@ pub struct Tally {
     pub events: u64,
     pub packets: u64,
     pub long_searches: u64,
-    /// How often an event met a service, by its shape and whether it claims a flow.
+    /// How often an event met a service, by its shape and how packets enter it.
     meetings: BTreeMap<(&'static str, &'static str, &'static str), u64>,
 }
 
@@ -94,7 +101,7 @@ impl Tally {
 
     /// Whether every event has met every shape of service.
     pub fn covers_every_pair(&self) -> bool {
-        self.meetings.len() == SHAPES.len() * CLAIMS.len() * EVENTS.len()
+        self.meetings.len() == services().count() * EVENTS.len()
     }
 }
 
@@ -102,9 +109,7 @@ impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:18}", "")?;
         EVENTS.iter().try_for_each(|event| write!(f, "{event:>12}"))?;
-        for (shape, claim) in
-            SHAPES.into_iter().flat_map(|shape| CLAIMS.map(|claim| (shape, claim)))
-        {
+        for (shape, claim) in services() {
             write!(f, "\n{shape:10}{claim:8}")?;
             for event in EVENTS {
                 write!(

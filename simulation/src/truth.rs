@@ -7,6 +7,8 @@ use cxp_engine::stored::Receipt;
 use cxp_engine::stored::command::Kind;
 use cxp_proto::v1::{self, maintenance::Subject};
 
+use crate::ports::{Consents, way_in};
+
 pub const SECOND: i64 = 1_000_000;
 /// What a slow pathlet adds, which is well past what the monitor tolerates.
 const SLOWDOWN: u64 = 20_000;
@@ -41,9 +43,11 @@ pub struct Truth {
     pub impaired: BTreeMap<String, Impairment>,
     /// The pathlets that have ever failed to carry packets as offered, each with its ISP.
     pub at_fault: BTreeMap<String, u32>,
-    /// The access ports that are down, by exchange and ISP, and those that the product has closed.
+    /// The access ports that are down, by exchange and [`way_in`], and those that the product has closed.
     pub dead_ports: BTreeSet<(String, u32)>,
     pub closed_ports: BTreeSet<(String, u32)>,
+    pub has_ports: bool,
+    pub consents: Consents,
 }
 
 pub fn rate(pathlet: &v1::Pathlet) -> u64 {
@@ -88,6 +92,7 @@ impl Truth {
                 self.maintenance
                     .retain(|_, work| work.subject != Some(Subject::PathletId(id.clone())));
             }
+            Kind::PutPort(_) => self.has_ports = true,
             Kind::PutAccess(put) => {
                 self.access.retain(|old| !put.access.contains(old));
                 self.access.extend(put.access.iter().cloned());
@@ -105,7 +110,10 @@ impl Truth {
                 }
             }
             Kind::SetAccessHealth(health) => {
-                let port = (health.ixp.clone(), health.link.as_ref().map_or(0, |link| link.asn));
+                let port = (
+                    health.ixp.clone(),
+                    health.link.as_ref().map_or(0, |link| way_in(link.asn, link.handoff)),
+                );
                 match health.problem {
                     Some(_) => self.closed_ports.insert(port),
                     None => self.closed_ports.remove(&port),
@@ -114,7 +122,9 @@ impl Truth {
             Kind::Reject(reject) if !reject.handoff_problems.is_empty() => {
                 let links = reject.handoff_problems.iter().flat_map(|problem| &problem.link);
                 let access = links.filter(|link| link.pathlet_id.is_empty());
-                self.closed_ports.extend(access.map(|link| (reject.ixp.clone(), link.asn)));
+                self.closed_ports.extend(
+                    access.map(|link| (reject.ixp.clone(), way_in(link.asn, link.handoff))),
+                );
             }
             Kind::Reject(reject) => {
                 _ = self.quarantined.insert(reject.ixp.clone(), now + QUARANTINE)
@@ -187,11 +197,18 @@ impl Truth {
     }
 
     /// The exchanges that an endpoint reaches, each with the latency of the way there.
-    pub fn gates(&self, endpoint: &str, ignores_ports: bool) -> Vec<(String, u64)> {
+    pub fn gates(
+        &self,
+        endpoint: &str,
+        port: Option<v1::Handoff>,
+        ignores_ports: bool,
+    ) -> Vec<(String, u64)> {
         let is_open =
             |ixp: &str, asn| ignores_ports || !self.closed_ports.contains(&(ixp.into(), asn));
         if endpoint.starts_with('x') {
-            return Vec::from_iter(is_open(endpoint, 0).then(|| (endpoint.into(), 0)));
+            return Vec::from_iter(
+                is_open(endpoint, way_in(0, port)).then(|| (endpoint.into(), 0)),
+            );
         }
         let covering = self.access.iter().filter(|access| holds(&access.prefix, endpoint));
         let longest = covering.clone().map(|access| &access.prefix).max();

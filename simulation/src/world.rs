@@ -15,6 +15,7 @@ use crate::client::Clients;
 use crate::cluster::Cluster;
 use crate::history::History;
 use crate::packets::{Copy, Packets};
+use crate::ports::{device_of, way_in};
 use crate::probing::Arrival;
 use crate::report::{Tally, Verdict, require};
 use crate::truth::{Impairment, SECOND, TOLERANCE, Truth};
@@ -267,9 +268,13 @@ impl World {
         }
         let is_dead = |end: &End| {
             let asn = end.access.as_ref().map_or(0, |access| access.asn.number());
-            self.truth.dead_ports.contains(&(end.ixp.to_string(), asn))
+            let device = device_of(way_in(asn, end.port.map(Into::into)));
+            self.truth.dead_ports.contains(&(end.ixp.to_string(), device))
         };
-        let is_wrong = !self.truth.closed_ports.is_subset(&self.truth.dead_ports)
+        let is_down = |(ixp, way_in): &(String, u32)| {
+            self.truth.dead_ports.contains(&(ixp.clone(), device_of(*way_in)))
+        };
+        let is_wrong = !self.truth.closed_ports.iter().all(is_down)
             || live().any(|(_, leg)| is_dead(&leg.route.ingress) || is_dead(&leg.route.egress));
         is_wrong.then_some("a port's health is not known")
     }

@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
 use anyhow::{Context as _, ensure};
-use cxp_lab::{Inside, Lab, Selection};
+use cxp_lab::{HOSTS, Inside, LAN_HOSTS, Lab, Selection};
 use serde_json::{Value, json};
 
 use super::{Context, told_to_stop};
@@ -95,10 +95,13 @@ impl Command {
         match self {
             Self::Up(folder) => {
                 Lab::at(&folder.dir)?.up().await?;
-                let hosts = cxp_lab::HOSTS.map(|host| json!({ "name": host.name, "ixp": host.exchange, "addresses": host.addresses() }));
-                let rows = cxp_lab::HOSTS.map(|host| {
-                    [host.name.into(), host.exchange.into(), host.addresses().join(" ")]
+                let hosts = HOSTS.iter().map(|it| (it.name, it.exchange, it.addresses()));
+                let lans = LAN_HOSTS.iter().map(|it| (it.name, it.exchange, it.addresses()));
+                let shown = hosts.chain(lans).map(|(name, ixp, addresses)| {
+                    let row = [name.into(), ixp.into(), addresses.join(" ")];
+                    (json!({ "name": name, "ixp": ixp, "addresses": addresses }), row)
                 });
+                let (hosts, rows): (Vec<_>, Vec<_>) = shown.unzip();
                 Ok(output.result(json!({ "hosts": hosts }), || {
                     table(&["HOST", "EXCHANGE", "ADDRESSES"], rows)
                 })?)

@@ -1,5 +1,6 @@
-//! The measurements of `cxp lab test`. Further trials are in `rates`, `faults` and `standby`.
+//! The measurements of `cxp lab test`. Further trials are in `rates`, `faults`, `ethernet` and `standby`.
 
+mod ethernet;
 mod faults;
 mod figures;
 mod rates;
@@ -143,6 +144,7 @@ impl Trials<'_> {
             Trial::Drift => figures.extend(self.drift().await?),
             Trial::AccessPort => figures.extend(self.access_port().await?),
             Trial::Loss => figures.extend(self.loss().await?),
+            Trial::Ethernet => figures.extend(self.ethernet().await?),
             Trial::Reconciliation => self.reconciliation().await?,
             Trial::FullTable => self.full_table().await?,
         }

@@ -14,7 +14,13 @@ fn every_trial_of_the_lab_completes_and_no_move_loses_a_packet() {
     assert!(figures["error"].is_null(), "{}", String::from_utf8_lossy(&output.stderr));
     assert_eq!([&figures["lost_during_move"], &figures["lost_during_agent_restart"]], [0, 0]);
     assert_eq!(figures["drift_isp_faults"], 0);
-    for key in ["drift_restored_ms", "access_failed_ms", "access_restored_ms", "lossy_left_ms"] {
+    for key in [
+        "drift_restored_ms",
+        "access_failed_ms",
+        "access_restored_ms",
+        "lossy_left_ms",
+        "ethernet_failover_ms",
+    ] {
         assert!(figures[key].is_u64(), "{key}");
     }
     assert!((0.9..=1.05).contains(&figures["policed_ratio"].as_f64().unwrap()));

@@ -7,6 +7,7 @@ mod cluster;
 mod commands;
 mod compatibility;
 mod delivery;
+mod ethernet;
 mod failover;
 mod faults;
 mod harness;

@@ -51,6 +51,11 @@ fn the_readme_works() {
 }
 
 #[test]
+fn the_page_on_circuits_works() {
+    follow("", "docs/circuits.md");
+}
+
+#[test]
 fn the_page_for_isps_works_for_an_isp() {
     follow(&as_user("isp:64512"), "docs/isps.md");
 }

@@ -8,6 +8,7 @@ mod monitoring;
 mod outages;
 mod packets;
 mod placing;
+mod ports;
 mod recovery;
 mod truth;
 
