@@ -29,7 +29,7 @@ pub fn status(outcome: anyhow::Result<()>, output: &Output) -> ExitCode {
 }
 
 /// The API's fields whose options have other names.
-const OPTIONS: [(&str, &str); 21] = [
+const OPTIONS: [(&str, &str); 22] = [
     ("src", "--from"),
     ("dst", "--to"),
     ("bandwidth_kbps", "--bandwidth"),
@@ -48,6 +48,7 @@ const OPTIONS: [(&str, &str); 21] = [
     ("to_ixp", "--to"),
     ("from_port", "--from-port"),
     ("to_port", "--to-port"),
+    ("diverse_from", "--diverse-from"),
     ("port_key", "--port-key"),
     ("speed_kbps", "--speed"),
     ("max_bandwidth_kbps", "--max-bandwidth"),

@@ -20,6 +20,20 @@ fn has_version_2_term(request: &v1::PathRequest) -> bool {
         || request.burst_us.is_some()
         || !request.sender.is_empty()
         || !request.reverse_sender.is_empty()
+        || !request.from_port.is_empty()
+        || !request.diverse_from.is_empty()
+}
+
+/// The reservation, if there is one and it has no such term.
+fn lacks_version_2_term(outcome: &Outcome) -> Option<&v1::Reservation> {
+    let Outcome::Reservation(booked) = outcome else { return None };
+    (!booked.request.as_ref().is_some_and(has_version_2_term)).then_some(booked)
+}
+
+fn needs_upgrade() -> Status {
+    Status::failed_precondition(
+        "an MTU, a burst, a sender or diversity needs cluster version 2; upgrade the controllers",
+    )
 }
 
 impl Remote {
@@ -36,7 +50,7 @@ impl Remote {
         Ok(())
     }
 
-    /// Fails if a controller of version 1 has booked it without its MTU, burst or senders. That
+    /// Fails if a controller of version 1 has booked it without a term that it does not know. That
     /// reservation is released.
     pub async fn request_path(
         &self,
@@ -46,21 +60,39 @@ impl Remote {
         let needs_version_2 = has_version_2_term(&request);
         let message = v1::RequestPathRequest { idempotency_key, request: Some(request) };
         let outcome = outcome(call!(self, PathServiceClient::new, request_path, message)?)?;
-        if let Outcome::Reservation(booked) = &outcome
-            && needs_version_2
-            && !booked.request.as_ref().is_some_and(has_version_2_term)
-        {
+        if needs_version_2 && let Some(booked) = lacks_version_2_term(&outcome) {
             self.release_path(booked.id.clone()).await?;
-            return Err(Status::failed_precondition(
-                "an MTU, a burst or a sender needs cluster version 2; upgrade the controllers",
-            ));
+            return Err(needs_upgrade());
         }
         Ok(outcome)
     }
 
+    /// Both reservations, or a refusal.
+    pub async fn request_pair(
+        &self,
+        [first, second]: [v1::PathRequest; 2],
+        idempotency_key: String,
+    ) -> Result<v1::RequestPairResponse, Status> {
+        let message =
+            v1::RequestPairRequest { idempotency_key, first: Some(first), second: Some(second) };
+        call!(self, PathServiceClient::new, request_pair, message)
+    }
+
+    /// Fails if a controller of version 1 has left out a term that it does not know.
     pub async fn modify_path(&self, change: v1::ModifyPathRequest) -> Result<Outcome, Status> {
+        let needs_version_2 = has_version_2_term(&v1::PathRequest {
+            mtu: change.mtu,
+            burst_us: change.burst_us.filter(|micros| *micros > 0),
+            sender: change.sender.clone().unwrap_or_default(),
+            reverse_sender: change.reverse_sender.clone().unwrap_or_default(),
+            ..Default::default()
+        });
         let message = v1::ModifyPathRequest { idempotency_key: new_key(), ..change };
-        outcome(call!(self, PathServiceClient::new, modify_path, message)?)
+        let outcome = outcome(call!(self, PathServiceClient::new, modify_path, message)?)?;
+        if needs_version_2 && lacks_version_2_term(&outcome).is_some() {
+            return Err(needs_upgrade());
+        }
+        Ok(outcome)
     }
 
     pub async fn quote_path(

@@ -37,6 +37,11 @@ pub fn reservation(
         missing_anchors: missing.iter().map(ToString::to_string).collect(),
         counters: None,
         delivery_unknown: unwatched(reservation, state).is_some(),
+        diverse_from_ids: match reservation.ended {
+            None => state.partners_of(reservation).map(|(it, _)| it.id.to_string()).collect(),
+            Some(_) => Vec::new(),
+        },
+        diversity_lost: state.overlap(reservation).is_some(),
         price_micros: reservation.price.map(Money::micros),
         owner: reservation.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
         created_unix_us: reservation.created.micros(),
@@ -65,6 +70,9 @@ fn reason(reservation: &Reservation, state: &State) -> String {
         parts.push(format!(
             "the anchor or switch of {ixp} does not answer, so it is unknown whether packets arrive"
         ));
+    }
+    if let Some((partner, shared)) = state.overlap(reservation) {
+        parts.push(format!("it is no longer diverse from {partner}: both use {shared}"));
     }
     if let Some(fault) = state.fault_ahead(reservation) {
         parts.push(format!(

@@ -7,9 +7,11 @@ use cxp_engine::stored::{
 };
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1::{self, maintenance::Subject};
+use cxp_topology::Diversity;
 
 use crate::client::{id_of, is_open, shape, terms, window};
 use crate::cluster::Addressee;
+use crate::diversity::SECOND_OF_PAIR;
 use crate::history::{
     Action, CLIENTS, Change, Extra, History, Offer, Peer, Pick, Place, SITES, Scope, Step, Update,
     Wish,
@@ -34,6 +36,7 @@ pub struct Order {
 #[derive(Clone)]
 pub enum Body {
     Request(v1::PathRequest),
+    Pair(Box<[v1::PathRequest; 2]>),
     Quote(v1::PathRequest),
     Change(Reroute),
     Write(Kind),
@@ -84,6 +87,28 @@ fn endpoint(place: Place) -> String {
 
 fn receiver(place: Place) -> v1::Receiver {
     v1::Receiver { dst: endpoint(place), max_latency_us: None }
+}
+
+fn make_diverse(request: &mut v1::PathRequest, step: usize, diversity: Diversity) {
+    request.diverse_from = id_of(step).to_string();
+    request.diverse_isps = diversity.isps;
+    request.diverse_ixps = diversity.exchanges;
+}
+
+impl Wish {
+    /// The same from the next address, or on the next VLANs.
+    fn beside(&self) -> Self {
+        let mut second = self.clone();
+        if let Place::Host(_, host) = &mut second.from {
+            *host += 2;
+        }
+        for option in &mut second.options {
+            if let Extra::Ports(vlans, _) = option {
+                vlans.iter_mut().flatten().for_each(|vlan| *vlan = 10 + *vlan % 3);
+            }
+        }
+        second
+    }
 }
 
 impl World {
@@ -143,6 +168,7 @@ impl World {
                 Extra::Protect(protection, diversity) => {
                     request.protection = Some(protection_to_wire(protection, diversity))
                 }
+                Extra::DiverseFrom(step, diversity) => make_diverse(&mut request, step, diversity),
                 Extra::Start(seconds) => request.start_unix_us = Some(self.after(seconds)),
                 Extra::End(seconds) => request.end_unix_us = Some(self.after(seconds)),
                 Extra::Budget(units) => request.budget_micros = Some(units * UNIT),
@@ -320,6 +346,11 @@ impl World {
         let isp = |pathlet: &v1::Pathlet| format!("isp:{}", pathlet.asn);
         let (caller, body) = match action {
             Action::Request(wish) => (client_name(wish.client), Body::Request(self.request(wish))),
+            Action::Pair(wish, diversity) => {
+                let mut second = self.request(&wish.beside());
+                make_diverse(&mut second, number, *diversity);
+                (client_name(wish.client), Body::Pair([self.request(wish), second].into()))
+            }
             Action::Quote(wish) => (client_name(wish.client), Body::Quote(self.request(wish))),
             Action::Change(of, change) => (owner(of)?, Body::Change(self.change(*of, *change)?)),
             Action::Meddle(of) => {
@@ -445,6 +476,13 @@ impl World {
         let task = match body {
             Body::Request(wire) => {
                 checked(wire).map(|request| Task::Request(id_of(number), request))
+            }
+            Body::Pair(wires) => {
+                let [first, second] = wires.map(checked);
+                let pair = first.zip(second).map(|(first, second)| {
+                    [(id_of(number), *first), (id_of(number + SECOND_OF_PAIR), *second)]
+                });
+                pair.map(|pair| Task::Pair(pair.into()))
             }
             Body::Quote(wire) => checked(wire).map(Task::Quote),
             Body::Change(change) => Some(Task::Change(change.into())),

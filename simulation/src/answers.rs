@@ -101,6 +101,13 @@ impl World {
                 expectation.is_barred = is_over_quota
                     || !self.is_granted(caller, request)
                     || !self.ports_allow(request, None);
+                let named = self
+                    .clients
+                    .reservations
+                    .values()
+                    .find(|it| it.view.id == request.diverse_from);
+                expectation.is_barred |= !request.diverse_from.is_empty()
+                    && named.is_none_or(|it| it.view.owner != *caller);
                 if !Self::needs_consent(request) {
                     expectation.layouts = self.layouts(&Question::new(request));
                 }
@@ -149,7 +156,7 @@ impl World {
                 expectation.request = new;
                 expectation.before = Some(own.view.clone());
             }
-            Body::Write(_) => {}
+            Body::Pair(_) | Body::Write(_) => {}
         }
         expectation
     }
@@ -224,6 +231,9 @@ impl World {
             !self.is_disturbed && it.faults == self.cluster.state.health().faults().count()
         };
         let Some(expected) = expectation.filter(is_undisturbed) else { return Ok(()) };
+        if let Body::Pair(_) = order.body {
+            return self.check_pair(number, matches!(answer, Ok(Answer::Done(_))));
+        }
         require!(
             13,
             !expected.is_barred || answer.is_err(),
@@ -413,6 +423,7 @@ impl World {
             price,
             latency: view.legs.iter().map(|leg| leg.latency_us).sum(),
         };
+        require!(9, !self.overlaps(view), "#{number} starts out not diverse");
         require!(9, is_affordable(request, &totals), "#{number} is over its budget");
         require!(
             9,

@@ -74,6 +74,7 @@ impl World {
             self.check_truth(step, watched, &bill)?;
             if is_open(&watched.view) {
                 self.check_recovery(step, watched)?;
+                self.check_diversity(step, watched)?;
                 self.check_maintenance(step, watched)?;
                 self.check_money(step, watched, &bill)?;
             }
@@ -198,6 +199,7 @@ impl World {
             own: Some(own),
             keeps_ingress: carries(view),
             horizon,
+            ignores_partners: view.state() != ReservationState::Waiting,
             ..Question::new(request)
         });
         let missed = layouts.iter().find(|totals| totals.price <= limit);
@@ -231,6 +233,7 @@ impl World {
                 kept,
                 horizon: start,
                 keeps_vacancies: true,
+                ignores_partners: true,
                 ..Question::new(request)
             };
             let missed =
@@ -284,6 +287,7 @@ impl World {
         if let Some((before, paid)) = &own.quiet {
             let was_forced = self.is_disturbed
                 || own.was_changed
+                || before.diversity_lost
                 || own.was_threatened
                 || before.state() != ReservationState::Active;
             require!(
@@ -291,8 +295,9 @@ impl World {
                 was_forced || payout <= *paid,
                 "a move has raised the payout of #{step} from {paid} to {payout}"
             );
-            let has_paid_its_way =
-                before.state() == ReservationState::Active && Some(*paid) <= before.price_micros;
+            let has_paid_its_way = before.state() == ReservationState::Active
+                && !before.diversity_lost
+                && Some(*paid) <= before.price_micros;
             require!(
                 11,
                 !has_paid_its_way

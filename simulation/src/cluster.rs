@@ -331,8 +331,16 @@ impl World {
             {
                 self.check_blame(kind)?;
                 self.truth.follow(kind, receipt, batch.now_unix_us);
-                self.follow_consent(kind);
-                self.follow_command(kind);
+                let members: Vec<_> = match kind {
+                    Kind::AdmitPair(pair) => {
+                        pair.members.iter().cloned().map(Kind::Admit).collect()
+                    }
+                    _ => Vec::new(),
+                };
+                for kind in members.iter().chain([kind]) {
+                    self.follow_consent(kind);
+                    self.follow_command(kind);
+                }
             }
         }
         require!(0, violations.is_empty(), "the audit finds: {}", violations.join("; "));

@@ -60,6 +60,7 @@ pub enum Extra {
     /// In seconds from now.
     Start(u32),
     End(u32),
+    DiverseFrom(usize, Diversity),
     Budget(u64),
     Gamma(u64),
     MaxHops(u32),
@@ -119,6 +120,8 @@ pub enum Scope {
 #[derive(Clone, Debug)]
 pub enum Action {
     Request(Wish),
+    /// The same twice, with the next VLANs or addresses.
+    Pair(Wish, Diversity),
     Quote(Wish),
     Change(usize, Change),
     /// By a client that does not own it.
@@ -196,6 +199,9 @@ struct Dice {
     /// Otherwise no offer or wish names an MTU.
     has_mtus: bool,
     has_ports: bool,
+    has_diversity: bool,
+    /// The steps that have requested a path or a pair, each with its client and whether its ends are exchanges.
+    nameable: Vec<(usize, usize, bool)>,
     /// The steps that have asked for consent.
     unaccepted: Vec<usize>,
 }
@@ -206,12 +212,15 @@ impl History {
         let exchanges = rng.usize(3..=5);
         let has_mtus = rng.u8(..3) == 0;
         let has_ports = rng.u8(..3) == 0;
+        let has_diversity = rng.u8(..3) == 0;
         let mut dice = Dice {
             rng,
             exchanges,
             has_mtus,
             has_ports,
             requests: Vec::new(),
+            has_diversity,
+            nameable: Vec::new(),
             unaccepted: Vec::new(),
         };
         let count = dice.rng.usize(3 * exchanges..=3 * exchanges + 6);
@@ -368,6 +377,29 @@ impl Dice {
         }
     }
 
+    fn request(&mut self, number: usize) -> Action {
+        let mut wish = self.wish(number, false);
+        if !self.has_diversity || wish.to.len() > 1 {
+            return Action::Request(wish);
+        }
+        // Where an address reaches several exchanges, the search keeps off more of them than it must.
+        let is_fixed = matches!(wish.from, Place::Exchange(_));
+        let own = self.nameable.iter().filter(|(_, client, _)| *client == wish.client);
+        let named = own.copied().next_back().or(self.nameable.last().copied());
+        self.nameable.push((number, wish.client, is_fixed));
+        let mut diversity =
+            Diversity { isps: self.one_in(4), exchanges: is_fixed && self.one_in(3) };
+        match named {
+            _ if self.one_in(3) => return Action::Pair(wish, diversity),
+            Some((step, _, is_fixed)) if !self.one_in(4) => {
+                diversity.exchanges &= is_fixed;
+                wish.options.push(Extra::DiverseFrom(step, diversity));
+            }
+            _ => {}
+        }
+        Action::Request(wish)
+    }
+
     fn ports(&mut self, number: usize) -> [Extra; 2] {
         let vlans =
             [(); 2].map(|()| (!self.one_in(8)).then(|| self.pick(&[10, 10, 11, 11, 12, 12, 13])));
@@ -406,7 +438,7 @@ impl Dice {
         match if number < 5 { 0 } else { self.rng.u8(..110) } {
             0..22 => {
                 self.requests.push(number);
-                Action::Request(self.wish(number, false))
+                self.request(number)
             }
             22..24 => Action::Quote(self.wish(number, true)),
             24..41 => Action::Change(of, self.change()),

@@ -9,7 +9,7 @@
 //! - `ailments`: the faults of anchors, switches and ports, for which no ISP may be blamed.
 //! - `truth`: what has been offered, and what the pathlets really do.
 //! - `packets`: test packets, forwarded hop by hop by the switches' rules.
-//! - `ports`: ports, Ethernet circuits and consent.
+//! - `ports`: ports, Ethernet circuits and consent. `diversity`: reservations that share nothing.
 //! - `client`: what has been seen of each reservation.
 //! - `checks`, `answers`: the rules. They go by the brute force of `oracle`, and share no code with the engine.
 //! - `world`: all of it, and the order of events. `shrink`: the shortest history that still fails.
@@ -21,6 +21,7 @@ mod answers;
 mod checks;
 mod client;
 mod cluster;
+mod diversity;
 mod history;
 mod oracle;
 mod packets;

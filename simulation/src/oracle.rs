@@ -45,6 +45,8 @@ pub struct Question<'a> {
     /// What others may still claim for after maintenance does not count. An oracle that counts it may
     /// miss a layout, and one that does not may find one too many.
     pub ignores_claims: bool,
+    /// It may share with the reservations that it is to be diverse from.
+    pub ignores_partners: bool,
     /// An exchange that is dead.
     pub without: Option<String>,
 }
@@ -61,6 +63,7 @@ impl Question<'_> {
             ignores_obstacles: false,
             ignores_faults: false,
             ignores_claims: false,
+            ignores_partners: false,
             without: None,
         }
     }
@@ -203,6 +206,16 @@ impl World {
                 own_legs.iter().find(|leg| question.keeps_ingress && leg.direction() == stream);
             let mut ways = oracle.ways(from, to, stream);
             ways.retain(|way| ingress.is_none_or(|leg| leg.ingress_ixp == way.ingress));
+            let id = question.own.map(|own| own.view.id.as_str());
+            let partners =
+                if question.ignores_partners { Vec::new() } else { self.partners(request, id) };
+            ways.retain(|way| {
+                let ixps: Vec<_> = [&way.ingress]
+                    .into_iter()
+                    .chain(way.hops.iter().map(|hop| &hop.to_ixp))
+                    .collect();
+                !partners.iter().any(|partner| self.shares_with(&way.hops, &ixps, *partner))
+            });
             ways.sort_by_key(|way| (way.hops.len(), way.latency));
             choices.extend((0..wanted).map(|index| Choice {
                 stream,

@@ -43,6 +43,7 @@ pub fn find_disjoint(
             ..LegRequest::new(demand.clone(), count)
         }],
         objective: Objective::FewestHops,
+        apart: Vec::new(),
         max_price: None,
         agreed: Vec::new(),
     };

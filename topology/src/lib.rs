@@ -38,7 +38,7 @@ pub use id::{Asn, IxpId, Label, PathletId, PortId, RequestId, RiskGroup};
 pub use invalid::{BadValue, Invalid};
 pub use mtu::Mtu;
 pub use pathlet::{Exchange, Handoff, Pathlet};
-pub use protection::{Diversity, Protection};
+pub use protection::{DiverseFrom, Diversity, Protection};
 pub use receiver::{Receiver, ReceiverKey};
 pub use request::{Endpoint, PathRequest};
 pub use sender::Sender;

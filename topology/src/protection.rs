@@ -27,6 +27,14 @@ pub struct Diversity {
     pub exchanges: bool,
 }
 
+/// Another reservation with which a request is to share no pathlet or risk group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DiverseFrom {
+    /// Its UUID.
+    pub id: u128,
+    pub diversity: Diversity,
+}
+
 impl Protection {
     pub fn fec(data: u32, parity: u32) -> Result<Self, BadValue> {
         if data == 0 || parity == 0 || data.saturating_add(parity) > MAX_LEGS {

@@ -6,8 +6,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use crate::{
-    Asn, BadValue, Bandwidth, Diversity, Ethernet, FlowMatch, Invalid, IxpId, Latency, Money, Mtu,
-    Protection, Receiver, ReceiverKey, Sender, Window,
+    Asn, BadValue, Bandwidth, DiverseFrom, Diversity, Ethernet, FlowMatch, Invalid, IxpId, Latency,
+    Money, Mtu, Protection, Receiver, ReceiverKey, Sender, Window,
 };
 
 const MAX_AVOIDED: usize = 1024;
@@ -101,6 +101,7 @@ pub struct PathRequest {
     pub reverse_sender: Option<Sender>,
     /// With this it is an Ethernet circuit, and `from` and `to` are the exchanges of its ports.
     pub ethernet: Option<Box<Ethernet>>,
+    pub diverse_from: Option<Box<DiverseFrom>>,
 }
 
 impl PathRequest {
@@ -130,6 +131,7 @@ impl PathRequest {
             sender: None,
             reverse_sender: None,
             ethernet: None,
+            diverse_from: None,
         }
     }
 
@@ -242,6 +244,7 @@ impl PathRequest {
             ("bidirectional", self.bidirectional, "is one-way"),
             ("protection", self.protection != Protection::None, "cannot be protected"),
             ("max_hops", self.max_hops.is_some(), "has no hop limit"),
+            ("diverse_from", self.diverse_from.is_some(), "cannot be diverse"),
         ];
         if let Some((field, _, rule)) = unfit.into_iter().find(|(_, is_set, _)| *is_set) {
             return Err(Invalid::new(field, format!("a multicast tree {rule}")));

@@ -91,8 +91,17 @@ pub fn json(reservation: &Reservation) -> Value {
     let protected = protection(&request).map(|protection| {
         json!({ "protection": protection.to_string(), "backup_pathlets": leg_json(backup)["pathlets"] })
     });
-    let parts =
-        [head, leg_json(leg(reservation, Direction::Forward)), protected.unwrap_or_default(), tail];
+    let diverse = json!({
+        "diverse_from": reservation.diverse_from_ids,
+        "diversity_lost": reservation.diversity_lost,
+    });
+    let parts = [
+        head,
+        leg_json(leg(reservation, Direction::Forward)),
+        protected.unwrap_or_default(),
+        tail,
+        diverse,
+    ];
     joined(parts)
 }
 
@@ -231,6 +240,7 @@ pub fn details(reservation: &Reservation) -> String {
         ),
         ("held until", held_until(reservation).unwrap_or_default()),
         ("protection", protection(&request).map(|it| it.to_string()).unwrap_or_default()),
+        ("diverse from", reservation.diverse_from_ids.join(", ")),
         ("conditions", conditions(&request)),
         ("flow", flow(reservation).unwrap_or_default()),
         ("start", request.start_unix_us.map(time).unwrap_or_default()),

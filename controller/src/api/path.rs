@@ -53,9 +53,12 @@ impl Api {
         receipt: &Receipt,
         leader: &Leader,
     ) -> Result<v1::Reservation, Status> {
+        self.shown(receipt.serials.first().copied(), leader).await
+    }
+
+    async fn shown(&self, serial: Option<u64>, leader: &Leader) -> Result<v1::Reservation, Status> {
         let state = self.state().await;
-        let reservation =
-            receipt.serials.first().and_then(|&serial| state.reservation(Serial(serial)));
+        let reservation = serial.and_then(|serial| state.reservation(Serial(serial)));
         let reservation =
             reservation.ok_or_else(|| Status::not_found("that reservation ended long ago"))?;
         Ok(view::reservation(reservation, &state, &leader.anchors))
@@ -72,6 +75,37 @@ impl PathService for Api {
         let request = self.read_request(call.request.as_ref()).await?;
         let task = Task::Request(Uuid::new_v4(), Box::new(request));
         self.admit(idempotency(&call.idempotency_key, &call)?, task).await
+    }
+
+    async fn request_pair(
+        &self,
+        call: Request<v1::RequestPairRequest>,
+    ) -> Result<Response<v1::RequestPairResponse>, Status> {
+        let call = call.into_inner();
+        let first_id = Uuid::new_v4();
+        let mut second = required(call.second.clone(), "second").map_err(invalid_argument)?;
+        if !std::mem::replace(&mut second.diverse_from, first_id.to_string()).is_empty() {
+            let problem = "the second of a pair is diverse from the first, and names no other";
+            return Err(invalid_argument(Invalid::new("diverse_from", problem)));
+        }
+        let first = required(call.first.as_ref(), "first").map_err(invalid_argument)?;
+        let pair = [
+            (first_id, self.read_request(Some(first)).await?),
+            (Uuid::new_v4(), self.read_request(Some(&second)).await?),
+        ];
+        let leader = self.leading()?;
+        let idempotency = idempotency(&call.idempotency_key, &call)?;
+        let mut response = v1::RequestPairResponse::default();
+        match self.submit(&leader, idempotency, Task::Pair(pair.into())).await? {
+            Answer::Done(receipt) => {
+                for serial in receipt.serials {
+                    response.reservations.push(self.shown(Some(serial), &leader).await?);
+                }
+            }
+            Answer::Refused(refusal) => response.refusal = Some(view::refusal(&refusal)),
+            answer => return Err(unexpected(&answer)),
+        }
+        Ok(Response::new(response))
     }
 
     async fn check_requests(

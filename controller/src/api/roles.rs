@@ -22,7 +22,7 @@ const NAMES: [(u8, &str); 5] = [
 const RULES: &[(&str, &[&str], u8)] = &[
     ("cxp.v1.PathService", &["RequestPath", "QuotePath", "CommitPath", "CheckRequests"], USER),
     ("cxp.v1.PathService", &["ModifyPath", "ReleasePath", "GetPath", "ListPaths"], USER),
-    ("cxp.v1.PathService", &["WatchPaths", "PingPath", "TracePath"], USER),
+    ("cxp.v1.PathService", &["WatchPaths", "PingPath", "TracePath", "RequestPair"], USER),
     ("cxp.v1.IspService", &["AdvertisePathlet", "AdvertisePathlets", "UpdatePathlet"], OPERATOR | ISP),
     ("cxp.v1.IspService", &["WithdrawPathlet", "ListPathlets", "ListCompliance"], OPERATOR | ISP),
     ("cxp.v1.IspService", &["AdvertiseAccess", "WithdrawAccess", "ListAccess"], OPERATOR | ISP),

@@ -24,6 +24,8 @@ pub enum Task {
     Write(Box<Kind>),
     /// A new reservation, with the id that it is to have.
     Request(Uuid, Box<PathRequest>),
+    /// Two of those, of which the second is to be diverse from the first.
+    Pair(Box<[(Uuid, PathRequest); 2]>),
     /// New terms, for which the placements are yet to be chosen.
     Change(Box<Reroute>),
     Quote(Box<PathRequest>),
@@ -50,6 +52,7 @@ impl Task {
         match self {
             Self::Write(command) => command.needs_version(),
             Self::Request(_, request) => version_for(request),
+            Self::Pair(_) => 2,
             Self::Change(change) => change.needs_version(),
             _ => 1,
         }

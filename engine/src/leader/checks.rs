@@ -44,6 +44,36 @@ pub fn request(
     Ok(consent)
 }
 
+/// What the two need of each other, such as different flows, is left to the state machine.
+pub fn pair(
+    batch: &TentativeBatch<'_>,
+    caller: Actor<'_>,
+    [first, second]: [&PathRequest; 2],
+) -> Result<(), Rejection> {
+    if first.window != second.window {
+        return Err(Invalid::new("second", "the two of a pair have the same start and end").into());
+    }
+    // The one that it names is not there yet.
+    let second = &PathRequest { diverse_from: None, ..second.clone() };
+    for member in [first, second] {
+        if member.is_tree() {
+            return Err(Invalid::new("receivers", "a multicast tree cannot be diverse").into());
+        }
+        if member.max_wait.is_some() {
+            return Err(Invalid::new("max_wait_us", "a pair cannot wait").into());
+        }
+        if request(batch, caller, member)? == Consent::Awaited {
+            return Err(Invalid::new(
+                "port_key",
+                "a pair cannot wait for consent, so it needs a key",
+            )
+            .into());
+        }
+    }
+    let bandwidth = first.bandwidth + second.bandwidth;
+    tenant(caller).map_or(Ok(()), |tenant| batch.check_quota(tenant, 2, bandwidth))
+}
+
 /// Returns the reservation and its new terms. Whoever asks, the owner's grant and quota count.
 pub fn change<'a>(
     batch: &TentativeBatch<'a>,
@@ -77,6 +107,10 @@ pub fn quote(
     if request.bidirectional || request.is_tree() || request.protection != Protection::None {
         let problem = "a quote is for one unprotected direction to one receiver; hold the path to see its price";
         return Err(Invalid::new("request", problem).into());
+    }
+    if request.diverse_from.is_some() {
+        let problem = "a quote knows nothing of other reservations; hold the path to see its price";
+        return Err(Invalid::new("diverse_from", problem).into());
     }
     Ok(state.check_sense(request, now)?)
 }

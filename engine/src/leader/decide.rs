@@ -13,13 +13,13 @@ use super::rerouter::Rerouter;
 use super::tentative::TentativeBatch;
 use super::worker::{SearchResult, Verdict};
 use super::{Answer, Plan, Task, checks};
-use crate::placing::{self, Diagnosis, Purpose, Terms};
+use crate::placing::{self, Diagnosis, Legs, Purpose, Terms};
 use crate::state::{
     Actor, Consent, Direction, Rejection, Reservation, Serial, Slot, Version, asks_no_more,
     directions,
 };
 use crate::stored::command::Kind;
-use crate::stored::{Admit, Receipt, Reroute};
+use crate::stored::{Admit, AdmitPair, Receipt, Reroute};
 use crate::view;
 
 pub enum Decision {
@@ -75,6 +75,7 @@ impl Decider<'_, '_> {
                 checks::write(state, caller, command).map(|()| Decision::Propose(command.clone()))
             }
             Task::Request(id, request) => self.request(caller, *id, request),
+            Task::Pair(pair) => self.pair(caller, pair),
             Task::Change(change) => self.change(caller, change),
             Task::Quote(request) => self.quote(caller, request),
             Task::Rehearse(rehearsal) => {
@@ -109,7 +110,7 @@ impl Decider<'_, '_> {
             Ok(diagnosis) => {
                 let diagnosis =
                     diagnosis.unwrap_or_else(|| Diagnosis::from(Refusal::after_giving_up()));
-                Found::Refusal(diagnosis.into_refusal(inquiry.terms))
+                Found::Refusal(inquiry.refusal(diagnosis))
             }
             Err(TooLong) => Found::Later(Decision::NeedsWorker),
         }
@@ -127,31 +128,77 @@ impl Decider<'_, '_> {
             return Ok(Kind::Admit(admit).into());
         }
         let terms = Terms { context: self.batch.context, request, reservation: None };
+        if self.batch.has_unsettled_partner(terms) {
+            return Ok(Decision::Wait);
+        }
         let inquiry = Inquiry::new(terms, Purpose::Request);
-        let mut crossings = Vec::new();
-        let admit = match self.find(&inquiry) {
+        let mut admits = match self.find(&inquiry) {
             Found::Verdict(Verdict::Legs(legs)) => {
-                crossings = inquiry.problem.crossings(&legs);
-                placing::admission(terms, id, &inquiry.problem, &legs)?
+                self.admit(caller, &[(id, terms)], &inquiry, &legs)?
             }
             Found::Refusal(refusal) if request.max_wait.is_some() => {
-                let refusal = Some(refusal.to_string());
-                Admit {
+                let admit = Admit {
                     id: id.into(),
                     request: Some(request.into()),
                     placements: Vec::new(),
-                    refusal,
-                }
+                    refusal: Some(refusal.to_string()),
+                };
+                terms.context.state.check_admission(caller, &admit)?;
+                self.batch.count_usage(caller, 1, request.bandwidth);
+                vec![admit]
             }
             other => return Ok(other.into()),
         };
-        let command = Kind::Admit(admit);
-        terms.context.state.check_limits(caller, &command)?;
-        self.batch.book(
-            crossings.into_iter().map(|key| (key, request.bandwidth_per_leg(), request.window)),
-        )?;
-        self.batch.count_usage(caller, 1, request.bandwidth);
-        Ok(command.into())
+        Ok(Kind::Admit(admits.remove(0)).into())
+    }
+
+    fn pair(
+        &mut self,
+        caller: Actor<'_>,
+        pair: &[(Uuid, PathRequest); 2],
+    ) -> Result<Decision, Rejection> {
+        checks::pair(self.batch, caller, pair.each_ref().map(|(_, request)| request))?;
+        let context = self.batch.context;
+        let members = pair
+            .each_ref()
+            .map(|(id, request)| (*id, Terms { context, request, reservation: None }));
+        let [(_, first), (_, second)] = members;
+        if self.batch.has_unsettled_partner(first) {
+            return Ok(Decision::Wait);
+        }
+        let inquiry = Inquiry::pair(first, second);
+        match self.find(&inquiry) {
+            Found::Verdict(Verdict::Legs(legs)) => {
+                let members = self.admit(caller, &members, &inquiry, &legs)?;
+                Ok(Kind::AdmitPair(AdmitPair { members }).into())
+            }
+            other => Ok(other.into()),
+        }
+    }
+
+    /// Books the legs that were found for each request, or for none.
+    fn admit(
+        &mut self,
+        caller: Actor<'_>,
+        requests: &[(Uuid, Terms<'_>)],
+        inquiry: &Inquiry<'_>,
+        legs: &Legs,
+    ) -> Result<Vec<Admit>, Rejection> {
+        let mut admits = Vec::new();
+        let mut bookings = Vec::new();
+        for (&(id, terms), member) in requests.iter().zip(inquiry.problem.members(legs)) {
+            let admit = placing::admission(terms, id, member)?;
+            terms.context.state.check_admission(caller, &admit)?;
+            admits.push(admit);
+            let booking = |key| (key, terms.request.bandwidth_per_leg(), terms.request.window);
+            bookings.extend(member.crossings().into_iter().map(booking));
+        }
+        self.batch.book(bookings)?;
+        for &(_, terms) in requests {
+            self.batch.count_usage(caller, 1, terms.request.bandwidth);
+            self.batch.touch_partners(terms);
+        }
+        Ok(admits)
     }
 
     fn change(&mut self, caller: Actor<'_>, change: &Reroute) -> Result<Decision, Rejection> {
@@ -161,6 +208,9 @@ impl Decider<'_, '_> {
         }
         let context = self.batch.context;
         let terms = Terms { context, request: &request, reservation: Some(reservation) };
+        if self.batch.has_unsettled_partner(terms) {
+            return Ok(Decision::Wait);
+        }
         let can_lack_legs = context.state.version() >= Version::V2;
         let in_place = on_present_legs(terms, change);
         // A budget below the price asks for a cheaper path.

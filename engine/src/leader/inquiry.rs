@@ -1,6 +1,6 @@
 //! One question to the network, answered within the engine's turn if it can be.
 
-use cxp_stitching::{Mirror, Sampler, Shortfall, effort};
+use cxp_stitching::{Mirror, Refusal, Sampler, Shortfall, effort};
 
 use super::tentative::TentativeBatch;
 use super::worker::{Search, SearchResult, Verdict, quotes};
@@ -9,6 +9,8 @@ use crate::state::Booking;
 
 pub(super) struct Inquiry<'a> {
     pub terms: Terms<'a>,
+    /// The second request of a pair.
+    second: Option<Terms<'a>>,
     pub purpose: Purpose,
     pub problem: Problem,
     is_quote: bool,
@@ -19,11 +21,21 @@ pub(super) struct TooLong;
 
 impl<'a> Inquiry<'a> {
     pub fn new(terms: Terms<'a>, purpose: Purpose) -> Self {
-        let problem = Problem::new(terms, purpose);
+        Self::of(Problem::new(terms, purpose), terms, purpose)
+    }
+
+    pub fn pair(first: Terms<'a>, second: Terms<'a>) -> Self {
+        Self {
+            second: Some(second),
+            ..Self::of(Problem::pair(first, second), first, Purpose::Request)
+        }
+    }
+
+    fn of(problem: Problem, terms: Terms<'a>, purpose: Purpose) -> Self {
         let directions: usize =
             problem.attempts.iter().map(|attempt| attempt.directions.len()).sum();
         effort::spend(200 * directions);
-        Self { terms, purpose, problem, is_quote: false }
+        Self { terms, second: None, purpose, problem, is_quote: false }
     }
 
     pub fn quote(terms: Terms<'a>) -> Self {
@@ -32,9 +44,21 @@ impl<'a> Inquiry<'a> {
 
     /// A move that finds no way is not reported, so it needs no diagnosis.
     fn diagnostics(&self) -> Option<Diagnostics> {
-        self.purpose
-            .is_reported()
-            .then(|| Diagnostics::new(self.terms, self.purpose, &self.problem))
+        if !self.purpose.is_reported() {
+            return None;
+        }
+        let of_second =
+            |terms| Diagnostics::new(terms, self.purpose, &Problem::new(terms, self.purpose));
+        let mut diagnostics = Diagnostics::new(self.terms, self.purpose, &self.problem);
+        diagnostics.second = self.second.map(of_second).map(Box::new);
+        Some(diagnostics)
+    }
+
+    pub fn refusal(&self, diagnosis: Diagnosis) -> Refusal {
+        match self.second {
+            Some(second) if diagnosis.is_of_second => diagnosis.into_refusal(second),
+            _ => diagnosis.into_refusal(self.terms),
+        }
     }
 
     /// Takes the worker's result if that answers this very question, and otherwise searches. Also says

@@ -61,7 +61,9 @@ impl Tenants for MovableLegs<'_> {
             .reservation(serial)
             .filter(|it| it.failure.is_none() && !self.busy.contains(&serial))?;
         let leg = reservation.movable_leg(slot)?;
-        if state.fault_ahead(reservation).is_some() {
+        if state.fault_ahead(reservation).is_some()
+            || state.partners_of(reservation).next().is_some()
+        {
             return None;
         }
         let path = state.offers().path_of(&leg.route)?;

@@ -1,5 +1,5 @@
 //! The commands that nobody asks for: confirmations of what the anchors have done, repairs, and moves
-//! ahead of maintenance or back from a dear detour.
+//! ahead of maintenance, back to diversity, or back from a dear detour.
 //!
 //! All follow from comparing states, not from events, so a new leader misses nothing.
 
@@ -34,6 +34,7 @@ pub type Chore = (Serial, Purpose);
 enum Cursor {
     Failed(Serial),
     Threatened(Timestamp, Serial),
+    Overlapping(Serial),
     Waiting(Serial),
     DearDetour(Serial),
 }
@@ -133,7 +134,11 @@ impl Reconciler {
                 continue;
             }
             let result = self.results.remove(&chore);
-            if batch.touched().contains(&chore.0) {
+            let has_unsettled_partner =
+                |it| batch.has_unsettled_partner(Terms::of(batch.context, it));
+            if batch.touched().contains(&chore.0)
+                || state.reservation(chore.0).is_some_and(has_unsettled_partner)
+            {
                 self.retry_all();
                 continue;
             }
@@ -214,9 +219,15 @@ fn next_chore(state: &State, cursor: Cursor) -> Option<(Chore, Cursor)> {
                 Some((start, serial)) => {
                     Some(((serial, Purpose::Evacuation), Cursor::Threatened(start, after(serial))))
                 }
-                None => next_chore(state, Cursor::Waiting(Serial::MIN)),
+                None => next_chore(state, Cursor::Overlapping(Serial::MIN)),
             }
         }
+        Cursor::Overlapping(from) => match state.reservations().first_overlapping_from(from) {
+            Some(serial) => {
+                Some(((serial, Purpose::Separation), Cursor::Overlapping(after(serial))))
+            }
+            None => next_chore(state, Cursor::Waiting(Serial::MIN)),
+        },
         Cursor::Waiting(from) => match first_in(Queue::Waiting, from) {
             Some(serial) => Some(((serial, Purpose::Request), Cursor::Waiting(after(serial)))),
             None => next_chore(state, Cursor::DearDetour(Serial::MIN)),
@@ -236,6 +247,12 @@ pub(super) fn inquiry_for(context: Context<'_>, (serial, purpose): Chore) -> Opt
         Purpose::Evacuation => reservation.can_serve() && !reservation.is_moving(),
         Purpose::Return => {
             reservation.is_on_dear_detour()
+                && !reservation.request.pinned
+                && !reservation.is_moving()
+        }
+        Purpose::Separation => {
+            context.state.overlap(reservation).is_some()
+                && reservation.can_serve()
                 && !reservation.request.pinned
                 && !reservation.is_moving()
         }
@@ -270,7 +287,17 @@ pub(super) fn attend(
                 &inquiry.problem,
                 &legs,
             );
-            match commands.and_then(|commands| first_that_fits(batch, reservation, commands)) {
+            let state = batch.context.state;
+            // Otherwise it would be made again and again.
+            let is_in_vain = |command: &Reroute| {
+                chore.1 == Purpose::Separation
+                    && state.preview(command).is_ok_and(|after| state.overlap(&after).is_some())
+            };
+            let booked = commands.and_then(|mut commands| {
+                commands.retain(|command| !is_in_vain(command));
+                first_that_fits(batch, reservation, commands)
+            });
+            match booked {
                 Ok(command) => return Ok(Some(Kind::Reroute(command))),
                 Err(_) if is_hint && !reservation.is_moving() => {
                     return attend(batch, sampler, chore, None);

@@ -48,7 +48,12 @@ impl Rerouter {
         callers: u32,
     ) -> Option<Plan> {
         let context = batch.context;
-        let mut service = problem.attempts.iter().rfind(|it| !it.ignores_faults)?.service.clone();
+        let attempt = problem.attempts.iter().rfind(|it| !it.ignores_faults)?;
+        // The planner knows nothing of diversity.
+        if attempt.second.is_some() || !attempt.service.apart.is_empty() {
+            return None;
+        }
+        let mut service = attempt.service.clone();
         service.directions.iter_mut().for_each(|it| context.keep_to_live_anchors(&mut it.demand));
         let service = &service;
         let vacant = context.state.vacant();

@@ -32,8 +32,11 @@ impl Round {
         let no_one = BTreeSet::new();
         let legs = MovableLegs::new(context, &no_one);
         let mut movable = MovableCopy::of(&legs);
-        let is_single =
-            |it: &&Reservation| it.request.protection == Protection::None && !it.request.is_tree();
+        let is_single = |it: &&Reservation| {
+            it.request.protection == Protection::None
+                && !it.request.is_tree()
+                && state.partners_of(it).next().is_none()
+        };
         let queued = state.index().queues.between(Queue::Failed..=Queue::Waiting);
         let mut unplaced = Vec::new();
         for reservation in queued.filter_map(|serial| state.reservation(serial)).filter(is_single) {

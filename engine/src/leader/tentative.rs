@@ -6,7 +6,7 @@ use cxp_proto::Identity;
 use cxp_stitching::{Mirror, Network};
 use cxp_topology::Bandwidth;
 
-use crate::placing::Context;
+use crate::placing::{Context, Terms};
 use crate::state::{Booking, Rejection, Reservation, Serial, tenant};
 use crate::stored::Reroute;
 
@@ -56,6 +56,17 @@ impl<'a> TentativeBatch<'a> {
 
     pub fn touch(&mut self, serial: Serial) {
         self.touched.insert(serial);
+    }
+
+    /// Whether this batch changes a reservation that these terms are to be diverse from, or has placed
+    /// legs beside it. The state does not show that yet, so they must wait for the next.
+    pub fn has_unsettled_partner(&self, terms: Terms<'_>) -> bool {
+        terms.partners().any(|(partner, _)| self.touched.contains(&partner.serial))
+    }
+
+    /// Keeps them where they are for the rest of the batch.
+    pub fn touch_partners(&mut self, terms: Terms<'_>) {
+        self.touched.extend(terms.partners().map(|(partner, _)| partner.serial));
     }
 
     pub fn check_quota(

@@ -181,8 +181,10 @@ impl<W: Waiter> Turn<'_, '_, W> {
     fn shed_overdue_calls(&mut self, tenant: &Owner) {
         let state = self.batch.context.state;
         let is_shed = |job: &Job<W>| {
-            matches!(job.call.task, Task::Request(..) | Task::Change(_) | Task::Quote(_))
-                && job.attempts == 0
+            matches!(
+                job.call.task,
+                Task::Request(..) | Task::Pair(_) | Task::Change(_) | Task::Quote(_)
+            ) && job.attempts == 0
                 && job.result.is_none()
                 && job.is_overdue(self.now.uptime)
                 && job.call.idempotency.as_ref().is_none_or(|key| state.recall(key).is_none())
@@ -279,7 +281,7 @@ impl<W: Waiter> Turn<'_, '_, W> {
             return outcome.map(|receipt| Decision::Answer(Answer::Done(receipt)));
         }
         // It would be billed from a time long past.
-        if self.now.time.is_none() && matches!(job.call.task, Task::Request(..)) {
+        if self.now.time.is_none() && matches!(job.call.task, Task::Request(..) | Task::Pair(_)) {
             return Err(Rejection::Precondition(
                 "the cluster's time is in doubt; an operator must confirm it".into(),
             ));
@@ -343,6 +345,14 @@ impl<W: Waiter> Turn<'_, '_, W> {
             Searcher::Call(job) => match &job.call.task {
                 Task::Request(_, request) => {
                     Inquiry::new(Terms { context, request, reservation: None }, Purpose::Request)
+                }
+                Task::Pair(pair) => {
+                    let [first, second] = pair.each_ref().map(|(_, request)| Terms {
+                        context,
+                        request,
+                        reservation: None,
+                    });
+                    Inquiry::pair(first, second)
                 }
                 Task::Quote(request) => {
                     Inquiry::quote(Terms { context, request, reservation: None })

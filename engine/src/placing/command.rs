@@ -2,6 +2,7 @@
 
 use uuid::Uuid;
 
+use super::search::Member;
 use super::{Legs, Problem, Terms};
 use crate::state::{Direction, Leg, Rejection, Reservation, Route, Slot, Version};
 use crate::stored::{Admit, Placement, Reroute};
@@ -11,12 +12,8 @@ fn withdrawn() -> Rejection {
 }
 
 /// The routes of each direction that has any.
-fn routes(
-    terms: Terms<'_>,
-    problem: &Problem,
-    legs: &Legs,
-) -> Result<Vec<(Direction, Vec<Route>)>, Rejection> {
-    let directions = problem.attempts[legs.attempt].directions.iter().zip(&legs.paths);
+fn routes(terms: Terms<'_>, member: Member<'_>) -> Result<Vec<(Direction, Vec<Route>)>, Rejection> {
+    let directions = member.attempt.directions.iter().zip(member.paths);
     let spelled = directions.map(|(&direction, paths)| {
         let routes = paths.iter().map(|path| terms.route_of(direction, path));
         Some((direction, routes.collect::<Option<_>>()?))
@@ -24,14 +21,9 @@ fn routes(
     spelled.collect::<Option<_>>().ok_or_else(withdrawn)
 }
 
-pub fn admission(
-    terms: Terms<'_>,
-    id: Uuid,
-    problem: &Problem,
-    legs: &Legs,
-) -> Result<Admit, Rejection> {
+pub fn admission(terms: Terms<'_>, id: Uuid, member: Member<'_>) -> Result<Admit, Rejection> {
     let mut placements = Vec::new();
-    for (direction, routes) in routes(terms, problem, legs)? {
+    for (direction, routes) in routes(terms, member)? {
         placements.extend(
             (0..).zip(routes).map(|(index, route)| route.placement(Slot { direction, index })),
         );
@@ -52,8 +44,10 @@ pub fn reroute(
     legs: &Legs,
 ) -> Result<Vec<Reroute>, Rejection> {
     let mut all = Vec::new();
-    for (direction, routes) in routes(terms, problem, legs)? {
-        all.extend(assign_slots(terms, direction, routes));
+    for member in problem.members(legs) {
+        for (direction, routes) in routes(terms, member)? {
+            all.extend(assign_slots(terms, direction, routes));
+        }
     }
     let stays = |(slot, placement): &(Slot, Placement)| {
         reservation.target(*slot).is_some_and(|leg| leg.route.placement(*slot) == *placement)

@@ -30,6 +30,8 @@ pub struct Diagnosis {
     /// With a smaller MTU it would fit, or meet another cause.
     pub(super) depends_on_mtu: bool,
     pub(super) largest_mtu: Option<Mtu>,
+    /// It is about the second request of a pair.
+    pub is_of_second: bool,
 }
 
 impl From<Refusal> for Diagnosis {
@@ -42,6 +44,7 @@ impl From<Refusal> for Diagnosis {
             is_held_to_ingress: false,
             depends_on_mtu: false,
             largest_mtu: None,
+            is_of_second: false,
         }
     }
 }
@@ -79,6 +82,9 @@ impl Diagnosis {
             }
             _ => refusal,
         };
+        if self.is_of_second {
+            refusal = refusal.prefixed("for the second");
+        }
         if self.depends_on_mtu {
             if request.overhead() > 0 {
                 let needed = request.mtu_per_leg();

@@ -56,6 +56,8 @@ pub struct Diagnostics {
     is_held_to_ingress: bool,
     /// A reason that is stored names no alternatives, since they soon go out of date.
     is_stored: bool,
+    /// For the second of a pair.
+    pub second: Option<Box<Diagnostics>>,
 }
 
 impl Diagnostics {
@@ -64,6 +66,9 @@ impl Diagnostics {
         let state = context.state;
         let mut bare = terms.service(problem.ingress, Timestamp::MIN, |_| false);
         bare.max_price = None;
+        if purpose == Purpose::Repair {
+            bare.apart.clear();
+        }
         let mut restricted = Vec::new();
         let mut is_held_to_ingress = false;
         for (direction, leg_request) in directions(request).zip(&mut bare.directions) {
@@ -98,6 +103,7 @@ impl Diagnostics {
             max_price: problem.max_price,
             has_failed: purpose == Purpose::Repair && reservation.is_some_and(|it| !it.can_serve()),
             is_held_to_ingress,
+            second: None,
             is_stored: purpose != Purpose::Change
                 && (reservation.is_some() || request.max_wait.is_some()),
         }
@@ -110,7 +116,24 @@ impl Diagnostics {
         })
     }
 
+    fn fits(&self, network: &Network) -> bool {
+        let service =
+            Service { max_price: self.max_price, ..self.service(self.request.window, &[]) };
+        any_layout(network, &service).is_ok()
+    }
+
     fn diagnose(&self, network: &mut Network) -> Diagnosis {
+        if let Some(second) = &self.second
+            && self.fits(network)
+        {
+            if !second.fits(network) {
+                let mut diagnosis = second.diagnose(network);
+                diagnosis.refusal.earliest_start = None;
+                return Diagnosis { is_of_second: true, ..diagnosis };
+            }
+            return Refusal::because("each has a path, and no two of those are diverse".into())
+                .into();
+        }
         let mut diagnosis = self.cause(network);
         if network.has_mtu_below(self.request.mtu_per_leg()) {
             diagnosis = self.examine_mtu(diagnosis, network);
@@ -118,7 +141,7 @@ impl Diagnostics {
         if effort::is_spent() {
             diagnosis =
                 Refusal::because("no paths that are free meet all its conditions".into()).into();
-        } else if self.purpose == Purpose::Request && !self.is_stored {
+        } else if self.purpose == Purpose::Request && !self.is_stored && self.second.is_none() {
             diagnosis.refusal.earliest_start = self.earliest_start(network);
         }
         Diagnosis { is_held_to_ingress: self.is_held_to_ingress, ..diagnosis }
@@ -254,7 +277,10 @@ impl Diagnostics {
         // The demand also avoids what has maintenance, which is not the client's to give up.
         let mut own_terms = self.bare.directions.iter().map(|request| &request.demand.avoid);
         refusal.fits_without_avoiding &= own_terms.any(|avoid| *avoid == demand.avoid);
-        if self.request.protection == Protection::None && service.directions.len() == 1 {
+        if self.request.protection == Protection::None
+            && service.directions.len() == 1
+            && service.apart.is_empty()
+        {
             return refusal;
         }
         let fits = |relax: &dyn Fn(&mut Demand)| {
@@ -277,6 +303,11 @@ impl Diagnostics {
         if self.max_price.is_none() && any_layout(network, service).is_ok() {
             return Refusal::because("its last move is still waiting for anchors".into());
         }
+        let sharing = &Service { apart: Vec::new(), ..service.clone() };
+        if !service.apart.is_empty() && any_layout(network, sharing).is_ok() {
+            return Refusal::because("every path that fits shares something with a reservation that it is to be diverse from".into());
+        }
+        let service = sharing;
         if service.shape == Shape::Tree {
             return Refusal::because("no one ingress has a path to every receiver".into());
         }

@@ -1,7 +1,7 @@
 //! What to search for, for each reason to place legs.
 
 use cxp_stitching::placement::{Objective, Service};
-use cxp_topology::{IxpKey, Money, Timestamp};
+use cxp_topology::{Diversity, IxpKey, Money, Timestamp};
 
 use super::faults::{FaultyPathlet, faulty_pathlets};
 use super::{Context, Ingress, Terms};
@@ -24,6 +24,8 @@ pub enum Purpose {
     Return,
     /// Legs in place of those that an anchor has not confirmed in time.
     Detour,
+    /// A move off what it shares with a reservation that it is to be diverse from.
+    Separation,
 }
 
 impl Purpose {
@@ -54,6 +56,8 @@ pub struct Attempt {
     pub goal: Goal,
     /// It may take what is faulty now, since the reservation is not imminent.
     pub ignores_faults: bool,
+    /// The second of a pair, which is to be diverse from this one. Its paths follow this one's.
+    pub second: Option<Box<(Attempt, Diversity)>>,
 }
 
 impl Attempt {
@@ -112,7 +116,11 @@ impl Problem {
                     Purpose::Evacuation => builder.evacuation(reservation),
                     Purpose::Return => builder.way_back(reservation),
                     Purpose::Detour => builder.detour(reservation),
+                    Purpose::Separation => builder.separation(reservation),
                     _ => builder.repair(reservation),
+                }
+                if matches!(purpose, Purpose::Repair | Purpose::Detour | Purpose::Evacuation) {
+                    builder.put_service_before_diversity();
                 }
             }
         }
@@ -123,6 +131,21 @@ impl Problem {
             builder.prefer_live_anchors();
         }
         builder.problem
+    }
+
+    /// Two new requests with the same window, searched together.
+    pub fn pair(first: Terms<'_>, second: Terms<'_>) -> Self {
+        let diversity =
+            second.request.diverse_from.as_ref().map(|it| it.diversity).unwrap_or_default();
+        let mut problem = Self::new(first, Purpose::Request);
+        let seconds = Self::new(second, Purpose::Request).attempts;
+        for attempt in std::mem::take(&mut problem.attempts) {
+            for second in seconds.iter().filter(|it| it.ignores_faults == attempt.ignores_faults) {
+                let second = Some(Box::new((second.clone(), diversity)));
+                problem.attempts.push(Attempt { second, ..attempt.clone() });
+            }
+        }
+        problem
     }
 }
 
@@ -147,9 +170,19 @@ impl Builder<'_> {
         let directions =
             directions.filter_map(|(direction, has_legs)| has_legs.then_some(direction)).collect();
         service.directions.retain(|request| request.wanted + request.kept.len() > 0);
-        let attempt = Attempt { directions, service, goal, ignores_faults: false };
+        let attempt = Attempt { directions, service, goal, ignores_faults: false, second: None };
         if !attempt.directions.is_empty() && !self.problem.attempts.contains(&attempt) {
             self.problem.attempts.push(attempt);
+        }
+    }
+
+    /// Follows each attempt by one that may share with its partners. It is moved off them when it can be.
+    fn put_service_before_diversity(&mut self) {
+        for attempt in std::mem::take(&mut self.problem.attempts) {
+            let mut sharing = attempt.clone();
+            let was_apart = !std::mem::take(&mut sharing.service.apart).is_empty();
+            self.problem.attempts.push(attempt);
+            self.problem.attempts.extend(was_apart.then_some(sharing));
         }
     }
 
@@ -173,8 +206,8 @@ impl Builder<'_> {
                 state.keep_clear_of_outages(&mut request.demand);
             }
             self.problem.attempts.push(sound);
-            // A lower payout is not worth the risk.
-            if purpose != Purpose::Return {
+            // These moves can wait for a sound way.
+            if !matches!(purpose, Purpose::Return | Purpose::Separation) {
                 self.problem.attempts.push(Attempt { ignores_faults: true, ..attempt });
             }
         }
@@ -378,6 +411,17 @@ impl Builder<'_> {
         }
         let away = anchors.away(state);
         self.problem.attempts.iter_mut().for_each(|attempt| attempt.avoid(&away));
+    }
+
+    fn separation(&mut self, reservation: &Reservation) {
+        let terms = self.terms;
+        let is_apart =
+            |leg: &Leg| terms.context.state.overlap_of(reservation, &leg.route).is_none();
+        for keeps in [&is_apart as &dyn Fn(&Leg) -> bool, &no_leg] {
+            let service = terms.service(Ingress::Same, Timestamp::MAX, keeps);
+            let service = self.planned_move(service, reservation);
+            self.add(service, Goal::All);
+        }
     }
 
     fn way_back(&mut self, reservation: &Reservation) {

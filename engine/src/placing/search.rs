@@ -1,6 +1,6 @@
 //! Tries a problem's attempts on a network, in order.
 
-use cxp_stitching::placement::{Layout, Service, place, place_some};
+use cxp_stitching::placement::{Layout, Service, place, place_pair, place_some};
 use cxp_stitching::{Avoid, Demand, Network, Path, Sampler, Shortfall, effort};
 use cxp_topology::{Money, PathletKey};
 
@@ -15,6 +15,21 @@ pub struct Legs {
     pub attempt: usize,
     /// For each of its directions.
     pub paths: Layout,
+}
+
+/// The legs of one reservation.
+#[derive(Clone, Copy)]
+pub struct Member<'a> {
+    pub attempt: &'a Attempt,
+    /// For each of the attempt's directions.
+    pub paths: &'a [Vec<Path>],
+}
+
+impl Member<'_> {
+    /// What its legs book, as a pathlet for each copy of the packets on it.
+    pub fn crossings(self) -> Vec<PathletKey> {
+        self.attempt.service.shape.crossings(self.paths.iter().flatten())
+    }
 }
 
 pub type Finding = Result<Legs, Shortfall>;
@@ -36,23 +51,29 @@ pub fn crediting<T>(
 }
 
 impl Problem {
-    /// What legs book, as a pathlet for each copy of the packets on it.
+    /// What has been found for the one reservation, or for each of a pair.
+    pub fn members<'a>(&'a self, legs: &'a Legs) -> impl Iterator<Item = Member<'a>> {
+        let attempt = &self.attempts[legs.attempt];
+        let (paths, rest) = legs.paths.split_at(attempt.directions.len());
+        let second = attempt.second.as_deref().map(|(attempt, _)| Member { attempt, paths: rest });
+        std::iter::once(Member { attempt, paths }).chain(second)
+    }
+
     pub fn crossings(&self, legs: &Legs) -> Vec<PathletKey> {
-        self.attempts[legs.attempt].service.shape.crossings(legs.paths.iter().flatten())
+        self.members(legs).flat_map(Member::crossings).collect()
     }
 
     /// Whether legs that were found on an older copy of the network are still on offer, and affordable.
     pub fn still_allows(&self, legs: &Legs, network: &Network) -> bool {
-        let service = &self.attempts[legs.attempt].service;
-        let crossings = self.crossings(legs);
-        let price = || {
-            crossings
-                .iter()
-                .map(|&key| network.price(key, service.bandwidth(), &service.agreed))
-                .sum::<Money>()
-        };
-        crossings.iter().all(|&key| network.contains(key))
-            && service.max_price.is_none_or(|limit| price() <= limit)
+        self.members(legs).all(|member| {
+            let service = &member.attempt.service;
+            let crossings = member.crossings();
+            let price_of = |&key| network.price(key, service.bandwidth(), &service.agreed);
+            crossings.iter().all(|&key| network.contains(key))
+                && service
+                    .max_price
+                    .is_none_or(|limit| crossings.iter().map(price_of).sum::<Money>() <= limit)
+        })
     }
 
     /// Leaves the network as it was. With `shares_effort`, a hard attempt leaves steps for the later ones.
@@ -93,6 +114,9 @@ impl Attempt {
 
     fn run(&self, network: &Network, sampler: &mut Sampler) -> Result<Layout, Shortfall> {
         let unproved = || if effort::is_spent() { Shortfall::GaveUp } else { Shortfall::Proved };
+        if let Some((second, diversity)) = self.second.as_deref() {
+            return Ok(place_pair(network, [&self.service, &second.service], *diversity)?.concat());
+        }
         match self.goal {
             Goal::All => Ok(with_kept(&self.service, place(network, &self.service, sampler)?)),
             Goal::AllThatMust => {

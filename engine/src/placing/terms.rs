@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use cxp_stitching::placement::{LegRequest, Objective, Service, Shape};
 use cxp_stitching::{Avoid, Demand, Path};
-use cxp_topology::{Endpoint, Gate, Invalid, Money, PathRequest, PathletKey, Tariff, Timestamp};
+use cxp_topology::{
+    Diversity, Endpoint, Gate, Invalid, Money, PathRequest, PathletKey, Tariff, Timestamp,
+};
 
 use super::Context;
 use crate::state::{
@@ -225,13 +227,25 @@ impl<'a> Terms<'a> {
             }
         };
         let gamma = request.gamma.or(request.budget.map(|_| Money::default()));
-        Service {
+        let mut service = Service {
             shape: if request.is_tree() { Shape::Tree } else { Shape::Paths(request.diversity) },
             directions: directions(request).map(leg_request).collect(),
             objective: gamma.map_or(Objective::FewestHops, |gamma| Objective::Price { gamma }),
             max_price: request.budget,
             agreed: self.agreed_tariffs(),
+            apart: Vec::new(),
+        };
+        for (partner, diversity) in self.partners() {
+            for path in partner.targets().filter_map(|leg| offers.path_of(&leg.route)) {
+                service.keep_apart_from(self.context.state.network(), &path, diversity);
+            }
         }
+        service
+    }
+
+    /// The reservations that it is to be diverse from.
+    pub fn partners(self) -> impl Iterator<Item = (&'a Reservation, Diversity)> {
+        self.context.state.partners(self.request, self.reservation.map(|it| it.id))
     }
 
     /// Those that differ from today's offers, in the order of their keys.

@@ -20,6 +20,10 @@ impl State {
             let mut report =
                 |fault: String| violations.push(format!("reservation {} {fault}", reservation.id));
             self.audit_legs(reservation, &mut report);
+            let is_listed = self.reservations.overlapping.contains(&reservation.serial);
+            if is_listed != self.overlap(reservation).is_some() {
+                report("is wrongly taken to be diverse, or not to be".into());
+            }
             let footprint = Footprint::of(reservation, &self.offers.topology);
             for &(key, bandwidth, window) in &footprint.bookings {
                 ledger.book(&[key], bandwidth, window);

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use uuid::Uuid;
 
 use super::{Direction, Rejection, Reservation, State, directions};
+use crate::stored::Admit;
 use crate::stored::command::Kind;
 
 /// `None` is the controller itself.
@@ -65,6 +66,12 @@ impl State {
         let owns_reservation = |id| {
             self.reservations.find_for(actor, Uuid::from_slice(id).unwrap_or_default()).map(drop)
         };
+        let may_steer = |admit: &Admit| {
+            admit
+                .request
+                .iter()
+                .try_for_each(|it| self.grants.check_steering(actor, &it.try_into()?))
+        };
         match command {
             Kind::AddPathlets(add) => {
                 add.pathlets.iter().try_for_each(|it| check_isp(actor, it.asn))
@@ -75,10 +82,8 @@ impl State {
             Kind::UpdatePathlet(v1::UpdatePathletRequest { id, .. })
             | Kind::WithdrawPathlet(id) => owns_pathlet(id),
             Kind::WithdrawAccess(which) => check_isp(actor, which.asn),
-            Kind::Admit(admit) => admit
-                .request
-                .iter()
-                .try_for_each(|it| self.grants.check_steering(actor, &it.try_into()?)),
+            Kind::Admit(admit) => may_steer(admit),
+            Kind::AdmitPair(pair) => pair.members.iter().try_for_each(may_steer),
             Kind::Reroute(reroute) => owns_reservation(&reroute.id),
             Kind::Release(id) | Kind::Commit(id) => owns_reservation(id),
             // These check for themselves.

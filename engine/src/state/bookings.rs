@@ -55,6 +55,7 @@ impl State {
     ) -> Result<Consent, Rejection> {
         self.check_sense(request, now)?;
         self.reservations.check_claims(request, self.reservations.next_serial, owner)?;
+        self.check_partner(request, owner)?;
         self.check_new_circuit(request, owner, now)
     }
 
@@ -106,6 +107,9 @@ impl State {
         if reroute.voluntary && !reroute.placements.iter().all(|to| before.is_at_rest(slot_of(to)))
         {
             return Err(Rejection::Stale("it is pinned, or already moving".into()));
+        }
+        if reroute.voluntary && self.partners_of(before).next().is_some() {
+            return Err(Rejection::Stale("it has become diverse from another".into()));
         }
         let request = self.amended(before, reroute, self.now.time)?;
         let old = &before.request;

@@ -45,6 +45,8 @@ pub struct Footprint {
     pub bookings: Vec<Booking>,
     pub claims: Vec<Claim>,
     pub(super) circuit_ends: Vec<CircuitEnd>,
+    /// The id of the reservation that it is to be diverse from.
+    pub named: Option<u128>,
     /// What it takes of its owner's quota.
     pub usage: Option<(Identity, Bandwidth)>,
     pub labels: Vec<(IxpKey, Label)>,
@@ -114,12 +116,12 @@ impl Footprint {
             Some(owner) if undeleted > 0 => Some((owner.clone(), undeleted)),
             _ => None,
         };
-        let (usage, claims) = match ended {
-            Some(_) => (None, Vec::new()),
+        let (usage, claims, named) = match ended {
+            Some(_) => (None, Vec::new(), None),
             None => {
                 let owner = tenant(reservation.owner.as_ref());
                 let usage = owner.map(|owner| (owner.clone(), request.bandwidth));
-                (usage, Claim::of(request).collect())
+                (usage, Claim::of(request).collect(), request.diverse_from.as_ref().map(|it| it.id))
             }
         };
         Self {
@@ -127,6 +129,7 @@ impl Footprint {
             bookings: bookings(reservation.holdings(), topology),
             usage,
             claims,
+            named,
             circuit_ends: reservation.circuit_ends(),
             labels,
             exchanges,

@@ -117,6 +117,11 @@ impl State {
             Some(Kind::EndCircuit(bytes)) => ("end_circuit", id(bytes)),
             Some(Kind::Note(note)) => (note.action.as_str(), note.subject.clone()),
             Some(Kind::Admit(admit)) => ("request_path", routed(&admit.id, &admit.placements)),
+            Some(Kind::AdmitPair(pair)) => {
+                let members: Vec<_> =
+                    pair.members.iter().map(|it| routed(&it.id, &it.placements)).collect();
+                ("request_pair", members.join(", "))
+            }
             Some(Kind::Reroute(it)) if it.changes_terms() => {
                 ("modify_path", routed(&it.id, &it.placements))
             }

@@ -106,6 +106,8 @@ pub struct Index {
     pub awaited: Filed<(IxpKey, u64)>,
     pub queues: Filed<Queue>,
     pub timers: Filed<Timestamp>,
+    /// By the id of the reservation that they are to be diverse from.
+    pub naming: Filed<u128>,
     pub archive: Archive,
     pub labels: HashSet<(IxpKey, Label)>,
     pub claims: Claims,
@@ -125,6 +127,7 @@ impl Index {
         self.awaited.refile(serial, old.awaited.iter().copied(), new.awaited.iter().copied());
         self.queues.refile(serial, old.queue.into_iter(), new.queue.into_iter());
         self.timers.refile(serial, old.timer.into_iter(), new.timer.into_iter());
+        self.naming.refile(serial, old.named.into_iter(), new.named.into_iter());
         if old.archived != new.archived {
             old.archived.iter().for_each(|entry| self.archive.set(serial, entry, false));
             new.archived.iter().for_each(|entry| self.archive.set(serial, entry, true));
@@ -183,6 +186,7 @@ impl Index {
             == (&other.users, &other.exchanges, &other.awaited)
             && (&self.queues, &self.timers, &self.archive)
                 == (&other.queues, &other.timers, &other.archive)
+            && self.naming == other.naming
             && self.circuits == other.circuits
             && self.labels == other.labels
             && self.undeleted_legs == other.undeleted_legs

@@ -6,8 +6,8 @@ use cxp_proto::Identity;
 use cxp_topology::{Access, Asn, Bandwidth, Tariff};
 
 use super::{Actor, Rejection, State, Version, tenant};
-use crate::stored::Placement;
 use crate::stored::command::Kind;
+use crate::stored::{Admit, Placement};
 
 const DEFAULT_ACCESS: u64 = 1_000_000;
 const DEFAULT_BILLING_LINES: u64 = 500_000;
@@ -75,6 +75,23 @@ impl State {
         Ok(())
     }
 
+    /// The limits that a new reservation must keep to.
+    pub fn check_admission(&self, actor: Actor<'_>, admit: &Admit) -> Result<(), Rejection> {
+        if self.version == Version::V1 {
+            return Ok(());
+        }
+        let Some(identity) = tenant(actor) else { return Ok(()) };
+        let Some(request) = &admit.request else { return Ok(()) };
+        if request.start_unix_us.is_some() {
+            self.grants.check_advance(actor, &request.try_into()?, self.now.time)?;
+        }
+        // A request that waits gets its legs later, and their price is not known yet.
+        if admit.refusal.is_some() {
+            self.check_billing_lines(identity)?;
+        }
+        self.check_placements(identity, &admit.placements)
+    }
+
     /// Releasing and withdrawing are always allowed.
     pub fn check_limits(&self, actor: Actor<'_>, command: &Kind) -> Result<(), Rejection> {
         if self.version == Version::V1 {
@@ -82,16 +99,9 @@ impl State {
         }
         let Some(identity) = tenant(actor) else { return Ok(()) };
         match command {
-            Kind::Admit(admit) => {
-                let Some(request) = &admit.request else { return Ok(()) };
-                if request.start_unix_us.is_some() {
-                    self.grants.check_advance(actor, &request.try_into()?, self.now.time)?;
-                }
-                // A request that waits gets its legs later, and their price is not known yet.
-                if admit.refusal.is_some() {
-                    self.check_billing_lines(identity)?;
-                }
-                self.check_placements(identity, &admit.placements)
+            Kind::Admit(admit) => self.check_admission(actor, admit),
+            Kind::AdmitPair(pair) => {
+                pair.members.iter().try_for_each(|admit| self.check_admission(actor, admit))
             }
             Kind::Reroute(reroute) => self.check_placements(identity, &reroute.placements),
             Kind::PutAccess(put) => {

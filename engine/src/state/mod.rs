@@ -17,6 +17,7 @@
 //!
 //! - `reservation`, `slot`, `leg`: the records. `succession`: their life cycle.
 //! - `interruption`: what it keeps while it lacks a leg. `pricing`: what it costs.
+//! - `diversity`: the others that it is to share nothing with.
 //! - `holdings`, `footprint`: what it books.
 //!
 //! The commands, and the rest:
@@ -38,6 +39,7 @@ mod bans;
 mod billing;
 mod bookings;
 mod claims;
+mod diversity;
 mod fair_queue;
 mod footprint;
 mod grants;
@@ -233,6 +235,7 @@ impl State {
             Kind::AnnounceMaintenance(wire) => self.announce(wire, actor.as_ref()),
             Kind::CancelMaintenance(id) => self.cancel_maintenance(*id, actor.as_ref()),
             Kind::Admit(admit) => self.admit(admit, actor),
+            Kind::AdmitPair(pair) => self.admit_pair(pair, actor),
             Kind::SetGrant(change) => self.set_grant(change),
             Kind::Revoke(identity) => self.grants.revoke(identity, self.now.time),
             Kind::SetCommissionPpm(ppm) => self.set_commission(*ppm),
@@ -354,6 +357,7 @@ impl State {
         let new = Footprint::of(reservation, &self.offers.topology);
         self.swap(serial, &old, &new);
         self.review_threat(serial);
+        self.review_partners(serial);
     }
 
     /// Stores a new reservation, or a new version of one, if all that it needs is free.
@@ -397,6 +401,7 @@ impl State {
         self.reservations.serials.insert(reservation.id, serial);
         self.reservations.by_serial.insert(serial, reservation);
         self.review_threat(serial);
+        self.review_partners(serial);
     }
 
     fn forget(&mut self, serial: Serial) {

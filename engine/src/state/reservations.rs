@@ -1,6 +1,6 @@
 //! All reservations, and the ways to find them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use cxp_topology::{Invalid, Label, PathRequest};
 use uuid::Uuid;
@@ -19,12 +19,18 @@ pub struct Reservations {
     // The rest is not stored.
     pub(super) serials: HashMap<Uuid, Serial>,
     pub(super) index: Index,
+    /// Those that share something with a reservation that they are to be diverse from.
+    pub(super) overlapping: BTreeSet<Serial>,
 }
 
 impl Reservations {
     /// Oldest first.
     pub fn onwards_from(&self, first: Serial) -> impl DoubleEndedIterator<Item = &Reservation> {
         self.by_serial.range(first..).map(|(_, reservation)| reservation)
+    }
+
+    pub fn first_overlapping_from(&self, first: Serial) -> Option<Serial> {
+        self.overlapping.range(first..).next().copied()
     }
 
     pub fn open(&self) -> impl Iterator<Item = &Reservation> {

@@ -16,7 +16,8 @@ pub enum Version {
     /// tariffs and, through maintenance, its capacity; has no legs while it has failed; can be changed
     /// while degraded; never pays more for less; and can have all its legs replaced at one stroke.
     /// Pathlets and requests have an MTU, and requests a burst and senders. Faults count only for
-    /// bookings that are imminent. There are ports, and Ethernet circuits between them.
+    /// bookings that are imminent. There are ports, and Ethernet circuits between them. Reservations
+    /// can be diverse from each other.
     V2 = 2,
 }
 
@@ -41,6 +42,7 @@ impl Kind {
             Self::SetExchangeHealth(_) | Self::SetAccessHealth(_) => 2,
             Self::PutPort(_) | Self::RemovePort(_) | Self::AddPortKey(_) => 2,
             Self::RevokePortKey(_) | Self::AcceptCircuit(_) | Self::EndCircuit(_) => 2,
+            Self::AdmitPair(_) => 2,
             Self::RegisterAnchor(hello) if hello.abilities.is_some_and(|it| it.ethernet) => 2,
             Self::SetHealth(health) if health.blameless || health.cause != 0 => 2,
             Self::Reject(reject) if !reject.handoff_problems.is_empty() => 2,
@@ -73,10 +75,11 @@ fn has_version_2_field(request: &v1::PathRequest) -> bool {
         || !request.sender.is_empty()
         || !request.reverse_sender.is_empty()
         || !request.from_port.is_empty()
+        || !request.diverse_from.is_empty()
 }
 
 /// The cluster version that a request needs. Version 1 has γ only for unprotected paths, only the
-/// default MTU, and no burst, sender or port.
+/// default MTU, and no burst, sender, port or diversity from another.
 pub fn version_for(request: &PathRequest) -> u32 {
     let is_single = request.protection == Protection::None && !request.is_tree();
     let needs_version_2 = (request.gamma.is_some() && !is_single)
@@ -84,7 +87,8 @@ pub fn version_for(request: &PathRequest) -> u32 {
         || request.burst.is_some()
         || request.sender.is_some()
         || request.reverse_sender.is_some()
-        || request.ethernet.is_some();
+        || request.ethernet.is_some()
+        || request.diverse_from.is_some();
     if needs_version_2 { 2 } else { 1 }
 }
 

@@ -4,10 +4,11 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use cxp_topology::{
-    Asn, BadValue, Bandwidth, Diversity, Endpoint, Ethernet, FlowMatch, Invalid, Latency, Money,
-    PathRequest, Protection, Receiver, Sender, Timestamp, parse_prefix,
+    Asn, BadValue, Bandwidth, DiverseFrom, Diversity, Endpoint, Ethernet, FlowMatch, Invalid,
+    Latency, Money, PathRequest, Protection, Receiver, Sender, Timestamp, parse_prefix,
 };
 use ipnet::IpNet;
+use uuid::Uuid;
 
 use super::{Field, mtu, mtu_to_wire};
 use crate::v1::{self, protection::Kind};
@@ -124,11 +125,24 @@ pub fn ethernet(wire: &v1::PathRequest) -> Result<Option<Ethernet>, Invalid> {
     Ok(Some(Ethernet::new(from, to, key)))
 }
 
+fn diverse_from(wire: &v1::PathRequest) -> Result<Option<DiverseFrom>, BadValue> {
+    let diversity = Diversity { isps: wire.diverse_isps, exchanges: wire.diverse_ixps };
+    if wire.diverse_from.is_empty() {
+        let missing =
+            BadValue::new("name the reservation whose ISPs or exchanges it is to keep off");
+        return if diversity == Diversity::default() { Ok(None) } else { Err(missing) };
+    }
+    let id =
+        Uuid::parse_str(&wire.diverse_from).map_err(|_| BadValue::new("not a reservation id"))?;
+    Ok(Some(DiverseFrom { id: id.as_u128(), diversity }))
+}
+
 impl From<&PathRequest> for v1::PathRequest {
     fn from(request: &PathRequest) -> Self {
         let (start, end) = request.window.bounds();
         let has_dst = !request.is_tree() || request.flow.is_some();
         let ethernet = request.ethernet.as_deref();
+        let diverse_from = request.diverse_from.as_deref();
         Self {
             src: request.from.to_string(),
             dst: if has_dst { request.to.to_string() } else { String::new() },
@@ -160,6 +174,11 @@ impl From<&PathRequest> for v1::PathRequest {
             from_port: ethernet.map(|it| it.from.to_string()).unwrap_or_default(),
             to_port: ethernet.map(|it| it.to.to_string()).unwrap_or_default(),
             port_key: ethernet.and_then(|it| it.key.clone()).unwrap_or_default(),
+            diverse_from: diverse_from
+                .map(|it| Uuid::from_u128(it.id).to_string())
+                .unwrap_or_default(),
+            diverse_isps: diverse_from.is_some_and(|it| it.diversity.isps),
+            diverse_ixps: diverse_from.is_some_and(|it| it.diversity.exchanges),
         }
     }
 }
@@ -210,6 +229,7 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
             sender: sender(&wire.sender).field("sender")?,
             reverse_sender: sender(&wire.reverse_sender).field("reverse_sender")?,
             ethernet: ethernet(wire)?.map(Box::new),
+            diverse_from: diverse_from(wire).field("diverse_from")?.map(Box::new),
         };
         request.validate().map(|()| request)
     }

@@ -11,23 +11,13 @@ mod conflict;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use cxp_topology::{Asn, Diversity, IxpKey, Money, PathletKey, RiskGroup};
+use cxp_topology::{Diversity, Money, PathletKey};
 
 use super::path::{best_path, cost_of};
-use super::{Cost, Layout, Objective, Service, plus};
+use super::{Cost, Layout, Objective, Resource, Service, plus};
 use crate::disjoint::max_disjoint_paths;
 use crate::view::View;
 use crate::{Network, Path, effort};
-
-/// What two legs of a direction cannot both use.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Resource {
-    RiskGroup(RiskGroup),
-    Isp(Asn),
-    Transit(IxpKey),
-    /// Parallel pathlets that differ in nothing that matters here. Each has room for one leg.
-    Pathlets(Vec<PathletKey>),
-}
 
 /// What a leg must keep to, besides its direction's demand.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,7 +57,7 @@ struct Search<'a> {
     network: &'a Network,
     service: &'a Service,
     diversity: Diversity,
-    /// For each direction, what its kept legs use, and the pathlets that the other leaves no room on.
+    /// For each direction, what the service keeps apart from, what its kept legs use, and the pathlets that the other leaves no room on.
     taken: Vec<Vec<Resource>>,
     kept_price: Money,
     solved: BTreeMap<Constraints, Option<Rc<Leg>>>,
@@ -144,7 +134,7 @@ impl<'a> Search<'a> {
         {
             demand.sinks = vec![gate];
         }
-        let mut pathlets = Vec::new();
+        let mut pathlets = Vec::<PathletKey>::new();
         // A leg's own access ISPs are not in question, so the others' are barred as carriers only.
         let mut carriers = Vec::new();
         for resource in constraints.banned.iter().chain(&self.taken[constraints.direction]) {

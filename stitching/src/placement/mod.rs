@@ -3,17 +3,22 @@
 //! - `path`: the best single path, which the other two build on.
 //! - `legs`: one or two directions, each with one leg or several disjoint ones.
 //! - `multicast`: a tree.
+//! - `pair`: services that are diverse from each other.
 //!
 //! The problems are NP-hard, so each search keeps the best layout that it has found and stops when
 //! its [`effort`] is spent. Whether it has proved that there is none is part of its answer.
 
 mod legs;
 mod multicast;
+mod pair;
 mod path;
 
-use cxp_topology::{Bandwidth, Diversity, Latency, Money, PathletKey, Tariff};
+use cxp_topology::{
+    Asn, Bandwidth, Diversity, IxpKey, Latency, Money, PathletKey, RiskGroup, Tariff,
+};
 
 pub(crate) use self::legs::search as search_legs;
+pub use self::pair::place_pair;
 pub(crate) use self::path::best_path;
 use crate::view::View;
 use crate::{Demand, Network, Path, Sampler, Shortfall, effort};
@@ -29,6 +34,19 @@ pub struct Service {
     pub max_price: Option<Money>,
     /// The tariffs that it has agreed, in the order of their keys.
     pub agreed: Vec<(PathletKey, Tariff)>,
+    /// What no new leg may use, since a service that it is diverse from does. A tree has none.
+    pub apart: Vec<Resource>,
+}
+
+/// What two legs of a direction, or two diverse services, cannot both use.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Resource {
+    RiskGroup(RiskGroup),
+    /// As a carrier between exchanges, not as access.
+    Isp(Asn),
+    Transit(IxpKey),
+    /// Parallel pathlets that differ in nothing that matters here. Each has room for one leg.
+    Pathlets(Vec<PathletKey>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -168,7 +186,9 @@ pub fn place(
     }
     let layout = match (service.shape, &service.directions[..]) {
         (Shape::Tree, _) => return multicast::search(network, service),
-        (Shape::Paths(_), [only]) if only.wanted == 1 && only.kept.is_empty() => {
+        (Shape::Paths(_), [only])
+            if only.wanted == 1 && only.kept.is_empty() && service.apart.is_empty() =>
+        {
             let first = sampler.find(network, &only.demand);
             let best = first.and_then(|first| path::improve(network, service, &only.demand, first));
             best.map(|path| vec![vec![path]])

@@ -1,6 +1,6 @@
 use std::collections::BTreeSet;
 
-use cxp_stitching::placement::{LegRequest, Objective, Service, Shape, place};
+use cxp_stitching::placement::{LegRequest, Objective, Service, Shape, place, place_pair};
 use cxp_stitching::{Demand, Mirror, Path, Sampler, Shortfall, effort, short_front};
 use cxp_topology::{Bandwidth, Diversity, Latency, Money, PathletKey, Tariff, Window};
 use proptest::prelude::*;
@@ -49,7 +49,7 @@ fn random_service(world: &mut World) -> Service {
     let objective =
         if world.rng.bool() { Objective::FewestHops } else { Objective::Price { gamma } };
     let max_price = world.rng.bool().then(|| Money::from_micros(world.rng.u64(..120)));
-    Service { shape, directions, objective, max_price, agreed: Vec::new() }
+    Service { shape, directions, objective, max_price, agreed: Vec::new(), apart: Vec::new() }
 }
 
 /// The objective's value for legs, each with its direction, or `None` if they do not go together.
@@ -177,6 +177,70 @@ proptest! {
             if let Some(path) = Sampler::default().find(&mirror.network, &demand) {
                 world.book(demand, path);
             }
+        }
+    }
+}
+
+/// What a path uses, in words. The exchanges where it must start or end are marked.
+fn uses(
+    world: &World,
+    demand: &Demand,
+    path: &Path,
+    diversity: Diversity,
+) -> BTreeSet<(String, bool)> {
+    let mut used = BTreeSet::new();
+    let mut exchanges = vec![path.ingress.ixp];
+    for &key in &path.pathlets {
+        let pathlet = &world.topology[key];
+        used.insert((pathlet.id.to_string(), false));
+        used.extend(pathlet.risk_groups.iter().map(|group| (group.to_string(), false)));
+        used.extend(diversity.isps.then(|| (pathlet.asn.to_string(), false)));
+        exchanges.push(world.topology.ends(key).1);
+    }
+    for exchange in exchanges.into_iter().filter(|_| diversity.exchanges) {
+        let sides = [&demand.sources, &demand.sinks];
+        let is_bound = sides.iter().any(|gates| gates.iter().all(|gate| gate.ixp == exchange));
+        used.insert((format!("{exchange:?}"), is_bound));
+    }
+    used
+}
+
+proptest! {
+    #![proptest_config(seeded(1500))]
+
+    #[test]
+    fn a_diverse_pair_is_the_best_that_there_is(seed: u64) {
+        let mut world = World::new(seed, 5, 40);
+        let diversity = Diversity { isps: world.rng.u8(..3) == 0, exchanges: world.rng.u8(..3) == 0 };
+        let first = Demand { bandwidth: Bandwidth::from_kbps(5), ..world.demand() };
+        let second = if world.rng.bool() { first.clone() } else { world.demand() };
+        let demands = [first, second];
+        let are_diverse = |a: &Path, b: &Path| {
+            let theirs = uses(&world, &demands[1], b, diversity);
+            uses(&world, &demands[0], a, diversity).iter().all(|(name, is_bound)| {
+                theirs.iter().all(|other| other.0 != *name || (*is_bound && other.1))
+            })
+        };
+        let [firsts, seconds] = demands.each_ref().map(|demand| world.feasible(demand));
+        let pairs = firsts.iter().flat_map(|a| seconds.iter().map(move |b| (a, b)));
+        let hops = |a: &Path, b: &Path| a.pathlets.len() + b.pathlets.len();
+        let fewest = pairs.filter(|(a, b)| are_diverse(a, b)).map(|(a, b)| hops(a, b)).min();
+
+        let services = demands.clone().map(|demand| Service {
+            shape: Shape::Paths(Diversity::default()),
+            directions: vec![LegRequest::new(demand, 1)],
+            objective: Objective::FewestHops,
+            max_price: None,
+            agreed: Vec::new(),
+            apart: Vec::new(),
+        });
+        match place_pair(&world.network, services.each_ref(), diversity) {
+            Ok(layouts) => {
+                let [a, b] = layouts.each_ref().map(|layout| &layout[0][0]);
+                assert!(firsts.contains(a) && seconds.contains(b) && are_diverse(a, b));
+                assert_eq!(Some(hops(a, b)), fewest);
+            }
+            Err(shortfall) => assert_eq!((shortfall, fewest), (cxp_stitching::Shortfall::Proved, None)),
         }
     }
 }

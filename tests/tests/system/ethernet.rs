@@ -123,6 +123,22 @@ fn a_circuit_to_anothers_port_carries_frames_from_consent_until_either_side_ends
     site.wait_for(text(&keyed["id"]), "active");
 }
 
+#[test]
+fn a_pair_of_circuits_is_booked_once_and_on_different_isps() {
+    let site = cluster();
+    Remote::new(&site, "west", "client:ann", "a", 7);
+    Remote::new(&site, "east", "client:ann", "c", 8);
+    let first = "path pair --from-port west/1 --to-port east/1 --bandwidth 1M --latency 9ms";
+    assert!(site.fails(2, first).contains("VLAN 1 of port west is in use"));
+    let pair =
+        format!("{first} --second-from-port west/2 --second-to-port east/2 --diverse isps --key k");
+    let booked = site.ok(&pair);
+    assert_ne!(booked[0]["pathlets"], booked[1]["pathlets"]);
+    assert_eq!(booked[0]["diverse_from"][0], booked[1]["id"]);
+    assert_eq!(site.ok(&pair)[1]["id"], booked[1]["id"]);
+    assert_eq!(site.ok("path list").as_array().unwrap().len(), 2);
+}
+
 /// Two hosts, each with a VXLAN device of the kernel, and a cable to the namespace of the cluster.
 const KERNEL_HOSTS: &str = r#"
 mount -t tmpfs tmpfs /run

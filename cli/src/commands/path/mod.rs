@@ -1,5 +1,6 @@
 //! `cxp path`
 
+mod pair;
 mod ping;
 mod quote;
 mod request;
@@ -17,6 +18,7 @@ use tokio::time::{Instant, sleep};
 use tonic::Status;
 use xxhash_rust::xxh3::xxh3_64;
 
+use self::pair::Pair;
 pub use self::ping::Ping;
 use self::request::{Protect, Request};
 use super::{Context, reservation};
@@ -34,6 +36,12 @@ const RECONNECTION_TIMEOUT: Duration = Duration::from_millis(300);
 pub enum Command {
     /// Reserve a path, and give its anchors a moment to confirm it
     Request(Box<Request>),
+    /// Reserve two paths that are diverse from each other, or neither
+    #[command(after_help = "Examples:
+  cxp path pair --from ams-ix --to nyiix --bandwidth 1G --latency 80ms --diverse isps
+  cxp path pair --from-port acme-ams/100 --to-port acme-nyc/100 --bandwidth 1G --latency 80ms \\
+    --second-from-port acme-ams/101 --second-to-port acme-nyc/101")]
+    Pair(Box<Pair>),
     /// List the paths that a request could have, from the fastest to the cheapest; books nothing
     #[command(
         after_help = "Example:\n  cxp path quote --from ams-ix --to jpnap --bandwidth 1G --latency 200ms"
@@ -137,21 +145,15 @@ impl Command {
         match self {
             Self::Request(request) => {
                 let key = request.key.clone().unwrap_or_else(new_key);
-                let outcome = remote.request_path(request.to_wire(), key.clone()).await.map_err(
-                    |status| {
-                        let advice = format!(
-                            "{}; to try again without booking twice, add --key {key}",
-                            status.message()
-                        );
-                        if is_transient(&status) { Status::unavailable(advice) } else { status }
-                    },
-                )?;
+                let outcome = remote.request_path(request.to_wire(), key.clone()).await;
+                let outcome = outcome.map_err(|status| safe_to_repeat(status, &key))?;
                 let held = activated(&remote, admitted(outcome, output)?).await;
                 let is_open = held.ended_unix_us.is_none();
                 show(held)?;
                 ensure!(is_open, "the reservation has ended");
                 Ok(())
             }
+            Self::Pair(pair) => pair.run(&remote, output).await,
             Self::Modify {
                 id,
                 bandwidth,
@@ -223,6 +225,15 @@ impl Command {
             Self::Watch { id } => watch(&remote, id.unwrap_or_default(), output).await,
         }
     }
+}
+
+/// Where a booking may or may not have happened, says how to find out.
+fn safe_to_repeat(status: Status, key: &str) -> Status {
+    if !is_transient(&status) {
+        return status;
+    }
+    let problem = status.message();
+    Status::unavailable(format!("{problem}; to try again without booking twice, add --key {key}"))
 }
 
 pub fn admitted(outcome: Outcome, output: &Output) -> anyhow::Result<Reservation> {

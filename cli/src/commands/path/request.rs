@@ -76,6 +76,12 @@ pub struct Request {
     avoid_ixp: Vec<IxpId>,
     #[command(flatten)]
     protection: Protect,
+    /// Another reservation of yours, with which it is to share no pathlet or risk group
+    #[arg(long, value_name = "ID")]
+    diverse_from: Option<String>,
+    /// What else it must not share with that one, or with the other of a pair
+    #[arg(long, value_delimiter = ',')]
+    diverse: Vec<Apart>,
     /// Never move it, except to repair it or ahead of maintenance
     #[arg(long)]
     pin: bool,
@@ -170,6 +176,9 @@ impl Request {
             start_unix_us: self.start.map(Timestamp::micros),
             end_unix_us: self.end.map(Timestamp::micros),
             protection: self.protection.to_wire(),
+            diverse_from: self.diverse_from.clone().unwrap_or_default(),
+            diverse_isps: self.diverse.contains(&Apart::Isps),
+            diverse_ixps: self.diverse.contains(&Apart::Ixps),
             pinned: self.pin,
             hold_us: self.hold.map(|hold| hold.as_micros() as u64),
             budget_micros: self.budget.map(Money::micros),

@@ -109,6 +109,10 @@ impl Books {
         }
     }
 
+    pub(super) fn forget(&mut self, serial: Serial) {
+        self.accounts.remove(&serial);
+    }
+
     pub(super) fn rewind(&mut self, now: Timestamp) {
         self.accounts.values_mut().for_each(|account| account.rewind(now));
     }

@@ -1,6 +1,7 @@
 //! Pairs of features that must agree, each as a short story told to the whole [`Engine`]. The
 //! simulation looks for more.
 
+mod diversity;
 mod isolation;
 mod maintenance;
 mod money;

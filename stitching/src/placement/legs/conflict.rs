@@ -33,6 +33,7 @@ impl Search<'_> {
     pub(super) fn taken_from(&self, direction: usize) -> Vec<Resource> {
         let kept = &self.service.directions[direction].kept;
         let mut taken: Vec<_> = kept.iter().flat_map(|path| self.resources_of(path)).collect();
+        taken.extend(self.service.apart.iter().cloned());
         if let [forward, back] = &self.service.directions[..] {
             let other = if direction == 0 { back } else { forward };
             let kept = other.kept.iter().flat_map(|path| &path.pathlets);
@@ -85,6 +86,7 @@ impl Search<'_> {
                     && self.network.carries(key, avoid.mtu())
                     && !avoid.pathlets.contains(&key)
                     && !avoid.isps.contains(&self.network.asn(key))
+                    && !taken.contains(&Resource::Isp(self.network.asn(key)))
                     && !taken.iter().any(is_taken)
             });
             (

@@ -1,0 +1,171 @@
+//! Reservations that are to be diverse from each other. The leader keeps them so while it can. Whether
+//! they are is read from their legs, so it cannot be out of date.
+
+use cxp_proto::Identity;
+use cxp_proto::convert::required;
+use cxp_topology::{Diversity, Invalid, IxpId, PathRequest};
+use uuid::Uuid;
+
+use super::footprint::Footprint;
+use super::{Actor, Outcome, Rejection, Reservation, Route, Serial, State, tenant};
+use crate::stored::AdmitPair;
+
+/// How many reservations may name the same one.
+const MAX_NAMING: usize = 8;
+
+impl Route {
+    fn is_an_end(&self, ixp: &IxpId) -> bool {
+        self.ingress.ixp == *ixp || self.egress.ixp == *ixp
+    }
+
+    /// Names something that two routes of diverse reservations both use, and must not.
+    pub fn shared_with(&self, other: &Self, diversity: Diversity) -> Option<String> {
+        for own in &self.pathlets {
+            for theirs in &other.pathlets {
+                if own.id == theirs.id {
+                    return Some(format!("pathlet {}", own.id));
+                }
+                if let Some(group) =
+                    own.risk_groups.iter().find(|it| theirs.risk_groups.contains(it))
+                {
+                    return Some(format!("risk group {group}"));
+                }
+                if diversity.isps && own.asn == theirs.asn {
+                    return Some(own.asn.to_string());
+                }
+            }
+        }
+        if !diversity.exchanges {
+            return None;
+        }
+        let mut common = self.exchanges().filter(|ixp| other.exchanges().any(|it| it == *ixp));
+        let crossed = common.find(|ixp| !(self.is_an_end(ixp) && other.is_an_end(ixp)))?;
+        Some(format!("exchange {crossed}"))
+    }
+}
+
+impl State {
+    /// The open reservation that a request names, and those that name the one with this id.
+    pub fn partners<'a>(
+        &'a self,
+        request: &PathRequest,
+        id: Option<Uuid>,
+    ) -> impl Iterator<Item = (&'a Reservation, Diversity)> + use<'a> {
+        let named = request.diverse_from.as_deref().and_then(|it| {
+            Some((self.reservations.find(Uuid::from_u128(it.id)).ok()?, it.diversity))
+        });
+        let naming =
+            id.into_iter().flat_map(|id| self.reservations.index.naming.under(id.as_u128()));
+        let naming = naming.filter_map(|serial| {
+            let partner = self.reservation(serial)?;
+            Some((partner, partner.request.diverse_from.as_ref()?.diversity))
+        });
+        named.into_iter().filter(|(partner, _)| partner.ended.is_none()).chain(naming)
+    }
+
+    pub fn partners_of<'a>(
+        &'a self,
+        reservation: &Reservation,
+    ) -> impl Iterator<Item = (&'a Reservation, Diversity)> + use<'a> {
+        self.partners(&reservation.request, Some(reservation.id))
+    }
+
+    /// A partner with which a route of this reservation shares something, and what that is.
+    pub fn overlap_of(&self, reservation: &Reservation, route: &Route) -> Option<(Uuid, String)> {
+        self.partners_of(reservation).find_map(|(partner, diversity)| {
+            let shared =
+                partner.targets().find_map(|leg| route.shared_with(&leg.route, diversity))?;
+            Some((partner.id, shared))
+        })
+    }
+
+    /// The same for any of its legs.
+    pub fn overlap(&self, reservation: &Reservation) -> Option<(Uuid, String)> {
+        self.partners_of(reservation).next()?;
+        reservation.targets().find_map(|leg| self.overlap_of(reservation, &leg.route))
+    }
+
+    /// After any change of a reservation, which may change what it and its partners share.
+    pub(super) fn review_partners(&mut self, serial: Serial) {
+        let Some(reservation) = self.reservation(serial) else { return };
+        let partners: Vec<_> = self.partners_of(reservation).map(|(it, _)| it.serial).collect();
+        for serial in partners.iter().copied().chain([serial]) {
+            if self.overlap(&self.reservations.by_serial[&serial]).is_some() {
+                self.reservations.overlapping.insert(serial);
+            } else {
+                self.reservations.overlapping.remove(&serial);
+            }
+        }
+        self.tell_watchers(partners);
+    }
+
+    /// Checks the reservation that a new request names.
+    pub(super) fn check_partner(
+        &self,
+        request: &PathRequest,
+        owner: Actor<'_>,
+    ) -> Result<(), Rejection> {
+        let Some(named) = &request.diverse_from else { return Ok(()) };
+        let id = Uuid::from_u128(named.id);
+        let partner = self.reservations.find_for(owner, id)?;
+        let problem = if tenant(partner.owner.as_ref()) != tenant(owner) {
+            "has another owner"
+        } else if partner.ended.is_some() {
+            "has ended"
+        } else if partner.request.is_tree() {
+            "is a multicast tree"
+        } else if self.reservations.index.naming.under(named.id).count() >= MAX_NAMING {
+            let problem = format!("{MAX_NAMING} reservations are diverse from {id} already");
+            return Err(Rejection::Exhausted(problem));
+        } else {
+            return Ok(());
+        };
+        Err(Invalid::new("diverse_from", format!("reservation {id} {problem}")).into())
+    }
+
+    /// The second is checked with the first in place. If it is refused, all that the first did is undone.
+    pub(super) fn admit_pair(&mut self, pair: &AdmitPair, owner: Option<Identity>) -> Outcome {
+        let [first, second] = &pair.members[..] else {
+            return Err(Invalid::new("members", "a pair has two").into());
+        };
+        let request = PathRequest::try_from(required(first.request.as_ref(), "request")?)?;
+        let far_port = request.ethernet.and_then(|ends| self.ports.get(&ends.to.port).cloned());
+        let next_labels = self.reservations.next_labels.clone();
+        let lines = owner.as_ref().and_then(|owner| self.books.lines_added.get(owner).copied());
+        let serial = self.reservations.next_serial;
+
+        let mut receipt = self.admit(first, owner.clone())?;
+        let rejection = match self.admit(second, owner.clone()) {
+            Ok(more) => {
+                receipt.serials.extend(more.serials);
+                return Ok(receipt);
+            }
+            Err(rejection) => rejection,
+        };
+        self.unstore(serial);
+        self.reservations.next_serial = serial;
+        self.reservations.next_labels = next_labels;
+        far_port.into_iter().for_each(|port| self.ports.insert(port));
+        if let Some(owner) = owner {
+            self.books.lines_added.remove(&owner);
+            self.books.lines_added.extend(lines.map(|lines| (owner, lines)));
+        }
+        Err(rejection)
+    }
+
+    /// Takes out a reservation that this very command has stored.
+    fn unstore(&mut self, serial: Serial) {
+        let Some(reservation) = self.reservations.by_serial.remove(&serial) else { return };
+        self.reservations.serials.remove(&reservation.id);
+        self.reservations.overlapping.remove(&serial);
+        self.swap(
+            serial,
+            &Footprint::of(&reservation, &self.offers.topology),
+            &Footprint::default(),
+        );
+        self.books.forget(serial);
+        self.review_threat(serial);
+        let named: Vec<_> = self.partners_of(&reservation).map(|(it, _)| it.serial).collect();
+        named.into_iter().for_each(|partner| self.review_partners(partner));
+    }
+}
