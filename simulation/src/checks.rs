@@ -85,6 +85,7 @@ impl World {
             let view = &watched.view;
             watched.quiet = Some((view.clone(), payout));
             watched.was_changed = false;
+            watched.was_overlapping = view.diversity_lost;
             watched.was_threatened = view
                 .legs
                 .iter()
@@ -287,7 +288,7 @@ impl World {
         if let Some((before, paid)) = &own.quiet {
             let was_forced = self.is_disturbed
                 || own.was_changed
-                || before.diversity_lost
+                || own.was_overlapping
                 || own.was_threatened
                 || before.state() != ReservationState::Active;
             require!(
@@ -296,7 +297,7 @@ impl World {
                 "a move has raised the payout of #{step} from {paid} to {payout}"
             );
             let has_paid_its_way = before.state() == ReservationState::Active
-                && !before.diversity_lost
+                && !own.was_overlapping
                 && Some(*paid) <= before.price_micros;
             require!(
                 11,

@@ -37,9 +37,10 @@ pub struct Watched {
     pub view: v1::Reservation,
     /// As it was when all was last quiet, with what its ISPs were then paid a month.
     pub quiet: Option<(v1::Reservation, u64)>,
-    /// Since then, its owner has changed it, or it has been in the way of maintenance.
+    /// Since then, its owner has changed it, it has been in the way of maintenance, or it has not been diverse.
     pub was_changed: bool,
     pub was_threatened: bool,
+    pub was_overlapping: bool,
     /// Since then, the receivers that have left it, and the loosest bound that it has had.
     pub leavers: BTreeSet<String>,
     pub loosest_bound: u64,
@@ -168,6 +169,7 @@ impl World {
             let closure = |leg| self.truth.first_closure(leg, window(request));
             watched.was_threatened |=
                 view.legs.iter().chain(&old.legs).any(|leg| closure(leg).is_some());
+            watched.was_overlapping |= view.diversity_lost;
             let is_closed = old.legs.iter().filter_map(closure).any(|start| start <= self.now);
             let has_lost_legs = view.legs.len() < old.legs.len();
             let was_used =

@@ -11,7 +11,9 @@ impl StoreBuilder<Types, LogStore, Machine, TempDir> for OnDisk {
     async fn build(&self) -> Result<(TempDir, LogStore, Machine), StorageError<Types>> {
         let folder = TempDir::new().unwrap();
         let log = LogStore::open(&folder.path().join("log.redb"), 0).unwrap();
-        let machine = Machine::open(Replica::default(), Snapshots::in_folder(folder.path())).await;
+        let opening = Machine::open(Replica::default(), Snapshots::in_folder(folder.path()));
+        // It holds a whole state, and the suite has a copy of this future on the stack for each test.
+        let machine = Box::pin(opening).await;
         Ok((folder, log, machine.unwrap()))
     }
 }

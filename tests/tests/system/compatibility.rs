@@ -109,8 +109,12 @@ fn stored_data_and_backups_open_whole() {
             "pki list",
             "maintenance list",
             "events",
+            "port list",
         ] {
             let file = release.join(listing.split(' ').next().unwrap()).with_extension("json");
+            if listing == "port list" && release.ends_with("format-1") {
+                continue;
+            }
             let then = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
             assert!(holds(&site.ok(listing), &then), "{release:?}: {listing}");
         }
