@@ -29,7 +29,7 @@ pub fn status(outcome: anyhow::Result<()>, output: &Output) -> ExitCode {
 }
 
 /// The API's fields whose options have other names.
-const OPTIONS: [(&str, &str); 22] = [
+const OPTIONS: [(&str, &str); 28] = [
     ("src", "--from"),
     ("dst", "--to"),
     ("bandwidth_kbps", "--bandwidth"),
@@ -52,6 +52,12 @@ const OPTIONS: [(&str, &str); 22] = [
     ("port_key", "--port-key"),
     ("speed_kbps", "--speed"),
     ("max_bandwidth_kbps", "--max-bandwidth"),
+    ("until_unix_us", "--max-end"),
+    ("second.src", "--second-from"),
+    ("second.dst", "--second-to"),
+    ("second.from_port", "--second-from-port"),
+    ("second.to_port", "--second-to-port"),
+    ("second.port_key", "--second-port-key"),
 ];
 
 fn in_our_words(message: &str) -> String {

@@ -37,14 +37,8 @@ impl Remote {
         call!(self, PortServiceClient::new, revoke_port_key, message).map(drop)
     }
 
-    pub async fn accept_circuit(
-        &self,
-        reservation_id: String,
-        max_bandwidth_kbps: Option<u64>,
-    ) -> Result<(), Status> {
-        let idempotency_key = new_key();
-        let message =
-            v1::AcceptCircuitRequest { idempotency_key, reservation_id, max_bandwidth_kbps };
+    pub async fn accept_circuit(&self, consent: v1::AcceptCircuitRequest) -> Result<(), Status> {
+        let message = v1::AcceptCircuitRequest { idempotency_key: new_key(), ..consent };
         call!(self, PortServiceClient::new, accept_circuit, message).map(drop)
     }
 

@@ -360,8 +360,12 @@ impl World {
             }
             Action::Commit(of) => (owner(of)?, Body::Write(Kind::Commit(id_of(*of).into()))),
             &Action::Accept(of, mbps) => {
-                let accept =
-                    AcceptCircuit { id: id_of(of).into(), max_bandwidth_kbps: Some(mbps * 1000) };
+                let (_, end) = window(terms(&self.clients.reservations.get(&of)?.view));
+                let accept = AcceptCircuit {
+                    id: id_of(of).into(),
+                    max_bandwidth_kbps: Some(mbps * 1000),
+                    until_unix_us: Some(if mbps < 40 { end } else { i64::MAX }),
+                };
                 (far_owner(&of)?, Body::Write(Kind::AcceptCircuit(accept)))
             }
             Action::EndAtFarPort(of) => {

@@ -126,13 +126,19 @@ impl World {
                 expectation.asks_no_more = covers_price && is_no_more(old, &new);
                 if is_open(&own.view) && (new.receivers.is_empty() == old.receivers.is_empty()) {
                     let horizon = if own.view.price_micros.is_some() { self.now } else { i64::MAX };
-                    let question = Question {
+                    let mut question = Question {
                         own: Some(own),
                         keeps_ingress: carries(&own.view),
                         horizon,
                         ..Question::new(&new)
                     };
                     expectation.layouts = self.layouts(&question);
+                    let has_diverse_way =
+                        expectation.layouts.iter().any(|it| is_affordable(&new, it));
+                    if own.view.diversity_lost && !has_diverse_way {
+                        question.ignores_partners = true;
+                        expectation.layouts = self.layouts(&question);
+                    }
                     let only_lasts_longer =
                         v1::PathRequest { end_unix_us: old.end_unix_us, ..new.clone() } == *old;
                     let is_offered = |id: &String| {

@@ -406,7 +406,7 @@ impl Dice {
         let peer = self.pick(&[None, None, Some(Peer::HasGivenKey), Some(Peer::IsAsked)]);
         self.unaccepted.extend((peer == Some(Peer::IsAsked)).then_some(number));
         // Most pathlets have no room for frames of 1,500 bytes.
-        [Extra::Ports(vlans, peer), Extra::Mtu(self.pick(&[1374, 1474, 1474, 1474, 1475]))]
+        [Extra::Ports(vlans, peer), Extra::Mtu(self.pick(&[1374, 1461, 1461, 1461, 1474, 1475]))]
     }
 
     fn change(&mut self) -> Change {

@@ -96,7 +96,15 @@ pub fn mtu(field: Option<u32>) -> u32 {
 
 /// What a pathlet must carry on top of a request's MTU.
 pub fn overhead(request: &v1::PathRequest) -> u32 {
-    if is_ethernet(request) { 26 } else { 0 }
+    let is_coded = matches!(
+        request.protection.unwrap_or_default().kind(),
+        protection::Kind::Duplicate | protection::Kind::Fec
+    );
+    match is_ethernet(request) {
+        true if is_coded && leg_counts(request.protection).1 == 1 => 26 + 13,
+        true => 26,
+        false => 0,
+    }
 }
 
 /// The pathlet of each copy that legs make of a packet. A tree makes one for as long as they go alike.

@@ -157,10 +157,10 @@ impl World {
             }
             Kind::AcceptCircuit(accept) => {
                 let step = step(&accept.id);
-                self.truth
-                    .consents
-                    .entry(step)
-                    .and_modify(|most| *most = accept.max_bandwidth_kbps);
+                if let Some(most) = self.truth.consents.get_mut(&step) {
+                    *most = accept.max_bandwidth_kbps;
+                    self.truth.consented_ends.extend(accept.until_unix_us.map(|end| (step, end)));
+                }
             }
             _ => {}
         }
@@ -189,8 +189,13 @@ impl World {
         let is_in_range = booked_by(request, true)
             .all(|end| fit_together(&[Booked { kbps: 0, ..end }], self.now));
         is_in_range
+            && own.is_none_or(|step| self.ends_as_allowed(request, step))
             && consent.flatten().is_none_or(|most| request.bandwidth_kbps <= most)
             && fit_together(&ends, self.now)
+    }
+
+    fn ends_as_allowed(&self, request: &v1::PathRequest, step: usize) -> bool {
+        self.truth.consented_ends.get(&step).is_none_or(|latest| window(request).1 <= *latest)
     }
 
     pub fn needs_consent(request: &v1::PathRequest) -> bool {
@@ -207,6 +212,7 @@ impl World {
                 None => true,
             };
             require!(13, is_allowed, "#{step} has more than it has consent for");
+            require!(13, self.ends_as_allowed(terms(view), step), "#{step} outlasts its consent");
             require!(14, terms(view).port_key.is_empty(), "#{step} shows its key");
         }
         if !self.truth.has_ports {

@@ -48,6 +48,8 @@ pub struct Truth {
     pub closed_ports: BTreeSet<(String, u32)>,
     pub has_ports: bool,
     pub consents: Consents,
+    /// The latest end that each accepted circuit may have.
+    pub consented_ends: BTreeMap<usize, i64>,
 }
 
 pub fn rate(pathlet: &v1::Pathlet) -> u64 {

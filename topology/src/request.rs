@@ -11,6 +11,8 @@ use crate::{
 };
 
 const MAX_AVOIDED: usize = 1024;
+/// The bytes before each part of a packet on a `duplicate` or `fec` leg.
+const CODING_HEADER: u32 = 13;
 const MAX_RECEIVERS: usize = 128;
 const MIN_BURST: Duration = Duration::from_millis(1);
 const MAX_BURST: Duration = Duration::from_secs(1);
@@ -163,7 +165,12 @@ impl PathRequest {
 
     /// The bytes that travel with each of its packets, and that its MTU leaves out.
     pub fn overhead(&self) -> u32 {
-        if self.ethernet.is_some() { Ethernet::OVERHEAD } else { 0 }
+        let has_whole_copies = self.protection.is_coded() && self.protection.legs_needed() == 1;
+        match self.ethernet {
+            Some(_) if has_whole_copies => Ethernet::OVERHEAD + CODING_HEADER,
+            Some(_) => Ethernet::OVERHEAD,
+            None => 0,
+        }
     }
 
     /// The checks that need no topology.
@@ -229,7 +236,7 @@ impl PathRequest {
         if let Some((field, _, rule)) = unfit.into_iter().find(|(_, is_set, _)| *is_set) {
             return Err(Invalid::new(field, format!("an Ethernet circuit {rule}")));
         }
-        let largest = Mtu::MAX.bytes() - Ethernet::OVERHEAD;
+        let largest = Mtu::MAX.bytes() - self.overhead();
         if self.mtu.bytes() > largest {
             return Err(Invalid::new("mtu", format!("an Ethernet circuit has {largest} at most")));
         }

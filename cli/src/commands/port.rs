@@ -2,15 +2,16 @@
 
 use std::net::SocketAddr;
 
+use cxp_client::Remote;
 use cxp_proto::v1::list_ports_response::Entry;
-use cxp_proto::v1::{Port, PortCircuit, PortKey};
+use cxp_proto::v1::{AcceptCircuitRequest, Port, PortCircuit, PortKey};
 use cxp_proto::{Identity, new_key};
-use cxp_topology::{BadValue, Bandwidth, IxpId, PortEnd, PortId, VlanRange};
+use cxp_topology::{BadValue, Bandwidth, IxpId, PortEnd, PortId, Timestamp, VlanRange};
 use serde_json::{Value, json};
 
 use super::Context;
 use crate::output::table;
-use crate::quantity::{offered_bandwidth, rate, time};
+use crate::quantity::{end_or_never, new_end, offered_bandwidth, rate, time};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -51,6 +52,9 @@ pub enum Command {
         /// The most that its requester may raise it to [default: what it has now]
         #[arg(long, value_name = "Q", value_parser = offered_bandwidth, allow_hyphen_values = true)]
         max_bandwidth: Option<Bandwidth>,
+        /// The latest that its requester may extend it to, in RFC 3339, or never [default: its present end]
+        #[arg(long, value_name = "TIME", value_parser = end_or_never)]
+        max_end: Option<Timestamp>,
     },
     /// End a circuit at your port, or turn down one that is waiting
     #[command(after_help = "Example:\n  cxp port end \"$id\"")]
@@ -75,28 +79,44 @@ pub struct Add {
     /// In each direction, such as 10G
     #[arg(long, value_name = "Q", value_parser = offered_bandwidth, allow_hyphen_values = true)]
     speed: Bandwidth,
-    /// The VLANs that may be used on it
-    #[arg(long, value_name = "FIRST-LAST", default_value = "1-4094")]
-    vlans: VlanRange,
-    /// On a software switch: the VXLAN endpoint that sends and gets its frames
+    /// The VLANs that may be used on it [default: as they are, or 1-4094]
+    #[arg(long, value_name = "FIRST-LAST")]
+    vlans: Option<VlanRange>,
+    /// On a software switch: the VXLAN endpoint that sends and gets its frames [default: as it is, or none]
     #[arg(long, value_name = "IP:PORT")]
     remote: Option<SocketAddr>,
+    /// Take its remote away
+    #[arg(long, conflicts_with = "remote")]
+    no_remote: bool,
 }
 
-impl From<Add> for Port {
-    fn from(add: Add) -> Self {
-        let (first_vlan, last_vlan) = add.vlans.bounds();
-        Self {
-            id: add.id.to_string(),
-            ixp: add.ixp.to_string(),
-            owner: add.owner.to_string(),
-            number: add.number,
-            speed_kbps: add.speed.kbps(),
+impl Add {
+    /// What is left out stays as it is in the present port, if there is one.
+    fn onto(self, present: Option<Port>) -> Port {
+        let present = present.unwrap_or(Port { first_vlan: 1, last_vlan: 4094, ..Port::default() });
+        let (first_vlan, last_vlan) =
+            self.vlans.map_or((present.first_vlan, present.last_vlan), VlanRange::bounds);
+        let remote = match self.remote {
+            Some(address) => address.to_string(),
+            None if self.no_remote => String::new(),
+            None => present.remote,
+        };
+        Port {
+            id: self.id.to_string(),
+            ixp: self.ixp.to_string(),
+            owner: self.owner.to_string(),
+            number: self.number,
+            speed_kbps: self.speed.kbps(),
             first_vlan,
             last_vlan,
-            remote: add.remote.map(|address| address.to_string()).unwrap_or_default(),
+            remote,
         }
     }
+}
+
+async fn find(remote: &Remote, id: &PortId) -> anyhow::Result<Option<Entry>> {
+    let is_it = |entry: &Entry| entry.port.as_ref().is_some_and(|it| it.id == id.as_str());
+    Ok(remote.ports().await?.into_iter().find(is_it))
 }
 
 impl Command {
@@ -104,7 +124,8 @@ impl Command {
         let remote = context.remote()?;
         let (json, text) = match self {
             Self::Add(add) => {
-                let port = Port::from(add);
+                let present = find(&remote, &add.id).await?;
+                let port = add.onto(present.and_then(|entry| entry.port));
                 remote.put_port(port.clone()).await?;
                 (
                     port_json(&port),
@@ -116,9 +137,7 @@ impl Command {
                 (listed.iter().map(json).collect(), table(&HEADER, listed.iter().map(row)))
             }
             Self::Show { id } => {
-                let is_it =
-                    |entry: &Entry| entry.port.as_ref().is_some_and(|it| it.id == id.as_str());
-                let entry = remote.ports().await?.into_iter().find(is_it);
+                let entry = find(&remote, &id).await?;
                 let entry =
                     entry.ok_or_else(|| BadValue::new(format!("you have no port \"{id}\"")))?;
                 (json(&entry), details(&entry))
@@ -138,8 +157,16 @@ impl Command {
                 remote.revoke_port_key(id.to_string(), key.clone()).await?;
                 (json!({ "revoked": key }), format!("revoked a key of {id}"))
             }
-            Self::Accept { circuit, max_bandwidth } => {
-                remote.accept_circuit(circuit.clone(), max_bandwidth.map(Bandwidth::kbps)).await?;
+            Self::Accept { circuit, max_bandwidth, max_end } => {
+                let (until_unix_us, endless) = new_end(max_end);
+                let consent = AcceptCircuitRequest {
+                    reservation_id: circuit.clone(),
+                    max_bandwidth_kbps: max_bandwidth.map(Bandwidth::kbps),
+                    until_unix_us,
+                    endless,
+                    ..Default::default()
+                };
+                remote.accept_circuit(consent).await?;
                 (json!({ "accepted": circuit }), format!("accepted {circuit}"))
             }
             Self::End { circuit } => {

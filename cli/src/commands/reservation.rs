@@ -93,6 +93,8 @@ pub fn json(reservation: &Reservation) -> Value {
     });
     let diverse = json!({
         "diverse_from": reservation.diverse_from_ids,
+        "diverse_isps": request.diverse_isps,
+        "diverse_ixps": request.diverse_ixps,
         "diversity_lost": reservation.diversity_lost,
     });
     let parts = [
@@ -206,7 +208,9 @@ fn conditions(request: &PathRequest) -> String {
     let named = |role, address: &str| (!address.is_empty()).then(|| format!("{role} {address}"));
     let sender = named("sender", &request.sender);
     let reverse_sender = named("reverse sender", &request.reverse_sender);
-    let all = [pinned, hops, budget, mtu, burst, sender, reverse_sender]
+    let isps_apart = request.diverse_isps.then(|| "diverse in ISPs".into());
+    let ixps_apart = request.diverse_ixps.then(|| "diverse in exchanges".into());
+    let all = [pinned, hops, budget, mtu, burst, sender, reverse_sender, isps_apart, ixps_apart]
         .into_iter()
         .flatten()
         .chain(avoided);

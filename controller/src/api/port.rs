@@ -5,6 +5,7 @@ use cxp_engine::stored::command::Kind;
 use cxp_proto::convert::{invalid_argument, required};
 use cxp_proto::v1::port_service_server::PortService;
 use cxp_proto::v1::{self, PortWriteResponse};
+use cxp_topology::Timestamp;
 use prost::Name;
 use tonic::{Request, Response, Status};
 
@@ -65,7 +66,9 @@ impl PortService for Api {
     async fn accept_circuit(&self, call: Request<v1::AcceptCircuitRequest>) -> Written {
         let call = call.into_inner();
         let id = reservation_id(&call.reservation_id)?.into();
-        let accept = AcceptCircuit { id, max_bandwidth_kbps: call.max_bandwidth_kbps };
+        let until_unix_us = call.endless.then_some(Timestamp::MAX.micros()).or(call.until_unix_us);
+        let accept =
+            AcceptCircuit { id, max_bandwidth_kbps: call.max_bandwidth_kbps, until_unix_us };
         self.write_port(&call.idempotency_key, &call, Kind::AcceptCircuit(accept)).await
     }
 

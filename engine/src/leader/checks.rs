@@ -7,7 +7,9 @@ use cxp_topology::{Bandwidth, Invalid, PathRequest, Protection, Timestamp};
 use uuid::Uuid;
 
 use super::tentative::TentativeBatch;
-use crate::state::{Actor, Consent, Rejection, Reservation, State, asks_no_more, tenant};
+use crate::state::{
+    Actor, Consent, Rejection, Reservation, State, asks_no_more, of_second, tenant,
+};
 use crate::stored::Reroute;
 use crate::stored::command::Kind;
 
@@ -55,23 +57,28 @@ pub fn pair(
     }
     // The one that it names is not there yet.
     let second = &PathRequest { diverse_from: None, ..second.clone() };
-    for member in [first, second] {
-        if member.is_tree() {
-            return Err(Invalid::new("receivers", "a multicast tree cannot be diverse").into());
-        }
-        if member.max_wait.is_some() {
-            return Err(Invalid::new("max_wait_us", "a pair cannot wait").into());
-        }
-        if request(batch, caller, member)? == Consent::Awaited {
-            return Err(Invalid::new(
-                "port_key",
-                "a pair cannot wait for consent, so it needs a key",
-            )
-            .into());
-        }
-    }
+    member(batch, caller, first)?;
+    member(batch, caller, second).map_err(|rejection| of_second(rejection, "for the second"))?;
     let bandwidth = first.bandwidth + second.bandwidth;
     tenant(caller).map_or(Ok(()), |tenant| batch.check_quota(tenant, 2, bandwidth))
+}
+
+fn member(
+    batch: &TentativeBatch<'_>,
+    caller: Actor<'_>,
+    member: &PathRequest,
+) -> Result<(), Rejection> {
+    if member.is_tree() {
+        return Err(Invalid::new("receivers", "a multicast tree cannot be diverse").into());
+    }
+    if member.max_wait.is_some() {
+        return Err(Invalid::new("max_wait_us", "a pair cannot wait").into());
+    }
+    if request(batch, caller, member)? == Consent::Awaited {
+        let problem = "a pair cannot wait for consent, so it needs a key";
+        return Err(Invalid::new("port_key", problem).into());
+    }
+    Ok(())
 }
 
 /// Returns the reservation and its new terms. Whoever asks, the owner's grant and quota count.

@@ -66,7 +66,7 @@ impl Diagnostics {
         let state = context.state;
         let mut bare = terms.service(problem.ingress, Timestamp::MIN, |_| false);
         bare.max_price = None;
-        if purpose == Purpose::Repair {
+        if purpose.may_share(terms) {
             bare.apart.clear();
         }
         let mut restricted = Vec::new();
@@ -131,8 +131,13 @@ impl Diagnostics {
                 diagnosis.refusal.earliest_start = None;
                 return Diagnosis { is_of_second: true, ..diagnosis };
             }
-            return Refusal::because("each has a path, and no two of those are diverse".into())
-                .into();
+            let mtu = self.request.mtu;
+            let with_mtu = match network.has_mtu_below(self.request.mtu_per_leg()) {
+                true => format!(" with an MTU of {mtu}"),
+                false => String::new(),
+            };
+            let reason = format!("each has a path{with_mtu}, and no two of those are diverse");
+            return Refusal::because(reason).into();
         }
         let mut diagnosis = self.cause(network);
         if network.has_mtu_below(self.request.mtu_per_leg()) {

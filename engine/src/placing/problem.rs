@@ -29,6 +29,17 @@ pub enum Purpose {
 }
 
 impl Purpose {
+    /// Whether a way that shares something with a partner will do, where there is no other.
+    pub(super) fn may_share(self, terms: Terms<'_>) -> bool {
+        match self {
+            Self::Repair | Self::Detour | Self::Evacuation => true,
+            Self::Change => {
+                terms.reservation.is_some_and(|it| terms.context.state.overlap(it).is_some())
+            }
+            _ => false,
+        }
+    }
+
     /// Whether anyone is told when no legs are found. Otherwise the reservation stays as it is.
     pub fn is_reported(self) -> bool {
         matches!(self, Self::Request | Self::Change | Self::Repair)
@@ -119,7 +130,7 @@ impl Problem {
                     Purpose::Separation => builder.separation(reservation),
                     _ => builder.repair(reservation),
                 }
-                if matches!(purpose, Purpose::Repair | Purpose::Detour | Purpose::Evacuation) {
+                if purpose.may_share(terms) {
                     builder.put_service_before_diversity();
                 }
             }

@@ -102,7 +102,7 @@ pub fn asks_no_more(old: &PathRequest, new: &PathRequest) -> bool {
     };
     new.bandwidth <= old.bandwidth
         && new.bandwidth_per_leg() <= old.bandwidth_per_leg()
-        && new.mtu <= old.mtu
+        && new.mtu_per_leg() <= old.mtu_per_leg()
         && new.protection.legs() <= old.protection.legs()
         && new.protection.legs_needed() <= old.protection.legs_needed()
         && (old.protection.is_coded() || !new.protection.is_coded())

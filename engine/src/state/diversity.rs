@@ -13,6 +13,31 @@ use crate::stored::AdmitPair;
 /// How many reservations may name the same one.
 const MAX_NAMING: usize = 8;
 
+/// The fields in which the second of a pair differs from the first, with their names there.
+const FIELDS_OF_SECOND: [(&str, &str); 5] = [
+    ("src", "second.src"),
+    ("dst", "second.dst"),
+    ("from_port", "second.from_port"),
+    ("to_port", "second.to_port"),
+    ("port_key", "second.port_key"),
+];
+
+/// Says that a rejection is about the second request of a pair. `lead` goes before the problem.
+pub fn of_second(rejection: Rejection, lead: &str) -> Rejection {
+    let led = |problem| format!("{lead}, {problem}");
+    let renamed = |Invalid { field, problem }| {
+        let own = FIELDS_OF_SECOND.iter().find(|(first, _)| *first == field);
+        Invalid::new(own.map_or(field, |(_, second)| second), led(problem))
+    };
+    match rejection {
+        Rejection::Invalid(invalid) => Rejection::Invalid(renamed(invalid)),
+        Rejection::Taken(invalid) => Rejection::Taken(renamed(invalid)),
+        Rejection::Forbidden(problem) => Rejection::Forbidden(led(problem)),
+        Rejection::Exhausted(problem) => Rejection::Exhausted(led(problem)),
+        other => other,
+    }
+}
+
 impl Route {
     fn is_an_end(&self, ixp: &IxpId) -> bool {
         self.ingress.ixp == *ixp || self.egress.ixp == *ixp
@@ -133,6 +158,7 @@ impl State {
         let next_labels = self.reservations.next_labels.clone();
         let lines = owner.as_ref().and_then(|owner| self.books.lines_added.get(owner).copied());
         let serial = self.reservations.next_serial;
+        let first_id = Uuid::from_slice(&first.id).unwrap_or_default().to_string();
 
         let mut receipt = self.admit(first, owner.clone())?;
         let rejection = match self.admit(second, owner.clone()) {
@@ -140,7 +166,13 @@ impl State {
                 receipt.serials.extend(more.serials);
                 return Ok(receipt);
             }
-            Err(rejection) => rejection,
+            Err(Rejection::Taken(Invalid { field: "flow", problem }))
+                if problem.ends_with(&first_id) =>
+            {
+                let problem = "the flows of a pair must not overlap; give the second another source or destination";
+                Rejection::Taken(Invalid::new("flow", problem))
+            }
+            Err(rejection) => of_second(rejection, "for the second, with the first booked"),
         };
         self.unstore(serial);
         self.reservations.next_serial = serial;

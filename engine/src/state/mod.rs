@@ -84,6 +84,7 @@ use self::authority::stored_identity;
 pub use self::authority::{Actor, acts_for, tenant};
 pub use self::bans::{Bans, MAX_POSTDATED};
 pub use self::billing::Books;
+pub(crate) use self::diversity::of_second;
 pub use self::footprint::{Booking, Queue};
 use self::footprint::{Footprint, crediting};
 pub use self::grants::Grants;

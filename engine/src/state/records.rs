@@ -137,8 +137,12 @@ impl From<&Reservation> for stored::Reservation {
             is_new: reservation.is_new,
             awaits_consent: reservation.consent == Consent::Awaited,
             consented_kbps: match reservation.consent {
-                Consent::UpTo(most) => Some(most.kbps()),
+                Consent::UpTo(most, _) => Some(most.kbps()),
                 Consent::NotNeeded | Consent::Awaited => None,
+            },
+            consented_end_unix_us: match reservation.consent {
+                Consent::UpTo(_, latest) if latest < Timestamp::MAX => Some(latest.micros()),
+                _ => None,
             },
             interruption: reservation.interruption.as_deref().map(Into::into),
             former_end_unix_us: reservation.former_end.map(Timestamp::micros),
@@ -195,7 +199,12 @@ impl TryFrom<stored::Reservation> for Reservation {
             agreed_slots: reservation.agreed_slots.iter().map(slots).collect(),
             is_new: reservation.is_new,
             consent: match reservation.consented_kbps {
-                Some(kbps) => Consent::UpTo(Bandwidth::from_kbps(kbps)),
+                Some(kbps) => Consent::UpTo(
+                    Bandwidth::from_kbps(kbps),
+                    reservation
+                        .consented_end_unix_us
+                        .map_or(Timestamp::MAX, Timestamp::from_micros),
+                ),
                 None if reservation.awaits_consent => Consent::Awaited,
                 None => Consent::NotNeeded,
             },

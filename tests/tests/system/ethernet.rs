@@ -124,12 +124,29 @@ fn a_circuit_to_anothers_port_carries_frames_from_consent_until_either_side_ends
 }
 
 #[test]
+fn a_changed_port_keeps_what_is_left_out() {
+    let site = cluster();
+    let add = "port add west --ixp a --owner client:ann --number 7";
+    site.ok(&format!("{add} --speed 1G --vlans 10-20 --remote 127.0.0.1:4789"));
+    site.ok(&format!("{add} --speed 2G"));
+    let shown = site.ok("port show west");
+    assert_eq!([&shown["vlans"], &shown["remote"]].map(text), ["10-20", "127.0.0.1:4789"]);
+    assert_eq!(shown["speed_mbps"], 2000.0);
+    assert!(site.ok(&format!("{add} --speed 2G --no-remote"))["remote"].is_null());
+}
+
+#[test]
 fn a_pair_of_circuits_is_booked_once_and_on_different_isps() {
     let site = cluster();
     Remote::new(&site, "west", "client:ann", "a", 7);
     Remote::new(&site, "east", "client:ann", "c", 8);
     let first = "path pair --from-port west/1 --to-port east/1 --bandwidth 1M --latency 9ms";
-    assert!(site.fails(2, first).contains("VLAN 1 of port west is in use"));
+    assert!(site.fails(2, first).contains("needs --second-from-port"));
+    let clash =
+        site.fails(2, &format!("{first} --second-from-port west/1 --second-to-port east/2"));
+    let words =
+        "--second-from-port: for the second, with the first booked, VLAN 1 of port west is in use";
+    assert!(clash.contains(words), "{clash}");
     let pair =
         format!("{first} --second-from-port west/2 --second-to-port east/2 --diverse isps --key k");
     let booked = site.ok(&pair);

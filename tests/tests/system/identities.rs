@@ -16,13 +16,13 @@ use crate::harness::{OPERATOR, Site, TRIANGLE, eventually, text};
 const ROLES: [&str; 5] = ["operator:olga", "controller:9", "anchor:a", "isp:64512", "client:acme"];
 
 /// Each method, and the roles that may call it.
-const RULES: [(&str, &str); 8] = [
+const RULES: [(&str, &str); 10] = [
     (
         "IspService/AdvertisePathlet AdvertisePathlets UpdatePathlet WithdrawPathlet ListPathlets AdvertiseAccess WithdrawAccess ListAccess ListCompliance AnnounceMaintenance CancelMaintenance ListMaintenance",
         "operator isp",
     ),
     (
-        "PathService/RequestPath QuotePath CommitPath CheckRequests ModifyPath ReleasePath GetPath ListPaths WatchPaths PingPath TracePath",
+        "PathService/RequestPath RequestPair QuotePath CommitPath CheckRequests ModifyPath ReleasePath GetPath ListPaths WatchPaths PingPath TracePath",
         "operator isp client",
     ),
     ("OperatorService/ListExchanges OpenConsole", "operator isp client"),
@@ -33,6 +33,11 @@ const RULES: [(&str, &str); 8] = [
     ),
     ("BillingService/ListCharges", "operator isp client"),
     ("BillingService/SetCommission", "operator"),
+    ("PortService/PutPort RemovePort", "operator"),
+    (
+        "PortService/ListPorts AddPortKey RevokePortKey AcceptCircuit EndCircuit",
+        "operator isp client",
+    ),
     ("AnchorService/Attach", "anchor"),
 ];
 

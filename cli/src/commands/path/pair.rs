@@ -4,7 +4,7 @@ use cxp_client::Remote;
 use cxp_proto::new_key;
 use cxp_proto::v1::PathRequest;
 use cxp_proto::v1::admission::Outcome;
-use cxp_topology::{Endpoint, PortEnd};
+use cxp_topology::{BadValue, Endpoint, PortEnd};
 use itertools::Itertools;
 
 use super::request::Request;
@@ -40,6 +40,10 @@ fn or_else(own: Option<impl ToString>, first: &str) -> String {
 impl Pair {
     pub async fn run(self, remote: &Remote, output: &Output) -> anyhow::Result<()> {
         let mut first = self.first.to_wire();
+        if !first.from_port.is_empty() && self.second_from_port.is_none() {
+            let problem = "a pair of circuits needs --second-from-port and --second-to-port";
+            return Err(BadValue::new(problem).into());
+        }
         let second = PathRequest {
             src: or_else(self.second_from, &first.src),
             dst: or_else(self.second_to, &first.dst),

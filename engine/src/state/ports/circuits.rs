@@ -120,7 +120,17 @@ impl State {
             if *end != ethernet.from && end.port == ethernet.from.port {
                 others.push(use_of(request, &ethernet.from, serial));
             }
-            port.check_room(&others, use_of(request, end, serial), field, now)?;
+            let is_anothers = field == "to_port" && consent != Consent::NotNeeded;
+            match port.check_room(&others, use_of(request, end, serial), field, now) {
+                // How much its owner has booked is not for the requester to know.
+                Err(Rejection::Exhausted(_)) if is_anothers => {
+                    return Err(Rejection::Exhausted(format!(
+                        "port {} has no room for it",
+                        port.id
+                    )));
+                }
+                outcome => outcome?,
+            }
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cxp_proto::convert::Field;
 use cxp_proto::v1;
-use cxp_topology::{Bandwidth, Ethernet, Invalid, PathRequest, PortEnd, PortId};
+use cxp_topology::{Bandwidth, Ethernet, Invalid, PathRequest, PortEnd, PortId, Timestamp};
 use uuid::Uuid;
 
 use super::Port;
@@ -26,20 +26,24 @@ pub enum Consent {
     #[default]
     NotNeeded,
     Awaited,
-    UpTo(Bandwidth),
+    /// The most bandwidth, and the latest end.
+    UpTo(Bandwidth, Timestamp),
 }
 
 impl Consent {
     pub(super) fn check(self, request: &PathRequest) -> Result<(), Rejection> {
-        match (self, &request.ethernet) {
-            (Self::UpTo(most), Some(ethernet)) if request.bandwidth > most => {
-                let port = &ethernet.to.port;
-                Err(Rejection::Forbidden(format!(
-                    "the owner of port {port} has allowed {most} at most"
-                )))
-            }
-            _ => Ok(()),
-        }
+        let (Self::UpTo(most, latest), Some(ethernet)) = (self, &request.ethernet) else {
+            return Ok(());
+        };
+        let allowed = if request.bandwidth > most {
+            format!("{most} at most")
+        } else if request.window.end > latest {
+            format!("it only until {latest}")
+        } else {
+            return Ok(());
+        };
+        let port = &ethernet.to.port;
+        Err(Rejection::Forbidden(format!("the owner of port {port} has allowed {allowed}")))
     }
 }
 
@@ -52,7 +56,8 @@ fn consent_by_key(port: &Port, end: &PortEnd, key: &str) -> Result<Consent, Reje
     if allowed.vlan.is_some() && allowed != *end {
         return Err(Rejection::Forbidden(format!("that key is only for {allowed}")));
     }
-    Ok(Consent::UpTo(key.max_bandwidth_kbps.map_or(Bandwidth::MAX, Bandwidth::from_kbps)))
+    let most = key.max_bandwidth_kbps.map_or(Bandwidth::MAX, Bandwidth::from_kbps);
+    Ok(Consent::UpTo(most, Timestamp::MAX))
 }
 
 impl Reservation {
@@ -108,11 +113,15 @@ impl State {
         let awaited = awaited.filter(|(it, ..)| !port.is_open_to(it.owner.as_ref()));
         let owners: Vec<_> = awaited.map(|(it, ..)| it.owner.as_ref()).collect();
         let own = owners.iter().filter(|other| **other == owner).count();
-        if own >= MAX_AWAITED_EACH || owners.len() >= MAX_AWAITED {
-            let problem = format!("too many circuits are waiting for the owner of port {id}");
-            return Err(Rejection::Exhausted(problem));
-        }
-        Ok(())
+        let whose = if own >= MAX_AWAITED_EACH {
+            format!("{MAX_AWAITED_EACH} of your")
+        } else if owners.len() >= MAX_AWAITED {
+            MAX_AWAITED.to_string()
+        } else {
+            return Ok(());
+        };
+        let problem = format!("{whose} circuits are waiting for the owner of port {id} already");
+        Err(Rejection::Exhausted(problem))
     }
 
     pub(in crate::state) fn use_key(&mut self, port: &PortId, key: &str) {
@@ -209,12 +218,18 @@ impl State {
             let problem = format!("the circuit has {} already", request.bandwidth);
             return Err(Invalid::new("max_bandwidth_kbps", problem).into());
         }
-        self.check_port_room(request, serial, Consent::UpTo(most), self.now.time)?;
+        let latest = accept.until_unix_us.map_or(request.window.end, Timestamp::from_micros);
+        if latest < request.window.end {
+            let problem = "the circuit is booked for longer already; end it instead";
+            return Err(Invalid::new("until_unix_us", problem).into());
+        }
+        let consent = Consent::UpTo(most, latest);
+        self.check_port_room(request, serial, consent, self.now.time)?;
         self.edit(serial, |reservation, _| match reservation.consent {
             Consent::NotNeeded => {}
-            Consent::UpTo(_) => reservation.consent = Consent::UpTo(most),
+            Consent::UpTo(..) => reservation.consent = consent,
             Consent::Awaited => {
-                reservation.consent = Consent::UpTo(most);
+                reservation.consent = consent;
                 reservation.failure = Some(Failure::in_queue(None));
             }
         });

@@ -72,7 +72,7 @@ impl State {
         let handoffs = self.handoff_uses(port, None).count();
         if circuits + handoffs > 0 {
             return Err(Rejection::Precondition(format!(
-                "port {id} is in use (circuits: {circuits}, hand-offs: {handoffs}); end or withdraw those first"
+                "port {id} is in use (circuit ends: {circuits}, hand-offs: {handoffs}); end or withdraw those first"
             )));
         }
         let waiting: Vec<_> = self.circuits_at(port).map(|(circuit, ..)| circuit.serial).collect();

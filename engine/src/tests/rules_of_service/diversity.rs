@@ -79,6 +79,8 @@ fn a_repair_of_either_keeps_them_diverse_or_says_so_until_it_can() {
         (Active, [true; 2])
     );
 
+    rig.ask(rig.change(second, 20)).unwrap();
+
     rig.advertise(vec![hop("ab")]).unwrap();
     rig.come_to_rest();
     assert_eq!(rig.have_lost_diversity([first, second]), [false; 2]);
@@ -106,6 +108,13 @@ fn a_refused_pair_says_which_of_the_two_is_the_cause() {
     assert_eq!(refusal(a_to_d(), a_to_d()), "each has a path, and no two of those are diverse");
     assert!(refusal(request("d", "a", 10, 20), a_to_d()).starts_with("no path"));
     assert!(refusal(a_to_d(), request("d", "a", 10, 20)).starts_with("for the second, no path"));
+}
+
+#[test]
+fn bad_terms_of_the_second_are_named_as_its_own() {
+    let mut rig = Rig::upgraded(["ad1", "ad2"].map(hop).into());
+    let rejection = rig.call(None, pair(a_to_d(), request("a", "nowhere", 10, 20))).unwrap_err();
+    assert!(rejection.to_string().starts_with("second.dst: for the second, "), "{rejection}");
 }
 
 #[test]

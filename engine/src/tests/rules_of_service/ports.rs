@@ -88,6 +88,7 @@ impl Rig {
         Kind::AcceptCircuit(AcceptCircuit {
             id: self.reservation(serial).id.into(),
             max_bandwidth_kbps,
+            until_unix_us: None,
         })
     }
 }
@@ -194,6 +195,47 @@ fn a_circuit_takes_nothing_of_anothers_port_until_its_owner_consents() {
 }
 
 #[test]
+fn a_circuit_lasts_no_longer_than_its_far_ports_owner_has_allowed() {
+    let mut rig = rig_with_ports();
+    let in_hours = |hours: i64| rig.state.now().time.micros() + hours * 3_600_000_000;
+    let [end, later] = [1, 2].map(in_hours).map(Some);
+    let request = v1::PathRequest { end_unix_us: end, ..circuit("a1/10", "b2/10", 20) };
+    let serial = rig.ann_books(request).unwrap();
+    rig.try_as(BOB, rig.acceptance(serial, None)).unwrap();
+    rig.restart();
+    let id: Vec<u8> = rig.reservation(serial).id.into();
+    let extension = Reroute { id: id.clone(), end_unix_us: later, ..Default::default() };
+    assert_fails(rig.ann_does(Task::Change(extension.clone().into())), "has allowed it only until");
+
+    let until = |until_unix_us| {
+        Kind::AcceptCircuit(AcceptCircuit { id: id.clone(), until_unix_us, ..Default::default() })
+    };
+    rig.try_as(BOB, until(later)).unwrap();
+    rig.ann_does(Task::Change(extension.into())).unwrap();
+    assert_fails(rig.try_as(BOB, until(end)), "booked for longer already");
+}
+
+#[test]
+fn a_refusal_does_not_tell_how_full_anothers_port_is() {
+    let mut rig = rig_with_ports();
+    rig.commit(Kind::PutPort(v1::Port { speed_kbps: 15, ..port("b2", BOB, 2) })).unwrap();
+    let key = v1::PortKey { key: KEY.into(), port: "b2".into(), ..Default::default() };
+    rig.try_as(BOB, Kind::AddPortKey(key)).unwrap();
+    let refusal = rig.ann_books(with_key(circuit("a1/10", "b2/10", 20))).unwrap_err();
+    assert_eq!(refusal, "port b2 has no room for it");
+}
+
+#[test]
+fn a_duplicated_circuit_needs_room_for_the_header_of_each_copy() {
+    let rig = rig_with_ports();
+    let plain = rig.state.read_request(&circuit("a1/10", "b1/10", 20)).unwrap();
+    let needed = |protection| PathRequest { protection, ..plain.clone() }.mtu_per_leg().bytes();
+    let fec = |data| Protection::fec(data, 1).unwrap();
+    let protections = [Protection::Standby, Protection::Duplicate, fec(1), fec(2)];
+    assert_eq!(protections.map(needed), [1526, 1539, 1539, 1526]);
+}
+
+#[test]
 fn a_key_allows_only_what_it_was_made_for() {
     let mut rig = rig_with_ports();
     let key = v1::PortKey {
@@ -232,7 +274,7 @@ fn one_requester_cannot_bury_a_port_in_waiting_circuits() {
     rig.commit(Kind::PutPort(v1::Port { last_vlan: 99, ..port("a1", ANN, 1) })).unwrap();
     let mut ask = |vlan| rig.ann_books(circuit(&format!("a1/{vlan}"), "b2/10", 1));
     let waiting = (10..26).map(|vlan| ask(vlan).unwrap()).last().unwrap();
-    assert_fails(ask(26), "too many circuits are waiting for the owner of port b2");
+    assert_fails(ask(26), "16 of your circuits are waiting for the owner of port b2");
     rig.try_as("", Kind::RemovePort("b2".into())).unwrap();
     assert_eq!(rig.shown(waiting).reason, "port b2 was removed");
 }
