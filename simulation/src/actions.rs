@@ -285,6 +285,9 @@ impl World {
             Action::Impair(pick, impairment) => {
                 let Some(pathlet) = self.picked(pick) else { return Ok(()) };
                 self.truth.impair(&pathlet.id, impairment);
+                if impairment == Impairment::BadHandoff {
+                    self.truth.bad_handoffs.insert(pathlet.id.clone());
+                }
                 self.count_on(
                     if impairment == Impairment::Cut { "cut" } else { "impairment" },
                     &pathlet.id,

@@ -9,7 +9,7 @@ use crate::oracle::Question;
 use crate::ports::{device_of, way_in};
 use crate::report::{Verdict, require};
 use crate::truth::{Impairment, SECOND, start_of};
-use crate::world::{Event, World, exchange_name};
+use crate::world::{Event, World, exchange_index, exchange_name};
 
 /// How long after an exchange's death all must have been done about it. A new leader takes longer.
 const REACTION_TIME: i64 = 6 * SECOND;
@@ -96,6 +96,13 @@ impl World {
         is_bad.then(|| "its port is down".into())
     }
 
+    /// Its anchor cannot bear witness, and echoes are lost. That looks just like a cut, or its death.
+    fn is_unheard(&self, exchange: &str) -> bool {
+        let own = &self.anchors[exchange_index(exchange)];
+        (own.ailment.is_some() || own.offline_until > self.now)
+            && self.anchors.iter().any(|it| it.ailment == Some(Ailment::EchoesLost))
+    }
+
     /// Rule 4, for each change of health as it is logged. What has cost no packet moves nothing, either.
     pub fn check_blame(&self, command: &Kind) -> Verdict {
         let is_closed = self.truth.maintenance.values().any(|work| start_of(work) <= self.now);
@@ -109,6 +116,9 @@ impl World {
                     health.blameless || is_at_fault,
                     "{id} is blamed, and has done nothing wrong"
                 );
+                let has_cause = has_cause
+                    || self.truth.bad_handoffs.contains(id)
+                    || self.truth.pathlets.get(id).is_some_and(|it| self.is_unheard(&it.to_ixp));
                 require!(4, is_at_fault || has_cause, "{id} is given up, and all is well");
             }
             Kind::SetExchangeHealth(health)
@@ -118,7 +128,8 @@ impl World {
                         &health.ixp.parse().expect("an id"),
                     ) =>
             {
-                require!(4, has_cause, "{} is given up, and forwards", health.ixp);
+                let is_unheard = self.is_unheard(&health.ixp);
+                require!(4, has_cause || is_unheard, "{} is given up, and forwards", health.ixp);
             }
             _ => {}
         }

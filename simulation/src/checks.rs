@@ -299,9 +299,12 @@ impl World {
             let has_paid_its_way = before.state() == ReservationState::Active
                 && !own.was_overlapping
                 && Some(*paid) <= before.price_micros;
+            // The price falls by the agreed branch, which a move may have replaced by a cheaper one.
+            let has_shed_moved_branch = own.has_moved && !own.leavers.is_empty();
             require!(
                 11,
                 !has_paid_its_way
+                    || has_shed_moved_branch
                     || self.is_disturbed
                     || own.was_threatened
                     || Some(payout) <= view.price_micros,

@@ -41,6 +41,8 @@ pub struct Watched {
     pub was_changed: bool,
     pub was_threatened: bool,
     pub was_overlapping: bool,
+    /// At some time it has come onto a pathlet that it did not have.
+    pub has_moved: bool,
     /// Since then, the receivers that have left it, and the loosest bound that it has had.
     pub leavers: BTreeSet<String>,
     pub loosest_bound: u64,
@@ -174,6 +176,9 @@ impl World {
             let has_lost_legs = view.legs.len() < old.legs.len();
             let was_used =
                 BTreeSet::from_iter(old.legs.iter().flat_map(|leg| leg.pathlet_ids.clone()));
+            let mut used = view.legs.iter().flat_map(|leg| &leg.pathlet_ids);
+            watched.has_moved |=
+                old.price_micros.is_some() && used.any(|id| !was_used.contains(id));
             if is_closed {
                 self.is_disturbed = true;
                 watched.is_claim_intact = watched.claims.is_empty()

@@ -47,6 +47,8 @@ pub struct Truth {
     pub dead_ports: BTreeSet<(String, u32)>,
     pub closed_ports: BTreeSet<(String, u32)>,
     pub has_ports: bool,
+    /// The pathlets whose hand-off has ever been bad. A report of that may come after it is mended.
+    pub bad_handoffs: BTreeSet<String>,
     pub consents: Consents,
     /// The latest end that each accepted circuit may have.
     pub consented_ends: BTreeMap<usize, i64>,

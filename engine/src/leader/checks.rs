@@ -28,6 +28,7 @@ pub fn write(state: &State, caller: Actor<'_>, command: &Kind) -> Result<(), Rej
         Kind::UpdatePathlet(update) => state.updated_pathlet(update).map(drop),
         Kind::WithdrawPathlet(id) => state.offers().pathlet_key(id).map(drop),
         Kind::Release(id) | Kind::Commit(id) => state.reservations().find(uuid(id)).map(drop),
+        Kind::AcceptCircuit(accept) => state.check_acceptance(accept, caller).map(drop),
         _ => Ok(()),
     }
 }
@@ -59,6 +60,9 @@ pub fn pair(
     let second = &PathRequest { diverse_from: None, ..second.clone() };
     member(batch, caller, first)?;
     member(batch, caller, second).map_err(|rejection| of_second(rejection, "for the second"))?;
+    let beside =
+        batch.context.state.check_second_circuit([first, second], caller, batch.context.now);
+    beside.map_err(|rejection| of_second(rejection, "for the second, with the first booked"))?;
     let bandwidth = first.bandwidth + second.bandwidth;
     tenant(caller).map_or(Ok(()), |tenant| batch.check_quota(tenant, 2, bandwidth))
 }

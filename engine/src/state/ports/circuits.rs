@@ -111,12 +111,29 @@ impl State {
         consent: Consent,
         now: Timestamp,
     ) -> Result<(), Rejection> {
+        self.check_port_room_beside(None, request, serial, consent, now)
+    }
+
+    /// The same, if `first` were booked too.
+    fn check_port_room_beside(
+        &self,
+        first: Option<&PathRequest>,
+        request: &PathRequest,
+        serial: Serial,
+        consent: Consent,
+        now: Timestamp,
+    ) -> Result<(), Rejection> {
         let Some(ethernet) = &request.ethernet else { return Ok(()) };
         let booked_ends = if consent == Consent::Awaited { 1 } else { 2 };
         for (field, end) in ethernet.ends().into_iter().take(booked_ends) {
             let port = self.ports.find(field, &end.port)?;
             let mut others = self.uses_of(port);
             others.retain(|it| it.user != User::Circuit(serial));
+            if let Some(first) = first {
+                let ends = first.ethernet.iter().flat_map(|it| [&it.from, &it.to]);
+                let here = ends.filter(|it| it.port == end.port);
+                others.extend(here.map(|it| use_of(first, it, serial)));
+            }
             if *end != ethernet.from && end.port == ethernet.from.port {
                 others.push(use_of(request, &ethernet.from, serial));
             }
@@ -145,6 +162,18 @@ impl State {
         let consent = self.consent_for(request, owner)?;
         self.check_port_room(request, self.reservations.next_serial, consent, now)?;
         Ok(consent)
+    }
+
+    /// Checks that the second of a pair fits on its ports beside the first.
+    pub(crate) fn check_second_circuit(
+        &self,
+        [first, second]: [&PathRequest; 2],
+        owner: Actor<'_>,
+        now: Timestamp,
+    ) -> Result<(), Rejection> {
+        let consent = self.consent_for(second, owner)?;
+        let serial = self.reservations.next_serial;
+        self.check_port_room_beside(Some(first), second, serial, consent, now)
     }
 
     /// Checks the new terms of a circuit.

@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::Port;
 use crate::state::reservation::Failure;
-use crate::state::{Actor, Outcome, Rejection, Reservation, State};
+use crate::state::{Actor, Outcome, Rejection, Reservation, Serial, State};
 use crate::stored::{AcceptCircuit, Receipt};
 
 /// How long a circuit waits for consent and then for a path, unless its request says.
@@ -204,11 +204,12 @@ impl State {
         })
     }
 
-    pub(in crate::state) fn accept_circuit(
-        &mut self,
+    /// Returns the circuit, and the consent that it would get.
+    pub(crate) fn check_acceptance(
+        &self,
         accept: &AcceptCircuit,
         actor: Actor<'_>,
-    ) -> Outcome {
+    ) -> Result<(Serial, Consent), Rejection> {
         let id = self.circuit_at_own_port(&accept.id, actor, false)?.0.id;
         let reservation = self.reservations.find_open(id)?;
         let Reservation { serial, ref request, .. } = *reservation;
@@ -225,6 +226,15 @@ impl State {
         }
         let consent = Consent::UpTo(most, latest);
         self.check_port_room(request, serial, consent, self.now.time)?;
+        Ok((serial, consent))
+    }
+
+    pub(in crate::state) fn accept_circuit(
+        &mut self,
+        accept: &AcceptCircuit,
+        actor: Actor<'_>,
+    ) -> Outcome {
+        let (serial, consent) = self.check_acceptance(accept, actor)?;
         self.edit(serial, |reservation, _| match reservation.consent {
             Consent::NotNeeded => {}
             Consent::UpTo(..) => reservation.consent = consent,

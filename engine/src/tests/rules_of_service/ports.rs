@@ -343,7 +343,7 @@ fn a_port_changes_only_in_ways_that_keep_its_circuits() {
         assert_fails(rig.try_as("", Kind::PutPort(new)), words);
     }
     assert_fails(rig.try_as(ANN, Kind::PutPort(old.clone())), "only an operator");
-    assert_fails(rig.try_as("", Kind::RemovePort("a1".into())), "circuits: 1");
+    assert_fails(rig.try_as("", Kind::RemovePort("a1".into())), "circuit ends: 1");
     rig.try_as("", Kind::PutPort(v1::Port { remote: "192.0.2.1:4789".into(), ..old })).unwrap();
     assert_eq!(rig.rules("a")[0].classifier.as_ref().unwrap().sender, "192.0.2.1");
 }
