@@ -55,22 +55,16 @@ class Cluster:
 
     def connect(self) -> None:
         """Finds the leader, after any election."""
-        self.status = json.loads(
-            subprocess.check_output(self.command("status", "--json"))
-        )
+        self.status = json.loads(subprocess.check_output(self.command("status", "--json")))
         tls = tomllib.loads((self.folder / "operator.toml").read_text())["tls"]
         parts = (tls[part].encode() for part in ("ca", "key", "certificate"))
-        leaders = [
-            node["address"] for node in self.status["controllers"] if node["leader"]
-        ]
+        leaders = [node["address"] for node in self.status["controllers"] if node["leader"]]
         leader = leaders[0] if leaders else sys.exit("the cluster has no leader")
         options = [
             ("grpc.ssl_target_name_override", "cxp-controller"),
             ("grpc.enable_http_proxy", 0),
         ]
-        channel = grpc.aio.secure_channel(
-            leader, grpc.ssl_channel_credentials(*parts), options
-        )
+        channel = grpc.aio.secure_channel(leader, grpc.ssl_channel_credentials(*parts), options)
         self.path_service = path_pb2_grpc.PathServiceStub(channel)
         self.isp_service = isp_pb2_grpc.IspServiceStub(channel)
 
@@ -97,9 +91,7 @@ class Cluster:
             sys.exit(f"the scenario has too few requests that fit for {count} paths")
 
         for booked in range(0, count, OPEN_CALLS):
-            await asyncio.gather(
-                *(book_one() for _ in range(min(OPEN_CALLS, count - booked)))
-            )
+            await asyncio.gather(*(book_one() for _ in range(min(OPEN_CALLS, count - booked))))
 
     async def watch(self) -> None:
         """Follows the reservations from one leader to the next."""
@@ -119,9 +111,7 @@ class Cluster:
             view = View(
                 is_active=is_active and not path.missing_anchors,
                 has_failed=path.state == model_pb2.RESERVATION_STATE_FAILED,
-                pathlets=tuple(
-                    pathlet for leg in path.legs for pathlet in leg.pathlet_ids
-                ),
+                pathlets=tuple(pathlet for leg in path.legs for pathlet in leg.pathlet_ids),
                 exchanges=frozenset(ixp for leg in path.legs for ixp in leg.ixps),
                 since=time.time(),
             )
@@ -129,9 +119,7 @@ class Cluster:
                 self.paths[path.id] = view
                 self.changed.add(path.id)
 
-    async def reach(
-        self, ids: Iterable[str], goal: Callable[[View], bool]
-    ) -> float | None:
+    async def reach(self, ids: Iterable[str], goal: Callable[[View], bool]) -> float | None:
         """When the last of these paths first met the goal, or None if one never did."""
         waiting = set(ids)
         latest = 0.0
@@ -153,9 +141,9 @@ class Cluster:
         """Runs rounds until they find no detour to shorten, and returns their number of moves."""
         command = [self.binary, "reconfigure", "--json"]
         total = 0
-        while moves := json.loads(
-            await asyncio.to_thread(subprocess.check_output, command)
-        )["moves"]:
+        while moves := json.loads(await asyncio.to_thread(subprocess.check_output, command))[
+            "moves"
+        ]:
             total += len(moves)
             await asyncio.sleep(2)
         return total
@@ -165,13 +153,8 @@ class Cluster:
         return sum(record.outages + record.slowdowns for record in answer.records)
 
     def cpu_seconds(self, role: str) -> float:
-        stats = (
-            Path(f"/proc/{it['pid']}/stat").read_text().split()
-            for it in self.status[role]
-        )
-        return sum(int(stat[13]) + int(stat[14]) for stat in stats) / os.sysconf(
-            "SC_CLK_TCK"
-        )
+        stats = (Path(f"/proc/{it['pid']}/stat").read_text().split() for it in self.status[role])
+        return sum(int(stat[13]) + int(stat[14]) for stat in stats) / os.sysconf("SC_CLK_TCK")
 
 
 def elapsed(start: float, end: float | None) -> float | None:
@@ -197,23 +180,17 @@ async def sound(cluster: Cluster, seconds: float, busy_processes: int) -> Figure
         "sound_isp_faults": await cluster.isp_faults(),
     }
     for role, used in before.items():
-        figures[f"cores_for_{role}"] = round(
-            (cluster.cpu_seconds(role) - used) / seconds, 2
-        )
+        figures[f"cores_for_{role}"] = round((cluster.cpu_seconds(role) - used) / seconds, 2)
     return figures
 
 
-async def repair(
-    cluster: Cluster, pathlet: str, *fault: str
-) -> tuple[float | None, bool]:
+async def repair(cluster: Cluster, pathlet: str, *fault: str) -> tuple[float | None, bool]:
     """The time until a faulty pathlet's paths have left it, and whether all found another way."""
     users = [path for path, view in cluster.paths.items() if pathlet in view.pathlets]
     start = await cluster.impair(pathlet, *fault)
     end = await cluster.reach(
         users,
-        lambda view: (
-            view.has_failed or (view.is_active and pathlet not in view.pathlets)
-        ),
+        lambda view: view.has_failed or (view.is_active and pathlet not in view.pathlets),
     )
     have_moved = not any(cluster.paths[path].has_failed for path in users)
     await cluster.impair(pathlet)
@@ -225,15 +202,8 @@ async def repairs(cluster: Cluster, name: str, count: int, *fault: str) -> Figur
     times = []
     without_way = 0
     for _ in range(count):
-        in_use = {
-            it
-            for view in cluster.paths.values()
-            if view.is_active
-            for it in view.pathlets
-        }
-        seconds, have_moved = await repair(
-            cluster, random.choice(sorted(in_use)), *fault
-        )
+        in_use = {it for view in cluster.paths.values() if view.is_active for it in view.pathlets}
+        seconds, have_moved = await repair(cluster, random.choice(sorted(in_use)), *fault)
         times.append(seconds)
         without_way += not have_moved
     known = [seconds for seconds in times if seconds is not None]
@@ -251,11 +221,7 @@ async def dead_exchange(cluster: Cluster) -> Figures:
     faults_before = await cluster.isp_faults()
     cluster.changed.clear()
     start = time.time()
-    pid = next(
-        anchor["pid"]
-        for anchor in cluster.status["anchors"]
-        if anchor["ixp"] == busiest
-    )
+    pid = next(anchor["pid"] for anchor in cluster.status["anchors"] if anchor["ixp"] == busiest)
     os.kill(pid, signal.SIGKILL)
 
     def has_left(view: View) -> bool:
@@ -277,9 +243,7 @@ async def dead_exchange(cluster: Cluster) -> Figures:
 
 async def measure(cluster: Cluster, options: argparse.Namespace) -> Figures:
     deadline = time.time() + PATIENCE
-    while (
-        active := sum(view.is_active for view in cluster.paths.values())
-    ) < options.paths:
+    while (active := sum(view.is_active for view in cluster.paths.values())) < options.paths:
         if time.time() > deadline:
             sys.exit(f"only {active} of {options.paths} paths are active")
         await asyncio.sleep(0.2)
@@ -292,9 +256,7 @@ async def measure(cluster: Cluster, options: argparse.Namespace) -> Figures:
         "detour_moves_before": detour_moves,
     }
     if options.busy:
-        return figures | await sound(
-            cluster, options.busy, len(os.sched_getaffinity(0))
-        )
+        return figures | await sound(cluster, options.busy, len(os.sched_getaffinity(0)))
     figures |= await sound(cluster, REST, 0)
     figures |= await repairs(cluster, "cut", options.cuts, "--cut")
     figures |= await repairs(cluster, "loss", options.losses, "--loss", "5%")
@@ -304,9 +266,7 @@ async def measure(cluster: Cluster, options: argparse.Namespace) -> Figures:
 def missed(figures: Figures) -> list[str]:
     limits = TARGETS | dict.fromkeys(MUST_BE_ZERO, 0)
     measured = (key for key in limits if key in figures)
-    return [
-        key for key in measured if figures[key] is None or figures[key] > limits[key]
-    ]
+    return [key for key in measured if figures[key] is None or figures[key] > limits[key]]
 
 
 def positive(text: str) -> int:
@@ -323,9 +283,7 @@ async def main() -> int:
     parser.add_argument("--paths", type=positive, default=5000)
     parser.add_argument("--cuts", type=positive, default=10)
     parser.add_argument("--losses", type=positive, default=5)
-    parser.add_argument(
-        "--busy", type=positive, metavar="SECONDS", help="only keep all cores busy"
-    )
+    parser.add_argument("--busy", type=positive, metavar="SECONDS", help="only keep all cores busy")
     options = parser.parse_args()
     random.seed(1)
     cluster = Cluster(options.binary, options.cluster)
