@@ -21,7 +21,11 @@ fn main() -> Result<(), Box<dyn Error>> {
         messages.type_attribute(&name, "#[derive(serde::Serialize, serde::Deserialize)]");
         messages.message_attribute(name, "#[serde(default)]");
     }
-    messages.type_attribute(".cxp.v1.Handoff", "#[derive(PartialOrd, Ord)]");
+    for name in [".cxp.v1.Handoff", ".cxp.v1.TunnelEnd"] {
+        messages.type_attribute(name, "#[derive(PartialOrd, Ord)]");
+    }
+    // Few pathlets are tunnels, and there are many of these messages.
+    messages.boxed(".cxp.v1.Pathlet.tunnel").boxed(".cxp.v1.Link.tunnel");
     let has_grpc = cfg!(feature = "grpc");
     Ok(tonic_prost_build::configure()
         .build_client(has_grpc)

@@ -6,19 +6,27 @@
 //! - `monitor`: probes pathlets, and finds the dead legs of standby paths.
 //! - `usage`: the traffic that is billed.
 //! - `switch`: what the agent needs of a data plane, and `diff`: what must change on one.
-//! - `software`: the built-in switch, which forwards MPLS in UDP.
+//! - `software`: the built-in switch, which forwards MPLS in UDP, and tunnels.
 //! - `openflow`: the driver for Open vSwitch and hardware.
+//! - `linux`: the driver for the kernel's own forwarding.
+//! - Shared by drivers: `ports`, `tunnel`, `vlan`, `source` and `reporter`.
 
 mod agent;
 mod diff;
+mod linux;
 mod logging;
 mod monitor;
 mod openflow;
 mod options;
+mod ports;
+mod reporter;
 mod software;
+mod source;
 mod switch;
+mod tunnel;
 mod uplink;
 mod usage;
+mod vlan;
 
 pub use logging::Logging;
 pub use options::{AnchorError, Options};

@@ -7,16 +7,20 @@ use std::time::Duration;
 
 use cxp_proto::v1::Hello;
 use cxp_proto::{Client, Credentials, ProfileError};
-use cxp_topology::{Asn, BadValue, Handoff, IxpId};
+use cxp_topology::{Asn, BadValue, Handoff, IxpId, Tunnel, parse_prefix};
+use ipnet::IpNet;
 use tokio::net::UdpSocket;
 
+use crate::linux::{self, PortDevice, parse_device};
 use crate::monitor::ProbeLimits;
-use crate::openflow::{self, Place, Ports, Target, TlsFiles, parse_datapath_id, parse_member};
+use crate::openflow::{self, Target, TlsFiles, parse_datapath_id};
+use crate::ports::{Place, Ports, parse_member};
 use crate::software;
 use crate::switch::{Driver, ProbePort, Switch};
 use crate::{agent, uplink};
 
 #[derive(Clone, Debug, clap::Args)]
+#[command(group(clap::ArgGroup::new("switch").args(["openflow", "linux"])))]
 pub struct Options {
     /// The exchange whose switch this is
     #[arg(long)]
@@ -45,6 +49,11 @@ pub struct Options {
     /// Where packets go when they leave a path here, for one access ISP or for all; may be repeated
     #[arg(long, value_name = "[ASN=]IP:PORT", value_parser = parse_delivery)]
     deliver: Vec<(Option<Asn>, SocketAddr)>,
+
+    /// The software switch may send tunnels to these prefixes, besides other anchors' own addresses
+    #[arg(long, value_name = "PREFIX,...", value_delimiter = ',', value_parser = parse_prefix)]
+    #[arg(conflicts_with = "switch")]
+    tunnel_peers: Vec<IpNet>,
 
     /// Hold each packet for the advertised latency of its pathlet
     #[arg(long)]
@@ -75,12 +84,33 @@ pub struct Options {
     #[arg(long, value_name = "FILE", requires = "openflow_key")]
     openflow_ca: Option<PathBuf>,
 
-    /// An ISP's member port on that switch, and its router's MAC address; may be repeated
-    #[arg(long, value_name = "ASN=PORT[/VLAN][@MAC]", value_parser = parse_member, requires = "openflow")]
+    /// The queue that reserved traffic leaves that switch's ports by
+    #[arg(long, value_name = "ID", requires = "openflow")]
+    openflow_queue: Option<u32>,
+
+    /// Forward in this machine's kernel instead of the software switch
+    #[arg(long, requires = "device", conflicts_with = "emulate_latency")]
+    linux: bool,
+
+    /// The network device of a port, such as 7=eth1; with a speed, as in 7=eth1@10G, reserved traffic
+    /// goes first on it; may be repeated
+    #[arg(long, value_name = "PORT=DEVICE[@SPEED]", value_parser = parse_device, requires = "linux")]
+    device: Vec<(u32, PortDevice)>,
+
+    /// The UDP port on which the kernel takes tunnels [default: 4789]
+    #[arg(long, value_name = "PORT", requires = "linux", value_parser = clap::value_parser!(u16).range(1..))]
+    tunnel_port: Option<u16>,
+
+    /// The network namespace of those devices, by its name or its file [default: the agent's own]
+    #[arg(long, value_name = "NAME", requires = "linux")]
+    netns: Option<PathBuf>,
+
+    /// An ISP's member port on an OpenFlow switch or a Linux anchor, and its router's MAC address; may be repeated
+    #[arg(long, value_name = "ASN=PORT[/VLAN][@MAC]", value_parser = parse_member, requires = "switch")]
     member: Vec<(Asn, Place)>,
 
-    /// The port on that switch where clients whose endpoint is this exchange connect
-    #[arg(long, value_name = "PORT[/VLAN]", requires = "openflow")]
+    /// The port there where clients whose endpoint is this exchange connect
+    #[arg(long, value_name = "PORT[/VLAN]", requires = "switch")]
     circuit_port: Option<Handoff>,
 
     /// The UDP port for echoes of probes [default: any]
@@ -118,6 +148,8 @@ pub enum AnchorError {
     Option(#[from] BadValue),
     #[error("cannot listen on {address}: {error}")]
     Listen { address: SocketAddr, error: std::io::Error },
+    #[error("{0}")]
+    Kernel(String),
     #[error("another anchor has taken over this exchange")]
     Replaced,
 }
@@ -155,7 +187,16 @@ impl Options {
             let driver = openflow::connect(self.openflow_config(target)).await?;
             return self.drive(driver, None, client).await;
         }
+        if self.linux {
+            let config = self.linux_config()?;
+            let address =
+                SocketAddr::new(self.advertise.unwrap_or(self.listen).ip(), config.tunnel_port);
+            let driver = linux::start(config).await?;
+            tracing::info!(ixp = %self.ixp, "the kernel is ready to forward");
+            return self.drive(driver, Some(address), client).await;
+        }
         let config = software::Config {
+            tunnel_peers: self.tunnel_peers.clone(),
             listen: self.listen,
             advertise: self.advertise,
             deliveries: self.deliver.iter().copied().collect(),
@@ -177,15 +218,31 @@ impl Options {
                 authority: self.openflow_ca.clone()?,
             })
         };
-        let members = self.member.iter().copied().collect();
         openflow::Config {
             ixp: self.ixp.clone(),
             target,
             tls: tls(),
             datapath_id: self.datapath_id,
-            ports: Ports { members, circuits: self.circuit_port },
+            ports: self.ports(),
+            queue: self.openflow_queue,
             probe_rate: self.probe_rate,
         }
+    }
+
+    fn ports(&self) -> Ports {
+        Ports { members: self.member.iter().copied().collect(), circuits: self.circuit_port }
+    }
+
+    fn linux_config(&self) -> Result<linux::Config, BadValue> {
+        let config = linux::Config {
+            namespace: self.netns.clone(),
+            ports: self.ports(),
+            devices: linux::port_devices(&self.device)?,
+            tunnel_port: self.tunnel_port.unwrap_or(Tunnel::DEFAULT_PORT),
+            deliveries: self.deliver.iter().copied().collect(),
+            probe_rate: self.probe_rate,
+        };
+        config.check().map(|()| config)
     }
 
     async fn drive(

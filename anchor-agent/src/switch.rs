@@ -2,12 +2,21 @@
 //! wait for rules: [`Switch`] may take its time, and [`ProbePort`] never blocks.
 
 use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
 
+use cxp_proto::convert::flow_between;
 use cxp_proto::v1::{Abilities, Counters, Handoff, Link, Output, Rule};
-use cxp_topology::Timestamp;
+use cxp_topology::{FlowMatch, Timestamp};
 use tokio::sync::mpsc;
 
 use crate::diff::Changes;
+
+/// On a switch that shapes: how far ahead of its rate a sender may get, unless its rule says otherwise.
+pub(crate) const DEFAULT_BURST: Duration = Duration::from_millis(20);
+/// A packet that would have to wait for longer is dropped. TCP needs a queue of about a round trip.
+pub(crate) const MAX_WAIT: Duration = Duration::from_millis(100);
+/// The memory for one shaper's queue.
+pub(crate) const MAX_QUEUE_BYTES: usize = 4 << 20;
 
 /// The rules that a switch would not take, by label, each with its reason.
 pub(crate) type Rejected = HashMap<u32, String>;
@@ -40,6 +49,9 @@ pub(crate) trait Switch {
     /// Takes probes from these incoming pathlets too, besides those of the rules, from the next
     /// [`Self::sync`] or [`Self::apply`] on.
     fn listen_on(&mut self, inputs: Vec<Link>);
+
+    /// The same for outgoing pathlets, on a switch that needs entries to send probes.
+    fn probe_on(&mut self, _outputs: Vec<Output>) {}
 
     /// Makes the switch hold these rules and no others of ours, by comparing them with what it really
     /// holds. Those that are right are left alone. The agent also calls it at intervals, to find drift.
@@ -100,6 +112,18 @@ pub(crate) fn is_standby_ingress(rule: &Rule) -> bool {
     let is_standby =
         rule.protection.is_some_and(|it| it.kind() == cxp_proto::v1::protection::Kind::Standby);
     is_standby && rule.outputs.len() > 1
+}
+
+/// Whether a rule is an end of legs that are duplicated or coded.
+pub(crate) fn is_coded(rule: &Rule) -> bool {
+    let has_many_legs = rule.outputs.iter().any(|it| it.leg_index != rule.outputs[0].leg_index);
+    rule.merge_label != 0 || (has_many_legs && !is_standby_ingress(rule))
+}
+
+/// The IP packets that a rule takes, if it is an ingress and no circuit's.
+pub(crate) fn classified_flow(rule: &Rule) -> Result<Option<FlowMatch>, String> {
+    let flow = rule.classifier.as_ref().and_then(|classifier| classifier.flow.as_ref());
+    flow.map(|flow| flow_between(flow, None, None)).transpose().map_err(|bad| bad.to_string())
 }
 
 /// The hand-off of a link that is the port of an Ethernet circuit.

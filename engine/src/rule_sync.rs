@@ -168,6 +168,8 @@ struct Rejected<'a> {
 fn link_for_version_1(link: &mut Link) {
     link.data_address.clear();
     link.mtu = 0;
+    link.dscp = 0;
+    link.tunnel = None;
 }
 
 fn output_for_version_1(output: &mut Output) {
@@ -178,7 +180,9 @@ fn output_for_version_1(output: &mut Output) {
 fn rule_for_version_1(rule: &mut Rule) {
     rule.input.iter_mut().for_each(link_for_version_1);
     rule.outputs.iter_mut().for_each(output_for_version_1);
-    if let Some(Classifier { burst_us, sender, .. }) = &mut rule.classifier {
+    rule.carries_frames = false;
+    if let Some(Classifier { burst_us, sender, overhead_bytes, .. }) = &mut rule.classifier {
+        *overhead_bytes = 0;
         *burst_us = 0;
         sender.clear();
     }

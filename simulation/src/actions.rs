@@ -128,6 +128,7 @@ impl World {
             risk_groups: offer.duct.iter().map(|duct| format!("duct{duct}")).collect(),
             end_unix_us: offer.ends_in.map(|seconds| self.after(seconds)),
             mtu: offer.mtu,
+            tunnel: offer.encapsulation.tunnel().map(Box::new),
             ..Default::default()
         }
     }
@@ -212,14 +213,9 @@ impl World {
                 polices: true,
                 codes: history.plain_switch != Some(index),
                 outlives_agent: history.hardware.contains(&index),
-            };
-            let monitor_address = format!("127.0.0.1:{}", index + 1);
-            Kind::RegisterAnchor(v1::Hello {
-                ixp: exchange_name(index),
-                monitor_address,
-                abilities: Some(abilities),
                 ..Default::default()
-            })
+            };
+            Kind::RegisterAnchor(history.anchor_kinds[index].hello(index, abilities))
         }));
         let commands = commands
             .into_iter()
@@ -421,6 +417,11 @@ impl World {
                 self.rehearse(&caller, &work);
                 (caller, Body::Write(Kind::AnnounceMaintenance(work)))
             }
+            &Action::Replace(exchange, kind) => {
+                let old = self.cluster.state.anchor(&exchange_name(exchange).parse().ok()?)?;
+                let hello = kind.hello(exchange, old.abilities?);
+                (format!("anchor:{}", hello.ixp), Body::Write(Kind::RegisterAnchor(hello)))
+            }
             Action::CancelMaintenance => (
                 OPERATOR.into(),
                 Body::Write(Kind::CancelMaintenance(*self.truth.maintenance.keys().next()?)),
@@ -522,6 +523,7 @@ fn update_of(id: String, update: Update) -> v1::UpdatePathletRequest {
         Update::Mbps(mbps) => request.bandwidth_kbps = Some(mbps * 1000),
         Update::Ms(ms) => request.latency_us = Some(ms * 1000),
         Update::Mtu(bytes) => request.mtu = Some(bytes),
+        Update::Encapsulation(new) => request.tunnel = Some(new.tunnel().unwrap_or_default()),
         Update::Price(price) => request.tariff = tariff(price),
         Update::Handoff(port, price) => {
             request.from_handoff = Some(v1::Handoff { port, vlan: None });

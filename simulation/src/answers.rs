@@ -15,6 +15,7 @@ use crate::oracle::{Question, Totals, copies, is_affordable, mtu, overhead};
 use crate::ports::{is_ethernet, owner_of};
 use crate::report::{Verdict, require};
 use crate::truth::holds;
+use crate::tunnels::inner_mtu;
 use crate::world::World;
 
 /// What was so when a call was made.
@@ -200,6 +201,9 @@ impl World {
                     self.truth.closed_ports.iter().any(|(at, _)| at == ixp)
                 }
                 ["pathlet", id, "has", "slowed", ..] => matches!(fault(id), Some(Fault::Slow(_))),
+                ["pathlet", id, "is", "a" | "no", "tunnel"] | ["pathlet", id, "joins", ..] => {
+                    self.truth.pathlets.get(id).is_some_and(|it| !self.truth.is_joined(it))
+                }
                 ["pathlet", id, "is", "on", "offer", ..] => {
                     self.truth.pathlets.get(id).is_some_and(|it| it.end_unix_us.is_some())
                 }
@@ -328,6 +332,8 @@ impl World {
             "drops packets",
             "has a hand-off",
             "is closed",
+            "tunnel, and the anchor of",
+            "joins a software switch",
         ]
         .iter()
         .any(|words| reason.contains(words));
@@ -366,7 +372,7 @@ impl World {
         let v1::Refusal { reason, largest_mtu, .. } = refusal;
         let asked = mtu(request.mtu);
         let offered =
-            self.truth.pathlets.values().map(|pathlet| mtu(pathlet.mtu) - overhead(request));
+            self.truth.pathlets.values().map(|pathlet| inner_mtu(pathlet) - overhead(request));
         let smaller: BTreeSet<_> = offered.filter(|bytes| *bytes < asked).collect();
         let fits = |bytes, ignores_claims| {
             let relaxed = v1::PathRequest { mtu: Some(bytes), ..request.clone() };

@@ -8,6 +8,7 @@ use cxp_topology::{Month, Timestamp};
 use crate::client::{Watched, carries, is_open, is_whole, kbps_per_leg, step_of, terms, window};
 use crate::oracle::{Question, copies, mtu, overhead};
 use crate::report::{Verdict, require};
+use crate::tunnels::{capacity, inner_mtu};
 use crate::world::{EPOCH, World};
 
 const MAX_REPAIR_RATIO: u64 = 10;
@@ -100,7 +101,7 @@ impl World {
         for (id, kbps) in self.booked((i64::MIN, i64::MAX), None, false) {
             require!(
                 1,
-                self.truth.pathlets.get(id).is_some_and(|offer| kbps <= offer.bandwidth_kbps),
+                self.truth.pathlets.get(id).is_some_and(|offer| kbps <= capacity(offer)),
                 "{id} is overbooked, or withdrawn"
             );
         }
@@ -145,7 +146,7 @@ impl World {
         );
         let booked_legs = if is_open(view) { &view.legs[..] } else { &[] };
         for leg in booked_legs {
-            let least = leg.pathlet_ids.iter().map(|id| mtu(self.truth.pathlets[id].mtu)).min();
+            let least = leg.pathlet_ids.iter().map(|id| inner_mtu(&self.truth.pathlets[id])).min();
             require!(
                 1,
                 leg.mtu == least

@@ -245,6 +245,7 @@ impl World {
             | Kind::WithdrawPathlet(_)
             | Kind::WithdrawAccess(_)
             | Kind::Reject(_)
+            | Kind::RegisterAnchor(_)
             | Kind::SetGrant(_) => true,
             Kind::SetAccessHealth(health) => health.problem.is_some(),
             Kind::SetExchangeHealth(health) => health.status() == Status::Down,

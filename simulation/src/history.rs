@@ -9,6 +9,7 @@ use fastrand::Rng;
 use crate::ailments::Ailment;
 use crate::ports::device_of_client;
 use crate::truth::Impairment;
+use crate::tunnels::{AnchorKind, Encapsulation};
 
 const STEPS: usize = 40;
 pub const TRANSIT_ISPS: u32 = 3;
@@ -31,6 +32,7 @@ pub struct Offer {
     /// In seconds from when it is advertised.
     pub ends_in: Option<u32>,
     pub mtu: Option<u32>,
+    pub encapsulation: Encapsulation,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,6 +109,7 @@ pub enum Update {
     Handoff(u32, u64),
     Duct(u8),
     Mtu(u32),
+    Encapsulation(Encapsulation),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -159,6 +162,8 @@ pub enum Action {
     Disconnect(usize, u64),
     /// The switch and its agent lose all that they know.
     Restart(usize),
+    /// An anchor of another kind takes over.
+    Replace(usize, AnchorKind),
     /// The switch rejects the next rule that it is sent.
     RejectRule(usize),
     Round,
@@ -185,6 +190,8 @@ pub struct History {
     pub plain_switch: Option<usize>,
     /// The switches that forward while their agents are down.
     pub hardware: Vec<usize>,
+    /// For each exchange. It decides only the encapsulations that its anchor speaks.
+    pub anchor_kinds: Vec<AnchorKind>,
     /// What a search may take before it goes to the worker.
     pub turn_steps: u64,
     pub has_ports: bool,
@@ -200,6 +207,8 @@ struct Dice {
     has_mtus: bool,
     has_ports: bool,
     has_diversity: bool,
+    /// Otherwise all anchors are of one kind, and all pathlets MPLS.
+    has_tunnels: bool,
     /// The steps that have requested a path or a pair, each with its client and whether its ends are exchanges.
     nameable: Vec<(usize, usize, bool)>,
     /// The steps that have asked for consent.
@@ -213,6 +222,7 @@ impl History {
         let has_mtus = rng.u8(..3) == 0;
         let has_ports = rng.u8(..3) == 0;
         let has_diversity = rng.u8(..3) == 0;
+        let has_tunnels = rng.u8(..4) == 0;
         let mut dice = Dice {
             rng,
             exchanges,
@@ -220,6 +230,7 @@ impl History {
             has_ports,
             requests: Vec::new(),
             has_diversity,
+            has_tunnels,
             nameable: Vec::new(),
             unaccepted: Vec::new(),
         };
@@ -233,6 +244,7 @@ impl History {
         let access = access.collect();
         let plain_switch = dice.one_in(6).then(|| dice.exchange());
         let hardware = (0..exchanges).filter(|_| dice.one_in(3)).collect();
+        let anchor_kinds = (0..exchanges).map(|_| dice.anchor_kind()).collect();
         let turn_steps = if dice.one_in(4) { 2000 } else { 200_000 };
         let step = |number| {
             let pause = dice.one_in(4).then(|| dice.pick(&[0, 500, 3000, 10_000, 40_000, 300_000]));
@@ -246,6 +258,7 @@ impl History {
             access,
             plain_switch,
             hardware,
+            anchor_kinds,
             turn_steps,
             has_ports,
             steps,
@@ -274,11 +287,33 @@ impl Dice {
         self.pick(&[0, 1, 1, 1, 2, 3, 5, 40])
     }
 
+    fn anchor_kind(&mut self) -> AnchorKind {
+        match self.has_tunnels && self.one_in(3) {
+            true => self.pick(&[AnchorKind::Linux, AnchorKind::Linux, AnchorKind::OpenFlow]),
+            false => AnchorKind::Software,
+        }
+    }
+
+    fn encapsulation(&mut self) -> Encapsulation {
+        match self.has_tunnels && !self.one_in(3) {
+            true => self.pick(&[Encapsulation::Ipv4Tunnel, Encapsulation::Ipv6Tunnel]),
+            false => Encapsulation::Mpls,
+        }
+    }
+
     fn offer(&mut self) -> Offer {
         // Half of them join the first exchanges, so that there are parallel ones.
         let from = if self.rng.bool() { self.rng.usize(..2) } else { self.exchange() };
         let to = if from < 2 && self.one_in(3) { 1 - from } else { self.another_exchange(from) };
+        let encapsulation = self.encapsulation();
+        // Inside a tunnel over IPv6, the first is just too small for a packet of 1,500 bytes.
+        let mtus: &[_] = match encapsulation {
+            Encapsulation::Mpls => &[1400, 4000, 9000, 9000],
+            _ => &[1569, 1600, 4050, 9000, 9070],
+        };
+        let has_mtu = encapsulation != Encapsulation::Mpls || (self.has_mtus && !self.one_in(4));
         Offer {
+            encapsulation,
             asn: self.rng.u32(1..=TRANSIT_ISPS),
             from,
             to,
@@ -287,7 +322,7 @@ impl Dice {
             price: self.price(),
             duct: self.one_in(6).then(|| self.rng.u8(..2)),
             ends_in: self.one_in(12).then_some(FAR / 2),
-            mtu: (self.has_mtus && !self.one_in(4)).then(|| self.pick(&[1400, 4000, 9000, 9000])),
+            mtu: has_mtu.then(|| self.pick(mtus)),
         }
     }
 
@@ -448,6 +483,12 @@ impl Dice {
             43..45 => Action::Commit(of),
             45..49 => Action::Release(of),
             49..54 => Action::Advertise(self.offer()),
+            54..59 if self.has_tunnels && self.rng.bool() => {
+                Action::Update(pick, Update::Encapsulation(self.encapsulation()))
+            }
+            59..63 if self.has_tunnels && self.rng.bool() => {
+                Action::Replace(self.exchange(), self.anchor_kind())
+            }
             54..59 if self.has_mtus && self.rng.bool() => {
                 Action::Update(pick, Update::Mtu(self.pick(&[1400, 1500, 4000, 9000])))
             }
@@ -532,18 +573,26 @@ impl Dice {
 
 impl fmt::Display for History {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, Offer { asn, from, to, mbps, ms, price, duct, ends_in, mtu }) in
+        for (index, Offer { asn, from, to, mbps, ms, price, duct, ends_in, mtu, encapsulation }) in
             self.offers.iter().enumerate()
         {
-            write!(f, "  p{index}: AS{asn} x{from}>x{to} {mbps}M {ms}ms at {price}")?;
+            write!(
+                f,
+                "  p{index}: AS{asn} x{from}>x{to} {mbps}M {ms}ms {encapsulation:?} at {price}"
+            )?;
             duct.map_or(Ok(()), |duct| write!(f, " duct{duct}"))?;
             mtu.map_or(Ok(()), |mtu| write!(f, " MTU {mtu}"))?;
             writeln!(f, "{}", if ends_in.is_some() { " for 15 days" } else { "" })?;
         }
         writeln!(
             f,
-            "  access {:?}, plain switch {:?}, hardware {:?}, ports {}, {} steps a turn",
-            self.access, self.plain_switch, self.hardware, self.has_ports, self.turn_steps
+            "  access {:?}, plain switch {:?}, hardware {:?}, anchors {:?}, ports {}, {} steps a turn",
+            self.access,
+            self.plain_switch,
+            self.hardware,
+            self.anchor_kinds,
+            self.has_ports,
+            self.turn_steps
         )?;
         for Step { number, action, pause } in &self.steps {
             writeln!(

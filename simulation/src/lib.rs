@@ -10,6 +10,7 @@
 //! - `truth`: what has been offered, and what the pathlets really do.
 //! - `packets`: test packets, forwarded hop by hop by the switches' rules.
 //! - `ports`: ports, Ethernet circuits and consent. `diversity`: reservations that share nothing.
+//! - `tunnels`: what they take of a pathlet, and which anchors speak them.
 //! - `client`: what has been seen of each reservation.
 //! - `checks`, `answers`: the rules. They go by the brute force of `oracle`, and share no code with the engine.
 //! - `world`: all of it, and the order of events. `shrink`: the shortest history that still fails.
@@ -31,6 +32,7 @@ mod report;
 mod session;
 mod shrink;
 mod truth;
+mod tunnels;
 mod world;
 
 pub use self::report::{Failure, Tally};

@@ -8,6 +8,7 @@ use cxp_proto::v1::{self, Direction, maintenance::Subject, protection};
 use crate::client::{Watched, kbps_per_leg, leg_counts, terms, window};
 use crate::ports::{handoffs, is_ethernet};
 use crate::truth::{SECOND, Truth, rate, start_of};
+use crate::tunnels::{capacity, inner_mtu};
 use crate::world::World;
 
 /// What one layout comes to.
@@ -272,7 +273,7 @@ impl<'a> Oracle<'a> {
     fn latency(&self, pathlet: &v1::Pathlet) -> Option<u64> {
         let request = &self.question.request;
         if request.avoid_asns.contains(&pathlet.asn)
-            || mtu(pathlet.mtu) < mtu(request.mtu) + overhead(request)
+            || inner_mtu(pathlet) < mtu(request.mtu) + overhead(request)
         {
             return None;
         }
@@ -281,6 +282,7 @@ impl<'a> Oracle<'a> {
         }
         let is_offered = pathlet.end_unix_us.is_none_or(|end| window(request).1 <= end);
         if !is_offered
+            || !self.world.truth.is_joined(pathlet)
             || !self.is_open(&pathlet.to_ixp, false)
             || self.closures().any(|work| Truth::stops(work, pathlet))
         {
@@ -384,8 +386,7 @@ impl<'a> Oracle<'a> {
                 new.max(old.map_or(0, |own| kbps_per_leg(terms(&own.view))))
             };
             let others = self.booked.get(&pathlet.id).copied().unwrap_or(0);
-            if others + load(Direction::Forward) + load(Direction::Reverse) > pathlet.bandwidth_kbps
-            {
+            if others + load(Direction::Forward) + load(Direction::Reverse) > capacity(pathlet) {
                 return None;
             }
             // Where it is not certain which tariff holds, the higher is taken.

@@ -9,7 +9,7 @@ use crate::client::{carries, is_flow, is_open, leg_counts, step_of, terms};
 use crate::ports::handoffs;
 use crate::report::{Verdict, require};
 use crate::truth::TOLERANCE;
-use crate::world::{Event, World, exchange_index};
+use crate::world::{Event, World, exchange_index, exchange_name};
 
 /// One copy, or coded part, of a packet that is arriving at an exchange.
 pub struct Copy {
@@ -180,7 +180,9 @@ impl World {
                 protection,
             });
         };
-        let delay = self.truth.delay(link, self.now);
+        let ends = [&exchange_name(copy.exchange), &next.ixp];
+        let is_understood = self.truth.can_cross(ends, link.tunnel.is_some());
+        let delay = self.truth.delay(link, self.now).filter(|_| is_understood);
         // A fault that has not been found yet.
         packet.is_excused |= delay != Some(link.latency_us) && !packet.is_strict;
         if let Some(delay) = delay {

@@ -8,6 +8,7 @@ use cxp_engine::stored::command::Kind;
 use cxp_proto::v1::{self, maintenance::Subject};
 
 use crate::ports::{Consents, way_in};
+use crate::tunnels::AnchorKind;
 
 pub const SECOND: i64 = 1_000_000;
 /// What a slow pathlet adds, which is well past what the monitor tolerates.
@@ -39,6 +40,7 @@ pub struct Truth {
     /// Until when new paths keep off each switch that has rejected a rule.
     pub quarantined: BTreeMap<String, i64>,
     pub plain_switch: Option<String>,
+    pub anchor_kinds: BTreeMap<String, AnchorKind>,
     /// The product can learn of these only by probing.
     pub impaired: BTreeMap<String, Impairment>,
     /// The pathlets that have ever failed to carry packets as offered, each with its ISP.
@@ -86,6 +88,9 @@ impl Truth {
                 if let Some(risks) = &update.risk_groups {
                     pathlet.risk_groups = risks.groups.clone();
                 }
+                if let Some(tunnel) = &update.tunnel {
+                    pathlet.tunnel = (!tunnel.from.is_empty()).then(|| tunnel.clone().into());
+                }
                 if update.from_handoff.is_some() {
                     self.at_fault.insert(pathlet.id.clone(), pathlet.asn);
                 }
@@ -95,6 +100,9 @@ impl Truth {
                 self.impaired.remove(id);
                 self.maintenance
                     .retain(|_, work| work.subject != Some(Subject::PathletId(id.clone())));
+            }
+            Kind::RegisterAnchor(hello) => {
+                self.anchor_kinds.insert(hello.ixp.clone(), AnchorKind::of(hello));
             }
             Kind::PutPort(_) => self.has_ports = true,
             Kind::PutAccess(put) => {

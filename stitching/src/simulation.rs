@@ -26,7 +26,7 @@ pub fn utilization<'a>(
         }
     }
     let used: Bandwidth = accounts.values().map(|account| account.booked(Window::ALWAYS)).sum();
-    let offered: Bandwidth = topology.pathlets().map(|(_, pathlet)| pathlet.bandwidth).sum();
+    let offered: Bandwidth = topology.pathlets().map(|(_, pathlet)| pathlet.capacity()).sum();
     used.kbps() as f64 / offered.kbps().max(1) as f64
 }
 

@@ -1,6 +1,6 @@
 //! What cxp talks about, and the files that describe it.
 //!
-//! - `id`, `units`, `time`, `mtu`, `sender`: the small values, which are valid once built.
+//! - `id`, `units`, `time`, `mtu`, `sender`, `tunnel`: the small values, which are valid once built.
 //! - `pathlet`, `access`, `request`, `receiver`, `flow`, `ethernet`, `protection`, `tariff`: what ISPs offer and what clients ask for.
 //! - `distance`: places, and the model of latency where none is measured.
 //! - `graph`: the [`Topology`], a multigraph of exchanges and pathlets.
@@ -27,6 +27,7 @@ pub mod table;
 mod tariff;
 mod text;
 mod time;
+mod tunnel;
 mod units;
 
 pub use access::{Access, Gate, parse_prefix};
@@ -46,4 +47,5 @@ pub use tariff::{Basis, SAMPLE, Step, Tariff, parse_step, percentile_95};
 #[doc(hidden)]
 pub use text::read_text;
 pub use time::{Month, Timestamp, Window, parse_duration};
+pub use tunnel::{Dscp, Tunnel};
 pub use units::{Bandwidth, Latency, Money, Rounding};

@@ -6,8 +6,8 @@ use std::str::FromStr;
 
 use crate::invalid::quoted;
 use crate::{
-    Asn, BadValue, Bandwidth, Invalid, IxpId, Latency, Location, Mtu, PathletId, RiskGroup, Tariff,
-    Window,
+    Asn, BadValue, Bandwidth, Dscp, Invalid, IxpId, Latency, Location, Mtu, PathletId, RiskGroup,
+    Tariff, Tunnel, Window,
 };
 
 const MAX_NAME_BYTES: usize = 256;
@@ -94,7 +94,11 @@ pub struct Pathlet {
     pub risk_groups: Box<[RiskGroup]>,
     /// When it is on offer. A reservation must lie wholly inside.
     pub window: Window,
+    /// For a tunnel, the size of the tunnel's own packets.
     pub mtu: Mtu,
+    /// `None` if it carries MPLS.
+    pub tunnel: Option<Box<Tunnel>>,
+    pub dscp: Dscp,
 }
 
 impl Pathlet {
@@ -123,12 +127,26 @@ impl Pathlet {
             risk_groups,
             window,
             mtu: Mtu::DEFAULT,
+            tunnel: None,
+            dscp: Dscp::default(),
         }
     }
 
-    /// The size of the largest IP packet that it carries under one MPLS label.
-    pub fn mtu_bytes(&self) -> u32 {
-        self.mtu.bytes()
+    /// The largest IP packet that it carries, under one MPLS label or inside its tunnel.
+    pub fn payload_mtu(&self) -> Mtu {
+        Mtu::new(self.mtu.bytes() - self.header_bytes()).unwrap_or(Mtu::MIN)
+    }
+
+    /// What can be booked of its bandwidth. A tunnel's headers take the rest.
+    pub fn capacity(&self) -> Bandwidth {
+        match self.tunnel {
+            Some(_) => Tunnel::payload_rate(self.bandwidth),
+            None => self.bandwidth,
+        }
+    }
+
+    fn header_bytes(&self) -> u32 {
+        self.tunnel.as_ref().map_or(0, |tunnel| tunnel.header_bytes())
     }
 
     pub fn validate(&self) -> Result<(), Invalid> {
@@ -136,6 +154,10 @@ impl Pathlet {
         if self.from == self.to {
             let problem = format!("the pathlet starts and ends at \"{}\" (a self-loop)", self.to);
             return Err(Invalid::new("to_ixp", problem));
+        }
+        let least_mtu = Mtu::MIN.bytes() + self.header_bytes();
+        if self.mtu.bytes() < least_mtu {
+            return Err(Invalid::new("mtu", format!("this tunnel needs {least_mtu} at least")));
         }
         if self.risk_groups.len() > MAX_RISK_GROUPS {
             return Err(Invalid::new("risk_groups", format!("more than {MAX_RISK_GROUPS}")));

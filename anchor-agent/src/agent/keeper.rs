@@ -121,6 +121,7 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
         };
         self.latest = Some((version, reports));
         self.switch.listen_on(update.impaired_inputs);
+        self.switch.probe_on(update.impaired_outputs);
         let outcome = match update.complete {
             true => self.switch.sync(put).await,
             false => self.switch.apply(Changes { removed: update.removed_labels, put }).await,

@@ -2,11 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use cxp_proto::v1::{Handoff, HandoffProblem, Link, Rule};
+use cxp_proto::v1::{Handoff, HandoffProblem, Link, Rule, TunnelEnd};
 
-/// A pathlet's id, its ISP, and the hand-off. An access pathlet has no id, and the port of
+/// What of a link decides whether packets can cross it. An access pathlet has no id, and the port of
 /// circuits nothing at all.
-type Key = (String, u32, Option<Handoff>);
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    pathlet_id: String,
+    asn: u32,
+    handoff: Option<Handoff>,
+    /// With its MTU.
+    tunnel: Option<(Box<TunnelEnd>, u32)>,
+}
 
 #[derive(Default)]
 pub(super) struct Handoffs {
@@ -20,13 +27,20 @@ fn keys(rule: &Rule) -> impl Iterator<Item = Key> {
     let input = has_input.then_some(&rule.input);
     let links = input.into_iter().chain(rule.outputs.iter().map(|output| &output.link));
     links.map(|link| match link {
-        Some(link) => (link.pathlet_id.clone(), link.asn, link.handoff),
+        Some(link) => Key {
+            pathlet_id: link.pathlet_id.clone(),
+            asn: link.asn,
+            handoff: link.handoff,
+            tunnel: link.tunnel.clone().map(|tunnel| (tunnel, link.mtu)),
+        },
         None => Key::default(),
     })
 }
 
-fn link((pathlet_id, asn, handoff): &Key) -> Link {
-    Link { pathlet_id: pathlet_id.clone(), asn: *asn, handoff: *handoff, ..Link::default() }
+fn link(key: &Key) -> Link {
+    let Key { pathlet_id, asn, handoff, tunnel } = key.clone();
+    let (tunnel, mtu) = tunnel.unzip();
+    Link { pathlet_id, asn, handoff, tunnel, mtu: mtu.unwrap_or_default(), ..Link::default() }
 }
 
 impl Handoffs {
@@ -70,7 +84,7 @@ impl Handoffs {
 
     pub fn problems(&self) -> Vec<HandoffProblem> {
         let problem = |(key, reason): (&Key, &String)| HandoffProblem {
-            link: Some(link(key)),
+            link: Some(Link { tunnel: None, mtu: 0, ..link(key) }),
             reason: reason.clone(),
         };
         self.problems.iter().map(problem).collect()

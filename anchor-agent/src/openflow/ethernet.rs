@@ -5,9 +5,10 @@
 
 use cxp_topology::Handoff;
 
-use super::frame::{BROADCAST, SOURCE_MAC, VLAN};
+use super::frame::VLAN;
 use super::wire::actions::{Actions, VLAN_PRESENT};
 use super::wire::matching::{Field, Match};
+use crate::ports::{BROADCAST, SOURCE_MAC};
 
 const NSH: u16 = 0x894f;
 
@@ -33,8 +34,13 @@ pub(super) fn enter(input: Handoff) -> Actions {
 }
 
 /// Sends a frame out of its port. It has come with a label, unless the circuit starts at this switch.
-pub(super) fn leave(input: Handoff, is_labelled: bool, exit: Handoff, port: u32) -> Actions {
-    let mut actions = Actions::default();
+pub(super) fn leave(
+    mut actions: Actions,
+    input: Handoff,
+    is_labelled: bool,
+    exit: Handoff,
+    port: u32,
+) -> Actions {
     if input.vlan.is_some() {
         actions.pop_vlan();
     }

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use cxp_proto::convert::flow_between;
 use cxp_proto::v1::{Output, Rule};
 use cxp_topology::{FlowMatch, Handoff};
 use ipnet::IpNet;
@@ -14,11 +13,12 @@ use super::frame::{MPLS, ProbeSource, VLAN};
 use super::handshake::Features;
 use super::liveness::Exit;
 use super::policing::Policer;
-use super::ports::{Place, Ports};
 use super::wire::actions::{Actions, CONTROLLER, IN_PORT, VLAN_PRESENT};
 use super::wire::flow::{self, MAX_ACTION_BYTES};
 use super::wire::matching::{Field, Match};
-use crate::switch::{PROBE_LABEL, is_standby_ingress, port_of};
+use crate::ports::{Place, Ports};
+use crate::switch::{PROBE_LABEL, classified_flow, is_coded, is_standby_ingress, port_of};
+use crate::tunnel::dscp_of;
 
 const IPV4: u16 = 0x0800;
 const IPV6: u16 = 0x86dd;
@@ -75,12 +75,6 @@ pub(super) fn header_bytes(matching: &Match) -> u64 {
     14 + 4 * u64::from(is_tagged) + 4 * u64::from(is_labelled)
 }
 
-/// The IP packets that a rule takes, if it is an ingress and no circuit's.
-pub(super) fn classified_flow(rule: &Rule) -> Result<Option<FlowMatch>, String> {
-    let flow = rule.classifier.as_ref().and_then(|classifier| classifier.flow.as_ref());
-    flow.map(|flow| flow_between(flow, None, None)).transpose().map_err(|bad| bad.to_string())
-}
-
 /// Whether an ingress would miss all but the first fragment of its packets. Open vSwitch gives later
 /// IPv6 fragments the protocol 44. A flow with ports gets no fragment at all from it.
 pub(super) fn misses_later_fragments(flow: &FlowMatch) -> bool {
@@ -135,6 +129,7 @@ pub(super) struct Compiler<'a> {
     pub ports: &'a Ports,
     pub features: Features,
     pub probe_rate: u32,
+    pub queue: Option<u32>,
 }
 
 impl Compiler<'_> {
@@ -157,8 +152,7 @@ impl Compiler<'_> {
         failover: Failover,
         takes_later_fragments: bool,
     ) -> Result<Entries, String> {
-        let has_many_legs = rule.outputs.iter().any(|it| it.leg_index != rule.outputs[0].leg_index);
-        if rule.merge_label != 0 || (has_many_legs && !is_standby_ingress(rule)) {
+        if is_coded(rule) {
             return Err("OpenFlow cannot duplicate or code packets".into());
         }
         let input = self.ports.place(rule.input.as_ref())?.handoff;
@@ -185,12 +179,16 @@ impl Compiler<'_> {
             is_tagged: input.vlan.is_some() && !is_from_port,
             is_labelled: flow.is_none() && !is_from_port,
             is_ingress: policer.is_some(),
+            has_priority: dscp_of(rule.input.as_ref()).priority() != 0,
         };
-        let first = if is_from_port { ethernet::enter(input) } else { Actions::default() };
+        let mut first = self.enqueue(Actions::default());
+        if is_from_port && to_port.is_none() {
+            first.0.extend(ethernet::enter(input).0);
+        }
         let mut entries = Entries { flows: Vec::with_capacity(2), legs: Vec::new() };
         let actions = if let Some(output) = to_port {
             let exit = self.ports.place(output.link.as_ref())?.handoff;
-            ethernet::leave(input, packet.is_labelled, exit, way_out(input, exit))
+            ethernet::leave(first, input, packet.is_labelled, exit, way_out(input, exit))
         } else if !is_standby_ingress(rule) {
             self.copy(packet, first, rule.outputs.iter())?
         } else if let Failover::ByFlowMod(avoided) = failover {
@@ -219,10 +217,19 @@ impl Compiler<'_> {
                 policer = self.probe_policer(ProbeSource { handoff: input, is_on_leg: true });
             }
             let onward = rule.outputs.iter().filter(|output| output.next_hop.is_some());
+            if onward.clone().next().is_some() {
+                actions = self.enqueue(actions);
+            }
             let actions = self.copy(packet, actions, onward)?;
             entries.flows.push(Flow::new(rule.label, with_bottom(0), policer, actions));
         }
         Ok(entries)
+    }
+
+    /// Has the outputs that follow use the queue of reserved traffic.
+    fn enqueue(&self, mut actions: Actions) -> Actions {
+        self.queue.into_iter().for_each(|queue| actions.set_queue(queue));
+        actions
     }
 
     /// Whether a standby ingress is one that a group can serve.
@@ -236,12 +243,13 @@ impl Compiler<'_> {
     fn legs(&self, input: Handoff, outputs: &[Output]) -> Result<Vec<(Exit, Actions)>, String> {
         let leg = |output: &Output| {
             let Place { handoff, mac } = self.ports.place(output.link.as_ref())?;
+            let priority = dscp_of(output.link.as_ref()).priority();
             let mut actions = Actions::default();
-            if let Some(vlan) = handoff.vlan {
-                actions.push_vlan(VLAN);
-                actions.set(Field::VlanId, &(VLAN_PRESENT | vlan.get()).to_be_bytes());
-            }
+            tag(&mut actions, handoff, priority);
             actions.set(Field::MplsLabel, &output.label().to_be_bytes());
+            if priority != 0 {
+                actions.set(Field::MplsClass, &[priority]);
+            }
             if let Some(mac) = mac {
                 actions.set(Field::EthDst, &mac);
             }
@@ -259,7 +267,7 @@ impl Compiler<'_> {
         mut actions: Actions,
         outputs: impl Iterator<Item = &'a Output>,
     ) -> Result<Actions, String> {
-        let Packet { input, mut is_tagged, mut is_labelled, is_ingress } = packet;
+        let Packet { input, mut is_tagged, mut is_labelled, is_ingress, mut has_priority } = packet;
         let placed = outputs.map(|output| Ok((output, self.ports.place(output.link.as_ref())?)));
         let mut placed = placed.collect::<Result<Vec<_>, String>>()?;
         placed.sort_by_key(|(output, place)| {
@@ -275,8 +283,12 @@ impl Compiler<'_> {
                 (true, None) => actions.pop_mpls(if output.ipv6 { IPV6 } else { IPV4 }),
                 _ => {}
             }
+            let priority = dscp_of(output.link.as_ref()).priority();
             if let Some(label) = output.label {
                 actions.set(Field::MplsLabel, &label.to_be_bytes());
+                if std::mem::replace(&mut has_priority, priority != 0) || priority != 0 {
+                    actions.set(Field::MplsClass, &[priority]);
+                }
                 match std::mem::replace(&mut has_ttl, true) {
                     false if is_ingress => actions.set_mpls_ttl(u8::MAX),
                     false => actions.decrement_mpls_ttl(),
@@ -286,10 +298,7 @@ impl Compiler<'_> {
             if let Some(mac) = mac {
                 actions.set(Field::EthDst, &mac);
             }
-            if let Some(vlan) = exit.vlan {
-                actions.push_vlan(VLAN);
-                actions.set(Field::VlanId, &(VLAN_PRESENT | vlan.get()).to_be_bytes());
-            }
+            tag(&mut actions, exit, priority);
             actions.output(way_out(input, exit));
         }
         if actions.0.len() > MAX_ACTION_BYTES {
@@ -306,6 +315,8 @@ struct Packet {
     is_tagged: bool,
     is_labelled: bool,
     is_ingress: bool,
+    /// Its label has the traffic class that another ISP has asked for.
+    has_priority: bool,
 }
 
 impl Packet {
@@ -320,6 +331,16 @@ impl Packet {
         actions.set_mpls_ttl(u8::MAX);
         actions.group(id);
         actions
+    }
+}
+
+/// Pushes the tag of a hand-off, if it has one.
+fn tag(actions: &mut Actions, exit: Handoff, priority: u8) {
+    let Some(vlan) = exit.vlan else { return };
+    actions.push_vlan(VLAN);
+    actions.set(Field::VlanId, &(VLAN_PRESENT | vlan.get()).to_be_bytes());
+    if priority != 0 {
+        actions.set(Field::VlanPriority, &[priority]);
     }
 }
 

@@ -4,15 +4,12 @@ use std::num::NonZeroU16;
 
 use cxp_topology::Handoff;
 
-use super::ports::Mac;
 use super::wire::u16_at;
+use crate::ports::{BROADCAST, Mac, SOURCE_MAC};
 use crate::switch::{Arrival, PROBE_LABEL, Shim, unwrap_probe, wrap_probe};
 
 pub(super) const MPLS: u16 = 0x8847;
 pub(super) const VLAN: u16 = 0x8100;
-pub(super) const BROADCAST: Mac = [0xff; 6];
-/// Probes and wrapped frames come from a locally administered address, and go to all where no MAC address is known.
-pub(super) const SOURCE_MAC: Mac = [0x02, b'c', b'x', b'p', 0, 0];
 /// The channel header, and the length of the message, which it needs as Ethernet pads short frames.
 pub(super) const FRAMING_BYTES: usize = 4 + 2;
 
@@ -28,15 +25,19 @@ pub(super) fn encode(
     vlan: Option<NonZeroU16>,
     destination: Option<Mac>,
     label: Option<u32>,
+    priority: u8,
     message: &[u8],
 ) -> Vec<u8> {
     let mut frame = [destination.unwrap_or(BROADCAST), SOURCE_MAC].concat();
     if let Some(vlan) = vlan {
         frame.extend(VLAN.to_be_bytes());
-        frame.extend(vlan.get().to_be_bytes());
+        frame.extend((u16::from(priority) << 13 | vlan.get()).to_be_bytes());
     }
     frame.extend(MPLS.to_be_bytes());
-    frame.extend(wrap_probe(label, &[&(message.len() as u16).to_be_bytes(), message].concat()));
+    let mut packet = wrap_probe(label, &[&(message.len() as u16).to_be_bytes(), message].concat());
+    // The traffic class of its first label.
+    packet[2] |= priority << 1;
+    frame.extend(packet);
     frame
 }
 

@@ -2,7 +2,7 @@
 //!
 //! - The two halves: `switch` for rules and counters, `probe_port` for what must not wait, and
 //!   `shared` between them.
-//! - What should be there: `flows` compiles a rule, with `ports`, `policing`, `fragments` and `ethernet`, and
+//! - What should be there: `flows` compiles a rule, with `policing`, `fragments` and `ethernet`, and
 //!   `wanted` keeps the results. `cookie` says how our flows are known.
 //! - What is there: `survey` reads it into `held`, with a `record` for each entry.
 //! - `install` makes up the difference, `liveness` fails over, and `counters` counts.
@@ -23,7 +23,6 @@ mod install;
 mod liveness;
 mod overrun;
 mod policing;
-mod ports;
 mod probe_port;
 mod record;
 mod shared;
@@ -46,7 +45,6 @@ use tokio::task::JoinHandle;
 
 use self::cookie::Mark;
 use self::handshake::Identity;
-pub(crate) use self::ports::{Place, Ports, parse_member};
 use self::probe_port::OpenFlowPort;
 use self::shared::{MAX_ARRIVALS, Shared};
 use self::supervisor::Supervisor;
@@ -56,6 +54,7 @@ pub(crate) use self::tls::TlsFiles;
 pub(crate) use self::transport::Target;
 use self::wanted::Wanted;
 use crate::AnchorError;
+use crate::ports::Ports;
 use crate::switch::Driver;
 
 pub(crate) struct Config {
@@ -64,6 +63,8 @@ pub(crate) struct Config {
     pub tls: Option<TlsFiles>,
     pub datapath_id: Option<u64>,
     pub ports: Ports,
+    /// The queue of each port that reserved traffic leaves by.
+    pub queue: Option<u32>,
     /// The most probes a second that an anchor sends.
     pub probe_rate: u32,
 }
@@ -114,7 +115,9 @@ pub(crate) async fn connect(
         }
     };
     let ports = Arc::new(config.ports);
-    let wanted = Wanted::new(ports.clone(), mark, config.probe_rate, connection.features);
+    let wanted =
+        Wanted::new(ports.clone(), mark, config.probe_rate, config.queue, connection.features);
     let switch = OpenFlowSwitch::new(shared.clone(), supervisor.clone(), mark, connection, wanted);
-    Ok(Driver { switch, port: OpenFlowPort { shared, ports, _supervisor: supervisor }, arrivals })
+    let port = OpenFlowPort { shared, ports, queue: config.queue, _supervisor: supervisor };
+    Ok(Driver { switch, port, arrivals })
 }

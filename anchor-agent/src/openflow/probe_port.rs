@@ -7,22 +7,25 @@ use cxp_proto::v1::{Link, Output};
 use cxp_topology::Timestamp;
 
 use super::connection::PROBE_XID;
-use super::ports::{Place, Ports};
 use super::shared::Shared;
 use super::wire::actions::{CONTROLLER, TABLE};
 use super::wire::packet;
 use super::{Task, frame};
+use crate::ports::{Place, Ports};
 use crate::switch::{Arrival, ProbePort};
+use crate::tunnel::dscp_of;
 
 pub(crate) struct OpenFlowPort {
     pub(super) shared: Arc<Shared>,
     pub(super) ports: Arc<Ports>,
+    pub(super) queue: Option<u32>,
     pub(super) _supervisor: Arc<Task>,
 }
 
 impl OpenFlowPort {
     fn send(&self, in_port: u32, out_port: u32, frame: &[u8]) {
-        let message = packet::out(in_port, out_port, frame);
+        let queue = self.queue.filter(|_| ![CONTROLLER, TABLE].contains(&out_port));
+        let message = packet::out(in_port, queue, out_port, frame);
         if !message.fits() {
             return;
         }
@@ -43,16 +46,21 @@ impl ProbePort for OpenFlowPort {
             let at = Timestamp::now();
             self.shared.arrive(Arrival::Probe { label: None, message: message.into(), at });
         } else if let Ok(Place { handoff, mac }) = self.ports.place(output.link.as_ref()) {
-            let frame = frame::encode(handoff.vlan, mac, output.label, message);
+            let priority = dscp_of(output.link.as_ref()).priority();
+            let frame = frame::encode(handoff.vlan, mac, output.label, priority, message);
             self.send(CONTROLLER, handoff.port.get(), &frame);
         }
     }
 
     fn loop_back(&mut self, input: Option<&Link>, message: &[u8]) {
         if input.is_none() {
-            self.send(CONTROLLER, CONTROLLER, &frame::encode(None, None, None, message));
+            self.send(CONTROLLER, CONTROLLER, &frame::encode(None, None, None, 0, message));
         } else if let Ok(Place { handoff, .. }) = self.ports.place(input) {
-            self.send(handoff.port.get(), TABLE, &frame::encode(handoff.vlan, None, None, message));
+            self.send(
+                handoff.port.get(),
+                TABLE,
+                &frame::encode(handoff.vlan, None, None, 0, message),
+            );
         }
     }
 

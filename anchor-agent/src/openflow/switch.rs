@@ -198,7 +198,7 @@ impl Switch for OpenFlowSwitch {
     fn abilities(&self) -> Abilities {
         let polices = self.wanted.features.meters.has(meter::KBPS);
         let ethernet = self.wanted.features.wraps_frames;
-        Abilities { polices, codes: false, outlives_agent: true, ethernet }
+        Abilities { polices, codes: false, outlives_agent: true, ethernet, ..Abilities::default() }
     }
 
     fn listen_on(&mut self, inputs: Vec<Link>) {

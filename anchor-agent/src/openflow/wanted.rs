@@ -8,13 +8,13 @@ use cxp_proto::v1::{Link, Rule};
 use cxp_topology::Handoff;
 
 use super::cookie::{MARK_LABEL, Mark, RULE_LABELS};
-use super::flows::{Compiler, Entries, Failover, Flow, classified_flow};
+use super::flows::{Compiler, Entries, Failover, Flow};
 use super::fragments::Fragments;
 use super::handshake::Features;
 use super::liveness::Exit;
 use super::policing::Purpose;
-use super::ports::Ports;
-use crate::switch::{PROBE_LABEL, Rejected, is_standby_ingress};
+use crate::ports::Ports;
+use crate::switch::{PROBE_LABEL, Rejected, classified_flow, is_standby_ingress};
 
 /// How many users each of some shared things has.
 pub(super) struct Users<T>(HashMap<T, usize>);
@@ -43,6 +43,7 @@ impl<T: Eq + Hash> Users<T> {
 pub(super) struct Wanted {
     ports: Arc<Ports>,
     probe_rate: u32,
+    queue: Option<u32>,
     pub features: Features,
     rules: HashMap<u32, Rule>,
     entries: HashMap<u32, Entries>,
@@ -61,11 +62,18 @@ pub(super) struct Wanted {
 }
 
 impl Wanted {
-    pub fn new(ports: Arc<Ports>, mark: Mark, probe_rate: u32, features: Features) -> Self {
+    pub fn new(
+        ports: Arc<Ports>,
+        mark: Mark,
+        probe_rate: u32,
+        queue: Option<u32>,
+        features: Features,
+    ) -> Self {
         let mark = Entries { flows: vec![Flow::for_mark(mark)], legs: Vec::new() };
         Self {
             ports,
             probe_rate,
+            queue,
             features,
             rules: HashMap::new(),
             entries: [(MARK_LABEL, mark)].into(),
@@ -189,8 +197,12 @@ impl Wanted {
     pub fn refresh_next(&mut self) -> Option<u32> {
         let label = self.stale.pop_first()?;
         let ports = self.ports.clone();
-        let compiler =
-            Compiler { ports: &ports, features: self.features, probe_rate: self.probe_rate };
+        let compiler = Compiler {
+            ports: &ports,
+            features: self.features,
+            probe_rate: self.probe_rate,
+            queue: self.queue,
+        };
         if label == PROBE_LABEL {
             let handoffs: HashSet<_> = self.inputs.0.keys().chain(&self.extra_inputs).collect();
             let flows = handoffs.into_iter().map(|handoff| compiler.probe_flow(*handoff)).collect();

@@ -8,10 +8,10 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::mpsc;
 
 use super::exits::{Action, Emitted};
-use super::reporter::Reporter;
 use super::socket::{NoBuffer, Socket};
 use super::table::{Table, WrongSender};
 use super::timer::Timer;
+use crate::reporter::Reporter;
 use crate::switch::Arrival;
 
 /// The log names at most one wrong sender in this time.
@@ -96,7 +96,9 @@ impl Datapath {
 
     fn perform(&self, action: Action) {
         match action {
-            Action::Forward(to, datagram) => self.check(self.socket.send_to_anchor(to, &datagram)),
+            Action::Forward(to, dscp, datagram) => {
+                self.check(self.socket.send_to_anchor(to, dscp, &datagram))
+            }
             Action::Deliver(to, datagram) => self.check(self.socket.send(to, &datagram)),
             Action::Report { label, message } => self.reporter.probe(label, message),
             Action::Release(label) => {

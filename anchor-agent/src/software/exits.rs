@@ -5,12 +5,14 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use cxp_proto::v1::{Handoff, Output};
-use cxp_topology::Asn;
+use cxp_topology::{Asn, Dscp};
 
 use super::impairments::Impairments;
+use super::port_frames;
 use super::socket::canonical;
-use super::vxlan;
-use crate::switch::{Shim, port_of, wrap_probe};
+use super::tunnels::Tunnels;
+use crate::switch::{PROBE_LABEL, PROBE_MARK, Shim, port_of, wrap_probe};
+use crate::tunnel::{self, Ends, dscp_of};
 
 /// The labels that say "plain IP follows" (RFC 3032).
 pub(super) const IPV4_NULL: u32 = 0;
@@ -20,7 +22,7 @@ const SHIM_BYTES: usize = 4;
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Action {
     /// To the next anchor.
-    Forward(SocketAddr, Vec<u8>),
+    Forward(SocketAddr, Dscp, Vec<u8>),
     /// To an access ISP or a client.
     Deliver(SocketAddr, Vec<u8>),
     /// A probe for this anchor.
@@ -32,7 +34,7 @@ pub(super) enum Action {
 impl Action {
     pub fn bytes(&self) -> usize {
         match self {
-            Self::Forward(_, datagram) | Self::Deliver(_, datagram) => datagram.len(),
+            Self::Forward(.., datagram) | Self::Deliver(_, datagram) => datagram.len(),
             Self::Report { message, .. } => message.len(),
             Self::Release(_) => 0,
         }
@@ -50,23 +52,52 @@ pub(super) struct Exit {
     /// The leg ends at this exchange.
     pub is_egress: bool,
     label: u32,
-    /// Set where frames leave an Ethernet circuit.
-    port: Option<Handoff>,
+    framing: Framing,
+    dscp: Dscp,
     target: Option<SocketAddr>,
     pathlet_id: String,
     latency: Duration,
 }
 
+#[derive(Clone, Copy, Debug)]
+enum Framing {
+    Mpls,
+    Tunnel {
+        carries_frames: bool,
+    },
+    /// Frames leave an Ethernet circuit.
+    Port(Handoff),
+}
+
 impl Exit {
     pub fn is_port(&self) -> bool {
-        self.port.is_some()
+        matches!(self.framing, Framing::Port(_))
     }
+
+    fn encode(&self, shim: Shim, payload: &[u8]) -> Option<Vec<u8>> {
+        match self.framing {
+            Framing::Mpls => Some(Shim { label: self.label, ..shim }.before(payload)),
+            Framing::Port(handoff) => port_frames::encode(handoff, payload),
+            Framing::Tunnel { .. } if !shim.bottom => {
+                Some(tunnel::wrap_probe(self.label, payload.strip_prefix(&PROBE_MARK)?))
+            }
+            Framing::Tunnel { carries_frames: true } => tunnel::wrap_frame(self.label, payload),
+            Framing::Tunnel { carries_frames: false } => {
+                Some(tunnel::wrap_packet(self.label, payload))
+            }
+        }
+    }
+}
+
+fn is_tunnel(output: &Output) -> bool {
+    output.link.as_ref().is_some_and(|link| link.tunnel.is_some())
 }
 
 #[derive(Default)]
 pub(super) struct Exits {
     /// Where each access ISP takes its packets. `None` stands for all others.
     pub deliveries: HashMap<Option<Asn>, SocketAddr>,
+    pub tunnels: Tunnels,
     pub emulates_latency: bool,
     pub impairments: Impairments,
 }
@@ -80,14 +111,19 @@ fn pathlet_of(output: &Output) -> (&str, Duration) {
 }
 
 impl Exits {
-    pub fn prepare(&self, output: &Output) -> Exit {
+    pub fn prepare(&self, output: &Output, carries_frames: bool) -> Exit {
         let (pathlet_id, latency) = pathlet_of(output);
         Exit {
             leg_index: output.leg_index,
             sequence: output.sequence,
             is_egress: output.next_hop.is_none(),
             label: output.label.unwrap_or(if output.ipv6 { IPV6_NULL } else { IPV4_NULL }),
-            port: port_of(output.link.as_ref()),
+            framing: match port_of(output.link.as_ref()) {
+                Some(handoff) => Framing::Port(handoff),
+                None if is_tunnel(output) => Framing::Tunnel { carries_frames },
+                None => Framing::Mpls,
+            },
+            dscp: dscp_of(output.link.as_ref()),
             target: self.target(output),
             pathlet_id: pathlet_id.into(),
             latency,
@@ -104,13 +140,10 @@ impl Exits {
     ) -> Option<Emitted> {
         let target = exit.target?;
         let latency = self.cross(&exit.pathlet_id, exit.latency, inbound, payload.len())?;
-        let datagram = match exit.port {
-            Some(handoff) => vxlan::encode(handoff, payload)?,
-            None => Shim { label: exit.label, ..shim }.before(payload),
-        };
+        let datagram = exit.encode(shim, payload)?;
         Some(match exit.is_egress {
             true => (latency, Action::Deliver(target, datagram)),
-            false => (latency, Action::Forward(target, datagram)),
+            false => (latency, Action::Forward(target, exit.dscp, datagram)),
         })
     }
 
@@ -127,9 +160,14 @@ impl Exits {
             let latency = self.cross(pathlet_id, advertised, inbound, message.len())?;
             return Some((latency, Action::Report { label: None, message: message.into() }));
         }
-        let datagram = wrap_probe(output.label, message);
-        let latency = self.cross(pathlet_id, advertised, inbound, datagram.len() - SHIM_BYTES)?;
-        Some((latency, Action::Forward(self.target(output)?, datagram)))
+        let labelled = wrap_probe(output.label, message);
+        let latency = self.cross(pathlet_id, advertised, inbound, labelled.len() - SHIM_BYTES)?;
+        let datagram = match is_tunnel(output) {
+            true => tunnel::wrap_probe(output.label.unwrap_or(PROBE_LABEL), message),
+            false => labelled,
+        };
+        let dscp = dscp_of(output.link.as_ref());
+        Some((latency, Action::Forward(self.target(output)?, dscp, datagram)))
     }
 
     /// `None` if the packet is lost.
@@ -147,6 +185,9 @@ impl Exits {
     }
 
     fn target(&self, output: &Output) -> Option<SocketAddr> {
+        if let Some(ends) = output.link.as_ref().and_then(Ends::of) {
+            return self.tunnels.problem(output.link.as_ref()).is_none().then_some(ends.remote);
+        }
         if let Some(next_hop) = &output.next_hop {
             return next_hop.data_address.parse().ok().map(canonical);
         }

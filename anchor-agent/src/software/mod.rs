@@ -1,15 +1,15 @@
-//! The built-in switch: MPLS in UDP (RFC 7510) on one socket, with no need for root.
+//! The built-in switch: MPLS in UDP (RFC 7510) and VXLAN on one socket, with no need for root.
 //!
 //! `table` decides what happens to a packet, with the help of `senders`, `classifier`, `shaper`,
-//! `coding`, `exits` and `impairments`. `datapath` moves the packets, through `socket`, `timer` and
-//! `reporter`. This module gives the agent its two halves of the switch.
+//! `coding`, `exits`, `port_frames`, `tunnels` and `impairments`. `datapath` moves the packets, through
+//! `socket` and `timer`. This module gives the agent its two halves of the switch.
 
 mod classifier;
 mod coding;
 mod datapath;
 mod exits;
 mod impairments;
-mod reporter;
+mod port_frames;
 mod senders;
 mod shaper;
 mod socket;
@@ -17,7 +17,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod timer;
-mod vxlan;
+mod tunnels;
 
 use std::collections::{BTreeSet, HashMap};
 use std::io;
@@ -28,21 +28,26 @@ use std::time::{Duration, Instant};
 
 use cxp_proto::v1::{Abilities, Counters, Link, Output, Rule};
 use cxp_topology::Asn;
+use ipnet::IpNet;
 
 use self::datapath::Datapath;
 use self::exits::Exits;
 use self::impairments::Impairments;
 use self::senders::Sender;
-use self::socket::Socket;
+use self::socket::{Socket, canonical};
 use self::table::{Entry, Shared, Table};
+use self::tunnels::Tunnels;
 use crate::diff::Changes;
-use crate::switch::{Applied, Disconnected, Driver, Event, ProbePort, Switch, wrap_probe};
+use crate::switch::{
+    Applied, Disconnected, Driver, Event, ProbePort, Rejected, Switch, wrap_probe,
+};
 
 pub(crate) struct Config {
     pub listen: SocketAddr,
     /// Where other anchors reach the socket, if not at `listen`.
     pub advertise: Option<SocketAddr>,
     pub deliveries: HashMap<Option<Asn>, SocketAddr>,
+    pub tunnel_peers: Vec<IpNet>,
     pub emulate_latency: bool,
     pub impairments: Option<PathBuf>,
 }
@@ -69,6 +74,10 @@ pub(crate) fn start(
     let address = socket.local_address()?;
     let exits = Exits {
         deliveries: config.deliveries,
+        tunnels: Tunnels {
+            address: Some(canonical(config.advertise.unwrap_or(address))),
+            peers: config.tunnel_peers,
+        },
         emulates_latency: config.emulate_latency,
         impairments: config.impairments.map(Impairments::follow).unwrap_or_default(),
     };
@@ -82,11 +91,18 @@ pub(crate) fn start(
 
 impl Switch for SoftwareSwitch {
     fn abilities(&self) -> Abilities {
-        Abilities { polices: true, codes: true, outlives_agent: false, ethernet: true }
+        Abilities {
+            polices: true,
+            codes: true,
+            outlives_agent: false,
+            ethernet: true,
+            tunnels: true,
+            lacks_mpls: false,
+        }
     }
 
     fn listen_on(&mut self, inputs: Vec<Link>) {
-        let new: Vec<_> = inputs.iter().map(|link| Sender::parse(&link.data_address)).collect();
+        let new: Vec<_> = inputs.iter().map(Sender::at_start_of).collect();
         let mut probers = self.shared.probers.write();
         new.iter().for_each(|&sender| probers.add(sender));
         self.listened.iter().for_each(|&sender| probers.remove(sender));
@@ -98,14 +114,23 @@ impl Switch for SoftwareSwitch {
         self.apply(changes).await
     }
 
-    async fn apply(&mut self, changes: Changes) -> Result<Applied, Disconnected> {
+    async fn apply(&mut self, mut changes: Changes) -> Result<Applied, Disconnected> {
+        let tunnels = &self.shared.exits.tunnels;
+        let mut rejected = Rejected::new();
+        for rule in &changes.put {
+            let mut links = rule.outputs.iter().map(|output| &output.link).chain([&rule.input]);
+            let problem = links.find_map(|link| tunnels.problem(link.as_ref()));
+            rejected.extend(problem.map(|problem| (rule.label, problem)));
+        }
+        changes.put.retain(|rule| !rejected.contains_key(&rule.label));
+        changes.removed.extend(rejected.keys());
         let entries = changes.put.iter().map(|rule| Entry::new(rule, &self.shared.exits)).collect();
         self.datapath.table.lock().apply(&changes.removed, entries);
         for label in &changes.removed {
             self.rules.remove(label);
         }
         self.rules.extend(changes.put.into_iter().map(|rule| (rule.label, rule)));
-        Ok(Applied::default())
+        Ok(Applied { rejected, restored: 0 })
     }
 
     async fn counters(&mut self) -> Result<HashMap<u32, Counters>, Disconnected> {
@@ -130,7 +155,7 @@ impl ProbePort for SoftwarePort {
     }
 
     fn loop_back(&mut self, input: Option<&Link>, message: &[u8]) {
-        let sender = input.map(|link| Sender::parse(&link.data_address));
+        let sender = input.map(Sender::at_start_of);
         if sender.is_none_or(|sender| self.shared.probers.read().include(sender)) {
             self.datapath.send_to_self(wrap_probe(None, message));
         }
@@ -142,7 +167,7 @@ impl ProbePort for SoftwarePort {
     }
 
     /// All hand-offs are one socket, which has no link to lose.
-    fn handoff_problem(&self, _: Option<&Link>) -> Option<String> {
-        None
+    fn handoff_problem(&self, link: Option<&Link>) -> Option<String> {
+        self.shared.exits.tunnels.problem(link)
     }
 }

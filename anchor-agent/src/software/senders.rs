@@ -4,6 +4,10 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::net::{IpAddr, SocketAddr};
 
+use cxp_proto::v1::Link;
+
+use crate::tunnel::Ends;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Sender {
     Anyone,
@@ -22,6 +26,14 @@ impl Sender {
             return Self::exactly(address);
         }
         text.parse().map_or(Self::Nobody, |ip: IpAddr| Self::Host(ip.to_canonical()))
+    }
+
+    /// A tunnel's packets come from any port, since VXLAN spreads flows over them.
+    pub fn at_start_of(pathlet: &Link) -> Self {
+        match Ends::of(pathlet) {
+            Some(ends) => Self::Host(ends.remote.ip()),
+            None => Self::parse(&pathlet.data_address),
+        }
     }
 
     pub fn exactly(address: SocketAddr) -> Self {

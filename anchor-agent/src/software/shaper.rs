@@ -3,14 +3,13 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-/// How far ahead of its rate a sender may get, unless its rule says otherwise.
-const DEFAULT_BURST: Duration = Duration::from_millis(20);
+use cxp_topology::Tunnel;
+
+use crate::switch::{DEFAULT_BURST, MAX_QUEUE_BYTES, MAX_WAIT};
+
 /// One jumbo frame always passes a full bucket.
 const MIN_BURST_BYTES: f64 = 9216.0;
-/// A packet that would have to wait for longer is dropped. TCP needs a queue of about a round trip.
-const MAX_WAIT: Duration = Duration::from_millis(100);
-/// The memory for one queue, and for all those of a switch.
-const MAX_QUEUE_BYTES: usize = 4 << 20;
+/// The memory for all the queues of a switch.
 const MAX_TOTAL_BYTES: usize = 256 << 20;
 /// The memory that a queued packet takes besides its own bytes.
 const OVERHEAD_BYTES: usize = 64;
@@ -24,6 +23,8 @@ pub(super) fn queue_share(queues: usize) -> usize {
 pub(super) struct Bucket {
     bytes_per_second: f64,
     depth: f64,
+    /// What each packet is charged for the headers of tunnels.
+    overhead: f64,
 }
 
 impl Bucket {
@@ -32,7 +33,18 @@ impl Bucket {
         let bytes_per_second = kbps as f64 * 125.0;
         let burst = if burst_us == 0 { DEFAULT_BURST } else { Duration::from_micros(burst_us) };
         let depth = (burst.as_secs_f64() * bytes_per_second).max(MIN_BURST_BYTES);
-        Self { bytes_per_second, depth }
+        Self { bytes_per_second, depth, overhead: 0.0 }
+    }
+
+    pub fn charging(self, overhead_bytes: u32) -> Self {
+        Self { overhead: overhead_bytes.into(), ..self }
+    }
+
+    /// Tunnels have set aside room for the headers of full-size packets. Smaller ones pay the rest.
+    fn cost(self, bytes: usize) -> f64 {
+        let share_sold = 125_000.0 / Tunnel::charged_rate(1000) as f64;
+        let bytes = bytes as f64;
+        bytes.max((bytes + self.overhead) * share_sold)
     }
 }
 
@@ -73,12 +85,12 @@ impl Shaper {
 
     /// A packet that is queued comes back from [`Self::pop_due`]. `share` limits the queue's memory.
     pub fn offer(&mut self, packet: &[u8], share: usize, now: Instant) -> Verdict {
-        let Bucket { bytes_per_second, depth } = self.bucket;
+        let Bucket { bytes_per_second, depth, .. } = self.bucket;
         let then = self.counted.unwrap_or(now);
         self.counted = Some(then.max(now));
         self.debt = (self.debt - (now - then).as_secs_f64() * bytes_per_second).max(0.0);
 
-        let bytes = packet.len() as f64;
+        let bytes = self.bucket.cost(packet.len());
         let excess = self.debt + bytes - depth;
         if excess <= 0.0 && self.queue.is_empty() {
             self.debt += bytes;
@@ -124,6 +136,17 @@ mod tests {
         let verdicts: Vec<_> = (0..packets).map(|_| shaper.offer(&[0; 1250], share, now)).collect();
         let count = |wanted| verdicts.iter().filter(|verdict| **verdict == wanted).count();
         (count(Verdict::Pass), count(Verdict::Queued))
+    }
+
+    #[test]
+    fn packets_of_any_size_fit_what_a_tunnel_has_set_aside() {
+        let bucket = Bucket::new(1000, 0).charging(Tunnel::CHARGED_BYTES);
+        for bytes in [20, 64, 576, 1500, 9000] {
+            let packets_a_second = bucket.bytes_per_second / bucket.cost(bytes);
+            let in_tunnel = packets_a_second * (bytes as f64 + 70.0);
+            assert!(in_tunnel < 125_000.0 * 1570.0 / 1500.0 + 1.0, "{bytes}");
+        }
+        assert!(bucket.cost(1500) < 1500.1);
     }
 
     #[test]

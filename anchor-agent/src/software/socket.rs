@@ -5,13 +5,17 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
+use cxp_topology::Dscp;
 use nix::errno::Errno;
-use nix::libc;
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
     sockopt,
 };
 
+use crate::source::Source;
+
+/// The highest that needs no privilege. The kernel's usual queues send it first.
+const PRIORITY: i32 = 6;
 /// Rides out a busy moment. The kernel may grant less.
 const BUFFER_BYTES: usize = 4 << 20;
 
@@ -51,6 +55,7 @@ impl Socket {
         setsockopt(&socket, sockopt::RcvBuf, &BUFFER_BYTES)?;
         setsockopt(&socket, sockopt::SndBuf, &BUFFER_BYTES)?;
         setsockopt(&socket, sockopt::RxqOvfl, &1)?;
+        setsockopt(&socket, sockopt::Priority, &PRIORITY)?;
         let mut own_address = canonical(socket.local_addr()?);
         let mut source = None;
         if own_address.ip().is_unspecified() {
@@ -97,24 +102,22 @@ impl Socket {
         self.send_with(to, datagram, &[])
     }
 
-    /// Like [`Self::send`], but from the advertised address, since an anchor checks its senders.
-    pub fn send_to_anchor(&self, to: SocketAddr, datagram: &[u8]) -> Result<(), NoBuffer> {
-        match (self.source, to) {
-            (Some(IpAddr::V4(source)), SocketAddr::V4(_)) => {
-                let info = libc::in_pktinfo {
-                    ipi_ifindex: 0,
-                    ipi_spec_dst: libc::in_addr { s_addr: source.to_bits().to_be() },
-                    ipi_addr: libc::in_addr { s_addr: 0 },
-                };
-                self.send_with(to, datagram, &[ControlMessage::Ipv4PacketInfo(&info)])
-            }
-            (Some(IpAddr::V6(source)), SocketAddr::V6(_)) => {
-                let ipi6_addr = libc::in6_addr { s6_addr: source.octets() };
-                let info = libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: 0 };
-                self.send_with(to, datagram, &[ControlMessage::Ipv6PacketInfo(&info)])
-            }
-            _ => self.send(to, datagram),
-        }
+    /// Like [`Self::send`], but marked, and from the advertised address, since an anchor checks its senders.
+    pub fn send_to_anchor(
+        &self,
+        to: SocketAddr,
+        dscp: Dscp,
+        datagram: &[u8],
+    ) -> Result<(), NoBuffer> {
+        let source = self.source.filter(|source| source.is_ipv4() == to.is_ipv4()).map(Source::new);
+        let byte = dscp.traffic_class();
+        let word = byte.into();
+        let class = (byte != 0).then(|| match to {
+            SocketAddr::V4(_) => ControlMessage::Ipv4Tos(&byte),
+            SocketAddr::V6(_) => ControlMessage::Ipv6TClass(&word),
+        });
+        let control: Vec<_> = source.iter().map(Source::control).chain(class).collect();
+        self.send_with(to, datagram, &control)
     }
 
     fn send_with(
@@ -151,7 +154,7 @@ mod tests {
         // As `bind` sets it up for an unspecified address, to which a test must not bind.
         let sender = Socket { source: Some(advertised), ..on_loopback() };
         let receiver = on_loopback();
-        assert!(sender.send_to_anchor(receiver.own_address(), b"x").is_ok());
+        assert!(sender.send_to_anchor(receiver.own_address(), Dscp::default(), b"x").is_ok());
         assert_eq!(receiver.receive(&mut [0; 8]).unwrap().from.ip(), advertised);
         assert!(sender.send(receiver.own_address(), b"x").is_ok());
         assert_eq!(receiver.receive(&mut [0; 8]).unwrap().from, sender.own_address());

@@ -15,8 +15,9 @@ use super::coding::{Merger, Splitter};
 use super::exits::{Action, Emitted, Exit, Exits, IPV4_NULL, IPV6_NULL};
 use super::senders::{Sender, Senders};
 use super::shaper::{Bucket, Shaper, Verdict, queue_share};
-use super::vxlan::{ETHERNET_HEADER_BYTES, Frame};
 use crate::switch::{PROBE_LABEL, PROBE_MARK, Shim, is_standby_ingress, port_of};
+use crate::tunnel::{self, ETHERNET_HEADER_BYTES};
+use crate::vlan;
 
 /// How many packets leave one queue before other rules and probes get their turn.
 const RELEASE_BATCH: usize = 32;
@@ -44,6 +45,9 @@ pub(super) struct Entry {
     sender: Sender,
     /// The sender is the anchor at the start of a pathlet, which probes it.
     sender_probes: bool,
+    is_from_tunnel: bool,
+    /// Its tunnels have a frame inside, and not a packet behind an Ethernet header.
+    carries_frames: bool,
     /// Set at an ingress.
     bucket: Option<Bucket>,
     /// A transit pathlet is accounted for where it starts, an access pathlet at its exchange.
@@ -61,22 +65,30 @@ impl Entry {
         let flow = classifier.and_then(|classifier| classifier.flow.as_ref());
         let protection = rule.protection.and_then(|wire| Protection::try_from(wire).ok());
         let (sender, inbound_us) = match (classifier, &rule.input) {
-            (Some(classifier), input) => {
-                (classifier.sender.as_str(), input.as_ref().map_or(0, |link| link.latency_us))
-            }
-            (None, Some(input)) => (input.data_address.as_str(), 0),
-            (None, None) => ("", 0),
+            (Some(classifier), input) => (
+                Sender::parse(&classifier.sender),
+                input.as_ref().map_or(0, |link| link.latency_us),
+            ),
+            (None, Some(input)) => (Sender::at_start_of(input), 0),
+            (None, None) => (Sender::Anyone, 0),
         };
         Self {
             label: rule.label,
             reservation_id: rule.reservation_id.clone(),
             flow: flow.and_then(|flow| flow_between(flow, None, None).ok()),
             port: port_of(rule.input.as_ref()),
-            sender: Sender::parse(sender),
+            sender,
+            is_from_tunnel: rule.input.as_ref().is_some_and(|input| input.tunnel.is_some()),
+            carries_frames: rule.carries_frames,
             sender_probes: classifier.is_none() && rule.input.is_some(),
-            bucket: classifier.map(|it| Bucket::new(it.police_kbps, it.burst_us)),
+            bucket: classifier
+                .map(|it| Bucket::new(it.police_kbps, it.burst_us).charging(it.overhead_bytes)),
             inbound: Duration::from_micros(inbound_us),
-            exits: rule.outputs.iter().map(|output| exits.prepare(output)).collect(),
+            exits: rule
+                .outputs
+                .iter()
+                .map(|output| exits.prepare(output, rule.carries_frames))
+                .collect(),
             is_standby: is_standby_ingress(rule),
             coding: protection.filter(|it| it.is_coded()),
             merge_label: rule.merge_label,
@@ -85,7 +97,7 @@ impl Entry {
 
     /// The label of a flow or a port only names its rule. No packet may use it to skip the match.
     fn takes_its_label(&self) -> bool {
-        self.flow.is_none() && self.port.is_none()
+        self.flow.is_none() && self.port.is_none() && !self.is_from_tunnel
     }
 
     /// What is not counted of each packet.
@@ -186,8 +198,11 @@ impl Table {
         datagram: &[u8],
         now: Instant,
     ) -> Result<(), WrongSender> {
-        if let Some(frame) = Frame::decode(datagram) {
-            return self.receive_frame(from, &frame, now);
+        if let Some((identifier, frame)) = tunnel::decode(datagram) {
+            if self.receive_from_tunnel(from, identifier, frame) {
+                return Ok(());
+            }
+            return self.receive_at_port(from, identifier, frame, now);
         }
         let Some((shim, payload)) = Shim::split(datagram) else { return Ok(()) };
         let slot = match shim.label {
@@ -222,20 +237,38 @@ impl Table {
         }
     }
 
-    fn receive_frame(
+    /// Says whether it was a tunnel's. A port may have the same number as a label, but another sender.
+    fn receive_from_tunnel(&mut self, from: SocketAddr, label: u32, frame: &[u8]) -> bool {
+        let probe = tunnel::probe_in(frame);
+        if let (PROBE_LABEL, Some(message)) = (label, probe) {
+            return self.receive_probe(from, &[&PROBE_MARK, message].concat()).is_ok();
+        }
+        let is_its_end =
+            |slot: &&mut Slot| slot.entry.is_from_tunnel && slot.entry.sender.admits(from);
+        let Some(slot) = self.slots.get_mut(&label).filter(is_its_end) else { return false };
+        let marked = probe.map(|message| [&PROBE_MARK, message].concat());
+        let data = if slot.entry.carries_frames { frame } else { &frame[ETHERNET_HEADER_BYTES..] };
+        let shim = Shim { label, bottom: probe.is_none(), ttl: u8::MAX };
+        let merger = self.mergers.get_mut(&slot.entry.merge_label).map(|(merger, _)| merger);
+        slot.swap(shim, marked.as_deref().unwrap_or(data), merger, &self.shared, &mut self.emitted);
+        true
+    }
+
+    fn receive_at_port(
         &mut self,
         from: SocketAddr,
-        frame: &Frame<'_>,
+        port: u32,
+        frame: &[u8],
         now: Instant,
     ) -> Result<(), WrongSender> {
-        let label_at = |vlan| self.ports.get(&Handoff { port: frame.port, vlan }).copied();
+        let label_at = |vlan| self.ports.get(&Handoff { port, vlan }).copied();
         let untagged;
         let (label, bytes) = match label_at(None) {
-            Some(label) => (Some(label), frame.bytes),
+            Some(label) => (Some(label), frame),
             None => {
-                let Some((vlan, bytes)) = frame.untag() else { return Ok(()) };
+                let Some((id, bytes)) = vlan::untag(frame) else { return Ok(()) };
                 untagged = bytes;
-                (label_at(Some(vlan)), untagged.as_slice())
+                (label_at(Some(id.into())), untagged.as_slice())
             }
         };
         let Some(slot) = label.and_then(|label| self.slots.get_mut(&label)) else { return Ok(()) };

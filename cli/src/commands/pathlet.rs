@@ -7,8 +7,8 @@ use cxp_proto::v1::update_pathlet_request::RiskGroups;
 use cxp_proto::v1::{ListPathletsRequest, UpdatePathletRequest};
 use cxp_topology::scenario::{PATHLETS, read_pathlets};
 use cxp_topology::{
-    Asn, BadValue, Bandwidth, Basis, Handoff, IxpId, Latency, Money, Mtu, Pathlet, PathletId,
-    RiskGroup, Step, Tariff, Timestamp, Window, parse_step,
+    Asn, BadValue, Bandwidth, Basis, Dscp, Handoff, IxpId, Latency, Money, Mtu, Pathlet, PathletId,
+    RiskGroup, Step, Tariff, Timestamp, Tunnel, Window, parse_step,
 };
 use serde_json::{Value, json};
 
@@ -87,7 +87,7 @@ pub struct Terms {
     /// One way, such as 12ms
     #[arg(long, value_name = "Q", value_parser = offered_latency, allow_hyphen_values = true)]
     latency: Option<Latency>,
-    /// The largest IP packet that it carries under one MPLS label, from 1280 to 9216 [default: 1500]
+    /// The largest IP packet that it carries, under one MPLS label or as the tunnel's own, from 1280 to 9216 [default: 1500]
     #[arg(long, value_name = "BYTES", allow_hyphen_values = true)]
     mtu: Option<Mtu>,
     /// Where the first exchange hands packets over [default: the ISP's member port]
@@ -96,6 +96,18 @@ pub struct Terms {
     /// Where the second exchange takes them back
     #[arg(long, value_name = "PORT[/VLAN]")]
     to_handoff: Option<Handoff>,
+    /// Deliver it as a VXLAN tunnel, from this address of the first exchange's anchor
+    #[arg(long, value_name = "IP", requires = "tunnel_to")]
+    tunnel_from: Option<String>,
+    /// To this address of the second one's [default port: 4789]
+    #[arg(long, value_name = "IP[:PORT]", requires = "tunnel_from")]
+    tunnel_to: Option<String>,
+    /// Deliver it as MPLS [default]
+    #[arg(long, conflicts_with_all = ["tunnel_from", "tunnel_to"])]
+    no_tunnel: bool,
+    /// The mark for its packets: 0 to 63, or a name like ef or cs5; in MPLS, the upper three bits
+    #[arg(long, value_name = "DSCP", allow_hyphen_values = true)]
+    dscp: Option<Dscp>,
     /// Per Mbit/s and month; replaces the whole tariff, steps and discount too
     #[arg(long, value_name = "AMOUNT", allow_hyphen_values = true)]
     price: Option<Money>,
@@ -166,6 +178,14 @@ impl Terms {
         Ok(tariff.transpose()?.map(|tariff| tariff.billed_on(self.billed_on.unwrap_or_default())))
     }
 
+    fn tunnel(&self) -> Result<Option<Tunnel>, BadValue> {
+        let ends = self.tunnel_from.as_ref().zip(self.tunnel_to.as_ref());
+        let tunnel = ends.map(|(from, to)| Tunnel::new(from, to)).transpose();
+        tunnel.map_err(|bad| {
+            BadValue::new(format!("--{}: {}", bad.field.replace('_', "-"), bad.problem))
+        })
+    }
+
     /// The parser has made sure of the bandwidth and the latency.
     fn of(self, One { id, asn, from, to }: One) -> Result<Pathlet, BadValue> {
         let bandwidth = self.bandwidth.unwrap_or_default();
@@ -174,6 +194,8 @@ impl Terms {
             from_handoff: self.from_handoff,
             to_handoff: self.to_handoff,
             tariff: self.tariff()?.unwrap_or_default(),
+            tunnel: self.tunnel()?.map(Box::new),
+            dscp: self.dscp.unwrap_or_default(),
             window: Window {
                 start: self.start.unwrap_or(Timestamp::MIN),
                 end: self.end.unwrap_or(Timestamp::MAX),
@@ -195,6 +217,12 @@ impl Terms {
             bandwidth_kbps: self.bandwidth.map(Bandwidth::kbps),
             latency_us: self.latency.map(|latency| latency.micros().into()),
             mtu: self.mtu.map(Mtu::bytes),
+            tunnel: self
+                .tunnel()?
+                .as_ref()
+                .map(Into::into)
+                .or(self.no_tunnel.then(Default::default)),
+            dscp: self.dscp.map(Dscp::value),
             from_handoff: self.from_handoff.map(Into::into),
             to_handoff: self.to_handoff.map(Into::into),
             tariff: self.tariff()?.as_ref().map(Into::into),
@@ -209,6 +237,7 @@ impl Terms {
 
 fn health(entry: &Entry) -> String {
     match entry.slow_latency_us {
+        _ if !entry.mismatch.is_empty() => entry.mismatch.clone(),
         _ if entry.fault == "lossy" => "loses packets".into(),
         _ if entry.fault == "mtu" => "drops full-size packets".into(),
         _ if entry.fault == "handoff" => "hand-off down or wrong".into(),
@@ -231,6 +260,11 @@ fn json(entry: &Entry) -> Value {
         "booked_mbps": rate(entry.booked_kbps).mbps(),
         "latency_ms": delay(pathlet.latency_us).ms(),
         "mtu": mtu(pathlet.mtu),
+        "capacity_mbps": rate(entry.capacity_kbps.unwrap_or(pathlet.bandwidth_kbps)).mbps(),
+        "tunnel_from": pathlet.tunnel.as_ref().map(|tunnel| &tunnel.from),
+        "tunnel_to": pathlet.tunnel.as_ref().map(|tunnel| &tunnel.to),
+        "dscp": pathlet.dscp,
+        "mismatch": Some(&entry.mismatch).filter(|mismatch| !mismatch.is_empty()),
         "from_handoff": handoff(pathlet.from_handoff),
         "to_handoff": handoff(pathlet.to_handoff),
         "price_per_mbps": units(tariff.micros_per_mbps),
@@ -253,7 +287,10 @@ fn row(entry: &Entry) -> [String; 8] {
         format!("AS{}", pathlet.asn),
         pathlet.from_ixp.clone(),
         pathlet.to_ixp.clone(),
-        rate(pathlet.bandwidth_kbps).to_string(),
+        match entry.capacity_kbps {
+            Some(kbps) => format!("{} in a tunnel of {}", rate(kbps), rate(pathlet.bandwidth_kbps)),
+            None => rate(pathlet.bandwidth_kbps).to_string(),
+        },
         rate(entry.booked_kbps).to_string(),
         delay(pathlet.latency_us).to_string(),
         health(entry),

@@ -55,12 +55,17 @@ impl AnchorService for Api {
             let problem = format!("the anchor of {} connects or sends too much", hello.ixp);
             return Err(Status::resource_exhausted(problem));
         }
-        // Version 1 cannot store this ability. The anchor says hello again once the cluster can.
+        // Version 1 cannot store these abilities. The anchor says hello again once the cluster can.
         let mut is_understated = false;
         if self.replica.version() < 2
             && let Some(abilities) = &mut hello.abilities
         {
-            is_understated = std::mem::take(&mut abilities.ethernet);
+            if abilities.lacks_mpls {
+                return Err(Status::failed_precondition("a Linux anchor needs cluster version 2"));
+            }
+            is_understated = abilities.ethernet || abilities.tunnels;
+            abilities.ethernet = false;
+            abilities.tunnels = false;
         }
         let state = self.state().await;
         let registered = state.anchor(&state.topology()[exchange].id) == Some(&hello);

@@ -121,17 +121,20 @@ impl IspService for Api {
         };
         let keys = topology.pathlets_after(after.as_ref()).filter(|&key| wanted(&topology[key]));
         let entries = keys.map(|key| {
-            let fault = state.health().fault(&topology[key].id);
-            let SetHealth { down, slow_latency_us, .. } = Fault::command(fault, &topology[key].id);
+            let pathlet = &topology[key];
+            let fault = state.health().fault(&pathlet.id);
+            let SetHealth { down, slow_latency_us, .. } = Fault::command(fault, &pathlet.id);
             let booked_kbps = state.network().booked(key, Window::ALWAYS).kbps();
             (
-                topology[key].id.to_string(),
+                pathlet.id.to_string(),
                 Entry {
-                    pathlet: Some((&topology[key]).into()),
+                    pathlet: Some(pathlet.into()),
                     booked_kbps,
                     down,
                     slow_latency_us,
                     fault: fault.map(Fault::name).unwrap_or_default().into(),
+                    capacity_kbps: pathlet.tunnel.as_ref().map(|_| pathlet.capacity().kbps()),
+                    mismatch: state.mismatch(pathlet).unwrap_or_default(),
                 },
             )
         });

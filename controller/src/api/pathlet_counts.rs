@@ -47,7 +47,7 @@ fn count(state: &State, isp: Option<Asn>, start: Timestamp) -> Vec<Bundle> {
         let bundle = bundles.entry((a, b)).or_insert(Bundle { a, b, ..Bundle::default() });
         bundle.pathlets += 1;
         bundle.faulty += u32::from(state.health().fault(&pathlet.id).is_some());
-        bundle.offered_kbps += pathlet.bandwidth.kbps();
+        bundle.offered_kbps += pathlet.capacity().kbps();
         bundle.booked_kbps += state.network().booked(key, now).kbps();
     }
     let mut bundles: Vec<_> = bundles.into_values().collect();

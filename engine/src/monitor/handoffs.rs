@@ -74,7 +74,9 @@ impl Handoffs {
             return self.reports.clear();
         }
         for (&exchange, report) in &mut self.reports {
-            report.pathlets.retain(|id| state.topology().pathlet(id).is_some());
+            report.pathlets.retain(|id| {
+                state.topology().pathlet(id).is_some_and(|it| state.mismatch(it).is_none())
+            });
             for id in &report.pathlets {
                 if state.health().fault(id) != Some(Fault::BadHandoff) {
                     let command = Fault::command(Some(Fault::BadHandoff), id);

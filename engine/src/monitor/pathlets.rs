@@ -201,8 +201,9 @@ impl Pathlets {
         for id in self.suspects.iter().chain(cleared) {
             let Some(key) = state.topology().pathlet_key(id) else { continue };
             let Some(seen) = self.observations.get_mut(id) else { continue };
-            if handoffs.explain(state.topology().ends(key), id) {
-                // It has to behave anew once the port is back.
+            let is_unusable = state.mismatch(&state.topology()[key]).is_some();
+            if is_unusable || handoffs.explain(state.topology().ends(key), id) {
+                // It has to behave anew once it can be used again.
                 self.observations.remove(id);
                 continue;
             }

@@ -15,6 +15,7 @@ pub(super) enum Obstacle {
     /// Whatever is wrong at an exchange. It may be nothing.
     Switch(IxpKey),
     Fault(PathletKey),
+    /// It is on offer at other times, or its anchors cannot use it.
     OfferWindow(PathletKey),
 }
 
@@ -125,6 +126,9 @@ impl Obstacle {
             }
             Self::OfferWindow(key) => {
                 let pathlet = pathlet(key)?;
+                if let Some(mismatch) = state.mismatch(pathlet) {
+                    return Some(mismatch);
+                }
                 let (start, end) = pathlet.window.bounds();
                 let start = start.map(|start| format!(" from {start}")).unwrap_or_default();
                 let end = end.map(|end| format!(" until {end}")).unwrap_or_default();

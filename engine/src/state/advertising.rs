@@ -97,6 +97,7 @@ impl State {
             .collect();
         impaired.into_iter().for_each(|pathlet| self.tell_ends(pathlet));
         self.anchors.insert(ixp.clone(), hello.clone());
+        self.follow_anchor(&ixp);
         if !hello.abilities.is_some_and(|it| it.ethernet) {
             self.break_circuits_at(key, &cannot(&ixp, CARRY_ETHERNET));
         }
@@ -207,6 +208,11 @@ impl State {
             tariff: update.tariff.clone().or(old.tariff),
             risk_groups: update.risk_groups.clone().map_or(old.risk_groups, |new| new.groups),
             mtu: update.mtu.or(old.mtu),
+            tunnel: match &update.tunnel {
+                Some(new) => (*new != v1::Tunnel::default()).then(|| new.clone().into()),
+                None => old.tunnel,
+            },
+            dscp: update.dscp.unwrap_or(old.dscp),
             ..old
         })?;
         new.window = new.window.as_of(self.now.time);
@@ -224,7 +230,11 @@ impl State {
         }
 
         let users: Vec<_> = self.reservations.index.users.under(key).collect();
-        self.reassess(&users, &format!("pathlet {} changed", new.id));
+        let cause = format!("pathlet {} changed", new.id);
+        match self.mismatch(&new) {
+            Some(_) => self.displace_by_mismatch(key, &cause),
+            None => self.reassess(&users, &cause),
+        }
         for &serial in &users {
             let reservation = &self.reservations.by_serial[&serial];
             let start = reservation.request.window.start;
@@ -237,10 +247,10 @@ impl State {
         }
         self.displace_by_mtu(&users, &new);
         // The newest reservations give way first, and only those that add to the excess.
-        let cause = format!("pathlet {} shrank to {}", new.id, new.bandwidth);
+        let cause = format!("pathlet {} shrank to {}", new.id, new.capacity());
         for &serial in users.iter().rev() {
             if self.offers.network.booked(key, self.reservations.by_serial[&serial].request.window)
-                > new.bandwidth
+                > new.capacity()
             {
                 self.edit(serial, |reservation, now| {
                     reservation.break_legs(uses(&new.id), &cause, now);
@@ -248,16 +258,17 @@ impl State {
                 });
             }
         }
-        debug_assert!(self.offers.network.booked(key, Window::ALWAYS) <= new.bandwidth);
+        debug_assert!(self.offers.network.booked(key, Window::ALWAYS) <= new.capacity());
         Ok(self.displaced_among(&users))
     }
 
     /// Takes a pathlet from those of its users that need more than its MTU.
     fn displace_by_mtu(&mut self, users: &[Serial], pathlet: &Pathlet) {
-        let Pathlet { id, mtu, .. } = pathlet;
+        let id = &pathlet.id;
+        let mtu = pathlet.payload_mtu();
         let cause = format!("pathlet {id} lowered its MTU to {mtu}");
         for &serial in users {
-            if self.reservations.by_serial[&serial].request.mtu_per_leg() > *mtu {
+            if self.reservations.by_serial[&serial].request.mtu_per_leg() > mtu {
                 self.edit(serial, |reservation, now| {
                     reservation.break_legs(uses(id), &cause, now);
                     reservation.drop_suspended(|hop, _| hop.id == *id);

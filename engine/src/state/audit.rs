@@ -14,6 +14,11 @@ impl State {
     pub fn audit(&self) -> Vec<String> {
         let mut violations = Vec::new();
         let mut ledger = Network::new(&self.offers.topology);
+        for (key, _) in self.offers.topology.pathlets() {
+            if self.offers.term(key).is_none() {
+                ledger.assume_term(key, None);
+            }
+        }
         let mut index = Index::default();
         let mut label_holders = HashMap::new();
         for reservation in self.reservations.by_serial.values() {
@@ -46,9 +51,9 @@ impl State {
         for (key, pathlet) in self.offers.topology.pathlets() {
             let id = &pathlet.id;
             let booked = ledger.booked(key, Window::ALWAYS);
-            if booked > pathlet.bandwidth {
-                violations
-                    .push(format!("pathlet {id} is overbooked: {booked} of {}", pathlet.bandwidth));
+            let capacity = pathlet.capacity();
+            if booked > capacity {
+                violations.push(format!("pathlet {id} is overbooked: {booked} of {capacity}"));
             }
             if !ledger.agrees_with(&self.offers.network, key) {
                 violations.push(format!("the ledger of pathlet {id} is not the sum of its legs"));

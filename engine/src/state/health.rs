@@ -188,7 +188,8 @@ impl State {
 
     pub(super) fn set_health(&mut self, health: &SetHealth) -> Outcome {
         let key = self.offers.pathlet_key(&health.pathlet_id)?;
-        let fault = Fault::of(health);
+        let is_usable = self.mismatch(&self.offers.topology[key]).is_none();
+        let fault = Fault::of(health).filter(|_| is_usable);
         let was_blameless = self.health.blameless.contains(&self.offers.topology[key].id);
         let before = self.clear_fault(key);
         let users: Vec<_> = self.reservations.index.users.under(key).collect();
@@ -229,7 +230,7 @@ impl State {
         if !self.health.blameless.remove(&self.offers.topology[key].id) {
             fault.add_time(self.health.record_of(self.offers.topology[key].asn), length);
         }
-        self.offers.follow_topology(|network, topology| network.update(topology, key));
+        self.offers.restate(key);
         self.tell_ends(key);
         Some(fault)
     }

@@ -68,11 +68,11 @@ impl Route {
 
     /// The least MTU of its transit pathlets, if it has any.
     pub fn mtu(&self) -> Option<Mtu> {
-        self.pathlets.iter().map(|pathlet| pathlet.mtu).min()
+        self.pathlets.iter().map(Pathlet::payload_mtu).min()
     }
 
     pub fn carries(&self, mtu: Mtu) -> bool {
-        self.pathlets.iter().all(|pathlet| pathlet.mtu >= mtu)
+        self.pathlets.iter().all(|pathlet| pathlet.payload_mtu() >= mtu)
     }
 
     pub fn access(&self) -> impl Iterator<Item = &Access> {

@@ -6,6 +6,7 @@
 //! The parts of the state:
 //!
 //! - `offers`: the pathlets and their ledger. `health`: their faults. `maintenance`: the calendar.
+//! - `joints`: which pathlets their anchors can use.
 //! - `outages`: the faults of exchanges and of access ports. `imminence`: whom faults count for.
 //! - `reservations`: all reservations. `index` and `claims` say who holds what.
 //! - `ports`: tenants' ports, and what is booked on them.
@@ -49,6 +50,7 @@ mod holdings;
 mod imminence;
 mod index;
 mod interruption;
+mod joints;
 mod leg;
 mod limits;
 mod losses;

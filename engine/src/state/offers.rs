@@ -7,10 +7,12 @@ use cxp_proto::convert::Field;
 use cxp_stitching::Network;
 use cxp_topology::{
     Access, Asn, Exchange, Invalid, IxpId, Pathlet, PathletId, PathletKey, Timestamp, Topology,
+    Window,
 };
 use ipnet::IpNet;
 
 use super::Rejection;
+use super::joints::Joints;
 use super::ports::Handoffs;
 
 const MAX_PATHLETS_PER_ISP: usize = 250_000;
@@ -25,6 +27,7 @@ pub struct Offers {
     pub(super) pathlet_counts: HashMap<Asn, usize>,
     pub(super) access_counts: HashMap<Asn, usize>,
     pub(super) handoffs: Handoffs,
+    pub(super) joints: Joints,
     /// The offers whose start is still to come.
     pub(super) openings: BTreeSet<(Timestamp, PathletId)>,
 }
@@ -45,7 +48,11 @@ impl Offers {
         let key = self.topology.add_pathlet(pathlet)?;
         *self.pathlet_counts.entry(self.topology[key].asn).or_default() += 1;
         self.handoffs.add_pathlet(key, &self.topology[key]);
+        self.joints.tunnel_count += usize::from(self.topology[key].tunnel.is_some());
         self.follow_topology(|network, topology| network.add(topology, key));
+        if self.joints.mismatch(&self.topology[key]).is_some() {
+            self.follow_joints(key);
+        }
         self.await_opening(key);
         Ok(())
     }
@@ -55,9 +62,28 @@ impl Offers {
         self.topology.update_pathlet(key, new)?;
         self.handoffs.remove_pathlet(key, &old);
         self.handoffs.add_pathlet(key, &self.topology[key]);
+        self.joints.tunnel_count += usize::from(self.topology[key].tunnel.is_some());
+        self.joints.tunnel_count -= usize::from(old.tunnel.is_some());
         self.await_opening(key);
-        self.follow_topology(|network, topology| network.update(topology, key));
+        self.restate(key);
         Ok(())
+    }
+
+    /// Has searches go by a pathlet's advertised terms again.
+    pub(super) fn restate(&mut self, key: PathletKey) {
+        self.follow_topology(|network, topology| network.update(topology, key));
+        self.follow_joints(key);
+    }
+
+    /// When a pathlet can be used. `None` if the anchors at its ends cannot use it at all.
+    pub(super) fn term(&self, key: PathletKey) -> Option<Window> {
+        let pathlet = &self.topology[key];
+        self.joints.mismatch(pathlet).is_none().then_some(pathlet.window)
+    }
+
+    pub(super) fn follow_joints(&mut self, key: PathletKey) {
+        let term = self.term(key);
+        self.follow_topology(|network, _| network.assume_term(key, term));
     }
 
     pub(super) fn remove_pathlet(&mut self, key: PathletKey) {
@@ -65,6 +91,7 @@ impl Offers {
         let pathlet = self.topology[key].clone();
         self.pathlet_counts.entry(pathlet.asn).and_modify(|count| *count -= 1);
         self.handoffs.remove_pathlet(key, &pathlet);
+        self.joints.tunnel_count -= usize::from(pathlet.tunnel.is_some());
         self.topology.remove_pathlet(&pathlet.id);
     }
 

@@ -3,7 +3,9 @@
 use std::collections::HashSet;
 
 use cxp_stitching::Path;
-use cxp_topology::{Access, Asn, Endpoint, Gate, PathRequest, Pathlet, Window, parse_prefix};
+use cxp_topology::{
+    Access, Asn, Endpoint, Gate, PathRequest, Pathlet, PathletId, Window, parse_prefix,
+};
 
 use super::leg::End;
 use super::{Direction, Offers, Rejection, Route, Slot};
@@ -94,7 +96,7 @@ impl Offers {
             };
             Some(End { ixp, access, port: None })
         };
-        let pathlet = |id: &String| self.topology.pathlet(&id.parse().ok()?).cloned();
+        let pathlet = |id: &String| self.usable(&id.parse().ok()?).cloned();
         let route = || {
             Some(Route {
                 ingress: end(placement.ingress.as_ref()?)?,
@@ -111,6 +113,10 @@ impl Offers {
             .ok_or_else(|| Rejection::Stale("part of the path has been withdrawn".into()))
     }
 
+    fn usable(&self, id: &PathletId) -> Option<&Pathlet> {
+        self.topology.pathlet(id).filter(|pathlet| self.joints.mismatch(pathlet).is_none())
+    }
+
     /// The same route on today's terms, unless part of it is gone or has moved to other ports.
     pub(super) fn renewed(&self, route: &Route) -> Option<Route> {
         let access = |old: &Access| self.current(old).filter(|new| new.handoff == old.handoff);
@@ -118,9 +124,9 @@ impl Offers {
             Some(old) => Some(End { access: Some(access(old)?), ..end.clone() }),
             None => Some(end.clone()),
         };
-        let ports = |pathlet: &Pathlet| (pathlet.from_handoff, pathlet.to_handoff);
+        let ports = |it: &Pathlet| (it.from_handoff, it.to_handoff, it.tunnel.as_deref().copied());
         let pathlet = |old: &Pathlet| {
-            let new = self.topology.pathlet(&old.id).filter(|new| ports(new) == ports(old))?;
+            let new = self.usable(&old.id).filter(|new| ports(new) == ports(old))?;
             // The price was agreed when the leg was placed.
             Some(Pathlet { tariff: old.tariff.clone(), ..new.clone() })
         };

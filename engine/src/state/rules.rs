@@ -5,8 +5,8 @@ use std::hash::Hash;
 use std::net::SocketAddr;
 
 use cxp_proto::convert::protection_to_wire;
-use cxp_proto::v1::{self, Classifier, Link, NextHop, Output, Rule};
-use cxp_topology::{Access, Diversity, Handoff, IxpId, Label, Pathlet, Protection};
+use cxp_proto::v1::{self, Classifier, Link, NextHop, Output, Rule, TunnelEnd};
+use cxp_topology::{Access, Diversity, Handoff, IxpId, Label, Pathlet, Protection, Tunnel};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{AccessPort, Direction, End, Leg, Reservation, Serial, Side, Slot, State, streams};
@@ -18,7 +18,7 @@ impl State {
         if reservation.request.is_tree() {
             return self.tree_rules(reservation, ixp);
         }
-        let onward = reservation.legs.iter().filter(|leg| leg.is_installed()).filter_map(|leg| {
+        let onward = reservation.legs.iter().filter(|leg| self.has_rules(leg)).filter_map(|leg| {
             let hop = leg.route.pathlets.iter().position(|pathlet| pathlet.to == *ixp)?;
             Some(self.onward_rule(reservation, leg, hop))
         });
@@ -47,6 +47,15 @@ impl State {
         self.health.closed_access_at(ixp).map(AccessPort::link).collect()
     }
 
+    fn has_rules(&self, leg: &Leg) -> bool {
+        leg.is_installed() && self.is_joined(leg)
+    }
+
+    /// A lost leg has rules until it is replaced, but not if an anchor would have to reject them.
+    fn is_joined(&self, leg: &Leg) -> bool {
+        leg.route.pathlets.iter().all(|pathlet| self.mismatch(pathlet).is_none())
+    }
+
     /// Matches the client's packets, polices them, and pushes the first label of each leg.
     fn ingress_rule(
         &self,
@@ -58,6 +67,7 @@ impl State {
             |leg: &&Leg| leg.slot.direction == direction && leg.route.ingress.ixp == *ixp;
         let mut legs: Vec<_> =
             reservation.legs.iter().filter(starts_here).filter(|leg| leg.is_steered()).collect();
+        legs.retain(|leg| self.is_joined(leg));
         // After a change of protection the old legs are used until they give way together.
         let retired = legs.iter().find_map(|leg| leg.retired);
         legs.retain(|leg| leg.retired == retired);
@@ -88,7 +98,7 @@ impl State {
 
     /// One rule for each label, with the outputs of all the legs that share it.
     fn tree_rules(&self, reservation: &Reservation, ixp: &IxpId) -> Vec<Rule> {
-        let mut legs: Vec<_> = reservation.legs.iter().filter(|leg| leg.is_installed()).collect();
+        let mut legs: Vec<_> = reservation.legs.iter().filter(|leg| self.has_rules(leg)).collect();
         // Where two legs end in one hand-off, the faster serves both receivers.
         legs.sort_by_key(|leg| (leg.broken, !leg.is_steered(), leg.route.latency()));
         // While the whole tree is replaced, a packet follows the old one or the new one to its end.
@@ -138,7 +148,15 @@ impl State {
         };
         let remote = self.remote(reservation, *direction, Side::Entry);
         let sender = sender.map(|it| it.to_string()).or(remote.map(|it| it.ip().to_string()));
+        // One rule feeds all the legs of a tree.
+        let fed =
+            reservation.legs.iter().filter(|leg| leg.slot.direction.stream() == direction.stream());
+        let has_tunnel = fed.flat_map(|leg| &leg.route.pathlets).any(|hop| hop.tunnel.is_some());
+        let starts_in_tunnel =
+            |leg: &&Leg| leg.route.pathlets.first().is_some_and(|hop| hop.tunnel.is_some());
         Some(Rule {
+            carries_frames: legs.iter().any(starts_in_tunnel)
+                && carries_frames(reservation, legs[0]),
             label: reservation.terminal(*direction, Side::Entry, &route.ingress.ixp)?.value(),
             reservation_id: reservation.id.to_string(),
             classifier: Some(Classifier {
@@ -147,6 +165,7 @@ impl State {
                 metered: reservation.is_metered(),
                 burst_us: reservation.request.burst.map_or(0, |burst| burst.as_micros() as u64),
                 sender: sender.unwrap_or_default(),
+                overhead_bytes: if has_tunnel { charged_bytes(reservation, legs[0]) } else { 0 },
             }),
             input: end_link(&route.ingress, None),
             outputs: legs.iter().map(|leg| self.output(reservation, leg, 0)).collect(),
@@ -156,7 +175,9 @@ impl State {
 
     /// Swaps the label at the end of a hop, or pops it at the egress.
     fn onward_rule(&self, reservation: &Reservation, leg: &Leg, hop: usize) -> Rule {
+        let has_tunnel = leg.route.pathlets[hop..].iter().take(2).any(|it| it.tunnel.is_some());
         let mut rule = Rule {
+            carries_frames: has_tunnel && carries_frames(reservation, leg),
             label: leg.labels[hop].value(),
             reservation_id: reservation.id.to_string(),
             input: Some(self.arrival(&leg.route.pathlets[hop])),
@@ -164,7 +185,7 @@ impl State {
             ..Rule::default()
         };
         if hop + 1 == leg.labels.len() {
-            let protection = leg.retired.unwrap_or(reservation.request.protection);
+            let protection = protection_of(reservation, leg);
             rule.protection = to_wire(protection);
             match protection {
                 Protection::None => {}
@@ -211,23 +232,33 @@ impl State {
     fn over(&self, pathlet: &Pathlet) -> Output {
         let anchor = self.anchor(&pathlet.to);
         let data_address = anchor.map(|anchor| anchor.data_address.clone()).unwrap_or_default();
+        let tunnel = pathlet.tunnel.as_deref().map(|tunnel| TunnelEnd {
+            local: SocketAddr::new(tunnel.source(), 0).to_string(),
+            remote: tunnel.destination().to_string(),
+            is_registered: data_address.parse() == Ok(tunnel.destination()),
+        });
         let next_hop =
             NextHop { ixp: pathlet.to.to_string(), data_address, has_anchor: anchor.is_some() };
         Output {
-            link: Some(transit_link(pathlet, pathlet.from_handoff)),
+            link: Some(transit_link(pathlet, pathlet.from_handoff, tunnel)),
             next_hop: Some(next_hop),
             ..Output::default()
         }
     }
 
     fn arrival(&self, pathlet: &Pathlet) -> Link {
+        let tunnel = pathlet.tunnel.as_deref().map(|tunnel| TunnelEnd {
+            local: tunnel.destination().to_string(),
+            remote: SocketAddr::new(tunnel.source(), 0).to_string(),
+            is_registered: false,
+        });
         Link {
             monitor_address: self.monitor_address(&pathlet.from),
             data_address: self
                 .anchor(&pathlet.from)
                 .map(|it| it.data_address.clone())
                 .unwrap_or_default(),
-            ..transit_link(pathlet, pathlet.to_handoff)
+            ..transit_link(pathlet, pathlet.to_handoff, tunnel)
         }
     }
 
@@ -241,8 +272,23 @@ fn sequence(pathlets: &[Pathlet]) -> u64 {
     let mut hash = Xxh3::new();
     for hop in pathlets {
         (&hop.id, hop.asn, &hop.to, hop.from_handoff, hop.to_handoff).hash(&mut hash);
+        hop.tunnel.iter().for_each(|tunnel| tunnel.hash(&mut hash));
     }
     hash.digest().max(1)
+}
+
+fn protection_of(reservation: &Reservation, leg: &Leg) -> Protection {
+    leg.retired.unwrap_or(reservation.request.protection)
+}
+
+/// The parts of a coded frame are no frames.
+fn carries_frames(reservation: &Reservation, leg: &Leg) -> bool {
+    reservation.request.ethernet.is_some() && !protection_of(reservation, leg).is_coded()
+}
+
+/// Each of the parts that a packet is coded into has a tunnel's headers.
+fn charged_bytes(reservation: &Reservation, leg: &Leg) -> u32 {
+    Tunnel::CHARGED_BYTES * protection_of(reservation, leg).legs_needed()
 }
 
 fn exit_label(reservation: &Reservation, leg: &Leg) -> Option<u32> {
@@ -253,13 +299,15 @@ fn to_wire(protection: Protection) -> Option<v1::Protection> {
     (protection != Protection::None).then(|| protection_to_wire(protection, Diversity::default()))
 }
 
-fn transit_link(pathlet: &Pathlet, handoff: Option<Handoff>) -> Link {
+fn transit_link(pathlet: &Pathlet, handoff: Option<Handoff>, tunnel: Option<TunnelEnd>) -> Link {
     Link {
         asn: pathlet.asn.number(),
         handoff: handoff.map(Into::into),
         latency_us: pathlet.latency.micros().into(),
         pathlet_id: pathlet.id.to_string(),
-        mtu: pathlet.mtu_bytes(),
+        mtu: pathlet.payload_mtu().bytes(),
+        tunnel: tunnel.map(Box::new),
+        dscp: pathlet.dscp.value(),
         ..Link::default()
     }
 }

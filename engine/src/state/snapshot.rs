@@ -2,7 +2,7 @@
 
 use cxp_proto::convert::{Field, required};
 use cxp_proto::{Unreadable, VERSION, decode_exact};
-use cxp_topology::{Asn, Invalid, Label, Timestamp};
+use cxp_topology::{Asn, Invalid, IxpId, Label, Timestamp};
 use prost::Message;
 
 use super::footprint::Footprint;
@@ -158,7 +158,11 @@ impl State {
             Kind::Access(access) => self.offers.add_access(&(&access).try_into()?)?,
             Kind::Port(port) => self.ports.insert((&port).try_into()?),
             Kind::PortKey(key) => self.restore_port_key(key)?,
-            Kind::Anchor(hello) => _ = self.anchors.insert(hello.ixp.parse().field("ixp")?, hello),
+            Kind::Anchor(hello) => {
+                let ixp: IxpId = hello.ixp.parse().field("ixp")?;
+                self.anchors.insert(ixp.clone(), hello);
+                self.learn_encapsulations(&ixp);
+            }
             Kind::Fault(FaultRecord { health, since_unix_us }) => {
                 let health = required(health, "health")?;
                 let key = required(self.offers.pathlet_key(&health.pathlet_id).ok(), "pathlet_id")?;

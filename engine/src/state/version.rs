@@ -17,7 +17,8 @@ pub enum Version {
     /// while degraded; never pays more for less; and can have all its legs replaced at one stroke.
     /// Pathlets and requests have an MTU, and requests a burst and senders. Faults count only for
     /// bookings that are imminent. There are ports, and Ethernet circuits between them. Reservations
-    /// can be diverse from each other.
+    /// can be diverse from each other. Pathlets can be tunnels and have a DSCP, and are on offer only
+    /// while the anchors at their ends speak their encapsulation.
     V2 = 2,
 }
 
@@ -43,12 +44,16 @@ impl Kind {
             Self::PutPort(_) | Self::RemovePort(_) | Self::AddPortKey(_) => 2,
             Self::RevokePortKey(_) | Self::AcceptCircuit(_) | Self::EndCircuit(_) => 2,
             Self::AdmitPair(_) => 2,
-            Self::RegisterAnchor(hello) if hello.abilities.is_some_and(|it| it.ethernet) => 2,
+            Self::RegisterAnchor(hello) if hello.abilities.is_some_and(has_version_2_ability) => 2,
             Self::SetHealth(health) if health.blameless || health.cause != 0 => 2,
             Self::Reject(reject) if !reject.handoff_problems.is_empty() => 2,
             Self::Reroute(reroute) => reroute.needs_version(),
-            Self::AddPathlets(add) if add.pathlets.iter().any(|it| it.mtu.is_some()) => 2,
-            Self::UpdatePathlet(update) if update.mtu.is_some() => 2,
+            Self::AddPathlets(add) if add.pathlets.iter().any(has_version_2_term) => 2,
+            Self::UpdatePathlet(update)
+                if update.mtu.is_some() || update.tunnel.is_some() || update.dscp.is_some() =>
+            {
+                2
+            }
             Self::Admit(Admit { request: Some(request), .. }) if has_version_2_field(request) => 2,
             Self::Admit(Admit { request: Some(request), .. })
                 if request.gamma_micros_per_ms.is_some() =>
@@ -66,6 +71,14 @@ impl Reroute {
             self.budget_micros.is_some() || self.mtu.is_some() || self.changes_policing();
         if self.at_one_stroke || has_new_term { 2 } else { 1 }
     }
+}
+
+fn has_version_2_ability(abilities: v1::Abilities) -> bool {
+    abilities.ethernet || abilities.tunnels || abilities.lacks_mpls
+}
+
+fn has_version_2_term(pathlet: &v1::Pathlet) -> bool {
+    pathlet.mtu.is_some() || pathlet.tunnel.is_some() || pathlet.dscp != 0
 }
 
 /// A node of version 1 stops at such a field, whatever its value.
@@ -117,6 +130,9 @@ impl State {
     pub(super) fn raise_version(&mut self, number: u32) -> Outcome {
         let unknown = || Rejection::Precondition(format!("there is no cluster version {number}"));
         self.version = self.version.max(Version::new(number).ok_or_else(unknown)?);
+        for ixp in self.anchors.keys().cloned().collect::<Vec<_>>() {
+            self.follow_anchor(&ixp);
+        }
         Ok(Receipt::default())
     }
 }

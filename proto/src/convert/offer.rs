@@ -1,8 +1,8 @@
 //! Exchanges, pathlets and access pathlets.
 
 use cxp_topology::{
-    Access, Asn, BadValue, Bandwidth, Basis, Exchange, Handoff, Invalid, Latency, Location, Money,
-    Pathlet, Tariff, Timestamp, parse_prefix,
+    Access, Asn, BadValue, Bandwidth, Basis, Dscp, Exchange, Handoff, Invalid, Latency, Location,
+    Money, Pathlet, Tariff, Timestamp, Tunnel, parse_prefix,
 };
 
 use super::{Field, mtu, mtu_to_wire, window};
@@ -102,6 +102,12 @@ impl TryFrom<&v1::Tariff> for Tariff {
     }
 }
 
+impl From<&Tunnel> for v1::Tunnel {
+    fn from(tunnel: &Tunnel) -> Self {
+        Self { from: tunnel.source().to_string(), to: tunnel.destination().to_string() }
+    }
+}
+
 impl From<&Pathlet> for v1::Pathlet {
     fn from(pathlet: &Pathlet) -> Self {
         Self {
@@ -118,6 +124,8 @@ impl From<&Pathlet> for v1::Pathlet {
             start_unix_us: pathlet.window.bounds().0.map(Timestamp::micros),
             end_unix_us: pathlet.window.bounds().1.map(Timestamp::micros),
             mtu: mtu_to_wire(pathlet.mtu),
+            tunnel: pathlet.tunnel.as_deref().map(|tunnel| Box::new(tunnel.into())),
+            dscp: pathlet.dscp.value(),
         }
     }
 }
@@ -127,6 +135,7 @@ impl TryFrom<&v1::Pathlet> for Pathlet {
 
     fn try_from(wire: &v1::Pathlet) -> Result<Self, Invalid> {
         let risk_groups = wire.risk_groups.iter().map(|group| group.parse().field("risk_groups"));
+        let tunnel = wire.tunnel.as_ref().map(|tunnel| Tunnel::new(&tunnel.from, &tunnel.to));
         let pathlet = Self {
             id: wire.id.parse().field("id")?,
             asn: Asn::new(wire.asn).field("asn")?,
@@ -146,6 +155,8 @@ impl TryFrom<&v1::Pathlet> for Pathlet {
             risk_groups: risk_groups.collect::<Result<_, _>>()?,
             window: window(wire.start_unix_us, wire.end_unix_us)?,
             mtu: mtu(wire.mtu)?,
+            tunnel: tunnel.transpose()?.map(Box::new),
+            dscp: Dscp::new(wire.dscp).field("dscp")?,
         };
         pathlet.validate().map(|()| pathlet)
     }

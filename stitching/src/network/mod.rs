@@ -112,10 +112,22 @@ impl Network {
         let latency = pathlet.latency.micros() as Micros;
         let place = Place { from: from.index() as u32, to: to.index() as u32, latency };
         self.edit_account(key, |account| {
-            account.offered = pathlet.bandwidth;
+            account.offered = pathlet.capacity();
             account.term = (pathlet.window != Window::ALWAYS).then(|| pathlet.window.into());
         });
-        self.set_terms(key, place, pathlet.asn, pathlet.mtu, &pathlet.tariff, &pathlet.risk_groups);
+        let mtu = pathlet.payload_mtu();
+        self.set_terms(key, place, pathlet.asn, mtu, &pathlet.tariff, &pathlet.risk_groups);
+    }
+
+    /// Searches as if a pathlet were on offer at other times, or with `None` at none, until the next
+    /// [`Self::update`].
+    #[doc(hidden)]
+    pub fn assume_term(&mut self, key: PathletKey, term: Option<Window>) {
+        let term = term.unwrap_or(Window { start: Timestamp::MIN, end: Timestamp::MIN });
+        self.edit_account(key, |account| {
+            account.term = (term != Window::ALWAYS).then(|| term.into())
+        });
+        self.follow_account(key);
     }
 
     fn make_room_for(&mut self, key: PathletKey) {

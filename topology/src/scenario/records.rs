@@ -3,7 +3,9 @@
 use super::NamedRequest;
 use crate::Rounding::{Down, Up};
 use crate::table::{Column, FileError, Row};
-use crate::{Access, Bandwidth, Exchange, Latency, PathRequest, Pathlet, Window, parse_prefix};
+use crate::{
+    Access, Bandwidth, Exchange, Latency, PathRequest, Pathlet, Tunnel, Window, parse_prefix,
+};
 
 pub const EXCHANGES: &[Column] = &[
     Column::text("id"),
@@ -29,6 +31,9 @@ pub const PATHLETS: &[Column] = &[
     Column::text("start").for_field("start_unix_us").optional(),
     Column::text("end").for_field("end_unix_us").optional(),
     Column::number("mtu").also_called("mtu_bytes").optional(),
+    Column::text("tunnel_from").optional(),
+    Column::text("tunnel_to").optional(),
+    Column::text("dscp").optional(),
 ];
 
 pub const ACCESS: &[Column] = &[
@@ -73,8 +78,17 @@ pub(super) fn pathlet(row: &Row<'_>) -> Result<Pathlet, FileError> {
         risk_groups: row.list("risk_groups")?.into(),
         window: window(row)?,
         mtu: row.mtu()?,
+        tunnel: tunnel(row)?.map(Box::new),
+        dscp: row.optional("dscp", Row::parse)?.unwrap_or_default(),
     };
     pathlet.validate().map(|()| pathlet).map_err(|invalid| row.invalid(invalid))
+}
+
+fn tunnel(row: &Row<'_>) -> Result<Option<Tunnel>, FileError> {
+    match (row.text("tunnel_from"), row.text("tunnel_to")) {
+        ("", "") => Ok(None),
+        (from, to) => Tunnel::new(from, to).map(Some).map_err(|invalid| row.invalid(invalid)),
+    }
 }
 
 pub(super) fn access(row: &Row<'_>) -> Result<Access, FileError> {

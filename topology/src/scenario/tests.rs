@@ -139,10 +139,10 @@ fn an_address_takes_the_fastest_rows_of_its_longest_prefix() {
 fn an_empty_mtu_is_1500_and_a_bad_one_is_named() {
     let file = |mtu| format!("{},mtu\np1,1,ams-ix,zürich,1,1,{mtu}\n", HEADER.trim_end());
     for (cell, bytes) in [("", 1500), ("9000", 9000), ("\"9,000\"", 9000), ("1280.0", 1280)] {
-        assert_eq!(pathlets(file(cell)).unwrap()[0].mtu_bytes(), bytes);
+        assert_eq!(pathlets(file(cell)).unwrap()[0].mtu.bytes(), bytes);
     }
     let with_unit = file("1400").replace("mtu", "MTU (bytes)");
-    assert_eq!(pathlets(with_unit).unwrap()[0].mtu_bytes(), 1400);
+    assert_eq!(pathlets(with_unit).unwrap()[0].mtu.bytes(), 1400);
     assert_eq!(
         pathlets(file("576")).unwrap_err(),
         "pathlets.csv line 2, column \"mtu\": 576 is not an MTU from 1280 to 9216 bytes"

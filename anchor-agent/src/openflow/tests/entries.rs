@@ -207,3 +207,15 @@ async fn later_ipv6_fragments_go_only_to_a_rule_with_no_rival() {
     agent.apply(&[18], &[]).await;
     assert_eq!(takers(), [(16, meter)]);
 }
+
+#[tokio::test]
+async fn every_flow_that_forwards_uses_the_queue_of_reserved_traffic() {
+    let bench = Bench::new(Traits::default(), 1);
+    let mut agent = Agent::start(Config { queue: Some(7), ..bench.config() }).await;
+    assert_eq!(agent.sync(&sample()).await.rejected, Default::default());
+    let set_queue = [0, 21, 0, 8, 0, 0, 0, 7];
+    let tables = &mut bench.model.lock().tables;
+    for label in [16, 19] {
+        assert!(tables.flow(label).unwrap().actions.starts_with(&set_queue), "{label}");
+    }
+}

@@ -36,6 +36,7 @@ fn config(target: Target) -> Config {
         target,
         tls: None,
         datapath_id: None,
+        queue: None,
         ports: Ports { members: Default::default(), circuits: "9".parse().ok() },
         probe_rate: 1000,
     }

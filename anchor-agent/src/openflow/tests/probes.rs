@@ -19,7 +19,7 @@ async fn probes_are_taken_only_from_pathlets_in_use_and_through_meters() {
     for handoff in ["1", "11", "11/7", "12", "13"] {
         agent.port.loop_back(Some(&pathlet(handoff)), handoff.as_bytes());
     }
-    let frame = frame::encode(7.try_into().ok(), None, Some(16), b"leg");
+    let frame = frame::encode(7.try_into().ok(), None, Some(16), 0, b"leg");
     bench.model.lock().receive(11, &[&frame[..], &[0; 20]].concat());
     let probes = agent.drain().await.into_iter().map(|arrival| match arrival {
         Arrival::Probe { label, message, .. } => (label, String::from_utf8(message).unwrap()),

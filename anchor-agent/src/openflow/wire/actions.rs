@@ -93,6 +93,10 @@ impl Actions {
         self.add(SET_VLAN_ID, &vlan.to_be_bytes());
     }
 
+    pub fn set_queue(&mut self, id: u32) {
+        self.add(21, &id.to_be_bytes());
+    }
+
     pub fn group(&mut self, id: u32) {
         self.add(22, &id.to_be_bytes());
     }

@@ -13,6 +13,7 @@ pub enum Field {
     EthSrc = 4,
     EthType = 5,
     VlanId = 6,
+    VlanPriority = 7,
     IpProtocol = 10,
     Ipv4Src = 11,
     Ipv4Dst = 12,
@@ -25,6 +26,7 @@ pub enum Field {
     Ipv6Src = 26,
     Ipv6Dst = 27,
     MplsLabel = 34,
+    MplsClass = 35,
     MplsBottom = 36,
 }
 

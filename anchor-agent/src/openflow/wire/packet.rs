@@ -9,8 +9,9 @@ use super::{ANY, Message, kind, u32_at, u64_at};
 /// The cookie of a packet-in that no one flow has caused.
 pub const NO_COOKIE: u64 = u64::MAX;
 
-pub fn out(in_port: u32, out_port: u32, frame: &[u8]) -> Message {
+pub fn out(in_port: u32, queue: Option<u32>, out_port: u32, frame: &[u8]) -> Message {
     let mut actions = Actions::default();
+    queue.into_iter().for_each(|queue| actions.set_queue(queue));
     actions.output(out_port);
     apply(in_port, &actions, frame)
 }

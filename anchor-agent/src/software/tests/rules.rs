@@ -2,13 +2,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cxp_proto::v1::protection::Kind;
-use cxp_proto::v1::{Counters, Protection};
+use cxp_proto::v1::{Counters, Protection, TunnelEnd};
 
 use super::*;
 use crate::software::SoftwarePort;
 use crate::software::exits::{Action, Emitted, Exits, IPV4_NULL, IPV6_NULL};
 use crate::software::table::{Entry, Shared, Table, WrongSender};
 use crate::switch::{ProbePort, wrap_probe};
+use crate::tunnel;
 
 const ACCESS_ISP: &str = "127.0.0.1:2";
 const STRANGER: &str = "127.0.0.1:4";
@@ -58,7 +59,7 @@ impl Bench {
 }
 
 fn forwarded(delay_ms: u32, datagram: Vec<u8>) -> Emitted {
-    (delay_ms * MS, Action::Forward(NEXT.parse().unwrap(), datagram))
+    (delay_ms * MS, Action::Forward(NEXT.parse().unwrap(), Default::default(), datagram))
 }
 
 #[test]
@@ -174,7 +175,7 @@ fn a_pathlets_probes_are_taken_from_its_anchor_while_a_rule_uses_it() {
 fn a_probe_is_reported_at_the_egress_and_never_delivered() {
     let mut bench = Bench::new(&[circuit(16, rate(1)), egress(116)]);
     let probe = bench.shared.exits.probe(&onward(116, NEXT), Duration::ZERO, b"hello");
-    let Some((_, Action::Forward(_, datagram))) = probe else { panic!("it did not leave") };
+    let Some((_, Action::Forward(.., datagram))) = probe else { panic!("it did not leave") };
     let report = Action::Report { label: Some(116), message: b"hello".into() };
     assert_eq!(bench.offer(&datagram), [(2 * MS, report)]);
     assert_eq!(bench.offer(&wrap_probe(Some(16), b"hello")), []);
@@ -204,4 +205,44 @@ fn no_damaged_datagram_matches_a_port_or_panics() {
         damaged[bit / 8] ^= 1 << (bit % 8);
         bench.offer(&damaged);
     }
+}
+
+fn in_tunnel(mut rule: Rule) -> Rule {
+    let end = |local: &str, remote: &str| {
+        Some(Box::new(TunnelEnd {
+            local: local.into(),
+            remote: remote.into(),
+            is_registered: true,
+        }))
+    };
+    rule.input.as_mut().unwrap().tunnel = end("127.0.0.1:7", "127.0.0.9:0");
+    rule.outputs[0].link.as_mut().unwrap().tunnel = end("127.0.0.1:0", NEXT);
+    rule
+}
+
+#[test]
+fn a_tunnels_label_is_taken_only_in_vxlan_and_from_its_own_end() {
+    let mut bench = Bench::new(&[in_tunnel(transit(16))]);
+    let packet = udp(false, 7);
+    let datagram = tunnel::wrap_packet(16, &packet);
+    let onward = [forwarded(10, tunnel::wrap_packet(116, &packet))];
+    assert_eq!(bench.offer_from("127.0.0.9:555", &datagram).unwrap(), onward);
+    assert_eq!(bench.offer_from(PREVIOUS, &datagram).unwrap(), []);
+    assert_eq!(bench.offer_from("127.0.0.9:555", &labelled(16, 9, &packet)).unwrap(), []);
+    let probe = bench.offer_from("127.0.0.9:555", &tunnel::wrap_probe(16, b"hi")).unwrap();
+    assert_eq!(probe, [forwarded(10, tunnel::wrap_probe(116, b"hi"))]);
+}
+
+#[test]
+fn no_frame_enters_a_tunnel_as_a_probe() {
+    let rule =
+        Rule { input: Some(incoming(PREVIOUS)), carries_frames: true, ..in_tunnel(transit(16)) };
+    let mut bench = Bench::new(&[rule]);
+    let forged = &tunnel::wrap_probe(0, b"hi")[8..];
+    assert_eq!(bench.offer(&labelled(16, 9, forged)), []);
+    let frame = [0x5a; 60];
+    assert_eq!(
+        bench.offer(&labelled(16, 9, &frame)),
+        [forwarded(10, tunnel::wrap_frame(116, &frame).unwrap())]
+    );
 }

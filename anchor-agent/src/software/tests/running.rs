@@ -17,6 +17,7 @@ fn running() -> (Running, SocketAddr) {
         listen: (Ipv4Addr::LOCALHOST, 0).into(),
         advertise: None,
         deliveries: HashMap::new(),
+        tunnel_peers: Vec::new(),
         emulate_latency: false,
         impairments: None,
     };

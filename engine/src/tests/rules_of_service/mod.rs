@@ -12,6 +12,7 @@ mod placing;
 mod ports;
 mod recovery;
 mod truth;
+mod tunnels;
 
 use std::cell::RefCell;
 use std::rc::Rc;

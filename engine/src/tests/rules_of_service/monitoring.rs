@@ -32,8 +32,12 @@ impl Watcher {
     fn new(pathlets: &[&str], outlives_agent: bool) -> Self {
         let mut rig = Rig::upgraded(pathlets.iter().map(|id| hop(id)).collect());
         for ixp in EXCHANGES {
-            let abilities =
-                Some(v1::Abilities { polices: true, codes: true, outlives_agent, ethernet: false });
+            let abilities = Some(v1::Abilities {
+                polices: true,
+                codes: true,
+                outlives_agent,
+                ..Default::default()
+            });
             rig.happen(Kind::RegisterAnchor(v1::Hello {
                 ixp: ixp.into(),
                 abilities,

@@ -12,7 +12,7 @@ const CAPACITY: usize = 4096;
 /// An overrun also stands for the losses this long after it, unless a probe has come between.
 const OVERRUN_INTERVAL: Duration = Duration::from_millis(20);
 
-pub(super) struct Reporter {
+pub(crate) struct Reporter {
     arrivals: mpsc::Sender<Arrival>,
     /// If the last arrival was an overrun, its time. Whoever sends holds this lock.
     last_overrun: Mutex<Option<Instant>>,
@@ -34,6 +34,11 @@ impl Reporter {
             drop(last_overrun);
             self.overrun(Instant::now());
         }
+    }
+
+    /// Waits for room, since nothing would make up for its loss.
+    pub fn ports_changed(&self) {
+        _ = self.arrivals.blocking_send(Arrival::PortsChanged);
     }
 
     pub fn overrun(&self, now: Instant) {

@@ -7,13 +7,17 @@ use cxp_topology::{Asn, BadValue, Handoff};
 
 use crate::switch::port_of;
 
-pub(super) type Mac = [u8; 6];
+pub(crate) type Mac = [u8; 6];
+
+pub(crate) const BROADCAST: Mac = [0xff; 6];
+/// Frames that an anchor makes come from a locally administered address, and go to all where no MAC address is known.
+pub(crate) const SOURCE_MAC: Mac = [0x02, b'c', b'x', b'p', 0, 0];
 
 /// A hand-off, and the MAC address behind it if that is known.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Place {
-    pub(super) handoff: Handoff,
-    pub(super) mac: Option<Mac>,
+    pub(crate) handoff: Handoff,
+    pub(crate) mac: Option<Mac>,
 }
 
 /// Reads `ASN=PORT[/VLAN][@MAC]`.
@@ -42,7 +46,7 @@ pub(crate) struct Ports {
 
 impl Ports {
     /// Where a link meets the switch. `None` stands for the port of circuits.
-    pub(super) fn place(&self, link: Option<&Link>) -> Result<Place, String> {
+    pub(crate) fn place(&self, link: Option<&Link>) -> Result<Place, String> {
         let Some(link) = link else {
             let handoff = self.circuits.ok_or("its anchor has no --circuit-port")?;
             return Ok(Place { handoff, mac: None });

@@ -1,0 +1,271 @@
+//! From a rule to what the kernel needs for it.
+
+use std::net::{IpAddr, SocketAddr};
+
+use cxp_proto::v1::{self, Link, Output};
+use cxp_topology::{Asn, FlowMatch};
+
+use super::entries::Entries;
+use super::nft::{Chain, Content, Field, Key, Rule, Tunnel, Value, Verdict};
+use super::pipeline::{
+    AVOIDED, AVOIDED_KEY, CLASSES, MARKS_PER_RULE, Match, PROBES, RULES, Traffic, mark,
+};
+use super::queues::{self, RESERVED};
+use super::site::{Attachment, Site};
+use crate::switch::{PROBE_LABEL, classified_flow, is_coded, is_standby_ingress, port_of};
+use crate::tunnel::{PROBE_MAC, dscp_of};
+
+/// The indexes of the anchor's own devices.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct OwnDevices {
+    pub tunnels: u32,
+    pub shapers: u32,
+    pub shaped: u32,
+    pub loopback: u32,
+}
+
+pub(super) struct Compiler<'a> {
+    pub site: &'a Site,
+    pub own: OwnDevices,
+}
+
+/// How packets leave by one output.
+enum Exit {
+    /// With the mark that chooses its route.
+    Tunnel {
+        name: String,
+        mark: u32,
+    },
+    /// The frame as it is.
+    Device(u32),
+    Router(u32, IpAddr),
+}
+
+/// The two halves of a sequence, as they stand in the set of those that are avoided.
+pub(super) fn sequence_key(sequence: u64) -> [u32; 2] {
+    [(sequence >> 32) as u32, sequence as u32]
+}
+
+impl Compiler<'_> {
+    /// `shaper` is the number of its shaper, which an ingress must have.
+    pub fn compile(&self, rule: &v1::Rule, shaper: Option<u32>) -> Result<Entries, String> {
+        if is_coded(rule) {
+            return Err("a Linux anchor cannot duplicate or code packets".into());
+        }
+        let mut entries = Entries::default();
+        match (&rule.classifier, &rule.input) {
+            (Some(classifier), _) => {
+                let number = shaper.ok_or("its anchor has as many shapers as the kernel allows")?;
+                entries.queues.extend(queues::shaper(self.own.shapers, number, classifier));
+                let class = Value::Number(queues::shaper_class(number));
+                entries.nft(element(CLASSES, mark(rule.label, 0)), Content::Element(class));
+                self.enter(rule, &classifier.sender, &mut entries)?;
+            }
+            (None, Some(input)) => self.listen(input, &[rule.label, PROBE_LABEL], &mut entries)?,
+            (None, None) => return Err("it has no input".into()),
+        }
+        let exits = self.exits(&rule.outputs, &mut entries)?;
+        let rules = match is_standby_ingress(rule) {
+            true => self.choose(&exits),
+            false => self.copy(rule, &exits, &mut entries)?,
+        };
+        add_chain(&mut entries, rule.label, 0, rules);
+        Ok(entries)
+    }
+
+    /// Lets the probes of pathlets in and out. One with a bad hand-off is left out.
+    pub fn watch(&self, inputs: &[Link], outputs: &[Output]) -> Entries {
+        let mut entries = Entries::default();
+        for input in inputs {
+            _ = self.listen(input, &[PROBE_LABEL], &mut entries);
+        }
+        for link in outputs.iter().filter_map(|output| output.link.as_ref()) {
+            _ = self.route(link, &mut entries);
+        }
+        entries
+    }
+
+    fn attach(&self, link: Option<&Link>, entries: &mut Entries) -> Result<Attachment, String> {
+        let attachment = self.site.attachment(link)?;
+        entries.devices.push(((attachment.name.clone(), attachment.device), ()));
+        Ok(attachment)
+    }
+
+    /// Takes a tunnel's packets only at its hand-off, from its ISP's router, and between its two addresses.
+    fn listen(&self, link: &Link, labels: &[u32], entries: &mut Entries) -> Result<(), String> {
+        let ends = self.site.tunnel(link)?;
+        let Attachment { place, device, .. } = self.attach(Some(link), entries)?;
+        let traffic = Traffic::Vxlan { is_ipv6: ends.local.is_ipv6() };
+        for &label in labels {
+            let tunnel = Match::new(traffic, device, place.mac);
+            tunnel
+                .from(ends.remote.ip())
+                .to(ends.local.ip())
+                .labelled(label)
+                .add_to(entries, label);
+        }
+        Ok(())
+    }
+
+    /// Takes a client's packets.
+    fn enter(&self, rule: &v1::Rule, sender: &str, entries: &mut Entries) -> Result<(), String> {
+        let Attachment { place, device, .. } = self.attach(rule.input.as_ref(), entries)?;
+        let arriving = |traffic| Match::new(traffic, device, place.mac);
+        if let Some(FlowMatch { src, dst, protocol, src_port, dst_port }) = classified_flow(rule)? {
+            arriving(Traffic::Flow { is_ipv6: src.addr().is_ipv6() })
+                .from(src)
+                .to(dst)
+                .with(Field::Protocol, protocol.map(|protocol| [protocol]))
+                .with(Field::SourcePort, src_port.map(u16::to_be_bytes))
+                .with(Field::DestinationPort, dst_port.map(u16::to_be_bytes))
+                .add_to(entries, rule.label);
+        } else if port_of(rule.input.as_ref()).is_some() {
+            arriving(Traffic::Frames).add_to(entries, rule.label);
+        } else if sender.is_empty() {
+            for is_ipv6 in [false, true] {
+                arriving(Traffic::Vxlan { is_ipv6 })
+                    .labelled(rule.label)
+                    .add_to(entries, rule.label);
+            }
+        } else {
+            let socket = sender.parse::<SocketAddr>().ok();
+            let host = socket.map(|socket| socket.ip()).or(sender.parse().ok());
+            let host = host.ok_or("its sender is no address")?;
+            arriving(Traffic::Vxlan { is_ipv6: host.is_ipv6() })
+                .from(host)
+                .with(Field::SourcePort, socket.map(|socket| socket.port().to_be_bytes()))
+                .labelled(rule.label)
+                .add_to(entries, rule.label);
+        }
+        Ok(())
+    }
+
+    /// Returns the mark that leads to a pathlet's hand-off, and the tunnel with no label yet.
+    fn route(&self, link: &Link, entries: &mut Entries) -> Result<(u32, Tunnel), String> {
+        let ends = self.site.tunnel(link)?;
+        let attachment = self.attach(Some(link), entries)?;
+        let gateway = self.site.gateway(&attachment, ends.local.is_ipv6())?;
+        entries.routing.extend(gateway.entries());
+        let source = Some(ends.local.ip());
+        let dscp = dscp_of(Some(link));
+        Ok((gateway.mark, Tunnel { identifier: 0, source, destination: ends.remote, dscp }))
+    }
+
+    /// An output with a bad hand-off is left out while another works. The monitor reports it.
+    fn exits<'a>(
+        &self,
+        outputs: &'a [Output],
+        entries: &mut Entries,
+    ) -> Result<Vec<(&'a Output, Exit)>, String> {
+        let mut exits = Vec::new();
+        let mut problem = None;
+        for output in outputs {
+            match self.exit(output, entries) {
+                Ok(exit) => exits.push((output, exit)),
+                Err(reason) => problem = Some(reason),
+            }
+        }
+        match problem {
+            Some(reason) if exits.is_empty() => Err(reason),
+            _ => Ok(exits),
+        }
+    }
+
+    fn exit(&self, output: &Output, entries: &mut Entries) -> Result<Exit, String> {
+        let link = output.link.as_ref();
+        let (mark, tunnel) = match (link, output.label) {
+            (Some(link), Some(_)) if output.next_hop.is_some() => self.route(link, entries)?,
+            (_, Some(_)) => (0, self.delivery(link)?),
+            (_, None) => {
+                let attachment = self.attach(link, entries)?;
+                let gateway = self.site.gateway(&attachment, output.ipv6)?;
+                entries.routing.extend(gateway.neighbour());
+                return Ok(match gateway.next_hop() {
+                    Some(router) => Exit::Router(gateway.device, router),
+                    None => Exit::Device(gateway.device),
+                });
+            }
+        };
+        let tunnel = Tunnel { identifier: output.label(), ..tunnel };
+        let name = tunnel.name();
+        entries.nft(Key::Tunnel(name.clone()), Content::Tunnel(tunnel));
+        Ok(Exit::Tunnel { name, mark })
+    }
+
+    /// The tunnel to a client that receives with labels.
+    fn delivery(&self, link: Option<&Link>) -> Result<Tunnel, String> {
+        self.site.ports.place(link)?;
+        let asn = link.and_then(|link| Asn::new(link.asn).ok());
+        let given = self.site.deliveries.get(&asn).or(self.site.deliveries.get(&None));
+        let destination = *given.ok_or("its anchor has no --deliver")?;
+        Ok(Tunnel { identifier: 0, source: None, destination, dscp: Default::default() })
+    }
+
+    /// Adds the sending to a rule. After a copy, the packet goes on to the next rule.
+    fn send(&self, rule: Rule, exit: &Exit, is_copy: bool) -> Rule {
+        let rule = rule.set(Field::Priority, RESERVED);
+        let (rule, device) = match exit {
+            Exit::Tunnel { name, mark } => {
+                (rule.tunnel(name).set(Field::Mark, *mark), self.own.tunnels)
+            }
+            Exit::Device(device) => (rule, *device),
+            Exit::Router(device, router) => return rule.forward_via(*device, *router),
+        };
+        if is_copy { rule.copy_to(device) } else { rule.forward_to(device) }
+    }
+
+    /// Sends by the first leg whose sequence is not avoided, or else by the first.
+    fn choose(&self, exits: &[(&Output, Exit)]) -> Vec<Rule> {
+        let if_live = |(output, exit): &(&Output, Exit)| {
+            let [high, low] = sequence_key(output.sequence);
+            let with_key = Rule::new().set(AVOIDED_KEY[0], high).set(AVOIDED_KEY[1], low);
+            self.send(with_key.unless_in(&AVOIDED_KEY, AVOIDED), exit, false)
+        };
+        let last_resort = exits.first().map(|(_, exit)| self.send(Rule::new(), exit, false));
+        exits.iter().map(if_live).chain(last_resort).collect()
+    }
+
+    /// Sends by every output. Probes go on to the next anchors, and never to a receiver.
+    fn copy(
+        &self,
+        rule: &v1::Rule,
+        exits: &[(&Output, Exit)],
+        entries: &mut Entries,
+    ) -> Result<Vec<Rule>, String> {
+        let (onward, local): (Vec<_>, Vec<_>) =
+            exits.iter().partition(|it| it.0.next_hop.is_some());
+        if local.len() >= MARKS_PER_RULE as usize {
+            return Err("it has too many receivers at one exchange".into());
+        }
+        let mut rules = Vec::new();
+        for (index, (_, exit)) in onward.iter().enumerate() {
+            rules.push(self.send(Rule::new(), exit, index + 1 < exits.len()));
+        }
+        if rule.classifier.is_none() && !local.is_empty() {
+            let probe = Rule::new().when(Field::DestinationMac, &PROBE_MAC);
+            rules.push(probe.set(Field::Mark, mark(rule.label, 0)).end(Verdict::Goto(PROBES)));
+        }
+        for ((_, exit), copy) in local.iter().zip(1..) {
+            let is_copy = (copy as usize) < local.len();
+            if is_copy && matches!(exit, Exit::Router(..)) {
+                // The kernel cannot copy and route in one step, so the copy passes the shapers' cable.
+                add_chain(entries, rule.label, copy, vec![self.send(Rule::new(), exit, false)]);
+                let marked = Rule::new().set(Field::Mark, mark(rule.label, copy));
+                rules.push(self.send(marked, &Exit::Device(self.own.shapers), true));
+            } else {
+                rules.push(self.send(Rule::new(), exit, is_copy));
+            }
+        }
+        Ok(rules)
+    }
+}
+
+fn element(map: &str, mark: u32) -> Key {
+    Key::Element(map.into(), mark.to_ne_bytes().into())
+}
+
+fn add_chain(entries: &mut Entries, label: u32, copy: u32, rules: Vec<Rule>) {
+    let name = if copy == 0 { format!("label-{label}") } else { format!("label-{label}-{copy}") };
+    entries.nft(element(RULES, mark(label, copy)), Content::Element(Value::Goto(name.clone())));
+    entries.nft(Key::Chain(name), Content::Chain(Chain { hook: None, rules }));
+}
