@@ -16,6 +16,8 @@ const RECENT: usize = 64;
 const LATENCY_WINDOW: usize = 8;
 /// When probes come faster, it is the least of all in this time, which spans three loopbacks.
 const LATENCY_SPAN: Duration = Duration::from_millis(750);
+/// The controller takes no notice of a smaller delay.
+pub(super) const NOISE_US: u64 = 500;
 /// One probe in this many is of full size, and more once one has been lost.
 const FULL_SIZE_EVERY: u64 = 8;
 /// A pathlet is lossy with this many gaps in so many probes, and until so many in a row have arrived.
@@ -36,8 +38,16 @@ struct Sent {
     is_excused: bool,
     /// The time until its echo came.
     echo: Option<Duration>,
-    /// One way. It stays unknown if a switch was stalling.
-    latency_us: Option<u64>,
+    /// It stays unknown if a switch was stalling.
+    latency: Option<Reading>,
+}
+
+/// A probe's time, one way.
+#[derive(Clone, Copy)]
+pub(super) struct Reading {
+    pub micros: u64,
+    /// It is late, but by no more than the two switches may have added.
+    pub is_doubtful: bool,
 }
 
 /// A probe that the far anchor has missed, or the last of several in a row.
@@ -101,7 +111,7 @@ impl Evidence {
             fillers: 0,
             is_excused: false,
             echo: None,
-            latency_us: None,
+            latency: None,
         });
         let mut probe = Probe::new(Purpose::Pathlet, number).of_pathlet(&link.pathlet_id);
         probe.size = if is_full_size { link.mtu } else { 0 };
@@ -130,8 +140,8 @@ impl Evidence {
         self.full_size_gaps.clear();
     }
 
-    fn latencies(&self) -> impl Iterator<Item = u64> {
-        self.recent.iter().rev().filter_map(|probe| probe.latency_us).take(LATENCY_WINDOW)
+    fn latencies(&self) -> impl Iterator<Item = Reading> {
+        self.recent.iter().rev().filter_map(|probe| probe.latency).take(LATENCY_WINDOW)
     }
 
     /// How long an echo takes. Until one has come, the way back is taken to be as long as the way there.
@@ -179,7 +189,7 @@ impl Evidence {
     }
 
     /// Says whether it is the first echo of a recent probe.
-    pub fn hear(&mut self, echo: &Probe, latency_us: Option<u64>, now: Instant) -> bool {
+    pub fn hear(&mut self, echo: &Probe, latency: Option<Reading>, now: Instant) -> bool {
         let Some(index) = self.recent.iter().rposition(|it| it.number == echo.number) else {
             return false;
         };
@@ -188,7 +198,7 @@ impl Evidence {
             return false;
         }
         probe.echo = Some(now.saturating_duration_since(probe.at));
-        probe.latency_us = latency_us;
+        probe.latency = latency;
         if probe.is_full_size {
             self.full_size_gaps.clear();
         }
@@ -257,11 +267,17 @@ impl Evidence {
         let lost = counted().filter(|probe| probe.echo.is_none()).count();
         // A few slow echoes may just have met a busy moment.
         let is_certain = |least: &u64| {
-            self.latencies().count() == LATENCY_WINDOW || *least < link.latency_us + 2000
+            let has_doubt = self.latencies().any(|reading| reading.is_doubtful);
+            match has_doubt {
+                true => *least <= link.latency_us + NOISE_US,
+                false => {
+                    self.latencies().count() == LATENCY_WINDOW || *least < link.latency_us + 2000
+                }
+            }
         };
         let in_span = self.recent.iter().rev().take_while(|probe| probe.at + LATENCY_SPAN >= now);
-        let latencies = self.latencies().chain(in_span.filter_map(|probe| probe.latency_us));
-        let latency_us = latencies.min().filter(is_certain);
+        let latencies = self.latencies().chain(in_span.filter_map(|probe| probe.latency));
+        let latency_us = latencies.map(|reading| reading.micros).min().filter(is_certain);
         (is_faulty || (is_answering && !is_in_doubt && latency_us.is_some())).then(|| {
             PathletMeasurement {
                 id: link.pathlet_id.clone(),

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use cxp_proto::v1::{HandoffProblem, Link, Witness};
 
 use super::budget::Budget;
-use super::loopback::Loopback;
+use super::loopback::{Loopback, OwnDelay};
 use super::variants::Variants;
 use super::{Probe, Purpose, Way};
 
@@ -121,7 +121,7 @@ impl Incoming {
     pub fn echo(
         &mut self,
         mut probe: Probe,
-        own_delay: Duration,
+        own_delay: OwnDelay,
         now: Instant,
     ) -> Option<(SocketAddr, Probe)> {
         let listener = self.listeners.get_mut(&probe.pathlet_id)?;
@@ -141,7 +141,8 @@ impl Incoming {
         let gap = last.map(|last| probe.number.wrapping_sub(last).wrapping_sub(1));
         probe.missed = gap.filter(|gap| *gap < MAX_GAP).map(|gap| gap as u32);
         probe.overruns = self.overruns;
-        probe.own_delay_us = own_delay.as_micros() as u64;
+        probe.own_delay_us = own_delay.lasting.as_micros() as u64;
+        probe.worst_delay_us = own_delay.worst.as_micros() as u64;
         let overtaken_by = last.filter(|last| last.wrapping_sub(probe.number) < MAX_GAP);
         listener.heard = Some((overtaken_by.unwrap_or(probe.number), now));
         Some((listener.echo_to?, probe))

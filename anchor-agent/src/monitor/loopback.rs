@@ -12,8 +12,19 @@ const KEPT: usize = 64;
 const USUAL_DELAY: Duration = Duration::from_micros(500);
 /// A delay of more than this is no jitter.
 const STALL: Duration = Duration::from_millis(20);
+/// How many of the latest show how much the switch's delay varies. They span the probes of one latency.
+const JITTER_WINDOW: usize = 8;
 /// All of a probe's time, while no one knows how long the switch takes.
 pub(super) const UNKNOWN: Duration = Duration::from_secs(3600);
+
+/// What a switch adds to a probe's time.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct OwnDelay {
+    /// So much is deducted.
+    pub lasting: Duration,
+    /// So much it may have added. A probe that is no later than that proves nothing against its pathlet.
+    pub worst: Duration,
+}
 
 pub(super) struct Loopback {
     due: Instant,
@@ -68,9 +79,15 @@ impl Loopback {
         latest.max(waiting).unwrap_or_default()
     }
 
+    pub fn own_delay(&self, now: Instant) -> OwnDelay {
+        let delays = self.returned.iter().rev().map(|(left, returned)| *returned - *left);
+        let worst = delays.take(JITTER_WINDOW).max().unwrap_or_default();
+        OwnDelay { lasting: self.allowance(now), worst: worst.saturating_sub(USUAL_DELAY) }
+    }
+
     /// How much of a probe's time to put down to this switch. A small delay counts only if it lasts: a
     /// latency is the least of several, so that would be the one with the most deducted.
-    pub fn allowance(&self, now: Instant) -> Duration {
+    fn allowance(&self, now: Instant) -> Duration {
         let mut delays = self.returned.iter().rev().map(|(left, returned)| *returned - *left);
         let Some(latest) = delays.next() else { return UNKNOWN };
         let lasting = latest.min(delays.next().unwrap_or(latest));

@@ -188,7 +188,7 @@ impl Monitor {
     pub fn arrive(&mut self, probe: Probe, now: Instant) -> Option<(SocketAddr, Probe)> {
         match probe.purpose() {
             Purpose::Pathlet => {
-                return self.incoming.echo(probe, self.loopback.allowance(now), now);
+                return self.incoming.echo(probe, self.loopback.own_delay(now), now);
             }
             Purpose::Loopback if probe.pathlet_id.is_empty() => {
                 if self.loopback.finish(&probe, now) {
@@ -207,7 +207,7 @@ impl Monitor {
         match echo.purpose() {
             Purpose::Pathlet => {
                 self.news.is_urgent |=
-                    self.outgoing.hear(echo, self.loopback.allowance(now), now, time)
+                    self.outgoing.hear(echo, self.loopback.own_delay(now), now, time)
             }
             Purpose::Heartbeat => self.news.has_switched |= self.standby.hear(echo, now),
             Purpose::Ping | Purpose::Loopback => {}

@@ -8,8 +8,8 @@ use cxp_proto::v1::{Link, Output, PathletMeasurement};
 use cxp_topology::Timestamp;
 
 use super::budget::{Budget, FOLLOW_UP, Pace, ROUTINE};
-use super::evidence::{Evidence, MISSES};
-use super::loopback::{Loopback, UNKNOWN};
+use super::evidence::{Evidence, MISSES, NOISE_US, Reading};
+use super::loopback::{Loopback, OwnDelay, UNKNOWN};
 use super::variants::Variants;
 use super::{Probe, Way};
 
@@ -71,7 +71,10 @@ impl Watch {
         if self.link.mtu != link.mtu {
             self.evidence.forget_mtu();
         }
-        if self.output.next_hop != output.next_hop || self.link.handoff != link.handoff {
+        if self.output.next_hop != output.next_hop
+            || self.link.handoff != link.handoff
+            || self.link.tunnel != link.tunnel
+        {
             // The probes so far went elsewhere.
             self.evidence.excuse(now);
             self.is_silent = false;
@@ -233,7 +236,7 @@ impl Outgoing {
     pub fn hear(
         &mut self,
         echo: &Probe,
-        own_delay: Duration,
+        own_delay: OwnDelay,
         now: Instant,
         time: Timestamp,
     ) -> bool {
@@ -242,10 +245,14 @@ impl Outgoing {
         // If the far clock is ahead, the round trip is the better bound.
         let measured = echo.latency_us.min(echo.age_us(time));
         // Time in the two switches is not the pathlet's, but it makes none faster than advertised.
-        let in_switches = echo.own_delay_us.saturating_add(own_delay.as_micros() as u64);
+        let in_switches = echo.own_delay_us.saturating_add(own_delay.lasting.as_micros() as u64);
         let latency = measured.saturating_sub(in_switches).max(measured.min(watch.link.latency_us));
+        let at_worst = echo.worst_delay_us.saturating_add(own_delay.worst.as_micros() as u64);
+        let seems_late = latency > watch.link.latency_us + NOISE_US;
+        let may_be_on_time = measured.saturating_sub(at_worst) <= watch.link.latency_us + NOISE_US;
+        let reading = Reading { micros: latency, is_doubtful: seems_late && may_be_on_time };
         let is_known = in_switches < UNKNOWN.as_micros() as u64;
-        if !watch.evidence.hear(echo, is_known.then_some(latency), now) {
+        if !watch.evidence.hear(echo, is_known.then_some(reading), now) {
             return false;
         }
         watch.is_reported = false;

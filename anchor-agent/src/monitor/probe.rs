@@ -54,6 +54,9 @@ pub struct Probe {
     /// In a pathlet's echo: how many of its fillers have arrived.
     #[prost(uint32, tag = "12")]
     pub(super) fillers: u32,
+    /// The longest that probes have lately taken through the echoing anchor's own switch.
+    #[prost(uint64, tag = "13")]
+    pub(super) worst_delay_us: u64,
 }
 
 impl Probe {

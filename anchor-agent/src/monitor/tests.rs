@@ -45,6 +45,8 @@ struct Faults {
     /// How long each switch takes, for the near one on the way out.
     near_delay_ms: u64,
     far_delay_ms: u64,
+    /// The most that the near switch takes on top, at random for each packet.
+    near_jitter_ms: u64,
     /// What the pathlet `p1` takes on top.
     detour_ms: u64,
     missing_label: Option<u32>,
@@ -175,7 +177,9 @@ impl Pair {
         }
         near.tick(now, |way, probe| {
             *sent += 1;
-            let left = *ms + faults.near_delay_ms;
+            let jitter =
+                if faults.near_jitter_ms > 0 { rng.u64(..faults.near_jitter_ms) } else { 0 };
+            let left = *ms + faults.near_delay_ms + jitter;
             let Way::Out(output) = way else {
                 return under_way.push((left, Delivery::Near(probe)));
             };
@@ -255,6 +259,18 @@ fn a_slow_switch_at_either_end_makes_no_pathlet_slow_and_the_near_one_none_silen
         // The controller asks the far anchor before it believes that.
         reports.retain(|report| !(report.silent && far_delay_ms > 0));
         assert!(reports.len() > 5 && reports.iter().all(is_sound), "{reports:?}");
+    }
+}
+
+#[test]
+fn a_switch_whose_delay_varies_makes_no_pathlet_slow_and_hides_no_larger_delay() {
+    for seed in 0..10 {
+        let mut pair = Pair::over_one_pathlet(seed);
+        pair.faults.near_jitter_ms = 60;
+        let reports = pair.run(120_000);
+        assert!(reports.iter().all(is_sound), "{:?}", reports.iter().find(|it| !is_sound(it)));
+        pair.faults.detour_ms = 100;
+        assert!(pair.run(10_000).pop().unwrap().latency_us > Some(50_000));
     }
 }
 
