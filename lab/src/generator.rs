@@ -13,34 +13,56 @@ use rustix::net::{AddressFamily, SocketType, eth, ipproto, socket, sockopt};
 
 const IP_HEADER_BYTES: usize = 20;
 const UDP_HEADER_BYTES: usize = 8;
-const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
+const BUFFER_BYTES: usize = 4 << 20;
 
-/// A socket stays in the namespace of the thread that made it.
-fn open_on(host: &str, open: fn() -> anyhow::Result<OwnedFd>) -> anyhow::Result<UdpSocket> {
+/// Runs `open` in a host's namespace. A socket stays in that of the thread that made it.
+pub(super) fn within<T: Send>(
+    host: &str,
+    open: impl FnOnce() -> anyhow::Result<T> + Send,
+) -> anyhow::Result<T> {
     let namespace = File::open(format!("/run/netns/{host}"))?;
-    let opened = std::thread::spawn(move || {
-        setns(namespace, CloneFlags::CLONE_NEWNET)?;
-        open()
+    let opened = std::thread::scope(|scope| {
+        let inside = scope.spawn(|| {
+            setns(namespace, CloneFlags::CLONE_NEWNET)?;
+            open()
+        });
+        inside.join().ok()
     });
-    let socket = UdpSocket::from(opened.join().ok().context("cannot enter the host")??);
-    sockopt::set_socket_recv_buffer_size(&socket, RECEIVE_BUFFER_BYTES)?;
+    opened.context("cannot enter the host")?
+}
+
+fn open_on(
+    host: &str,
+    open: impl FnOnce() -> anyhow::Result<OwnedFd> + Send,
+) -> anyhow::Result<UdpSocket> {
+    let socket = UdpSocket::from(within(host, open)?);
+    // A packet counts against it for as long as it waits in a kernel's shaper.
+    sockopt::set_socket_send_buffer_size(&socket, BUFFER_BYTES)?;
+    sockopt::set_socket_recv_buffer_size(&socket, BUFFER_BYTES)?;
     socket.set_nonblocking(true)?;
     Ok(socket)
 }
 
-/// Sends and hears the frames of a host's `eth0`. The kernel takes the outer tag off those that come in.
+/// Sends and hears the frames of a host's device. The kernel takes the outer tag off those that come in.
 pub(super) struct Tap(UdpSocket);
 
 impl Tap {
     pub fn on(host: &str) -> anyhow::Result<Self> {
+        Self::at(host, "eth0")
+    }
+
+    pub fn at(host: &str, device: &str) -> anyhow::Result<Self> {
         let socket = open_on(host, || {
             let socket = socket(AddressFamily::PACKET, SocketType::RAW, Some(eth::ALL))?;
-            let addresses = getifaddrs()?.filter(|it| it.interface_name == "eth0");
+            let addresses = getifaddrs()?.filter(|it| it.interface_name == device);
             let link = addresses.filter_map(|it| it.address?.as_link_addr().copied()).next();
-            bind(socket.as_raw_fd(), &link.context("it has no eth0")?)?;
+            bind(socket.as_raw_fd(), &link.context("it has no such device")?)?;
             Ok(socket)
         });
-        socket.map(Self)
+        let tap = Self(socket?);
+        // Until it was bound, it heard all devices.
+        tap.received().for_each(drop);
+        Ok(tap)
     }
 
     pub fn send(&self, frame: &[u8]) -> anyhow::Result<()> {

@@ -4,16 +4,17 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use cxp_local::{Cluster, Process, Shape};
 use cxp_proto::Identity;
 
 use super::plan::{
-    CIRCUIT_PORT, EXCHANGES, HOSTS, LAN_HOSTS, LINK_MTU, circuit_device, spans, tenant_ports,
-    topology,
+    CIRCUIT_PORT, EXCHANGES, HOSTS, LAN_HOSTS, LINK_MTU, circuit_device, deliveries, spans,
+    tenant_ports, topology,
 };
+use super::switch::{ADVERTISED, WIRED};
 use super::vswitch::{OVS_FOLDER, Vswitch};
-use super::{checked, wait_until};
+use super::{Switch, checked, servers, wait_until};
 
 pub struct Inside {
     pub(super) folder: PathBuf,
@@ -34,6 +35,18 @@ pub(super) fn run(line: &str) -> anyhow::Result<String> {
 impl Inside {
     pub fn at(folder: &Path) -> Self {
         Self { folder: folder.into() }
+    }
+
+    pub(super) fn switch(&self) -> Switch {
+        Switch::read(&self.folder.join(WIRED))
+    }
+
+    /// The userspace switch would pass on packets whose checksums were never filled in.
+    fn set_offloads(&self, host: &str) -> anyhow::Result<()> {
+        if self.switch() == Switch::Openflow {
+            run(&format!("ip netns exec {host} ethtool -K eth0 tx off"))?;
+        }
+        Ok(())
     }
 
     pub(super) fn process(&self, name: &str) -> Process {
@@ -84,8 +97,7 @@ impl Inside {
                 "ip link add {name} up type veth peer eth0 address {} netns {name}",
                 host.mac()
             ))?;
-            // The userspace switch would pass on packets whose checksums were never filled in.
-            run(&format!("ip netns exec {name} ethtool -K eth0 tx off"))?;
+            self.set_offloads(name)?;
             let setup = [
                 "link set lo up",
                 "link set eth0 up arp off",
@@ -101,7 +113,7 @@ impl Inside {
             run(&format!(
                 "ip link add {name} up mtu {LINK_MTU} type veth peer eth0 mtu 1500 netns {name}"
             ))?;
-            run(&format!("ip netns exec {name} ethtool -K eth0 tx off"))?;
+            self.set_offloads(name)?;
             let setup = [
                 "link set lo up",
                 "link set eth0 up",
@@ -122,13 +134,27 @@ impl Inside {
                 run(&format!("ip link set {device}i up master {}", span.name))?;
             }
         }
+        if self.switch() == Switch::Linux {
+            servers::wire()?;
+        }
         Ok(())
     }
 
     pub(super) fn start_anchor(&self, exchange: &str) -> anyhow::Result<()> {
-        let mut line = format!(
-            "anchor --ixp {exchange} --openflow unix:{OVS_FOLDER}/{exchange}.controller --circuit-port {CIRCUIT_PORT}"
-        );
+        self.start_anchor_with(exchange, None)
+    }
+
+    /// `speed` is a device of a Linux anchor, and its Mbit/s.
+    pub(super) fn start_anchor_with(
+        &self,
+        exchange: &str,
+        speed: Option<(&str, u64)>,
+    ) -> anyhow::Result<()> {
+        let switch = match self.switch() {
+            Switch::Openflow => format!("--openflow unix:{OVS_FOLDER}/{exchange}.controller"),
+            Switch::Linux => servers::anchor_options(exchange, speed),
+        };
+        let mut line = format!("anchor --ixp {exchange} {switch} --circuit-port {CIRCUIT_PORT}");
         for host in HOSTS.iter().filter(|host| host.exchange == exchange) {
             line += &format!(" --member {}={}@{}", host.asn(), host.port(), host.mac());
         }
@@ -145,13 +171,23 @@ impl Inside {
     /// Starts whichever of the switches, controllers and anchors are not running.
     pub async fn start(&self) -> anyhow::Result<()> {
         self.check_place()?;
-        Vswitch::Shared.start(self).await?;
+        let switch = self.switch();
+        if switch == Switch::Openflow {
+            Vswitch::Shared.start(self).await?;
+        }
         let shape = Shape { nodes: None, anchors: Some(0) };
         let remote = Cluster::up(&self.folder, shape, Some(&topology()?)).await?.remote()?;
         if remote.ports().await?.is_empty() {
             for port in tenant_ports() {
                 remote.put_port(port).await?;
             }
+        }
+        let advertised = self.folder.join(ADVERTISED);
+        if Switch::read(&advertised) != switch {
+            for change in deliveries(switch)? {
+                remote.update_pathlet(change).await?;
+            }
+            switch.write(&advertised)?;
         }
         self.start_anchors().await
     }
@@ -165,6 +201,13 @@ impl Inside {
                 .await
                 .is_ok_and(|all| all.iter().take(EXCHANGES.len()).all(|it| it.anchor_connected))
         };
-        wait_until("the anchors have connected", connected).await
+        let stopped =
+            || EXCHANGES.into_iter().map(|it| self.anchor(it)).find(|it| it.pid().is_none());
+        wait_until("the anchors have connected", async || stopped().is_some() || connected().await)
+            .await?;
+        match stopped() {
+            Some(anchor) => bail!("{} has stopped: {}", anchor.name, anchor.last_words()),
+            None => Ok(()),
+        }
     }
 }

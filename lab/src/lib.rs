@@ -1,10 +1,11 @@
-//! Exchanges as real Open vSwitch bridges, with hosts in network namespaces.
+//! Exchanges as real Open vSwitch bridges or Linux anchors, with hosts in network namespaces.
 //!
 //! All of it lives in a user, network and mount namespace of its own, which one idle process keeps
 //! open. So it needs no root, and cannot touch the machine's network.
 //!
 //! - `plan`: the exchanges, ISPs and hosts.
-//! - `inside`: builds them, from within the namespaces, and `vswitch` runs their switches.
+//! - `inside`: builds them, from within the namespaces, with the `switch` that is chosen:
+//!   `vswitch` runs Open vSwitch, and `servers` wires Linux anchors.
 //! - `trials`: the measurements of `cxp lab test`, with `traffic` from iperf3 and the `generator`.
 //! - `selection`: which of them to run.
 
@@ -12,6 +13,8 @@ mod generator;
 mod inside;
 mod plan;
 mod selection;
+mod servers;
+mod switch;
 mod traffic;
 mod trials;
 mod vswitch;
@@ -28,22 +31,14 @@ use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
 pub use self::inside::Inside;
-use self::plan::loss_command;
+use self::plan::{EXCHANGES, loss_command};
 pub use self::plan::{HOSTS, LAN_HOSTS, link_command};
 pub use self::selection::Selection;
+pub use self::switch::Switch;
 
-const TOOLS: [&str; 10] = [
-    "ovsdb-tool",
-    "ovsdb-server",
-    "ovs-vswitchd",
-    "ovs-vsctl",
-    "ovs-ofctl",
-    "ip",
-    "ethtool",
-    "unshare",
-    "nsenter",
-    "ping",
-];
+const TOOLS: [&str; 4] = ["ip", "unshare", "nsenter", "ping"];
+const OPENFLOW_TOOLS: [&str; 6] =
+    ["ovsdb-tool", "ovsdb-server", "ovs-vswitchd", "ovs-vsctl", "ovs-ofctl", "ethtool"];
 const INSTALL: &str =
     "sudo apt-get install openvswitch-switch iproute2 ethtool iputils-ping iperf3 nftables";
 
@@ -108,9 +103,24 @@ impl Lab {
 
     /// Builds the lab, or restarts whichever of its programs are down.
     pub async fn up(&self) -> anyhow::Result<()> {
-        require(&TOOLS)?;
+        self.up_with(None).await
+    }
+
+    /// With `None`, a lab that is up keeps its switches, and a new one gets the default.
+    pub async fn up_with(&self, switch: Option<Switch>) -> anyhow::Result<()> {
         // A lab that was up already keeps whatever still runs.
         let is_new = self.holder().pid().is_none();
+        let running = (!is_new).then(|| Inside::at(&self.folder).switch());
+        let switch = switch.or(running).unwrap_or_default();
+        if let Some(running) = running.filter(|running| *running != switch) {
+            bail!(BadValue::new(format!(
+                "the lab is up with --switch {running}; run `cxp lab down` first"
+            )));
+        }
+        require(&TOOLS)?;
+        require(if switch == Switch::Openflow { &OPENFLOW_TOOLS } else { &["sysctl"] })?;
+        std::fs::create_dir_all(&self.folder)?;
+        switch.write(&self.folder.join(switch::WIRED))?;
         let built = self.build().await;
         if built.is_err() && is_new {
             self.down().await?;
@@ -165,13 +175,15 @@ impl Lab {
             "--preserve-credentials",
             "--wd=.",
         ]);
-        let is_host =
-            HOSTS.iter().any(|it| it.name == host) || LAN_HOSTS.iter().any(|it| it.name == host);
+        let has_servers = Inside::at(&self.folder).switch() == Switch::Linux;
+        let is_host = HOSTS.iter().any(|it| it.name == host)
+            || LAN_HOSTS.iter().any(|it| it.name == host)
+            || (has_servers && EXCHANGES.contains(&host));
         match host {
             "ops" => {}
             _ if is_host => _ = command.args(["ip", "netns", "exec", host]),
             _ => bail!(BadValue::new(
-                "the hosts are west1, west2, east1, east2, west-lan, east-lan and ops"
+                "the hosts are west1, west2, east1, east2, west-lan, east-lan, ops and, with Linux anchors, the exchanges"
             )),
         }
         command.envs(
@@ -213,7 +225,8 @@ impl Lab {
 
     pub async fn run_trials(&self, selection: &Selection) -> anyhow::Result<Value> {
         require(&["iperf3", "nft"])?;
-        self.up().await?;
+        selection.check()?;
+        self.up_with(selection.switch).await?;
         let mut command = self.step("test")?;
         command.args(selection.arguments()).stderr(Stdio::inherit());
         let output = tokio::task::spawn_blocking(move || command.output()).await??;

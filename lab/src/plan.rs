@@ -1,11 +1,16 @@
 //! The lab's made-up world: `west`, `hill`, `vale` and `east` in a row, joined by the ISPs `blue`
-//! and `green`. Green hands off on a VLAN. Each host has an access ISP of its own.
+//! and `green`. With OpenFlow, green hands off on a VLAN. With Linux anchors, blue has tunnels over IPv4,
+//! and green over IPv6. Each host has an access ISP of its own.
 
-use cxp_proto::v1::Port;
+use std::net::IpAddr;
+
+use cxp_proto::v1::{Port, Tunnel, UpdatePathletRequest};
 use cxp_topology::{
     Access, Asn, BadValue, Bandwidth, Exchange, Handoff, Latency, Mtu, Pathlet, Topology,
     parse_prefix,
 };
+
+use super::Switch;
 
 pub(super) const EXCHANGES: [&str; 4] = ["west", "hill", "vale", "east"];
 pub(super) const CAPACITY_MBPS: u64 = 1000;
@@ -87,6 +92,8 @@ pub(super) struct Span {
     pub name: String,
     /// Each exchange with its port, and the device that joins that port to the span.
     pub ends: [(&'static str, u32, String); 2],
+    /// Where its tunnels end, with Linux anchors.
+    pub addresses: [IpAddr; 2],
     isp: Isp,
 }
 
@@ -97,13 +104,22 @@ pub(super) fn spans() -> impl Iterator<Item = Span> {
             let ends = [0, 1].map(|side| {
                 (EXCHANGES[hop + side], isp.port + side as u32, format!("{name}-{side}"))
             });
-            Span { name, ends, isp }
+            let addresses = [1, 2].map(|host| match isp.asn == BLUE.asn {
+                true => IpAddr::from([10, 64, hop as u8, host]),
+                false => IpAddr::from([0xfd64, hop as u16, 0, 0, 0, 0, 0, host.into()]),
+            });
+            Span { name, ends, addresses, isp }
         })
     })
 }
 
 pub(super) fn circuit_device(exchange: &str) -> String {
     format!("{exchange}-circuit")
+}
+
+/// With Linux anchors, the first three numbers of the addresses on that cable.
+pub(super) fn circuit_network(exchange: &str) -> String {
+    format!("10.99.{}", EXCHANGES.iter().take_while(|other| **other != exchange).count())
 }
 
 /// The devices on an exchange's switch, each with its port.
@@ -124,7 +140,7 @@ impl Span {
     }
 }
 
-fn span_of(pathlet: &str) -> Result<Span, BadValue> {
+pub(super) fn span_of(pathlet: &str) -> Result<Span, BadValue> {
     let span = spans().find(|span| (0..2).any(|from| span.pathlet_id(from) == pathlet));
     span.ok_or_else(|| {
         BadValue::new(format!(
@@ -183,6 +199,26 @@ pub(super) fn tenant_ports() -> Vec<Port> {
         }
     }
     ports
+}
+
+/// What makes each pathlet one that this kind of switch can use.
+pub(super) fn deliveries(switch: Switch) -> anyhow::Result<Vec<UpdatePathletRequest>> {
+    let mut changes = Vec::new();
+    for (span, from) in (0..2).flat_map(|from| spans().map(move |span| (span, from))) {
+        let [start, end] = [from, 1 - from].map(|side| span.addresses[side].to_string());
+        let (vlan, tunnel) = match switch {
+            Switch::Openflow => (span.isp.vlan, Tunnel::default()),
+            Switch::Linux => (None, Tunnel { from: start, to: end }),
+        };
+        changes.push(UpdatePathletRequest {
+            id: span.pathlet_id(from),
+            from_handoff: Some(Handoff::new(span.ends[from].1, vlan)?.into()),
+            to_handoff: Some(Handoff::new(span.ends[1 - from].1, vlan)?.into()),
+            tunnel: Some(tunnel),
+            ..Default::default()
+        });
+    }
+    Ok(changes)
 }
 
 pub(super) fn topology() -> anyhow::Result<Topology> {

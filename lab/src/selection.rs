@@ -3,12 +3,22 @@
 use std::time::Duration;
 
 use clap::ValueEnum;
-use cxp_topology::parse_duration;
+use cxp_topology::{BadValue, parse_duration};
+
+use crate::Switch;
 
 /// With no option, the usual trials.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct Selection {
-    /// Also time the sync of this many rules against ovs-ofctl
+    /// The kind of switch [default: openflow]
+    #[arg(long)]
+    pub(crate) switch: Option<Switch>,
+
+    /// Instead, measure how fast one TCP flow can go
+    #[arg(long, conflicts_with_all = ["sync_rules", "only", "standby_paths"])]
+    pub(crate) throughput: bool,
+
+    /// Also time the sync of this many rules; with OpenFlow, against ovs-ofctl
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=100_000))]
     pub(crate) sync_rules: Option<u32>,
 
@@ -50,13 +60,37 @@ pub(crate) enum Trial {
     AccessPort,
     Loss,
     Ethernet,
+    /// With Linux anchors
+    Tunnels,
+    /// With Linux anchors
+    Priority,
     Reconciliation,
     FullTable,
 }
 
+impl Trial {
+    fn needs_linux(self) -> bool {
+        matches!(self, Self::Tunnels | Self::Priority)
+    }
+}
+
 impl Selection {
-    pub(crate) fn trials(&self) -> impl Iterator<Item = Trial> {
+    pub(crate) fn check(&self) -> Result<(), BadValue> {
+        let needs_openflow = self.controller_rate_limit.is_some() || self.separate_switches;
+        match self.switch.unwrap_or_default() {
+            Switch::Linux if needs_openflow => Err(BadValue::new(
+                "--controller-rate-limit and --separate-switches are for --switch openflow",
+            )),
+            Switch::Openflow if self.only.iter().any(|trial| trial.needs_linux()) => {
+                Err(BadValue::new("the trials of tunnels and priority are for --switch linux"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn trials(&self, switch: Switch) -> impl Iterator<Item = Trial> {
         let all = Trial::value_variants().iter().copied();
+        let all = all.filter(move |trial| switch == Switch::Linux || !trial.needs_linux());
         all.filter(|trial| self.only.is_empty() || self.only.contains(trial))
     }
 
@@ -69,6 +103,7 @@ impl Selection {
             self.standby_paths.map(|count| format!("--standby-paths={count}")),
             self.standby_time.map(|time| format!("--standby-time={}us", time.as_micros())),
             self.controller_rate_limit.map(|rate| format!("--controller-rate-limit={rate}")),
+            self.throughput.then(|| "--throughput".into()),
             self.separate_switches.then(|| "--separate-switches".into()),
         ];
         only.chain(others.into_iter().flatten()).collect()

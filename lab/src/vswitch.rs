@@ -7,6 +7,7 @@ use cxp_local::{Process, stop};
 
 use super::inside::{Inside, command, run};
 use super::plan::{EXCHANGES, switch_ports};
+use super::servers::isolate;
 use super::wait_until;
 
 /// A short folder, since the path of a socket is limited.
@@ -141,13 +142,7 @@ impl Inside {
         stop(&EXCHANGES.map(|exchange| self.anchor(exchange))).await?;
         stop(&[Vswitch::Shared.daemon(self)]).await?;
         for exchange in EXCHANGES {
-            run(&format!("ip netns add {exchange}"))?;
-            for (device, _) in switch_ports(exchange) {
-                run(&format!("ip link set {device} netns {exchange}"))?;
-                // With no address it says nothing. Some kernels have no IPv6 at all.
-                _ = run(&format!("ip -n {exchange} link set {device} addrgenmode none"));
-                run(&format!("ip -n {exchange} link set {device} up"))?;
-            }
+            isolate(exchange)?;
             Vswitch::Separate(exchange).start(self).await?;
         }
         self.start_anchors().await

@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
 use anyhow::{Context as _, ensure};
-use cxp_lab::{HOSTS, Inside, LAN_HOSTS, Lab, Selection};
+use cxp_lab::{HOSTS, Inside, LAN_HOSTS, Lab, Selection, Switch};
 use serde_json::{Value, json};
 
 use super::{Context, told_to_stop};
@@ -19,8 +19,15 @@ pub enum Command {
   cxp lab up
   cxp lab exec ops -- cxp path request --from 10.1.0.1 --to 10.2.0.1 --bandwidth 10M --latency 50ms --bidirectional
   cxp lab exec west1 -- ping -c 3 10.2.0.1")]
-    Up(Folder),
-    /// Run a command on a host: west1, west2, east1, east2, or ops, beside the controllers and switches
+    Up {
+        #[command(flatten)]
+        folder: Folder,
+        /// The kind of switch [default: openflow, or that of the lab if it is up]
+        #[arg(long)]
+        switch: Option<Switch>,
+    },
+    /// Run a command on a host: west1, west2, east1, east2, west-lan, east-lan, a Linux anchor's exchange, or
+    /// ops, beside the controllers
     #[command(
         after_help = "Example:\n  cxp lab exec ops -- ovs-ofctl -O OpenFlow13 dump-flows west"
     )]
@@ -49,6 +56,7 @@ pub enum Command {
     /// Build a lab of its own, and measure rates, billing, faults and moves in it
     #[command(after_help = "Example:
   cxp lab test --json
+  cxp lab test --switch linux
   cxp lab test --only tcp,policing
   cxp lab test --standby-paths 1000 --controller-rate-limit 1000")]
     Test(Selection),
@@ -93,8 +101,8 @@ impl Command {
             anyhow::Ok(output.result(json!({ fate: pathlet }), || format!("{fate} {pathlet}"))?)
         };
         match self {
-            Self::Up(folder) => {
-                Lab::at(&folder.dir)?.up().await?;
+            Self::Up { folder, switch } => {
+                Lab::at(&folder.dir)?.up_with(switch).await?;
                 let hosts = HOSTS.iter().map(|it| (it.name, it.exchange, it.addresses()));
                 let lans = LAN_HOSTS.iter().map(|it| (it.name, it.exchange, it.addresses()));
                 let shown = hosts.chain(lans).map(|(name, ixp, addresses)| {

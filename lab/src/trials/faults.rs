@@ -6,11 +6,11 @@ use anyhow::ensure;
 use cxp_proto::v1::{Reservation, ReservationState};
 use tokio::time::sleep;
 
-use super::{Figures, OFCTL, Trials, note, pair};
+use super::{Figures, Trials, note, pair};
 use crate::inside::run;
 use crate::plan::loss_command;
 use crate::traffic::pings;
-use crate::wait_until;
+use crate::{Switch, wait_until};
 
 /// A fault that has had no effect after this long is reported with no time.
 const PATIENCE: Duration = Duration::from_secs(40);
@@ -70,11 +70,13 @@ impl Trials<'_> {
     }
 
     pub(super) async fn drift(&self) -> anyhow::Result<Figures> {
-        note("all flows of one switch and the meters of another are deleted");
+        note("the rules of one switch and the policers of another are deleted");
         let reservation = self.carrying().await?;
         let faults_before = self.isp_faults().await?;
-        run(&format!("{OFCTL} del-flows hill"))?;
-        run(&format!("{OFCTL} del-meters west"))?;
+        match self.lab.switch() {
+            Switch::Openflow => self.disturb_flows()?,
+            Switch::Linux => self.disturb_kernel()?,
+        }
         let restored_ms = time_until(async || pings("west1", "10.2.0.1")).await;
         sleep(BLAME_DELAY).await;
         let blamed = self.isp_faults().await? - faults_before;
@@ -88,10 +90,11 @@ impl Trials<'_> {
     pub(super) async fn access_port(&self) -> anyhow::Result<Figures> {
         note("an access port goes down, and comes back");
         let id = self.carrying().await?.id;
-        run("ip link set east1 down")?;
+        let ip = if self.lab.switch() == Switch::Linux { "ip -n east" } else { "ip" };
+        run(&format!("{ip} link set east1 down"))?;
         let has_failed = |it: &Reservation| it.state() == ReservationState::Failed;
         let failed_ms = time_until(async || self.is(&id, has_failed).await).await;
-        run("ip link set east1 up")?;
+        run(&format!("{ip} link set east1 up"))?;
         let is_back = async || self.is(&id, is_active).await && pings("west1", "10.2.0.1");
         let restored_ms = time_until(is_back).await;
         let mut figures = Figures::default();

@@ -1,12 +1,15 @@
-//! The measurements of `cxp lab test`. Further trials are in `rates`, `faults`, `ethernet` and `standby`.
+//! The measurements of `cxp lab test`. Further trials are in `rates`, `faults`, `ethernet`, `standby`
+//! and `throughput`, and those for one kind of switch in `openflow` and `linux`.
 
 mod ethernet;
 mod faults;
 mod figures;
+mod linux;
+mod openflow;
 mod rates;
 mod standby;
+mod throughput;
 
-use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
@@ -28,12 +31,8 @@ use super::inside::{Inside, command, run};
 use super::plan::{BLUE, CAPACITY_MBPS, EXCHANGES, link_command};
 use super::selection::{Selection, Trial};
 use super::traffic::{Stream, pings};
-use super::vswitch::Vswitch;
-use super::wait_until;
+use super::{Switch, wait_until};
 
-const OFCTL: &str = "ovs-ofctl -O OpenFlow14";
-const FOREIGN_FLOW: &str = "cookie=0x7,priority=100,ip,nw_dst=10.9.9.9,actions=drop";
-const FIRST_RULE_LABEL: u32 = 16;
 /// Time for a stream to get going before something is done to it.
 const RUN_UP: Duration = Duration::from_secs(1);
 
@@ -99,16 +98,16 @@ impl Inside {
         if let Some(count) = selection.standby_paths {
             return Ok(trials.many_standby(count, selection).await?.into_json());
         }
+        if selection.throughput {
+            return Ok(trials.throughput().await?.into_json());
+        }
         let mut figures = Figures::default();
-        for trial in selection.trials() {
+        for trial in selection.trials(self.switch()) {
             trials.run(trial, &mut figures).await?;
         }
         figures.put("anchor_memory_mb", trials.memory_mb("hill"));
         if let Some(count) = selection.sync_rules {
-            let (ours, theirs) = trials.sync(count).await?;
-            figures.put("sync_seconds", ours);
-            figures.put("ovs_ofctl_seconds", theirs);
-            figures.put("sync_ratio", ours / theirs);
+            figures.extend(trials.sync(count).await?);
         }
         Ok(figures.into_json())
     }
@@ -116,6 +115,7 @@ impl Inside {
 
 impl Trials<'_> {
     async fn run(&self, trial: Trial, figures: &mut Figures) -> anyhow::Result<()> {
+        let is_linux = self.lab.switch() == Switch::Linux;
         match trial {
             Trial::Carriage => figures.put("tcp_mbps", self.carriage().await?),
             Trial::Policing => {
@@ -145,7 +145,11 @@ impl Trials<'_> {
             Trial::AccessPort => figures.extend(self.access_port().await?),
             Trial::Loss => figures.extend(self.loss().await?),
             Trial::Ethernet => figures.extend(self.ethernet().await?),
-            Trial::Reconciliation => self.reconciliation().await?,
+            Trial::Tunnels => self.tunnels().await?,
+            Trial::Priority => figures.extend(self.priority().await?),
+            Trial::Reconciliation if is_linux => self.kernel_reconciliation().await?,
+            Trial::Reconciliation => self.openflow_reconciliation().await?,
+            Trial::FullTable if is_linux => self.rejection().await?,
             Trial::FullTable => self.full_table().await?,
         }
         Ok(())
@@ -256,10 +260,13 @@ impl Trials<'_> {
     /// Makes a path of `west1` move, with a reservation whose id it returns.
     async fn displace(&self, before: &Reservation) -> anyhow::Result<String> {
         // The path took the slower ISP, and this needs all of that.
+        let entries = self.remote.pathlets(Default::default()).await?;
+        let capacity = entries.iter().find_map(|entry| entry.capacity_kbps);
         let all_of_it = PathRequest {
+            bandwidth_kbps: capacity.unwrap_or(CAPACITY_MBPS * 1000),
             avoid_asns: vec![BLUE.asn],
             bidirectional: false,
-            ..pair(2, CAPACITY_MBPS, None)
+            ..pair(2, 0, None)
         };
         let id = self.book(all_of_it).await?.id;
         ensure!(
@@ -307,84 +314,10 @@ impl Trials<'_> {
         self.clear().await.and(lost)
     }
 
-    /// Waits until each switch's flows are for just the rules that it should have, and the foreign one.
-    async fn expect_flows(&self, rules_each: usize) -> anyhow::Result<()> {
-        for exchange in EXCHANGES {
-            let agree = async || {
-                let (Ok(dump), Ok(rules)) = (
-                    run(&format!("{OFCTL} --no-stats dump-flows {exchange}")),
-                    self.remote.rules(exchange.into()).await,
-                ) else {
-                    return false;
-                };
-                let labels: Vec<_> = dump.lines().filter_map(label_of).collect();
-                let wanted = rules.iter().flat_map(|held| &held.rule).map(|rule| rule.label);
-                let rule_flows = labels.iter().filter(|&&label| label >= FIRST_RULE_LABEL).count();
-                // Each rule has two flows, except at an ingress.
-                let ingress = if [EXCHANGES[0], EXCHANGES[3]].contains(&exchange) {
-                    rules_each / 2
-                } else {
-                    0
-                };
-                // The others are the exchange's mark, the foreign flow, and those for probes.
-                BTreeSet::from_iter(labels) == wanted.chain([1, 7, 13]).collect()
-                    && rule_flows == 2 * rules_each - ingress
-            };
-            wait_until(&format!("{exchange} holds exactly its flows"), agree).await?;
-        }
+    async fn expect_sound_audit(&self) -> anyhow::Result<()> {
         let audit = self.remote.audit().await?;
         ensure!(audit.violations.is_empty(), "{}", audit.violations.join("; "));
         Ok(())
-    }
-
-    async fn reconciliation(&self) -> anyhow::Result<()> {
-        note(
-            "switches restart, a path is released while an agent is down, and a bridge is deleted",
-        );
-        let add_foreign = || {
-            EXCHANGES
-                .iter()
-                .try_for_each(|at| run(&format!("{OFCTL} add-flow {at} {FOREIGN_FLOW}")).map(drop))
-        };
-        let kept = self.book(pair(1, 10, None)).await?;
-        let released = self.book(pair(2, 10, None)).await?;
-        stop(&[Vswitch::Shared.daemon(self.lab)]).await?;
-        Vswitch::Shared.start(self.lab).await?;
-        add_foreign()?;
-        self.expect_flows(4).await?;
-
-        stop(&[self.lab.anchor("west")]).await?;
-        self.remote.release_path(released.id).await?;
-        self.lab.start().await?;
-        self.reaches(&kept.id, ReservationState::Active).await?;
-        self.expect_flows(2).await?;
-        let has_only_used_meters = async || {
-            let stats = run(&format!("{OFCTL} meter-stats west"));
-            stats
-                .is_ok_and(|stats| stats.contains("flow_count:") && !stats.contains("flow_count:0"))
-        };
-        wait_until("no meter is left behind", has_only_used_meters).await?;
-        wait_until("the kept path carries pings", async || pings("west1", "10.2.0.1")).await?;
-
-        run("ovs-vsctl del-br hill")?;
-        self.lab.start().await?;
-        wait_until("a deleted bridge is back", async || pings("west1", "10.2.0.1")).await?;
-        self.clear().await
-    }
-
-    async fn full_table(&self) -> anyhow::Result<()> {
-        note("a switch's table is full");
-        run(
-            "ovs-vsctl -- --id=@t create flow_table flow_limit=2 overflow_policy=refuse -- set bridge west flow_tables:0=@t",
-        )?;
-        let id = self.request(pair(1, 10, None)).await?;
-        let reason = self.reaches(&id, ReservationState::Failed).await?.reason;
-        ensure!(
-            reason.contains("the switch of west rejected a rule: its flow table is full"),
-            "it failed because {reason}"
-        );
-        run("ovs-vsctl clear bridge west flow_tables")?;
-        self.clear().await
     }
 
     fn memory_mb(&self, exchange: &str) -> Option<f64> {
@@ -396,8 +329,7 @@ impl Trials<'_> {
         Some(kilobytes / 1000.0)
     }
 
-    /// Seconds from an agent's start to its acknowledgement, and for ovs-ofctl to add the same flows.
-    async fn sync(&self, count: u32) -> anyhow::Result<(f64, f64)> {
+    async fn sync(&self, count: u32) -> anyhow::Result<Figures> {
         note(format!("{count} rules are synced to an empty switch"));
         stop(&EXCHANGES.map(|exchange| self.lab.anchor(exchange))).await?;
         let circuit =
@@ -408,37 +340,28 @@ impl Trials<'_> {
             .buffer_unordered(256)
             .try_collect::<Vec<_>>()
             .await?;
-        let empty_switch = async || {
-            stop(&[self.lab.anchor("vale"), Vswitch::Shared.daemon(self.lab)]).await?;
-            Vswitch::Shared.start(self.lab).await
-        };
+        let mut figures = Figures::default();
+        if self.lab.switch() == Switch::Linux {
+            figures.put("sync_seconds", self.kernel_sync(count).await?);
+        } else {
+            let (ours, theirs) = self.openflow_sync(count).await?;
+            figures.put("sync_seconds", ours);
+            figures.put("ovs_ofctl_seconds", theirs);
+            figures.put("sync_ratio", ours / theirs);
+        }
+        Ok(figures)
+    }
 
-        empty_switch().await?;
+    /// Seconds from its agent's start to its acknowledgement.
+    async fn time_start_of_vale(&self) -> anyhow::Result<f64> {
         let started = Instant::now();
         self.lab.start_anchor("vale")?;
         wait_until("it has synced", async || {
             self.remote.exchanges().await.is_ok_and(|all| all[2].anchor_connected)
         })
         .await?;
-        let ours = started.elapsed();
-
-        let dump = run(&format!("{OFCTL} --no-stats dump-flows vale"))?;
-        let is_for_rule =
-            |flow: &&str| label_of(flow).is_some_and(|label| label >= FIRST_RULE_LABEL);
-        let flows: Vec<_> = dump.lines().filter(is_for_rule).collect();
-        ensure!(flows.len() == 2 * count as usize, "the switch holds {} flows", flows.len());
-        std::fs::write("/run/flows", flows.join("\n"))?;
-        empty_switch().await?;
-        let started = Instant::now();
-        run(&format!("{OFCTL} --bundle add-flows vale /run/flows"))?;
-        Ok((ours.as_secs_f64(), started.elapsed().as_secs_f64()))
+        Ok(started.elapsed().as_secs_f64())
     }
-}
-
-/// The label in the cookie of a flow that `ovs-ofctl` has printed.
-fn label_of(flow: &str) -> Option<u32> {
-    let digits = flow.split_once("cookie=0x")?.1.split(',').next()?;
-    Some(u64::from_str_radix(digits, 16).ok()? as u32 & 0xf_ffff)
 }
 
 /// Says which trial is running, on standard error.

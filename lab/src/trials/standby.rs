@@ -16,7 +16,7 @@ use crate::generator::{Endpoint, paced};
 use crate::plan::{CAPACITY_MBPS, EXCHANGES};
 use crate::selection::Selection;
 use crate::vswitch::Vswitch;
-use crate::wait_until;
+use crate::{Switch, wait_until};
 
 const DEFAULT_TIME: Duration = Duration::from_secs(600);
 /// Each path carries the UDP of one port, from here up.
@@ -132,7 +132,8 @@ impl Trials<'_> {
         self.wait_until_all_are_active().await?;
         // A shared daemon goes through the cached flows of all four switches, which no exchange would.
         let outage_ms = self.cut_standby(count, count).await?.outage_ms;
-        let is_met = outage_ms < 50.0 || !separate_switches;
+        let is_met =
+            outage_ms < 50.0 || (self.lab.switch() == Switch::Openflow && !separate_switches);
         figures.check("standby_all_loaded_failover_ms", outage_ms, is_met);
         Ok(figures)
     }
@@ -155,7 +156,7 @@ impl Trials<'_> {
         self.wait_until_all_are_active().await
     }
 
-    async fn wait_until_all_are_active(&self) -> anyhow::Result<()> {
+    pub(super) async fn wait_until_all_are_active(&self) -> anyhow::Result<()> {
         let is_active = |path: &Reservation| path.state() == ReservationState::Active;
         wait_until("all paths are active", async || {
             sleep(Duration::from_millis(200)).await;
