@@ -1,10 +1,9 @@
 //! Ethernet circuits through the software switches, with VXLAN at their ports.
 
 use std::net::UdpSocket;
-use std::process::Command;
 use std::time::Duration;
 
-use crate::harness::{Site, binary, eventually, text};
+use crate::harness::{Site, eventually, text};
 
 const PATHLETS: &str = "id,asn,from,to,bandwidth_mbps,latency_ms,mtu
 ac1,1,a,c,100,1,9000
@@ -158,10 +157,7 @@ fn a_pair_of_circuits_is_booked_once_and_on_different_isps() {
 
 /// Two hosts, each with a VXLAN device of the kernel, and a cable to the namespace of the cluster.
 const KERNEL_HOSTS: &str = r#"
-mount -t tmpfs tmpfs /run
-ip link set lo up
-trap 'kill $(jobs -p); "$CXP" cluster down --dir inner' EXIT
-"$CXP" cluster up --dir inner --nodes 1 --anchors 0 --scenario net
+cxp cluster up --dir inner --nodes 1 --anchors 0 --scenario net
 export CXP_PROFILE=inner/operator.toml
 n=0
 for ixp in a c; do
@@ -174,11 +170,11 @@ for ixp in a c; do
   ip -n $ixp link add cxp0 up type vxlan id $n dstport 4789 local 10.0.$n.2 nolearning
   bridge -n $ixp fdb append 00:00:00:00:00:00 dev cxp0 dst 10.0.$n.1 port 6635
   ip -n $ixp address add 192.0.2.$n/24 dev cxp0
-  "$CXP" pki issue anchor:$ixp --ca inner/pki --out $ixp.toml
-  "$CXP" anchor --ixp $ixp --profile $ixp.toml --listen 10.0.$n.1:6635 &
-  "$CXP" port add $ixp --ixp $ixp --owner client:ann --number $n --speed 1G --remote 10.0.$n.2:4789
+  cxp pki issue anchor:$ixp --ca inner/pki --out $ixp.toml
+  cxp anchor --ixp $ixp --profile $ixp.toml --listen 10.0.$n.1:6635 &
+  cxp port add $ixp --ixp $ixp --owner client:ann --number $n --speed 1G --remote 10.0.$n.2:4789
 done
-"$CXP" path request --from-port a --to-port c --bandwidth 10M --latency 9ms
+cxp path request --from-port a --to-port c --bandwidth 10M --latency 9ms
 until ip netns exec a ping -c 1 -W 1 192.0.2.2; do [ $SECONDS -lt 60 ]; done
 "#;
 
@@ -187,8 +183,5 @@ until ip netns exec a ping -c 1 -W 1 192.0.2.2; do [ $SECONDS -lt 60 ]; done
 fn the_kernels_vxlan_can_be_the_remote_of_a_port() {
     let site = Site::with_scenario("");
     site.write("net/pathlets.csv", PATHLETS);
-    let mut script = Command::new("unshare");
-    script.args(["-Urnm", "bash", "-euxo", "pipefail", "-c", KERNEL_HOSTS]);
-    let output = script.env("CXP", binary()).current_dir(site.path("")).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    site.run_isolated(KERNEL_HOSTS);
 }

@@ -169,6 +169,19 @@ impl Site {
         self.command(line).output().unwrap()
     }
 
+    /// Runs a script that must succeed, with `cxp` on its path, in namespaces of its own. All that it has
+    /// started ends with it.
+    #[track_caller]
+    pub fn run_isolated(&self, script: &str) {
+        std::os::unix::fs::symlink(binary(), self.path("cxp")).unwrap();
+        let start = "PATH=$PWD:$PATH:/usr/sbin; mount -t tmpfs tmpfs /run; ip link set lo up";
+        let mut command = Command::new("unshare");
+        command.args(["-Urnmp", "--kill-child", "--mount-proc", "bash", "-euxo", "pipefail", "-c"]);
+        let output =
+            command.arg(format!("{start}\n{script}")).current_dir(&self.folder).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    }
+
     /// The JSON result of a command that must succeed.
     #[track_caller]
     pub fn ok(&self, line: &str) -> Value {

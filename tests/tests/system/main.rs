@@ -25,3 +25,4 @@ mod real_data;
 mod reconfiguration;
 mod reservations;
 mod rig;
+mod tunnels;
