@@ -18,6 +18,8 @@ const LATENCY_WINDOW: usize = 8;
 const LATENCY_SPAN: Duration = Duration::from_millis(750);
 /// The controller takes no notice of a smaller delay.
 pub(super) const NOISE_US: u64 = 500;
+/// A smaller delay is reported without waiting for a whole window of echoes.
+const SMALL_DELAY_US: u64 = 2000;
 /// One probe in this many is of full size, and more once one has been lost.
 const FULL_SIZE_EVERY: u64 = 8;
 /// A pathlet is lossy with this many gaps in so many probes, and until so many in a row have arrived.
@@ -242,6 +244,25 @@ impl Evidence {
         }
     }
 
+    /// Whether the least of the latest latencies is the pathlet's own, and not that of a busy moment.
+    fn is_certain(&self, least_us: u64, link: &Link) -> bool {
+        let excess_us = least_us.saturating_sub(link.latency_us);
+        if self.latencies().any(|reading| reading.is_doubtful) {
+            return excess_us <= NOISE_US;
+        }
+        let has_lasted = || self.outlasts_a_stall(link.latency_us + excess_us / 2);
+        excess_us < SMALL_DELAY_US || (self.latencies().count() == LATENCY_WINDOW && has_lasted())
+    }
+
+    /// One stall of a switch holds back many probes, whose echoes then come together. This says whether
+    /// probes sent after the first slow echo had come were slower than `threshold_us` too.
+    fn outlasts_a_stall(&self, threshold_us: u64) -> bool {
+        let read = self.recent.iter().rev().filter_map(|probe| Some((probe, probe.latency?)));
+        let slow = read.take_while(|(_, reading)| reading.micros > threshold_us);
+        let first_echo = slow.clone().filter_map(|(probe, _)| Some(probe.at + probe.echo?)).min();
+        slow.filter(|(probe, _)| Some(probe.at) > first_echo).count() >= LATENCY_WINDOW / 2
+    }
+
     /// `None` while nothing can be said.
     pub fn measure(
         &mut self,
@@ -265,19 +286,10 @@ impl Evidence {
         let is_in_doubt = !self.full_size_gaps.is_empty() || self.gaps.len() >= LOSSY_GAPS;
         let counted = || settled().filter(|probe| !probe.is_excused);
         let lost = counted().filter(|probe| probe.echo.is_none()).count();
-        // A few slow echoes may just have met a busy moment.
-        let is_certain = |least: &u64| {
-            let has_doubt = self.latencies().any(|reading| reading.is_doubtful);
-            match has_doubt {
-                true => *least <= link.latency_us + NOISE_US,
-                false => {
-                    self.latencies().count() == LATENCY_WINDOW || *least < link.latency_us + 2000
-                }
-            }
-        };
         let in_span = self.recent.iter().rev().take_while(|probe| probe.at + LATENCY_SPAN >= now);
         let latencies = self.latencies().chain(in_span.filter_map(|probe| probe.latency));
-        let latency_us = latencies.map(|reading| reading.micros).min().filter(is_certain);
+        let least = latencies.map(|reading| reading.micros).min();
+        let latency_us = least.filter(|least| self.is_certain(*least, link));
         (is_faulty || (is_answering && !is_in_doubt && latency_us.is_some())).then(|| {
             PathletMeasurement {
                 id: link.pathlet_id.clone(),

@@ -52,6 +52,8 @@ struct Faults {
     missing_label: Option<u32>,
     /// The far switch drops all that enters its table.
     far_table_drops: bool,
+    /// Until this time the far anchor does not run. It then stamps all that has waited for it.
+    far_is_stopped_until_ms: u64,
 }
 
 enum Delivery {
@@ -134,7 +136,11 @@ impl Pair {
     fn deliver(&mut self) {
         let now = self.now();
         let time = Timestamp::from_micros(self.ms as i64 * 1000);
-        let due: Vec<_> = self.under_way.extract_if(.., |(at, _)| *at <= self.ms).collect();
+        let is_stopped = self.ms < self.faults.far_is_stopped_until_ms;
+        let is_due = |(at, delivery): &mut (u64, Delivery)| {
+            *at <= self.ms && !(is_stopped && matches!(delivery, Delivery::Far(_)))
+        };
+        let due: Vec<_> = self.under_way.extract_if(.., is_due).collect();
         for (_, delivery) in due {
             let echo = match delivery {
                 Delivery::Near(probe) => self.near.arrive(probe, now).map(|(_, echo)| echo),
@@ -167,7 +173,7 @@ impl Pair {
         let now = self.now();
         let time = Timestamp::from_micros(self.ms as i64 * 1000);
         let Self { near, far, faults, rng, under_way, sent, ms, .. } = self;
-        if far.next_due().is_some_and(|due| due <= now) {
+        if *ms >= faults.far_is_stopped_until_ms && far.next_due().is_some_and(|due| due <= now) {
             far.tick(now, |_, probe| {
                 under_way.push((*ms + faults.far_delay_ms, Delivery::Far(probe)))
             });
@@ -271,6 +277,17 @@ fn a_switch_whose_delay_varies_makes_no_pathlet_slow_and_hides_no_larger_delay()
         assert!(reports.iter().all(is_sound), "{:?}", reports.iter().find(|it| !is_sound(it)));
         pair.faults.detour_ms = 100;
         assert!(pair.run(10_000).pop().unwrap().latency_us > Some(50_000));
+    }
+}
+
+#[test]
+fn a_far_anchor_that_was_stopped_for_a_while_makes_no_pathlet_slow() {
+    for stop_ms in (900..3000).step_by(70) {
+        let mut pair = Pair::over_one_pathlet(stop_ms);
+        pair.faults.far_is_stopped_until_ms = pair.ms + stop_ms;
+        let reports = pair.run(stop_ms + 2000);
+        let slowest = reports.iter().filter_map(|report| report.latency_us).max().unwrap();
+        assert!(slowest < (LATENCY_MS + 2) * 1000, "{slowest} µs after a stop of {stop_ms} ms");
     }
 }
 
