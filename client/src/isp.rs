@@ -1,16 +1,41 @@
 //! The ISPs' calls.
 
 use cxp_proto::v1::isp_service_client::IspServiceClient;
+use cxp_proto::v1::port_service_client::PortServiceClient;
 use cxp_proto::{new_key, v1};
-use tonic::Status;
+use cxp_topology::Mtu;
+use tonic::{Code, Status};
 
 use super::{BULK, Remote, all_pages};
 
+/// Whether it has a term that a controller of version 1 would drop without a word.
+fn has_version_2_term(pathlet: &v1::Pathlet) -> bool {
+    pathlet.mtu.is_some_and(|bytes| bytes != Mtu::DEFAULT.bytes())
+        || pathlet.tunnel.is_some()
+        || pathlet.dscp != 0
+}
+
 impl Remote {
+    /// Makes a call that a leader of version 1 does not know, and that changes nothing.
+    async fn require_version_2(&self) -> Result<(), Status> {
+        let message = v1::ListPortsRequest { page_size: 1, page_token: String::new() };
+        let answer = call!(self, PortServiceClient::new, list_ports, message);
+        answer.map(drop).map_err(|status| match status.code() {
+            Code::FailedPrecondition => Status::failed_precondition(format!(
+                "a pathlet's MTU, tunnel or DSCP needs cluster version 2: {}",
+                status.message()
+            )),
+            _ => status,
+        })
+    }
+
     pub async fn advertise_pathlet(
         &self,
         pathlet: v1::Pathlet,
     ) -> Result<v1::AdvertiseResponse, Status> {
+        if has_version_2_term(&pathlet) {
+            self.require_version_2().await?;
+        }
         let message =
             v1::AdvertisePathletRequest { idempotency_key: new_key(), pathlet: Some(pathlet) };
         call!(self, IspServiceClient::new, advertise_pathlet, message)
@@ -20,6 +45,9 @@ impl Remote {
         &self,
         pathlets: Vec<v1::Pathlet>,
     ) -> Result<v1::AdvertiseResponse, Status> {
+        if pathlets.iter().any(has_version_2_term) {
+            self.require_version_2().await?;
+        }
         let key = new_key();
         let pathlets = std::sync::Arc::new(pathlets);
         let parts =
@@ -34,6 +62,9 @@ impl Remote {
         &self,
         change: v1::UpdatePathletRequest,
     ) -> Result<v1::Impact, Status> {
+        if change.mtu.is_some() || change.tunnel.is_some() || change.dscp.is_some() {
+            self.require_version_2().await?;
+        }
         let message = v1::UpdatePathletRequest { idempotency_key: new_key(), ..change };
         call!(self, IspServiceClient::new, update_pathlet, message)
     }

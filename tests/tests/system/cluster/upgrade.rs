@@ -97,6 +97,9 @@ async fn three_nodes_are_upgraded_one_at_a_time_under_load() {
                 let message = rig.site.fails(1, "pki grant client:new --max-access 5");
                 let names_a_node = message.contains("node ") || message.contains("127.0.0.1:");
                 assert!(message.contains("upgrade") && names_a_node, "{message}");
+                let marked = "--id marked --asn 1 --from a --to c --bandwidth 1G --latency 1ms";
+                let message = rig.site.fails(1, &format!("pathlet advertise {marked} --dscp ef"));
+                assert!(message.contains("version 2"), "{message}");
                 send_snapshot(&mut rig, &workload, &program).await;
             }
             let _pause = workload.pause().await;
