@@ -377,7 +377,11 @@ impl Dice {
             options.push(Extra::TwoWay);
         }
         if (5..8).contains(&shape) {
-            let (protection, diversity) = self.protection();
+            let (mut protection, diversity) = self.protection();
+            // Few networks have room for a duplicated circuit, so more are asked for.
+            if is_ethernet && self.one_in(3) {
+                protection = Protection::Duplicate;
+            }
             options.push(Extra::Protect(protection, diversity));
         } else if shape >= 8 {
             while to.len() < 2 || (to.len() == 2 && self.rng.bool()) {
