@@ -177,6 +177,8 @@ impl Datapath {
             return Ok(());
         }
         let prepared = self.prepare_devices();
+        // A VLAN that no rule needs any more gets another chance. Any other is tried again below.
+        self.site.vlan_problems.write().clear();
         self.vlans.prune(&self.site, &mut self.routes, |_, _| true);
         let has_moved = self.wanted.rebase();
         if has_moved {

@@ -1,5 +1,6 @@
 //! Notices when something else changes the machine's devices, or any table of nftables.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -31,8 +32,13 @@ impl Lookout {
 
     /// Ends when no one else has `drift`.
     pub fn run(mut self, site: &Site, writer: &Writer, reporter: &Reporter, drift: &Arc<Notify>) {
+        let mut known_problems = HashMap::new();
         while Arc::strong_count(drift) > 1 {
             std::thread::sleep(INTERVAL);
+            let vlan_problems = site.vlan_problems.read().clone();
+            if std::mem::replace(&mut known_problems, vlan_problems) != known_problems {
+                reporter.ports_changed();
+            }
             if self.has_events() {
                 let has_changed = site.take_stock(&mut self.routes).unwrap_or(true);
                 reporter.ports_changed();

@@ -22,14 +22,10 @@ impl Vlans {
             return;
         }
         let _alone = site.stocktaking.lock();
-        let mut problems = site.vlan_problems.read().clone();
-        match self.create(site, socket, port.index, id.get()) {
-            Ok(()) => _ = problems.remove(&handoff),
-            Err(error) => {
-                _ = problems.insert(handoff, format!("cannot make a device for {handoff}: {error}"))
-            }
+        if let Err(error) = self.create(site, socket, port.index, id.get()) {
+            let problem = format!("cannot make a device for {handoff}: {error}");
+            site.vlan_problems.write().insert(handoff, problem);
         }
-        *site.vlan_problems.write() = problems;
     }
 
     fn create(&mut self, site: &Site, socket: &mut Socket, port: u32, id: u16) -> Result<()> {

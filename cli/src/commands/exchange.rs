@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use cxp_proto::convert::{flow_between, without_item};
-use cxp_proto::v1::{self, InstalledRule, Output, Rule};
+use cxp_proto::v1::{self, InstalledRule, Link, Output, Rule};
 use cxp_topology::IxpId;
 use cxp_topology::scenario::{EXCHANGES, read_exchanges};
 use serde_json::{Value, json};
@@ -142,6 +142,9 @@ fn action(output: &Output) -> String {
     let packet = output.label.map_or_else(|| "plain IP".into(), |label| format!("label {label}"));
     match (&output.link, &output.next_hop) {
         (Some(link), Some(next)) => format!("{packet} over {} to {}", link.pathlet_id, next.ixp),
+        (Some(link @ Link { handoff: Some(handoff), .. }), None) if link.is_port() => {
+            format!("frames to port {}", super::offer::handoff(Some(*handoff)).unwrap_or_default())
+        }
         (Some(link), None) => format!("{packet} to AS{}", link.asn),
         (None, _) => format!("{packet} to the client"),
     }
