@@ -175,6 +175,11 @@ impl Lab {
             "--preserve-credentials",
             "--wd=.",
         ]);
+        // That folder is still in the machine's mounts, and no file could be renamed between the two.
+        // The lab has a /run of its own.
+        if let Some(folder) = std::env::current_dir().ok().filter(|it| !it.starts_with("/run")) {
+            command.args(["env", "--chdir"]).arg(folder).arg("--");
+        }
         let has_servers = Inside::at(&self.folder).switch() == Switch::Linux;
         let is_host = HOSTS.iter().any(|it| it.name == host)
             || LAN_HOSTS.iter().any(|it| it.name == host)
