@@ -2,15 +2,19 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use compact_str::format_compact;
 use cxp_proto::v1::{self, Link, Output};
 use cxp_topology::{Asn, FlowMatch};
 
 use super::entries::Entries;
+use super::fingerprint;
 use super::nft::{Chain, Content, Field, Key, Rule, Tunnel, Value, Verdict};
 use super::pipeline::{
-    AVOIDED, AVOIDED_KEY, CLASSES, MARKS_PER_RULE, Match, PROBES, RULES, Traffic, mark,
+    AVOIDED, AVOIDED_KEY, CLASSES, MARKS_PER_RULE, Match, NEXT_LABELS, PROBES, RULES, Traffic,
+    by_mark, mark,
 };
 use super::queues::{self, RESERVED};
+use super::relays::Relay;
 use super::site::{Attachment, Site};
 use crate::switch::{PROBE_LABEL, classified_flow, is_coded, is_standby_ingress, port_of};
 use crate::tunnel::{PROBE_MAC, dscp_of};
@@ -33,7 +37,7 @@ pub(super) struct Compiler<'a> {
 enum Exit {
     /// With the mark that chooses its route.
     Tunnel {
-        name: String,
+        tunnel: Tunnel,
         mark: u32,
     },
     /// The frame as it is.
@@ -58,10 +62,13 @@ impl Compiler<'_> {
                 let number = shaper.ok_or("its anchor has as many shapers as the kernel allows")?;
                 entries.queues.extend(queues::shaper(self.own.shapers, number, classifier));
                 let class = Value::Number(queues::shaper_class(number));
-                entries.nft(element(CLASSES, mark(rule.label, 0)), Content::Element(class));
+                entries.nft(by_mark(CLASSES, mark(rule.label, 0)), Content::Element(class));
                 self.enter(rule, &classifier.sender, &mut entries)?;
             }
-            (None, Some(input)) => self.listen(input, &[rule.label, PROBE_LABEL], &mut entries)?,
+            (None, Some(input)) => self
+                .listen(input, &mut entries)?
+                .labelled(rule.label)
+                .add_to(&mut entries, rule.label),
             (None, None) => return Err("it has no input".into()),
         }
         let exits = self.exits(&rule.outputs, &mut entries)?;
@@ -73,11 +80,39 @@ impl Compiler<'_> {
         Ok(entries)
     }
 
+    /// What all the rules share that lead from this input to this output, whatever their labels.
+    pub fn relay(&self, input: &Link, output: &Output) -> Result<(Relay, Entries), String> {
+        let mut entries = Entries::default();
+        let arrival = self.listen(input, &mut entries)?;
+        let exit = self.exit(output, &mut entries)?;
+        let mut rules = Vec::new();
+        if output.next_hop.is_none() {
+            rules.push(
+                Rule::new().when(Field::DestinationMac, &PROBE_MAC).end(Verdict::Goto(PROBES)),
+            );
+        }
+        let tunnel = match exit {
+            Exit::Tunnel { tunnel, mark } => {
+                let rule = Rule::new().tunnel_from(&[Field::Mark], NEXT_LABELS);
+                let rule = rule.set(Field::Priority, RESERVED).set(Field::Mark, mark);
+                rules.push(rule.forward_to(self.own.tunnels));
+                Some(tunnel)
+            }
+            _ => {
+                rules.push(self.send(Rule::new(), &exit, false));
+                None
+            }
+        };
+        let chain = format_compact!("relay-{:016x}", fingerprint(&rules));
+        entries.nft(Key::Chain(chain.clone()), Content::Chain(Chain { hook: None, rules }));
+        Ok((Relay { arrival, chain, tunnel }, entries))
+    }
+
     /// Lets the probes of pathlets in and out. One with a bad hand-off is left out.
     pub fn watch(&self, inputs: &[Link], outputs: &[Output]) -> Entries {
         let mut entries = Entries::default();
         for input in inputs {
-            _ = self.listen(input, &[PROBE_LABEL], &mut entries);
+            _ = self.listen(input, &mut entries);
         }
         for link in outputs.iter().filter_map(|output| output.link.as_ref()) {
             _ = self.route(link, &mut entries);
@@ -91,20 +126,16 @@ impl Compiler<'_> {
         Ok(attachment)
     }
 
-    /// Takes a tunnel's packets only at its hand-off, from its ISP's router, and between its two addresses.
-    fn listen(&self, link: &Link, labels: &[u32], entries: &mut Entries) -> Result<(), String> {
+    /// Takes a pathlet's probes, and returns the match for its other packets. They must come in at its
+    /// hand-off, from its ISP's router, and between its tunnel's two addresses.
+    fn listen(&self, link: &Link, entries: &mut Entries) -> Result<Match, String> {
         let ends = self.site.tunnel(link)?;
         let Attachment { place, device, .. } = self.attach(Some(link), entries)?;
         let traffic = Traffic::Vxlan { is_ipv6: ends.local.is_ipv6() };
-        for &label in labels {
-            let tunnel = Match::new(traffic, device, place.mac);
-            tunnel
-                .from(ends.remote.ip())
-                .to(ends.local.ip())
-                .labelled(label)
-                .add_to(entries, label);
-        }
-        Ok(())
+        let arrival =
+            Match::new(traffic, device, place.mac).from(ends.remote.ip()).to(ends.local.ip());
+        arrival.clone().labelled(PROBE_LABEL).add_to(entries, PROBE_LABEL);
+        Ok(arrival)
     }
 
     /// Takes a client's packets.
@@ -161,7 +192,12 @@ impl Compiler<'_> {
         let mut problem = None;
         for output in outputs {
             match self.exit(output, entries) {
-                Ok(exit) => exits.push((output, exit)),
+                Ok(exit) => {
+                    if let Exit::Tunnel { tunnel, .. } = &exit {
+                        entries.nft(Key::Tunnel(tunnel.name()), Content::Tunnel(tunnel.clone()));
+                    }
+                    exits.push((output, exit));
+                }
                 Err(reason) => problem = Some(reason),
             }
         }
@@ -186,10 +222,7 @@ impl Compiler<'_> {
                 });
             }
         };
-        let tunnel = Tunnel { identifier: output.label(), ..tunnel };
-        let name = tunnel.name();
-        entries.nft(Key::Tunnel(name.clone()), Content::Tunnel(tunnel));
-        Ok(Exit::Tunnel { name, mark })
+        Ok(Exit::Tunnel { tunnel: Tunnel { identifier: output.label(), ..tunnel }, mark })
     }
 
     /// The tunnel to a client that receives with labels.
@@ -205,8 +238,8 @@ impl Compiler<'_> {
     fn send(&self, rule: Rule, exit: &Exit, is_copy: bool) -> Rule {
         let rule = rule.set(Field::Priority, RESERVED);
         let (rule, device) = match exit {
-            Exit::Tunnel { name, mark } => {
-                (rule.tunnel(name).set(Field::Mark, *mark), self.own.tunnels)
+            Exit::Tunnel { tunnel, mark } => {
+                (rule.tunnel(&tunnel.name()).set(Field::Mark, *mark), self.own.tunnels)
             }
             Exit::Device(device) => (rule, *device),
             Exit::Router(device, router) => return rule.forward_via(*device, *router),
@@ -260,12 +293,12 @@ impl Compiler<'_> {
     }
 }
 
-fn element(map: &str, mark: u32) -> Key {
-    Key::Element(map.into(), mark.to_ne_bytes().into())
-}
-
 fn add_chain(entries: &mut Entries, label: u32, copy: u32, rules: Vec<Rule>) {
-    let name = if copy == 0 { format!("label-{label}") } else { format!("label-{label}-{copy}") };
-    entries.nft(element(RULES, mark(label, copy)), Content::Element(Value::Goto(name.clone())));
+    let name = if copy == 0 {
+        format_compact!("label-{label}")
+    } else {
+        format_compact!("label-{label}-{copy}")
+    };
+    entries.nft(by_mark(RULES, mark(label, copy)), Content::Element(Value::Goto(name.clone())));
     entries.nft(Key::Chain(name), Content::Chain(Chain { hook: None, rules }));
 }

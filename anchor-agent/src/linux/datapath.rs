@@ -9,8 +9,9 @@ use nix::errno::Errno;
 use nix::libc;
 
 use super::counts::Counts;
-use super::entries::{Ledger, Owner};
+use super::entries::Owner;
 use super::failover::Failover;
+use super::ledger::Ledger;
 use super::netlink::{self, Socket};
 use super::pipeline::{AVOIDED, RULES, mark};
 use super::site::Site;
@@ -151,6 +152,7 @@ impl Datapath {
             for (owner, reason) in refusals.into_iter().filter(|_| attempt > 0) {
                 match owner {
                     Owner::Rule(label) => self.wanted.reject(label, reason),
+                    Owner::Relay(key) => self.wanted.reject_users(key, &reason),
                     Owner::Watch | Owner::Pipeline => problem = reason,
                 }
             }

@@ -2,8 +2,8 @@
 //! network namespace, and no root.
 //!
 //! - The two halves: `switch` for rules and counters, and `probes` with `failover` for what must not wait.
-//! - What should be there: `compiler` turns a rule into `entries`, `pipeline` has the chains that all
-//!   share, and `wanted` keeps both. `site` says where links meet the machine, from `config`, with `numbers`.
+//! - What should be there: `compiler` turns a rule into `entries`, `relays` has the chains that many
+//!   share and `pipeline` those that all do, and `wanted` keeps them, in a `ledger`. `site` says where links meet the machine, from `config`, with `numbers`.
 //! - `datapath` makes up the difference, `counts` counts, and `lookout` notices drift.
 //! - The kernel's parts, each through `netlink`: `nft`, `routing`, `queues` and `devices`. `vlans` makes
 //!   VLAN devices, and `tagger` stands in for them.
@@ -15,6 +15,7 @@ mod datapath;
 mod devices;
 mod entries;
 mod failover;
+mod ledger;
 mod lookout;
 mod netlink;
 mod nft;
@@ -22,6 +23,7 @@ mod numbers;
 mod pipeline;
 mod probes;
 mod queues;
+mod relays;
 mod routing;
 mod site;
 mod switch;

@@ -13,6 +13,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use compact_str::{CompactString, format_compact};
 use ipnet::IpNet;
 
 use super::devices::{LOOPBACK, SHAPED, TUNNELS};
@@ -29,6 +30,9 @@ use crate::vlan::{CUSTOMER_TAG, SERVICE_TAG};
 /// From marks to the chains of rules, and to the classes of their shapers.
 pub(super) const RULES: &str = "rules";
 pub(super) const CLASSES: &str = "classes";
+/// From marks to the tunnels that a relay's packets leave in. Its name sorts before that of the rules,
+/// so its elements are written first.
+pub(super) const NEXT_LABELS: &str = "next-labels";
 /// The sequences that standby paths keep off.
 pub(super) const AVOIDED: &str = "avoided";
 pub(super) const AVOIDED_KEY: [Field; 2] = [Field::Mark, Field::Priority];
@@ -47,6 +51,11 @@ const ARP: [u8; 2] = [0x08, 0x06];
 
 pub(super) fn mark(label: u32, copy: u32) -> u32 {
     FIRST_MARK | copy << LABEL_BITS | label
+}
+
+/// An element of a map whose keys are marks.
+pub(super) fn by_mark(map: &str, mark: u32) -> Key {
+    Key::Element(map.into(), mark.to_ne_bytes().into())
 }
 
 /// `None` unless it is a rule's first mark.
@@ -75,8 +84,8 @@ pub(super) struct Shape {
 }
 
 impl Shape {
-    fn map(&self) -> String {
-        format!("match-{:016x}", fingerprint(self))
+    fn map(&self) -> CompactString {
+        format_compact!("match-{:016x}", fingerprint(self))
     }
 
     fn rule(&self, tunnel_port: u16) -> Rule {
@@ -95,6 +104,7 @@ impl Shape {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Match {
     shape: Shape,
     key: Vec<u8>,
@@ -137,9 +147,18 @@ impl Match {
 
     /// Gives its packets to the rule with this label.
     pub fn add_to(self, entries: &mut Entries, label: u32) {
+        entries.shape(self.shape.clone());
+        entries.nft.push(self.element(label));
+    }
+
+    /// Gives those of its packets that have this label to that rule. Something else must add the shape.
+    pub fn element_for_label(&self, label: u32) -> (Key, Content) {
+        self.clone().labelled(label).element(label)
+    }
+
+    fn element(self, label: u32) -> (Key, Content) {
         let element = Key::Element(self.shape.map(), self.key);
-        entries.nft(element, Content::Element(Value::Number(mark(label, 0))));
-        entries.shape(self.shape);
+        (element, Content::Element(Value::Number(mark(label, 0))))
     }
 }
 
@@ -168,7 +187,7 @@ pub(super) struct Pipeline<'a> {
 }
 
 fn chain(entries: &mut Entries, name: String, hook: Option<Hook>, rules: Vec<Rule>) {
-    entries.nft(Key::Chain(name), Content::Chain(Chain { hook, rules }));
+    entries.nft(Key::Chain(name.into()), Content::Chain(Chain { hook, rules }));
 }
 
 fn ingress(device: &str, lets_pass: bool) -> Option<Hook> {
@@ -178,11 +197,12 @@ fn ingress(device: &str, lets_pass: bool) -> Option<Hook> {
 impl Pipeline<'_> {
     pub fn add_to(&self, entries: &mut Entries) {
         entries.nft(Key::Table, Content::Table);
-        let mut set = |name: String, key: &[Field], values| {
+        let mut set = |name: CompactString, key: &[Field], values| {
             entries.nft(Key::Set(name), Content::Set(Set { key: key.into(), values }));
         };
         set(RULES.into(), &[Field::Mark], Values::Chains);
         set(CLASSES.into(), &[Field::Mark], Values::Classes);
+        set(NEXT_LABELS.into(), &[Field::Mark], Values::Tunnels);
         set(AVOIDED.into(), &AVOIDED_KEY, Values::None);
         self.shapes.iter().for_each(|shape| set(shape.map(), &shape.fields, Values::Marks));
         self.add_shared_chains(entries);

@@ -9,9 +9,11 @@ use cxp_topology::Label;
 
 use super::compiler::{Compiler, OwnDevices};
 use super::devices::{LOOPBACK, SHAPED, SHAPERS, TUNNELS};
-use super::entries::{Entries, Ledger, Owner};
+use super::entries::{Entries, Owner};
+use super::ledger::Ledger;
 use super::numbers::Numbers;
 use super::pipeline::{Pipeline, Shape, loopback_match};
+use super::relays::{RelayKey, Relays, relayed};
 use super::site::Site;
 use super::{fingerprint, nft, queues, routing};
 use crate::switch::{PROBE_LABEL, Rejected};
@@ -39,6 +41,7 @@ pub(super) struct Wanted {
     pub queues: Ledger<queues::Key, queues::Content>,
     shapes: Ledger<Shape, ()>,
     pub devices: Ledger<(String, u32), ()>,
+    relays: Relays,
     shapers: Numbers<u32>,
     /// Labels whose shaper is still in the kernel, with their counts.
     retired_shapers: Vec<u32>,
@@ -59,6 +62,7 @@ impl Wanted {
             queues: Ledger::new(queues::Content::fingerprint),
             shapes: Ledger::new(|()| 0),
             devices: Ledger::new(|()| 0),
+            relays: Relays::default(),
             shapers: Numbers::new(queues::MAX_SHAPERS),
             retired_shapers: Vec::new(),
         }
@@ -88,7 +92,11 @@ impl Wanted {
             ports: self.site.devices.values().map(|port| inventory.index_of(&port.name)).collect(),
         };
         let has_moved = self.devices.wanted().any(|(name, known)| index(name) != *known);
-        std::mem::replace(&mut self.basis, basis) != self.basis || has_moved
+        let is_outdated = std::mem::replace(&mut self.basis, basis) != self.basis || has_moved;
+        if is_outdated {
+            self.relays.invalidate();
+        }
+        is_outdated
     }
 
     fn compiler(&self) -> Compiler<'_> {
@@ -113,20 +121,51 @@ impl Wanted {
         } else {
             self.retired_shapers.extend(self.shapers.get(&label).map(|_| label));
         }
-        let compiled = rule.map_or(Ok(Entries::default()), |rule| match Label::new(label) {
-            Ok(_) => self.compiler().compile(rule, shaper),
-            Err(_) => Err(format!("{label} is no label for a rule")),
-        });
-        match compiled {
-            Ok(entries) => self.replace(Owner::Rule(label), entries),
+        match self.compile(label, shaper) {
+            Ok((entries, relay)) => self.replace_rule(label, entries, relay),
             Err(reason) => self.reject(label, reason),
+        }
+    }
+
+    /// A label's own entries, and the relay that it uses. That is compiled too, if it is new.
+    fn compile(
+        &mut self,
+        label: u32,
+        shaper: Option<u32>,
+    ) -> Result<(Entries, Option<RelayKey>), String> {
+        let Some(rule) = self.rules.get(&label) else { return Ok(Default::default()) };
+        Label::new(label).map_err(|_| format!("{label} is no label for a rule"))?;
+        let Some((input, output)) = relayed(rule) else {
+            return Ok((self.compiler().compile(rule, shaper)?, None));
+        };
+        let key = RelayKey::new(input, output);
+        if let Some(relay) = self.relays.get(key) {
+            return Ok((relay.entries(label, output.label()), Some(key)));
+        }
+        let (relay, shared) = self.compiler().relay(input, output)?;
+        let entries = relay.entries(label, output.label());
+        self.relays.insert(key, relay);
+        self.replace(Owner::Relay(key), shared);
+        Ok((entries, Some(key)))
+    }
+
+    fn replace_rule(&mut self, label: u32, entries: Entries, relay: Option<RelayKey>) {
+        self.replace(Owner::Rule(label), entries);
+        if let Some(unused) = self.relays.assign(label, relay) {
+            self.replace(Owner::Relay(unused), Entries::default());
         }
     }
 
     /// Half a rule is worse than none, so nothing of it is wanted until it is refreshed.
     pub fn reject(&mut self, label: u32, reason: String) {
         self.rejected.insert(label, reason);
-        self.replace(Owner::Rule(label), Entries::default());
+        self.replace_rule(label, Entries::default(), None);
+    }
+
+    pub fn reject_users(&mut self, relay: RelayKey, reason: &str) {
+        for label in self.relays.labels_of(relay) {
+            self.reject(label, reason.into());
+        }
     }
 
     pub fn refresh_watched(&mut self) {

@@ -174,21 +174,20 @@ impl Trials<'_> {
         at("vale", "ip -6 route flush table all proto 120").map(drop)
     }
 
-    /// Waits until each kernel has a chain for just the rules that it should have.
-    async fn expect_chains(&self, rules_each: usize) -> anyhow::Result<()> {
+    /// Waits until each kernel has just the rules that it should have.
+    async fn expect_kernel_rules(&self, rules_each: usize) -> anyhow::Result<()> {
         for exchange in EXCHANGES {
             let agree = async || {
                 let listing = at(exchange, "nft list map netdev cxp rules").unwrap_or_default();
-                let labels = listing.split("goto label-").skip(1);
-                let labels = labels.filter_map(|rest| {
-                    rest.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
-                });
+                // A key is a mark, whose last five digits are the label.
+                let marks = listing.split("0x600").skip(1);
+                let labels = marks.filter_map(|rest| u32::from_str_radix(rest.get(..5)?, 16).ok());
                 let rules = self.remote.rules(exchange.into()).await.unwrap_or_default();
                 let wanted: BTreeSet<u32> =
                     rules.iter().flat_map(|held| &held.rule).map(|rule| rule.label).collect();
                 wanted.len() == rules_each && wanted == labels.collect()
             };
-            wait_until(&format!("{exchange} holds exactly its chains"), agree).await?;
+            wait_until(&format!("{exchange} holds exactly its rules"), agree).await?;
         }
         self.expect_sound_audit().await
     }
@@ -200,7 +199,7 @@ impl Trials<'_> {
         }
         let kept = self.book(pair(1, 10, None)).await?;
         let released = self.book(pair(2, 10, None)).await?;
-        self.expect_chains(4).await?;
+        self.expect_kernel_rules(4).await?;
         // The program reads all tables for these, and must be able to read ours.
         at("west", "nft add chain netdev other c ; add rule netdev other c counter")?;
         at("west", "nft list table netdev other")?;
@@ -209,7 +208,7 @@ impl Trials<'_> {
         self.remote.release_path(released.id).await?;
         self.lab.start().await?;
         self.reaches(&kept.id, ReservationState::Active).await?;
-        self.expect_chains(2).await?;
+        self.expect_kernel_rules(2).await?;
         let shapers = at("west", "tc class show dev cxp-shape")?;
         ensure!(shapers.matches("class htb").count() == 1, "a shaper is left behind: {shapers}");
 

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use compact_str::{CompactString, format_compact};
 use cxp_topology::Dscp;
 use nix::libc;
 use xxhash_rust::xxh3::xxh3_64;
@@ -17,6 +18,7 @@ const INTEGER_TYPE: u32 = 4;
 const MARK_TYPE: u32 = 19;
 const CLASS_TYPE: u32 = 23;
 const VERDICT_TYPE: u32 = 0xffff_ff00;
+const SET_OF_OBJECTS: u32 = 0x40;
 const DONT_FRAGMENT: u32 = 2;
 const TTL: u8 = 64;
 /// Before the filters that an operator is likely to have on the same device.
@@ -26,10 +28,10 @@ const HOOK_PRIORITY: i32 = -400;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(in crate::linux) enum Key {
     Table,
-    Set(String),
-    Tunnel(String),
-    Chain(String),
-    Element(String, Vec<u8>),
+    Set(CompactString),
+    Tunnel(CompactString),
+    Chain(CompactString),
+    Element(CompactString, Vec<u8>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,6 +54,7 @@ pub(in crate::linux) enum Values {
     None,
     Marks,
     Classes,
+    Tunnels,
     /// Each element also counts its packets.
     Chains,
 }
@@ -60,7 +63,8 @@ pub(in crate::linux) enum Values {
 pub(in crate::linux) enum Value {
     None,
     Number(u32),
-    Goto(String),
+    Goto(CompactString),
+    Tunnel(CompactString),
 }
 
 /// The outer headers of a VXLAN packet.
@@ -90,8 +94,8 @@ pub(in crate::linux) struct Hook {
 
 impl Tunnel {
     /// The kernel cannot change a tunnel, so each content has a name of its own.
-    pub fn name(&self) -> String {
-        format!("to-{}-{:x}", self.identifier, fingerprint(self))
+    pub fn name(&self) -> CompactString {
+        format_compact!("{}-{:x}", self.identifier, fingerprint(self))
     }
 
     fn data(&self) -> Attributes {
@@ -149,6 +153,7 @@ impl Set {
             Values::None => set,
             Values::Marks => map(MARK_TYPE).big(7, 4),
             Values::Classes => map(CLASS_TYPE).big(7, 4),
+            Values::Tunnels => set.big(3, SET_OF_OBJECTS).big(15, TUNNEL_OBJECT),
             Values::Chains => {
                 map(VERDICT_TYPE).nested(17, &expression("counter", &Attributes::new()))
             }
@@ -156,9 +161,14 @@ impl Set {
     }
 }
 
-fn elements(set: &str, key: &[u8], data: Option<Attributes>) -> Attributes {
+fn elements(set: &str, key: &[u8], data: &Value) -> Attributes {
     let element = Attributes::new().nested(1, &value(key));
-    let element = data.iter().fold(element, |element, data| element.nested(2, data));
+    let element = match data {
+        Value::None => element,
+        Value::Number(number) => element.nested(2, &value(&number.to_ne_bytes())),
+        Value::Goto(chain) => element.nested(2, &Verdict::Goto(chain).data()),
+        Value::Tunnel(name) => element.text(9, name),
+    };
     in_table().text(2, set).nested(3, &Attributes::new().nested(1, &element))
 }
 
@@ -193,11 +203,6 @@ impl Key {
                 (libc::NFT_MSG_NEWOBJ, object.nested(4, &tunnel.data()))
             }
             (Self::Element(set, key), Content::Element(data)) => {
-                let data = match data {
-                    Value::None => None,
-                    Value::Number(number) => Some(value(&number.to_ne_bytes())),
-                    Value::Goto(chain) => Some(Verdict::Goto(chain).data()),
-                };
                 (libc::NFT_MSG_NEWSETELEM, elements(set, key, data))
             }
             // With no flags, which wakes a table that is dormant.
@@ -214,7 +219,7 @@ impl Key {
                 (libc::NFT_MSG_DELOBJ, in_table().text(2, name).big(3, TUNNEL_OBJECT))
             }
             Self::Chain(name) => (libc::NFT_MSG_DELCHAIN, in_table().text(3, name)),
-            Self::Element(set, key) => (libc::NFT_MSG_DELSETELEM, elements(set, key, None)),
+            Self::Element(set, key) => (libc::NFT_MSG_DELSETELEM, elements(set, key, &Value::None)),
         };
         request(kind, 0, &attributes)
     }

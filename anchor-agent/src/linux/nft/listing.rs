@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use compact_str::CompactString;
 use cxp_proto::v1::Counters;
 use nix::errno::Errno;
 use nix::libc;
@@ -54,18 +55,18 @@ pub(in crate::linux) fn list(socket: &mut Socket, unread: &str) -> Result<HashMa
             *chain = with_rule(*chain, rule.get(7).0);
         }
     })?;
-    let mut sets = Vec::new();
+    let mut sets = Vec::<CompactString>::new();
     each(socket, libc::NFT_MSG_GETSET, &in_table(), |set| {
         // One with no name goes with its rule.
         if set.get(3).big() & libc::NFT_SET_ANONYMOUS as u32 == 0 {
-            sets.push(set.get(2).text().to_owned());
+            sets.push(set.get(2).text().into());
         }
     })?;
     for set in sets {
         if set != unread {
             each_element(socket, &set, |element| {
                 let key = Key::Element(set.clone(), element.get(1).get(1).0.into());
-                held.insert(key, fingerprint(&value_of(element.get(2))));
+                held.insert(key, fingerprint(&value_of(element)));
             })?;
         }
         held.insert(Key::Set(set), 0);
@@ -84,9 +85,11 @@ fn hook_of(chain: Received<'_>) -> Option<Hook> {
     })
 }
 
-fn value_of(data: Received<'_>) -> Value {
-    match data.iter().next() {
-        None => Value::None,
+fn value_of(element: Received<'_>) -> Value {
+    let object = element.get(9).text();
+    match element.get(2).iter().next() {
+        None if object.is_empty() => Value::None,
+        None => Value::Tunnel(object.into()),
         Some((1, number)) => Value::Number(number.number()),
         Some((_, verdict)) => Value::Goto(verdict.get(2).text().into()),
     }

@@ -205,6 +205,11 @@ impl Rule {
         self.then("objref", Attributes::new().big(1, TUNNEL_OBJECT).text(2, name))
     }
 
+    /// The same, with the tunnel that a map has for the key.
+    pub fn tunnel_from(self, key: &[Field], map: &str) -> Self {
+        self.load_key(key).then("objref", Attributes::new().big(3, REGISTER).text(4, map))
+    }
+
     pub fn at_most(self, packets_a_second: u32) -> Self {
         let rate = Attributes::new().bytes(1, &u64::from(packets_a_second).to_be_bytes());
         self.then("limit", rate.bytes(2, &1u64.to_be_bytes()).big(3, packets_a_second))

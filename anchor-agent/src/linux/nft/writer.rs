@@ -8,7 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::entry::{Chain, Content, Key, Tunnel, Value, chain_flush, set_flush};
 use super::request;
 use super::rule::Rule;
-use crate::linux::entries::Difference;
+use crate::linux::ledger::Difference;
 use crate::linux::netlink::{Attributes, Error, Request, Result, Socket};
 
 /// A failover waits for the transaction before it, so each is kept to some tens of milliseconds.
@@ -22,9 +22,8 @@ struct Step<'a> {
     requests: Vec<Request>,
 }
 
-/// Nothing refers to what is not there yet, and nothing is deleted while something refers to it.
-/// `changes` are in the order of their keys.
-fn steps<'a>(changes: &'a [Change<'a>]) -> impl Iterator<Item = Step<'a>> {
+/// Nothing refers to what is not there yet. `changes` are in the order of their keys.
+fn additions<'a>(changes: &'a [Change<'a>]) -> impl Iterator<Item = Step<'a>> {
     let is_element = |change: &&Change<'_>| matches!(change.key, Key::Element(..));
     let additions = changes.iter().filter(move |it| !is_element(it)).filter_map(|change| {
         let content = change.content.filter(|_| !change.is_held || *change.key == Key::Table)?;
@@ -42,14 +41,18 @@ fn steps<'a>(changes: &'a [Change<'a>]) -> impl Iterator<Item = Step<'a>> {
         requests.extend(chain.rule_additions(name));
         Some(Step { key: change.key, requests })
     });
-    let elements = changes.iter().filter(is_element).map(|change| {
+    let elements = changes.iter().filter(is_element).filter_map(|change| {
+        let addition = change.key.addition(change.content?);
         let deletion = change.is_held.then(|| change.key.deletion());
-        let addition = change.content.map(|content| change.key.addition(content));
-        Step { key: change.key, requests: deletion.into_iter().chain(addition).collect() }
+        Some(Step { key: change.key, requests: deletion.into_iter().chain([addition]).collect() })
     });
-    let unwanted = changes.iter().rev().filter(move |it| it.content.is_none() && !is_element(it));
-    let deletions = unwanted.map(|it| Step { key: it.key, requests: vec![it.key.deletion()] });
-    additions.chain(rules).chain(elements).chain(deletions)
+    additions.chain(rules).chain(elements)
+}
+
+/// Nothing is deleted while something refers to it.
+fn deletions<'a>(changes: &'a [Change<'a>]) -> impl Iterator<Item = Step<'a>> {
+    let unwanted = changes.iter().rev().filter(|change| change.content.is_none());
+    unwanted.map(|change| Step { key: change.key, requests: vec![change.key.deletion()] })
 }
 
 fn batch_mark(kind: libc::c_int) -> Request {
@@ -122,10 +125,17 @@ impl Writer {
         channel.has_foreign_changes = false;
     }
 
-    /// A few changes are one transaction. It stops at the first that fails, and returns the entries
-    /// that the kernel has refused in it.
+    /// Writes what is wanted, and in a later transaction deletes the rest. So a packet that is between
+    /// two look-ups finds what the first has led it to. It stops at the first transaction that fails,
+    /// and returns the entries that the kernel has refused in it.
     pub fn write(&self, changes: &[Change<'_>]) -> Result<Vec<(Key, Error)>> {
-        let mut steps = steps(changes).peekable();
+        let failures = self.take(additions(changes))?;
+        if failures.is_empty() { self.take(deletions(changes)) } else { Ok(failures) }
+    }
+
+    /// A few steps are one transaction.
+    fn take<'a>(&self, steps: impl Iterator<Item = Step<'a>>) -> Result<Vec<(Key, Error)>> {
+        let mut steps = steps.peekable();
         while steps.peek().is_some() {
             let mut requests = Vec::new();
             let mut bytes = 0;
