@@ -64,13 +64,15 @@ pub(crate) enum Trial {
     Tunnels,
     /// With Linux anchors
     Priority,
+    /// With Linux anchors
+    Machine,
     Reconciliation,
     FullTable,
 }
 
 impl Trial {
     fn needs_linux(self) -> bool {
-        matches!(self, Self::Tunnels | Self::Priority)
+        matches!(self, Self::Tunnels | Self::Priority | Self::Machine)
     }
 }
 

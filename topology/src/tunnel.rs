@@ -38,6 +38,15 @@ impl Tunnel {
         if from.is_ipv4() != to.is_ipv4() {
             return Err(bad_to("is not of the same IP version as the tunnel's start"));
         }
+        if from.is_loopback() != to.ip().is_loopback() {
+            return Err(bad_to(
+                "and the tunnel's start must both be loopback addresses, or neither",
+            ));
+        }
+        // Software switches on one machine differ by their ports.
+        if from == to.ip() && to.port() == Self::DEFAULT_PORT && !from.is_loopback() {
+            return Err(bad_to("is also the tunnel's start"));
+        }
         Ok(Self { from, to })
     }
 
@@ -148,6 +157,8 @@ mod tests {
             ("0.0.0.0", "192.0.2.2", "tunnel_from"),
             ("fe80::1", "2001:db8::2", "tunnel_from"),
             ("192.0.2.1", "host.example", "tunnel_to"),
+            ("192.0.2.1", "192.0.2.1", "tunnel_to"),
+            ("192.0.2.1", "127.0.0.1", "tunnel_to"),
             ("192.0.2.1", "232.1.1.1", "tunnel_to"),
             ("192.0.2.1", "192.0.2.2:0", "tunnel_to"),
             ("192.0.2.1", "2001:db8::2", "tunnel_to"),

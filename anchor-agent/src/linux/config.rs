@@ -37,6 +37,9 @@ pub(crate) fn parse_device(text: &str) -> Result<(u32, PortDevice), BadValue> {
     if name.is_empty() || name.len() > 15 || speed == Some(Bandwidth::ZERO) {
         return Err(problem());
     }
+    if super::devices::is_own(name) {
+        return Err(BadValue::new(format!("{name} is no port: the anchor uses it itself")));
+    }
     Ok((port, PortDevice { name: name.into(), speed }))
 }
 
@@ -108,6 +111,7 @@ fn members_on_one_port_must_be_told_apart() {
     assert_eq!(problem(&[first, second, "3=1/5"], &["1=a@10G"]), None);
     assert!(problem(&[first, "2=1"], &["1=a"]).unwrap().contains("needs a MAC address of its own"));
     assert_eq!(problem(&[first], &["2=a"]).unwrap(), "--member AS1: port 1 has no --device");
+    assert!(["1=lo", "1=cxp-vxlan", "1=cxp3.100"].iter().all(|it| parse_device(it).is_err()));
     assert_eq!(problem(&[], &["1=a", "2=a"]).unwrap(), "--device: a is given twice");
     assert_eq!(problem(&[], &["1=a", "1=b"]).unwrap(), "--device: port 1 is given twice");
 }

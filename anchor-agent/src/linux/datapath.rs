@@ -182,6 +182,7 @@ impl Datapath {
         // A VLAN that no rule needs any more gets another chance. Any other is tried again below.
         self.site.vlan_problems.write().clear();
         self.vlans.prune(&self.site, &mut self.routes, |_, _| true);
+        self.vlans.follow_mtus(&self.site, &mut self.routes);
         let has_moved = self.wanted.rebase();
         if has_moved {
             stale.extend(self.wanted.rules.keys());

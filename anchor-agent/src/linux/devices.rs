@@ -47,6 +47,8 @@ pub(super) struct Inventory {
     pub devices: BTreeMap<String, Device>,
     pub addresses: BTreeSet<IpAddr>,
     pub broadcasts: BTreeSet<IpAddr>,
+    /// The indexes of the devices that have more than a link-local address.
+    pub addressed: BTreeSet<u32>,
 }
 
 impl Inventory {
@@ -60,6 +62,9 @@ impl Inventory {
             let address = |kind| address_in(reply.after(8).get(kind));
             inventory.addresses.extend(address(libc::IFA_LOCAL).or(address(libc::IFA_ADDRESS)));
             inventory.broadcasts.extend(address(libc::IFA_BROADCAST));
+            if reply.at(3) != [libc::RT_SCOPE_LINK] {
+                inventory.addressed.insert(reply.number_at(4));
+            }
         })?;
         Ok(inventory)
     }
@@ -74,6 +79,11 @@ impl Inventory {
         let any = || self.devices.iter().find(|(_, it)| it.kind == Kind::Vlan { parent, id });
         own.or_else(any).map(|(name, _)| name)
     }
+}
+
+/// Whether the anchor needs a device of this name for itself.
+pub(super) fn is_own(name: &str) -> bool {
+    [TUNNELS, SHAPERS, SHAPED, LOOPBACK].contains(&name) || vlan_named(name).is_some()
 }
 
 /// The name of a VLAN device that the anchor has made.

@@ -1,8 +1,7 @@
 //! Notices when something else changes the machine's devices, or any table of nftables.
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::libc;
@@ -32,11 +31,12 @@ impl Lookout {
 
     /// Ends when no one else has `drift`.
     pub fn run(mut self, site: &Site, writer: &Writer, reporter: &Reporter, drift: &Arc<Notify>) {
-        let mut known_problems = HashMap::new();
+        let mut known_problems = Default::default();
         while Arc::strong_count(drift) > 1 {
             std::thread::sleep(INTERVAL);
             let vlan_problems = site.vlan_problems.read().clone();
-            if std::mem::replace(&mut known_problems, vlan_problems) != known_problems {
+            let problems = (vlan_problems, site.blockages.lock().review(Instant::now()));
+            if std::mem::replace(&mut known_problems, problems) != known_problems {
                 reporter.ports_changed();
             }
             if self.has_events() {

@@ -5,9 +5,11 @@
 //! - What should be there: `compiler` turns a rule into `entries`, `relays` has the chains that many
 //!   share and `pipeline` those that all do, and `wanted` keeps them, in a `ledger`. `site` says where links meet the machine, from `config`, with `numbers`.
 //! - `datapath` makes up the difference, `counts` counts, and `lookout` notices drift.
+//!   `blockages` notices what the machine's own firewall or queues drop.
 //! - The kernel's parts, each through `netlink`: `nft`, `routing`, `queues` and `devices`. `vlans` makes
 //!   VLAN devices, and `tagger` stands in for them.
 
+mod blockages;
 mod compiler;
 mod config;
 mod counts;
@@ -127,7 +129,8 @@ fn open(
     let switch = LinuxSwitch::new(tasks, reporter.clone(), drift.clone());
     let port = LinuxPort { site: site.clone(), failover, reporter: reporter.clone(), senders };
     let listener = reporter.clone();
-    spawn("probes", move || probes::listen(log, &listener))?;
+    let listened = site.clone();
+    spawn("probes", move || probes::listen(log, &listened, &listener))?;
     spawn("failover", fail_over)?;
     spawn("lookout", move || lookout.run(&site, &writer, &reporter, &drift))?;
     Ok((Driver { switch, port, arrivals }, datapath))

@@ -45,11 +45,13 @@ const FIRST_MARK: u32 = 0x6000_0000;
 const LABEL_BITS: u32 = 20;
 /// A rule has so many marks. All but the first are for copies that need a chain of their own.
 pub(super) const MARKS_PER_RULE: u32 = 256;
+/// A pathlet's probe is logged with this mark at its port, before any firewall, and again at its end.
+pub(super) const AT_PORT: u32 = mark(PROBE_LABEL, 1);
 const UDP: u8 = 17;
 const ICMPV6: u8 = 58;
 const ARP: [u8; 2] = [0x08, 0x06];
 
-pub(super) fn mark(label: u32, copy: u32) -> u32 {
+pub(super) const fn mark(label: u32, copy: u32) -> u32 {
     FIRST_MARK | copy << LABEL_BITS | label
 }
 
@@ -88,7 +90,7 @@ impl Shape {
         format_compact!("match-{:016x}", fingerprint(self))
     }
 
-    fn rule(&self, tunnel_port: u16) -> Rule {
+    fn rules(&self, tunnel_port: u16, probe_limit: u32) -> Vec<Rule> {
         let (condition, verdict) = match self.traffic {
             Traffic::Frames => (Rule::new(), Verdict::Goto(SHAPE)),
             Traffic::Flow { is_ipv6 } => {
@@ -100,7 +102,15 @@ impl Shape {
                 (udp.when(Field::DestinationPort, &tunnel_port.to_be_bytes()), Verdict::Accept)
             }
         };
-        condition.set_from(Field::Mark, &self.fields, &self.map()).end(verdict)
+        let matching = |rule: Rule| rule.set_from(Field::Mark, &self.fields, &self.map());
+        let mut rules = Vec::new();
+        if matches!(self.traffic, Traffic::Vxlan { .. }) {
+            let label = PROBE_LABEL.to_be_bytes();
+            let probe = matching(condition.clone().when(Field::NetworkIdentifier, &label[1..]));
+            rules.push(probe.set(Field::Mark, AT_PORT).at_most(probe_limit).log(LOG_GROUP));
+        }
+        rules.push(matching(condition).end(verdict));
+        rules
     }
 }
 
@@ -210,8 +220,9 @@ impl Pipeline<'_> {
     }
 
     fn add_shared_chains(&self, entries: &mut Entries) {
-        let matches = self.shapes.iter().map(|shape| shape.rule(self.tunnel_port)).collect();
-        chain(entries, PORTS.into(), None, matches);
+        let matches =
+            self.shapes.iter().flat_map(|it| it.rules(self.tunnel_port, self.probe_limit));
+        chain(entries, PORTS.into(), None, matches.collect());
 
         let probe = || Rule::new().when(Field::DestinationMac, &PROBE_MAC);
         let with_class = || Rule::new().set_from(Field::Priority, &[Field::Mark], CLASSES);

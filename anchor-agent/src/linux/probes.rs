@@ -6,18 +6,22 @@ use std::io::IoSlice;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
+use std::time::Instant;
 
 use cxp_proto::v1::{Link, Output};
 use cxp_topology::Dscp;
+use etherparse::{NetSlice, SlicedPacket, TransportSlice};
 use nix::errno::Errno;
 use nix::libc;
 use nix::sys::socket::{MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
 use rustix::net::sockopt::{self as options, Ipv4PathMtuDiscovery, Ipv6PathMtuDiscovery};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
+use xxhash_rust::xxh3::xxh3_64;
 
+use super::blockages::Way;
 use super::failover::Failover;
 use super::netlink::{self, Attributes, Request, Socket};
-use super::pipeline::{LOG_GROUP, label_of};
+use super::pipeline::{AT_PORT, LOG_GROUP, label_of};
 use super::queues::RESERVED;
 use super::site::Site;
 use crate::reporter::Reporter;
@@ -26,6 +30,10 @@ use crate::switch::{PROBE_LABEL, ProbePort};
 use crate::tunnel::{self, CHANNEL_HEADER, dscp_of};
 
 const BUFFER_BYTES: usize = 4 << 20;
+/// An ICMP error about an earlier probe fails the next one in its place.
+const SEND_ATTEMPTS: usize = 4;
+/// VXLAN's, and the Ethernet header inside it.
+const TUNNEL_HEADER_BYTES: usize = 8 + 14;
 const LOGGED_MARK: u16 = 2;
 const LOGGED_PAYLOAD: u16 = 9;
 
@@ -54,9 +62,12 @@ impl Senders {
         };
         let ipv4 = open(AddressFamily::INET)?;
         options::set_ip_mtu_discover(&ipv4, Ipv4PathMtuDiscovery::PROBE)?;
+        // Only then does the kernel say that a queue has dropped a probe.
+        setsockopt(&ipv4, sockopt::Ipv4RecvErr, &true)?;
         let ipv6 = open(AddressFamily::INET6).ok();
         if let Some(socket) = &ipv6 {
             options::set_ipv6_mtu_discover(socket, Ipv6PathMtuDiscovery::PROBE)?;
+            setsockopt(socket, sockopt::Ipv6RecvErr, &true)?;
         }
         Ok(Self { ipv4, ipv6 })
     }
@@ -82,17 +93,42 @@ impl Senders {
         let source = Source::new(from);
         let to = SockaddrStorage::from(to);
         let data = [IoSlice::new(datagram)];
-        sendmsg(socket.as_raw_fd(), &data, &[source.control()], MsgFlags::MSG_DONTWAIT, Some(&to))
-            .map(drop)
+        let control = [source.control()];
+        let send =
+            || sendmsg(socket.as_raw_fd(), &data, &control, MsgFlags::MSG_DONTWAIT, Some(&to));
+        let mut sent = send();
+        for _ in 1..SEND_ATTEMPTS {
+            if sent.is_err_and(|errno| !is_dropped_here(errno)) {
+                sent = send();
+            }
+        }
+        sent.map(drop)
     }
 }
 
+/// A firewall has refused it, or there was no room. With any other error it is lost as its pathlet's
+/// packets would be.
+fn is_dropped_here(errno: Errno) -> bool {
+    [Errno::EPERM, Errno::EAGAIN, Errno::ENOBUFS, Errno::ENOMEM].contains(&errno)
+}
+
 impl LinuxPort {
-    /// One that cannot be sent for another reason than a lack of room is lost, as its packets would be.
-    fn check(&self, sent: nix::Result<()>) {
-        if let Err(Errno::EAGAIN | Errno::ENOBUFS | Errno::ENOMEM) = sent {
-            self.reporter.overrun(std::time::Instant::now());
+    fn would_take_probes(&self, input: &Link) -> bool {
+        let is_suspect = |ends| self.site.blockages.lock().is_suspect(&Way::of(input, ends));
+        self.site.check(Some(input)).is_ok() && !self.site.tunnel(input).is_ok_and(is_suspect)
+    }
+
+    /// A way that stays blocked is a bad hand-off, and no longer excuses the losses on all others.
+    fn note_sending(&self, link: &Link, sent: nix::Result<()>) {
+        let way = Way::Out(link.pathlet_id.clone());
+        let mut blockages = self.site.blockages.lock();
+        if !sent.is_err_and(is_dropped_here) {
+            return blockages.note_passage(&way);
         }
+        if !blockages.is_blocked(&way) {
+            self.reporter.overrun(Instant::now());
+        }
+        blockages.note_loss(way, Instant::now());
     }
 }
 
@@ -104,27 +140,26 @@ impl ProbePort for LinuxPort {
             // The leg ends where it starts.
             return self.reporter.probe(None, message.into());
         }
-        let link = output.link.as_ref();
-        if let Some(Ok(ends)) = link.map(|link| self.site.tunnel(link))
-            && let Ok(place) = self.site.ports.place(link)
+        if let Some(link) = &output.link
+            && let Ok(ends) = self.site.tunnel(link)
+            && let Ok(place) = self.site.ports.place(Some(link))
             && let Some(mark) = self.site.gateway_mark(place)
         {
             let datagram = tunnel::wrap_probe(output.label.unwrap_or(PROBE_LABEL), message);
-            self.check(self.senders.send(
-                ends.local.ip(),
-                ends.remote,
-                mark,
-                dscp_of(link),
-                &datagram,
-            ));
+            let dscp = dscp_of(Some(link));
+            let sent = self.senders.send(ends.local.ip(), ends.remote, mark, dscp, &datagram);
+            self.note_sending(link, sent);
         }
     }
 
     fn loop_back(&mut self, input: Option<&Link>, message: &[u8]) {
-        if input.is_none() || self.site.check(input).is_ok() {
+        if input.is_none_or(|link| self.would_take_probes(link)) {
             let own = SocketAddr::from((Ipv4Addr::LOCALHOST, self.site.tunnel_port));
             let datagram = tunnel::wrap_probe(PROBE_LABEL, message);
-            self.check(self.senders.send(own.ip(), own, 0, Dscp::default(), &datagram));
+            let sent = self.senders.send(own.ip(), own, 0, Dscp::default(), &datagram);
+            if sent.is_err_and(is_dropped_here) {
+                self.reporter.overrun(Instant::now());
+            }
         }
     }
 
@@ -150,17 +185,40 @@ pub(super) fn subscribe() -> netlink::Result<Socket> {
     Ok(socket)
 }
 
-pub(super) fn listen(mut socket: Socket, reporter: &Reporter) {
+/// The tunnel that an IP packet has come by, and what is in the frame inside it.
+fn unwrap_tunnel(packet: &[u8]) -> Option<(Way, &[u8])> {
+    let packet = SlicedPacket::from_ip(packet).ok()?;
+    let (from, to) = match packet.net? {
+        NetSlice::Ipv4(ip) => {
+            (ip.header().source_addr().into(), ip.header().destination_addr().into())
+        }
+        NetSlice::Ipv6(ip) => {
+            (ip.header().source_addr().into(), ip.header().destination_addr().into())
+        }
+        NetSlice::Arp(_) => return None,
+    };
+    let TransportSlice::Udp(udp) = packet.transport? else { return None };
+    Some((Way::In { from, to }, udp.payload().get(TUNNEL_HEADER_BYTES..)?))
+}
+
+pub(super) fn listen(mut socket: Socket, site: &Site, reporter: &Reporter) {
     loop {
         let Ok(replies) = socket.receive(true) else {
-            reporter.overrun(std::time::Instant::now());
+            reporter.overrun(Instant::now());
             continue;
         };
         for reply in replies {
             let packet = reply.body.after(4);
-            if let Some(label) = label_of(packet.get(LOGGED_MARK).big())
-                && let Some(message) = packet.get(LOGGED_PAYLOAD).0.strip_prefix(&CHANNEL_HEADER)
+            let mark = packet.get(LOGGED_MARK).big();
+            let payload = packet.get(LOGGED_PAYLOAD).0;
+            if mark == AT_PORT
+                && let Some((way, inner)) = unwrap_tunnel(payload)
             {
+                site.blockages.lock().note_entry(way, xxh3_64(inner), Instant::now());
+            } else if let Some(label) = label_of(mark)
+                && let Some(message) = payload.strip_prefix(&CHANNEL_HEADER)
+            {
+                site.blockages.lock().note_delivery(xxh3_64(payload));
                 reporter.probe((label != PROBE_LABEL).then_some(label), message.into());
             }
         }

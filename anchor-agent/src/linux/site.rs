@@ -7,6 +7,7 @@ use cxp_proto::v1::Link;
 use cxp_topology::{Asn, Handoff};
 use parking_lot::{Mutex, RwLock};
 
+use super::blockages::{Blockages, Way};
 use super::config::{Config, PortDevice};
 use super::devices::{Device, Inventory};
 use super::netlink::{self, Socket};
@@ -29,6 +30,7 @@ pub(super) struct Site {
     pub inventory: RwLock<Inventory>,
     /// Why a VLAN has no device.
     pub vlan_problems: RwLock<HashMap<Handoff, String>>,
+    pub blockages: Mutex<Blockages>,
     gateways: Mutex<Numbers<(Handoff, Option<Mac>)>>,
     /// Held while the inventory is read or changed, so that an older one never replaces a newer.
     pub stocktaking: Mutex<()>,
@@ -50,6 +52,7 @@ impl Site {
             deliveries: config.deliveries,
             inventory: RwLock::default(),
             vlan_problems: RwLock::default(),
+            blockages: Mutex::default(),
             gateways: Mutex::new(Numbers::new(GATEWAY_MARKS)),
             stocktaking: Mutex::new(()),
         }
@@ -131,19 +134,37 @@ impl Site {
         if let Ok(attachment) = self.attachment(link)
             && let Some(own) = self.inventory.read().devices.get(&attachment.name)
         {
+            device.index = own.index;
             device.is_up &= own.is_up;
             device.mtu = device.mtu.min(own.mtu);
         }
         if !device.is_up || !device.has_carrier {
             return Err(format!("port {} ({name}) is down", handoff.port));
         }
-        let Some(link) = link.filter(|link| !link.pathlet_id.is_empty()) else { return Ok(()) };
-        let headers = if self.tunnel(link)?.local.is_ipv6() { 70 } else { 50 };
-        match link.mtu + headers {
-            needed if needed > device.mtu => {
-                Err(format!("{name} has an MTU of {}, and the tunnel {needed}", device.mtu))
+        match link {
+            None if !self.inventory.read().addressed.contains(&device.index) => {
+                Err(format!("the port of circuits ({handoff} on {name}) has no IP address"))
+            }
+            Some(link) if !link.pathlet_id.is_empty() => self.check_tunnel(link, name, device.mtu),
+            Some(link) if link.mtu > device.mtu => {
+                Err(format!("{name} has an MTU of {}, and the circuit {}", device.mtu, link.mtu))
             }
             _ => Ok(()),
+        }
+    }
+
+    fn check_tunnel(&self, link: &Link, device: &str, mtu: u32) -> Result<(), String> {
+        let ends = self.tunnel(link)?;
+        let needed = link.mtu + if ends.local.is_ipv6() { 70 } else { 50 };
+        if needed > mtu {
+            return Err(format!("{device} has an MTU of {mtu}, and the tunnel {needed}"));
+        }
+        let cause = if ends.is_incoming() { "rp_filter" } else { "a queue" };
+        match self.blockages.lock().is_blocked(&Way::of(link, ends)) {
+            true => Err(format!(
+                "its anchor's machine drops the tunnel's packets on {device}, by a firewall or {cause}"
+            )),
+            false => Ok(()),
         }
     }
 }

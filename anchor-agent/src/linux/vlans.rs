@@ -1,5 +1,7 @@
 //! A device for each VLAN in use: the operator's, or one that the anchor makes.
 
+use std::collections::HashMap;
+
 use cxp_topology::Handoff;
 use nix::errno::Errno;
 
@@ -70,6 +72,18 @@ impl Vlans {
             Some([(name.clone(), port), (trunk, index)])
         };
         self.tagger.iter().flat_map(Tagger::ports).filter_map(with_trunk).collect()
+    }
+
+    /// The kernel lowers a VLAN device's MTU with its port's, and never raises it again.
+    pub fn follow_mtus(&self, site: &Site, socket: &mut Socket) {
+        let inventory = site.inventory.read().clone();
+        let mtus: HashMap<_, _> = inventory.devices.values().map(|it| (it.index, it.mtu)).collect();
+        for (name, device) in &inventory.devices {
+            let port_mtu = vlan_named(name).and_then(|(port, _)| mtus.get(&port).copied());
+            if port_mtu > Some(device.mtu) {
+                _ = devices::raise(socket, name, port_mtu);
+            }
+        }
     }
 
     /// Deletes the devices of ours that are not wanted, and those that something else has broken.

@@ -11,8 +11,9 @@ struct Key {
     pathlet_id: String,
     asn: u32,
     handoff: Option<Handoff>,
-    /// With its MTU.
-    tunnel: Option<(Box<TunnelEnd>, u32)>,
+    tunnel: Option<Box<TunnelEnd>>,
+    /// Of a tunnel, or of an Ethernet circuit.
+    mtu: u32,
 }
 
 #[derive(Default)]
@@ -31,16 +32,16 @@ fn keys(rule: &Rule) -> impl Iterator<Item = Key> {
             pathlet_id: link.pathlet_id.clone(),
             asn: link.asn,
             handoff: link.handoff,
-            tunnel: link.tunnel.clone().map(|tunnel| (tunnel, link.mtu)),
+            tunnel: link.tunnel.clone(),
+            mtu: if link.tunnel.is_some() || link.is_port() { link.mtu } else { 0 },
         },
         None => Key::default(),
     })
 }
 
 fn link(key: &Key) -> Link {
-    let Key { pathlet_id, asn, handoff, tunnel } = key.clone();
-    let (tunnel, mtu) = tunnel.unzip();
-    Link { pathlet_id, asn, handoff, tunnel, mtu: mtu.unwrap_or_default(), ..Link::default() }
+    let Key { pathlet_id, asn, handoff, tunnel, mtu } = key.clone();
+    Link { pathlet_id, asn, handoff, tunnel, mtu, ..Link::default() }
 }
 
 impl Handoffs {

@@ -112,7 +112,7 @@ impl Socket {
         let source = self.source.filter(|source| source.is_ipv4() == to.is_ipv4()).map(Source::new);
         let byte = dscp.traffic_class();
         let word = byte.into();
-        let class = (byte != 0).then(|| match to {
+        let class = (byte != 0).then_some(match to {
             SocketAddr::V4(_) => ControlMessage::Ipv4Tos(&byte),
             SocketAddr::V6(_) => ControlMessage::Ipv6TClass(&word),
         });

@@ -102,7 +102,7 @@ impl IspService for Api {
     ) -> Result<Response<v1::ListPathletsResponse>, Status> {
         let call = call.into_inner();
         let after = page_token::<PathletId>(&call.page_token)?;
-        self.confirmed().await?;
+        let leader = self.confirmed().await?;
         let state = self.state().await;
         let topology = state.topology();
         let exchange = |text: &Option<String>, field| {
@@ -124,6 +124,10 @@ impl IspService for Api {
             let pathlet = &topology[key];
             let fault = state.health().fault(&pathlet.id);
             let SetHealth { down, slow_latency_us, .. } = Fault::command(fault, &pathlet.id);
+            let handoff_problem = match fault {
+                Some(Fault::BadHandoff) => leader.handoff_problem(topology.ends(key), &pathlet.id),
+                _ => None,
+            };
             let booked_kbps = state.network().booked(key, Window::ALWAYS).kbps();
             (
                 pathlet.id.to_string(),
@@ -135,6 +139,7 @@ impl IspService for Api {
                     fault: fault.map(Fault::name).unwrap_or_default().into(),
                     capacity_kbps: pathlet.tunnel.as_ref().map(|_| pathlet.capacity().kbps()),
                     mismatch: state.mismatch(pathlet).unwrap_or_default(),
+                    handoff_problem: handoff_problem.unwrap_or_default(),
                 },
             )
         });

@@ -8,7 +8,7 @@ use cxp_topology::{IxpKey, PathletId};
 
 use super::flaps::Flaps;
 use super::{Scene, Verdicts};
-use crate::state::{AccessPort, Fault, Version};
+use crate::state::{AccessPort, Fault, Version, bounded_reason};
 use crate::stored::SetHealth;
 use crate::stored::command::Kind;
 
@@ -16,7 +16,8 @@ use crate::stored::command::Kind;
 #[derive(Default)]
 struct Report {
     at: Duration,
-    pathlets: BTreeSet<PathletId>,
+    /// Each with its reason.
+    pathlets: BTreeMap<PathletId, String>,
     /// Those that are not closed yet, each with its reason.
     failed_access: BTreeMap<AccessPort, String>,
     /// Those that are closed, each with the time since which it has not been listed.
@@ -42,7 +43,10 @@ impl Handoffs {
         let ixp = &state.topology()[from].id;
         let mut report = Report { at: now, ..Report::default() };
         for problem in problems {
-            report.pathlets.extend(state.pathlet_at(ixp, problem).map(|it| it.id.clone()));
+            if let Some(pathlet) = state.pathlet_at(ixp, problem) {
+                let reason = format!("at {ixp}, {}", bounded_reason(&problem.reason));
+                report.pathlets.insert(pathlet.id.clone(), reason);
+            }
             if let Some(port) = AccessPort::of(ixp, problem) {
                 report.failed_access.insert(port, problem.reason.clone());
             }
@@ -53,7 +57,8 @@ impl Handoffs {
                 report.mended_access.insert(port.clone(), since);
             }
         }
-        let is_new = !report.failed_access.is_empty() || !report.pathlets.is_subset(&old.pathlets);
+        let has_new_pathlet = report.pathlets.keys().any(|id| !old.pathlets.contains_key(id));
+        let is_new = has_new_pathlet || !report.failed_access.is_empty();
         if report.pathlets.len() + report.failed_access.len() + report.mended_access.len() > 0 {
             self.reports.insert(from, report);
         }
@@ -61,9 +66,13 @@ impl Handoffs {
     }
 
     /// Whether a problem at either end accounts for whatever a pathlet's probes show.
-    pub fn explain(&self, (from, to): (IxpKey, IxpKey), pathlet: &PathletId) -> bool {
-        let mut reports = [from, to].into_iter().filter_map(|end| self.reports.get(&end));
-        reports.any(|report| report.pathlets.contains(pathlet))
+    pub fn explain(&self, ends: (IxpKey, IxpKey), pathlet: &PathletId) -> bool {
+        self.problem(ends, pathlet).is_some()
+    }
+
+    /// Says at which end a pathlet's hand-off is bad, and why.
+    pub fn problem(&self, (from, to): (IxpKey, IxpKey), pathlet: &PathletId) -> Option<&String> {
+        [from, to].into_iter().find_map(|end| self.reports.get(&end)?.pathlets.get(pathlet))
     }
 
     pub fn judge(&mut self, Scene { state, anchors, now }: Scene<'_>, verdicts: &mut Verdicts) {
@@ -74,10 +83,10 @@ impl Handoffs {
             return self.reports.clear();
         }
         for (&exchange, report) in &mut self.reports {
-            report.pathlets.retain(|id| {
+            report.pathlets.retain(|id, _| {
                 state.topology().pathlet(id).is_some_and(|it| state.mismatch(it).is_none())
             });
-            for id in &report.pathlets {
+            for id in report.pathlets.keys() {
                 if state.health().fault(id) != Some(Fault::BadHandoff) {
                     let command = Fault::command(Some(Fault::BadHandoff), id);
                     verdicts

@@ -44,7 +44,8 @@ impl State {
 
     /// The access ports of an exchange that are closed.
     pub fn closed_access_at(&self, ixp: &IxpId) -> Vec<Link> {
-        self.health.closed_access_at(ixp).map(AccessPort::link).collect()
+        let with_mtu = |link: Link| Link { mtu: self.circuit_mtu(ixp, &link), ..link };
+        self.health.closed_access_at(ixp).map(AccessPort::link).map(with_mtu).collect()
     }
 
     fn has_rules(&self, leg: &Leg) -> bool {
@@ -167,7 +168,7 @@ impl State {
                 sender: sender.unwrap_or_default(),
                 overhead_bytes: if has_tunnel { charged_bytes(reservation, legs[0]) } else { 0 },
             }),
-            input: end_link(&route.ingress, None),
+            input: end_link(reservation, &route.ingress, None),
             outputs: legs.iter().map(|leg| self.output(reservation, leg, 0)).collect(),
             ..Rule::default()
         })
@@ -206,7 +207,11 @@ impl State {
                 Output { label: Some(leg.labels[hop].value()), leg_index, ..self.over(pathlet) }
             }
             (None, flow) => Output {
-                link: end_link(&leg.route.egress, self.remote(reservation, direction, Side::Exit)),
+                link: end_link(
+                    reservation,
+                    &leg.route.egress,
+                    self.remote(reservation, direction, Side::Exit),
+                ),
                 label: match direction.has_client_labels(&reservation.request) {
                     true => exit_label(reservation, leg),
                     false => None,
@@ -313,10 +318,11 @@ fn transit_link(pathlet: &Pathlet, handoff: Option<Handoff>, tunnel: Option<Tunn
 }
 
 /// `None` where the client has labels.
-fn end_link(end: &End, remote: Option<SocketAddr>) -> Option<Link> {
+fn end_link(reservation: &Reservation, end: &End, remote: Option<SocketAddr>) -> Option<Link> {
     let Some(handoff) = end.port else { return end.access.as_ref().map(access_link) };
     let data_address = remote.map(|address| address.to_string()).unwrap_or_default();
-    Some(Link { handoff: Some(handoff.into()), data_address, ..Link::default() })
+    let mtu = reservation.request.mtu.bytes();
+    Some(Link { handoff: Some(handoff.into()), data_address, mtu, ..Link::default() })
 }
 
 fn access_link(access: &Access) -> Link {

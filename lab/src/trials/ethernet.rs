@@ -36,7 +36,7 @@ fn circuit(from_port: &str, to_port: &str, mbps: u64) -> PathRequest {
     PathRequest { from_port: from_port.into(), to_port: to_port.into(), ..between("", "", mbps) }
 }
 
-fn whole_ports(mbps: u64) -> PathRequest {
+pub(super) fn whole_ports(mbps: u64) -> PathRequest {
     circuit("west-lan", "east-lan", mbps)
 }
 

@@ -30,11 +30,11 @@ const FOREIGN: [[&str; 3]; 4] = [
     ["ip link add other type veth peer other-end", "ip link", "other-end"],
 ];
 
-fn at(exchange: &str, line: &str) -> anyhow::Result<String> {
+pub(super) fn at(exchange: &str, line: &str) -> anyhow::Result<String> {
     run(&format!("ip netns exec {exchange} {line}"))
 }
 
-fn only_over(isp: &Isp, request: PathRequest) -> PathRequest {
+pub(super) fn only_over(isp: &Isp, request: PathRequest) -> PathRequest {
     PathRequest { avoid_asns: vec![BLUE.asn + GREEN.asn - isp.asn], ..request }
 }
 

@@ -1,10 +1,11 @@
 //! The measurements of `cxp lab test`. Further trials are in `rates`, `faults`, `ethernet`, `standby`
-//! and `throughput`, and those for one kind of switch in `openflow` and `linux`.
+//! and `throughput`, and those for one kind of switch in `openflow`, `linux` and `machine`.
 
 mod ethernet;
 mod faults;
 mod figures;
 mod linux;
+mod machine;
 mod openflow;
 mod rates;
 mod standby;
@@ -146,6 +147,7 @@ impl Trials<'_> {
             Trial::Loss => figures.extend(self.loss().await?),
             Trial::Ethernet => figures.extend(self.ethernet().await?),
             Trial::Tunnels => self.tunnels().await?,
+            Trial::Machine => self.machine_faults().await?,
             Trial::Priority => figures.extend(self.priority().await?),
             Trial::Reconciliation if is_linux => self.kernel_reconciliation().await?,
             Trial::Reconciliation => self.openflow_reconciliation().await?,

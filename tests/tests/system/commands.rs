@@ -108,7 +108,7 @@ fn an_empty_cluster_can_be_filled_by_hand() {
     let expected = json!([{
         "id": "ab", "asn": 64512, "from": "a", "to": "b", "bandwidth_mbps": 2500.0, "booked_mbps": 1000.0,
         "latency_ms": 3.0, "mtu": 1500, "capacity_mbps": 2500.0, "tunnel_from": null, "tunnel_to": null, "dscp": 0,
-        "mismatch": null, "from_handoff": null, "to_handoff": "7/100", "price_per_mbps": 0.25,
+        "mismatch": null, "handoff_problem": null, "from_handoff": null, "to_handoff": "7/100", "price_per_mbps": 0.25,
         "price_steps": [], "billed_on": "reserved", "price_discount": 0.0, "risk_groups": ["duct", "cable"], "start": null, "end": null, "down": false, "fault": null, "slow_latency_ms": null,
     }]);
     assert_eq!(site.ok("pathlet list --from a"), expected);

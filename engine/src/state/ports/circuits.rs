@@ -2,7 +2,7 @@
 
 use cxp_proto::convert::ethernet;
 use cxp_proto::v1;
-use cxp_topology::{Endpoint, Handoff, Invalid, PathRequest, PortEnd, PortId, Timestamp};
+use cxp_topology::{Endpoint, Handoff, Invalid, IxpId, PathRequest, PortEnd, PortId, Timestamp};
 
 use super::usage::{Use, User};
 use super::{Consent, Port};
@@ -66,6 +66,20 @@ impl State {
                 false => (reservation, &ends.from, &ends.to),
             })
         })
+    }
+
+    /// The MTU of the circuit whose time it is on a link that is a port. Zero if there is none.
+    pub(in crate::state) fn circuit_mtu(&self, ixp: &IxpId, link: &v1::Link) -> u32 {
+        let handoff = link.handoff.filter(|_| link.is_port()).and_then(|it| it.try_into().ok());
+        let Some((handoff, port)) = handoff.and_then(|it| Some((it, self.ports.at(ixp, it)?)))
+        else {
+            return 0;
+        };
+        let present = self.circuits_at(port).filter(|(reservation, end, _)| {
+            let has_begun = reservation.request.window.start <= self.now.time;
+            has_begun && reservation.consent != Consent::Awaited && end.vlan == handoff.vlan
+        });
+        present.map(|(reservation, ..)| reservation.request.mtu.bytes()).max().unwrap_or(0)
     }
 
     /// Nothing of another tenant's port is taken before its owner has consented.

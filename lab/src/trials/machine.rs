@@ -1,0 +1,73 @@
+//! Mistakes on the machine of a Linux anchor. Each must show with its cause, and on no ISP's record.
+
+use anyhow::ensure;
+use cxp_proto::v1::{PathRequest, ReservationState};
+
+use super::ethernet::whole_ports;
+use super::linux::{at, only_over};
+use super::{Trials, between, note, pair};
+use crate::plan::{BLUE, GREEN, circuit_device, circuit_network};
+use crate::wait_until;
+
+/// Drops the tunnels' packets at one hook, where they come in at or leave by a device.
+fn firewall(hook: &str, device: &str) -> [String; 2] {
+    let addition = format!(
+        "nft add table inet wall ; add chain inet wall c {{ type filter hook {hook} priority 0 ; }} \
+         ; add rule inet wall c {device} udp dport 4789 drop"
+    );
+    [addition, "nft delete table inet wall".into()]
+}
+
+impl Trials<'_> {
+    pub(super) async fn machine_faults(&self) -> anyhow::Result<()> {
+        note("an anchor's own firewall or queue drops a tunnel, and its ports are set up wrongly");
+        let faults_before = self.isp_faults().await?;
+        let queue =
+            ["tc qdisc add dev green1-0 root pfifo limit 0", "tc qdisc del dev green1-0 root"];
+        let blockages = [
+            (BLUE, "vale", firewall("input", "iifname blue1-1")),
+            (GREEN, "vale", firewall("prerouting", "iifname green1-1")),
+            (BLUE, "hill", firewall("postrouting", "oifname blue1-0")),
+            (GREEN, "hill", queue.map(Into::into)),
+        ];
+        for (isp, exchange, mistake) in blockages {
+            let cause = format!("at {exchange}, its anchor's machine drops the tunnel's packets");
+            self.expect_failure(only_over(&isp, pair(1, 10, None)), exchange, mistake, &cause)
+                .await?;
+        }
+
+        let mtu = [1500, 9300].map(|bytes| format!("ip link set east-lan mtu {bytes}"));
+        let jumbo = PathRequest { mtu: Some(9000), ..whole_ports(10) };
+        self.expect_failure(jumbo, "east", mtu, "has an MTU of 1500, and the circuit 9000").await?;
+
+        let address = format!("{}.1/24 dev {}", circuit_network("east"), circuit_device("east"));
+        let address = ["del", "add"].map(|verb| format!("ip address {verb} {address}"));
+        self.expect_failure(between("west", "east", 10), "east", address, "has no IP address")
+            .await?;
+
+        let faults = self.isp_faults().await? - faults_before;
+        ensure!(faults == 0, "ISPs were blamed {faults} times for their anchors' machines");
+        Ok(())
+    }
+
+    /// The first command must fail the reservation for this cause, and the second restore it.
+    async fn expect_failure(
+        &self,
+        request: PathRequest,
+        exchange: &str,
+        [mistake, remedy]: [String; 2],
+        cause: &str,
+    ) -> anyhow::Result<()> {
+        let id = self.book(request).await?.id;
+        at(exchange, &mistake)?;
+        let reason = self.reaches(&id, ReservationState::Failed).await?.reason;
+        let is_named = async || {
+            let pathlets = self.remote.pathlets(Default::default()).await.unwrap_or_default();
+            reason.contains(cause) || pathlets.iter().any(|it| it.handoff_problem.contains(cause))
+        };
+        wait_until(&format!("`{mistake}` is named as the cause of \"{reason}\""), is_named).await?;
+        at(exchange, &remedy)?;
+        self.reaches(&id, ReservationState::Active).await?;
+        self.clear().await
+    }
+}
