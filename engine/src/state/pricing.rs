@@ -86,6 +86,16 @@ impl Reservation {
         self.request.window.end > before.request.window.end && has_moved()
     }
 
+    /// Whether the receivers that it had have moved to dearer branches. Otherwise a newcomer with a tight
+    /// bound could get a faster trunk at the broker's expense.
+    fn has_dearer_old_branches(&self, before: &Self) -> bool {
+        let is_sound = |old: &&Leg| old.is_branch() && !old.broken;
+        let pairs =
+            before.targets().filter(is_sound).filter_map(|old| Some((old, self.target(old.slot)?)));
+        let (old, new): (Vec<_>, Vec<_>) = pairs.unzip();
+        price_of(&self.shares_of(new.into_iter())) > price_of(&before.shares_of(old.into_iter()))
+    }
+
     /// What these legs cost, in their order. Branches that go the same way have one share.
     fn shares_of<'a>(&self, legs: impl Iterator<Item = &'a Leg>) -> Vec<Share> {
         let mut shares = Vec::<Share>::new();
@@ -113,7 +123,9 @@ impl Reservation {
         let mut without_newcomers = self.request.clone();
         without_newcomers.receivers.retain(|receiver| was_there(receiver.key()));
         let has_no_old_receiver = self.request.is_tree() && !without_newcomers.is_tree();
+        let has_newcomers = without_newcomers.receivers.len() < self.request.receivers.len();
         if has_no_old_receiver
+            || (has_newcomers && self.has_dearer_old_branches(before))
             || self.moved_to_last_longer(before)
             || !asks_no_more(&before.request, &without_newcomers)
         {

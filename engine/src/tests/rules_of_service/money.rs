@@ -115,6 +115,18 @@ fn a_trunk_is_paid_for_until_its_last_receiver_leaves() {
 }
 
 #[test]
+fn a_receiver_that_needs_a_faster_trunk_pays_for_it() {
+    let slow = v1::Pathlet { latency_us: 8000, ..at_price("bc-slow", 1) };
+    let mut rig = Rig::upgraded(vec![at_price("ab", 1), slow, at_price("cd", 1)]);
+    let serial = rig.book(tree(&["c"]));
+    rig.advertise(vec![at_price("bc-fast", 20)]).unwrap();
+    rig.ask_for(serial, joining("d")).unwrap();
+    let reservation = rig.reservation(serial);
+    assert!(reservation.payout() >= money(22));
+    assert_eq!(reservation.price, Some(reservation.payout()));
+}
+
+#[test]
 fn less_protection_keeps_the_cheaper_leg_and_its_price() {
     let fast = v1::Pathlet { latency_us: 1, ..at_price("ab1", 5) };
     let mut rig = Rig::upgraded(vec![fast, at_price("ab2", 2)]);
