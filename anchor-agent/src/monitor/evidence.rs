@@ -146,6 +146,10 @@ impl Evidence {
         self.recent.iter().rev().filter_map(|probe| probe.latency).take(LATENCY_WINDOW)
     }
 
+    fn last_echo(&self) -> Option<Instant> {
+        self.recent.iter().filter_map(|probe| Some(probe.at + probe.echo?)).max()
+    }
+
     /// How long an echo takes. Until one has come, the way back is taken to be as long as the way there.
     pub fn round_trip(&self, link: &Link) -> Duration {
         let measured =
@@ -299,6 +303,9 @@ impl Evidence {
                 silent_us: silent_since.map_or(0, |since| (now - since).as_micros() as u64),
                 lossy: self.is_lossy,
                 drops_full_size,
+                echo_age_us: self
+                    .last_echo()
+                    .map_or(0, |at| now.saturating_duration_since(at).as_micros() as u64),
             }
         })
     }

@@ -229,6 +229,15 @@ fn a_cut_is_reported_within_half_a_second_and_witnessed() {
 }
 
 #[test]
+fn a_report_says_how_old_its_latest_echo_is() {
+    let mut pair = Pair::over_one_pathlet(1);
+    pair.run(400);
+    pair.faults.cut = vec!["p1"];
+    let age_ms = pair.run(100).pop().unwrap().echo_age_us / 1000;
+    assert!((90..=200).contains(&age_ms), "{age_ms} ms");
+}
+
+#[test]
 fn an_anchor_is_no_witness_for_a_second_after_an_overrun() {
     let mut pair = Pair::over_one_pathlet(1);
     pair.faults.cut = vec!["p1"];

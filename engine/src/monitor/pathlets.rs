@@ -125,7 +125,8 @@ impl Pathlets {
             _ => exceeds(latency, pathlet.latency).then_some(Fault::Slow(latency)),
         };
         if !measurement.silent {
-            exchanges.note_life(topology.ends(key).1, now);
+            let echoed = now.saturating_sub(Duration::from_micros(measurement.echo_age_us));
+            exchanges.note_life(topology.ends(key).1, echoed);
         }
         let is_late = fault.is_none() && latency > pathlet.latency + NOISE;
         let kind = |fault: Option<Fault>| fault.as_ref().map(discriminant);
