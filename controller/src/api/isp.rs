@@ -102,7 +102,7 @@ impl IspService for Api {
     ) -> Result<Response<v1::ListPathletsResponse>, Status> {
         let call = call.into_inner();
         let after = page_token::<PathletId>(&call.page_token)?;
-        let leader = self.confirmed().await?;
+        self.confirmed().await?;
         let state = self.state().await;
         let topology = state.topology();
         let exchange = |text: &Option<String>, field| {
@@ -124,10 +124,7 @@ impl IspService for Api {
             let pathlet = &topology[key];
             let fault = state.health().fault(&pathlet.id);
             let SetHealth { down, slow_latency_us, .. } = Fault::command(fault, &pathlet.id);
-            let handoff_problem = match fault {
-                Some(Fault::BadHandoff) => leader.handoff_problem(topology.ends(key), &pathlet.id),
-                _ => None,
-            };
+            let handoff_problem = state.health().handoff_problem(&pathlet.id).cloned();
             let booked_kbps = state.network().booked(key, Window::ALWAYS).kbps();
             (
                 pathlet.id.to_string(),

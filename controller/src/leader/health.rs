@@ -40,10 +40,6 @@ impl Leader {
         self.health.monitor.lock().measurement(pathlet, self.anchors.uptime()).cloned()
     }
 
-    pub fn handoff_problem(&self, ends: (IxpKey, IxpKey), pathlet: &PathletId) -> Option<String> {
-        self.health.monitor.lock().handoff_problem(ends, pathlet).cloned()
-    }
-
     pub(super) async fn watch_health(&self, replica: &Replica) {
         let (test, mut requested) = mpsc::unbounded_channel();
         let judge = async {

@@ -8,7 +8,7 @@ use cxp_topology::{IxpKey, PathletId};
 
 use super::flaps::Flaps;
 use super::{Scene, Verdicts};
-use crate::state::{AccessPort, Fault, Version, bounded_reason};
+use crate::state::{AccessPort, Fault, Version};
 use crate::stored::SetHealth;
 use crate::stored::command::Kind;
 
@@ -16,8 +16,8 @@ use crate::stored::command::Kind;
 #[derive(Default)]
 struct Report {
     at: Duration,
-    /// Each with its reason.
-    pathlets: BTreeMap<PathletId, String>,
+    /// Each with the command that records its fault.
+    pathlets: BTreeMap<PathletId, SetHealth>,
     /// Those that are not closed yet, each with its reason.
     failed_access: BTreeMap<AccessPort, String>,
     /// Those that are closed, each with the time since which it has not been listed.
@@ -44,8 +44,8 @@ impl Handoffs {
         let mut report = Report { at: now, ..Report::default() };
         for problem in problems {
             if let Some(pathlet) = state.pathlet_at(ixp, problem) {
-                let reason = format!("at {ixp}, {}", bounded_reason(&problem.reason));
-                report.pathlets.insert(pathlet.id.clone(), reason);
+                let command = Fault::bad_handoff(&pathlet.id, ixp, &problem.reason);
+                report.pathlets.insert(pathlet.id.clone(), command);
             }
             if let Some(port) = AccessPort::of(ixp, problem) {
                 report.failed_access.insert(port, problem.reason.clone());
@@ -66,13 +66,9 @@ impl Handoffs {
     }
 
     /// Whether a problem at either end accounts for whatever a pathlet's probes show.
-    pub fn explain(&self, ends: (IxpKey, IxpKey), pathlet: &PathletId) -> bool {
-        self.problem(ends, pathlet).is_some()
-    }
-
-    /// Says at which end a pathlet's hand-off is bad, and why.
-    pub fn problem(&self, (from, to): (IxpKey, IxpKey), pathlet: &PathletId) -> Option<&String> {
-        [from, to].into_iter().find_map(|end| self.reports.get(&end)?.pathlets.get(pathlet))
+    pub fn explain(&self, (from, to): (IxpKey, IxpKey), pathlet: &PathletId) -> bool {
+        let mut reports = [from, to].into_iter().filter_map(|end| self.reports.get(&end));
+        reports.any(|report| report.pathlets.contains_key(pathlet))
     }
 
     pub fn judge(&mut self, Scene { state, anchors, now }: Scene<'_>, verdicts: &mut Verdicts) {
@@ -86,14 +82,6 @@ impl Handoffs {
             report.pathlets.retain(|id, _| {
                 state.topology().pathlet(id).is_some_and(|it| state.mismatch(it).is_none())
             });
-            for id in report.pathlets.keys() {
-                if state.health().fault(id) != Some(Fault::BadHandoff) {
-                    let command = Fault::command(Some(Fault::BadHandoff), id);
-                    verdicts
-                        .commands
-                        .push(Kind::SetHealth(SetHealth { blameless: true, ..command }));
-                }
-            }
             let failed = std::mem::take(&mut report.failed_access);
             let in_use =
                 if failed.is_empty() { BTreeSet::new() } else { state.access_in_use(exchange) };
@@ -106,6 +94,14 @@ impl Handoffs {
             };
             let steady = report.mended_access.extract_if(.., is_steady);
             verdicts.commands.extend(steady.map(|(port, _)| port.command(None)));
+        }
+        // Where both ends of a pathlet have a problem, the same one is named each time.
+        let bad: BTreeMap<_, _> =
+            self.reports.values().flat_map(|report| &report.pathlets).collect();
+        for (id, command) in bad {
+            if state.health().handoff_problem(id) != Some(&command.problem) {
+                verdicts.commands.push(Kind::SetHealth(command.clone()));
+            }
         }
     }
 }

@@ -90,11 +90,6 @@ impl Monitor {
         self.pathlets.measurement(pathlet, now)
     }
 
-    /// Says at which end a pathlet's hand-off is bad and why, while an anchor reports that.
-    pub fn handoff_problem(&self, ends: (IxpKey, IxpKey), pathlet: &PathletId) -> Option<&String> {
-        self.handoffs.problem(ends, pathlet)
-    }
-
     /// Compares the measurements with the state. Call it ten times a second.
     pub fn verdicts(&mut self, state: &State, anchors: &AnchorTable, now: Duration) -> Verdicts {
         let scene = Scene { state, anchors, now };

@@ -122,7 +122,7 @@ impl Obstacle {
             }
             Self::Fault(key) => {
                 let id = &pathlet(key)?.id;
-                Some(state.health().fault(id)?.describe(id))
+                state.health().describe(id)
             }
             Self::OfferWindow(key) => {
                 let pathlet = pathlet(key)?;

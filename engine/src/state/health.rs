@@ -8,7 +8,10 @@ use cxp_proto::v1::Compliance;
 use cxp_topology::{Asn, IxpId, Latency, PathletId, PathletKey, Timestamp};
 use uuid::Uuid;
 
-use super::{AccessPort, Change, ExchangeFault, Outcome, Queue, Route, Serial, State, Version};
+use super::{
+    AccessPort, Change, ExchangeFault, Outcome, Queue, Route, Serial, State, Version,
+    bounded_reason,
+};
 use crate::stored::set_health::Cause;
 use crate::stored::{Receipt, Reject, SetHealth};
 
@@ -69,7 +72,14 @@ impl Fault {
             down: fault.is_some_and(Self::is_outage),
             slow_latency_us,
             blameless: false,
+            problem: String::new(),
         }
+    }
+
+    /// The command for a hand-off that the anchor at one end has found bad.
+    pub fn bad_handoff(pathlet: &PathletId, at: &IxpId, reason: &str) -> SetHealth {
+        let problem = format!("at {at}, {}", bounded_reason(reason));
+        SetHealth { blameless: true, problem, ..Self::command(Some(Self::BadHandoff), pathlet) }
     }
 
     pub fn describe(self, pathlet: &PathletId) -> String {
@@ -116,6 +126,8 @@ pub struct Health {
     pub(super) faults: BTreeMap<PathletId, (Fault, Timestamp)>,
     /// The faults that go on no ISP's record.
     pub(super) blameless: BTreeSet<PathletId>,
+    /// For each bad hand-off, at which end it is and why.
+    pub(super) handoff_problems: BTreeMap<PathletId, String>,
     pub(super) compliance: BTreeMap<Asn, Compliance>,
     /// Switches that have rejected a rule: until when, and why.
     pub(super) quarantined: BTreeMap<IxpId, (Timestamp, String)>,
@@ -127,6 +139,26 @@ pub struct Health {
 impl Health {
     pub fn fault(&self, pathlet: &PathletId) -> Option<Fault> {
         self.faults.get(pathlet).map(|(fault, _)| *fault)
+    }
+
+    pub fn handoff_problem(&self, pathlet: &PathletId) -> Option<&String> {
+        self.handoff_problems.get(pathlet)
+    }
+
+    /// A pathlet's fault in words, if it has one.
+    pub fn describe(&self, pathlet: &PathletId) -> Option<String> {
+        let fault = self.fault(pathlet)?.describe(pathlet);
+        Some(match self.handoff_problem(pathlet) {
+            Some(problem) => format!("{fault}: {problem}"),
+            None => fault,
+        })
+    }
+
+    /// Keeps the problem of a command or a snapshot's record.
+    pub(super) fn note_problem(&mut self, pathlet: &PathletId, health: &SetHealth) {
+        if !health.problem.is_empty() {
+            self.handoff_problems.insert(pathlet.clone(), health.problem.clone());
+        }
     }
 
     pub fn is_blameless(&self, pathlet: &PathletId) -> bool {
@@ -150,8 +182,8 @@ impl Health {
             return Some(outage);
         }
         let faults = route.pathlets.iter().filter_map(|hop| Some((&hop.id, self.fault(&hop.id)?)));
-        let (id, worst) = faults.max_by_key(|(_, fault)| fault.latency())?;
-        (self.real_latency(route) > bound).then(|| worst.describe(id))
+        let (id, _) = faults.max_by_key(|(_, fault)| fault.latency())?;
+        if self.real_latency(route) > bound { self.describe(id) } else { None }
     }
 
     /// A route's latency with the faults of its pathlets taken into account.
@@ -199,7 +231,8 @@ impl State {
         };
         self.impair(key, fault, self.now.time);
         let asn = self.offers.topology[key].asn;
-        let cause = fault.describe(&self.offers.topology[key].id);
+        self.health.note_problem(&self.offers.topology[key].id, health);
+        let cause = self.health.describe(&self.offers.topology[key].id).unwrap_or_default();
         self.reassess(&users, &cause);
         let receipt = self.displaced_among(&users);
         if health.blameless {
@@ -223,9 +256,11 @@ impl State {
 
     /// Ends a pathlet's fault, if it has one, and enters its length in the ISP's record.
     pub(super) fn clear_fault(&mut self, key: PathletKey) -> Option<Fault> {
-        let (fault, since) = self.health.faults.remove(&self.offers.topology[key].id)?;
         let id = &self.offers.topology[key].id;
-        self.put_cause_in_the_past(&fault.describe(id), &fault.describe_past(id));
+        let present = self.health.describe(id)?;
+        let (fault, since) = self.health.faults.remove(id)?;
+        self.health.handoff_problems.remove(id);
+        self.put_cause_in_the_past(&present, &fault.describe_past(id));
         let length = self.now.time.since(since);
         if !self.health.blameless.remove(&self.offers.topology[key].id) {
             fault.add_time(self.health.record_of(self.offers.topology[key].asn), length);
@@ -288,8 +323,10 @@ impl State {
         }
         for problem in &reject.handoff_problems {
             if let Some(pathlet) = self.pathlet_at(&ixp, problem) {
-                let command = Fault::command(Some(Fault::BadHandoff), &pathlet.id);
-                self.set_health(&SetHealth { blameless: true, ..command })?;
+                // The anchor's measurements may have said so first.
+                if self.health.fault(&pathlet.id) != Some(Fault::BadHandoff) {
+                    self.set_health(&Fault::bad_handoff(&pathlet.id, &ixp, &problem.reason))?;
+                }
             } else if let Some(port) = AccessPort::of(&ixp, problem) {
                 self.set_access_health(&port.record(Some(&problem.reason)))?;
             }

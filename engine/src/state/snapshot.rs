@@ -60,6 +60,7 @@ impl State {
                 Kind::Fault(FaultRecord {
                     health: Some(SetHealth {
                         blameless: self.health.is_blameless(id),
+                        problem: self.health.handoff_problem(id).cloned().unwrap_or_default(),
                         ..Fault::command(Some(*fault), id)
                     }),
                     since_unix_us: since.micros(),
@@ -169,6 +170,7 @@ impl State {
                 if health.blameless {
                     self.health.blameless.insert(self.offers.topology[key].id.clone());
                 }
+                self.health.note_problem(&self.offers.topology[key].id, &health);
                 self.impair(
                     key,
                     required(Fault::of(&health), "health")?,

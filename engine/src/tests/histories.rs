@@ -151,6 +151,7 @@ fn random_command(rig: &mut Rig, rng: &mut Rng) -> Option<Kind> {
             pathlet_id: id,
             blameless: false,
             cause: 0,
+            problem: String::new(),
             down: rng.u8(..3) == 0,
             slow_latency_us: rng.bool().then(|| rng.u64(20_000..40_000)),
         }),

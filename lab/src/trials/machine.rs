@@ -7,7 +7,6 @@ use super::ethernet::whole_ports;
 use super::linux::{at, only_over};
 use super::{Trials, between, note, pair};
 use crate::plan::{BLUE, GREEN, circuit_device, circuit_network};
-use crate::wait_until;
 
 /// Drops the tunnels' packets at one hook, where they come in at or leave by a device.
 fn firewall(hook: &str, device: &str) -> [String; 2] {
@@ -61,11 +60,7 @@ impl Trials<'_> {
         let id = self.book(request).await?.id;
         at(exchange, &mistake)?;
         let reason = self.reaches(&id, ReservationState::Failed).await?.reason;
-        let is_named = async || {
-            let pathlets = self.remote.pathlets(Default::default()).await.unwrap_or_default();
-            reason.contains(cause) || pathlets.iter().any(|it| it.handoff_problem.contains(cause))
-        };
-        wait_until(&format!("`{mistake}` is named as the cause of \"{reason}\""), is_named).await?;
+        ensure!(reason.contains(cause), "after `{mistake}`, it failed because {reason}");
         at(exchange, &remedy)?;
         self.reaches(&id, ReservationState::Active).await?;
         self.clear().await
