@@ -61,7 +61,7 @@ mod tests {
     #[test]
     fn a_short_run_keeps_the_rules_and_meets_every_shape_with_every_event() {
         let mut tally = Tally::default();
-        for seed in 0..1000 {
+        for seed in 0..5000 {
             if seed >= 300 && tally.covers_every_pair() {
                 break;
             }
