@@ -53,6 +53,11 @@ impl Price {
         matches!(self.tariff.parts(), (_, [], discount) if discount == Money::default())
     }
 
+    /// Of a flat price.
+    pub(crate) fn times(&self, factor: u32) -> Self {
+        Self { rate: self.rate * f64::from(factor), ..self.clone() }
+    }
+
     /// For a month at this rate.
     pub fn of(&self, mbps: f64) -> f64 {
         if self.is_flat() {

@@ -43,23 +43,49 @@ pub fn read_text(path: &Path) -> io::Result<String> {
 
 #[cfg(feature = "files")]
 fn unpacked(bytes: Vec<u8>) -> io::Result<Vec<u8>> {
-    use std::io::Read;
-
     let mut plain = Vec::new();
     let damaged =
         |error| io::Error::other(format!("it is compressed, and damaged or cut short: {error}"));
-    match bytes[..] {
-        [0x1f, 0x8b, ..] => flate2::read::MultiGzDecoder::new(&bytes[..]).read_to_end(&mut plain),
-        [b'B', b'Z', b'h', b'1'..=b'9', ..] => {
-            bzip2::read::MultiBzDecoder::new(&bytes[..]).read_to_end(&mut plain)
-        }
-        [0xfd, b'7', b'z', ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] => {
-            return Err(io::Error::other("only gzip and bzip2 are read; unpack it first"));
-        }
-        _ => return Ok(bytes),
-    }
-    .map_err(damaged)?;
+    let Some(packing) = Packing::of(&bytes)? else { return Ok(bytes) };
+    packing.unpack(&bytes[..]).read_to_end(&mut plain).map_err(damaged)?;
     Ok(plain)
+}
+
+/// The bytes of a file that may be packed with gzip or bzip2, and too large to hold.
+#[cfg(feature = "files")]
+pub fn open_unpacked(path: &Path) -> io::Result<Box<dyn io::Read>> {
+    let mut file = io::BufReader::new(std::fs::File::open(path)?);
+    Ok(match Packing::of(io::BufRead::fill_buf(&mut file)?)? {
+        Some(packing) => Box::new(io::BufReader::new(packing.unpack(file))),
+        None => Box::new(file),
+    })
+}
+
+#[cfg(feature = "files")]
+enum Packing {
+    Gzip,
+    Bzip2,
+}
+
+#[cfg(feature = "files")]
+impl Packing {
+    fn of(start: &[u8]) -> io::Result<Option<Self>> {
+        match start {
+            [0x1f, 0x8b, ..] => Ok(Some(Self::Gzip)),
+            [b'B', b'Z', b'h', b'1'..=b'9', ..] => Ok(Some(Self::Bzip2)),
+            [0xfd, b'7', b'z', ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] => {
+                Err(io::Error::other("only gzip and bzip2 are read; unpack it first"))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    fn unpack<'a>(self, packed: impl io::BufRead + 'a) -> Box<dyn io::Read + 'a> {
+        match self {
+            Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(packed)),
+            Self::Bzip2 => Box::new(bzip2::bufread::MultiBzDecoder::new(packed)),
+        }
+    }
 }
 
 /// UTF-16 shows by its byte-order mark, or by the zero halves of its first characters.

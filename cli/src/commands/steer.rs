@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use cxp_planner::assign::Bgp;
 use cxp_planner::{Map, Mapper, assign, offload};
 use cxp_steering::{Refresher, Zone};
 use cxp_topology::table::as_inert;
@@ -99,13 +100,13 @@ impl Command {
             }
             Self::Assign { dns, servers, policy, stay } => {
                 let inputs = servers.inputs();
-                let files = inputs.files().cloned().collect();
-                dns.serve(
-                    Box::new(assign::Live::new(inputs, servers.policy(&policy)?, stay)),
-                    files,
-                    output,
-                )
-                .await
+                let policy = servers.policy(&policy)?;
+                let (bgp, problems) = servers.bgp()?;
+                problems.iter().for_each(|problem| tracing::warn!("{problem}"));
+                let files =
+                    inputs.files().cloned().chain(bgp.iter().flat_map(Bgp::files)).collect();
+                let mapper = assign::Live::new(inputs, policy, stay).with_bgp(bgp);
+                dns.serve(Box::new(mapper), files, output).await
             }
         }
     }

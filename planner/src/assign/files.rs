@@ -8,7 +8,7 @@ use cxp_topology::table::{Column, FileError, Row, Table};
 use cxp_topology::{Asn, BadValue, Basis, parse_prefix};
 
 use super::network::Server;
-use super::{Network, Traffic};
+use super::{Bgp, Network, Traffic};
 use crate::price::priced_columns;
 use crate::{Price, Target};
 
@@ -87,6 +87,11 @@ impl Inputs {
     }
 
     pub fn read(&self) -> Result<Network, FileError> {
+        self.read_with(None)
+    }
+
+    #[doc(hidden)]
+    pub fn read_with(&self, bgp: Option<&Bgp>) -> Result<Network, FileError> {
         let tariffs = read_tariffs(&self.tariffs)?;
         let mut network = Network { mbps: self.mbps_per_user, ..Network::default() };
         let graph = self.graph.as_ref().map(|(path, _)| AsGraph::read(path)).transpose()?;
@@ -133,6 +138,7 @@ impl Inputs {
         self.routes
             .as_ref()
             .map_or(Ok(()), |path| self.route_by_table(&mut network, path, &places))?;
+        bgp.map_or(Ok(()), |bgp| self.route_by_bgp(&mut network, bgp, &places))?;
         network.routes.push(vec![None; network.servers.len()]);
         Ok(network)
     }
@@ -150,7 +156,12 @@ impl Network {
                 Ok(prefix) => self.by_prefix.of(prefix.addr()),
                 Err(_) => {
                     let group = self.by_asn.get(&row.asn("where")?);
-                    Some(*group.ok_or_else(|| row.error("where", "it is not in the AS graph"))?)
+                    Some(*group.ok_or_else(|| {
+                        row.error(
+                            "where",
+                            "it is not in the AS graph, and is the origin of no route",
+                        )
+                    })?)
                 }
             };
             let count = row.whole("users")? as usize;

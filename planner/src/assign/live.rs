@@ -7,12 +7,13 @@ use std::time::{Duration, SystemTime};
 use cxp_topology::table::FileError;
 use itertools::Itertools;
 
-use super::{Inputs, Network, Policy, greedy};
+use super::{Bgp, Inputs, Network, Policy, greedy};
 use crate::log::Hit;
 use crate::{Map, Mapper};
 
 pub struct Live {
     inputs: Inputs,
+    bgp: Option<Bgp>,
     policy: Policy,
     /// A client is a user for this long after its last request, by the log's times.
     stay: Duration,
@@ -20,13 +21,18 @@ pub struct Live {
     users: HashMap<IpAddr, (i64, i64)>,
     /// The time of the last line.
     now: i64,
-    /// Routes take a while, so they are worked out again only when a file has changed.
+    /// Routes take a while, so they are worked out again only when a file or the feed has changed.
     network: Option<(Vec<SystemTime>, Network)>,
 }
 
 impl Live {
     pub fn new(inputs: Inputs, policy: Policy, stay: Duration) -> Self {
-        Self { inputs, policy, stay, users: HashMap::new(), now: 0, network: None }
+        Self { inputs, bgp: None, policy, stay, users: HashMap::new(), now: 0, network: None }
+    }
+
+    #[doc(hidden)]
+    pub fn with_bgp(self, bgp: Option<Bgp>) -> Self {
+        Self { bgp, ..self }
     }
 }
 
@@ -39,14 +45,12 @@ impl Mapper for Live {
     }
 
     fn map(&mut self) -> Result<Map, FileError> {
-        let changed = self
-            .inputs
-            .files()
-            .filter_map(|file| file.metadata().ok()?.modified().ok())
-            .collect_vec();
+        let files = self.inputs.files().cloned().chain(self.bgp.iter().flat_map(Bgp::files));
+        let changed = files.filter_map(|file| file.metadata().ok()?.modified().ok()).collect_vec();
+        let has_news = self.bgp.as_mut().is_some_and(|bgp| bgp.feed.refresh());
         let network = match self.network.take() {
-            Some(known) if known.0 == changed => &self.network.insert(known).1,
-            _ => &self.network.insert((changed, self.inputs.read()?)).1,
+            Some(known) if known.0 == changed && !has_news => &self.network.insert(known).1,
+            _ => &self.network.insert((changed, self.inputs.read_with(self.bgp.as_ref())?)).1,
         };
         self.users.retain(|_, times| times.1 + self.stay.as_secs() as i64 >= self.now);
         let arrivals = self.users.iter().sorted_by_key(|(client, times)| (times.0, **client));

@@ -1,10 +1,15 @@
 //! User assignment by CORE-OMN, from Khare and Zhang, *Making CDN and ISP Routings Symbiotic*.
 //!
 //! - `network`, `files`, `routes`: the servers, what each is charged, and its routes to each group of users.
+//! - `feed`, `communities`: those routes and their prices, from BGP.
 //! - `placement`: who is served where. `greedy`, `dynamic` and `movement` decide that.
 //! - `live`: the same as a [`crate::Mapper`].
 
+mod communities;
 mod dynamic;
+mod feed;
+#[cfg(test)]
+mod feed_tests;
 mod files;
 mod greedy;
 mod live;
@@ -18,6 +23,8 @@ mod tests;
 use cxp_topology::BadValue;
 use fastrand::Rng;
 
+#[doc(hidden)]
+pub use self::feed::{Announcement, Bgp, Feed};
 pub use self::files::Inputs;
 pub use self::live::Live;
 pub use self::network::{Network, Traffic};

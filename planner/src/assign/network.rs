@@ -48,6 +48,18 @@ pub(super) struct Server {
     pub coarse: [Price; 2],
 }
 
+impl Server {
+    /// The place of a price among its charges, to which it is added if it is new and there is room.
+    pub fn charge_for(&mut self, price: &Price) -> Option<u16> {
+        let known = self.charges.iter().position(|known| known == price);
+        let place = known.unwrap_or(self.charges.len()).try_into().ok()?;
+        if known.is_none() {
+            self.charges.push(price.clone());
+        }
+        Some(place)
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Route {
     pub kind: Traffic,

@@ -23,6 +23,21 @@ const ROUTES: &[Column] = priced_columns![
     Column::small_number("price_per_mbps").optional(),
 ];
 
+/// Gives each server, where it lists no route, that of its longest prefix that covers this one. The
+/// prefixes must be in their order, in which each comes before those inside it.
+pub(super) fn with_covering(
+    listed: impl IntoIterator<Item = (IpNet, Vec<Option<Route>>)>,
+) -> impl Iterator<Item = (IpNet, Vec<Option<Route>>)> {
+    let mut covering = Vec::<(IpNet, Vec<Option<Route>>)>::new();
+    listed.into_iter().map(move |(prefix, mut routes)| {
+        while covering.pop_if(|(outer, _)| !outer.contains(&prefix)).is_some() {}
+        let inherited = covering.last().into_iter().flat_map(|(_, routes)| routes);
+        routes.iter_mut().zip(inherited).for_each(|(own, outer)| *own = own.or(*outer));
+        covering.push((prefix, routes.clone()));
+        (prefix, routes)
+    })
+}
+
 impl Inputs {
     /// Each AS is a group.
     pub(super) fn route_by_graph(
@@ -85,17 +100,13 @@ impl Inputs {
             let at = network.servers.iter().position(|server| server.target.name == name);
             let at = at
                 .ok_or_else(|| row.error("server", format!("the servers' file has no {name:?}")))?;
-            let charges = &mut network.servers[at].charges;
             let mut charge = places[at][kind as usize];
             if let Some(price) =
                 row.optional("price_per_mbps", |row, _| Price::read(row, Basis::Volume))?
             {
-                let place =
-                    charges.iter().position(|known| *known == price).unwrap_or(charges.len());
-                charges.extend((place == charges.len()).then_some(price));
+                let place = network.servers[at].charge_for(&price);
                 charge = place
-                    .try_into()
-                    .map_err(|_| row.error("price_per_mbps", "one server has too many prices"))?;
+                    .ok_or_else(|| row.error("price_per_mbps", "one server has too many prices"))?;
             }
             let last_hop_ms =
                 row.optional("delay_ms", Row::amount)?
@@ -114,14 +125,9 @@ impl Inputs {
             }
         })?;
         let mut groups = Groups::default();
-        for &prefix in listed.keys() {
-            let covering: Vec<_> = std::iter::successors(Some(prefix), IpNet::supernet)
-                .filter_map(|it| listed.get(&it))
-                .collect();
+        for (prefix, routes) in with_covering(listed) {
             groups.insert(prefix, network.routes.len());
-            network.routes.push(
-                (0..places.len()).map(|at| covering.iter().find_map(|routes| routes[at])).collect(),
-            );
+            network.routes.push(routes);
         }
         network.by_prefix = groups.into();
         Ok(())

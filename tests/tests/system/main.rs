@@ -25,4 +25,5 @@ mod real_data;
 mod reconfiguration;
 mod reservations;
 mod rig;
+mod route_prices;
 mod tunnels;

@@ -17,6 +17,8 @@ pub use self::error::FileError;
 use self::number::{Mark, Readings};
 pub use self::row::Row;
 pub use self::write::{as_inert, as_text};
+#[doc(hidden)]
+pub use crate::text::open_unpacked;
 pub use crate::text::read_text;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";

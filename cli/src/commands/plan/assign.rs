@@ -1,9 +1,12 @@
 //! `cxp plan assign`
 
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
+use std::time::Duration;
 
-use cxp_planner::assign::{Inputs, Placement, Policy, Traffic};
-use cxp_topology::{Asn, BadValue, Bandwidth, Latency};
+use cxp_planner::assign::{Bgp, Feed, Inputs, Placement, Policy, Traffic};
+use cxp_steering::{Dumps, Sessions};
+use cxp_topology::{Asn, BadValue, Bandwidth, Latency, parse_duration};
 use fastrand::Rng;
 use serde_json::{Value, json};
 
@@ -12,6 +15,7 @@ use crate::quantity::{demanded_bandwidth, offered_latency, percentage};
 
 /// What `cxp steer assign` takes too.
 #[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("bgp").args(["mrt", "neighbours"]).conflicts_with_all(["as_rel", "routes"])))]
 pub struct Servers {
     /// CSV with server, asn and capacity_mbps
     #[arg(long, value_name = "FILE")]
@@ -20,7 +24,7 @@ pub struct Servers {
     #[arg(long, value_name = "FILE")]
     tariffs: PathBuf,
     /// AS relationships, for the kind of each route
-    #[arg(long, value_name = "FILE", required_unless_present = "routes")]
+    #[arg(long, value_name = "FILE", required_unless_present_any = ["routes", "bgp"])]
     as_rel: Option<PathBuf>,
     /// A prefix-to-AS table, to place users by their addresses
     #[arg(long, value_name = "FILE", requires = "as_rel")]
@@ -28,6 +32,24 @@ pub struct Servers {
     /// Or the routes themselves: CSV with server, prefix and route, and perhaps a price
     #[arg(long, value_name = "FILE", conflicts_with = "as_rel")]
     routes: Option<PathBuf>,
+    /// Or an MRT dump with the ISPs' routes; may be repeated, the oldest first
+    #[arg(long, value_name = "FILE")]
+    mrt: Vec<PathBuf>,
+    /// Or BGP sessions with their routers: CSV with asn, address and local_address
+    #[arg(long, value_name = "FILE", requires = "asn")]
+    neighbours: Option<PathBuf>,
+    /// Your own AS, in those sessions
+    #[arg(long, value_name = "ASN", requires = "neighbours")]
+    asn: Option<Asn>,
+    /// Your BGP identifier [default: the first local address of IPv4]
+    #[arg(long, value_name = "IP", requires = "neighbours")]
+    router_id: Option<Ipv4Addr>,
+    /// For how long to wait at the start for the neighbours' routes
+    #[arg(long, value_name = "Q", default_value = "2min", value_parser = parse_duration)]
+    wait: Duration,
+    /// What the ISPs' BGP communities mean: CSV with community, and route or price_per_mbps
+    #[arg(long, value_name = "FILE", requires = "bgp")]
+    communities: Option<PathBuf>,
     /// The AS that the content comes from
     #[arg(long, value_name = "ASN", requires = "as_rel")]
     root: Option<Asn>,
@@ -55,6 +77,22 @@ impl Servers {
         }
     }
 
+    /// The routes from BGP, if they are asked for, and why each neighbour that has not sent its own has not.
+    pub fn bgp(&self) -> anyhow::Result<(Option<Bgp>, Vec<String>)> {
+        let mut problems = Vec::new();
+        let feed: Box<dyn Feed> = match self.neighbours.as_ref().zip(self.asn) {
+            Some((file, asn)) => {
+                let mut sessions = Sessions::start(file, asn, self.router_id)?;
+                let _waiting = spinner("waiting for the neighbours' routes");
+                problems = sessions.wait(self.wait);
+                Box::new(sessions)
+            }
+            None if self.mrt.is_empty() => return Ok((None, problems)),
+            None => Box::new(Dumps(self.mrt.clone())),
+        };
+        Ok((Some(Bgp { feed, communities: self.communities.clone() }), problems))
+    }
+
     pub fn policy(&self, name: &str) -> Result<Policy, BadValue> {
         let named =
             Policy::all(self.nearest.into()).into_iter().find(|policy| policy.name() == name);
@@ -66,7 +104,7 @@ impl Servers {
     }
 
     pub fn knows_addresses(&self) -> bool {
-        self.pfx2as.is_some() || self.routes.is_some()
+        self.as_rel.is_none() || self.pfx2as.is_some()
     }
 }
 
@@ -103,8 +141,10 @@ impl Assign {
     pub fn run(self, output: &Output) -> anyhow::Result<()> {
         let policies: Vec<_> =
             self.policy.iter().map(|name| self.servers.policy(name)).collect::<Result<_, _>>()?;
+        let (bgp, problems) = self.servers.bgp()?;
+        anyhow::ensure!(problems.is_empty(), problems.join("; "));
         let waiting = spinner("assigning");
-        let network = self.servers.inputs().read()?;
+        let network = self.servers.inputs().read_with(bgp.as_ref())?;
         let mut rng = Rng::with_seed(self.seed);
         let mut users = match &self.users {
             Some(file) => network.read_users(file)?,
