@@ -44,6 +44,11 @@ class View:
     since: float = field(compare=False)
 
 
+async def output_of(command: list[str]) -> bytes:
+    """Runs a command, and lets the watch go on meanwhile."""
+    return await asyncio.to_thread(lambda: subprocess.check_output(command))
+
+
 class Cluster:
     def __init__(self, binary: str, folder: Path) -> None:
         self.binary = binary
@@ -133,17 +138,14 @@ class Cluster:
 
     async def impair(self, pathlet: str, *fault: str) -> float:
         """Returns when the fault was written for the anchors."""
-        command = self.command("impair", pathlet, *fault)
-        await asyncio.to_thread(subprocess.check_output, command)
+        await output_of(self.command("impair", pathlet, *fault))
         return (self.folder / "impairments").stat().st_mtime
 
     async def settle(self) -> int:
         """Runs rounds until they find no detour to shorten, and returns their number of moves."""
         command = [self.binary, "reconfigure", "--json"]
         total = 0
-        while moves := json.loads(await asyncio.to_thread(subprocess.check_output, command))[
-            "moves"
-        ]:
+        while moves := json.loads(await output_of(command))["moves"]:
             total += len(moves)
             await asyncio.sleep(2)
         return total
