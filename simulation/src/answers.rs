@@ -7,11 +7,11 @@ use cxp_engine::state::{Fault, Rejection};
 use cxp_engine::stored::Reroute;
 use cxp_proto::v1::{self, ReservationState, protection};
 
-use crate::actions::{Body, MAX_KBPS, MAX_RESERVATIONS, Order};
 use crate::client::{
     carries, is_flow, is_open, is_whole, kbps_per_leg, leg_counts, step_of, terms, window,
 };
 use crate::oracle::{Question, Totals, copies, is_affordable, mtu, overhead};
+use crate::orders::{Body, MAX_KBPS, MAX_RESERVATIONS, Order};
 use crate::ports::{is_ethernet, owner_of};
 use crate::report::{Verdict, require};
 use crate::truth::holds;

@@ -11,8 +11,8 @@ use cxp_engine::view;
 use cxp_proto::v1::{self, ReservationState, protection};
 use uuid::Uuid;
 
-use crate::actions::Order;
 use crate::answers::Expectation;
+use crate::orders::Order;
 use crate::ports::is_ethernet;
 use crate::report::{Verdict, require};
 use crate::truth::{rate, start_of};

@@ -3,7 +3,8 @@
 //! One thread runs the real engine, state machine, rule compiler and pathlet monitors against a
 //! virtual clock. A seed gives a small network and a history, and always the same run.
 //!
-//! - `history`: what clients, ISPs, operators and chance do. `actions` does it.
+//! - `history`: what clients, ISPs, operators and chance do. `dice` draws it, `actions` does it, and
+//!   `orders` makes its calls.
 //! - `cluster`: the leader and its log. `session`: its connection to an anchor.
 //! - `anchor`: an agent and its switch. `probing`: how they and the leader learn of faults.
 //! - `ailments`: the faults of anchors, switches and ports, for which no ISP may be blamed.
@@ -22,9 +23,11 @@ mod answers;
 mod checks;
 mod client;
 mod cluster;
+mod dice;
 mod diversity;
 mod history;
 mod oracle;
+mod orders;
 mod packets;
 mod ports;
 mod probing;
