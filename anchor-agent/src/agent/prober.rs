@@ -42,39 +42,36 @@ pub(super) async fn run<P: ProbePort>(
         } else if alarm.is_none() {
             alarm = echoes.try_clone().and_then(tokio::net::UdpSocket::from_std).ok();
         }
-        let planned = match &alarm {
-            _ if is_flooded => {
-                tokio::task::yield_now().await;
-                None
-            }
+        let planned = match alarm {
+            Some(_) => due.max(Instant::now()),
+            None => Instant::now() + PAUSE,
+        };
+        match &alarm {
+            _ if is_flooded => tokio::task::yield_now().await,
             Some(alarm) => tokio::select! {
                 _ = alarm.readable() => {
                     _ = alarm.try_io(Interest::READABLE, || Err::<(), _>(ErrorKind::WouldBlock.into()));
-                    None
                 }
-                1.. = arrivals.recv_many(&mut arrived, BATCH) => None,
-                () = shared.changed() => None,
-                () = tokio::time::sleep_until(due.into()) => Some(due),
+                1.. = arrivals.recv_many(&mut arrived, BATCH) => {}
+                () = shared.changed() => {}
+                () = tokio::time::sleep_until(due.into()) => {}
             },
-            None => {
-                let end = Instant::now() + PAUSE;
-                tokio::time::sleep_until(end.into()).await;
-                Some(end)
-            }
-        };
+            None => tokio::time::sleep_until(planned.into()).await,
+        }
         let room = BATCH - arrived.len();
         arrived.extend(std::iter::from_fn(|| arrivals.try_recv().ok()).take(room));
         is_flooded = arrived.len() == BATCH;
 
         // What has already arrived is heard before anything is declared silent.
         let mut inner = shared.lock();
+        let woken = Instant::now();
+        if planned <= woken {
+            inner.monitor.note_lateness(woken - planned, woken);
+        }
         arrived.drain(..).for_each(|arrival| inner.take(arrival, &echoes));
         is_flooded |= inner.hear_echoes(&echoes);
         inner.follow_monitor();
         let now = Instant::now();
-        planned
-            .iter()
-            .for_each(|at| inner.monitor.note_lateness(now.saturating_duration_since(*at)));
         if due <= now {
             inner.probe(now);
             inner.follow_monitor();

@@ -7,6 +7,7 @@
 //! - `incoming`: the echoes of the pathlets that end here, and what has been heard on them.
 //! - `standby`: heartbeats over whole legs, by which an ingress fails over.
 //! - `loopback`: probes of this switch alone, so that its own faults are put down to no pathlet.
+//!   `starvation`: the same for an agent that is short of processor time.
 //! - `handoffs`: the ports that the rules need. `variants`: rules that disagree about a pathlet.
 
 mod budget;
@@ -17,6 +18,7 @@ mod loopback;
 mod outgoing;
 mod probe;
 mod standby;
+mod starvation;
 #[cfg(test)]
 mod tests;
 mod variants;
@@ -31,11 +33,12 @@ use cxp_topology::Timestamp;
 use self::budget::Budget;
 use self::handoffs::Handoffs;
 use self::incoming::Incoming;
-use self::loopback::Loopback;
+use self::loopback::{Loopback, OwnDelay};
 use self::outgoing::Outgoing;
 pub use self::probe::{Probe, Purpose};
 use self::standby::Standby;
 pub use self::standby::with_sequences;
+use self::starvation::Starvation;
 
 /// A switch that returns no loopback for this long is as good as away.
 const SWITCH_PATIENCE: Duration = Duration::from_secs(1);
@@ -75,6 +78,7 @@ pub struct Monitor {
     incoming: Incoming,
     standby: Standby,
     loopback: Loopback,
+    starvation: Starvation,
     handoffs: Handoffs,
     /// Stand-ins for what is watched although no rule may use it.
     impaired: Vec<Rule>,
@@ -89,6 +93,7 @@ impl Monitor {
             incoming: Incoming::new(now),
             standby: Standby::default(),
             loopback: Loopback::new(now),
+            starvation: Starvation::new(now),
             handoffs: Handoffs::default(),
             impaired: Vec::new(),
             news: News::default(),
@@ -188,7 +193,7 @@ impl Monitor {
     pub fn arrive(&mut self, probe: Probe, now: Instant) -> Option<(SocketAddr, Probe)> {
         match probe.purpose() {
             Purpose::Pathlet => {
-                return self.incoming.echo(probe, self.loopback.own_delay(now), now);
+                return self.incoming.echo(probe, self.own_delay(now), now);
             }
             Purpose::Loopback if probe.pathlet_id.is_empty() => {
                 if self.loopback.finish(&probe, now) {
@@ -206,8 +211,7 @@ impl Monitor {
     pub fn hear(&mut self, echo: &Probe, now: Instant, time: Timestamp) {
         match echo.purpose() {
             Purpose::Pathlet => {
-                self.news.is_urgent |=
-                    self.outgoing.hear(echo, self.loopback.own_delay(now), now, time)
+                self.news.is_urgent |= self.outgoing.hear(echo, self.own_delay(now), now, time)
             }
             Purpose::Heartbeat => self.news.has_switched |= self.standby.hear(echo, now),
             Purpose::Ping | Purpose::Loopback => {}
@@ -217,6 +221,11 @@ impl Monitor {
     /// Has later measurements say what has been heard on these incoming pathlets.
     pub fn ask_for_witnesses(&mut self, pathlets: Vec<String>, now: Instant) {
         self.incoming.ask(pathlets, now);
+    }
+
+    fn own_delay(&self, now: Instant) -> OwnDelay {
+        let in_switch = self.loopback.own_delay(now);
+        OwnDelay { worst: in_switch.worst + self.starvation.longest_wait(), ..in_switch }
     }
 
     fn is_idle(&self) -> bool {
@@ -232,8 +241,10 @@ impl Monitor {
         self.standby.len() > 0
     }
 
-    pub(crate) fn note_lateness(&mut self, lateness: Duration) {
+    /// Takes how late the agent's timer has fired, before anything that has arrived meanwhile.
+    pub fn note_lateness(&mut self, lateness: Duration, now: Instant) {
         self.budget.note_lateness(lateness);
+        self.starvation.note_lateness(lateness, now);
     }
 
     pub fn take_news(&mut self) -> News {
