@@ -4,7 +4,7 @@
 //! A sequence is judged against its partners, the other legs of its paths, and by rounds of
 //! heartbeats and not by the clock. So a busy agent, a slow switch or a dead egress agent switches nothing.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use cxp_proto::v1::{Output, Rule};
@@ -27,6 +27,10 @@ const FIRST_ECHO: Duration = Duration::from_secs(1);
 /// Heartbeats take the labels of this many legs in turn. With one, that leg's missing rule would condemn
 /// all the others. With many, they would fill the switch's cache of flows, which slows down its failover.
 const CARRIERS: usize = 2;
+/// An echo of an earlier round than these is ignored. At the fastest pace, they span five seconds.
+const KEPT_ROUNDS: usize = 1024;
+/// A sequence's round trip is the least of its last so many echoes, and of up to as many before them.
+const ROUND_TRIP_ECHOES: u32 = 100;
 
 /// An ingress rule's label, and the leg's index.
 type Member = (u32, u32);
@@ -45,13 +49,46 @@ struct Sequence {
 #[derive(Clone, Copy)]
 struct Heard {
     round: u32,
-    /// The rounds that are sent while an echo is on its way, at the least.
-    lag: u32,
+    round_trip: RoundTrip,
     /// When its latest unbroken run of echoes began.
     steady_since: Instant,
     /// The first round of that run, and the first since which none has been late.
     first_round: u32,
     punctual_from: u32,
+}
+
+/// It is a time, and no count of rounds: an agent that was stopped has sent none while echoes came.
+#[derive(Clone, Copy)]
+struct RoundTrip {
+    /// The least in the present window of echoes, and in the one before it.
+    least: [Duration; 2],
+    latest: Duration,
+    echoes: u32,
+}
+
+impl RoundTrip {
+    fn new(time: Duration) -> Self {
+        Self { least: [time; 2], latest: time, echoes: 1 }
+    }
+
+    fn with(self, latest: Duration) -> Self {
+        let [present, before] = self.least;
+        match self.echoes {
+            ROUND_TRIP_ECHOES => Self { least: [latest, present], latest, echoes: 1 },
+            echoes => Self { least: [present.min(latest), before], latest, echoes: echoes + 1 },
+        }
+    }
+
+    fn least(self) -> Duration {
+        let [present, before] = self.least;
+        present.min(before)
+    }
+
+    /// How much longer it is than another. A delay of both shows in the least of one first, and in the
+    /// latest of both.
+    fn excess_over(self, other: Self) -> Duration {
+        self.least().saturating_sub(other.least()).max(self.latest.saturating_sub(other.latest))
+    }
 }
 
 #[derive(Default)]
@@ -60,6 +97,9 @@ pub(super) struct Standby {
     by_name: HashMap<u64, u64>,
     avoided: BTreeSet<u64>,
     round: u32,
+    /// When each of the latest rounds was sent, the newest first, and the time between two.
+    sent: VecDeque<Instant>,
+    interval: Duration,
     /// How many rounds make a silence.
     patience: u32,
     due: Option<Instant>,
@@ -89,6 +129,10 @@ fn legs(rule: Option<&Rule>) -> Vec<(u64, Member, &Output)> {
 /// By how many rounds one is later than another, though the count wraps around.
 fn lead(later: u32, earlier: u32) -> i64 {
     (later.wrapping_sub(earlier) as i32).into()
+}
+
+fn rounds_in(time: Duration, interval: Duration) -> u32 {
+    time.div_duration_f32(interval) as u32
 }
 
 impl Standby {
@@ -169,6 +213,9 @@ impl Standby {
     ) {
         let Some(due) = self.due.filter(|due| *due <= now) else { return };
         self.round = self.round.wrapping_add(1);
+        self.sent.truncate(KEPT_ROUNDS - 1);
+        self.sent.push_front(now);
+        self.interval = interval;
         self.patience = MIN_ROUNDS.max(SILENCE.div_duration_f32(interval).round() as u32);
         for sequence in self.sequences.values() {
             let turn = self.round as usize % sequence.members.len().clamp(1, CARRIERS);
@@ -188,9 +235,11 @@ impl Standby {
         let Some(&id) = self.by_name.get(&echo.number) else { return false };
         let Some(sequence) = self.sequences.get_mut(&id) else { return false };
         let Ok(lag) = u32::try_from(lead(self.round, echo.round)) else { return false };
+        let Some(sent) = self.sent.get(lag as usize) else { return false };
+        let time = now.saturating_duration_since(*sent);
         let mut heard = Heard {
             round: echo.round,
-            lag,
+            round_trip: RoundTrip::new(time),
             steady_since: now,
             first_round: echo.round,
             punctual_from: echo.round,
@@ -203,13 +252,13 @@ impl Standby {
             if advance < self.patience.into() {
                 heard.steady_since = before.steady_since;
                 heard.first_round = before.first_round;
-                if lag <= before.lag + 1 {
+                if lag <= rounds_in(before.round_trip.least(), self.interval) + 1 {
                     heard.punctual_from = before.punctual_from;
                 }
             }
-            // One that has become slower is left once, and then judged by its new lag.
+            // One that has become much slower is left once, and then judged by its new round trip.
             if !self.avoided.contains(&id) {
-                heard.lag = lag.min(before.lag);
+                heard.round_trip = before.round_trip.with(time);
             }
         }
         sequence.heard = Some(heard);
@@ -232,7 +281,8 @@ impl Standby {
     fn is_behind(&self, id: u64, partner: Heard, now: Instant) -> bool {
         let Some(sequence) = self.sequences.get(&id) else { return false };
         let Some(own) = sequence.heard else { return sequence.added + FIRST_ECHO <= now };
-        let allowed = i64::from(self.patience + own.lag.saturating_sub(partner.lag));
+        let excess = own.round_trip.excess_over(partner.round_trip);
+        let allowed = i64::from(self.patience + rounds_in(excess, self.interval));
         // After an outage of both, only the rounds count that the partner is known to have carried.
         let carried = partner.round.wrapping_sub(partner.first_round);
         let behind = lead(partner.round, own.round).min(carried.into());

@@ -54,6 +54,9 @@ struct Faults {
     far_table_drops: bool,
     /// Until this time the far anchor does not run. It then stamps all that has waited for it.
     far_is_stopped_until_ms: u64,
+    near_is_stopped_until_ms: u64,
+    /// The far anchor runs only once in so many milliseconds.
+    far_slice_ms: Option<u64>,
 }
 
 enum Delivery {
@@ -133,12 +136,22 @@ impl Pair {
         std::mem::take(&mut self.reports)
     }
 
+    fn far_runs(&self) -> bool {
+        let has_slice = self.faults.far_slice_ms.is_none_or(|slice| self.ms.is_multiple_of(slice));
+        has_slice && self.ms >= self.faults.far_is_stopped_until_ms
+    }
+
     fn deliver(&mut self) {
         let now = self.now();
         let time = Timestamp::from_micros(self.ms as i64 * 1000);
-        let is_stopped = self.ms < self.faults.far_is_stopped_until_ms;
+        let far_runs = self.far_runs();
+        if let Some(due) = self.far.next_due().filter(|due| far_runs && *due <= now) {
+            self.far.note_lateness(now - due, now);
+        }
+        let near_runs = self.ms >= self.faults.near_is_stopped_until_ms;
         let is_due = |(at, delivery): &mut (u64, Delivery)| {
-            *at <= self.ms && !(is_stopped && matches!(delivery, Delivery::Far(_)))
+            *at <= self.ms
+                && if matches!(delivery, Delivery::Far(_)) { far_runs } else { near_runs }
         };
         let due: Vec<_> = self.under_way.extract_if(.., is_due).collect();
         for (_, delivery) in due {
@@ -172,13 +185,18 @@ impl Pair {
     fn send(&mut self) {
         let now = self.now();
         let time = Timestamp::from_micros(self.ms as i64 * 1000);
+        let far_runs = self.far_runs();
         let Self { near, far, faults, rng, under_way, sent, ms, .. } = self;
-        if *ms >= faults.far_is_stopped_until_ms && far.next_due().is_some_and(|due| due <= now) {
-            far.tick(now, |_, probe| {
-                under_way.push((*ms + faults.far_delay_ms, Delivery::Far(probe)))
+        if far_runs && far.next_due().is_some_and(|due| due <= now) {
+            let mut returned = Vec::new();
+            far.tick(now, |_, probe| match faults.far_slice_ms {
+                // It is back before the slice ends.
+                Some(_) => returned.push(probe),
+                None => under_way.push((*ms + faults.far_delay_ms, Delivery::Far(probe))),
             });
+            returned.into_iter().for_each(|probe| _ = far.arrive(probe, now));
         }
-        if near.next_due().is_none_or(|due| due > now) {
+        if *ms < faults.near_is_stopped_until_ms || near.next_due().is_none_or(|due| due > now) {
             return;
         }
         near.tick(now, |way, probe| {
@@ -301,6 +319,19 @@ fn a_far_anchor_that_was_stopped_for_a_while_makes_no_pathlet_slow() {
 }
 
 #[test]
+fn a_far_anchor_that_runs_only_now_and_then_makes_no_pathlet_slow() {
+    for slice_ms in [12, 33, 90, 101, 202, 400] {
+        let mut pair = Pair::over_one_pathlet(slice_ms);
+        pair.faults.far_slice_ms = Some(slice_ms);
+        let reports = pair.run(60_000);
+        let slowest = reports.iter().filter_map(|report| report.latency_us).max();
+        assert!(slowest < Some((LATENCY_MS + 2) * 1000), "{slowest:?} µs with {slice_ms} ms");
+        pair.faults = Faults { detour_ms: 3, ..Faults::default() };
+        assert!(pair.run(6000).pop().unwrap().latency_us >= Some(7000));
+    }
+}
+
+#[test]
 fn a_real_delay_is_measured_through_a_slow_switch() {
     let mut pair = Pair::over_one_pathlet(1);
     pair.faults = Faults { far_delay_ms: 30, detour_ms: 20, ..Faults::default() };
@@ -385,6 +416,20 @@ fn the_ingress_leaves_a_silent_leg_quickly_and_returns_slowly() {
         avoided
     };
     assert_eq!([20, 15, 200, 1900, 200].map(&mut avoided_after), [&[][..], &[1], &[1], &[1], &[]]);
+}
+
+#[test]
+fn failover_is_as_quick_after_the_agent_was_stopped_or_the_backup_has_slowed() {
+    for (stop_ms, detour_ms) in [(300, 0), (0, 15)] {
+        let mut pair = Pair::new([standby_rule(16)], 1);
+        pair.faults.near_is_stopped_until_ms = pair.ms + stop_ms;
+        pair.faults.detour_ms = detour_ms;
+        pair.run(1500);
+        assert_eq!(pair.switches, 0);
+        pair.faults.cut = vec!["p2"];
+        pair.run(35 + detour_ms);
+        assert_eq!(pair.avoided(), [2]);
+    }
 }
 
 #[test]
