@@ -250,7 +250,9 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
         }
         if self.counters_due <= now {
             let is_connected = self.latest.as_ref().is_some_and(|(_, to)| !to.is_closed());
-            if rules > 0 && (is_connected || !self.usage.is_idle()) {
+            // Only what enters is shown or billed, and a switch forwards slowly while it is read.
+            let has_ingress = self.shared.lock().rules.values().any(|it| it.classifier.is_some());
+            if has_ingress && (is_connected || !self.usage.is_idle()) {
                 self.read_counters().await;
             }
             self.counters_due =
