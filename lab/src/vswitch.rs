@@ -12,6 +12,9 @@ use super::wait_until;
 
 /// A short folder, since the path of a socket is limited.
 pub(super) const OVS_FOLDER: &str = "/run/ovs";
+/// The userspace datapath allocates and frees 32 frames each time it polls a port. With jumbo frames,
+/// glibc would give that memory back to the kernel each time, which doubles the time of a failover.
+const KEPT_HEAP_BYTES: usize = 64 << 20;
 
 /// One `ovs-vswitchd`, with its database.
 #[derive(Clone, Copy)]
@@ -74,11 +77,12 @@ impl Vswitch {
                 Self::Shared => String::new(),
                 Self::Separate(exchange) => format!("ip netns exec {exchange}"),
             };
-            daemon.run(&mut command(&format!(
+            let mut vswitchd = command(&format!(
                 "{place} ovs-vswitchd {} --disable-system --pidfile={}.pid -vsyslog:off",
                 self.socket(),
                 daemon.name
-            )))?;
+            ));
+            daemon.run(vswitchd.env("MALLOC_TRIM_THRESHOLD_", KEPT_HEAP_BYTES.to_string()))?;
         }
         let answers = |exchange: &&str| run(&format!("ovs-ofctl show {exchange}")).is_ok();
         let is_settled = async || daemon.pid().is_none() || self.exchanges().iter().all(answers);
