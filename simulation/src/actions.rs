@@ -111,10 +111,10 @@ impl World {
         match step.action {
             Action::Impair(pick, impairment) => {
                 let Some(pathlet) = self.picked(pick) else { return Ok(()) };
-                self.truth.impair(&pathlet.id, impairment);
-                if impairment == Impairment::BadHandoff {
-                    self.truth.bad_handoffs.insert(pathlet.id.clone());
+                if impairment == Impairment::Cut {
+                    self.await_failover();
                 }
+                self.truth.impair(&pathlet.id, impairment);
                 self.count_on(
                     if impairment == Impairment::Cut { "cut" } else { "impairment" },
                     &pathlet.id,
@@ -128,6 +128,7 @@ impl World {
             Action::MendAll => {
                 self.truth.impaired.clear();
                 self.truth.dead_ports.clear();
+                self.anchors.iter_mut().for_each(|anchor| anchor.refused_probes.clear());
             }
             Action::Afflict(exchange, ailment, millis) => self.afflict(exchange, ailment, millis),
             Action::Disconnect(exchange, millis) => {

@@ -13,6 +13,8 @@ use crate::world::{Event, World, exchange_index, exchange_name};
 
 /// How long after an exchange's death all must have been done about it. A new leader takes longer.
 const REACTION_TIME: i64 = 6 * SECOND;
+/// A Linux anchor names its own firewall once that has refused so many probes of a pathlet.
+const MAX_REFUSALS: u32 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ailment {
@@ -22,6 +24,10 @@ pub enum Ailment {
     AgentDead,
     /// The switch takes this many microseconds for each update, and to hand its agent a probe.
     Slow(i64),
+    /// The agent is stopped, and a software switch with it. Its connection stays, and nothing is lost.
+    Frozen,
+    /// The same, but the agent gets a moment of processor time once in so many microseconds.
+    Starved(i64),
     /// It drops half of the probes that come and go, and knows that it does.
     Overloaded,
     /// Something has deleted the flows that take probes, and it notices only at the end.
@@ -45,6 +51,10 @@ impl World {
         anchor.ailment = Some(ailment);
         // For all that its agent can tell, the switch then drops the traffic too.
         self.is_disturbed |= ailment == Ailment::Drifted;
+        anchor.recovers = until;
+        if anchor.is_short_of_time() {
+            self.is_disturbed |= !anchor.outlives_agent;
+        }
         if matches!(ailment, Ailment::Dead | Ailment::AgentDead) {
             anchor.offline_until = anchor.offline_until.max(until);
             anchor.restart_agent(now);
@@ -81,12 +91,14 @@ impl World {
         let name = exchange_name(exchange);
         let is_bad = match link.filter(|link| !link.pathlet_id.is_empty()) {
             Some(link) => {
-                self.truth.impaired.get(&link.pathlet_id) == Some(&Impairment::BadHandoff)
-                    && self
-                        .truth
-                        .pathlets
-                        .get(&link.pathlet_id)
-                        .is_some_and(|it| it.from_ixp == name)
+                let id = &link.pathlet_id;
+                let pathlet = self.truth.pathlets.get(id)?;
+                match self.truth.impaired.get(id)? {
+                    Impairment::BadHandoff => pathlet.from_ixp == name,
+                    Impairment::BadFarHandoff => pathlet.to_ixp == name,
+                    Impairment::Firewalled => self.has_found_firewall(exchange, id),
+                    _ => false,
+                }
             }
             None => {
                 let way_in = link.map_or(0, |link| way_in(link.asn, link.handoff));
@@ -94,6 +106,22 @@ impl World {
             }
         };
         is_bad.then(|| "its port is down".into())
+    }
+
+    fn has_found_firewall(&self, exchange: usize, pathlet: &str) -> bool {
+        self.anchors[exchange].refused_probes.get(pathlet) >= Some(&MAX_REFUSALS)
+    }
+
+    /// Each refusal counts as the anchor's own loss, until it takes the hand-off for bad.
+    pub fn refuse_probe(&mut self, exchange: usize, pathlet: &str) {
+        if self.has_found_firewall(exchange, pathlet) {
+            return;
+        }
+        let now = self.instant();
+        let anchor = &mut self.anchors[exchange];
+        anchor.monitor.overrun(now);
+        *anchor.refused_probes.entry(pathlet.into()).or_default() += 1;
+        self.review_handoffs(exchange, true);
     }
 
     /// Its anchor cannot bear witness, and echoes are lost. That looks just like a cut, or its death.

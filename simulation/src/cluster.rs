@@ -199,6 +199,8 @@ impl World {
             Event::Update(..) | Event::Question(..) | Event::Measurements(..) => {}
             Event::AnchorTick(exchange) => self.probe(exchange),
             Event::Probe(arrival) => self.reach_agent(*arrival),
+            Event::Echo(exchange, echo) => self.hear_echo(exchange, &echo),
+            Event::Failover(steps) => self.inspect_failover(steps)?,
             Event::TestArrives(term, pathlet) => self.hear_test(term, &pathlet),
             Event::Recover(exchange) => self.recover(exchange),
             Event::Inspect(exchange, steps) => self.inspect(exchange, steps)?,

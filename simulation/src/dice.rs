@@ -71,6 +71,7 @@ impl History {
         let steps = (0..STEPS).map(step).collect();
         Self {
             seed,
+            has_heartbeats: dice.one_in(3),
             exchanges,
             offers,
             access,
@@ -363,7 +364,8 @@ impl Dice {
                     Impairment::Late,
                     Impairment::Lossy,
                     Impairment::Narrow,
-                    Impairment::BadHandoff,
+                    self.pick(&Impairment::OF_ANCHORS),
+                    self.pick(&Impairment::OF_ANCHORS),
                 ];
                 Action::Impair(pick, self.pick(&kinds))
             }
@@ -378,6 +380,8 @@ impl Dice {
                     Ailment::Dead,
                     Ailment::AgentDead,
                     Ailment::Slow(self.pick(&[400_000, 2_500_000])),
+                    Ailment::Frozen,
+                    Ailment::Starved(self.pick(&[33_000, 101_000, 410_000])),
                     Ailment::Overloaded,
                     Ailment::Drifted,
                     Ailment::EchoesLost,

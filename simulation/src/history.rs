@@ -190,6 +190,7 @@ pub struct History {
     /// What a search may take before it goes to the worker.
     pub turn_steps: u64,
     pub has_ports: bool,
+    pub has_heartbeats: bool,
     pub steps: Vec<Step>,
 }
 
@@ -208,12 +209,13 @@ impl fmt::Display for History {
         }
         writeln!(
             f,
-            "  access {:?}, plain switch {:?}, hardware {:?}, anchors {:?}, ports {}, {} steps a turn",
+            "  access {:?}, plain switch {:?}, hardware {:?}, anchors {:?}, ports {}, heartbeats {}, {} steps a turn",
             self.access,
             self.plain_switch,
             self.hardware,
             self.anchor_kinds,
             self.has_ports,
+            self.has_heartbeats,
             self.turn_steps
         )?;
         for Step { number, action, pause } in &self.steps {

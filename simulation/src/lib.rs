@@ -7,6 +7,7 @@
 //!   `orders` makes its calls.
 //! - `cluster`: the leader and its log. `session`: its connection to an anchor.
 //! - `anchor`: an agent and its switch. `probing`: how they and the leader learn of faults.
+//! - `heartbeats`: how the ingress of a standby path fails over.
 //! - `ailments`: the faults of anchors, switches and ports, for which no ISP may be blamed.
 //! - `truth`: what has been offered, and what the pathlets really do.
 //! - `packets`: test packets, forwarded hop by hop by the switches' rules.
@@ -25,6 +26,7 @@ mod client;
 mod cluster;
 mod dice;
 mod diversity;
+mod heartbeats;
 mod history;
 mod oracle;
 mod orders;

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use cxp_proto::v1::{self, Direction, Output, Rule, protection};
 
 use crate::client::{carries, is_flow, is_open, leg_counts, step_of, terms};
+use crate::heartbeats::is_standby_ingress;
 use crate::ports::handoffs;
 use crate::report::{Verdict, require};
 use crate::truth::TOLERANCE;
@@ -123,9 +124,8 @@ impl World {
         let entry =
             self.anchors[exchange].rules.values().find(takes_it).cloned().unwrap_or_default();
         let mut outputs = entry.outputs.clone();
-        if entry.protection.is_some_and(|it| it.kind() == protection::Kind::Standby) {
-            let alive = outputs.iter().position(|output| self.leads_out(output));
-            outputs = outputs.into_iter().skip(alive.unwrap_or(0)).take(1).collect();
+        if is_standby_ingress(&entry) {
+            outputs = vec![self.chosen_output(exchange, &entry).clone()];
         }
         self.tally.packets += 1;
         self.packets.sent += 1;
@@ -156,16 +156,6 @@ impl World {
             self.now,
             Event::Packet(Copy { packet: number, exchange, label: 0, part: 0, age }),
         );
-    }
-
-    /// Whether heartbeats over an output would reach an egress now.
-    pub fn leads_out(&self, output: &Output) -> bool {
-        let (Some(link), Some(next)) = (&output.link, &output.next_hop) else { return true };
-        let rule = output
-            .label
-            .and_then(|label| self.anchors[exchange_index(&next.ixp)].rules.get(&label));
-        self.truth.delay(link, self.now).is_some()
-            && rule.is_some_and(|rule| rule.outputs.iter().any(|it| self.leads_out(it)))
     }
 
     fn emit(&mut self, copy: Copy, output: Output, protection: Option<v1::Protection>) {

@@ -1,5 +1,7 @@
 //! The anchors' probes of their pathlets, and what the leader concludes from them.
 
+use std::time::Duration;
+
 use cxp_anchor_agent::{Probe, Way};
 use cxp_engine::leader::Task;
 use cxp_engine::monitor::{LegProbe, Verdicts};
@@ -17,7 +19,7 @@ const LOSS_ONE_IN: u8 = 8;
 
 /// A probe on its way from a switch to its agent.
 pub struct Arrival {
-    exchange: usize,
+    pub exchange: usize,
     /// The anchor that sent it, and when.
     sender: usize,
     sent: i64,
@@ -61,7 +63,16 @@ impl World {
             return;
         }
         self.anchors[exchange].tick_due = i64::MAX;
+        let run = self.anchors[exchange].next_run(self.now);
+        if run > self.now {
+            self.anchors[exchange].late_since.get_or_insert(self.now);
+            return self.tick_by(exchange, run);
+        }
         let now = self.instant();
+        let due = self.anchors[exchange].late_since.take().unwrap_or(self.now);
+        let lateness = Duration::from_micros((self.now - due) as u64);
+        self.anchors[exchange].monitor.note_lateness(lateness, now);
+        self.anchors[exchange].end_inheritance(now);
         let mut outgoing = Vec::new();
         let mut returning = Vec::new();
         self.anchors[exchange].monitor.tick(now, |way, probe| match way {
@@ -69,7 +80,10 @@ impl World {
             Way::Back(_) => returning.push(probe),
         });
         for (output, probe) in outgoing {
-            self.send_probe(exchange, &output, probe);
+            match output.label {
+                Some(_) => self.send_heartbeat(exchange, &output, probe),
+                None => self.send_probe(exchange, &output, probe),
+            }
         }
         for probe in returning {
             self.reach_switch(Arrival {
@@ -81,6 +95,7 @@ impl World {
             });
         }
         if self.is_an_anchor_unwell()
+            || self.anchors[exchange].avoids_any()
             || self.cluster.state.health().closed_access().next().is_some()
         {
             self.anchors[exchange].probes_until = self.now + 2 * SECOND;
@@ -102,7 +117,7 @@ impl World {
         let (Some(link), Some(next)) = (&output.link, &output.next_hop) else { return };
         let impairment = self.truth.impaired.get(&link.pathlet_id).copied();
         let delay = self.truth.delay(link, self.now);
-        if delay != Some(link.latency_us) && impairment != Some(Impairment::BadHandoff) {
+        if delay != Some(link.latency_us) && !impairment.is_some_and(Impairment::is_of_an_anchor) {
             self.truth.at_fault.insert(link.pathlet_id.clone(), link.asn);
         }
         let health = self.cluster.state.health();
@@ -110,14 +125,17 @@ impl World {
         if is_flagged || impairment.is_some() || delay != Some(link.latency_us) {
             self.anchors[sender].probes_until = self.now + 2 * SECOND;
         }
-        if is_flagged {
-            // The far anchor may have a problem with the hand-off to take back.
+        if is_flagged || impairment == Some(Impairment::Filtered) {
+            // The far anchor may have a problem with the hand-off to find, or to take back.
             let far = exchange_index(&next.ixp);
             self.anchors[far].probes_until = self.now + 2 * SECOND;
             self.tick_by(far, self.anchors[far].report_due.max(self.now));
         }
+        if impairment == Some(Impairment::Firewalled) {
+            self.refuse_probe(sender, &link.pathlet_id);
+        }
         let is_dropped = match impairment {
-            Some(Impairment::Lossy) => self.rng.u8(..LOSS_ONE_IN) == 0,
+            Some(Impairment::Lossy) => self.loses_one(),
             Some(Impairment::Narrow) => probe.size > 0,
             _ => false,
         };
@@ -136,8 +154,13 @@ impl World {
         }
     }
 
+    /// Whether a lossy pathlet loses the next packet.
+    pub fn loses_one(&mut self) -> bool {
+        self.rng.u8(..LOSS_ONE_IN) == 0
+    }
+
     /// Whether an anchor drops a probe for being overloaded.
-    fn overflows(&mut self, exchange: usize) -> bool {
+    pub fn overflows(&mut self, exchange: usize) -> bool {
         let is_dropped =
             self.anchors[exchange].ailment == Some(Ailment::Overloaded) && self.rng.bool();
         if is_dropped {
@@ -149,7 +172,12 @@ impl World {
 
     fn reach_switch(&mut self, arrival: Arrival) {
         let ailment = self.anchors[arrival.exchange].ailment;
+        let impairment = self.truth.impaired.get(&arrival.probe.pathlet_id).copied();
         match ailment {
+            _ if impairment == Some(Impairment::Filtered) => {}
+            _ if self.anchors[arrival.exchange].next_run(self.now) > self.now => {
+                self.schedule(self.now, Event::Probe(arrival.into()))
+            }
             Some(Ailment::Drifted) if !arrival.probe.pathlet_id.is_empty() => {}
             Some(Ailment::Slow(micros)) => {
                 self.schedule(self.now + micros, Event::Probe(arrival.into()))
@@ -167,10 +195,24 @@ impl World {
         if let Some((_, echo)) = echo
             && self.anchors[sender].ailment != Some(Ailment::EchoesLost)
         {
-            self.anchors[sender].monitor.hear(&echo, now, time);
+            match self.anchors[sender].next_run(self.now) > self.now {
+                true => self.schedule(self.now, Event::Echo(sender, echo.into())),
+                false => self.anchors[sender].monitor.hear(&echo, now, time),
+            }
         }
         if sent != self.now {
             self.tick_by(sender, self.now);
+        }
+    }
+
+    pub fn hear_echo(&mut self, exchange: usize, echo: &Probe) {
+        let now = self.instant();
+        let time = self.time();
+        let anchor = &mut self.anchors[exchange];
+        anchor.monitor.hear(echo, now, time);
+        anchor.end_inheritance(now);
+        if anchor.avoids_any() {
+            self.tick_by(exchange, self.now + SECOND / 100);
         }
     }
 
@@ -232,7 +274,8 @@ impl World {
     fn test_switch(&mut self, pathlet: PathletId, probe: LegProbe) {
         let rule = self.anchors[probe.from.index()].rules.get(&probe.label);
         let mut outputs = rule.iter().flat_map(|rule| &rule.outputs);
-        if outputs.any(|output| output.leg_index == probe.leg_index && self.leads_out(output)) {
+        let from = probe.from.index();
+        if outputs.any(|it| it.leg_index == probe.leg_index && self.leads_out(from, it)) {
             let at = self.now + self.delay();
             self.schedule(at, Event::TestArrives(self.cluster.term, pathlet));
         }

@@ -29,6 +29,22 @@ pub enum Impairment {
     Narrow,
     /// Its port at its start is down, which is not known to be its ISP's doing.
     BadHandoff,
+    /// The same at its end.
+    BadFarHandoff,
+    /// The machine at its start refuses to send its packets, which its anchor learns from its probes.
+    Firewalled,
+    /// The switch at its end drops all that comes in from it, and says nothing.
+    Filtered,
+}
+
+impl Impairment {
+    /// Those that stop all packets at an exchange, and for which no ISP may be blamed.
+    pub const OF_ANCHORS: [Self; 4] =
+        [Self::BadHandoff, Self::BadFarHandoff, Self::Firewalled, Self::Filtered];
+
+    pub fn is_of_an_anchor(self) -> bool {
+        Self::OF_ANCHORS.contains(&self)
+    }
 }
 
 #[derive(Default)]
@@ -153,7 +169,9 @@ impl Truth {
 
     pub fn impair(&mut self, id: &str, impairment: Impairment) {
         if let Some(pathlet) = self.pathlets.get(id) {
-            if impairment != Impairment::BadHandoff {
+            if impairment.is_of_an_anchor() {
+                self.bad_handoffs.insert(id.into());
+            } else {
                 self.at_fault.insert(id.into(), pathlet.asn);
             }
             self.impaired.insert(id.into(), impairment);
@@ -195,7 +213,8 @@ impl Truth {
         };
         match self.impaired.get(&pathlet.id) {
             _ if self.maintenance.values().any(is_closed) => None,
-            Some(Impairment::Cut | Impairment::BadHandoff) => None,
+            Some(Impairment::Cut) => None,
+            Some(impairment) if impairment.is_of_an_anchor() => None,
             _ => Some(pathlet.latency_us + self.extra_delay(&pathlet.id)),
         }
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Write};
 use std::time::{Duration, Instant};
 
+use cxp_anchor_agent::Probe;
 use cxp_engine::leader::{FinishedSearch, Step};
 use cxp_engine::state::{End, Fault, Leg, Reservation, Stage};
 use cxp_proto::v1::{Acknowledgement, Measurements, RuleUpdate};
@@ -26,7 +27,7 @@ pub const EPOCH: i64 = 1_893_456_000 * SECOND;
 const PATIENCE: i64 = 400 * SECOND;
 /// The most events of one history, and what each anchor's probes may add in a second.
 const MAX_EVENTS: u64 = 10_000;
-const MAX_PROBES: u64 = 400;
+const MAX_PROBES: u64 = 1400;
 /// It is not quiet if a timer is due within this time, which test packets need.
 const LULL: i64 = SECOND / 5;
 
@@ -44,10 +45,13 @@ pub enum Event {
     Measurements(usize, u64, Box<Measurements>),
     AnchorTick(usize),
     Probe(Box<Arrival>),
+    /// That of a heartbeat, or one that has waited for a frozen anchor.
+    Echo(usize, Box<Probe>),
     TestArrives(u64, PathletId),
     Recover(usize),
     /// With the number of steps so far.
     Inspect(usize, u64),
+    Failover(u64),
     Packet(Copy),
 }
 
@@ -59,9 +63,22 @@ impl Event {
             Self::Step(_)
                 | Self::MonitorTick(_)
                 | Self::AnchorTick(_)
+                | Self::Echo(..)
                 | Self::Measurements(..)
                 | Self::Question(..)
         )
+    }
+
+    /// The anchor whose agent must be running for it.
+    pub fn agent(&self) -> Option<usize> {
+        match self {
+            Self::Connect(exchange)
+            | Self::Update(exchange, ..)
+            | Self::Question(exchange, ..)
+            | Self::Echo(exchange, _) => Some(*exchange),
+            Self::Probe(arrival) => Some(arrival.exchange),
+            _ => None,
+        }
     }
 }
 
@@ -106,7 +123,8 @@ impl World {
             scheduled: 0,
             cluster: Cluster::new(history),
             anchors: (0..history.exchanges)
-                .map(|index| Anchor::new(history.hardware.contains(&index), origin))
+                .map(|index| history.hardware.contains(&index))
+                .map(|outlives_agent| Anchor::new(outlives_agent, history.has_heartbeats, origin))
                 .collect(),
             truth: Truth {
                 plain_switch: history.plain_switch.map(exchange_name),
@@ -189,7 +207,10 @@ impl World {
                             * ((self.now - EPOCH) / SECOND) as u64,
                 "it is busy without end"
             );
-            self.handle(event)?;
+            match event.agent().map(|exchange| self.anchors[exchange].next_run(self.now)) {
+                Some(run) if run > self.now => self.schedule(run, event),
+                _ => self.handle(event)?,
+            }
         }
         self.now = end;
         Ok(())
@@ -248,6 +269,9 @@ impl World {
         {
             return Some("an anchor is not back");
         }
+        if self.anchors.iter().any(Anchor::avoids_any) {
+            return Some("an ingress keeps off a leg");
+        }
         let live = || {
             let legs = reservations().flat_map(|it| it.legs.iter().map(move |leg| (it, leg)));
             legs.filter(|(_, leg)| leg.stage == Stage::Live)
@@ -287,8 +311,8 @@ impl World {
             (None, None | Some(Impairment::Late))
             | (Some(Fault::Down), Some(Impairment::Cut))
             | (Some(Fault::Lossy), Some(Impairment::Lossy))
-            | (Some(Fault::DropsFullSize), Some(Impairment::Narrow))
-            | (Some(Fault::BadHandoff), Some(Impairment::BadHandoff)) => true,
+            | (Some(Fault::DropsFullSize), Some(Impairment::Narrow)) => true,
+            (Some(Fault::BadHandoff), Some(impairment)) => impairment.is_of_an_anchor(),
             (Some(Fault::Slow(known)), Some(Impairment::Slow)) => {
                 real.abs_diff(known.micros().into()) <= 5000
             }
