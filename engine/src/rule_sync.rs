@@ -8,7 +8,7 @@ use cxp_proto::v1::{
 use cxp_topology::IxpKey;
 use uuid::Uuid;
 
-use crate::state::{Serial, State, Version, bounded_reason};
+use crate::state::{Closure, Serial, State, Version, bounded_reason};
 use crate::stored::Reject;
 
 pub struct RuleSync {
@@ -121,7 +121,9 @@ impl RuleSync {
         };
         let mut problems = BTreeMap::new();
         if state.version() >= Version::V2 {
-            problems.extend(handoff_problems.iter().map(|it| (place(it.link.as_ref()), it)));
+            // No rule is rejected for the size of its packets.
+            let total = handoff_problems.iter().filter(|it| Closure::of(it).is_total());
+            problems.extend(total.map(|it| (place(it.link.as_ref()), it)));
         }
         let mut of_switch = Rejected::default();
         let mut of_handoffs = Rejected::default();

@@ -121,13 +121,13 @@ impl World {
                 );
                 self.is_disturbed = true;
             }
-            Action::PortDown(exchange, asn) => {
-                self.truth.dead_ports.insert((exchange_name(exchange), asn));
+            Action::BadPort { exchange, device, from_mtu } => {
+                self.truth.bad_ports.insert((exchange_name(exchange), device), from_mtu);
                 self.is_disturbed = true;
             }
             Action::MendAll => {
                 self.truth.impaired.clear();
-                self.truth.dead_ports.clear();
+                self.truth.bad_ports.clear();
                 self.anchors.iter_mut().for_each(|anchor| anchor.refused_probes.clear());
             }
             Action::Afflict(exchange, ailment, millis) => self.afflict(exchange, ailment, millis),

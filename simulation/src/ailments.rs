@@ -6,7 +6,7 @@ use cxp_proto::v1::{Link, ReservationState};
 
 use crate::client::terms;
 use crate::oracle::Question;
-use crate::ports::{device_of, way_in};
+use crate::ports::way_in;
 use crate::report::{Verdict, require};
 use crate::truth::{Impairment, SECOND, start_of};
 use crate::world::{Event, World, exchange_index, exchange_name};
@@ -102,7 +102,7 @@ impl World {
             }
             None => {
                 let way_in = link.map_or(0, |link| way_in(link.asn, link.handoff));
-                self.truth.dead_ports.contains(&(name, device_of(way_in)))
+                self.truth.port_drops(&name, way_in, link.map_or(0, |link| link.mtu))
             }
         };
         is_bad.then(|| "its port is down".into())

@@ -198,7 +198,13 @@ impl World {
                 ["pathlet", id, "has", "a", "hand-off", ..] => fault(id) == Some(Fault::BadHandoff),
                 ["the", "switch", "of", _, "is", "down"] => false,
                 [.., "at", ixp, "is", "closed:", _, _, _, _] => {
-                    self.truth.closed_ports.iter().any(|(at, _)| at == ixp)
+                    self.truth.closed_ports.iter().any(|((at, _), from)| at == ixp && *from == 0)
+                }
+                [.., "at", ixp, "is", "closed", "to", "an", "MTU", "over", bytes, _, _, _, _] => {
+                    let mut closed = self.truth.closed_ports.iter();
+                    closed.any(|((at, _), from)| {
+                        at == ixp && bytes == format!("{}:", from.wrapping_sub(1))
+                    })
                 }
                 ["pathlet", id, "has", "slowed", ..] => matches!(fault(id), Some(Fault::Slow(_))),
                 ["pathlet", id, "is", "a" | "no", "tunnel"] | ["pathlet", id, "joins", ..] => {

@@ -369,10 +369,21 @@ impl Dice {
                 ];
                 Action::Impair(pick, self.pick(&kinds))
             }
-            103 if self.has_ports && !self.one_in(4) => {
-                Action::PortDown(self.rng.usize(..2), device_of_client(pick.nth % CLIENTS))
-            }
-            103 => Action::PortDown(self.exchange(), self.pick(&[0, 9, 9])),
+            103 if self.has_ports && !self.one_in(4) => Action::BadPort {
+                exchange: self.rng.usize(..2),
+                device: device_of_client(pick.nth % CLIENTS),
+                from_mtu: self.pick(&[0, 0, 1401]),
+            },
+            99 if self.has_mtus => Action::BadPort {
+                exchange: self.exchange(),
+                device: 9,
+                from_mtu: self.pick(&[1401, 1501, 3001]),
+            },
+            103 => Action::BadPort {
+                exchange: self.exchange(),
+                device: self.pick(&[0, 9, 9]),
+                from_mtu: 0,
+            },
             104 => Action::MendAll,
             105..110 => {
                 let ailments = [

@@ -148,8 +148,13 @@ pub enum Action {
     /// Takes a client's prefix away, or gives it back.
     ToggleGrant(usize),
     Impair(Pick, Impairment),
-    /// The port of an access ISP or a client at an exchange goes down. Zero stands for the port of circuits.
-    PortDown(usize, u32),
+    /// The port of an access ISP or a client at an exchange stops taking packets of so many bytes or more.
+    /// The device zero is the port of circuits.
+    BadPort {
+        exchange: usize,
+        device: u32,
+        from_mtu: u32,
+    },
     /// For this many milliseconds.
     Afflict(usize, Ailment, u64),
     MendAll,

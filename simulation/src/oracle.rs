@@ -303,11 +303,12 @@ impl<'a> Oracle<'a> {
         let usable: Vec<_> =
             truth.pathlets.values().filter_map(|it| Some((it, self.latency(it)?))).collect();
         let ports = handoffs(request, stream);
+        let mtu = request.mtu.unwrap_or(1500);
         let ignores_ports = self.question.ignores_obstacles || self.question.ignores_faults;
-        let mut exits = truth.gates(to, ports.map(|it| it[1]), ignores_ports);
+        let mut exits = truth.gates(to, ports.map(|it| it[1]), mtu, ignores_ports);
         exits.retain(|(exchange, _)| self.is_open(exchange, true));
         let entries = truth
-            .gates(from, ports.map(|it| it[0]), ignores_ports)
+            .gates(from, ports.map(|it| it[0]), mtu, ignores_ports)
             .into_iter()
             .filter(|(exchange, _)| self.is_open(exchange, true));
         let mut open: Vec<_> = entries

@@ -96,7 +96,7 @@ impl World {
         }
         if self.is_an_anchor_unwell()
             || self.anchors[exchange].avoids_any()
-            || self.cluster.state.health().closed_access().next().is_some()
+            || !self.truth.closed_ports.is_empty()
         {
             self.anchors[exchange].probes_until = self.now + 2 * SECOND;
         }

@@ -7,7 +7,7 @@ use cxp_engine::rule_sync::RuleSync;
 use cxp_engine::state::{Change, Serial};
 use cxp_engine::stored::command::Kind;
 use cxp_proto::VERSION;
-use cxp_proto::v1::{Acknowledgement, HandoffProblem, Rule, RuleUpdate};
+use cxp_proto::v1::{Acknowledgement, HandoffProblem, Link, Rule, RuleUpdate};
 use cxp_topology::IxpKey;
 
 use crate::ailments::Ailment;
@@ -133,8 +133,10 @@ impl World {
         rules.retain(|rule| {
             let mut links = rule.outputs.iter().flat_map(|output| &output.link);
             let problem = links.find_map(|link| {
-                let reason = self.handoff_problem(exchange, Some(link))?;
-                Some(HandoffProblem { link: Some(link.clone()), reason })
+                // No switch rejects a rule for the size of its packets.
+                let link = Link { mtu: 0, ..link.clone() };
+                let reason = self.handoff_problem(exchange, Some(&link))?;
+                Some(HandoffProblem { link: Some(link), reason })
             });
             let Some(problem) = problem else { return true };
             acknowledgement.rejected.insert(rule.label, problem.reason.clone());

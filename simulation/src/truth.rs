@@ -7,7 +7,7 @@ use cxp_engine::stored::Receipt;
 use cxp_engine::stored::command::Kind;
 use cxp_proto::v1::{self, maintenance::Subject};
 
-use crate::ports::{Consents, way_in};
+use crate::ports::{Consents, device_of, way_in};
 use crate::tunnels::AnchorKind;
 
 pub const SECOND: i64 = 1_000_000;
@@ -61,9 +61,10 @@ pub struct Truth {
     pub impaired: BTreeMap<String, Impairment>,
     /// The pathlets that have ever failed to carry packets as offered, each with its ISP.
     pub at_fault: BTreeMap<String, u32>,
-    /// The access ports that are down, by exchange and [`way_in`], and those that the product has closed.
-    pub dead_ports: BTreeSet<(String, u32)>,
-    pub closed_ports: BTreeSet<(String, u32)>,
+    /// The access ports that are down or narrow, by exchange and [`way_in`], and those that the product
+    /// has closed. Each has the least MTU that it does not take.
+    pub bad_ports: BTreeMap<(String, u32), u32>,
+    pub closed_ports: BTreeMap<(String, u32), u32>,
     pub has_ports: bool,
     /// The pathlets whose hand-off has ever been bad. A report of that may come after it is mended.
     pub bad_handoffs: BTreeSet<String>,
@@ -138,27 +139,37 @@ impl Truth {
                 }
             }
             Kind::SetAccessHealth(health) => {
-                let port = (
-                    health.ixp.clone(),
-                    health.link.as_ref().map_or(0, |link| way_in(link.asn, link.handoff)),
-                );
-                match health.problem {
-                    Some(_) => self.closed_ports.insert(port),
-                    None => self.closed_ports.remove(&port),
-                };
+                let link = health.link.clone().unwrap_or_default();
+                if health.problem.is_some() {
+                    self.close_port(&health.ixp, &link);
+                } else {
+                    self.closed_ports.remove(&(health.ixp.clone(), way_in(link.asn, link.handoff)));
+                }
             }
             Kind::Reject(reject) if !reject.handoff_problems.is_empty() => {
                 let links = reject.handoff_problems.iter().flat_map(|problem| &problem.link);
-                let access = links.filter(|link| link.pathlet_id.is_empty());
-                self.closed_ports.extend(
-                    access.map(|link| (reject.ixp.clone(), way_in(link.asn, link.handoff))),
-                );
+                for link in links.filter(|link| link.pathlet_id.is_empty()) {
+                    self.close_port(&reject.ixp, link);
+                }
             }
             Kind::Reject(reject) => {
                 _ = self.quarantined.insert(reject.ixp.clone(), now + QUARANTINE)
             }
             _ => {}
         }
+    }
+
+    fn close_port(&mut self, ixp: &str, link: &v1::Link) {
+        let port = (ixp.into(), way_in(link.asn, link.handoff));
+        let from_mtu = self.closed_ports.entry(port).or_insert(link.mtu);
+        *from_mtu = link.mtu.min(*from_mtu);
+    }
+
+    /// Whether an access port really drops packets of this size.
+    pub fn port_drops(&self, ixp: &str, way_in: u32, mtu: u32) -> bool {
+        self.bad_ports
+            .get(&(ixp.into(), device_of(way_in)))
+            .is_some_and(|from_mtu| mtu >= *from_mtu)
     }
 
     /// Forgets what has ended.
@@ -232,10 +243,13 @@ impl Truth {
         &self,
         endpoint: &str,
         port: Option<v1::Handoff>,
+        mtu: u32,
         ignores_ports: bool,
     ) -> Vec<(String, u64)> {
-        let is_open =
-            |ixp: &str, asn| ignores_ports || !self.closed_ports.contains(&(ixp.into(), asn));
+        let is_open = |ixp: &str, asn| {
+            ignores_ports
+                || self.closed_ports.get(&(ixp.into(), asn)).is_none_or(|from| mtu < *from)
+        };
         if endpoint.starts_with('x') {
             return Vec::from_iter(
                 is_open(endpoint, way_in(0, port)).then(|| (endpoint.into(), 0)),

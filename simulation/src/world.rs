@@ -16,7 +16,7 @@ use crate::client::Clients;
 use crate::cluster::Cluster;
 use crate::history::History;
 use crate::packets::{Copy, Packets};
-use crate::ports::{device_of, way_in};
+use crate::ports::way_in;
 use crate::probing::Arrival;
 use crate::report::{Tally, Verdict, require};
 use crate::truth::{Impairment, SECOND, TOLERANCE, Truth};
@@ -290,16 +290,17 @@ impl World {
         if live().any(is_too_slow) {
             return Some("a leg is over its bound");
         }
-        let is_dead = |end: &End| {
+        let drops = |end: &End, reservation: &Reservation| {
             let asn = end.access.as_ref().map_or(0, |access| access.asn.number());
-            let device = device_of(way_in(asn, end.port.map(Into::into)));
-            self.truth.dead_ports.contains(&(end.ixp.to_string(), device))
+            let way_in = way_in(asn, end.port.map(Into::into));
+            self.truth.port_drops(end.ixp.as_str(), way_in, reservation.request.mtu.bytes())
         };
-        let is_down = |(ixp, way_in): &(String, u32)| {
-            self.truth.dead_ports.contains(&(ixp.clone(), device_of(*way_in)))
+        let is_bad = |((ixp, way_in), mtu): (&(String, u32), &u32)| {
+            self.truth.port_drops(ixp, *way_in, *mtu)
         };
-        let is_wrong = !self.truth.closed_ports.iter().all(is_down)
-            || live().any(|(_, leg)| is_dead(&leg.route.ingress) || is_dead(&leg.route.egress));
+        let is_wrong = !self.truth.closed_ports.iter().all(is_bad)
+            || live()
+                .any(|(it, leg)| drops(&leg.route.ingress, it) || drops(&leg.route.egress, it));
         is_wrong.then_some("a port's health is not known")
     }
 
@@ -318,6 +319,10 @@ impl World {
             }
             (Some(Fault::Slow(known)), Some(Impairment::Late)) => {
                 u64::from(known.micros()) <= real + 2000
+            }
+            // No one is asked again about a pathlet that was found to be cut, and is still silent.
+            (Some(Fault::Down), Some(Impairment::Filtered)) => {
+                self.truth.at_fault.contains_key(id.as_str())
             }
             // Maintenance keeps it silent for now.
             (Some(Fault::Down), _) => {

@@ -147,7 +147,7 @@ impl Site {
             }
             Some(link) if !link.pathlet_id.is_empty() => self.check_tunnel(link, name, device.mtu),
             Some(link) if link.mtu > device.mtu => {
-                Err(format!("{name} has an MTU of {}, and the circuit {}", device.mtu, link.mtu))
+                Err(format!("{name} has an MTU of {}", device.mtu))
             }
             _ => Ok(()),
         }

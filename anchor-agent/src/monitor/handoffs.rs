@@ -12,7 +12,7 @@ struct Key {
     asn: u32,
     handoff: Option<Handoff>,
     tunnel: Option<Box<TunnelEnd>>,
-    /// Of a tunnel, or of an Ethernet circuit.
+    /// Of a tunnel, or of the reservation at an end of its leg.
     mtu: u32,
 }
 
@@ -20,7 +20,7 @@ struct Key {
 pub(super) struct Handoffs {
     uses: BTreeMap<Key, usize>,
     unreviewed: BTreeSet<Key>,
-    problems: BTreeMap<Key, String>,
+    problems: BTreeMap<Key, HandoffProblem>,
 }
 
 fn keys(rule: &Rule) -> impl Iterator<Item = Key> {
@@ -33,7 +33,7 @@ fn keys(rule: &Rule) -> impl Iterator<Item = Key> {
             asn: link.asn,
             handoff: link.handoff,
             tunnel: link.tunnel.clone(),
-            mtu: if link.tunnel.is_some() || link.is_port() { link.mtu } else { 0 },
+            mtu: if link.tunnel.is_some() || link.pathlet_id.is_empty() { link.mtu } else { 0 },
         },
         None => Key::default(),
     })
@@ -42,6 +42,35 @@ fn keys(rule: &Rule) -> impl Iterator<Item = Key> {
 fn link(key: &Key) -> Link {
     let Key { pathlet_id, asn, handoff, tunnel, mtu } = key.clone();
     Link { pathlet_id, asn, handoff, tunnel, mtu, ..Link::default() }
+}
+
+/// The least MTU with which an access pathlet or a port has a problem, given that it has one with its
+/// own, and that problem. So one reservation's large packets close it to no smaller ones.
+fn least_failing(
+    link: &Link,
+    problem: impl Fn(Option<&Link>) -> Option<String>,
+) -> Option<(u32, String)> {
+    let problem_at = |mtu| problem(Some(&Link { mtu, ..link.clone() }));
+    let mut passing_below = 0;
+    let mut failing = link.mtu;
+    while passing_below < failing {
+        let middle = passing_below.midpoint(failing);
+        match problem_at(middle) {
+            Some(_) => failing = middle,
+            None => passing_below = middle + 1,
+        }
+    }
+    Some((failing, problem_at(failing)?))
+}
+
+fn examine(key: &Key, problem: impl Fn(Option<&Link>) -> Option<String>) -> Option<HandoffProblem> {
+    let link = link(key);
+    let mut found = (0, problem((*key != Key::default()).then_some(&link))?);
+    if link.pathlet_id.is_empty() && link.mtu > 0 {
+        found = least_failing(&link, problem)?;
+    }
+    let (mtu, reason) = found;
+    Some(HandoffProblem { link: Some(Link { tunnel: None, mtu, ..link }), reason })
 }
 
 impl Handoffs {
@@ -74,9 +103,11 @@ impl Handoffs {
         }
         let mut has_changed = false;
         for key in keys {
-            let link = (key != Key::default()).then(|| link(&key));
-            has_changed |= match problem(link.as_ref()) {
-                Some(reason) => self.problems.insert(key, reason).is_none(),
+            has_changed |= match examine(&key, &problem) {
+                Some(found) => {
+                    let link = found.link.clone();
+                    self.problems.insert(key, found).is_none_or(|old| old.link != link)
+                }
                 None => self.problems.remove(&key).is_some(),
             };
         }
@@ -84,10 +115,6 @@ impl Handoffs {
     }
 
     pub fn problems(&self) -> Vec<HandoffProblem> {
-        let problem = |(key, reason): (&Key, &String)| HandoffProblem {
-            link: Some(Link { tunnel: None, mtu: 0, ..link(key) }),
-            reason: reason.clone(),
-        };
-        self.problems.iter().map(problem).collect()
+        self.problems.values().cloned().collect()
     }
 }

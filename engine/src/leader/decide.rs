@@ -265,7 +265,11 @@ impl Decider<'_, '_> {
                     if measured <= request.max_latency {
                         leg.latency_us = measured.micros().into();
                     }
-                    let fault = context.state.health().obstruction(&route, request.max_latency);
+                    let fault = context.state.health().obstruction(
+                        &route,
+                        request.max_latency,
+                        request.mtu,
+                    );
                     response.quotes.push(Quote {
                         price_micros: quote.price.micros(),
                         leg: Some(leg),

@@ -74,7 +74,7 @@ impl Tenants for MovableLegs<'_> {
         );
         demand.sources.retain(|gate| *gate == path.ingress);
         // Even a booking that is not imminent is moved only to what is sound.
-        state.keep_clear_of_outages(&mut demand);
+        state.keep_clear_of_outages(&mut demand, reservation.request.mtu);
         if reservation.request.gamma > Some(Money::default()) {
             // Its client has paid for the speed that it has.
             demand.max_latency = state.health().real_latency(&leg.route);

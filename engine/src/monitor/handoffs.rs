@@ -8,7 +8,7 @@ use cxp_topology::{IxpKey, PathletId};
 
 use super::flaps::Flaps;
 use super::{Scene, Verdicts};
-use crate::state::{AccessPort, Fault, Version};
+use crate::state::{AccessPort, Closure, Fault, Version};
 use crate::stored::SetHealth;
 use crate::stored::command::Kind;
 
@@ -18,8 +18,8 @@ struct Report {
     at: Duration,
     /// Each with the command that records its fault.
     pathlets: BTreeMap<PathletId, SetHealth>,
-    /// Those that are not closed yet, each with its reason.
-    failed_access: BTreeMap<AccessPort, String>,
+    /// Those that are not closed yet, or not as far as they must be.
+    failed_access: BTreeMap<AccessPort, Closure>,
     /// Those that are closed, each with the time since which it has not been listed.
     mended_access: BTreeMap<AccessPort, Duration>,
 }
@@ -48,11 +48,18 @@ impl Handoffs {
                 report.pathlets.insert(pathlet.id.clone(), command);
             }
             if let Some(port) = AccessPort::of(ixp, problem) {
-                report.failed_access.insert(port, problem.reason.clone());
+                let closure = Closure::of(problem);
+                if report.failed_access.get(&port).is_none_or(|it| it.from_mtu > closure.from_mtu) {
+                    report.failed_access.insert(port, closure);
+                }
             }
         }
-        for port in state.health().closed_access_at(ixp) {
-            if report.failed_access.remove(port).is_none() {
+        for (port, known) in state.health().closures_at(ixp) {
+            let found = report.failed_access.get(port).map(|closure| closure.from_mtu);
+            if found.is_none_or(|from_mtu| from_mtu >= known.from_mtu) {
+                report.failed_access.remove(port);
+            }
+            if found.is_none_or(|from_mtu| from_mtu > known.from_mtu) {
                 let since = old.mended_access.get(port).copied().unwrap_or(now);
                 report.mended_access.insert(port.clone(), since);
             }
@@ -85,9 +92,12 @@ impl Handoffs {
             let failed = std::mem::take(&mut report.failed_access);
             let in_use =
                 if failed.is_empty() { BTreeSet::new() } else { state.access_in_use(exchange) };
-            for (port, reason) in failed.into_iter().filter(|(port, _)| in_use.contains(port)) {
-                verdicts.commands.push(port.command(Some(&reason)));
-                self.flaps.count(port, now);
+            for (port, closure) in failed.into_iter().filter(|(port, _)| in_use.contains(port)) {
+                verdicts.commands.push(port.command(Some(&closure)));
+                // One tenant's wish for large packets must not lengthen the others' next outage.
+                if closure.is_total() {
+                    self.flaps.count(port, now);
+                }
             }
             let is_steady = |port: &AccessPort, since: &mut Duration| {
                 *since + self.flaps.hold_down(port) <= report.at

@@ -214,7 +214,7 @@ impl Builder<'_> {
             }
             let mut sound = attempt.clone();
             for request in &mut sound.service.directions {
-                state.keep_clear_of_outages(&mut request.demand);
+                state.keep_clear_of_outages(&mut request.demand, self.terms.request.mtu);
             }
             self.problem.attempts.push(sound);
             // These moves can wait for a sound way.

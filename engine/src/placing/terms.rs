@@ -48,7 +48,11 @@ impl<'a> Terms<'a> {
             let health = self.context.state.health();
             let bound = direction.max_latency(self.request);
             legs.sort_by_cached_key(|leg| {
-                (health.obstruction(&leg.route, bound).is_some(), leg.price(), leg.slot)
+                (
+                    health.obstruction(&leg.route, bound, self.request.mtu).is_some(),
+                    leg.price(),
+                    leg.slot,
+                )
             });
             legs.truncate(wanted);
         }
@@ -153,7 +157,7 @@ impl<'a> Terms<'a> {
         let state = self.context.state;
         let mut barred = state.keep_to_able_switches(demand, self.request);
         if self.is_imminent() {
-            barred.extend(state.keep_clear_of_outages(demand));
+            barred.extend(state.keep_clear_of_outages(demand, self.request.mtu));
         }
         barred
     }

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use cxp_proto::convert::Field;
 use cxp_proto::v1::Compliance;
-use cxp_topology::{Asn, IxpId, Latency, PathletId, PathletKey, Timestamp};
+use cxp_topology::{Asn, IxpId, Latency, Mtu, PathletId, PathletKey, Timestamp};
 use uuid::Uuid;
 
 use super::{
-    AccessPort, Change, ExchangeFault, Outcome, Queue, Route, Serial, State, Version,
+    AccessPort, Change, Closure, ExchangeFault, Outcome, Queue, Route, Serial, State, Version,
     bounded_reason,
 };
 use crate::stored::set_health::Cause;
@@ -132,8 +132,7 @@ pub struct Health {
     /// Switches that have rejected a rule: until when, and why.
     pub(super) quarantined: BTreeMap<IxpId, (Timestamp, String)>,
     pub(super) exchanges: BTreeMap<IxpId, ExchangeFault>,
-    /// Each with its problem.
-    pub(super) closed_access: BTreeMap<AccessPort, String>,
+    pub(super) closed_access: BTreeMap<AccessPort, Closure>,
 }
 
 impl Health {
@@ -177,8 +176,8 @@ impl Health {
     }
 
     /// What keeps a route from delivering within a bound that its offers would meet, if anything does.
-    pub fn obstruction(&self, route: &Route, bound: Latency) -> Option<String> {
-        if let Some(outage) = self.outage_on(route) {
+    pub fn obstruction(&self, route: &Route, bound: Latency, mtu: Mtu) -> Option<String> {
+        if let Some(outage) = self.outage_on(route, mtu) {
             return Some(outage);
         }
         let faults = route.pathlets.iter().filter_map(|hop| Some((&hop.id, self.fault(&hop.id)?)));
@@ -328,7 +327,7 @@ impl State {
                     self.set_health(&Fault::bad_handoff(&pathlet.id, &ixp, &problem.reason))?;
                 }
             } else if let Some(port) = AccessPort::of(&ixp, problem) {
-                self.set_access_health(&port.record(Some(&problem.reason)))?;
+                self.set_access_health(&port.record(Some(&Closure::of(problem))))?;
             }
         }
         if reject.handoff_problems.is_empty() {

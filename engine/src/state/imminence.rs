@@ -32,7 +32,7 @@ impl State {
         if !self.is_imminent(request, self.now.time) {
             return None;
         }
-        self.health.obstruction(route, direction.max_latency(request))
+        self.health.obstruction(route, direction.max_latency(request), request.mtu)
     }
 
     /// Whether a route delivers within a request's bound, given the faults that count for it.
@@ -46,7 +46,8 @@ impl State {
         if !self.is_imminent(request, self.now.time) {
             return route.latency() <= bound;
         }
-        self.health.outage_on(route).is_none() && self.health.real_latency(route) <= bound
+        self.health.outage_on(route, request.mtu).is_none()
+            && self.health.real_latency(route) <= bound
     }
 
     /// A fault on any leg of a reservation, whether or not it counts yet.
@@ -54,9 +55,10 @@ impl State {
         if self.health.is_sound() {
             return None;
         }
+        let request = &reservation.request;
         reservation.targets().find_map(|leg| {
-            self.health
-                .obstruction(&leg.route, leg.slot.direction.max_latency(&reservation.request))
+            let bound = leg.slot.direction.max_latency(request);
+            self.health.obstruction(&leg.route, bound, request.mtu)
         })
     }
 

@@ -97,7 +97,7 @@ pub use self::leg::{End, Leg, Moment, Route, Stage};
 pub use self::losses::Losses;
 pub use self::maintenance::{Calendar, Maintenance};
 pub use self::offers::Offers;
-pub use self::outages::{AccessPort, ExchangeFault, bounded_reason};
+pub use self::outages::{AccessPort, Closure, ExchangeFault, bounded_reason};
 pub use self::ports::{Consent, Port, Ports};
 use self::receipts::Receipts;
 pub use self::reservation::{Reservation, Serial, Side};

@@ -5,7 +5,7 @@ use std::fmt;
 
 use cxp_proto::convert::{Field, required};
 use cxp_proto::v1::{self, HandoffProblem, Link};
-use cxp_topology::{Access, Handoff, Invalid, IxpId, IxpKey, Pathlet};
+use cxp_topology::{Access, Handoff, Invalid, IxpId, IxpKey, Mtu, Pathlet};
 
 use super::{Change, End, Health, Outcome, Route, Serial, State};
 use crate::stored::command::Kind;
@@ -72,6 +72,31 @@ pub struct AccessPort {
     handoff: Option<v1::Handoff>,
 }
 
+/// Why an access port is closed, and to whom.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Closure {
+    /// The least MTU that it does not take. Zero if it takes nothing.
+    pub from_mtu: u32,
+    pub problem: String,
+}
+
+impl Closure {
+    pub fn of(problem: &HandoffProblem) -> Self {
+        let from_mtu = problem.link.as_ref().map_or(0, |link| link.mtu);
+        Self { from_mtu, problem: bounded_reason(&problem.reason) }
+    }
+
+    /// `None` if the command opens its port.
+    pub(super) fn stored(health: &SetAccessHealth) -> Option<Self> {
+        let from_mtu = health.link.as_ref().map_or(0, |link| link.mtu);
+        Some(Self { from_mtu, problem: health.problem.clone()? })
+    }
+
+    pub fn is_total(&self) -> bool {
+        self.from_mtu == 0
+    }
+}
+
 impl AccessPort {
     pub(super) fn new(ixp: &IxpId, asn: u32, handoff: Option<v1::Handoff>) -> Self {
         Self { ixp: ixp.clone(), asn, handoff }
@@ -93,21 +118,21 @@ impl AccessPort {
         Some(Self::new(ixp, link.asn, link.handoff))
     }
 
-    pub(super) fn link(&self) -> Link {
-        Link { asn: self.asn, handoff: self.handoff, ..Link::default() }
+    pub(super) fn link(&self, mtu: u32) -> Link {
+        Link { asn: self.asn, handoff: self.handoff, mtu, ..Link::default() }
     }
 
-    pub(super) fn record(&self, problem: Option<&str>) -> SetAccessHealth {
+    pub(super) fn record(&self, closure: Option<&Closure>) -> SetAccessHealth {
         SetAccessHealth {
             ixp: self.ixp.to_string(),
-            link: Some(self.link()),
-            problem: problem.map(bounded_reason),
+            link: Some(self.link(closure.map_or(0, |it| it.from_mtu))),
+            problem: closure.map(|it| it.problem.clone()),
         }
     }
 
-    /// Closes it, or with no problem opens it.
-    pub fn command(&self, problem: Option<&str>) -> Kind {
-        Kind::SetAccessHealth(self.record(problem))
+    /// Closes it, or with no closure opens it.
+    pub fn command(&self, closure: Option<&Closure>) -> Kind {
+        Kind::SetAccessHealth(self.record(closure))
     }
 
     pub(super) fn stored(health: &SetAccessHealth) -> Result<Self, Invalid> {
@@ -115,8 +140,11 @@ impl AccessPort {
         Ok(Self::new(&health.ixp.parse().field("ixp")?, link.asn, link.handoff))
     }
 
-    pub(super) fn describe(&self, problem: &str) -> String {
-        format!("{self} is closed: {problem}")
+    fn describe(&self, Closure { from_mtu, problem }: &Closure) -> String {
+        match from_mtu.checked_sub(1) {
+            None => format!("{self} is closed: {problem}"),
+            Some(largest) => format!("{self} is closed to an MTU over {largest}: {problem}"),
+        }
     }
 }
 
@@ -139,27 +167,29 @@ impl Health {
         self.exchanges.iter().filter(move |(_, known)| **known == fault).map(|(ixp, _)| ixp)
     }
 
+    /// The access ports that take no packets at all.
     pub fn closed_access(&self) -> impl Iterator<Item = &AccessPort> {
-        self.closed_access.keys()
+        self.closed_access.iter().filter(|(_, closure)| closure.is_total()).map(|(port, _)| port)
     }
 
-    pub fn closed_access_at(&self, ixp: &IxpId) -> impl Iterator<Item = &AccessPort> {
+    pub fn closures_at(&self, ixp: &IxpId) -> impl Iterator<Item = (&AccessPort, &Closure)> {
         let onwards = self.closed_access.range(AccessPort::new(ixp, 0, None)..);
-        onwards.map(|(port, _)| port).take_while(move |port| port.ixp == *ixp)
+        onwards.take_while(move |(port, _)| port.ixp == *ixp)
     }
 
-    /// Says that an access port is closed and why, if it is.
-    pub(super) fn closure(&self, port: &AccessPort) -> Option<String> {
-        self.closed_access.get(port).map(|problem| port.describe(problem))
+    /// Says that an access port is closed to an MTU and why, if it is.
+    pub(super) fn closure(&self, port: &AccessPort, mtu: Mtu) -> Option<String> {
+        let closure = self.closed_access.get(port)?;
+        (mtu.bytes() >= closure.from_mtu).then(|| port.describe(closure))
     }
 
-    /// Why the port of an access pathlet is closed, if it is.
+    /// Why the port of an access pathlet is closed, to all packets or to large ones, if it is.
     pub fn access_problem(&self, access: &Access) -> Option<&String> {
-        self.closed_access.get(&AccessPort::behind(access))
+        self.closed_access.get(&AccessPort::behind(access)).map(|closure| &closure.problem)
     }
 
     /// Names an exchange on a route that is down, or a port at its ends that is closed.
-    pub(super) fn outage_on(&self, route: &Route) -> Option<String> {
+    pub(super) fn outage_on(&self, route: &Route, mtu: Mtu) -> Option<String> {
         let is_down = |ixp: &&IxpId| self.exchange_fault(ixp) == Some(ExchangeFault::Down);
         if let Some(ixp) = route.exchanges().find(is_down) {
             return Some(switch_is_down(ixp));
@@ -169,7 +199,7 @@ impl Health {
         }
         [&route.ingress, &route.egress]
             .into_iter()
-            .find_map(|end| self.closure(&AccessPort::at(end)))
+            .find_map(|end| self.closure(&AccessPort::at(end), mtu))
     }
 }
 
@@ -226,21 +256,22 @@ impl State {
     pub(super) fn set_access_health(&mut self, health: &SetAccessHealth) -> Outcome {
         let port = AccessPort::stored(health)?;
         let exchange = self.offers.topology.exchange_key(&port.ixp).field("ixp")?;
-        match &health.problem {
-            Some(_) if self.health.closed_access.contains_key(&port) => {}
-            Some(problem) => {
-                self.health.closed_access.insert(port.clone(), problem.clone());
-                self.reassess(&self.reservations_at(exchange), &port.describe(problem));
+        let new = Closure::stored(health);
+        let old = self.health.closed_access.get(&port).cloned();
+        match (old, new) {
+            (Some(old), Some(new)) if old.from_mtu <= new.from_mtu => {}
+            (old, Some(new)) => {
+                let cause = port.describe(&new);
+                self.health.closed_access.insert(port.clone(), new);
+                old.iter().for_each(|old| self.put_cause_in_the_past(&port.describe(old), &cause));
+                self.reassess(&self.reservations_at(exchange), &cause);
             }
-            None => {
-                if let Some(problem) = self.health.closed_access.remove(&port) {
-                    self.put_cause_in_the_past(
-                        &port.describe(&problem),
-                        &format!("{port} was closed"),
-                    );
-                    self.tell_watchers(self.reservations_at(exchange));
-                }
+            (Some(old), None) => {
+                self.health.closed_access.remove(&port);
+                self.put_cause_in_the_past(&port.describe(&old), &format!("{port} was closed"));
+                self.tell_watchers(self.reservations_at(exchange));
             }
+            (None, None) => {}
         }
         self.changes.push(Change { serial: None, exchanges: vec![exchange] });
         Ok(Receipt::default())

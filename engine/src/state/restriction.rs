@@ -2,7 +2,7 @@
 
 use cxp_proto::v1::Abilities;
 use cxp_stitching::Demand;
-use cxp_topology::{Asn, Gate, IxpId, IxpKey, PathRequest};
+use cxp_topology::{Asn, Gate, IxpId, IxpKey, Mtu, PathRequest};
 
 use super::outages::switch_is_down;
 use super::{AccessPort, ExchangeFault, State};
@@ -57,8 +57,8 @@ impl State {
         })
     }
 
-    /// Leaves out the exchanges that are down or in quarantine, and the access ports that are closed.
-    pub fn keep_clear_of_outages(&self, demand: &mut Demand) -> Vec<Restriction> {
+    /// Leaves out the exchanges that are down or in quarantine, and the access ports that are closed to this MTU.
+    pub fn keep_clear_of_outages(&self, demand: &mut Demand, mtu: Mtu) -> Vec<Restriction> {
         let topology = &self.offers.topology;
         let quarantined =
             self.health.quarantined.iter().map(|(ixp, (_, cause))| (ixp, cause.clone()));
@@ -75,7 +75,7 @@ impl State {
                 let asn = gate.asn.map_or(0, Asn::number);
                 let port =
                     AccessPort::new(&topology[gate.ixp].id, asn, gate.handoff.map(Into::into));
-                self.health.closure(&port)
+                self.health.closure(&port, mtu)
             }));
         }
         barred

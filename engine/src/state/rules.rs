@@ -9,7 +9,9 @@ use cxp_proto::v1::{self, Classifier, Link, NextHop, Output, Rule, TunnelEnd};
 use cxp_topology::{Access, Diversity, Handoff, IxpId, Label, Pathlet, Protection, Tunnel};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{AccessPort, Direction, End, Leg, Reservation, Serial, Side, Slot, State, streams};
+use super::{
+    AccessPort, Closure, Direction, End, Leg, Reservation, Serial, Side, Slot, State, streams,
+};
 
 impl State {
     /// One reservation's rules at one exchange.
@@ -42,10 +44,14 @@ impl State {
         )
     }
 
-    /// The access ports of an exchange that are closed.
+    /// The access ports of an exchange that are closed, each with the MTU at which it would open. A
+    /// tenant's hand-off is watched only for as long as its circuit needs that.
     pub fn closed_access_at(&self, ixp: &IxpId) -> Vec<Link> {
-        let with_mtu = |link: Link| Link { mtu: self.circuit_mtu(ixp, &link), ..link };
-        self.health.closed_access_at(ixp).map(AccessPort::link).map(with_mtu).collect()
+        let watched = |(port, closure): (&AccessPort, &Closure)| {
+            let link = port.link(closure.from_mtu);
+            if link.is_port() { port.link(self.circuit_mtu(ixp, &link)) } else { link }
+        };
+        self.health.closures_at(ixp).map(watched).collect()
     }
 
     fn has_rules(&self, leg: &Leg) -> bool {
@@ -319,9 +325,11 @@ fn transit_link(pathlet: &Pathlet, handoff: Option<Handoff>, tunnel: Option<Tunn
 
 /// `None` where the client has labels.
 fn end_link(reservation: &Reservation, end: &End, remote: Option<SocketAddr>) -> Option<Link> {
-    let Some(handoff) = end.port else { return end.access.as_ref().map(access_link) };
-    let data_address = remote.map(|address| address.to_string()).unwrap_or_default();
     let mtu = reservation.request.mtu.bytes();
+    let Some(handoff) = end.port else {
+        return end.access.as_ref().map(|access| Link { mtu, ..access_link(access) });
+    };
+    let data_address = remote.map(|address| address.to_string()).unwrap_or_default();
     Some(Link { handoff: Some(handoff.into()), data_address, mtu, ..Link::default() })
 }
 

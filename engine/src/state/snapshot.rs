@@ -6,7 +6,9 @@ use cxp_topology::{Asn, Invalid, IxpId, Label, Timestamp};
 use prost::Message;
 
 use super::footprint::Footprint;
-use super::{AccessPort, ExchangeFault, Fault, Moment, Reservation, Serial, State, Version};
+use super::{
+    AccessPort, Closure, ExchangeFault, Fault, Moment, Reservation, Serial, State, Version,
+};
 use crate::stored::record::Kind;
 use crate::stored::{
     BillingLoad, ExchangeRecord, FaultRecord, Header, Quarantine, Record, SetHealth,
@@ -75,7 +77,7 @@ impl State {
                 self.health
                     .closed_access
                     .iter()
-                    .map(|(port, problem)| Kind::AccessHealth(port.record(Some(problem)))),
+                    .map(|(port, closure)| Kind::AccessHealth(port.record(Some(closure)))),
             )
             .chain(self.health.compliance.values().copied().map(Kind::Compliance))
             .chain(self.health.quarantined.iter().map(|(ixp, (until, cause))| {
@@ -183,7 +185,9 @@ impl State {
             }
             Kind::AccessHealth(health) => {
                 let port = AccessPort::stored(&health)?;
-                self.health.closed_access.insert(port, required(health.problem, "problem")?);
+                self.health
+                    .closed_access
+                    .insert(port, required(Closure::stored(&health), "problem")?);
             }
             Kind::Compliance(record) => {
                 _ = self.health.compliance.insert(Asn::new(record.asn).field("asn")?, record)

@@ -38,7 +38,7 @@ fn is_active(reservation: &Reservation) -> bool {
 }
 
 impl Trials<'_> {
-    async fn is(&self, id: &str, check: impl Fn(&Reservation) -> bool) -> bool {
+    pub(super) async fn is(&self, id: &str, check: impl Fn(&Reservation) -> bool) -> bool {
         self.remote.path(id.into()).await.is_ok_and(|reservation| check(&reservation))
     }
 

@@ -1,12 +1,13 @@
 //! Mistakes on the machine of a Linux anchor. Each must show with its cause, and on no ISP's record.
 
 use anyhow::ensure;
-use cxp_proto::v1::{PathRequest, ReservationState};
+use cxp_proto::v1::{PathRequest, Reservation, ReservationState};
 
 use super::ethernet::whole_ports;
 use super::linux::{at, only_over};
 use super::{Trials, between, note, pair};
-use crate::plan::{BLUE, GREEN, circuit_device, circuit_network};
+use crate::plan::{BLUE, GREEN, LINK_MTU, circuit_device, circuit_network};
+use crate::traffic::pings;
 
 /// Drops the tunnels' packets at one hook, where they come in at or leave by a device.
 fn firewall(hook: &str, device: &str) -> [String; 2] {
@@ -37,7 +38,8 @@ impl Trials<'_> {
 
         let mtu = [1500, 9300].map(|bytes| format!("ip link set east-lan mtu {bytes}"));
         let jumbo = PathRequest { mtu: Some(9000), ..whole_ports(10) };
-        self.expect_failure(jumbo, "east", mtu, "has an MTU of 1500, and the circuit 9000").await?;
+        self.expect_failure(jumbo, "east", mtu, "east-lan has an MTU of 1500").await?;
+        self.narrow_access_port().await?;
 
         let address = format!("{}.1/24 dev {}", circuit_network("east"), circuit_device("east"));
         let address = ["del", "add"].map(|verb| format!("ip address {verb} {address}"));
@@ -47,6 +49,21 @@ impl Trials<'_> {
         let faults = self.isp_faults().await? - faults_before;
         ensure!(faults == 0, "ISPs were blamed {faults} times for their anchors' machines");
         Ok(())
+    }
+
+    /// It must stop a flow that asks for larger packets, and no other.
+    async fn narrow_access_port(&self) -> anyhow::Result<()> {
+        let small = self.book(pair(1, 10, Some(1))).await?.id;
+        let jumbo = self.book(PathRequest { mtu: Some(9000), ..pair(1, 10, Some(17)) }).await?.id;
+        at("east", "ip link set east1 mtu 1500")?;
+        let reason = self.reaches(&jumbo, ReservationState::Failed).await?.reason;
+        ensure!(reason.contains("closed to an MTU over 1500"), "it failed because {reason}");
+        let is_active = |it: &Reservation| it.state() == ReservationState::Active;
+        ensure!(self.is(&small, is_active).await, "a flow of small packets has failed too");
+        ensure!(pings("west1", "10.2.0.1"), "a flow of small packets carries nothing");
+        at("east", &format!("ip link set east1 mtu {LINK_MTU}"))?;
+        self.reaches(&jumbo, ReservationState::Active).await?;
+        self.clear().await
     }
 
     /// The first command must fail the reservation for this cause, and the second restore it.

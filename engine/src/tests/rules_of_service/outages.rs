@@ -4,7 +4,7 @@ use cxp_proto::v1::{Acknowledgement, HandoffProblem, Link, charge};
 
 use super::*;
 use crate::rule_sync::RuleSync;
-use crate::state::{AccessPort, ExchangeFault};
+use crate::state::{AccessPort, Closure, ExchangeFault};
 
 const LONG: Duration = Duration::from_secs(5);
 
@@ -139,10 +139,10 @@ fn a_dead_access_port_moves_the_ingress_and_leaves_the_exchange_open() {
     let (mut rig, serial) = rig_with_two_ways_in();
     let down = problem(Link { asn: 9, ..Link::default() });
     let [at_a, at_b] = ["a", "b"].map(|ixp| AccessPort::of(&ixp.parse().unwrap(), &down).unwrap());
-    rig.happen(at_a.command(Some(&down.reason)));
+    rig.happen(at_a.command(Some(&Closure::of(&down))));
     assert_eq!(rig.path(serial), ["bd"]);
     rig.book(request("a", "d", 10, 9));
-    rig.happen(at_b.command(Some(&down.reason)));
+    rig.happen(at_b.command(Some(&Closure::of(&down))));
     rig.restart();
     let shown = rig.shown(serial);
     assert!(
@@ -150,6 +150,21 @@ fn a_dead_access_port_moves_the_ingress_and_leaves_the_exchange_open() {
     );
     rig.happen(at_a.command(None));
     assert_eq!((rig.shown(serial).state(), rig.path(serial)), (Active, vec!["ad"]));
+}
+
+#[test]
+fn a_narrow_access_port_is_closed_only_to_larger_packets_also_after_a_restart() {
+    let (mut rig, serial) = rig_with_two_ways_in();
+    let narrow = |mtu| problem(Link { asn: 9, mtu, ..Link::default() });
+    let ixp = "a".parse().unwrap();
+    let port = AccessPort::of(&ixp, &narrow(0)).unwrap();
+    rig.happen(port.command(Some(&Closure::of(&narrow(1501)))));
+    rig.restart();
+    assert_eq!(rig.path(serial), ["ad"]);
+    assert_eq!(rig.state.health().closed_access().count(), 0);
+    assert_eq!(rig.state.closed_access_at(&ixp)[0].mtu, 1501);
+    rig.happen(port.command(Some(&Closure::of(&narrow(1401)))));
+    assert_eq!(rig.path(serial), ["bd"]);
 }
 
 #[test]
