@@ -101,7 +101,7 @@ impl Exchanges {
             if quiet >= QUIET {
                 self.ask(scene, exchange, fault, verdicts);
             }
-            if quiet >= LOST {
+            if quiet >= LOST || self.has_crashed(scene, exchange) {
                 self.signs.entry(exchange).or_default().lost = now;
             }
             let found = self.diagnose(scene, exchange, fault);
@@ -114,6 +114,20 @@ impl Exchanges {
         }
     }
 
+    fn has_gone_silent(&self, scene: Scene<'_>, exchange: IxpKey) -> bool {
+        let death = self.signs.get(&exchange).map_or(Duration::ZERO, |signs| signs.death);
+        death >= self.last_alive(scene, exchange) + DEAD_AIR
+    }
+
+    /// A software switch that was connected to this leader, and is no longer, is not merely stalled.
+    /// So its neighbours' evidence counts at once.
+    fn has_crashed(&self, scene: Scene<'_>, exchange: IxpKey) -> bool {
+        let Scene { state, anchors, .. } = scene;
+        let has_left =
+            anchors.contact(exchange).is_none() && !anchors.last_seen(exchange).is_zero();
+        has_left && !outlives_agent(state, exchange) && self.has_gone_silent(scene, exchange)
+    }
+
     fn diagnose(
         &self,
         scene: Scene<'_>,
@@ -121,6 +135,9 @@ impl Exchanges {
         fault: Option<ExchangeFault>,
     ) -> Option<ExchangeFault> {
         let Scene { anchors, now, .. } = scene;
+        if self.has_crashed(scene, exchange) {
+            return Some(ExchangeFault::Down);
+        }
         if now < anchors.last_seen(exchange) + LOST {
             let hold_down = match fault {
                 Some(ExchangeFault::Down) => self.flaps.hold_down(&exchange) - HOLD_DOWN,
@@ -130,9 +147,8 @@ impl Exchanges {
             let is_back = is_steady && anchors.confirmed(exchange).is_some();
             return if is_back { None } else { fault };
         }
-        let alive = self.last_alive(scene, exchange);
-        let death = self.signs.get(&exchange).map_or(Duration::ZERO, |signs| signs.death);
-        let is_dead = alive + LOST <= now && death >= alive + DEAD_AIR;
+        let is_dead =
+            self.last_alive(scene, exchange) + LOST <= now && self.has_gone_silent(scene, exchange);
         Some(if is_dead { ExchangeFault::Down } else { fault.unwrap_or(ExchangeFault::Unknown) })
     }
 
