@@ -79,11 +79,16 @@ export function reservations() {
   };
 }
 
+/** @param {Reservation["counters"]} counted */
+function traffic(counted) {
+  return (
+    counted &&
+    `${number(counted.packets)} packets, ${number(counted.policed_packets)} more over the rate`
+  );
+}
+
 /** @param {Reservation} it */
 function facts(it) {
-  const counted =
-    it.counters &&
-    `${number(it.counters.packets)} packets, ${number(it.counters.policed_packets)} more over the rate`;
   /** @type {Record<string, Child | null>} */
   const all = {
     Id: it.id,
@@ -95,7 +100,8 @@ function facts(it) {
     "Price a month": money(it.price_micros),
     Start: time(it.request.start_unix_us),
     End: time(it.ended_unix_us ?? it.request.end_unix_us),
-    Traffic: counted,
+    Traffic: traffic(it.counters),
+    "Traffic back": traffic(it.reverse_counters),
   };
   const given = Object.entries(all).flatMap(([name, value]) =>
     value ? [html("dt", {}, name), html("dd", {}, value)] : [],

@@ -51,6 +51,7 @@ interface Reservation {
   created_unix_us: number;
   ended_unix_us: number | null;
   counters: { packets: number; bytes: number; policed_packets: number } | null;
+  reverse_counters: Reservation["counters"];
 }
 interface Quote {
   price_micros: number;

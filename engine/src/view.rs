@@ -36,6 +36,7 @@ pub fn reservation(
         offline_anchors: offline.map(ToString::to_string).collect(),
         missing_anchors: missing.iter().map(ToString::to_string).collect(),
         counters: None,
+        reverse_counters: None,
         delivery_unknown: unwatched(reservation, state).is_some(),
         diverse_from_ids: match reservation.ended {
             None => state.partners_of(reservation).map(|(it, _)| it.id.to_string()).collect(),

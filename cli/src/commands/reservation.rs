@@ -1,7 +1,7 @@
 //! A reservation as JSON, as a line of a table, and in full.
 
 use cxp_proto::convert::flow_between;
-use cxp_proto::v1::{Direction, Leg, PathRequest, Refusal, Reservation};
+use cxp_proto::v1::{Counters, Direction, Leg, PathRequest, Refusal, Reservation};
 use cxp_topology::{Money, Mtu, Protection};
 use itertools::Itertools;
 use serde_json::{Value, json};
@@ -37,6 +37,10 @@ fn place(leg: &Leg) -> Value {
     json!({ "index": leg.index, "reverse": leg.direction() == Direction::Reverse, "receiver": Some(&leg.receiver).filter(|it| !it.is_empty()) })
 }
 
+fn counters_json(Counters { packets, bytes, policed_packets }: Counters) -> Value {
+    json!({ "packets": packets, "bytes": bytes, "policed_packets": policed_packets })
+}
+
 fn leg_json(leg: Option<&Leg>) -> Value {
     json!({
         "ingress": leg.map(|leg| &leg.ingress_ixp),
@@ -57,7 +61,8 @@ pub fn json(reservation: &Reservation) -> Value {
     let tail = json!({
         "reverse": request.bidirectional.then(|| leg_json(leg(reservation, Direction::Reverse))),
         "legs": reservation.legs.iter().map(|leg| joined([place(leg), leg_json(Some(leg))])).collect::<Value>(),
-        "counters": reservation.counters.map(|it| json!({ "packets": it.packets, "bytes": it.bytes, "policed_packets": it.policed_packets })),
+        "counters": reservation.counters.map(counters_json),
+        "reverse_counters": reservation.reverse_counters.map(counters_json),
         "owner": reservation.owner,
         "price": reservation.price_micros.map(units),
         "budget": request.budget_micros.map(units),
@@ -270,9 +275,12 @@ pub fn details(reservation: &Reservation) -> String {
             lines.push(("hand-off", format!("send with label {entry}, receive with label {exit}")));
         }
     }
-    if let Some(counted) = reservation.counters {
+    let traffic =
+        [("traffic", reservation.counters), ("traffic back", reservation.reverse_counters)];
+    for (name, counted) in traffic {
+        let Some(counted) = counted else { continue };
         lines.push((
-            "traffic",
+            name,
             format!(
                 "{} packets, {} bytes, {} more dropped as over the rate",
                 counted.packets, counted.bytes, counted.policed_packets

@@ -36,13 +36,13 @@ pub(super) fn with_measurements(
         seen.measured_latency_us = transit.chain(access).sum();
         seen.measured_loss = Some(1.0 - hops.iter().map(|hop| 1.0 - hop.loss).product::<f64>());
     }
-    view.counters = reservation
-        .targets()
-        .find(|leg| leg.slot.direction != Direction::Reverse)
-        .and_then(|leg| {
-            let ingress = &leg.route.ingress.ixp;
-            let label = reservation.terminal(Direction::Forward, Side::Entry, ingress)?;
-            leader.anchors.counters(state.topology().exchange_key(ingress).ok()?, label.value())
-        });
+    let counted = |direction| {
+        let leg = reservation.targets().find(|leg| leg.slot.direction.stream() == direction)?;
+        let ingress = &leg.route.ingress.ixp;
+        let label = reservation.terminal(direction, Side::Entry, ingress)?;
+        leader.anchors.counters(state.topology().exchange_key(ingress).ok()?, label.value())
+    };
+    view.counters = counted(Direction::Forward);
+    view.reverse_counters = counted(Direction::Reverse);
     view
 }

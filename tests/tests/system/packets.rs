@@ -82,6 +82,23 @@ fn a_flow_crosses_a_stitched_path_and_other_packets_do_not() {
 }
 
 #[test]
+fn a_two_way_path_shows_the_traffic_of_each_direction() {
+    let site = Site::cluster(TRIANGLE, "--nodes 1");
+    let id = site.book("--from a --to c --bandwidth 10M --latency 50ms --bidirectional");
+    let show = || site.ok(&format!("path show {id}"));
+    let path = show();
+    let out = Wire::new(&site);
+    let back = Wire { ingress: text(&site.anchor("c")["address"]).into(), ..Wire::to(&site, "a") };
+    (0..2).for_each(|_| out.send(number(&path["ingress_label"]), b"out"));
+    back.send(number(&path["reverse"]["ingress_label"]), b"back");
+    eventually("both are counted", || {
+        let path = show();
+        let counted = ["counters", "reverse_counters"].map(|key| path[key]["packets"].as_u64());
+        (counted == [Some(2), Some(1)]).then_some(())
+    });
+}
+
+#[test]
 fn a_circuit_over_its_rate_is_policed_and_its_neighbour_is_not() {
     let site = Site::cluster(TRIANGLE, "--nodes 1");
     let [greedy, modest] = ["1k", "50M"].map(|rate| {
