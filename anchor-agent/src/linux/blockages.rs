@@ -1,7 +1,7 @@
 //! Tunnels whose packets this machine drops itself, in a firewall or a queue. Their probes are lost
 //! just as on a dead pathlet, so without this the ISP would be blamed.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -15,6 +15,10 @@ const LOSSES: u32 = 3;
 const SPACING: Duration = Duration::from_millis(10);
 /// A way that is not probed for this long is forgotten.
 const MEMORY: Duration = Duration::from_secs(5);
+/// A way in is also blocked while it has lost probes so many times within this time, with others passing
+/// between. The far anchor needs more losses than that to call the pathlet lossy.
+const SCATTERED_LOSSES: usize = 3;
+const SCATTERED_WITHIN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Way {
@@ -44,11 +48,14 @@ pub(super) struct Blockages {
     /// For each way in, the hash of the latest probe that has come in at its port and got no further yet.
     awaited: HashMap<Way, u64>,
     awaited_ways: HashMap<u64, Way>,
+    /// When each of the latest scattered losses was noticed, the oldest first.
+    scattered: HashMap<Way, VecDeque<Instant>>,
 }
 
 impl Blockages {
     pub fn is_blocked(&self, way: &Way) -> bool {
         self.losses.get(way).is_some_and(|losses| losses.count >= LOSSES)
+            || self.scattered.get(way).is_some_and(|times| times.len() >= SCATTERED_LOSSES)
     }
 
     /// Whether its latest probe that is accounted for was lost here.
@@ -82,9 +89,15 @@ impl Blockages {
 
     /// A probe has come out of its tunnel.
     pub fn note_delivery(&mut self, hash: u64) {
-        if let Some(way) = self.awaited_ways.remove(&hash) {
-            self.note_passage(&way);
+        let Some(way) = self.awaited_ways.remove(&hash) else { return };
+        if let Some(losses) = self.losses.get(&way).filter(|it| (1..LOSSES).contains(&it.count)) {
+            let times = self.scattered.entry(way.clone()).or_default();
+            if times.len() == SCATTERED_LOSSES {
+                times.pop_front();
+            }
+            times.push_back(losses.counted);
         }
+        self.note_passage(&way);
     }
 
     fn stop_awaiting(&mut self, way: &Way) -> bool {
@@ -98,7 +111,12 @@ impl Blockages {
         for way in old.map(|(way, _)| way.clone()).collect::<Vec<_>>() {
             self.note_passage(&way);
         }
-        self.losses.keys().filter(|way| self.is_blocked(way)).cloned().collect()
+        self.scattered.retain(|_, times| {
+            times.retain(|time| now <= *time + SCATTERED_WITHIN);
+            !times.is_empty()
+        });
+        let ways = self.losses.keys().chain(self.scattered.keys());
+        ways.filter(|way| self.is_blocked(way)).cloned().collect()
     }
 }
 
@@ -119,4 +137,21 @@ fn a_way_is_blocked_by_four_probes_that_get_no_further_and_not_by_a_batch() {
     assert_eq!(blockages.review(at(200)), [way.clone()].into());
     assert_eq!(blockages.review(at(6000)), [].into());
     assert!(blockages.awaited.is_empty() && blockages.awaited_ways.is_empty());
+}
+
+#[test]
+fn a_way_that_loses_one_probe_in_twenty_is_blocked_until_that_has_ended() {
+    let way = Way::In { from: [192, 0, 2, 1].into(), to: [192, 0, 2, 2].into() };
+    let start = Instant::now();
+    let mut blockages = Blockages::default();
+    let mut blocked = Vec::new();
+    for number in 1..400 {
+        let now = start + Duration::from_millis(100 * number);
+        blockages.note_entry(way.clone(), number, now);
+        if number > 200 || number % 20 != 0 {
+            blockages.note_delivery(number);
+        }
+        blocked.extend(blockages.review(now).contains(&way).then_some(number));
+    }
+    assert_eq!(blocked, Vec::from_iter(61..=261));
 }

@@ -9,11 +9,11 @@ use super::{Trials, between, note, pair};
 use crate::plan::{BLUE, GREEN, LINK_MTU, circuit_device, circuit_network};
 use crate::traffic::pings;
 
-/// Drops the tunnels' packets at one hook, where they come in at or leave by a device.
-fn firewall(hook: &str, device: &str) -> [String; 2] {
+/// Drops the tunnels' packets at one hook, if they meet a condition.
+fn firewall(hook: &str, condition: &str) -> [String; 2] {
     let addition = format!(
         "nft add table inet wall ; add chain inet wall c {{ type filter hook {hook} priority 0 ; }} \
-         ; add rule inet wall c {device} udp dport 4789 drop"
+         ; add rule inet wall c {condition} udp dport 4789 drop"
     );
     [addition, "nft delete table inet wall".into()]
 }
@@ -26,6 +26,7 @@ impl Trials<'_> {
             ["tc qdisc add dev green1-0 root pfifo limit 0", "tc qdisc del dev green1-0 root"];
         let blockages = [
             (BLUE, "vale", firewall("input", "iifname blue1-1")),
+            (BLUE, "vale", firewall("input", "iifname blue1-1 numgen random mod 5 0")),
             (GREEN, "vale", firewall("prerouting", "iifname green1-1")),
             (BLUE, "hill", firewall("postrouting", "oifname blue1-0")),
             (GREEN, "hill", queue.map(Into::into)),
