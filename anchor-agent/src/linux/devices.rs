@@ -17,6 +17,9 @@ pub(super) const SHAPED: &str = "cxp-shaped";
 pub(super) const LOOPBACK: &str = "lo";
 /// Our own devices limit no packet.
 const OWN_MTU: u32 = 65_000;
+/// Only the far end of a cable limits its packets. This end has room for one jumbo frame, since `tbf`
+/// logs a warning if a frame of its device's MTU would not fit into its bucket.
+const SHAPERS_MTU: u32 = 9216 + 8;
 const HEADER_BYTES: usize = 16;
 const UP: u32 = libc::IFF_UP as u32;
 const PROMISCUOUS: u32 = libc::IFF_PROMISC as u32;
@@ -206,9 +209,9 @@ pub(super) fn prepare<'a>(
         fresh.extend([SHAPERS, SHAPED]);
     }
     let mut has_changed = false;
-    for name in [TUNNELS, SHAPERS, SHAPED] {
-        if fresh.contains(&name) || find(name).is_none_or(|it| !it.is_up || it.mtu != OWN_MTU) {
-            raise(socket, name, Some(OWN_MTU)).map_err(|error| failed(name, "", error))?;
+    for (name, mtu) in [(TUNNELS, OWN_MTU), (SHAPERS, SHAPERS_MTU), (SHAPED, OWN_MTU)] {
+        if fresh.contains(&name) || find(name).is_none_or(|it| !it.is_up || it.mtu != mtu) {
+            raise(socket, name, Some(mtu)).map_err(|error| failed(name, "", error))?;
             has_changed = true;
         }
     }
