@@ -186,6 +186,22 @@ async def sound(cluster: Cluster, seconds: float, busy_processes: int) -> Figure
     return figures
 
 
+async def starve(cluster: Cluster) -> None:
+    """Lets one anchor after another run only for moments, for three seconds each."""
+    while True:
+        pid = random.choice(cluster.status["anchors"])["pid"]
+        stopped = random.choice([0.01, 0.03, 0.08, 0.2])
+        running = random.choice([0.002, 0.005, 0.02])
+        end = time.time() + 3
+        while time.time() < end:
+            os.kill(pid, signal.SIGSTOP)
+            try:
+                await asyncio.sleep(stopped * random.uniform(0.5, 1.5))
+            finally:
+                os.kill(pid, signal.SIGCONT)
+            await asyncio.sleep(running)
+
+
 async def repair(cluster: Cluster, pathlet: str, *fault: str) -> tuple[float | None, bool]:
     """The time until a faulty pathlet's paths have left it, and whether all found another way."""
     users = [path for path, view in cluster.paths.items() if pathlet in view.pathlets]
@@ -259,6 +275,11 @@ async def measure(cluster: Cluster, options: argparse.Namespace) -> Figures:
     }
     if options.busy:
         return figures | await sound(cluster, options.busy, len(os.sched_getaffinity(0)))
+    if options.starved:
+        starving = asyncio.create_task(starve(cluster))
+        figures |= await sound(cluster, options.starved, 0)
+        starving.cancel()
+        return figures
     figures |= await sound(cluster, REST, 0)
     figures |= await repairs(cluster, "cut", options.cuts, "--cut")
     figures |= await repairs(cluster, "loss", options.losses, "--loss", "5%")
@@ -286,6 +307,7 @@ async def main() -> int:
     parser.add_argument("--cuts", type=positive, default=10)
     parser.add_argument("--losses", type=positive, default=5)
     parser.add_argument("--busy", type=positive, metavar="SECONDS", help="only keep all cores busy")
+    parser.add_argument("--starved", type=positive, metavar="SECONDS", help="only starve anchors")
     options = parser.parse_args()
     random.seed(1)
     cluster = Cluster(options.binary, options.cluster)
