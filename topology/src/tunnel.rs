@@ -60,7 +60,13 @@ impl Tunnel {
 
     /// How much larger than the packet inside the tunnel's own packet is.
     pub fn header_bytes(self) -> u32 {
-        if self.from.is_ipv4() { Self::CHARGED_BYTES - 20 } else { Self::CHARGED_BYTES }
+        Self::header_bytes_to(self.from)
+    }
+
+    /// The same for any tunnel with an end at this address.
+    #[doc(hidden)]
+    pub fn header_bytes_to(end: IpAddr) -> u32 {
+        if end.is_ipv4() { Self::CHARGED_BYTES - 20 } else { Self::CHARGED_BYTES }
     }
 
     /// What can be sold of a tunnel's bandwidth.

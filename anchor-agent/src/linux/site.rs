@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 
 use cxp_proto::v1::Link;
-use cxp_topology::{Asn, Handoff};
+use cxp_topology::{Asn, Handoff, Tunnel};
 use parking_lot::{Mutex, RwLock};
 
 use super::blockages::{Blockages, Way};
@@ -155,7 +155,7 @@ impl Site {
 
     fn check_tunnel(&self, link: &Link, device: &str, mtu: u32) -> Result<(), String> {
         let ends = self.tunnel(link)?;
-        let needed = link.mtu + if ends.local.is_ipv6() { 70 } else { 50 };
+        let needed = link.mtu + Tunnel::header_bytes_to(ends.local.ip());
         if needed > mtu {
             return Err(format!("{device} has an MTU of {mtu}, and the tunnel {needed}"));
         }

@@ -76,7 +76,7 @@ impl Vlans {
 
     /// The kernel lowers a VLAN device's MTU with its port's, and never raises it again.
     pub fn follow_mtus(&self, site: &Site, socket: &mut Socket) {
-        let inventory = site.inventory.read().clone();
+        let inventory = site.inventory.read();
         let mtus: HashMap<_, _> = inventory.devices.values().map(|it| (it.index, it.mtu)).collect();
         for (name, device) in &inventory.devices {
             let port_mtu = vlan_named(name).and_then(|(port, _)| mtus.get(&port).copied());

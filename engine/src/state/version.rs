@@ -48,7 +48,7 @@ impl Kind {
             Self::SetHealth(health) if health.blameless || health.cause != 0 => 2,
             Self::Reject(reject) if !reject.handoff_problems.is_empty() => 2,
             Self::Reroute(reroute) => reroute.needs_version(),
-            Self::AddPathlets(add) if add.pathlets.iter().any(has_version_2_term) => 2,
+            Self::AddPathlets(add) if add.pathlets.iter().any(has_version_2_offer_field) => 2,
             Self::UpdatePathlet(update)
                 if update.mtu.is_some() || update.tunnel.is_some() || update.dscp.is_some() =>
             {
@@ -77,7 +77,7 @@ fn has_version_2_ability(abilities: v1::Abilities) -> bool {
     abilities.ethernet || abilities.tunnels || abilities.lacks_mpls
 }
 
-fn has_version_2_term(pathlet: &v1::Pathlet) -> bool {
+fn has_version_2_offer_field(pathlet: &v1::Pathlet) -> bool {
     pathlet.mtu.is_some() || pathlet.tunnel.is_some() || pathlet.dscp != 0
 }
 
