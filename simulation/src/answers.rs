@@ -393,7 +393,14 @@ impl World {
             "an MTU of {largest_mtu:?} would not fit: {reason}"
         );
         let largest = smaller.into_iter().rev().find(|bytes| fits(*bytes, false));
-        require!(3, largest <= *largest_mtu, "an MTU of {largest:?} would fit: {reason}");
+        // A port that is too narrow is named with its own MTU.
+        let has_narrow_port =
+            self.truth.closed_ports.values().any(|from| (1..=asked).contains(from));
+        require!(
+            3,
+            largest <= *largest_mtu || has_narrow_port,
+            "an MTU of {largest:?} would fit: {reason}"
+        );
         Ok(())
     }
 

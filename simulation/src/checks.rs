@@ -300,12 +300,13 @@ impl World {
             let has_paid_its_way = before.state() == ReservationState::Active
                 && !own.was_overlapping
                 && Some(*paid) <= before.price_micros;
-            // The price falls by the agreed branch, which a move may have replaced by a cheaper one.
-            let has_shed_moved_branch = own.has_moved && !own.leavers.is_empty();
+            // The price falls by the agreed branch or leg, which a move may have replaced by a cheaper one.
+            let has_shed = !own.leavers.is_empty() || view.legs.len() < before.legs.len();
+            let has_shed_moved_leg = own.has_moved && has_shed;
             require!(
                 11,
                 !has_paid_its_way
-                    || has_shed_moved_branch
+                    || has_shed_moved_leg
                     || self.is_disturbed
                     || own.was_threatened
                     || Some(payout) <= view.price_micros,

@@ -175,7 +175,8 @@ impl World {
         let impairment = self.truth.impaired.get(&arrival.probe.pathlet_id).copied();
         match ailment {
             _ if impairment == Some(Impairment::Filtered) => {}
-            _ if self.anchors[arrival.exchange].next_run(self.now) > self.now => {
+            // A loopback too goes behind all that has been waiting.
+            _ if self.anchors[arrival.exchange].is_short_of_time() => {
                 self.schedule(self.now, Event::Probe(arrival.into()))
             }
             Some(Ailment::Drifted) if !arrival.probe.pathlet_id.is_empty() => {}
