@@ -35,6 +35,7 @@ pub(super) async fn run<P: ProbePort>(
     // The same socket, while an echo is to wake this task.
     let mut alarm = None;
     let mut is_flooded = false;
+    let mut woken = Instant::now();
     loop {
         let (due, takes_pauses) = shared.lock().next_turn(report_due);
         if takes_pauses {
@@ -42,9 +43,12 @@ pub(super) async fn run<P: ProbePort>(
         } else if alarm.is_none() {
             alarm = echoes.try_clone().and_then(tokio::net::UdpSocket::from_std).ok();
         }
+        let turn_end = Instant::now();
+        let turn_time = turn_end - woken;
         let planned = match alarm {
-            Some(_) => due.max(Instant::now()),
-            None => Instant::now() + PAUSE,
+            _ if is_flooded => turn_end,
+            Some(_) => due.max(turn_end),
+            None => turn_end + PAUSE,
         };
         match &alarm {
             _ if is_flooded => tokio::task::yield_now().await,
@@ -64,9 +68,10 @@ pub(super) async fn run<P: ProbePort>(
 
         // What has already arrived is heard before anything is declared silent.
         let mut inner = shared.lock();
-        let woken = Instant::now();
+        woken = Instant::now();
         if planned <= woken {
-            inner.monitor.note_lateness(woken - planned, woken);
+            // An agent that has no time to sleep is stopped in the middle of its turns.
+            inner.monitor.note_lateness(turn_time.max(woken - planned), woken);
         }
         arrived.drain(..).for_each(|arrival| inner.take(arrival, &echoes));
         is_flooded |= inner.hear_echoes(&echoes);
