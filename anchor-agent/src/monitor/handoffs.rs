@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use cxp_proto::v1::{Handoff, HandoffProblem, Link, Rule, TunnelEnd};
+use cxp_topology::Mtu;
 
 /// What of a link decides whether packets can cross it. An access pathlet has no id, and the port of
 /// circuits nothing at all.
@@ -44,15 +45,15 @@ fn link(key: &Key) -> Link {
     Link { pathlet_id, asn, handoff, tunnel, mtu, ..Link::default() }
 }
 
-/// The least MTU with which an access pathlet or a port has a problem, given that it has one with its
-/// own, and that problem. So one reservation's large packets close it to no smaller ones.
+/// The least MTU with which an access pathlet or a port has a problem, if any does, and that problem.
 fn least_failing(
     link: &Link,
     problem: impl Fn(Option<&Link>) -> Option<String>,
 ) -> Option<(u32, String)> {
     let problem_at = |mtu| problem(Some(&Link { mtu, ..link.clone() }));
     let mut passing_below = 0;
-    let mut failing = link.mtu;
+    let mut failing = Mtu::MAX.bytes();
+    problem_at(failing)?;
     while passing_below < failing {
         let middle = passing_below.midpoint(failing);
         match problem_at(middle) {
@@ -63,13 +64,13 @@ fn least_failing(
     Some((failing, problem_at(failing)?))
 }
 
+/// A port that is narrower than any reservation may ask for is reported too, so that none is sold over it.
 fn examine(key: &Key, problem: impl Fn(Option<&Link>) -> Option<String>) -> Option<HandoffProblem> {
     let link = link(key);
-    let mut found = (0, problem((*key != Key::default()).then_some(&link))?);
-    if link.pathlet_id.is_empty() && link.mtu > 0 {
-        found = least_failing(&link, problem)?;
-    }
-    let (mtu, reason) = found;
+    let (mtu, reason) = match link.pathlet_id.is_empty() && link.mtu > 0 {
+        true => least_failing(&link, problem)?,
+        false => (0, problem((*key != Key::default()).then_some(&link))?),
+    };
     Some(HandoffProblem { link: Some(Link { tunnel: None, mtu, ..link }), reason })
 }
 

@@ -6,7 +6,7 @@ use cxp_topology::Timestamp;
 use uuid::Uuid;
 
 use super::fair_queue::FairQueue;
-use super::{AccessPort, ExchangeFault, Serial, State, Version};
+use super::{AccessPort, Closure, ExchangeFault, Serial, State, Version};
 use crate::stored::command::Kind;
 use crate::stored::set_health::Cause;
 use crate::stored::{Command, Placement, Receipt, TenantEvent, record};
@@ -96,7 +96,11 @@ impl State {
             },
             Some(Kind::SetAccessHealth(it)) => {
                 let port = AccessPort::stored(it).map(|port| port.to_string()).unwrap_or_default();
-                (if it.problem.is_some() { "access_closed" } else { "access_open" }, port)
+                match Closure::stored(it).map(|closure| closure.from_mtu.checked_sub(1)) {
+                    Some(Some(mtu)) => ("access_mtu", format!("{port}: {mtu}")),
+                    Some(None) => ("access_closed", port),
+                    None => ("access_open", port),
+                }
             }
             Some(Kind::Reject(reject)) => ("rules_rejected", reject.ixp.clone()),
             Some(Kind::SetGrant(grant)) => ("set_grant", grant.identity.clone()),

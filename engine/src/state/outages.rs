@@ -82,7 +82,8 @@ pub struct Closure {
 
 impl Closure {
     pub fn of(problem: &HandoffProblem) -> Self {
-        let from_mtu = problem.link.as_ref().map_or(0, |link| link.mtu);
+        let access = problem.link.as_ref().filter(|link| link.pathlet_id.is_empty());
+        let from_mtu = access.map_or(0, |link| link.mtu);
         Self { from_mtu, problem: bounded_reason(&problem.reason) }
     }
 
@@ -183,9 +184,10 @@ impl Health {
         (mtu.bytes() >= closure.from_mtu).then(|| port.describe(closure))
     }
 
-    /// Why the port of an access pathlet is closed, to all packets or to large ones, if it is.
+    /// Why the port of an access pathlet is closed, if it is so to the default MTU.
     pub fn access_problem(&self, access: &Access) -> Option<&String> {
-        self.closed_access.get(&AccessPort::behind(access)).map(|closure| &closure.problem)
+        let closure = self.closed_access.get(&AccessPort::behind(access))?;
+        (closure.from_mtu <= Mtu::DEFAULT.bytes()).then_some(&closure.problem)
     }
 
     /// Names an exchange on a route that is down, or a port at its ends that is closed.

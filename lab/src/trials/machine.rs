@@ -8,6 +8,7 @@ use super::linux::{at, only_over};
 use super::{Trials, between, note, pair};
 use crate::plan::{BLUE, GREEN, LINK_MTU, circuit_device, circuit_network};
 use crate::traffic::pings;
+use crate::wait_until;
 
 /// Drops the tunnels' packets at one hook, if they meet a condition.
 fn firewall(hook: &str, condition: &str) -> [String; 2] {
@@ -54,16 +55,27 @@ impl Trials<'_> {
 
     /// It must stop a flow that asks for larger packets, and no other.
     async fn narrow_access_port(&self) -> anyhow::Result<()> {
+        let set_mtu = |side: &str, bytes| at(side, &format!("ip link set {side}1 mtu {bytes}"));
+        let jumbo = || PathRequest { mtu: Some(9000), ..pair(1, 10, Some(17)) };
         let small = self.book(pair(1, 10, Some(1))).await?.id;
-        let jumbo = self.book(PathRequest { mtu: Some(9000), ..pair(1, 10, Some(17)) }).await?.id;
-        at("east", "ip link set east1 mtu 1500")?;
+        let one_way = || PathRequest { bidirectional: false, ..jumbo() };
+        let is_quoted =
+            async || self.remote.quote_path(one_way()).await.is_ok_and(|it| !it.quotes.is_empty());
+        wait_until("no large packets are sold", async || !is_quoted().await).await?;
+        set_mtu("west", LINK_MTU)?;
+        set_mtu("east", LINK_MTU)?;
+        wait_until("the ports take large packets", is_quoted).await?;
+        let jumbo = self.book(jumbo()).await?.id;
+        set_mtu("east", 1500)?;
         let reason = self.reaches(&jumbo, ReservationState::Failed).await?.reason;
         ensure!(reason.contains("closed to an MTU over 1500"), "it failed because {reason}");
         let is_active = |it: &Reservation| it.state() == ReservationState::Active;
         ensure!(self.is(&small, is_active).await, "a flow of small packets has failed too");
         ensure!(pings("west1", "10.2.0.1"), "a flow of small packets carries nothing");
-        at("east", &format!("ip link set east1 mtu {LINK_MTU}"))?;
+        set_mtu("east", LINK_MTU)?;
         self.reaches(&jumbo, ReservationState::Active).await?;
+        set_mtu("west", 1500)?;
+        set_mtu("east", 1500)?;
         self.clear().await
     }
 
