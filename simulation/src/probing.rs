@@ -125,8 +125,8 @@ impl World {
         if is_flagged || impairment.is_some() || delay != Some(link.latency_us) {
             self.anchors[sender].probes_until = self.now + 2 * SECOND;
         }
-        if is_flagged || impairment == Some(Impairment::Filtered) {
-            // The far anchor may have a problem with the hand-off to find, or to take back.
+        if is_flagged || impairment.is_some() {
+            // The far anchor may have a problem with the hand-off to find, or a doubt to take back.
             let far = exchange_index(&next.ixp);
             self.anchors[far].probes_until = self.now + 2 * SECOND;
             self.tick_by(far, self.anchors[far].report_due.max(self.now));

@@ -16,6 +16,8 @@ const RECENT: usize = 64;
 const LATENCY_WINDOW: usize = 8;
 /// When probes come faster, it is the least of all in this time, which spans three loopbacks.
 const LATENCY_SPAN: Duration = Duration::from_millis(750);
+/// A delay must last this long, in which an agent's timers would show that it is starved.
+const LASTING: Duration = Duration::from_millis(600);
 /// The controller takes no notice of a smaller delay.
 pub(super) const NOISE_US: u64 = 500;
 /// A smaller delay is reported without waiting for a whole window of echoes.
@@ -259,10 +261,17 @@ impl Evidence {
     }
 
     /// One stall of a switch holds back many probes, whose echoes then come together. This says whether
-    /// probes sent after the first slow echo had come were slower than `threshold_us` too.
+    /// probes sent after the first slow echo had come were slower than `threshold_us` too, and for long enough.
     fn outlasts_a_stall(&self, threshold_us: u64) -> bool {
         let read = self.recent.iter().rev().filter_map(|probe| Some((probe, probe.latency?)));
-        let slow = read.take_while(|(_, reading)| reading.micros > threshold_us);
+        let slow = read.clone().take_while(|(_, reading)| reading.micros > threshold_us);
+        let mut sent = slow.clone().map(|(probe, _)| probe.at);
+        let span = sent.next().zip(sent.last()).map(|(latest, first)| latest - first);
+        // At a very short interval, not so many probes are remembered.
+        let fills_memory = self.recent.len() == RECENT && slow.clone().count() == read.count();
+        if span < Some(LASTING) && !fills_memory {
+            return false;
+        }
         let first_echo = slow.clone().filter_map(|(probe, _)| Some(probe.at + probe.echo?)).min();
         slow.filter(|(probe, _)| Some(probe.at) > first_echo).count() >= LATENCY_WINDOW / 2
     }
