@@ -139,7 +139,7 @@ impl Peer {
         &self.0.neighbour
     }
 
-    /// It is announced in this session and in all later ones that take its family.
+    /// Until it is withdrawn, it is announced on every BGP connection that takes its family.
     pub fn announce(&self, item: Announcement) {
         self.change_rib_out(|rib| rib.set(item, true));
     }

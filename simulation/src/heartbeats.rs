@@ -84,7 +84,7 @@ impl World {
             let delays = legs.filter_map(|leg| Some(self.passage(exchange, leg)?.delay));
             longest = delays.fold(longest, i64::max);
         }
-        // One that has only just become slower is given longer.
+        // Beside a leg that has only just become slower, failover may take longer, so it is not checked.
         let is_steady = self.truth.impaired.values().all(|it| *it != Impairment::Slow);
         if self.is_quiet && is_steady && longest > 0 {
             self.schedule(
