@@ -7,6 +7,6 @@ mod membership;
 mod rights;
 mod upgrade;
 mod versions;
-mod wire;
+pub mod wire;
 
 const SMALL: &str = "path request --from a --to c --bandwidth 1k --latency 50ms";

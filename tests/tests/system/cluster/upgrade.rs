@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::faults::{Workload, violations};
 use crate::harness::{binary, eventually, text};
-use crate::rig::{Rig, SPARE};
+use crate::rig::{CLUSTER_ID, Rig, SPARE};
 
 fn released() -> PathBuf {
     std::env::var_os("CXP_RELEASED").expect("CXP_RELEASED").into()
@@ -79,6 +79,7 @@ async fn send_snapshot(rig: &mut Rig, workload: &Workload, program: &PathBuf) {
 async fn three_nodes_are_upgraded_one_at_a_time_under_load() {
     let mut rig = Rig::unstarted(3);
     rig.nodes.iter_mut().for_each(|node| node.program = released());
+    rig.options += &format!(" --cluster-id {CLUSTER_ID}");
     rig.found();
     rig.start_anchors(released());
     let workload = Workload::start(|| rig.client(), 1);

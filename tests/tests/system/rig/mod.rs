@@ -4,6 +4,7 @@
 
 mod conditions;
 mod links;
+mod released;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -20,6 +21,7 @@ use tonic::transport::Channel;
 pub use self::conditions::Conditions;
 pub use self::links::Condition;
 use self::links::Links;
+pub use self::released::CLUSTER_ID;
 use crate::harness::{Daemon, OPERATOR, Site, binary, eventually, free_address, http_get};
 
 /// The nodes 0 to 2 found a cluster, unless it has fewer. This one can join.
@@ -121,6 +123,14 @@ impl Rig {
         if self.is_running(node) {
             return;
         }
+        self.spawn(node);
+        while self.nodes[node].program != binary() && self.mistakes_its_id(node) {
+            self.kill(node);
+            self.spawn(node);
+        }
+    }
+
+    fn spawn(&mut self, node: usize) {
         let Controller { program, address, http, conditions, joins, .. } = &self.nodes[node];
         let peers = (0..self.founders).map(|to| format!("{to}={}", self.links.address(node, to)));
         let line = format!(
