@@ -6,12 +6,13 @@ use std::path::PathBuf;
 /// The messages that the web console sends and receives.
 const AS_JSON: &str = "Admission CommitPathRequest Counters Event Exchange FlowMatch Leg ListMaintenanceRequest
     ListMaintenanceResponse Location Maintenance ModifyPathRequest Node PathRequest Protection QuotePathRequest QuotePathResponse
-    Receiver Refusal ReleasePathRequest RequestPathRequest Reservation";
+    Receiver Refusal ReleasePathRequest RequestPathRequest Reservation Steering";
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=cxp");
-    let files = ["model", "isp", "path", "anchor", "operator", "admin", "billing", "port"]
-        .map(|f| format!("cxp/v1/{f}.proto"));
+    let files =
+        ["model", "isp", "path", "anchor", "operator", "admin", "billing", "port", "access"]
+            .map(|f| format!("cxp/v1/{f}.proto"));
     let descriptors = protox::compile(files, ["."])?;
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out.join("cxp.v1.bin"), prost::Message::encode_to_vec(&descriptors))?;

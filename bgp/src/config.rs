@@ -1,6 +1,6 @@
 //! What the operator says of the speaker and its neighbours, and the checks of that.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
@@ -34,6 +34,8 @@ pub struct Neighbour {
     pub ipv6_next_hop: Option<Ipv6Addr>,
     /// The VRF that FlowSpec rules redirect to. With none, FlowSpec is not offered.
     pub redirect: Option<RouteTarget>,
+    /// Plain routes are not announced in an IP version in which the session has FlowSpec.
+    pub prefers_flowspec: bool,
 }
 
 /// An AS number of four bytes leaves two for the other.
@@ -61,6 +63,7 @@ impl Neighbour {
             ipv4_next_hop: if let IpAddr::V4(own) = local.ip() { Some(own) } else { None },
             ipv6_next_hop: if let IpAddr::V6(own) = local.ip() { Some(own) } else { None },
             redirect: None,
+            prefers_flowspec: false,
         }
     }
 
@@ -69,11 +72,12 @@ impl Neighbour {
         Family::ALL.into_iter().filter(|family| !family.is_flowspec() || self.redirect.is_some())
     }
 
-    /// Whether it has what an announcement in this family needs.
-    pub(crate) fn can_announce(&self, family: Family) -> bool {
+    /// Whether it is told of this family, in a session that has these.
+    pub(crate) fn can_announce(&self, family: Family, agreed: &BTreeSet<Family>) -> bool {
+        let is_spared = |flows| self.prefers_flowspec && agreed.contains(&flows);
         match family {
-            Family::Ipv4 => self.ipv4_next_hop.is_some(),
-            Family::Ipv6 => self.ipv6_next_hop.is_some(),
+            Family::Ipv4 => self.ipv4_next_hop.is_some() && !is_spared(Family::Ipv4Flow),
+            Family::Ipv6 => self.ipv6_next_hop.is_some() && !is_spared(Family::Ipv6Flow),
             Family::Ipv4Flow | Family::Ipv6Flow => self.redirect.is_some(),
         }
     }
@@ -101,7 +105,7 @@ impl Neighbour {
 }
 
 impl Config {
-    pub(crate) fn check(&self) -> Result<(), BadValue> {
+    pub fn check(&self) -> Result<(), BadValue> {
         if self.router_id.is_unspecified() {
             return Err(BadValue::new("the router id must not be 0.0.0.0"));
         }

@@ -31,6 +31,16 @@ impl RibIn {
         !self.changed.is_empty()
     }
 
+    pub fn route(&self, prefix: IpNet) -> Option<Arc<Route>> {
+        self.entries.get(&prefix).map(|entry| entry.route.clone())
+    }
+
+    /// The reader has forgotten everything.
+    pub fn start_over(&mut self) {
+        self.entries.values_mut().for_each(|entry| entry.is_read = false);
+        self.changed = self.entries.keys().copied().collect();
+    }
+
     pub fn announce(&mut self, prefix: IpNet, route: &Arc<Route>) {
         match self.entries.get_mut(&prefix) {
             Some(entry) => {

@@ -96,8 +96,9 @@ impl Session {
             Message::Notification(notification) => return Err(End::Received(notification)),
             _ => return Err(Notification::UNEXPECTED_IN_OPEN_CONFIRM.into()),
         }
-        let families = self.context.families.iter().copied();
-        let families = families.filter(|family| shared.neighbour.can_announce(*family));
+        let agreed = &self.context.families;
+        let families = agreed.iter().copied();
+        let families = families.filter(|family| shared.neighbour.can_announce(*family, agreed));
         shared.change(|inner| {
             inner.rib_out.restart(families.collect());
             inner.intake = Intake::new(

@@ -164,11 +164,28 @@ impl Peer {
         self.0.wait_until(|inner| !inner.is_writing && !inner.rib_out.has_unsent()).await;
     }
 
-    /// Waits for changes in the neighbour's routes, and takes so many at most. `None` is a withdrawal.
-    /// Safe to cancel.
+    /// Waits for changes in the neighbour's routes, and takes so many at most. Safe to cancel.
     pub async fn changes(&self, most: usize) -> Vec<(IpNet, Option<Arc<Route>>)> {
+        self.changed().await;
+        self.take_changes(most)
+    }
+
+    pub async fn changed(&self) {
         self.0.wait_until(|inner| inner.rib_in.has_changes()).await;
+    }
+
+    /// `None` is a withdrawal.
+    pub fn take_changes(&self, most: usize) -> Vec<(IpNet, Option<Arc<Route>>)> {
         self.0.inner.lock().rib_in.take_changes(most)
+    }
+
+    /// Makes all the neighbour's routes the next changes, for a reader that has none.
+    pub fn start_over(&self) {
+        self.0.change(|inner| inner.rib_in.start_over());
+    }
+
+    pub fn route(&self, prefix: IpNet) -> Option<Arc<Route>> {
+        self.0.inner.lock().rib_in.route(prefix)
     }
 
     /// Takes all changes without waiting, but none unless the neighbour is in session and has sent all

@@ -45,6 +45,7 @@ pub fn find_disjoint(
         objective: Objective::FewestHops,
         apart: Vec::new(),
         max_price: None,
+        access: Default::default(),
         agreed: Vec::new(),
     };
     let search = || search_legs(network, &service, diversity).ok_or_else(Shortfall::after_search);

@@ -7,7 +7,7 @@ use cxp_topology::{Gate, Latency, Money, PathletKey, Topology};
 
 use crate::guide::Guide;
 use crate::network::Micros;
-use crate::placement::{Objective, best_path};
+use crate::placement::{AccessPrices, Objective, best_path};
 use crate::view::{View, micros};
 use crate::{Demand, Network, Path, effort};
 
@@ -57,10 +57,30 @@ pub struct Front {
 
 /// The Pareto front within a budget or, if that is long or takes more than half the effort that is
 /// left, some quotes that span its range.
-pub fn short_front(network: &Network, demand: &Demand, budget: Option<Money>) -> Front {
-    let view = View::new(network, demand);
-    let exact = effort::within(effort::left() / 2, || whole_front(&view, |key| view.price(key)));
-    let mut quotes = if exact.was_cut_short { sampled_front(&view) } else { exact.result };
+pub fn short_front(
+    network: &Network,
+    demand: &Demand,
+    access: &AccessPrices,
+    budget: Option<Money>,
+) -> Front {
+    let sources = access.tiers(&demand.sources);
+    let sinks = access.tiers(&demand.sinks);
+    let pairs = sources.iter().flat_map(|source| sinks.iter().map(move |sink| (source, sink)));
+    let mut quotes = Vec::new();
+    let mut is_whole = true;
+    for ((entry_price, sources), (exit_price, sinks)) in pairs {
+        let demand = Demand { sources: sources.clone(), sinks: sinks.clone(), ..demand.clone() };
+        let view = View::new(network, &demand);
+        let exact =
+            effort::within(effort::left() / 2, || whole_front(&view, |key| view.price(key)));
+        is_whole &= !exact.was_cut_short;
+        let front = if exact.was_cut_short { sampled_front(&view) } else { exact.result };
+        quotes.extend(front.into_iter().map(|Quote { path, price }| Quote {
+            path,
+            price: [price, *entry_price, *exit_price].into_iter().sum(),
+        }));
+    }
+    keep_unbeaten(network, &mut quotes);
     let cheapest = quotes.last().map(|quote| quote.price);
     quotes.retain(|quote| budget.is_none_or(|budget| quote.price <= budget));
     let count = quotes.len();
@@ -68,7 +88,7 @@ pub fn short_front(network: &Network, demand: &Demand, budget: Option<Money>) ->
         let evenly = (0..MAX_QUOTES).map(|rank| rank * (count - 1) / (MAX_QUOTES - 1));
         quotes = evenly.map(|index| quotes[index].clone()).collect();
     }
-    Front { quotes, is_exact: !exact.was_cut_short && count <= MAX_QUOTES, cheapest }
+    Front { quotes, is_exact: is_whole && count <= MAX_QUOTES, cheapest }
 }
 
 /// The fastest path, the cheapest, and the cheapest found under each of some bounds between them.
@@ -93,9 +113,14 @@ fn sampled_front(view: &View<'_>) -> Vec<Quote> {
     }
     let mut quotes: Vec<_> =
         paths.into_iter().map(|path| Quote { price: view.price_of(&path), path }).collect();
+    keep_unbeaten(network, &mut quotes);
+    quotes
+}
+
+/// Leaves them fastest first, each cheaper than the last.
+fn keep_unbeaten(network: &Network, quotes: &mut Vec<Quote>) {
     quotes.sort_by_key(|quote| (quote.path.latency(network), quote.price));
     quotes.dedup_by(|later, earlier| later.price >= earlier.price);
-    quotes
 }
 
 fn whole_front(view: &View<'_>, price: impl Fn(PathletKey) -> Money) -> Vec<Quote> {

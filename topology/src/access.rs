@@ -8,7 +8,7 @@ use prefix_trie::joint::JointPrefixMap;
 use crate::invalid::quoted;
 use crate::{Asn, BadValue, Handoff, IxpId, IxpKey, Latency};
 
-/// An ISP's offer to carry traffic both ways between a prefix and an exchange, at any rate.
+/// An ISP's offer to carry traffic both ways between a prefix and an exchange.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Access {
     pub prefix: IpNet,
@@ -86,6 +86,13 @@ impl AccessTable {
 
     pub fn longest_match(&self, address: IpAddr) -> Option<(IpNet, &[Gate])> {
         self.prefixes.get_lpm(&address.into()).map(|(prefix, gates)| (prefix, gates.as_slice()))
+    }
+
+    /// The gates of the prefixes that hold this one, and of those that it holds.
+    pub fn overlapping(&self, prefix: IpNet) -> Vec<(IpNet, &Gate)> {
+        let inside = self.prefixes.children(&prefix).filter(|(other, _)| *other != prefix);
+        let all = self.prefixes.cover(&prefix).chain(inside);
+        all.flat_map(|(other, gates)| gates.iter().map(move |gate| (other, gate))).collect()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (IpNet, &Gate)> {

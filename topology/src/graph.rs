@@ -176,6 +176,13 @@ impl Topology {
             .filter_map(|(prefix, gate)| self.access_at(prefix, gate))
     }
 
+    /// Those whose prefix shares an address with this one. Of those that hold it, the longest is last.
+    #[doc(hidden)]
+    pub fn access_overlapping(&self, prefix: IpNet) -> impl Iterator<Item = Access> {
+        let gates = self.access.overlapping(prefix).into_iter();
+        gates.filter_map(|(other, gate)| self.access_at(other, gate))
+    }
+
     /// The access pathlet behind one of an endpoint's gates.
     pub fn access_behind(&self, endpoint: &Endpoint, gate: &Gate) -> Option<Access> {
         self.access_at(self.access.longest_match(endpoint.address()?)?.0, gate)

@@ -96,6 +96,10 @@ text_id!(
     PortId, check_port_id
 );
 text_id!(
+    /// Whom an ISP requests a path for, named by that ISP.
+    Customer, check_id
+);
+text_id!(
     /// A row of `requests.csv`.
     RequestId, check_id
 );

@@ -6,8 +6,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use crate::{
-    Asn, BadValue, Bandwidth, DiverseFrom, Diversity, Ethernet, FlowMatch, Invalid, IxpId, Latency,
-    Money, Mtu, Protection, Receiver, ReceiverKey, Sender, Window,
+    Asn, BadValue, Bandwidth, Customer, DiverseFrom, Diversity, Ethernet, FlowMatch, Invalid,
+    IxpId, Latency, Money, Mtu, Protection, Receiver, ReceiverKey, Sender, Window,
 };
 
 const MAX_AVOIDED: usize = 1024;
@@ -104,6 +104,8 @@ pub struct PathRequest {
     /// With this it is an Ethernet circuit, and `from` and `to` are the exchanges of its ports.
     pub ethernet: Option<Box<Ethernet>>,
     pub diverse_from: Option<Box<DiverseFrom>>,
+    /// Whom it is requested for.
+    pub customer: Option<Customer>,
 }
 
 impl PathRequest {
@@ -134,6 +136,7 @@ impl PathRequest {
             reverse_sender: None,
             ethernet: None,
             diverse_from: None,
+            customer: None,
         }
     }
 

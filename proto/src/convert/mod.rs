@@ -1,12 +1,15 @@
 //! Wire messages become domain values here, once, and are checked on the way.
 
 mod offer;
+mod prefix;
 mod request;
 #[cfg(feature = "grpc")]
 mod status;
 
 use cxp_topology::{BadValue, Invalid, Mtu, Timestamp, Window};
 
+#[doc(hidden)]
+pub use self::prefix::{prefix_from_bytes, prefix_to_bytes};
 pub use self::request::{diversity, ethernet, flow_between, protection_to_wire, sender};
 #[cfg(feature = "grpc")]
 pub use self::status::{Complaint, about_item, invalid_argument, without_item};

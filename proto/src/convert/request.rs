@@ -4,8 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use cxp_topology::{
-    Asn, BadValue, Bandwidth, DiverseFrom, Diversity, Endpoint, Ethernet, FlowMatch, Invalid,
-    Latency, Money, PathRequest, Protection, Receiver, Sender, Timestamp, parse_prefix,
+    Asn, BadValue, Bandwidth, Customer, DiverseFrom, Diversity, Endpoint, Ethernet, FlowMatch,
+    Invalid, Latency, Money, PathRequest, Protection, Receiver, Sender, Timestamp, parse_prefix,
 };
 use ipnet::IpNet;
 use uuid::Uuid;
@@ -179,6 +179,7 @@ impl From<&PathRequest> for v1::PathRequest {
                 .unwrap_or_default(),
             diverse_isps: diverse_from.is_some_and(|it| it.diversity.isps),
             diverse_ixps: diverse_from.is_some_and(|it| it.diversity.exchanges),
+            customer: request.customer.as_ref().map(Customer::to_string).unwrap_or_default(),
         }
     }
 }
@@ -201,6 +202,7 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
         let isps = wire.avoid_asns.iter().map(|&asn| Asn::new(asn).field("avoid_asns"));
         let exchanges = wire.avoid_ixps.iter().map(|id| id.parse().field("avoid_ixps"));
         let protection = wire.protection.unwrap_or_default();
+        let customer = (!wire.customer.is_empty()).then(|| wire.customer.parse());
         let request = Self {
             from,
             to,
@@ -230,6 +232,7 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
             reverse_sender: sender(&wire.reverse_sender).field("reverse_sender")?,
             ethernet: ethernet(wire)?.map(Box::new),
             diverse_from: diverse_from(wire).field("diverse_from")?.map(Box::new),
+            customer: customer.transpose().field("customer")?,
         };
         request.validate().map(|()| request)
     }

@@ -3,11 +3,13 @@
 //! - `path`: the best single path, which the other two build on.
 //! - `legs`: one or two directions, each with one leg or several disjoint ones.
 //! - `multicast`: a tree.
+//! - `access`: the choice among gates that have a price, around any of those.
 //! - `pair`: services that are diverse from each other.
 //!
 //! The problems are NP-hard, so each search keeps the best layout that it has found and stops when
 //! its [`effort`] is spent. Whether it has proved that there is none is part of its answer.
 
+mod access;
 mod legs;
 mod multicast;
 mod pair;
@@ -17,6 +19,7 @@ use cxp_topology::{
     Asn, Bandwidth, Diversity, IxpKey, Latency, Money, PathletKey, RiskGroup, Tariff,
 };
 
+pub use self::access::AccessPrices;
 pub(crate) use self::legs::search as search_legs;
 pub use self::pair::place_pair;
 pub(crate) use self::path::best_path;
@@ -36,6 +39,7 @@ pub struct Service {
     pub agreed: Vec<(PathletKey, Tariff)>,
     /// What no new leg may use, since a service that it is diverse from does. A tree has none.
     pub apart: Vec<Resource>,
+    pub access: AccessPrices,
 }
 
 /// What two legs of a direction, or two diverse services, cannot both use.
@@ -147,7 +151,8 @@ impl Service {
     /// What a layout and the kept legs cost a month.
     pub fn price(&self, network: &Network, layout: &Layout) -> Money {
         let price = |key| network.price(key, self.bandwidth(), &self.agreed);
-        self.crossings(layout).into_iter().map(price).sum()
+        let transit = self.crossings(layout).into_iter().map(price).sum();
+        plus(transit, self.access_price(layout))
     }
 
     /// Of each leg.
@@ -181,6 +186,9 @@ pub fn place(
     service: &Service,
     sampler: &mut Sampler,
 ) -> Result<Layout, Shortfall> {
+    if !service.access.is_empty() {
+        return access::search(network, service, sampler);
+    }
     if !service.directions.iter().all(|direction| direction.kept_still_suit(network)) {
         return Err(Shortfall::Proved);
     }
@@ -205,7 +213,7 @@ pub fn place(
 /// one receiver. Returns `None` unless that adds a leg.
 pub fn place_some(network: &Network, service: &Service, needed: usize) -> Option<Layout> {
     let layout = match service.shape {
-        Shape::Tree => multicast::search_some(network, service),
+        Shape::Tree => access::search_some_receivers(network, service),
         Shape::Paths(_) => some_legs(network, service, needed)?,
     };
     layout.iter().any(|paths| !paths.is_empty()).then_some(layout)

@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use cxp_topology::{Diversity, Gate, IxpKey};
+use cxp_topology::{Diversity, Gate, IxpKey, Latency};
 
 use super::path::cost_of;
 use super::{Cost, Layout, Resource, Service, place};
@@ -73,7 +73,7 @@ impl Search<'_> {
         let found = place(self.network, &service, &mut Sampler::default());
         self.has_given_up |= matches!(found, Err(Shortfall::GaveUp));
         let layout = found.ok()?;
-        let mut cost = 0;
+        let mut cost = service.objective.cost(0, service.access_price(&layout), Latency::ZERO);
         for (request, paths) in service.directions.iter().zip(&layout) {
             let view = service.view(self.network, &request.demand);
             cost += paths.iter().map(|path| cost_of(&view, service.objective, path)).sum::<Cost>();

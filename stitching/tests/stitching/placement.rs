@@ -1,8 +1,8 @@
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use cxp_stitching::placement::{LegRequest, Objective, Service, Shape, place, place_pair};
 use cxp_stitching::{Demand, Mirror, Path, Sampler, Shortfall, effort, short_front};
-use cxp_topology::{Bandwidth, Diversity, Latency, Money, PathletKey, Tariff, Window};
+use cxp_topology::{Bandwidth, Diversity, Gate, Latency, Money, PathletKey, Tariff, Window};
 use proptest::prelude::*;
 
 use crate::disjoint::are_apart;
@@ -49,7 +49,16 @@ fn random_service(world: &mut World) -> Service {
     let objective =
         if world.rng.bool() { Objective::FewestHops } else { Objective::Price { gamma } };
     let max_price = world.rng.bool().then(|| Money::from_micros(world.rng.u64(..120)));
-    Service { shape, directions, objective, max_price, agreed: Vec::new(), apart: Vec::new() }
+    let mut gates: Vec<Gate> = Vec::new();
+    if world.rng.bool() {
+        let ends = directions.iter().flat_map(|it| [&it.demand.sources, &it.demand.sinks]);
+        gates.extend(ends.flatten());
+    }
+    let price =
+        |gate: &Gate| Some(((gate.ixp, gate.asn?), Money::from_micros(10 * world.rng.u64(..4))));
+    let access = gates.iter().filter_map(price).collect();
+    let (agreed, apart) = Default::default();
+    Service { shape, directions, objective, max_price, agreed, apart, access }
 }
 
 /// The objective's value for legs, each with its direction, or `None` if they do not go together.
@@ -71,7 +80,15 @@ fn judge(world: &World, service: &Service, legs: &[(usize, &Path)]) -> Option<(u
     let keys: Vec<PathletKey> = copies.iter().map(|(_, way)| way[way.len() - 1]).collect();
     let Demand { bandwidth, window, .. } = service.directions[0].demand;
     let load = |key| keys.iter().filter(|on| *on == key).count() as i64 * bandwidth.kbps() as i64;
-    let price: Money = keys.iter().map(|key| world.topology[*key].tariff.price(bandwidth)).sum();
+    let mut gates = BTreeMap::new();
+    for (direction, path) in legs {
+        let stream = if service.shape == Shape::Tree { 0 } else { *direction };
+        for (side, gate) in [path.ingress, path.egress].iter().enumerate() {
+            gates.insert((stream, side, gate.ixp, gate.asn), service.access.of(gate));
+        }
+    }
+    let transit = keys.iter().map(|key| world.topology[*key].tariff.price(bandwidth));
+    let price: Money = transit.chain(gates.into_values()).sum();
     if keys.iter().any(|key| load(key) > world.free(*key, window))
         || service.max_price.is_some_and(|limit| price > limit)
     {
@@ -153,7 +170,7 @@ proptest! {
         let demand = world.demand();
         let point = |quote: &cxp_stitching::Quote| (world.latency(&quote.path), quote.price);
         let whole: Vec<_> = cxp_stitching::pareto_front(&world.topology, &world.network, &demand).iter().map(point).collect();
-        let front = effort::within(steps, || short_front(&world.network, &demand, None)).result;
+        let front = effort::within(steps, || short_front(&world.network, &demand, &Default::default(), None)).result;
         let short: Vec<_> = front.quotes.iter().map(point).collect();
         prop_assert!(short.is_sorted_by(|a, b| a.0 < b.0 && a.1 > b.1));
         prop_assert!(!front.is_exact || short == whole);
@@ -172,7 +189,7 @@ proptest! {
                 prop_assert_eq!(mirror.network.free(key, Window::ALWAYS), world.network.free(key, Window::ALWAYS));
             }
             let demand = world.demand();
-            let points = |network| short_front(network, &demand, None).quotes.iter().map(|quote| (world.latency(&quote.path), quote.price)).collect::<Vec<_>>();
+            let points = |network| short_front(network, &demand, &Default::default(), None).quotes.iter().map(|quote| (world.latency(&quote.path), quote.price)).collect::<Vec<_>>();
             prop_assert_eq!(points(&mirror.network), points(&world.network));
             if let Some(path) = Sampler::default().find(&mirror.network, &demand) {
                 world.book(demand, path);
@@ -233,6 +250,7 @@ proptest! {
             max_price: None,
             agreed: Vec::new(),
             apart: Vec::new(),
+            access: Default::default(),
         });
         match place_pair(&world.network, services.each_ref(), diversity) {
             Ok(layouts) => {
