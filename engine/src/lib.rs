@@ -7,10 +7,12 @@
 //! - `placing`: how the engine gets legs for a request, a change, a repair or a move.
 //! - [`anchors`]: what each anchor has confirmed. [`rule_sync`]: what it is to be sent next.
 //! - [`monitor`]: what anchors' measurements say of the pathlets, exchanges and ports.
-//! - [`view`]: reservations as their clients see them.
+//! - [`learning`]: which of an ISP's announcements become access pathlets.
+//! - [`view`]: reservations as their clients and access ISPs see them.
 
 pub mod anchors;
 pub mod leader;
+pub mod learning;
 pub mod monitor;
 mod placing;
 pub mod rule_sync;

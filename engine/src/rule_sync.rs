@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use cxp_proto::v1::{
-    Acknowledgement, Classifier, Handoff, HandoffProblem, Link, Output, Rule, RuleUpdate,
+    Acknowledgement, Classifier, Handoff, HandoffProblem, Link, Output, Reflector, Rule, RuleUpdate,
 };
 use cxp_topology::IxpKey;
 use uuid::Uuid;
@@ -11,14 +11,23 @@ use uuid::Uuid;
 use crate::state::{Closure, Serial, State, Version, bounded_reason};
 use crate::stored::Reject;
 
+/// What each update repeats whole.
+#[derive(Clone, Default, PartialEq)]
+struct Standing {
+    impaired_outputs: Vec<Output>,
+    impaired_inputs: Vec<Link>,
+    closed_access: Vec<Link>,
+    learned_asns: Vec<u32>,
+    reflectors: Vec<Reflector>,
+}
+
 pub struct RuleSync {
     exchange: IxpKey,
     term: u64,
     anchor_version: u32,
     /// The rules that the anchor has been told to hold, as of `version`.
     sent: HashMap<Serial, Vec<Rule>>,
-    /// The impaired outputs and inputs, and the closed access ports.
-    impaired: (Vec<Output>, Vec<Link>, Vec<Link>),
+    standing: Standing,
     version: Option<u64>,
 }
 
@@ -29,7 +38,7 @@ impl RuleSync {
             term,
             anchor_version,
             sent: HashMap::new(),
-            impaired: Default::default(),
+            standing: Standing::default(),
             version: None,
         }
     }
@@ -70,28 +79,42 @@ impl RuleSync {
         let unconfirmed =
             (self.exchange, self.version.map_or(0, |sent| sent + 1))..=(self.exchange, u64::MAX);
         let is_awaited = state.index().awaited.between(unconfirmed).next().is_some();
-        let impaired = self.impaired_now(state);
-        let has_news = impaired != self.impaired
+        let standing = self.standing_now(state);
+        let has_news = standing != self.standing
             || !update.rules.is_empty()
             || !update.removed_labels.is_empty();
         if !(complete || is_awaited || has_news) {
             return None;
         }
-        (update.impaired_outputs, update.impaired_inputs, update.closed_access) = impaired.clone();
-        self.impaired = impaired;
+        self.standing = standing.clone();
         self.version = Some(version);
-        Some(update)
+        Some(RuleUpdate {
+            impaired_outputs: standing.impaired_outputs,
+            impaired_inputs: standing.impaired_inputs,
+            closed_access: standing.closed_access,
+            learned_asns: standing.learned_asns,
+            reflectors: standing.reflectors,
+            ..update
+        })
     }
 
-    fn impaired_now(&self, state: &State) -> (Vec<Output>, Vec<Link>, Vec<Link>) {
+    fn standing_now(&self, state: &State) -> Standing {
         let ixp = &state.topology()[self.exchange].id;
-        let (mut outputs, mut inputs) = state.impaired_at(ixp);
-        if self.anchor_version >= 2 {
-            return (outputs, inputs, state.closed_access_at(ixp));
+        let (impaired_outputs, impaired_inputs) = state.impaired_at(ixp);
+        let mut standing = Standing { impaired_outputs, impaired_inputs, ..Standing::default() };
+        if self.anchor_version < 2 {
+            standing.impaired_outputs.iter_mut().for_each(output_for_version_1);
+            standing.impaired_inputs.iter_mut().for_each(link_for_version_1);
+            return standing;
         }
-        outputs.iter_mut().for_each(output_for_version_1);
-        inputs.iter_mut().for_each(link_for_version_1);
-        (outputs, inputs, Vec::new())
+        let terms = state.offers().access_terms_at(ixp);
+        let learned = terms.filter(|(_, terms)| terms.bgp_latency.is_some());
+        Standing {
+            closed_access: state.closed_access_at(ixp),
+            learned_asns: learned.map(|(asn, _)| asn.number()).collect(),
+            reflectors: state.reflectors_at(ixp),
+            ..standing
+        }
     }
 
     /// Adds what differs for one reservation to an update, and says whether anything does.
@@ -183,9 +206,8 @@ fn rule_for_version_1(rule: &mut Rule) {
     rule.input.iter_mut().for_each(link_for_version_1);
     rule.outputs.iter_mut().for_each(output_for_version_1);
     rule.carries_frames = false;
-    if let Some(Classifier { burst_us, sender, overhead_bytes, .. }) = &mut rule.classifier {
-        *overhead_bytes = 0;
-        *burst_us = 0;
-        sender.clear();
+    if let Some(classifier) = &mut rule.classifier {
+        let Classifier { flow, police_kbps, metered, .. } = std::mem::take(classifier);
+        *classifier = Classifier { flow, police_kbps, metered, ..Classifier::default() };
     }
 }

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use cxp_proto::Identity;
 use cxp_proto::v1::{self, ReservationState};
 use cxp_stitching::Refusal;
-use cxp_topology::{Bandwidth, IxpId, Label, Money, Mtu, Protection, Timestamp};
+use cxp_topology::{Asn, Bandwidth, IxpId, Label, Money, Mtu, Protection, Timestamp};
 
 use crate::anchors::AnchorTable;
 use crate::state::{
@@ -37,6 +38,7 @@ pub fn reservation(
         missing_anchors: missing.iter().map(ToString::to_string).collect(),
         counters: None,
         reverse_counters: None,
+        steering: Vec::new(),
         delivery_unknown: unwatched(reservation, state).is_some(),
         diverse_from_ids: match reservation.ended {
             None => state.partners_of(reservation).map(|(it, _)| it.id.to_string()).collect(),
@@ -205,6 +207,54 @@ pub fn port(port: &Port, state: &State) -> v1::list_ports_response::Entry {
         booked_kbps: state.booked_on(port).kbps(),
         circuits: circuits.collect(),
         keys: port.keys.values().cloned().collect(),
+    }
+}
+
+/// A reservation as one access ISP sees it. It has no uses if it has no leg over that ISP's access.
+pub fn access_user(reservation: &Reservation, asn: Asn, state: &State) -> v1::AccessUser {
+    let request = &reservation.request;
+    let mut uses = Vec::<v1::access_user::Use>::new();
+    for leg in reservation.legs.iter().filter(|leg| leg.stage <= Stage::Bypassed) {
+        let direction = leg.slot.direction;
+        // A leg that is resized or moved has its ingress confirm it again.
+        let is_live =
+            leg.stage >= Stage::Live || (leg.stage == Stage::Steering && !reservation.is_new);
+        for (side, end, _) in leg.route.access_ends().filter(|(.., by)| *by == asn) {
+            let label = reservation.terminal(direction, side, &end.ixp).map(Label::value);
+            let problem = (side == Side::Entry).then(|| state.route_problem(reservation, leg));
+            let new = v1::access_user::Use {
+                ixp: end.ixp.to_string(),
+                is_egress: side == Side::Exit,
+                flow: direction.flow(request).map(Into::into),
+                label: label.filter(|_| direction.has_client_labels(request)),
+                handoff: end.access.as_ref().and_then(|it| it.handoff).map(Into::into),
+                is_live,
+                route_problem: problem.flatten().unwrap_or_default(),
+            };
+            let is_same = |it: &&mut v1::access_user::Use| {
+                (&it.ixp, it.is_egress, &it.flow, it.label, it.handoff)
+                    == (&new.ixp, new.is_egress, &new.flow, new.label, new.handoff)
+            };
+            match uses.iter_mut().find(is_same) {
+                Some(known) => known.is_live |= is_live,
+                None => uses.push(new),
+            }
+        }
+    }
+    let reservation_id = reservation.id.to_string();
+    if uses.is_empty() {
+        return v1::AccessUser { reservation_id, ..Default::default() };
+    }
+    let (start, end) = request.window.bounds();
+    let is_own = reservation.owner == Some(Identity::Isp(asn));
+    let customer = request.customer.as_ref().filter(|_| is_own);
+    v1::AccessUser {
+        reservation_id,
+        uses,
+        bandwidth_kbps: request.bandwidth.kbps(),
+        start_unix_us: start.map(Timestamp::micros),
+        end_unix_us: end.map(Timestamp::micros),
+        customer: customer.map(ToString::to_string).unwrap_or_default(),
     }
 }
 

@@ -26,6 +26,7 @@ pub fn write(state: &State, caller: Actor<'_>, command: &Kind) -> Result<(), Rej
             state.check_pathlets(caller, &add.pathlets, drop)
         }
         Kind::UpdatePathlet(update) => state.updated_pathlet(update).map(drop),
+        Kind::SetAccessTerms(change) => state.changed_access_terms(change).map(drop),
         Kind::WithdrawPathlet(id) => state.offers().pathlet_key(id).map(drop),
         Kind::Release(id) | Kind::Commit(id) => state.reservations().find(uuid(id)).map(drop),
         Kind::AcceptCircuit(accept) => state.check_acceptance(accept, caller).map(drop),

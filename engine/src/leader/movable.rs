@@ -67,12 +67,11 @@ impl Tenants for MovableLegs<'_> {
             return None;
         }
         let path = state.offers().path_of(&leg.route)?;
-        let mut demand = Terms::of(self.context, reservation).demand(
-            slot.direction,
-            Ingress::Same,
-            Timestamp::MAX,
-        );
+        let terms = Terms::of(self.context, reservation);
+        let mut demand = terms.demand(slot.direction, Ingress::Same, Timestamp::MAX);
         demand.sources.retain(|gate| *gate == path.ingress);
+        let access = terms.access_prices(std::iter::once(&demand));
+        demand.sinks.retain(|gate| access.of(gate) <= access.of(&path.egress));
         // Even a booking that is not imminent is moved only to what is sound.
         state.keep_clear_of_outages(&mut demand, reservation.request.mtu);
         if reservation.request.gamma > Some(Money::default()) {

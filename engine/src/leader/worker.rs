@@ -47,7 +47,7 @@ pub(super) fn quotes(problem: &Problem, network: &mut Network) -> Result<Front, 
     for attempt in &problem.attempts {
         let service = &attempt.service;
         let front = despite(network, problem.ignored_by(attempt), |network| {
-            short_front(network, &service.directions[0].demand, service.max_price)
+            short_front(network, &service.directions[0].demand, &service.access, service.max_price)
         });
         if !front.quotes.is_empty() {
             return Ok(front);

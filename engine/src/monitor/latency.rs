@@ -9,7 +9,7 @@ use crate::state::{Fault, State};
 /// A delay below this cannot be told from the error of measuring.
 pub(super) const NOISE: Latency = Latency::from_micros(500);
 /// A leg may seem to be this much over its bound.
-const LEG_TOLERANCE: Latency = Latency::from_micros(1000);
+pub(super) const LEG_TOLERANCE: Latency = Latency::from_micros(1000);
 /// A delay below this may be a difference between the anchors' clocks, and goes on no record.
 pub(super) const BLAME_FROM: Latency = Latency::from_micros(2000);
 

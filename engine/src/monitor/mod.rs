@@ -1,11 +1,13 @@
 //! Turns anchors' measurements into changes of health. Only those changes go into the log.
 //!
 //! - `pathlets`: their faults, and whose they are. `latency`: small delays that add up along a leg.
+//! - `access`: access pathlets that are slow.
 //! - `exchanges`: anchors that are lost, and whether their switches still forward.
 //! - `handoffs`: ports that no packet can cross. `flaps`: how long to distrust what has failed.
 //!
 //! Every `now` here counts from the start of the leader's term.
 
+mod access;
 mod exchanges;
 mod flaps;
 mod handoffs;
@@ -15,9 +17,10 @@ mod pathlets;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use cxp_proto::v1::{Measurements, PathletMeasurement};
+use cxp_proto::v1::{AccessMeasurement, Measurements, PathletMeasurement};
 use cxp_topology::{IxpKey, PathletId};
 
+use self::access::AccessLegs;
 use self::exchanges::Exchanges;
 pub use self::exchanges::LegProbe;
 use self::handoffs::Handoffs;
@@ -34,6 +37,7 @@ pub struct Monitor {
     pathlets: Pathlets,
     exchanges: Exchanges,
     handoffs: Handoffs,
+    access: AccessLegs,
 }
 
 /// What the shell is to do.
@@ -86,6 +90,18 @@ impl Monitor {
         is_urgent
     }
 
+    /// All that an anchor has measured of the reflectors at its exchange.
+    pub fn record_access(
+        &mut self,
+        state: &State,
+        anchors: &AnchorTable,
+        from: IxpKey,
+        measurements: &[AccessMeasurement],
+        now: Duration,
+    ) {
+        self.access.record(Scene { state, anchors, now }, from, measurements);
+    }
+
     pub fn measurement(&self, pathlet: &PathletId, now: Duration) -> Option<&PathletMeasurement> {
         self.pathlets.measurement(pathlet, now)
     }
@@ -97,6 +113,7 @@ impl Monitor {
         self.handoffs.judge(scene, &mut verdicts);
         self.pathlets.judge(scene, &self.handoffs, &mut self.exchanges, &mut verdicts);
         self.exchanges.judge(scene, &mut verdicts);
+        self.access.judge(scene, &mut verdicts);
         verdicts
     }
 

@@ -1,7 +1,7 @@
 //! The causes of a refusal, and their words.
 
 use cxp_stitching::Refusal;
-use cxp_topology::{IxpKey, Mtu, PathletKey};
+use cxp_topology::{IxpKey, Mtu, PathRequest, PathletKey, Timestamp};
 
 use super::{Ingress, Terms};
 use crate::state::{Direction, State, directions};
@@ -54,7 +54,8 @@ impl Diagnosis {
     /// Puts it in words. An obstacle that has gone since the search is left out.
     pub fn into_refusal(self, terms: Terms<'_>) -> Refusal {
         let Terms { context, request, .. } = terms;
-        let earliest_start = self.refusal.earliest_start;
+        let earliest_start =
+            self.refusal.earliest_start.filter(|start| has_as_much_access_from(*start, terms));
         let mut refusal = self.refusal;
         refusal.earliest_start = None;
         if let Some(Err(uncovered)) =
@@ -101,6 +102,18 @@ impl Diagnosis {
     }
 }
 
+/// The search for a later start has gone by the access that is free in the request's own window.
+fn has_as_much_access_from(start: Timestamp, terms: Terms<'_>) -> bool {
+    let later =
+        PathRequest { window: terms.request.window.moved_to(start), ..terms.request.clone() };
+    directions(terms.request).all(|direction| {
+        let mut demand = terms.bare_demand(direction, Ingress::Any);
+        terms.restrict(direction, &mut demand);
+        let state = terms.context.state;
+        state.keep_to_free_access(&mut demand, &later, direction, terms.reservation).is_empty()
+    })
+}
+
 impl Obstacle {
     fn describe(self, state: &State, terms: Terms<'_>) -> Option<String> {
         let pathlet = |key| state.network().contains(key).then(|| &state.topology()[key]);
@@ -112,7 +125,8 @@ impl Obstacle {
             Self::Switch(exchange) => {
                 let mut reasons = Vec::new();
                 for direction in directions(terms.request) {
-                    let barred = terms.restrict(&mut terms.bare_demand(direction, Ingress::Any));
+                    let barred =
+                        terms.restrict(direction, &mut terms.bare_demand(direction, Ingress::Any));
                     let here = barred.into_iter().filter(|(at, _)| *at == exchange);
                     reasons.extend(here.map(|(_, reason)| reason));
                 }

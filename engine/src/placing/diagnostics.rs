@@ -76,7 +76,7 @@ impl Diagnostics {
             let mut demand = leg_request.demand.clone();
             is_held_to_ingress |= problem.ingress == Ingress::Same
                 && demand != terms.bare_demand(direction, Ingress::Any);
-            terms.restrict(&mut demand);
+            terms.restrict(direction, &mut demand);
             restricted.push(demand);
         }
         let closures = context.maintenance().map(|work| Closure {

@@ -2,7 +2,7 @@
 
 use cxp_stitching::placement::{Layout, Service, place, place_pair, place_some};
 use cxp_stitching::{Avoid, Demand, Network, Path, Sampler, Shortfall, effort};
-use cxp_topology::{Money, PathletKey};
+use cxp_topology::PathletKey;
 
 use super::problem::{Attempt, Goal};
 use super::{Problem, despite};
@@ -67,12 +67,11 @@ impl Problem {
     pub fn still_allows(&self, legs: &Legs, network: &Network) -> bool {
         self.members(legs).all(|member| {
             let service = &member.attempt.service;
-            let crossings = member.crossings();
-            let price_of = |&key| network.price(key, service.bandwidth(), &service.agreed);
-            crossings.iter().all(|&key| network.contains(key))
-                && service
-                    .max_price
-                    .is_none_or(|limit| crossings.iter().map(price_of).sum::<Money>() <= limit)
+            let mut whole = service.clone();
+            whole.directions.iter_mut().for_each(|request| request.kept.clear());
+            let price = || whole.price(network, &member.paths.to_vec());
+            member.crossings().iter().all(|&key| network.contains(key))
+                && service.max_price.is_none_or(|limit| price() <= limit)
         })
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use cxp_stitching::placement::{LegRequest, Objective, Service, Shape};
+use cxp_stitching::placement::{AccessPrices, LegRequest, Objective, Service, Shape};
 use cxp_stitching::{Avoid, Demand, Path};
 use cxp_topology::{
     Diversity, Endpoint, Gate, Invalid, Money, PathRequest, PathletKey, Tariff, Timestamp,
@@ -152,10 +152,11 @@ impl<'a> Terms<'a> {
         self.context.state.is_imminent(self.request, self.context.now)
     }
 
-    /// Keeps a demand to the switches that can serve it when it starts, and says what that leaves out.
-    pub fn restrict(self, demand: &mut Demand) -> Vec<Restriction> {
+    /// Keeps a demand to the switches and access that can serve it when it starts, and says what that leaves out.
+    pub fn restrict(self, direction: Direction, demand: &mut Demand) -> Vec<Restriction> {
         let state = self.context.state;
         let mut barred = state.keep_to_able_switches(demand, self.request);
+        barred.extend(state.keep_to_free_access(demand, self.request, direction, self.reservation));
         if self.is_imminent() {
             barred.extend(state.keep_clear_of_outages(demand, self.request.mtu));
         }
@@ -168,7 +169,7 @@ impl<'a> Terms<'a> {
     pub fn demand(self, direction: Direction, ingress: Ingress, horizon: Timestamp) -> Demand {
         let state = self.context.state;
         let mut demand = self.bare_demand(direction, ingress);
-        self.restrict(&mut demand);
+        self.restrict(direction, &mut demand);
         for work in self.context.maintenance() {
             if (work.has_begun(horizon) || self.is_new_to_it(work))
                 && work.window.overlaps(demand.window)
@@ -238,13 +239,31 @@ impl<'a> Terms<'a> {
             max_price: request.budget,
             agreed: self.agreed_tariffs(),
             apart: Vec::new(),
+            access: AccessPrices::default(),
         };
+        service.access = self.access_prices(service.directions.iter().map(|it| &it.demand));
         for (partner, diversity) in self.partners() {
             for path in partner.targets().filter_map(|leg| offers.path_of(&leg.route)) {
                 service.keep_apart_from(self.context.state.network(), &path, diversity);
             }
         }
         service
+    }
+
+    /// What the gates of these demands would cost it, with those that it has at their agreed tariffs.
+    pub fn access_prices<'d>(self, demands: impl Iterator<Item = &'d Demand>) -> AccessPrices {
+        let state = self.context.state;
+        if !state.offers().has_access_terms() && self.reservation.is_none() {
+            return AccessPrices::default();
+        }
+        let price = |gate: &Gate| {
+            let ixp = &state.topology()[gate.ixp].id;
+            let asn = gate.asn?;
+            let agreed = self.reservation.and_then(|it| it.agreed_access_tariff(ixp, asn));
+            let tariff = agreed.or_else(|| Some(&state.offers().access_terms(ixp, asn)?.tariff))?;
+            Some(((gate.ixp, asn), tariff.price(self.request.bandwidth)))
+        };
+        demands.flat_map(|it| it.sources.iter().chain(&it.sinks)).filter_map(price).collect()
     }
 
     /// The reservations that it is to be diverse from.
@@ -279,6 +298,8 @@ impl<'a> Terms<'a> {
                 ixp: state.topology()[gate.ixp].id.clone(),
                 access: state.topology().access_behind(self.endpoint(direction, side), gate),
                 port: state.port_handoff(self.request, direction, side),
+                // The state machine fills it in.
+                tariff: Tariff::default(),
             })
         };
         let pathlet = |&key: &PathletKey| {

@@ -3,17 +3,18 @@
 use std::borrow::Borrow;
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use cxp_proto::convert::{Field, changed_end};
 use cxp_proto::v1;
 use cxp_topology::{
-    Access, Asn, BadValue, Exchange, Invalid, IxpId, IxpKey, Label, MAX_EXCHANGES, Pathlet,
-    PathletId, PathletKey, Window, parse_prefix,
+    Asn, BadValue, Exchange, Invalid, IxpId, IxpKey, Label, MAX_EXCHANGES, Pathlet, PathletId,
+    PathletKey, Window,
 };
 
 use super::authority::check_isp;
 use super::interruption::Interruption;
+use super::offers::tunnel_end;
 use super::ports::Offered;
 use super::restriction::{CARRY_ETHERNET, cannot};
 use super::{
@@ -23,7 +24,7 @@ use super::{
 use crate::stored::Receipt;
 
 /// Checks every item of a bulk write, and shows `keep` those that would change something.
-fn sift<W, T, Id: Eq + Hash>(
+pub(super) fn sift<W, T, Id: Eq + Hash>(
     items: impl IntoIterator<Item = W>,
     identity: (&'static str, impl Fn(&T) -> Id),
     mut check: impl FnMut(W) -> Result<(T, bool), Rejection>,
@@ -43,7 +44,7 @@ fn sift<W, T, Id: Eq + Hash>(
     Ok(())
 }
 
-fn tally(changed: usize, all: usize) -> Receipt {
+pub(super) fn tally(changed: usize, all: usize) -> Receipt {
     Receipt { changed: changed as u64, unchanged: (all - changed) as u64, ..Receipt::default() }
 }
 
@@ -96,7 +97,12 @@ impl State {
             .filter_map(|id| self.offers.topology.pathlet_key(id))
             .collect();
         impaired.into_iter().for_each(|pathlet| self.tell_ends(pathlet));
-        self.anchors.insert(ixp.clone(), hello.clone());
+        let former = self.anchors.insert(ixp.clone(), hello.clone()).unwrap_or_default();
+        if former.steered_asns != hello.steered_asns {
+            for serial in self.reservations.index.exchanges.under(key).collect::<Vec<_>>() {
+                self.edit(serial, |_, _| {});
+            }
+        }
         self.follow_anchor(&ixp);
         if !hello.abilities.is_some_and(|it| it.ethernet) {
             self.break_circuits_at(key, &cannot(&ixp, CARRY_ETHERNET));
@@ -167,10 +173,19 @@ impl State {
         let mut fresh = Vec::new();
         self.check_pathlets(None, wire, |pathlet| fresh.push(pathlet))?;
         let receipt = tally(fresh.len(), wire.len());
+        let tunnel_ends: Vec<_> = fresh.iter().filter_map(tunnel_end).collect();
         for pathlet in fresh {
             self.offers.add_pathlet(pathlet)?;
         }
+        self.review_tunnel_ends(tunnel_ends);
         Ok(receipt)
+    }
+
+    fn review_tunnel_ends(&mut self, mut ends: Vec<(Asn, IpAddr)>) {
+        ends.sort_unstable();
+        for of_isp in ends.chunk_by(|a, b| a.0 == b.0) {
+            self.review_routes(of_isp[0].0, of_isp.iter().map(|(_, address)| (*address).into()));
+        }
     }
 
     /// Drops the start of each offer that has begun, so that requests with no start can use it.
@@ -222,7 +237,9 @@ impl State {
 
     pub(super) fn update_pathlet(&mut self, update: &v1::UpdatePathletRequest) -> Outcome {
         let (key, new) = self.updated_pathlet(update)?;
+        let tunnel_ends = [&self.offers.topology[key], &new].map(tunnel_end);
         self.offers.update_pathlet(key, new.clone())?;
+        self.review_tunnel_ends(tunnel_ends.into_iter().flatten().collect());
         match self.health.faults.get(&new.id).copied() {
             Some((Fault::Slow(real), _)) if real <= new.latency => _ = self.clear_fault(key),
             Some((fault, since)) => self.impair(key, fault, since),
@@ -289,7 +306,9 @@ impl State {
             self.end_agreements(&id);
         }
         self.clear_fault(key);
+        let tunnel_ends = Vec::from_iter(tunnel_end(&self.offers.topology[key]));
         self.offers.remove_pathlet(key);
+        self.review_tunnel_ends(tunnel_ends);
         self.revision += 1;
         Ok(self.displaced_among(&users))
     }
@@ -305,7 +324,7 @@ impl State {
         }
         self.cancel_maintenance_of(id);
         if self.health.exchanges_with(ExchangeFault::Down).next().is_some() {
-            self.end_compensation(|_, item| item.pathlet == *id);
+            self.end_compensation(|_, item| item.is_for(id));
         }
     }
 
@@ -316,68 +335,6 @@ impl State {
                 self.reservations.by_serial[serial].interruption.as_deref().is_some_and(&chosen)
             })
             .collect()
-    }
-
-    /// Checks access pathlets, and shows `keep` those that are new or have new terms.
-    pub fn check_access(
-        &self,
-        actor: Actor<'_>,
-        wire: impl IntoIterator<Item = impl Borrow<v1::Access>>,
-        keep: impl FnMut(Access),
-    ) -> Result<(), Rejection> {
-        let identity = |access: &Access| (access.prefix, access.asn, access.ixp.clone());
-        let mut added = 0;
-        let mut check = |wire: &v1::Access| {
-            self.grants.check_access_offer(actor, wire)?;
-            let access = Access::try_from(wire)?;
-            self.offers.topology.exchange_key(&access.ixp).field("ixp")?;
-            self.check_access_handoff(&access)?;
-            let current = self.offers.current(&access);
-            if current.is_none() {
-                added += 1;
-                self.check_access_count(actor, access.asn, added)?;
-            }
-            let known = current.as_ref() == Some(&access);
-            Ok((access, known))
-        };
-        sift(wire, ("prefix", identity), |wire| check(wire.borrow()), keep)
-    }
-
-    pub(super) fn put_access(&mut self, wire: &[v1::Access]) -> Outcome {
-        let mut fresh = Vec::new();
-        self.check_access(None, wire, |access| fresh.push(access))?;
-        let mut users = Vec::new();
-        for access in &fresh {
-            if self.offers.current(access).is_some() {
-                users.extend(self.users_of(access));
-            }
-            self.offers.add_access(access)?;
-        }
-        self.reassess(&users, "an access pathlet changed");
-        Ok(tally(fresh.len(), wire.len()))
-    }
-
-    pub(super) fn withdraw_access(&mut self, wire: &v1::WithdrawAccessRequest) -> Outcome {
-        let prefix = parse_prefix(&wire.prefix).field("prefix")?;
-        let asn = Asn::new(wire.asn).field("asn")?;
-        let ixp = wire.ixp.parse().field("ixp")?;
-        let name = format!("access of {prefix} to {ixp} by {asn}");
-        let removed = self.offers.remove_access(prefix, asn, &ixp);
-        let removed = removed.ok_or_else(|| Rejection::NotFound(format!("there is no {name}")))?;
-        let users = self.users_of(&removed);
-        self.reassess(&users, &format!("the {name} was withdrawn"));
-        Ok(self.displaced_among(&users))
-    }
-
-    fn users_of(&self, access: &Access) -> Vec<Serial> {
-        let same =
-            |a: &Access| (a.prefix, a.asn, &a.ixp) == (access.prefix, access.asn, &access.ixp);
-        let exchange = self.offers.topology.exchange_key(&access.ixp).into_iter();
-        let near = exchange.flat_map(|key| self.reservations.index.exchanges.under(key));
-        near.filter(|at| {
-            self.reservations.by_serial[at].legs.iter().any(|leg| leg.route.access().any(same))
-        })
-        .collect()
     }
 
     /// Copies the present terms into these reservations' legs, and breaks those that no longer do.

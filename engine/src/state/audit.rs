@@ -7,7 +7,7 @@ use cxp_topology::Window;
 
 use super::footprint::Footprint;
 use super::index::Index;
-use super::{Reservation, State, slots};
+use super::{Leg, Reservation, State, slots};
 
 impl State {
     /// The violations, in words. There should be none.
@@ -63,6 +63,7 @@ impl State {
             violations.push("the index of reservations is out of date".into());
         }
         violations.extend(self.audit_ports());
+        violations.extend(self.audit_access());
         violations
     }
 
@@ -97,9 +98,11 @@ impl State {
         for slot in slots(request) {
             let in_slot =
                 || legs.iter().filter(move |leg| leg.slot == slot && leg.retired.is_none());
-            if in_slot().filter(|leg| leg.is_target()).count() > 1
-                || in_slot().filter(|leg| leg.is_steered()).count() > 1
-            {
+            let steered = || in_slot().filter(|leg| leg.is_steered());
+            let has_rival = |leg: &Leg| {
+                steered().any(|it| it.id != leg.id && it.route.ingress.ixp == leg.route.ingress.ixp)
+            };
+            if in_slot().filter(|leg| leg.is_target()).count() > 1 || steered().any(has_rival) {
                 report("has two legs for one job".into());
             }
         }

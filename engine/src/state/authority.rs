@@ -82,6 +82,7 @@ impl State {
             Kind::UpdatePathlet(v1::UpdatePathletRequest { id, .. })
             | Kind::WithdrawPathlet(id) => owns_pathlet(id),
             Kind::WithdrawAccess(which) => check_isp(actor, which.asn),
+            Kind::SetAccessTerms(change) => check_isp(actor, change.asn),
             Kind::Admit(admit) => may_steer(admit),
             Kind::AdmitPair(pair) => pair.members.iter().try_for_each(may_steer),
             Kind::Reroute(reroute) => owns_reservation(&reroute.id),

@@ -98,7 +98,7 @@ impl State {
     /// leader tries its decisions with this, so it has no copy of those checks.
     pub fn preview(&self, reroute: &Reroute) -> Result<Reservation, Rejection> {
         let (mut reservation, _) = self.rerouted(reroute)?;
-        reservation.tidy(self.version, self.now, |ixp| !self.anchors.contains_key(ixp));
+        reservation.tidy(self.version, self.now, &self.anchors);
         Ok(reservation)
     }
 
@@ -242,6 +242,12 @@ impl State {
                         if let Some(&tariff) = agreed.get(&hop.id) {
                             hop.tariff = tariff.clone();
                         }
+                    }
+                    for end in [&mut route.ingress, &mut route.egress] {
+                        let known = before.zip(end.access.as_ref());
+                        let agreed =
+                            known.and_then(|(it, at)| it.agreed_access_tariff(&at.ixp, at.asn));
+                        end.tariff = agreed.unwrap_or(&end.tariff).clone();
                     }
                     self.place(reservation, slot, route, &mut drawn)?;
                 }

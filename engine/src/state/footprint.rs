@@ -5,13 +5,13 @@
 
 use cxp_proto::Identity;
 use cxp_stitching::Network;
-use cxp_topology::{Bandwidth, IxpId, IxpKey, Label, PathletKey, Timestamp, Topology, Window};
+use cxp_topology::{Asn, Bandwidth, IxpId, IxpKey, Label, PathletKey, Timestamp, Topology, Window};
 
 use super::authority::tenant;
 use super::claims::Claim;
 use super::holdings::Holdings;
 use super::ports::CircuitEnd;
-use super::{Consent, Reservation, Stage, State};
+use super::{AccessBooking, Consent, Reservation, State};
 
 pub type Booking = (PathletKey, Bandwidth, Window);
 
@@ -43,6 +43,11 @@ pub enum Queue {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Footprint {
     pub bookings: Vec<Booking>,
+    pub access: Vec<AccessBooking>,
+    /// The ISPs at the ends of its legs that are suspended or not leaving, in order.
+    pub access_isps: Vec<Asn>,
+    /// The ingresses that still take its stragglers.
+    pub lingering: Vec<IxpKey>,
     pub claims: Vec<Claim>,
     pub(super) circuit_ends: Vec<CircuitEnd>,
     /// The id of the reservation that it is to be diverse from.
@@ -111,7 +116,17 @@ impl Footprint {
             labels.sort_unstable();
             labels.dedup();
         }
-        let undeleted = legs.iter().filter(|leg| leg.stage == Stage::Removing).count() as u64;
+        let undeleted = legs.iter().filter(|leg| leg.is_leaving()).count() as u64;
+        let staying = legs.iter().filter(|leg| !leg.is_leaving());
+        let suspended = reservation.suspended_legs().iter().map(|it| &it.leg);
+        let mut access_isps: Vec<_> = staying
+            .chain(suspended)
+            .flat_map(|leg| leg.route.access())
+            .map(|access| access.asn)
+            .collect();
+        access_isps.sort_unstable();
+        access_isps.dedup();
+        let lingering = legs.iter().filter(|leg| leg.takes_stragglers());
         let undeleted_legs = match tenant(reservation.owner.as_ref()) {
             Some(owner) if undeleted > 0 => Some((owner.clone(), undeleted)),
             _ => None,
@@ -127,6 +142,9 @@ impl Footprint {
         Self {
             undeleted_legs,
             bookings: bookings(reservation.holdings(), topology),
+            access: reservation.access_holdings(topology),
+            access_isps,
+            lingering: lingering.filter_map(|leg| key(&leg.route.ingress.ixp)).collect(),
             usage,
             claims,
             named,

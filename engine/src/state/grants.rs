@@ -1,12 +1,12 @@
 //! What each identity has been granted, and the checks against that.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use cxp_proto::convert::Field;
 use cxp_proto::{Identity, v1};
-use cxp_topology::{Bandwidth, Invalid, PathRequest, Timestamp, parse_prefix};
+use cxp_topology::{Asn, Bandwidth, Invalid, PathRequest, Timestamp, parse_prefix};
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 
@@ -16,6 +16,7 @@ use crate::stored::Receipt;
 
 const DEFAULT_RESERVATIONS: u64 = 1000;
 const DEFAULT_BANDWIDTH: Bandwidth = Bandwidth::from_kbps(100_000_000);
+const MAX_ORIGINS: usize = 100_000;
 /// Three years.
 const DEFAULT_ADVANCE: Duration = Duration::from_secs(1096 * 86_400);
 
@@ -47,6 +48,18 @@ impl Prefixes {
     }
 }
 
+/// In rising order.
+fn checked_origins(identity: &str, asns: &[u32]) -> Result<Vec<u32>, Invalid> {
+    if !matches!(identity.parse(), Ok(Identity::Isp(_))) && !asns.is_empty() {
+        return Err(Invalid::new("origins", "only an ISP announces routes"));
+    }
+    if asns.len() > MAX_ORIGINS {
+        return Err(Invalid::new("origins", format!("more than {MAX_ORIGINS} entries")));
+    }
+    asns.iter().try_for_each(|asn| Asn::new(*asn).map(drop)).field("origins")?;
+    Ok(BTreeSet::from_iter(asns).into_iter().copied().collect())
+}
+
 #[derive(Clone, Default)]
 pub struct Grants {
     pub(super) rights: BTreeMap<Identity, Rights>,
@@ -54,9 +67,16 @@ pub struct Grants {
 }
 
 impl Grants {
+    pub fn rights(&self, identity: &Identity) -> Option<&Rights> {
+        self.rights.get(identity)
+    }
+
+    pub(super) fn covers(&self, identity: &Identity, prefix: IpNet) -> bool {
+        self.rights.get(identity).is_some_and(|rights| rights.prefixes.cover(prefix))
+    }
+
     fn check_granted(&self, identity: &Identity, prefix: IpNet) -> Result<(), Rejection> {
-        let granted = self.rights.get(identity).is_some_and(|rights| rights.prefixes.cover(prefix));
-        granted
+        self.covers(identity, prefix)
             .then_some(())
             .ok_or_else(|| Rejection::Forbidden(format!("{prefix} is not granted to {identity}")))
     }
@@ -107,7 +127,12 @@ impl Grants {
 
     pub(super) fn set_limits(&mut self, change: &v1::SetLimitsRequest) -> Outcome {
         let old = self.tenant_grant(&change.identity.parse().field("identity")?)?;
+        let origin_asns = match &change.origins {
+            Some(origins) => checked_origins(&change.identity, &origins.asns)?,
+            None => old.origin_asns,
+        };
         self.put_grant(v1::Grant {
+            origin_asns,
             max_access: change.max_access.or(old.max_access),
             max_billing_lines: change.max_billing_lines.or(old.max_billing_lines),
             max_advance_us: change.max_advance_us.or(old.max_advance_us),

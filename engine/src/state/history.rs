@@ -75,6 +75,21 @@ impl State {
             Some(Kind::WithdrawAccess(it)) => {
                 ("withdraw_access", format!("{} at {} by AS{}", it.prefix, it.ixp, it.asn))
             }
+            Some(Kind::SetAccessTerms(it)) => {
+                ("set_access_terms", format!("at {} by AS{}", it.ixp, it.asn))
+            }
+            Some(Kind::LearnAccess(it)) => {
+                let counts = format!(
+                    "{} announced and {} withdrawn",
+                    it.announced.len(),
+                    it.withdrawn.len()
+                );
+                ("learn_access", format!("{counts} at {} by AS{}", it.ixp, it.asn))
+            }
+            Some(Kind::SetAccessDelay(it)) => {
+                let action = if it.latency_us.is_some() { "access_slow" } else { "access_well" };
+                (action, format!("{} at {} by AS{}", it.prefix, it.ixp, it.asn))
+            }
             Some(Kind::RegisterAnchor(hello)) => ("register_anchor", hello.ixp.clone()),
             Some(Kind::SetHealth(it)) if it.down => {
                 let action = match it.cause() {
@@ -165,6 +180,8 @@ impl State {
             Kind::Abandon(abandon) => owner(&abandon.id),
             Kind::SetExchangeHealth(health) => health.ixp.parse().ok().map(Identity::Anchor),
             Kind::SetAccessHealth(health) => health.ixp.parse().ok().map(Identity::Anchor),
+            Kind::SetAccessDelay(delay) => delay.ixp.parse().ok().map(Identity::Anchor),
+            Kind::LearnAccess(change) => change.ixp.parse().ok().map(Identity::Anchor),
             Kind::Reject(reject) => reject.ixp.parse().ok().map(Identity::Anchor),
             Kind::SetHealth(health) => {
                 let pathlet = self.offers.topology.pathlet(&health.pathlet_id.parse().ok()?)?;

@@ -3,9 +3,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use cxp_topology::{Bandwidth, Pathlet, PathletId, Timestamp, Window};
+use cxp_topology::{Bandwidth, Pathlet, PathletId, Timestamp, Topology, Window};
 
-use super::{Direction, Leg, Reservation, slots, streams};
+use super::{AccessBooking, Direction, Leg, Reservation, slots, streams};
 
 /// The windows of one reservation's holdings are equal or do not overlap.
 pub type Holdings<'a> = BTreeMap<(&'a PathletId, Window), Bandwidth>;
@@ -91,6 +91,29 @@ impl Reservation {
             }
         }
         booked
+    }
+
+    /// What it has booked of its access ISPs. The legs of a stream share that, as do a leg and its successor.
+    pub fn access_holdings(&self, topology: &Topology) -> Vec<AccessBooking> {
+        let booked = self.legs.iter().filter(|leg| leg.is_booked());
+        let booked = booked.map(|leg| (leg, self.booked_until(leg)));
+        let suspended = self.suspended_legs().iter().map(|it| (&it.leg, it.until));
+        let mut holdings = BTreeMap::new();
+        for (leg, until) in booked.chain(suspended) {
+            for (side, end, asn) in leg.route.access_ends() {
+                let Ok(exchange) = topology.exchange_key(&end.ixp) else { continue };
+                let key = |window| ((exchange, asn, side), window, leg.slot.direction.stream());
+                let rates = self.windows(until).map(|window| (key(window), self.access_rate(leg)));
+                merge(&mut holdings, rates, Ord::max);
+            }
+        }
+        holdings.into_iter().map(|((way, window, _), rate)| (way, rate, window)).collect()
+    }
+
+    /// What crosses the ends of a leg, which may itself carry only a part of each packet.
+    pub(super) fn access_rate(&self, leg: &Leg) -> Bandwidth {
+        let parts = leg.retired.unwrap_or(self.request.protection).legs_needed();
+        Bandwidth::from_kbps(leg.bandwidth.kbps() * u64::from(parts)).min(self.request.bandwidth)
     }
 
     /// The pathlets of these legs, each once for every copy of a packet that crosses it.

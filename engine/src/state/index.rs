@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::RangeInclusive;
 
 use cxp_proto::Identity;
-use cxp_topology::{Bandwidth, IxpKey, Label, PathletKey, PortId, Timestamp};
+use cxp_topology::{Asn, Bandwidth, IxpKey, Label, PathletKey, PortId, Timestamp};
 
+use super::access::AccessLoad;
 use super::claims::Claims;
 use super::footprint::{Footprint, Queue};
 use super::reservation::Serial;
@@ -103,6 +104,9 @@ impl Archive {
 pub struct Index {
     pub users: Filed<PathletKey>,
     pub exchanges: Filed<IxpKey>,
+    pub access_users: Filed<Asn>,
+    pub access_load: AccessLoad,
+    pub lingering: Filed<IxpKey>,
     pub awaited: Filed<(IxpKey, u64)>,
     pub queues: Filed<Queue>,
     pub timers: Filed<Timestamp>,
@@ -124,6 +128,10 @@ impl Index {
             [old, new].map(|print| print.bookings.iter().map(|booking| booking.0));
         self.users.refile(serial, before, after);
         self.exchanges.refile(serial, old.exchanges.iter().copied(), new.exchanges.iter().copied());
+        let [before, after] = [old, new].map(|print| print.access_isps.iter().copied());
+        self.access_users.refile(serial, before, after);
+        self.access_load.replace(&old.access, &new.access);
+        self.lingering.refile(serial, old.lingering.iter().copied(), new.lingering.iter().copied());
         self.awaited.refile(serial, old.awaited.iter().copied(), new.awaited.iter().copied());
         self.queues.refile(serial, old.queue.into_iter(), new.queue.into_iter());
         self.timers.refile(serial, old.timer.into_iter(), new.timer.into_iter());
@@ -186,6 +194,8 @@ impl Index {
             == (&other.users, &other.exchanges, &other.awaited)
             && (&self.queues, &self.timers, &self.archive)
                 == (&other.queues, &other.timers, &other.archive)
+            && (&self.access_users, &self.access_load, &self.lingering)
+                == (&other.access_users, &other.access_load, &other.lingering)
             && self.naming == other.naming
             && self.circuits == other.circuits
             && self.labels == other.labels

@@ -2,14 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use cxp_topology::{Pathlet, PathletId, Tariff, Timestamp};
+use cxp_topology::{Asn, IxpId, Pathlet, PathletId, Tariff, Timestamp};
 
-use super::{Leg, Reservation, slots};
+use super::{AccessPoint, Leg, Reservation, slots};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Interruption {
     /// The tariffs of the pathlets that it was on. A repair that stays on one pays no other.
     pub tariffs: BTreeMap<PathletId, Tariff>,
+    /// The same for its access.
+    pub access_tariffs: BTreeMap<AccessPoint, Tariff>,
     /// Its legs as they were when maintenance began. They have no rules, but go on booking their
     /// capacity, so that the reservation can return to them afterwards.
     pub suspended: Vec<SuspendedLeg>,
@@ -42,11 +44,25 @@ impl Reservation {
         in_use.chain(self.interruption.iter().flat_map(|interruption| &interruption.tariffs))
     }
 
+    /// The tariff of an ISP's access at an exchange, if it uses that or did before it lost a leg.
+    pub fn agreed_access_tariff(&self, ixp: &IxpId, asn: Asn) -> Option<&Tariff> {
+        let booked = self.legs.iter().rev().filter(|leg| leg.is_booked());
+        let mut ends = booked.flat_map(|leg| leg.route.access_ends());
+        let in_use = ends.find(|(_, end, by)| (&end.ixp, *by) == (ixp, asn));
+        let former = || self.interruption.as_ref()?.access_tariffs.get(&(ixp.clone(), asn));
+        in_use.map(|(_, end, _)| &end.tariff).or_else(former)
+    }
+
     /// Called before it loses legs.
     pub(super) fn remember_tariffs(&mut self) {
         let hops = self.targets().flat_map(|leg| &leg.route.pathlets);
         let tariffs: Vec<_> = hops.map(|hop| (hop.id.clone(), hop.tariff.clone())).collect();
-        self.interruption.get_or_insert_default().tariffs.extend(tariffs);
+        let ends = self.targets().flat_map(|leg| leg.route.access_ends());
+        let access: Vec<_> =
+            ends.map(|(_, end, asn)| ((end.ixp.clone(), asn), end.tariff.clone())).collect();
+        let interruption = self.interruption.get_or_insert_default();
+        interruption.tariffs.extend(tariffs);
+        interruption.access_tariffs.extend(access);
     }
 
     /// Called before maintenance breaks its legs. It never books more than it does already.
@@ -80,8 +96,12 @@ impl Reservation {
 
     /// Gives up every suspended leg, also one that stays within an exchange and so has no pathlet.
     pub(super) fn drop_all_suspended(&mut self) {
+        self.drop_suspended_legs(|_| true);
+    }
+
+    pub(super) fn drop_suspended_legs(&mut self, is_lost: impl Fn(&Leg) -> bool) {
         if let Some(interruption) = &mut self.interruption {
-            interruption.suspended.clear();
+            interruption.suspended.retain(|it| !is_lost(&it.leg));
         }
     }
 

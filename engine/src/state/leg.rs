@@ -4,14 +4,18 @@ use std::iter;
 use std::time::Duration;
 
 use cxp_topology::{
-    Access, Bandwidth, Diversity, Handoff, IxpId, Label, Latency, Money, Mtu, PathRequest, Pathlet,
-    Protection, Timestamp,
+    Access, Asn, Bandwidth, Diversity, Handoff, IxpId, Label, Latency, Money, Mtu, PathRequest,
+    Pathlet, Protection, Tariff, Timestamp,
 };
 
-use super::{Direction, Slot};
+use super::{Direction, Side, Slot};
 
 /// Time for packets still queued in a switch, on top of the leg's own latency.
 const DRAIN_MARGIN: Duration = Duration::from_millis(250);
+/// How long an ISP's routers get to act on a withdrawal.
+const CONVERGENCE: Duration = Duration::from_secs(2);
+/// A leg's capacity is sold again meanwhile, so it cannot wait long for an anchor that is away.
+const WITHDRAWAL_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A log index, and the leader's clock when it made that entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,6 +43,11 @@ pub enum Stage {
     Bypassed,
     /// The ingress has switched, and the last packets are on their way.
     Draining,
+    /// It has no successor at its ingress, whose anchor is withdrawing its flow from a router. From
+    /// here on it books nothing.
+    Withdrawing,
+    /// It takes the packets that routers send until they have acted on that.
+    Lingering,
     /// Its rules are being deleted. Its labels stay taken until that is confirmed.
     Removing,
 }
@@ -50,6 +59,8 @@ pub struct End {
     pub access: Option<Access>,
     /// Where the frames of an Ethernet circuit enter or leave.
     pub port: Option<Handoff>,
+    /// What was agreed for its access.
+    pub tariff: Tariff,
 }
 
 /// A path with the terms of its pathlets copied in, so that its rules outlive a withdrawal.
@@ -77,6 +88,12 @@ impl Route {
 
     pub fn access(&self) -> impl Iterator<Item = &Access> {
         self.ingress.access.iter().chain(&self.egress.access)
+    }
+
+    /// Its ends that have an access ISP.
+    pub fn access_ends(&self) -> impl Iterator<Item = (Side, &End, Asn)> {
+        let ends = [(Side::Entry, &self.ingress), (Side::Exit, &self.egress)];
+        ends.into_iter().filter_map(|(side, end)| Some((side, end, end.access.as_ref()?.asn)))
     }
 
     /// Whether two routes join the same ends and share nothing that could fail.
@@ -125,6 +142,8 @@ pub struct Leg {
     pub unconfirmed: bool,
     /// Set, to the protection that it serves, once all legs are being replaced at one stroke.
     pub retired: Option<Protection>,
+    /// Its ingress anchor tells a router of its flow or, once it is leaving, still feeds it.
+    pub is_announced: bool,
     pub stage: Stage,
     pub since: Moment,
 }
@@ -172,7 +191,17 @@ impl Leg {
     }
 
     pub fn is_booked(&self) -> bool {
-        !self.broken && self.stage != Stage::Removing
+        !self.broken && !self.is_leaving()
+    }
+
+    /// Whether it only waits for its rules to go.
+    pub fn is_leaving(&self) -> bool {
+        self.stage >= Stage::Withdrawing
+    }
+
+    /// Whether the ingress sends into it what routers still bring.
+    pub fn takes_stragglers(&self) -> bool {
+        self.is_announced && matches!(self.stage, Stage::Withdrawing | Stage::Lingering)
     }
 
     /// Whether the ingress should send traffic into it.
@@ -182,7 +211,7 @@ impl Leg {
 
     /// Whether the exchanges after the ingress should hold its rules.
     pub fn is_installed(&self) -> bool {
-        (Stage::Installing..=Stage::Draining).contains(&self.stage)
+        (Stage::Installing..=Stage::Lingering).contains(&self.stage)
     }
 
     /// The exchanges whose anchors must confirm this stage before the next can begin.
@@ -190,15 +219,21 @@ impl Leg {
         let (skip, take) = match self.stage {
             Stage::Installing | Stage::Steering if self.is_branch() => (0, usize::MAX),
             Stage::Installing => (1, usize::MAX),
-            Stage::Steering => (0, 1),
+            Stage::Steering | Stage::Withdrawing => (0, 1),
             Stage::Removing => (0, usize::MAX),
             _ => (0, 0),
         };
         self.route.exchanges().skip(skip).take(take)
     }
 
-    pub fn drained_at(&self) -> Option<Timestamp> {
-        let drained = self.since.time + Duration::from(self.route.latency()) + DRAIN_MARGIN;
-        (self.stage == Stage::Draining).then_some(drained)
+    /// When its rules are deleted, whatever its anchors say until then.
+    pub fn deleted_at(&self) -> Option<Timestamp> {
+        let wait = match self.stage {
+            Stage::Draining => DRAIN_MARGIN,
+            Stage::Withdrawing => WITHDRAWAL_TIMEOUT,
+            Stage::Lingering => CONVERGENCE,
+            _ => return None,
+        };
+        Some(self.since.time + Duration::from(self.route.latency()) + wait)
     }
 }

@@ -7,7 +7,7 @@ use cxp_topology::{Access, Asn, Bandwidth, Tariff};
 
 use super::{Actor, Rejection, State, Version, tenant};
 use crate::stored::command::Kind;
-use crate::stored::{Admit, Placement};
+use crate::stored::{Admit, Placement, placement};
 
 const DEFAULT_ACCESS: u64 = 1_000_000;
 const DEFAULT_BILLING_LINES: u64 = 500_000;
@@ -26,6 +26,16 @@ impl State {
         self.grants.check_quota(tenant, count + reservations, total + bandwidth)
     }
 
+    pub fn max_access(&self, isp: &Identity) -> u64 {
+        self.grants.limit(isp, |grant| grant.max_access).unwrap_or(DEFAULT_ACCESS)
+    }
+
+    /// How many more access pathlets an ISP may have.
+    pub fn room_for_access(&self, asn: Asn) -> usize {
+        let count = self.offers.access_counts.get(&asn).copied().unwrap_or_default();
+        (self.max_access(&Identity::Isp(asn)) as usize).saturating_sub(count)
+    }
+
     /// What an ISP already has past its limit stays, and may be changed.
     pub(super) fn check_access_count(
         &self,
@@ -34,7 +44,7 @@ impl State {
         added: usize,
     ) -> Result<(), Rejection> {
         let Some(identity) = tenant(actor) else { return Ok(()) };
-        let limit = self.grants.limit(identity, |grant| grant.max_access).unwrap_or(DEFAULT_ACCESS);
+        let limit = self.max_access(identity);
         let count = self.offers.access_counts.get(&asn).copied().unwrap_or_default() + added;
         if added > 0 && count as u64 > limit {
             let problem =
@@ -69,7 +79,13 @@ impl State {
         }
         let ids = placements.iter().flat_map(|placement| &placement.pathlet_ids);
         let mut pathlets = ids.filter_map(|id| self.offers.topology.pathlet(&id.parse().ok()?));
-        if pathlets.any(|pathlet| pathlet.tariff != Tariff::default()) {
+        let mut ends = placements.iter().flat_map(|it| it.ingress.iter().chain(&it.egress));
+        let terms = |end: &placement::End| {
+            self.offers.access_terms(&end.ixp.parse().ok()?, Asn::new(end.asn).ok()?)
+        };
+        if pathlets.any(|pathlet| pathlet.tariff != Tariff::default())
+            || ends.any(|end| terms(end).is_some_and(|it| it.tariff != Tariff::default()))
+        {
             self.check_billing_lines(identity)?;
         }
         Ok(())
@@ -113,6 +129,9 @@ impl State {
                     Identity::Isp(asn) => self.check_access_count(actor, *asn, new.len()),
                     _ => Ok(()),
                 }
+            }
+            Kind::SetAccessTerms(change) if change.capacity_kbps.is_some() => {
+                self.check_billing_lines(identity)
             }
             Kind::AddPathlets(_) | Kind::UpdatePathlet(_) | Kind::AnnounceMaintenance(_) => {
                 self.check_billing_lines(identity)

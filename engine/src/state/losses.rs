@@ -40,12 +40,13 @@ impl State {
         Ok(self.uncovered(&identity, &granted, None))
     }
 
-    /// What `new` does not cover. With `old`, only the access pathlets that it did cover count.
+    /// What `new` does not cover. With `old`, only the access pathlets that it did cover count, and
+    /// without it only those that were advertised by hand.
     fn uncovered(&self, identity: &Identity, new: &Prefixes, old: Option<&Prefixes>) -> Losses {
         let mut losses = Losses::default();
         let is_lost = |access: &Access| {
             *identity == Identity::Isp(access.asn)
-                && old.is_none_or(|old| old.cover(access.prefix))
+                && old.map_or(!self.offers.is_learned(access), |old| old.cover(access.prefix))
                 && !new.cover(access.prefix)
         };
         if matches!(identity, Identity::Isp(_)) && !old.is_some_and(|old| new.cover_all_of(old)) {
@@ -91,6 +92,7 @@ impl State {
                 self.offers.remove_access(access.prefix, access.asn, &access.ixp);
             }
             self.reassess(&losses.displaced, "its access ISP is no longer granted the prefix");
+            self.follow_access(&losses.access);
         }
     }
 }

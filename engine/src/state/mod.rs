@@ -6,6 +6,7 @@
 //! The parts of the state:
 //!
 //! - `offers`: the pathlets and their ledger. `health`: their faults. `maintenance`: the calendar.
+//! - `access`: what access ISPs offer.
 //! - `joints`: which pathlets their anchors can use.
 //! - `outages`: the faults of exchanges and of access ports. `imminence`: whom faults count for.
 //! - `reservations`: all reservations. `index` and `claims` say who holds what.
@@ -18,6 +19,7 @@
 //!
 //! - `reservation`, `slot`, `leg`: the records. `succession`: their life cycle.
 //! - `interruption`: what it keeps while it lacks a leg. `pricing`: what it costs.
+//! - `steering`: what follows where a router is told of its flow.
 //! - `diversity`: the others that it is to share nothing with.
 //! - `holdings`, `footprint`: what it books.
 //!
@@ -32,6 +34,7 @@
 //! - `audit`: every invariant, checked from scratch.
 //! - `snapshot`, `records`: the state as bytes.
 
+mod access;
 mod advertising;
 mod amendment;
 mod audit;
@@ -69,6 +72,7 @@ mod rewind;
 mod rules;
 mod slot;
 mod snapshot;
+mod steering;
 mod succession;
 mod version;
 
@@ -81,6 +85,7 @@ use cxp_proto::v1::Hello;
 use cxp_stitching::Network;
 use cxp_topology::{IxpId, IxpKey, Timestamp, Topology};
 
+pub use self::access::{AccessBooking, AccessId, AccessPoint, AccessTerms, access_id};
 pub use self::amendment::asks_no_more;
 use self::authority::stored_identity;
 pub use self::authority::{Actor, acts_for, tenant};
@@ -89,7 +94,7 @@ pub use self::billing::Books;
 pub(crate) use self::diversity::of_second;
 pub use self::footprint::{Booking, Queue};
 use self::footprint::{Footprint, crediting};
-pub use self::grants::Grants;
+pub use self::grants::{Grants, Rights};
 pub use self::health::{Fault, Health};
 pub use self::history::History;
 use self::index::Index;
@@ -144,11 +149,20 @@ pub struct State {
     changes: Vec<Change>,
     opportunities: u64,
     revision: u64,
+    rights_revision: u64,
 }
 
 /// Every command is taken to, unless it is listed here. So a new one cannot make the leader miss a retry.
 fn may_make_room(command: &Kind) -> bool {
     !matches!(command, Kind::Admit(_) | Kind::Confirm(_) | Kind::RecordUsage(_) | Kind::Note(_))
+}
+
+/// Whether an announcement might be judged differently afterwards.
+fn concerns_announcements(command: &Kind) -> bool {
+    matches!(
+        command,
+        Kind::SetGrant(_) | Kind::SetLimits(_) | Kind::SetAccessTerms(_) | Kind::WithdrawAccess(_)
+    )
 }
 
 impl State {
@@ -208,6 +222,7 @@ impl State {
         };
         self.check_version(kind)?;
         self.authorize(actor.as_ref(), kind)?;
+        self.rights_revision += u64::from(concerns_announcements(kind));
         if self.version == Version::V1 {
             return self.carry_out(kind, actor);
         }
@@ -230,6 +245,9 @@ impl State {
             Kind::WithdrawPathlet(id) => self.withdraw_pathlet(id),
             Kind::PutAccess(put) => self.put_access(&put.access),
             Kind::WithdrawAccess(withdrawal) => self.withdraw_access(withdrawal),
+            Kind::SetAccessTerms(change) => self.set_access_terms(change),
+            Kind::LearnAccess(change) => self.learn_access(change),
+            Kind::SetAccessDelay(delay) => self.set_access_delay(delay),
             Kind::RegisterAnchor(hello) => self.register_anchor(hello),
             Kind::SetHealth(health) => self.set_health(health),
             Kind::SetExchangeHealth(health) => self.set_exchange_health(health),
@@ -346,6 +364,11 @@ impl State {
         self.revision
     }
 
+    /// A count that grows whenever an ISP's announcements must be judged again.
+    pub fn rights_revision(&self) -> u64 {
+        self.rights_revision
+    }
+
     pub fn take_changes(&mut self) -> Vec<Change> {
         std::mem::take(&mut self.changes)
     }
@@ -355,17 +378,18 @@ impl State {
         let Some(reservation) = self.reservations.by_serial.get_mut(&serial) else { return };
         let old = Footprint::of(reservation, &self.offers.topology);
         change(reservation, self.now);
-        reservation.tidy(self.version, self.now, |ixp| !self.anchors.contains_key(ixp));
+        reservation.tidy(self.version, self.now, &self.anchors);
         self.books.follow(reservation, self.now.time);
         let new = Footprint::of(reservation, &self.offers.topology);
         self.swap(serial, &old, &new);
         self.review_threat(serial);
         self.review_partners(serial);
+        self.take_over_stragglers(serial);
     }
 
     /// Stores a new reservation, or a new version of one, if all that it needs is free.
     fn store(&mut self, mut reservation: Reservation) -> Result<(), Rejection> {
-        reservation.tidy(self.version, self.now, |ixp| !self.anchors.contains_key(ixp));
+        reservation.tidy(self.version, self.now, &self.anchors);
         let serial = reservation.serial;
         let old = self
             .reservations
@@ -383,6 +407,7 @@ impl State {
             let pathlet = &self.offers.topology[key].id;
             return Err(Rejection::Stale(format!("{pathlet} no longer has {bandwidth} free")));
         }
+        self.check_access_load(&old.access, &new.access)?;
         if new.usage > old.usage
             && let Some((owner, bandwidth)) = new.usage.as_ref()
         {
@@ -395,6 +420,7 @@ impl State {
         }
         self.books.follow(&reservation, self.now.time);
         self.insert(reservation, &old, &new);
+        self.take_over_stragglers(serial);
         Ok(())
     }
 

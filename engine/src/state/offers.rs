@@ -1,23 +1,24 @@
 //! What ISPs offer, and the ledger of what is booked on it.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use cxp_proto::convert::Field;
 use cxp_stitching::Network;
 use cxp_topology::{
-    Access, Asn, Exchange, Invalid, IxpId, Pathlet, PathletId, PathletKey, Timestamp, Topology,
-    Window,
+    Asn, Exchange, Invalid, Pathlet, PathletId, PathletKey, Timestamp, Topology, Window,
 };
 use ipnet::IpNet;
 
 use super::Rejection;
+use super::access::AccessOffers;
 use super::joints::Joints;
 use super::ports::Handoffs;
 
 const MAX_PATHLETS_PER_ISP: usize = 250_000;
 
-/// Only the topology is stored. The rest follows from it and from the reservations.
+/// Only the topology and `access` are stored. The rest follows from them and from the reservations.
 #[derive(Clone, Default)]
 pub struct Offers {
     pub(super) topology: Topology,
@@ -26,10 +27,17 @@ pub struct Offers {
     pub(super) vacant: Arc<Network>,
     pub(super) pathlet_counts: HashMap<Asn, usize>,
     pub(super) access_counts: HashMap<Asn, usize>,
+    pub(super) access: AccessOffers,
+    /// How many tunnels each ISP has to each address.
+    tunnel_ends: BTreeMap<(Asn, IpAddr), usize>,
     pub(super) handoffs: Handoffs,
     pub(super) joints: Joints,
     /// The offers whose start is still to come.
     pub(super) openings: BTreeSet<(Timestamp, PathletId)>,
+}
+
+pub(super) fn tunnel_end(pathlet: &Pathlet) -> Option<(Asn, IpAddr)> {
+    Some((pathlet.asn, pathlet.tunnel.as_ref()?.destination().ip()))
 }
 
 impl Offers {
@@ -48,7 +56,7 @@ impl Offers {
         let key = self.topology.add_pathlet(pathlet)?;
         *self.pathlet_counts.entry(self.topology[key].asn).or_default() += 1;
         self.handoffs.add_pathlet(key, &self.topology[key]);
-        self.joints.tunnel_count += usize::from(self.topology[key].tunnel.is_some());
+        self.add_tunnel(key);
         self.follow_topology(|network, topology| network.add(topology, key));
         if self.joints.mismatch(&self.topology[key]).is_some() {
             self.follow_joints(key);
@@ -62,8 +70,8 @@ impl Offers {
         self.topology.update_pathlet(key, new)?;
         self.handoffs.remove_pathlet(key, &old);
         self.handoffs.add_pathlet(key, &self.topology[key]);
-        self.joints.tunnel_count += usize::from(self.topology[key].tunnel.is_some());
-        self.joints.tunnel_count -= usize::from(old.tunnel.is_some());
+        self.add_tunnel(key);
+        self.remove_tunnel(&old);
         self.await_opening(key);
         self.restate(key);
         Ok(())
@@ -91,7 +99,7 @@ impl Offers {
         let pathlet = self.topology[key].clone();
         self.pathlet_counts.entry(pathlet.asn).and_modify(|count| *count -= 1);
         self.handoffs.remove_pathlet(key, &pathlet);
-        self.joints.tunnel_count -= usize::from(pathlet.tunnel.is_some());
+        self.remove_tunnel(&pathlet);
         self.topology.remove_pathlet(&pathlet.id);
     }
 
@@ -106,27 +114,22 @@ impl Offers {
         self.topology.pathlet_key(&id).ok_or_else(missing)
     }
 
-    pub(super) fn add_access(&mut self, access: &Access) -> Result<(), Invalid> {
-        let old = self.current(access);
-        self.topology.put_access(access)?;
-        match old {
-            Some(old) => self.handoffs.remove_access(&old),
-            None => *self.access_counts.entry(access.asn).or_default() += 1,
+    fn add_tunnel(&mut self, key: PathletKey) {
+        let Some(end) = tunnel_end(&self.topology[key]) else { return };
+        self.joints.tunnel_count += 1;
+        *self.tunnel_ends.entry(end).or_default() += 1;
+    }
+
+    fn remove_tunnel(&mut self, pathlet: &Pathlet) {
+        let Some(end) = tunnel_end(pathlet) else { return };
+        self.joints.tunnel_count -= 1;
+        if let Some(count @ 2..) = self.tunnel_ends.remove(&end) {
+            self.tunnel_ends.insert(end, count - 1);
         }
-        self.handoffs.add_access(access);
-        Ok(())
     }
 
-    pub(super) fn remove_access(&mut self, prefix: IpNet, asn: Asn, ixp: &IxpId) -> Option<Access> {
-        let removed = self.topology.remove_access(prefix, asn, ixp)?;
-        self.access_counts.entry(asn).and_modify(|count| *count -= 1);
-        self.handoffs.remove_access(&removed);
-        Some(removed)
-    }
-
-    /// The same access pathlet on its present terms, unless it has been withdrawn.
-    pub fn current(&self, access: &Access) -> Option<Access> {
-        self.topology.access(access.prefix, access.asn, &access.ixp)
+    pub(super) fn has_tunnel_into(&self, asn: Asn, prefix: IpNet) -> bool {
+        self.tunnel_ends.range((asn, prefix.network())..=(asn, prefix.broadcast())).next().is_some()
     }
 
     pub(super) fn check_pathlet_count(&self, asn: Asn, more: usize) -> Result<(), Rejection> {

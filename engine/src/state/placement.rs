@@ -94,7 +94,9 @@ impl Offers {
                     &ixp,
                 )?),
             };
-            Some(End { ixp, access, port: None })
+            let terms = access.as_ref().and_then(|it| self.access_terms(&ixp, it.asn));
+            let tariff = terms.map(|terms| terms.tariff.clone()).unwrap_or_default();
+            Some(End { ixp, access, port: None, tariff })
         };
         let pathlet = |id: &String| self.usable(&id.parse().ok()?).cloned();
         let route = || {

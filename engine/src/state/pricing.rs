@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use cxp_topology::{Bandwidth, Money, PathRequest, PathletId, Protection};
+use cxp_topology::{Bandwidth, Money, PathRequest, Protection};
 
-use super::billing::Item;
-use super::{Leg, Reservation, Slot, Version, asks_no_more, directions, slots};
+use super::billing::{Item, Subject};
+use super::{Leg, Reservation, Side, Slot, Version, asks_no_more, directions, slots};
 
 /// One part of a price, and the slots that it was agreed for. It is owed for as long as any of them is
 /// wanted, wherever their legs have moved. With no slots, it is always owed.
@@ -13,10 +13,6 @@ type Share = (Item, Vec<Slot>);
 
 fn price_of<'a>(shares: impl IntoIterator<Item = &'a Share>) -> Money {
     shares.into_iter().map(|(item, _)| item.tariff.price(item.bandwidth)).sum()
-}
-
-fn crosses(leg: &Leg, pathlet: &PathletId) -> bool {
-    leg.route.pathlets.iter().any(|hop| hop.id == *pathlet)
 }
 
 /// Whether new terms buy the same as the old, if the end is left aside.
@@ -30,7 +26,9 @@ fn buys_the_same(old: &PathRequest, new: &PathRequest) -> bool {
 impl Reservation {
     /// What its legs cost the broker a month. Repairs make that differ from its price.
     pub fn payout(&self) -> Money {
-        Self::crossings(self.targets()).map(|(leg, hop)| hop.tariff.price(leg.bandwidth)).sum()
+        let hops = Self::crossings(self.targets());
+        let access = price_of(&self.access_items(self.targets()));
+        hops.map(|(leg, hop)| hop.tariff.price(leg.bandwidth)).chain([access]).sum()
     }
 
     /// Whether it is whole, on legs that cost more than its client pays.
@@ -100,7 +98,8 @@ impl Reservation {
     fn shares_of<'a>(&self, legs: impl Iterator<Item = &'a Leg>) -> Vec<Share> {
         let mut shares = Vec::<Share>::new();
         let mut trunks = BTreeMap::new();
-        for leg in legs {
+        let legs: Vec<_> = legs.collect();
+        for &leg in &legs {
             for (hop, label) in leg.hops() {
                 let Some(item) = self.item(leg, hop) else { continue };
                 let mut index = shares.len();
@@ -113,6 +112,7 @@ impl Reservation {
                 }
             }
         }
+        shares.extend(self.access_items(legs.into_iter()));
         shares
     }
 
@@ -179,9 +179,14 @@ impl Reservation {
                 // A trunk that has moved off a pathlet is still paid for by that pathlet's share.
                 let pays_for = |trunk: &&Leg| {
                     slots.contains(&trunk.slot)
-                        && (crosses(newcomer, &item.pathlet) || !crosses(trunk, &item.pathlet))
+                        && (item.is_used_by(newcomer) || !item.is_used_by(trunk))
                 };
-                if trunks.iter().any(pays_for) {
+                let shares_it = match item.subject {
+                    Subject::Pathlet(_) => trunks.iter().any(pays_for),
+                    Subject::Access(_, Side::Entry) => true,
+                    Subject::Access(_, Side::Exit) => item.is_used_by(newcomer),
+                };
+                if shares_it {
                     slots.push(newcomer.slot);
                 }
             }

@@ -2,7 +2,8 @@
 
 use cxp_proto::convert::{Field, protection_to_wire, required};
 use cxp_topology::{
-    Access, BadValue, Bandwidth, Handoff, Invalid, Label, Money, Pathlet, ReceiverKey, Timestamp,
+    Access, Asn, BadValue, Bandwidth, Handoff, Invalid, Label, Money, Pathlet, ReceiverKey, Tariff,
+    Timestamp,
 };
 use uuid::Uuid;
 
@@ -13,7 +14,7 @@ use super::reservation::{Ended, Failure, Terminal};
 use super::{Consent, Direction, Leg, Moment, Reservation, Route, Serial, Side, Slot, Stage};
 use crate::stored::{self, interruption, leg, reservation};
 
-const STAGES: [(Stage, leg::Stage); 8] = [
+const STAGES: [(Stage, leg::Stage); 10] = [
     (Stage::Booked, leg::Stage::Booked),
     (Stage::Installing, leg::Stage::Installing),
     (Stage::Steering, leg::Stage::Steering),
@@ -21,6 +22,8 @@ const STAGES: [(Stage, leg::Stage); 8] = [
     (Stage::Replaced, leg::Stage::Replaced),
     (Stage::Bypassed, leg::Stage::Bypassed),
     (Stage::Draining, leg::Stage::Draining),
+    (Stage::Withdrawing, leg::Stage::Withdrawing),
+    (Stage::Lingering, leg::Stage::Lingering),
     (Stage::Removing, leg::Stage::Removing),
 ];
 
@@ -58,6 +61,7 @@ impl From<&Leg> for stored::Leg {
             ixp: end.ixp.to_string(),
             access: end.access.as_ref().map(Into::into),
             port: end.port.map(Into::into),
+            tariff: (end.tariff != Tariff::default()).then(|| (&end.tariff).into()),
         };
         let stage = STAGES.iter().find(|(stage, _)| *stage == leg.stage);
         Self {
@@ -70,6 +74,7 @@ impl From<&Leg> for stored::Leg {
             bandwidth_kbps: leg.bandwidth.kbps(),
             broken: leg.broken,
             unconfirmed: leg.unconfirmed,
+            is_announced: leg.is_announced,
             retired: leg.retired.map(|it| protection_to_wire(it, Default::default())),
             stage: stage.map_or(0, |(_, stored)| *stored as i32),
             since_version: leg.since.version,
@@ -85,7 +90,9 @@ impl TryFrom<&stored::Leg> for Leg {
         let end = |end: &leg::End| -> Result<End, Invalid> {
             let access = end.access.as_ref().map(Access::try_from).transpose()?;
             let port = end.port.map(Handoff::try_from).transpose().field("port")?;
-            Ok(End { ixp: end.ixp.parse().field("ixp")?, access, port })
+            let tariff = end.tariff.as_ref().map(Tariff::try_from).transpose().field("tariff")?;
+            let tariff = tariff.unwrap_or_default();
+            Ok(End { ixp: end.ixp.parse().field("ixp")?, access, port, tariff })
         };
         if leg.labels.len() != leg.pathlets.len() {
             return Err(Invalid::new("labels", "not one for each pathlet"));
@@ -103,6 +110,7 @@ impl TryFrom<&stored::Leg> for Leg {
             bandwidth: Bandwidth::from_kbps(leg.bandwidth_kbps),
             broken: leg.broken,
             unconfirmed: leg.unconfirmed,
+            is_announced: leg.is_announced,
             retired: leg.retired.map(TryInto::try_into).transpose().field("retired")?,
             stage: required(stage, "stage")?.0,
             since: Moment {
@@ -220,7 +228,7 @@ impl TryFrom<stored::Reservation> for Reservation {
 }
 
 impl From<&Interruption> for stored::Interruption {
-    fn from(Interruption { tariffs, suspended }: &Interruption) -> Self {
+    fn from(Interruption { tariffs, access_tariffs, suspended }: &Interruption) -> Self {
         let tariffs = tariffs.iter().map(|(id, tariff)| interruption::AgreedTariff {
             pathlet_id: id.to_string(),
             tariff: Some(tariff.into()),
@@ -228,7 +236,16 @@ impl From<&Interruption> for stored::Interruption {
         let suspended = suspended.iter().map(|SuspendedLeg { leg, until }| {
             interruption::SuspendedLeg { leg: Some(leg.into()), until_unix_us: until.micros() }
         });
-        Self { tariffs: tariffs.collect(), suspended: suspended.collect() }
+        let access = access_tariffs.iter().map(|((ixp, asn), tariff)| interruption::AgreedAccess {
+            ixp: ixp.to_string(),
+            asn: asn.number(),
+            tariff: Some(tariff.into()),
+        });
+        Self {
+            tariffs: tariffs.collect(),
+            access_tariffs: access.collect(),
+            suspended: suspended.collect(),
+        }
     }
 }
 
@@ -244,7 +261,12 @@ impl TryFrom<&stored::Interruption> for Interruption {
             let leg = required(suspended.leg.as_ref(), "leg")?.try_into()?;
             Ok(SuspendedLeg { leg, until: Timestamp::from_micros(suspended.until_unix_us) })
         })?;
-        Ok(Self { tariffs: tariffs.into_iter().collect(), suspended })
+        let access = all(&stored.access_tariffs, |agreed| {
+            let tariff = required(agreed.tariff.as_ref(), "tariff")?.try_into().field("tariff")?;
+            Ok(((agreed.ixp.parse().field("ixp")?, Asn::new(agreed.asn).field("asn")?), tariff))
+        })?;
+        let access_tariffs = access.into_iter().collect();
+        Ok(Self { tariffs: tariffs.into_iter().collect(), access_tariffs, suspended })
     }
 }
 

@@ -17,7 +17,7 @@ impl Serial {
     pub const MAX: Self = Self(u64::MAX);
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Side {
     /// Names the ingress rule and its meter. A circuit's client sends with it.
     Entry,
@@ -201,9 +201,7 @@ impl Reservation {
     /// The leg that the broker may move for its own ends: none if it is pinned, protected, a tree or moving.
     pub fn movable_leg(&self, slot: Slot) -> Option<&Leg> {
         let older = |leg: &Leg| {
-            (leg.slot == slot || leg.retired.is_some())
-                && !leg.is_target()
-                && leg.stage != Stage::Removing
+            (leg.slot == slot || leg.retired.is_some()) && !leg.is_target() && !leg.is_leaving()
         };
         let is_single = !self.request.is_tree() && self.request.protection == Protection::None;
         if self.request.pinned || !is_single || self.legs.iter().any(older) {

@@ -2,10 +2,10 @@
 
 use cxp_proto::v1::Abilities;
 use cxp_stitching::Demand;
-use cxp_topology::{Asn, Gate, IxpId, IxpKey, Mtu, PathRequest};
+use cxp_topology::{Asn, Bandwidth, Gate, IxpId, IxpKey, Mtu, PathRequest};
 
 use super::outages::switch_is_down;
-use super::{AccessPort, ExchangeFault, State};
+use super::{AccessPort, Direction, ExchangeFault, Reservation, Side, State};
 
 /// What a demand has had to leave out at an exchange, in words.
 pub type Restriction = (IxpKey, String);
@@ -54,6 +54,40 @@ impl State {
                 _ => return None,
             };
             Some(cannot(ixp, lack))
+        })
+    }
+
+    /// Leaves out the access that has too little free. What the reservation has booked counts as free.
+    pub fn keep_to_free_access(
+        &self,
+        demand: &mut Demand,
+        request: &PathRequest,
+        direction: Direction,
+        reservation: Option<&Reservation>,
+    ) -> Vec<Restriction> {
+        if !self.offers.has_access_terms() {
+            return Vec::new();
+        }
+        let topology = &self.offers.topology;
+        let credit = reservation.map(|it| it.access_holdings(topology)).unwrap_or_default();
+        // Where both endpoints have a gate, the way there may take it in the same sense as the way back.
+        let mut shared = demand.sources.clone();
+        let is_at = |a: &Gate, b: &Gate| (a.ixp, a.asn) == (b.ixp, b.asn);
+        shared.retain(|gate| {
+            direction == Direction::Reverse && demand.sinks.iter().any(|sink| is_at(gate, sink))
+        });
+        bar_gates(demand, |gate, is_ingress| {
+            let ixp = &topology[gate.ixp].id;
+            let asn = gate.asn?;
+            let capacity = self.offers.access_terms(ixp, asn)?.capacity?;
+            let (side, way) =
+                if is_ingress { (Side::Entry, "into") } else { (Side::Exit, "out of") };
+            let load = &self.reservations.index.access_load;
+            let booked = load.peak((gate.ixp, asn, side), request.window, &credit, &[]);
+            let copies = 1 + u64::from(shared.iter().any(|other| is_at(gate, other)));
+            let needed = Bandwidth::from_kbps(copies * request.bandwidth.kbps());
+            (capacity.saturating_sub(booked) < needed)
+                .then(|| format!("the access of {asn} {way} {ixp} has less than {needed} free"))
         })
     }
 

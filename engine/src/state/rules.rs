@@ -5,7 +5,7 @@ use std::hash::Hash;
 use std::net::SocketAddr;
 
 use cxp_proto::convert::protection_to_wire;
-use cxp_proto::v1::{self, Classifier, Link, NextHop, Output, Rule, TunnelEnd};
+use cxp_proto::v1::{self, Classifier, Link, NextHop, Output, Reflector, Rule, TunnelEnd};
 use cxp_topology::{Access, Diversity, Handoff, IxpId, Label, Pathlet, Protection, Tunnel};
 use xxhash_rust::xxh3::Xxh3;
 
@@ -54,6 +54,19 @@ impl State {
         self.health.closures_at(ixp).map(watched).collect()
     }
 
+    /// Those of the declared reflectors that are within an access pathlet of their ISP there.
+    pub fn reflectors_at(&self, ixp: &IxpId) -> Vec<Reflector> {
+        let mut reflectors = Vec::new();
+        for (asn, terms) in self.offers.access_terms_at(ixp) {
+            reflectors.extend(terms.reflectors.iter().filter_map(|address| {
+                let access = self.offers.access_behind_reflector(ixp, asn, address.ip())?;
+                let link = Link { latency_us: 0, ..access_link(&access) };
+                Some(Reflector { address: address.to_string(), link: Some(link) })
+            }));
+        }
+        reflectors
+    }
+
     fn has_rules(&self, leg: &Leg) -> bool {
         leg.is_installed() && self.is_joined(leg)
     }
@@ -74,6 +87,10 @@ impl State {
             |leg: &&Leg| leg.slot.direction == direction && leg.route.ingress.ixp == *ixp;
         let mut legs: Vec<_> =
             reservation.legs.iter().filter(starts_here).filter(|leg| leg.is_steered()).collect();
+        if legs.is_empty() {
+            let own = reservation.legs.iter().filter(starts_here);
+            legs.extend(own.filter(|leg| leg.takes_stragglers()));
+        }
         legs.retain(|leg| self.is_joined(leg));
         // After a change of protection the old legs are used until they give way together.
         let retired = legs.iter().find_map(|leg| leg.retired);
@@ -161,6 +178,7 @@ impl State {
         let has_tunnel = fed.flat_map(|leg| &leg.route.pathlets).any(|hop| hop.tunnel.is_some());
         let starts_in_tunnel =
             |leg: &&Leg| leg.route.pathlets.first().is_some_and(|hop| hop.tunnel.is_some());
+        let route_problem = legs[0].is_announced.then(|| self.route_problem(reservation, legs[0]));
         Some(Rule {
             carries_frames: legs.iter().any(starts_in_tunnel)
                 && carries_frames(reservation, legs[0]),
@@ -173,6 +191,8 @@ impl State {
                 burst_us: reservation.request.burst.map_or(0, |burst| burst.as_micros() as u64),
                 sender: sender.unwrap_or_default(),
                 overhead_bytes: if has_tunnel { charged_bytes(reservation, legs[0]) } else { 0 },
+                is_withdrawn: legs[0].is_leaving(),
+                route_problem: route_problem.flatten().unwrap_or_default(),
             }),
             input: end_link(reservation, &route.ingress, None),
             outputs: legs.iter().map(|leg| self.output(reservation, leg, 0)).collect(),

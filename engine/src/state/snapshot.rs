@@ -8,10 +8,11 @@ use prost::Message;
 use super::footprint::Footprint;
 use super::{
     AccessPort, Closure, ExchangeFault, Fault, Moment, Reservation, Serial, State, Version,
+    access_id,
 };
 use crate::stored::record::Kind;
 use crate::stored::{
-    BillingLoad, ExchangeRecord, FaultRecord, Header, Quarantine, Record, SetHealth,
+    BillingLoad, ExchangeRecord, FaultRecord, Header, Quarantine, Record, SetAccessDelay, SetHealth,
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -52,7 +53,19 @@ impl State {
         let records = std::iter::once(header)
             .chain(exchanges)
             .chain(topology.pathlets_after(None).map(|key| Kind::Pathlet((&topology[key]).into())))
-            .chain(topology.access_after(None).map(|access| Kind::Access((&access).into())))
+            .chain(topology.access_after(None).map(|access| {
+                let is_learned = self.offers.is_learned(&access);
+                let wire = (&self.offers.as_advertised(access)).into();
+                if is_learned { Kind::LearnedAccess(wire) } else { Kind::Access(wire) }
+            }))
+            .chain(self.offers.slow_access().map(|access| {
+                Kind::AccessDelay(SetAccessDelay::new(&access_id(&access), Some(access.latency)))
+            }))
+            .chain(
+                self.offers
+                    .access_terms_after(None)
+                    .map(|(point, terms)| Kind::AccessTerms(terms.to_wire(point))),
+            )
             .chain(self.ports.after(None).flat_map(|port| {
                 let keys = port.keys.values().cloned().map(Kind::PortKey);
                 std::iter::once(Kind::Port(port.into())).chain(keys)
@@ -159,6 +172,13 @@ impl State {
             }
             Kind::Pathlet(pathlet) => self.offers.add_pathlet((&pathlet).try_into()?)?,
             Kind::Access(access) => self.offers.add_access(&(&access).try_into()?)?,
+            Kind::LearnedAccess(wire) => {
+                let access = (&wire).try_into()?;
+                self.offers.add_access(&access)?;
+                self.offers.set_learned(&access, true);
+            }
+            Kind::AccessDelay(delay) => _ = self.offers.set_delay(&delay)?,
+            Kind::AccessTerms(terms) => self.offers.restore_access_terms(terms)?,
             Kind::Port(port) => self.ports.insert((&port).try_into()?),
             Kind::PortKey(key) => self.restore_port_key(key)?,
             Kind::Anchor(hello) => {

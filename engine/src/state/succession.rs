@@ -1,7 +1,9 @@
 //! How a reservation's legs succeed one another. Capacity and labels are the caller's job.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use cxp_proto::v1::Hello;
 use cxp_topology::{IxpId, Label, PathRequest, Protection, Timestamp};
 
 use super::reservation::{Ended, Failure};
@@ -48,8 +50,8 @@ impl Reservation {
         }
     }
 
-    /// The moves that could be undone, because the old leg is still good, and when they time out.
-    fn undoable_moves(&self) -> impl Iterator<Item = (Slot, Timestamp)> {
+    /// The moves that could be undone, because the old leg is still good: that leg, and when they time out.
+    fn undoable_moves(&self) -> impl Iterator<Item = (&Leg, Timestamp)> {
         let still_good = |old: &&Leg| {
             old.stage == Stage::Replaced
                 && self.request.protection == Protection::None
@@ -59,9 +61,8 @@ impl Reservation {
                 && old.bandwidth == self.request.bandwidth_per_leg()
                 && old.meets(&self.request)
         };
-        let successors =
-            self.legs.iter().filter(still_good).filter_map(|old| self.target(old.slot));
-        successors.map(|new| (new.slot, new.since.time + MOVE_TIMEOUT))
+        let olds = self.legs.iter().filter(still_good);
+        olds.filter_map(|old| Some((old, self.target(old.slot)?.since.time + MOVE_TIMEOUT)))
     }
 
     fn expiry(&self) -> Option<Timestamp> {
@@ -78,7 +79,7 @@ impl Reservation {
         let awaits_start =
             self.request.hold.is_none() && self.legs.iter().any(|leg| leg.stage == Stage::Booked);
         let start = if awaits_start { self.request.window.bounds().0 } else { None };
-        let drained = self.legs.iter().filter_map(Leg::drained_at);
+        let drained = self.legs.iter().filter_map(Leg::deleted_at);
         let timeouts = self.undoable_moves().map(|(_, at)| at);
         drained.chain(timeouts).chain(start).chain(self.expiry()).chain(self.former_end).min()
     }
@@ -100,6 +101,7 @@ impl Reservation {
             broken: false,
             unconfirmed: false,
             retired: None,
+            is_announced: false,
             stage,
             since: now,
         });
@@ -130,6 +132,7 @@ impl Reservation {
         let (next, predecessors) = match stage {
             Stage::Installing => (Stage::Steering, (Stage::Replaced, Stage::Bypassed)),
             Stage::Steering => (Stage::Live, (Stage::Bypassed, Stage::Draining)),
+            Stage::Withdrawing => return self.legs[index].enter(Stage::Lingering, now),
             Stage::Removing => return drop(self.legs.remove(index)),
             _ => return,
         };
@@ -144,9 +147,16 @@ impl Reservation {
             Some(_) => are_enough && leg.slot.direction == slot.direction && !leg.is_branch(),
             None => leg.slot == slot,
         };
-        for leg in self.legs.iter_mut().filter(|leg| leg.stage == predecessors.0 && gives_way(leg))
-        {
-            leg.enter(predecessors.1, now);
+        // Another ingress goes on announcing the flow until this one does.
+        let ingress = self.legs[index].route.ingress.ixp.clone();
+        let is_held = |leg: &Leg| {
+            leg.stage == Stage::Replaced && leg.is_announced && leg.route.ingress.ixp != ingress
+        };
+        let goes_on =
+            |leg: &&mut Leg| leg.stage == predecessors.0 && gives_way(leg) && !is_held(leg);
+        self.legs.iter_mut().filter(goes_on).for_each(|leg| leg.enter(predecessors.1, now));
+        if next == Stage::Live {
+            self.remove(|leg| gives_way(leg) && is_held(leg), now);
         }
     }
 
@@ -165,7 +175,7 @@ impl Reservation {
     }
 
     pub fn remove_broken_at(&mut self, ixp: &IxpId, now: Moment) {
-        self.remove(|leg| leg.broken && leg.route.exchanges().any(|at| at == ixp), now);
+        self.delete(|leg| leg.broken && leg.route.exchanges().any(|at| at == ixp), now);
     }
 
     /// Takes down what is left in the vacant slots, so that their traffic falls back on BGP. From
@@ -205,20 +215,18 @@ impl Reservation {
         if self.expiry().is_some_and(|at| at <= now.time) {
             self.end(true, now);
         }
-        let overdue: Vec<_> = self.undoable_moves().filter(|(_, at)| *at <= now.time).collect();
-        for (slot, _) in overdue {
+        let overdue = self.undoable_moves().filter(|(_, at)| *at <= now.time);
+        let overdue: BTreeMap<_, _> = overdue.map(|(old, _)| (old.slot, old.id)).collect();
+        for (slot, id) in overdue {
             self.remove(|leg| leg.slot == slot && leg.is_target(), now);
-            let old = self
-                .legs
-                .iter_mut()
-                .filter(|leg| (leg.slot, leg.stage, leg.retired) == (slot, Stage::Replaced, None));
+            let old = self.legs.iter_mut().filter(|leg| leg.id == id);
             old.for_each(|leg| leg.enter(Stage::Steering, now));
         }
         if self.former_end.is_some_and(|at| at <= now.time) {
             self.remove(|leg| !leg.is_target(), now);
         }
         self.start_if_due(now);
-        self.remove(|leg| leg.drained_at().is_some_and(|at| at <= now.time), now);
+        self.delete(|leg| leg.deleted_at().is_some_and(|at| at <= now.time), now);
     }
 
     /// Moves a tree that is being replaced whole on to its next stage. The ingress switches once every
@@ -249,12 +257,9 @@ impl Reservation {
     /// Called after every change. It drops what is no longer needed: the legs whose removal only
     /// waits for anchors that have never had a rule to delete, the former end once no leg goes by it,
     /// the record of an interruption that is over, and the labels of receivers that have left.
-    pub fn tidy(
-        &mut self,
-        version: Version,
-        now: Moment,
-        never_connected: impl Fn(&IxpId) -> bool,
-    ) {
+    pub fn tidy(&mut self, version: Version, now: Moment, anchors: &BTreeMap<IxpId, Hello>) {
+        let never_connected = |ixp: &IxpId| !anchors.contains_key(ixp);
+        self.note_announcements(anchors);
         self.switch_trees(now);
         if !self.is_moving() {
             self.former_end = None;
@@ -304,7 +309,19 @@ impl Reservation {
         }
     }
 
+    /// Takes legs down. Those that a router sends packets to wait until it has been told.
     fn remove(&mut self, chosen: impl Fn(&Leg) -> bool, now: Moment) {
+        let has_packets = |leg: &Leg| {
+            leg.is_announced && (Stage::Steering..=Stage::Draining).contains(&leg.stage)
+        };
+        self.delete(|leg| chosen(leg) && !has_packets(leg) && !leg.is_leaving(), now);
+        for leg in self.legs.iter_mut().filter(|leg| has_packets(leg) && chosen(leg)) {
+            leg.is_announced = leg.is_steered();
+            leg.enter(Stage::Withdrawing, now);
+        }
+    }
+
+    fn delete(&mut self, chosen: impl Fn(&Leg) -> bool, now: Moment) {
         self.legs.retain(|leg| !(chosen(leg) && leg.stage == Stage::Booked));
         for leg in self.legs.iter_mut().filter(|leg| chosen(leg) && leg.stage != Stage::Removing) {
             leg.enter(Stage::Removing, now);

@@ -18,7 +18,8 @@ pub enum Version {
     /// Pathlets and requests have an MTU, and requests a burst and senders. Faults count only for
     /// bookings that are imminent. There are ports, and Ethernet circuits between them. Reservations
     /// can be diverse from each other. Pathlets can be tunnels and have a DSCP, and are on offer only
-    /// while the anchors at their ends speak their encapsulation.
+    /// while the anchors at their ends speak their encapsulation. Access has terms, can come from BGP and
+    /// can be slow, and a flow that is announced to a router is withdrawn before its rules go.
     V2 = 2,
 }
 
@@ -44,6 +45,8 @@ impl Kind {
             Self::PutPort(_) | Self::RemovePort(_) | Self::AddPortKey(_) => 2,
             Self::RevokePortKey(_) | Self::AcceptCircuit(_) | Self::EndCircuit(_) => 2,
             Self::AdmitPair(_) => 2,
+            Self::SetAccessTerms(_) | Self::LearnAccess(_) | Self::SetAccessDelay(_) => 2,
+            Self::RegisterAnchor(hello) if !hello.steered_asns.is_empty() => 2,
             Self::RegisterAnchor(hello) if hello.abilities.is_some_and(has_version_2_ability) => 2,
             Self::SetHealth(health) if health.blameless || health.cause != 0 => 2,
             Self::Reject(reject) if !reject.handoff_problems.is_empty() => 2,
@@ -89,10 +92,11 @@ fn has_version_2_field(request: &v1::PathRequest) -> bool {
         || !request.reverse_sender.is_empty()
         || !request.from_port.is_empty()
         || !request.diverse_from.is_empty()
+        || !request.customer.is_empty()
 }
 
 /// The cluster version that a request needs. Version 1 has γ only for unprotected paths, only the
-/// default MTU, and no burst, sender, port or diversity from another.
+/// default MTU, and no burst, sender, port, customer or diversity from another.
 pub fn version_for(request: &PathRequest) -> u32 {
     let is_single = request.protection == Protection::None && !request.is_tree();
     let needs_version_2 = (request.gamma.is_some() && !is_single)
@@ -101,7 +105,8 @@ pub fn version_for(request: &PathRequest) -> u32 {
         || request.sender.is_some()
         || request.reverse_sender.is_some()
         || request.ethernet.is_some()
-        || request.diverse_from.is_some();
+        || request.diverse_from.is_some()
+        || request.customer.is_some();
     if needs_version_2 { 2 } else { 1 }
 }
 

@@ -1,7 +1,7 @@
 //! One reservation's history, as far as money depends on it.
 
 use cxp_proto::Identity;
-use cxp_topology::{IxpId, Timestamp, Window};
+use cxp_topology::{Customer, IxpId, Timestamp, Window};
 use uuid::Uuid;
 
 use super::Item;
@@ -24,6 +24,7 @@ pub(super) type Share = (u32, u32);
 pub struct Account {
     pub(super) id: Uuid,
     pub(super) owner: Option<Identity>,
+    pub(super) customer: Option<Customer>,
     /// From when it first carried traffic.
     pub(super) service: Window,
     pub(super) lines: Vec<Line>,
@@ -74,6 +75,7 @@ impl Account {
         (reservation.legs.iter().any(Leg::is_carrying) && costs() && serves()).then(|| Self {
             id: reservation.id,
             owner: reservation.owner.clone(),
+            customer: reservation.request.customer.clone(),
             service: from(now),
             lines: Vec::new(),
             outages: Vec::new(),

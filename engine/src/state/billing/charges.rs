@@ -54,11 +54,15 @@ impl Account {
             ),
             None => (Kind::Invoice, rounded(monthly * self.time_out(&spans), micros(month))),
         };
+        let (pathlet_id, access) = line.item.subject_to_wire();
+        let customer = self.customer.as_ref().filter(|_| kind == Kind::Invoice);
         Some(Charge {
             kind: kind.into(),
             party: self.party(line).map(|party| party.to_string()).unwrap_or_default(),
             reservation_id: self.id.to_string(),
-            pathlet_id: line.item.pathlet.to_string(),
+            pathlet_id,
+            access,
+            customer: customer.map(ToString::to_string).unwrap_or_default(),
             basis: v1::tariff::Basis::from(line.item.tariff.basis()).into(),
             rate_bps,
             start_unix_us: start.micros(),

@@ -14,22 +14,31 @@ use std::collections::BTreeMap;
 
 use cxp_proto::Identity;
 use cxp_proto::convert::{Field, required};
+use cxp_proto::v1::ChargedAccess;
 use cxp_topology::{
     Asn, Bandwidth, Basis, Invalid, IxpId, Month, Pathlet, PathletId, Tariff, Timestamp,
 };
 
 pub use self::account::Account;
-use super::{Direction, Leg, Outcome, Reservation, Serial, Side, State};
+use super::{Direction, Leg, Outcome, Reservation, Serial, Side, Slot, State};
 use crate::stored::{Receipt, RecordUsage};
 
 /// Besides the present one.
 const MONTHS_KEPT: i8 = 3;
 const WHOLE_PPM: u32 = 1_000_000;
 
-/// A pathlet that costs something, as one leg uses it.
+/// What is paid for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Subject {
+    Pathlet(PathletId),
+    /// An ISP's access into or out of an exchange.
+    Access(IxpId, Side),
+}
+
+/// A pathlet that costs something, as one leg uses it, or access, as one direction does.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Item {
-    pub(super) pathlet: PathletId,
+    pub(super) subject: Subject,
     asn: Asn,
     pub tariff: Tariff,
     pub bandwidth: Bandwidth,
@@ -38,15 +47,75 @@ pub struct Item {
     pub(super) parts: u32,
 }
 
+impl Item {
+    pub(super) fn is_for(&self, pathlet: &PathletId) -> bool {
+        matches!(&self.subject, Subject::Pathlet(id) if id == pathlet)
+    }
+
+    pub(super) fn is_used_by(&self, leg: &Leg) -> bool {
+        match &self.subject {
+            Subject::Pathlet(id) => leg.route.pathlets.iter().any(|hop| hop.id == *id),
+            Subject::Access(ixp, way) => {
+                let mut ends = leg.route.access_ends();
+                ends.any(|(side, end, asn)| (side, &end.ixp, asn) == (*way, ixp, self.asn))
+            }
+        }
+    }
+
+    /// Its fields `pathlet_id` and `access`.
+    fn subject_to_wire(&self) -> (String, Option<ChargedAccess>) {
+        match &self.subject {
+            Subject::Pathlet(id) => (id.to_string(), None),
+            Subject::Access(ixp, side) => {
+                let is_egress = *side == Side::Exit;
+                let access =
+                    ChargedAccess { asn: self.asn.number(), ixp: ixp.to_string(), is_egress };
+                (String::new(), Some(access))
+            }
+        }
+    }
+}
+
 impl Reservation {
     pub fn items<'a>(&'a self, legs: impl Iterator<Item = &'a Leg>) -> impl Iterator<Item = Item> {
-        Self::crossings(legs).filter_map(|(leg, hop)| self.item(leg, hop))
+        let legs: Vec<_> = legs.collect();
+        let access = self.access_items(legs.iter().copied()).into_iter().map(|(item, _)| item);
+        Self::crossings(legs.into_iter()).filter_map(|(leg, hop)| self.item(leg, hop)).chain(access)
+    }
+
+    /// The access of these legs that costs something, each with the slots that share it.
+    pub(super) fn access_items<'a>(
+        &self,
+        legs: impl Iterator<Item = &'a Leg>,
+    ) -> Vec<(Item, Vec<Slot>)> {
+        let mut items = Vec::<(Item, Vec<Slot>)>::new();
+        for leg in legs {
+            let ends = leg.route.access_ends();
+            for (side, end, asn) in ends.filter(|(_, end, _)| end.tariff != Tariff::default()) {
+                let item = Item {
+                    subject: Subject::Access(end.ixp.clone(), side),
+                    asn,
+                    tariff: end.tariff.clone(),
+                    bandwidth: self.access_rate(leg),
+                    reverse: leg.slot.direction == Direction::Reverse,
+                    parts: 1,
+                };
+                let is_same = |it: &Item| {
+                    (&it.subject, it.asn, it.reverse) == (&item.subject, asn, item.reverse)
+                };
+                match items.iter_mut().find(|(known, _)| is_same(known)) {
+                    Some((_, slots)) => slots.push(leg.slot),
+                    None => items.push((item, vec![leg.slot])),
+                }
+            }
+        }
+        items
     }
 
     /// `None` for a pathlet that is free.
     pub(super) fn item(&self, leg: &Leg, hop: &Pathlet) -> Option<Item> {
         (hop.tariff != Tariff::default()).then(|| Item {
-            pathlet: hop.id.clone(),
+            subject: Subject::Pathlet(hop.id.clone()),
             asn: hop.asn,
             tariff: hop.tariff.clone(),
             bandwidth: leg.bandwidth,
@@ -59,7 +128,10 @@ impl Reservation {
     pub fn is_metered(&self) -> bool {
         let used = self.legs.iter().flat_map(|leg| &leg.route.pathlets).map(|hop| &hop.tariff);
         let agreed = self.agreed.iter().map(|item| &item.tariff);
-        used.chain(agreed).any(|tariff| tariff.basis() != Basis::Reserved)
+        let ends = self.legs.iter().flat_map(|leg| leg.route.access_ends());
+        used.chain(agreed)
+            .chain(ends.map(|(_, end, _)| &end.tariff))
+            .any(|tariff| tariff.basis() != Basis::Reserved)
     }
 }
 

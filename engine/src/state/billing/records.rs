@@ -6,10 +6,10 @@ use uuid::Uuid;
 
 use super::account::Line;
 use super::usage::{Cursor, Usage};
-use super::{Account, Books, Item};
-use crate::state::Serial;
+use super::{Account, Books, Item, Subject};
 use crate::state::authority::stored_identity;
 use crate::state::records::all;
+use crate::state::{Serial, Side};
 use crate::stored::{self, account};
 
 fn span(window: Window) -> account::Span {
@@ -23,8 +23,10 @@ fn window(span: account::Span) -> Window {
 
 impl From<&Item> for stored::Item {
     fn from(item: &Item) -> Self {
+        let (pathlet_id, access) = item.subject_to_wire();
         Self {
-            pathlet_id: item.pathlet.to_string(),
+            pathlet_id,
+            access,
             asn: item.asn.number(),
             tariff: Some((&item.tariff).into()),
             bandwidth_kbps: item.bandwidth.kbps(),
@@ -38,8 +40,15 @@ impl TryFrom<&stored::Item> for Item {
     type Error = Invalid;
 
     fn try_from(item: &stored::Item) -> Result<Self, Invalid> {
+        let subject = match &item.access {
+            Some(access) => {
+                let side = if access.is_egress { Side::Exit } else { Side::Entry };
+                Subject::Access(access.ixp.parse().field("ixp")?, side)
+            }
+            None => Subject::Pathlet(item.pathlet_id.parse().field("pathlet_id")?),
+        };
         Ok(Self {
-            pathlet: item.pathlet_id.parse().field("pathlet_id")?,
+            subject,
             asn: Asn::new(item.asn).field("asn")?,
             tariff: required(item.tariff.as_ref(), "tariff")?.try_into().field("tariff")?,
             bandwidth: Bandwidth::from_kbps(item.bandwidth_kbps),
@@ -83,6 +92,7 @@ impl Books {
                 serial: serial.0,
                 id: entry.id.into(),
                 owner: entry.owner.as_ref().map(ToString::to_string).unwrap_or_default(),
+                customer: entry.customer.as_ref().map(ToString::to_string).unwrap_or_default(),
                 service: Some(span(entry.service)),
                 lines: entry.lines.iter().map(line).collect(),
                 outages: outages.collect(),
@@ -114,7 +124,9 @@ impl Books {
         let compensation = |it: &account::Compensation| {
             Ok((it.ixp.parse().field("ixp")?, required(it.item.as_ref(), "item")?.try_into()?))
         };
+        let customer = (!entry.customer.is_empty()).then(|| entry.customer.parse());
         let account = Account {
+            customer: customer.transpose().field("customer")?,
             id: Uuid::from_slice(&entry.id).map_err(BadValue::new).field("id")?,
             owner: stored_identity(&entry.owner, "owner")?,
             service: window(required(entry.service, "service")?),
