@@ -4,6 +4,7 @@
 //! - `agent`: applies rules, acknowledges them, and runs the monitor, with or without a controller.
 //! - `uplink`: the session with the controller, and the next one after that.
 //! - `monitor`: probes pathlets, and finds the dead legs of standby paths.
+//! - `routers`: BGP with members' routers, and STAMP with their reflectors.
 //! - `usage`: the traffic that is billed.
 //! - `switch`: what the agent needs of a data plane, and `diff`: what must change on one.
 //! - `software`: the built-in switch, which forwards MPLS in UDP, and tunnels.
@@ -20,6 +21,7 @@ mod openflow;
 mod options;
 mod ports;
 mod reporter;
+mod routers;
 mod software;
 mod source;
 mod switch;
@@ -35,4 +37,5 @@ pub use options::{AnchorError, Options};
 pub use {
     diff::Changes,
     monitor::{Monitor, Probe, ProbeLimits, Way},
+    routers::Attraction,
 };

@@ -15,6 +15,7 @@ use crate::linux::{self, PortDevice, parse_device};
 use crate::monitor::ProbeLimits;
 use crate::openflow::{self, Target, TlsFiles, parse_datapath_id};
 use crate::ports::{Place, Ports, parse_member};
+use crate::routers::{self, Routers};
 use crate::software;
 use crate::switch::{Driver, ProbePort, Switch};
 use crate::{agent, uplink};
@@ -113,6 +114,14 @@ pub struct Options {
     #[arg(long, value_name = "PORT[/VLAN]", requires = "switch")]
     circuit_port: Option<Handoff>,
 
+    /// A TOML file of members' routers to keep BGP sessions with
+    #[arg(long, value_name = "FILE")]
+    bgp: Option<PathBuf>,
+
+    /// Measure the ISPs' STAMP reflectors from this address, and reflect there; one for each IP version
+    #[arg(long, value_name = "IP[:PORT],...", value_delimiter = ',', value_parser = parse_stamp_address)]
+    stamp: Vec<SocketAddr>,
+
     /// The UDP port for echoes of probes [default: any]
     #[arg(long, value_name = "PORT", default_value_t = 0, hide_default_value = true)]
     monitor_port: u16,
@@ -132,6 +141,10 @@ fn parse_probe_interval(text: &str) -> Result<Duration, BadValue> {
         true => Ok(interval),
         false => Err(BadValue::new("it must be from 20 ms to 1 s")),
     }
+}
+
+fn parse_stamp_address(text: &str) -> Result<SocketAddr, BadValue> {
+    routers::parse_address(text, routers::STAMP_PORT)
 }
 
 fn parse_delivery(text: &str) -> Result<(Option<Asn>, SocketAddr), BadValue> {
@@ -183,17 +196,19 @@ impl Options {
         if self.advertise.unwrap_or(self.listen).ip().is_unspecified() {
             return Err(BadValue::new("other anchors need --advertise to reach this one").into());
         }
+        let routers = self.router_settings()?;
         if let Some(target) = self.openflow.clone() {
             let driver = openflow::connect(self.openflow_config(target)).await?;
-            return self.drive(driver, None, client).await;
+            return self.drive(driver, routers, None, client).await;
         }
         if self.linux {
             let config = self.linux_config()?;
             let address =
                 SocketAddr::new(self.advertise.unwrap_or(self.listen).ip(), config.tunnel_port);
-            let driver = linux::start(config).await?;
+            let (driver, host) = linux::start(config).await?;
             tracing::info!(ixp = %self.ixp, "the kernel is ready to forward");
-            return self.drive(driver, Some(address), client).await;
+            let routers = routers::Settings { host: Some(host), ..routers };
+            return self.drive(driver, routers, Some(address), client).await;
         }
         let config = software::Config {
             tunnel_peers: self.tunnel_peers.clone(),
@@ -207,7 +222,27 @@ impl Options {
             .map_err(|error| AnchorError::Listen { address: self.listen, error })?;
         let address = self.advertise.unwrap_or(bound);
         tracing::info!(ixp = %self.ixp, %address, "the software switch is up");
-        self.drive(switch, Some(address), client).await
+        self.drive(switch, routers, Some(address), client).await
+    }
+
+    fn router_settings(&self) -> Result<routers::Settings, BadValue> {
+        let has_ports = self.linux || self.openflow.is_some();
+        let read = |path| routers::read_neighbours(path, has_ports, self.linux);
+        let bgp = self.bgp.as_deref().map(read).transpose()?;
+        let members = self.ports().members;
+        let lacks_mac = |asn: &Asn| members.get(asn).is_none_or(|member| member.mac.is_none());
+        let mut isps = bgp.iter().flat_map(|config| &config.neighbours).map(|it| it.asn);
+        if let Some(asn) = isps.find(|asn| has_ports && lacks_mac(asn)) {
+            let number = asn.number();
+            return Err(BadValue::new(format!(
+                "--bgp: the router of {asn} takes only frames for its own MAC address; give --member {number}=PORT@MAC"
+            )));
+        }
+        let ipv4_count = self.stamp.iter().filter(|address| address.is_ipv4()).count();
+        if ipv4_count > 1 || self.stamp.len() - ipv4_count > 1 {
+            return Err(BadValue::new("--stamp takes one address of each IP version"));
+        }
+        Ok(routers::Settings { bgp, stamp: self.stamp.clone(), host: None })
     }
 
     fn openflow_config(&self, target: Target) -> openflow::Config {
@@ -248,6 +283,7 @@ impl Options {
     async fn drive(
         &self,
         driver: Driver<impl Switch, impl ProbePort>,
+        routers: routers::Settings,
         data: Option<SocketAddr>,
         client: Client,
     ) -> Result<(), AnchorError> {
@@ -258,16 +294,19 @@ impl Options {
             self.advertise.unwrap_or(address).ip(),
             echoes.local_addr().map_err(failed)?.port(),
         );
+        let routers = Routers::start(routers).await?;
         let hello = Hello {
             ixp: self.ixp.to_string(),
             data_address: data.map(|address| address.to_string()).unwrap_or_default(),
             monitor_address: monitor.to_string(),
             abilities: Some(driver.switch.abilities()),
+            steered_asns: routers.steered_asns(),
         };
         let (hello, latest_hello) = tokio::sync::watch::channel(hello);
         let orders = uplink::start(client, latest_hello);
         let limits = ProbeLimits { rate: self.probe_rate, interval: self.probe_interval };
-        agent::run(driver, limits, echoes.into_std().map_err(failed)?, hello, orders).await;
+        agent::run(driver, routers, limits, echoes.into_std().map_err(failed)?, hello, orders)
+            .await;
         Ok(())
     }
 }

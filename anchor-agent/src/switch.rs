@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use cxp_proto::convert::flow_between;
-use cxp_proto::v1::{Abilities, Counters, Handoff, Link, Output, Rule};
+use cxp_proto::v1::{Abilities, Counters, Handoff, Link, Output, Reflector, Rule};
 use cxp_topology::{FlowMatch, Timestamp};
 use tokio::sync::mpsc;
 
@@ -50,8 +50,8 @@ pub(crate) trait Switch {
     /// [`Self::sync`] or [`Self::apply`] on.
     fn listen_on(&mut self, inputs: Vec<Link>);
 
-    /// The same for outgoing pathlets, on a switch that needs entries to send probes.
-    fn probe_on(&mut self, _outputs: Vec<Output>) {}
+    /// The same for outgoing pathlets and STAMP reflectors, on a switch that needs entries to send probes.
+    fn probe_on(&mut self, _outputs: Vec<Output>, _reflectors: Vec<Reflector>) {}
 
     /// Makes the switch hold these rules and no others of ours, by comparing them with what it really
     /// holds. Those that are right are left alone. The agent also calls it at intervals, to find drift.

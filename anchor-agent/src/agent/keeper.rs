@@ -1,4 +1,4 @@
-//! Keeps the switch equal to the rules, and reads its counters.
+//! Keeps the switch equal to the rules, tells routers of their flows, and reads the counters.
 
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
@@ -12,6 +12,7 @@ use tokio::sync::{mpsc, watch};
 use super::shared::Shared;
 use crate::diff::Changes;
 use crate::monitor::with_sequences;
+use crate::routers::Routers;
 use crate::switch::{Applied, Disconnected, Event, ProbePort, Switch};
 use crate::uplink::Reports;
 use crate::usage::Usage;
@@ -29,6 +30,7 @@ const REPAIR_INTERVAL: Duration = Duration::from_millis(200);
 
 pub(super) struct Keeper<'a, S, P> {
     switch: S,
+    routers: Routers,
     shared: &'a Shared<P>,
     hello: watch::Sender<Hello>,
     /// The latest update's version, and the session that it came from. Until there is one, the switch
@@ -44,10 +46,16 @@ pub(super) struct Keeper<'a, S, P> {
 }
 
 impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
-    pub fn new(switch: S, shared: &'a Shared<P>, hello: watch::Sender<Hello>) -> Self {
+    pub fn new(
+        switch: S,
+        routers: Routers,
+        shared: &'a Shared<P>,
+        hello: watch::Sender<Hello>,
+    ) -> Self {
         let now = Instant::now();
         Self {
             switch,
+            routers,
             shared,
             hello,
             latest: None,
@@ -66,6 +74,7 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
             tokio::select! {
                 biased;
                 event = self.switch.event() => self.notice(event).await,
+                problems = self.routers.problems() => self.shared.lock().set_router_problems(problems),
                 order = orders.recv() => match order {
                     Some((order, reports)) => self.obey(order, reports).await,
                     None => return,
@@ -108,6 +117,8 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
             // A new leader has seen no counters.
             self.counters.clear();
         }
+        self.routers.follow(&update, &reports);
+        self.routers.withdraw(&update.removed_labels, &update.rules).await;
         // A rule's count goes with it, and a label may pass to another reservation.
         let replaced = update.rules.iter().map(|rule| &rule.label);
         if update.removed_labels.iter().chain(replaced).any(|&label| self.usage.watches(label)) {
@@ -121,7 +132,7 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
         };
         self.latest = Some((version, reports));
         self.switch.listen_on(update.impaired_inputs);
-        self.switch.probe_on(update.impaired_outputs);
+        self.switch.probe_on(update.impaired_outputs, update.reflectors);
         let outcome = match update.complete {
             true => self.switch.sync(put).await,
             false => self.switch.apply(Changes { removed: update.removed_labels, put }).await,
@@ -134,7 +145,7 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
                 tracing::info!(request_id, reservation, version, "applied rules");
             }
         }
-        self.conclude(outcome, true);
+        self.conclude(outcome, true).await;
     }
 
     /// Takes an update's rules.
@@ -168,15 +179,15 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
     }
 
     /// A rejection is always reported. Otherwise only what the controller may be waiting for is.
-    fn conclude(&mut self, outcome: Result<Applied, Disconnected>, is_awaited: bool) {
+    async fn conclude(&mut self, outcome: Result<Applied, Disconnected>, is_awaited: bool) {
         let (Some((version, reports)), Ok(Applied { rejected, restored })) =
             (&self.latest, outcome)
         else {
             return;
         };
+        self.shared.lock().monitor.confirm(Instant::now());
+        self.routers.announce(rejected.keys().copied()).await;
         let mut inner = self.shared.lock();
-        let now = Instant::now();
-        inner.monitor.confirm(now);
         if restored > 0 {
             tracing::warn!(restored, "something else had changed the switch's entries");
             inner.restored += restored;
@@ -210,7 +221,7 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
             }
             Event::Pending if self.latest.is_some() => {
                 let outcome = self.switch.apply(Changes::default()).await;
-                self.conclude(outcome, false);
+                self.conclude(outcome, false).await;
             }
             Event::Pending => {}
         }
@@ -228,7 +239,7 @@ impl<'a, S: Switch, P: ProbePort> Keeper<'a, S, P> {
         if self.latest.is_some() {
             let rules = self.shared.lock().rules.values().map(with_sequences).collect();
             let outcome = self.switch.sync(rules).await;
-            self.conclude(outcome, is_awaited);
+            self.conclude(outcome, is_awaited).await;
         }
         self.compared = Instant::now();
     }

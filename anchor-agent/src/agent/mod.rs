@@ -21,6 +21,7 @@ use tokio::task::JoinSet;
 use self::keeper::Keeper;
 use self::shared::Shared;
 use crate::monitor::ProbeLimits;
+use crate::routers::Routers;
 use crate::switch::{Driver, ProbePort, Switch};
 use crate::uplink::Reports;
 
@@ -30,6 +31,7 @@ const QUEUED_ORDERS: usize = 64;
 /// Returns when the orders end. `echoes` must not block. `hello` follows the switch's abilities.
 pub(crate) async fn run<S: Switch, P: ProbePort>(
     Driver { switch, port, arrivals }: Driver<S, P>,
+    routers: Routers,
     limits: ProbeLimits,
     echoes: UdpSocket,
     hello: watch::Sender<Hello>,
@@ -55,7 +57,7 @@ pub(crate) async fn run<S: Switch, P: ProbePort>(
     };
     tokio::select! {
         () = dispatch => {}
-        () = Keeper::new(switch, &shared, hello).run(queue) => {}
+        () = Keeper::new(switch, routers, &shared, hello).run(queue) => {}
         // An anchor that has stopped probing must not seem to be well.
         Some(Err(failure)) = prober.join_next() => std::panic::resume_unwind(failure.into_panic()),
     }

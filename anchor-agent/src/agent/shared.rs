@@ -10,6 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 use crate::monitor::{Monitor, Probe, ProbeLimits, with_sequences};
+use crate::routers::Problems;
 use crate::switch::{ProbePort, is_standby_ingress};
 use crate::uplink::Reports;
 
@@ -23,6 +24,7 @@ pub(super) struct Inner<P> {
     pub rules: HashMap<u32, Rule>,
     pub monitor: Monitor,
     pub port: P,
+    router_problems: Problems,
     /// The session that the latest order came from.
     pub reports: Option<Reports>,
     /// When one last arrived here, at the end of its leg.
@@ -39,6 +41,7 @@ impl<P: ProbePort> Shared<P> {
             rules: HashMap::new(),
             monitor: Monitor::new(limits, Instant::now()),
             port,
+            router_problems: Problems::new(),
             reports: None,
             last_heartbeat: None,
             changed_counters: HashMap::new(),
@@ -76,7 +79,18 @@ impl<P: ProbePort> Inner<P> {
     }
 
     pub fn review_handoffs(&mut self, all: bool) {
-        self.monitor.review_handoffs(all, Instant::now(), |link| self.port.handoff_problem(link));
+        self.monitor.review_handoffs(all, Instant::now(), |link| {
+            let access = link.filter(|link| link.pathlet_id.is_empty());
+            let of_router = || self.router_problems.get(&access?.asn).cloned();
+            self.port.handoff_problem(link).or_else(of_router)
+        });
+    }
+
+    /// An ISP whose routers cannot be told of flows has its access closed, as if its port were down.
+    pub fn set_router_problems(&mut self, problems: Problems) {
+        self.router_problems = problems;
+        self.review_handoffs(true);
+        self.follow_monitor();
     }
 
     pub fn answer(&mut self, witness_pathlet_ids: Vec<String>) {

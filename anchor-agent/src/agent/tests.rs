@@ -96,8 +96,14 @@ async fn a_switch_that_is_slow_to_confirm_holds_up_no_echo_and_no_answer() {
         arrivals,
     };
     let echoes = UdpSocket::bind("127.0.0.1:0").await.unwrap().into_std().unwrap();
-    let agent =
-        run(driver, ProbeLimits::default(), echoes, watch::channel(Hello::default()).0, orders);
+    let agent = run(
+        driver,
+        Routers::default(),
+        ProbeLimits::default(),
+        echoes,
+        watch::channel(Hello::default()).0,
+        orders,
+    );
 
     let controller = async {
         let upstream = UdpSocket::bind("127.0.0.1:0").await.unwrap();

@@ -108,16 +108,29 @@ impl Compiler<'_> {
         Ok((Relay { arrival, chain, tunnel }, entries))
     }
 
-    /// Lets the probes of pathlets in and out. One with a bad hand-off is left out.
+    /// Lets the probes of pathlets in and out, and those of access pathlets out. One with a bad hand-off is left out.
     pub fn watch(&self, inputs: &[Link], outputs: &[Output]) -> Entries {
         let mut entries = Entries::default();
         for input in inputs {
             _ = self.listen(input, &mut entries);
         }
-        for link in outputs.iter().filter_map(|output| output.link.as_ref()) {
-            _ = self.route(link, &mut entries);
+        for output in outputs {
+            match &output.link {
+                Some(link) if link.pathlet_id.is_empty() => {
+                    _ = self.way_out(link, output.ipv6, &mut entries)
+                }
+                Some(link) => _ = self.route(link, &mut entries),
+                None => {}
+            }
         }
         entries
+    }
+
+    /// Returns the mark that leads to a hand-off.
+    fn way_out(&self, link: &Link, is_ipv6: bool, entries: &mut Entries) -> Result<u32, String> {
+        let gateway = self.site.gateway(&self.attach(Some(link), entries)?, is_ipv6)?;
+        entries.routing.extend(gateway.entries());
+        Ok(gateway.mark)
     }
 
     fn attach(&self, link: Option<&Link>, entries: &mut Entries) -> Result<Attachment, String> {
@@ -174,12 +187,10 @@ impl Compiler<'_> {
     /// Returns the mark that leads to a pathlet's hand-off, and the tunnel with no label yet.
     fn route(&self, link: &Link, entries: &mut Entries) -> Result<(u32, Tunnel), String> {
         let ends = self.site.tunnel(link)?;
-        let attachment = self.attach(Some(link), entries)?;
-        let gateway = self.site.gateway(&attachment, ends.local.is_ipv6())?;
-        entries.routing.extend(gateway.entries());
+        let mark = self.way_out(link, ends.local.is_ipv6(), entries)?;
         let source = Some(ends.local.ip());
         let dscp = dscp_of(Some(link));
-        Ok((gateway.mark, Tunnel { identifier: 0, source, destination: ends.remote, dscp }))
+        Ok((mark, Tunnel { identifier: 0, source, destination: ends.remote, dscp }))
     }
 
     /// An output with a bad hand-off is left out while another works. The monitor reports it.

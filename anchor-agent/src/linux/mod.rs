@@ -6,6 +6,7 @@
 //!   share and `pipeline` those that all do, and `wanted` keeps them, in a `ledger`. `site` says where links meet the machine, from `config`, with `numbers`.
 //! - `datapath` makes up the difference, `counts` counts, and `lookout` notices drift.
 //!   `blockages` notices what the machine's own firewall or queues drop.
+//! - `host`: what BGP and STAMP need of the machine.
 //! - The kernel's parts, each through `netlink`: `nft`, `routing`, `queues` and `devices`. `vlans` makes
 //!   VLAN devices, and `tagger` stands in for them.
 
@@ -17,6 +18,7 @@ mod datapath;
 mod devices;
 mod entries;
 mod failover;
+mod host;
 mod ledger;
 mod lookout;
 mod netlink;
@@ -46,6 +48,7 @@ use xxhash_rust::xxh3::Xxh3Default;
 pub(crate) use self::config::{Config, PortDevice, parse_device, port_devices};
 use self::datapath::Datapath;
 use self::failover::Failover;
+pub(crate) use self::host::Host;
 use self::lookout::Lookout;
 use self::probes::{LinuxPort, Senders};
 use self::site::Site;
@@ -66,7 +69,10 @@ fn fingerprint<T: Hash>(thing: &T) -> u64 {
 
 /// Checks that the kernel has all that it needs, and makes the anchor's own devices. Rules are left
 /// as they are found.
-pub(crate) async fn start(config: Config) -> Result<Driver<LinuxSwitch, LinuxPort>, AnchorError> {
+pub(crate) async fn start(
+    config: Config,
+) -> Result<(Driver<LinuxSwitch, LinuxPort>, Host), AnchorError> {
+    let namespace = config.namespace.clone();
     let (ready, driver) = oneshot::channel();
     let (sender, tasks) = std::sync::mpsc::channel::<Task>();
     // Sockets, devices and further threads belong to the namespace of the thread that makes them.
@@ -78,7 +84,10 @@ pub(crate) async fn start(config: Config) -> Result<Driver<LinuxSwitch, LinuxPor
         Err(problem) => _ = ready.send(Err(problem)),
     };
     spawn("datapath", work).map_err(AnchorError::Kernel)?;
-    driver.await.expect("the datapath's thread has panicked").map_err(AnchorError::Kernel)
+    let driver = driver.await.expect("the datapath's thread has panicked");
+    let driver: Driver<_, LinuxPort> = driver.map_err(AnchorError::Kernel)?;
+    let host = Host { namespace, site: driver.port.site.clone() };
+    Ok((driver, host))
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {

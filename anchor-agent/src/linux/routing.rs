@@ -99,7 +99,7 @@ impl Gateway {
     }
 }
 
-fn family(is_ipv6: bool) -> u8 {
+pub(super) fn family(is_ipv6: bool) -> u8 {
     (if is_ipv6 { libc::AF_INET6 } else { libc::AF_INET }) as u8
 }
 

@@ -1,11 +1,12 @@
 //! The half of the driver that waits. It hands each task to the datapath's thread.
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
-use cxp_proto::v1::{Abilities, Counters, Link, Output, Rule};
+use cxp_proto::v1::{Abilities, Counters, Link, Output, Reflector, Rule};
 use tokio::sync::{Notify, oneshot};
 
 use super::datapath::Datapath;
@@ -80,7 +81,11 @@ impl Switch for LinuxSwitch {
         _ = self.tasks.send(Box::new(|datapath| datapath.wanted.watched_inputs = inputs));
     }
 
-    fn probe_on(&mut self, outputs: Vec<Output>) {
+    fn probe_on(&mut self, mut outputs: Vec<Output>, reflectors: Vec<Reflector>) {
+        outputs.extend(reflectors.into_iter().map(|Reflector { address, link }| {
+            let ipv6 = address.parse::<SocketAddr>().is_ok_and(|it| it.is_ipv6());
+            Output { link, ipv6, ..Output::default() }
+        }));
         _ = self.tasks.send(Box::new(|datapath| datapath.wanted.watched_outputs = outputs));
     }
 
