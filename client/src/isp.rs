@@ -135,19 +135,19 @@ impl Remote {
     }
 
     pub async fn access(&self, asn: Option<u32>) -> Result<Vec<v1::Access>, Status> {
-        Ok(self.access_with_problems(asn).await?.into_iter().map(|(access, _)| access).collect())
+        Ok(self.access_pages(asn).await?.into_iter().flat_map(|page| page.access).collect())
     }
 
-    /// Each with the reason why its port is closed, if it is.
-    pub async fn access_with_problems(
+    /// The same, with each one's faults and where it comes from.
+    pub async fn access_pages(
         &self,
         asn: Option<u32>,
-    ) -> Result<Vec<(v1::Access, Option<String>)>, Status> {
+    ) -> Result<Vec<v1::ListAccessResponse>, Status> {
         all_pages(async |page_token| {
             let message = v1::ListAccessRequest { page_token, asn, page_size: 0 };
-            let mut page = call!(self, IspServiceClient::new, list_access, message)?;
-            let problems = (0..).map(|index| page.problems.remove(&index));
-            Ok((page.access.into_iter().zip(problems).collect(), page.next_page_token))
+            let page = call!(self, IspServiceClient::new, list_access, message)?;
+            let next = page.next_page_token.clone();
+            Ok((vec![page], next))
         })
         .await
     }

@@ -12,7 +12,7 @@
 //! # Ok(()) }
 //! ```
 //!
-//! - `path`, `port`, `isp`, `operator`, `billing`: the calls of each service.
+//! - `path`, `port`, `isp`, `access`, `operator`, `billing`: the calls of each service.
 
 use std::path::Path;
 
@@ -60,6 +60,7 @@ macro_rules! call {
     }};
 }
 
+mod access;
 mod billing;
 mod isp;
 mod operator;

@@ -22,6 +22,7 @@ fn has_version_2_term(request: &v1::PathRequest) -> bool {
         || !request.reverse_sender.is_empty()
         || !request.from_port.is_empty()
         || !request.diverse_from.is_empty()
+        || !request.customer.is_empty()
 }
 
 /// The reservation, if there is one and it has no such term.

@@ -37,6 +37,8 @@ pub struct Config {
     pub most_moves: usize,
     /// A repair may cost the broker this many times the reservation's price. Zero is no limit.
     pub max_repair_ratio: u32,
+    /// Where it fetches ROAs over RTR.
+    pub rpki_cache: Option<SocketAddr>,
 }
 
 impl Config {
@@ -63,6 +65,7 @@ impl Config {
             reconfigure_interval,
             most_moves: engine.max_moves,
             max_repair_ratio: engine.max_repair_ratio,
+            rpki_cache: None,
         }
     }
 }

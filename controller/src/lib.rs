@@ -3,6 +3,7 @@
 //! - `raft`: openraft's storage and transport.
 //! - `replica`: a node's copy of the state, and `feed`, the news of its changes.
 //! - `clock`: the time that the node goes by, checked against its own uptime and its peers.
+//! - `origins`: its ROAs.
 //! - `leader`: what only the leader does: decide, propose, repair, and talk to anchors.
 //! - `api`: the gRPC services, and the forwarding that lets any node take any call.
 //! - `rate`: the token bucket that holds callers and anchors to their rates.
@@ -20,6 +21,7 @@ mod leader;
 mod logins;
 mod metrics;
 mod node;
+mod origins;
 mod raft;
 mod rate;
 mod replica;

@@ -15,6 +15,7 @@ use tokio::task::JoinSet;
 
 use crate::api::{self, Api, Guard};
 use crate::logins::Logins;
+use crate::origins::Origins;
 use crate::raft::{self, OpenError, Peers};
 use crate::replica::Replica;
 use crate::web;
@@ -61,7 +62,8 @@ async fn serve(config: Config, stopping: oneshot::Receiver<()>) -> Result<(), No
         config.http_url.clone().unwrap_or_else(|| format!("http://{}", reachable(http_address)));
     let members = members(&config, address)?;
 
-    let replica = Replica::default();
+    let mut replica = Replica::default();
+    replica.origins = Origins::follow(config.rpki_cache);
     let peers = Peers::new(members.clone(), &config, replica.clone());
     let members = members.into_iter().map(|(id, addr)| (id, BasicNode { addr })).collect();
     let data_error = |error| NodeError::Data { folder: config.data.clone(), error };

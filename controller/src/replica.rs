@@ -12,6 +12,7 @@ use tonic::Status;
 use crate::clock::Clock;
 use crate::feed::Feed;
 use crate::metrics::Metrics;
+use crate::origins::Origins;
 
 #[derive(Clone, Default)]
 pub struct Replica {
@@ -20,6 +21,7 @@ pub struct Replica {
     pub feed: Feed,
     pub metrics: Arc<Metrics>,
     pub clock: Clock,
+    pub origins: Origins,
     /// Copies from the state, which every call can check without waiting for its lock.
     pub bans: watch::Sender<Arc<Bans>>,
     version: Arc<AtomicU32>,

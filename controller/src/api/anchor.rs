@@ -63,7 +63,8 @@ impl AnchorService for Api {
             if abilities.lacks_mpls {
                 return Err(Status::failed_precondition("a Linux anchor needs cluster version 2"));
             }
-            is_understated = abilities.ethernet || abilities.tunnels;
+            let steers = !std::mem::take(&mut hello.steered_asns).is_empty();
+            is_understated = abilities.ethernet || abilities.tunnels || steers;
             abilities.ethernet = false;
             abilities.tunnels = false;
         }

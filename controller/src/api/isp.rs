@@ -18,14 +18,14 @@ use crate::leader::{Answer, Task};
 const MAX_STUCK_NAMED: usize = 10_000;
 
 /// Whether the caller may see what this ISP offers.
-fn is_visible() -> impl Fn(u32) -> bool {
+pub(super) fn is_visible() -> impl Fn(u32) -> bool {
     let caller = Caller::current();
     move |asn| acts_for(Some(caller.identity()), asn)
 }
 
 impl Api {
     /// Commits a change to an offer, and waits for the repair of what it displaced.
-    async fn disturb(
+    pub(super) async fn disturb(
         &self,
         idempotency: Option<IdempotencyKey>,
         command: Kind,
@@ -261,13 +261,22 @@ impl IspService for Api {
         let wanted = listed
             .filter(|access| is_visible(access.asn.number()))
             .filter(|access| call.asn.is_none_or(|asn| asn == access.asn.number()));
-        let entries = wanted.map(|access| (AccessToken::of(&access), (&access).into()));
+        let wire = |access| (&state.offers().as_advertised(access)).into();
+        let entries = wanted.map(|access| (AccessToken::of(&access), wire(access)));
         let (access, next_page_token): (Vec<v1::Access>, _) = page(entries, call.page_size);
-        let problem = |(index, wire): (u32, &v1::Access)| {
-            Some((index, state.health().access_problem(&wire.try_into().ok()?)?.clone()))
-        };
-        let problems = (0..).zip(&access).filter_map(problem).collect();
-        Ok(Response::new(v1::ListAccessResponse { access, next_page_token, problems }))
+        let mut response = v1::ListAccessResponse { next_page_token, ..Default::default() };
+        for (index, wire) in (0..).zip(&access) {
+            let current = Access::try_from(wire).ok().and_then(|it| state.offers().current(&it));
+            let Some(current) = current else { continue };
+            let problem = state.health().access_problem(&current);
+            response.problems.extend(problem.map(|problem| (index, problem.clone())));
+            let latency_us = current.latency.micros().into();
+            response
+                .slow_latency_us
+                .extend((latency_us > wire.latency_us).then_some((index, latency_us)));
+            response.from_bgp.extend(state.offers().is_learned(&current).then_some(index));
+        }
+        Ok(Response::new(v1::ListAccessResponse { access, ..response }))
     }
 }
 

@@ -2,12 +2,13 @@
 //!
 //! - `server`: the port, TLS, health and reflection.
 //! - `guard`: identity and limits, for every call. `roles`: who may make which.
-//! - `isp`, `path`, `port`, `operator`, `admin`, `billing`, `console`, `anchor`: one service each, written as if this node leads.
+//! - `isp`, `access`, `path`, `port`, `operator`, `admin`, `billing`, `console`, `anchor`: one service each, written as if this node leads.
 //! - `grants`, `membership`, `time`: the longer calls of `admin`.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
 //! - `pathlet_counts`: how much of the network is in use.
 //! - `view`: reservations as clients see them. `watch`, `ping`, `trace` and `bulk` are the long-running calls.
 
+mod access;
 mod admin;
 mod anchor;
 mod billing;

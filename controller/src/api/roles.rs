@@ -27,6 +27,8 @@ const RULES: &[(&str, &[&str], u8)] = &[
     ("cxp.v1.IspService", &["WithdrawPathlet", "ListPathlets", "ListCompliance"], OPERATOR | ISP),
     ("cxp.v1.IspService", &["AdvertiseAccess", "WithdrawAccess", "ListAccess"], OPERATOR | ISP),
     ("cxp.v1.IspService", &["AnnounceMaintenance", "CancelMaintenance", "ListMaintenance"], OPERATOR | ISP),
+    ("cxp.v1.AccessService", &["SetAccessTerms", "ListAccessTerms", "ListAccessUsers"], OPERATOR | ISP),
+    ("cxp.v1.AccessService", &["WatchAccessUsers", "ListSessions", "ListRefusedRoutes"], OPERATOR | ISP),
     ("cxp.v1.PortService", &["PutPort", "RemovePort"], OPERATOR),
     ("cxp.v1.PortService", &["ListPorts", "AddPortKey", "RevokePortKey", "AcceptCircuit", "EndCircuit"], USER),
     ("cxp.v1.BillingService", &["ListCharges"], USER),

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use cxp_proto::v1::access_service_server::AccessServiceServer;
 use cxp_proto::v1::admin_service_server::AdminServiceServer;
 use cxp_proto::v1::anchor_service_server::AnchorServiceServer;
 use cxp_proto::v1::billing_service_server::BillingServiceServer;
@@ -54,6 +55,7 @@ pub async fn serve(
             forward::ToLeader::new(forwarding.clone(), local)
         }))
         .add_service(raft::server(api.raft.clone()))
+        .add_service(AccessServiceServer::new(api.clone()))
         .add_service(AdminServiceServer::new(api.clone()))
         .add_service(BillingServiceServer::new(api.clone()))
         .add_service(ConsoleServiceServer::new(api.clone()))
@@ -87,6 +89,8 @@ async fn report_health(raft: Consensus, reporter: HealthReporter) {
         for service in [
             "",
             "cxp.v1.IspService",
+            "cxp.v1.AccessService",
+            "cxp.v1.PortService",
             "cxp.v1.PathService",
             "cxp.v1.OperatorService",
             "cxp.v1.AdminService",

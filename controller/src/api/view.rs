@@ -42,6 +42,18 @@ pub(super) fn with_measurements(
         let label = reservation.terminal(direction, Side::Entry, ingress)?;
         leader.anchors.counters(state.topology().exchange_key(ingress).ok()?, label.value())
     };
+    let steered = |direction: Direction| {
+        let leg = reservation.targets().find(|leg| leg.slot.direction == direction)?;
+        let ingress = &leg.route.ingress.ixp;
+        let label = reservation.terminal(direction, Side::Entry, ingress)?.value();
+        let exchange = state.topology().exchange_key(ingress).ok()?;
+        let steering =
+            leader.anchors.routers(exchange, |it| it.steering.get(&label).cloned())??;
+        let direction = v1::Direction::from(direction).into();
+        (leg.is_announced && leg.is_steered()).then_some(v1::Steering { direction, ..steering })
+    };
+    view.steering =
+        [Direction::Forward, Direction::Reverse].into_iter().filter_map(steered).collect();
     view.counters = counted(Direction::Forward);
     view.reverse_counters = counted(Direction::Reverse);
     view

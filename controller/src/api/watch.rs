@@ -1,9 +1,12 @@
 //! Streams of reservations as they change.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 
 use cxp_engine::state::Serial;
+use cxp_engine::view::access_user;
 use cxp_proto::v1;
+use cxp_topology::Asn;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
@@ -17,6 +20,27 @@ use crate::leader::{Leader, not_leading};
 type Update = Result<v1::Reservation, Status>;
 
 impl Api {
+    /// A stream that `feed` fills, until its caller goes or is revoked, or the leader changes.
+    fn stream<T: Send + 'static, F: Future<Output = Option<()>> + Send + 'static>(
+        &self,
+        leader: Arc<Leader>,
+        caller: Caller,
+        feed: impl FnOnce(Self, mpsc::Sender<Result<T, Status>>) -> F,
+    ) -> ReceiverStream<Result<T, Status>> {
+        let api = self.clone();
+        let (updates, receiver) = mpsc::channel(16);
+        let feeding = feed(api.clone(), updates.clone());
+        tokio::spawn(async move {
+            tokio::select! {
+                _ = feeding => {}
+                status = caller.revoked(&api) => drop(updates.send(Err(status)).await),
+                () = updates.closed() => {}
+                () = leader.deposed() => drop(updates.send(Err(not_leading())).await),
+            }
+        });
+        ReceiverStream::new(receiver)
+    }
+
     /// Watches one reservation until it ends, or all of them.
     pub(super) async fn watch(&self, id: Option<Uuid>) -> Result<ReceiverStream<Update>, Status> {
         let leader = self.confirmed().await?;
@@ -36,17 +60,56 @@ impl Api {
             || open.map(|reservation| reservation.serial).collect(),
             |one| [one].into(),
         );
-        let api = self.clone();
-        let (updates, receiver) = mpsc::channel(16);
-        tokio::spawn(async move {
-            tokio::select! {
-                _ = api.follow((&leader, &caller), first, changes, one.is_some(), &updates) => {}
-                status = caller.revoked(&api) => drop(updates.send(Err(status)).await),
-                () = updates.closed() => {}
-                () = leader.deposed() => drop(updates.send(Err(not_leading())).await),
+        Ok(self.stream(leader.clone(), caller.clone(), |api, updates| async move {
+            api.follow((&leader, &caller), first, changes, one.is_some(), &updates).await
+        }))
+    }
+
+    /// Watches the reservations that use an ISP's access.
+    pub(super) async fn watch_users(
+        &self,
+        asn: Asn,
+    ) -> Result<ReceiverStream<Result<v1::AccessUser, Status>>, Status> {
+        let leader = self.confirmed().await?;
+        let state = self.state().await;
+        let changes = self.replica.feed.subscribe(Topic::All);
+        let first = state.index().access_users.under(asn).collect();
+        Ok(self.stream(leader, Caller::current(), |api, updates| async move {
+            let mut known = HashMap::new();
+            api.send_users(asn, first, &mut known, &updates).await?;
+            updates.send(Ok(v1::AccessUser::default())).await.ok()?;
+            loop {
+                changes.changed().await;
+                api.send_users(asn, changes.take(), &mut known, &updates).await?;
             }
-        });
-        Ok(ReceiverStream::new(receiver))
+        }))
+    }
+
+    /// Sends those that differ from what the watcher knows.
+    async fn send_users(
+        &self,
+        asn: Asn,
+        due: BTreeSet<Serial>,
+        known: &mut HashMap<Serial, v1::AccessUser>,
+        updates: &mpsc::Sender<Result<v1::AccessUser, Status>>,
+    ) -> Option<()> {
+        for serial in due {
+            let state = self.state().await;
+            let user = state.reservation(serial).map(|it| access_user(it, asn, &state));
+            drop(state);
+            let news = match user.filter(|user| !user.uses.is_empty()) {
+                Some(user) => {
+                    (known.insert(serial, user.clone()).as_ref() != Some(&user)).then_some(user)
+                }
+                None => known.remove(&serial).map(|v1::AccessUser { reservation_id, .. }| {
+                    v1::AccessUser { reservation_id, ..Default::default() }
+                }),
+            };
+            if let Some(user) = news {
+                updates.send(Ok(user)).await.ok()?;
+            }
+        }
+        Some(())
     }
 
     async fn follow(

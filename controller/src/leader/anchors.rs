@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use cxp_engine::anchors::AnchorTable;
 use cxp_engine::state::State;
-use cxp_proto::v1::{Counters, Measurements, ProbeArrival, Rule, RuleDump, SendProbe};
+use cxp_proto::v1::{
+    Counters, Measurements, ProbeArrival, RouterReport, Rule, RuleDump, SendProbe,
+};
 use cxp_topology::IxpKey;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use tokio::sync::{Notify, mpsc, oneshot};
@@ -40,6 +42,8 @@ struct Connection {
     commands: mpsc::Sender<AnchorCommand>,
     /// By label.
     counters: HashMap<u32, Counters>,
+    /// The latest of all that it has said of its routers.
+    routers: RouterReport,
 }
 
 #[derive(Default)]
@@ -92,9 +96,8 @@ impl Anchors {
         let (commands, receiver) = mpsc::channel(64);
         inner.sessions += 1;
         let session = inner.sessions;
-        inner
-            .connections
-            .insert(exchange, Connection { session, commands, counters: HashMap::new() });
+        let (counters, routers) = Default::default();
+        inner.connections.insert(exchange, Connection { session, commands, counters, routers });
         self.table.write().connect(exchange, anchor_version, self.uptime());
         self.notify.notify_one();
         (session, receiver)
@@ -174,9 +177,27 @@ impl Anchors {
         }
     }
 
-    pub(super) fn forget_counters(&self, exchange: IxpKey, labels: &[u32]) {
+    pub(super) fn heard_of_routers(&self, exchange: IxpKey, report: RouterReport) {
+        if let Some(Connection { routers, .. }) = self.inner.lock().connections.get_mut(&exchange) {
+            routers.steering.extend(report.steering);
+            if report.is_whole {
+                routers.sessions = report.sessions;
+                routers.measurements = report.measurements;
+            }
+        }
+    }
+
+    /// Reads what an anchor has said of its routers, if it is connected.
+    pub fn routers<T>(&self, exchange: IxpKey, read: impl FnOnce(&RouterReport) -> T) -> Option<T> {
+        self.inner.lock().connections.get(&exchange).map(|connection| read(&connection.routers))
+    }
+
+    pub(super) fn forget_labels(&self, exchange: IxpKey, labels: &[u32]) {
         if let Some(connection) = self.inner.lock().connections.get_mut(&exchange) {
-            labels.iter().for_each(|label| _ = connection.counters.remove(label));
+            for label in labels {
+                connection.counters.remove(label);
+                connection.routers.steering.remove(label);
+            }
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use cxp_engine::monitor::{LegProbe, Monitor, Verdicts};
 use cxp_engine::state::State;
 use cxp_engine::stored::command::Kind;
-use cxp_proto::v1::{Measurements, PathletMeasurement};
+use cxp_proto::v1::{AccessMeasurement, Measurements, PathletMeasurement};
 use cxp_topology::{IxpKey, PathletId};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -34,6 +34,11 @@ impl Leader {
         if monitor.record(state, &self.anchors.table(), from, report, now) {
             self.health.notify.notify_one();
         }
+    }
+
+    pub(super) fn record_access(&self, state: &State, from: IxpKey, all: &[AccessMeasurement]) {
+        let mut monitor = self.health.monitor.lock();
+        monitor.record_access(state, &self.anchors.table(), from, all, self.anchors.uptime());
     }
 
     pub fn measurement(&self, pathlet: &PathletId) -> Option<PathletMeasurement> {

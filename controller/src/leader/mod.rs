@@ -4,6 +4,7 @@
 //!   long searches, and `rounds` plans reconfiguration at intervals.
 //! - `anchors`: who is connected. `session` serves one of them, and tells it the `causes` of its rules.
 //! - `health`: acts on what their measurements say. `reports` bounds what they send.
+//! - `routes`: the access pathlets that come from BGP.
 //! - `duties`: raising the cluster version, finishing changes of membership, and giving way.
 
 mod anchors;
@@ -12,6 +13,7 @@ mod duties;
 mod health;
 mod reports;
 mod rounds;
+mod routes;
 mod sequencer;
 mod session;
 mod worker;
@@ -22,9 +24,11 @@ use std::time::Duration;
 
 pub use cxp_engine::leader::{Answer, Task};
 use cxp_engine::leader::{Call, Settings, Waiter};
-use cxp_engine::state::Rejection;
+use cxp_engine::state::{Rejection, State};
 use cxp_engine::stored::IdempotencyKey;
 use cxp_proto::Identity;
+use cxp_proto::v1::BgpSession;
+use cxp_topology::{IxpId, IxpKey};
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;
@@ -45,6 +49,7 @@ const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Leader {
     pub term: u64,
     pub anchors: Arc<Anchors>,
+    pub routes: routes::Routes,
     health: health::Health,
     calls: mpsc::Sender<Call<Reply>>,
     settings: Settings,
@@ -128,6 +133,16 @@ impl Leader {
         _ = self.calls.try_send(Call { caller: None, idempotency: None, task, waiter });
     }
 
+    /// The BGP sessions of the anchors that are connected.
+    pub fn sessions(&self, state: &State) -> Vec<(IxpId, BgpSession)> {
+        let mut all = Vec::new();
+        for (index, exchange) in state.topology().exchanges().enumerate() {
+            let sessions = self.anchors.routers(IxpKey::new(index), |it| it.sessions.clone());
+            all.extend(sessions.into_iter().flatten().map(|it| (exchange.id.clone(), it)));
+        }
+        all
+    }
+
     /// Whether anchors may still be on their way from the last leader.
     pub fn is_new(&self) -> bool {
         self.anchors.uptime() < Duration::from_secs(5)
@@ -187,6 +202,7 @@ async fn lead(
     );
     let leader = Arc::new(Leader {
         term,
+        routes: Default::default(),
         health: Default::default(),
         anchors,
         calls,
@@ -207,6 +223,7 @@ async fn lead(
     tokio::select! {
         () = sequencer.run(ready) => {}
         () = leader.watch_health(replica) => {}
+        () = leader.learn_access(replica) => {}
         () = leader.reconfigure_every(config.reconfigure_interval, replica), if has_rounds => {}
         () = leader.do_duties(raft, replica) => {}
         () = deposed => {}

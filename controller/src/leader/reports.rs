@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 
-use cxp_proto::v1::{Hello, Measurements, UsageReport};
+use cxp_engine::state::bounded_reason;
+use cxp_proto::v1::{Hello, Measurements, RouterReport, UsageReport};
 use cxp_topology::{Invalid, Latency};
 use http_body::Frame;
 use prost::Message;
@@ -17,6 +18,7 @@ use tonic::body::Body;
 const MAX_ID_BYTES: usize = 128;
 /// The longest "IP:PORT" has 58.
 const MAX_ADDRESS_BYTES: usize = 64;
+const MAX_SESSIONS: usize = 4096;
 const RESERVATION_ID_BYTES: usize = 36;
 /// A report of usage goes into the log whole.
 const MAX_USAGE_BYTES: usize = 256 << 10;
@@ -31,6 +33,9 @@ const BYTES_PER_RULE_BYTE: usize = 4;
 const PREFIX_BYTES: usize = 5;
 
 pub fn check_hello(hello: &Hello) -> Result<(), Invalid> {
+    if hello.steered_asns.len() > MAX_SESSIONS || !hello.steered_asns.is_sorted() {
+        return Err(Invalid::new("steered_asns", format!("up to {MAX_SESSIONS}, in rising order")));
+    }
     let fields = [
         ("ixp", &hello.ixp, MAX_ID_BYTES),
         ("data_address", &hello.data_address, MAX_ADDRESS_BYTES),
@@ -69,6 +74,25 @@ pub(super) fn bound_measurements<T>(report: &mut Measurements, sent_labels: &Has
         let loss = measurement.loss;
         measurement.loss = if loss.is_nan() { 0.0 } else { loss.clamp(0.0, 1.0) };
     }
+}
+
+/// Drops the steering of rules that the anchor has not been sent, and makes its words safe to show.
+pub(super) fn bound_routers<T>(report: &mut RouterReport, sent_labels: &HashMap<u32, T>) {
+    report.steering.retain(|label, _| sent_labels.contains_key(label));
+    report.sessions.truncate(MAX_SESSIONS);
+    report.measurements.truncate(MAX_SESSIONS);
+    let of_sessions = report.sessions.iter_mut().flat_map(|it| {
+        it.families.truncate(4);
+        [&mut it.address, &mut it.state, &mut it.last_error].into_iter().chain(&mut it.families)
+    });
+    let of_steering = report.steering.values_mut().flat_map(|it| [&mut it.means, &mut it.problem]);
+    let of_reflectors =
+        report.measurements.iter_mut().flat_map(|it| [&mut it.reflector, &mut it.problem]);
+    for text in of_sessions.chain(of_steering).chain(of_reflectors) {
+        *text = bounded_reason(text);
+    }
+    report.sessions.sort_by(|a, b| (a.asn, &a.address).cmp(&(b.asn, &b.address)));
+    report.sessions.dedup_by(|a, b| (a.asn, &a.address) == (b.asn, &b.address));
 }
 
 /// The largest message that one session takes. It grows with the most rules that it has held.

@@ -14,13 +14,15 @@ use cxp_proto::v1::{
     Acknowledgement, AnchorMessage, ControllerMessage, DumpRules, Rule, RuleUpdate,
     SendMeasurements, UsageRecorded, UsageReport,
 };
-use cxp_topology::IxpKey;
+use cxp_topology::{Asn, IxpKey};
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
 use tonic::{Status, Streaming};
 
 use super::anchors::{AnchorCommand, Dump};
-use super::reports::{ReportLimit, bound_measurements, bounded_latency, check_usage};
+use super::reports::{
+    ReportLimit, bound_measurements, bound_routers, bounded_latency, check_usage,
+};
 use super::{Leader, Task, not_leading};
 use crate::feed::{Subscription, Topic};
 use crate::replica::Replica;
@@ -45,6 +47,8 @@ pub struct Session {
     sent_sizes: HashMap<u32, usize>,
     sent_bytes: usize,
     limit: ReportLimit,
+    /// The ISPs whose announcements it has been asked for.
+    learned_asns: Vec<u32>,
     /// One update is out at a time. What changes meanwhile goes into the next, all together.
     out_since: Option<Instant>,
     dumps: VecDeque<(oneshot::Sender<Dump>, Vec<Rule>)>,
@@ -72,6 +76,7 @@ impl Session {
             sent_sizes: HashMap::new(),
             sent_bytes: 0,
             limit,
+            learned_asns: Vec::new(),
             out_since: None,
             dumps: VecDeque::new(),
         }
@@ -159,6 +164,20 @@ impl Session {
                 let state = self.replica.state.read().await;
                 self.leader.record_measurements(&state, self.exchange, measured);
             }
+            Some(Report::RouterReport(mut report)) => {
+                bound_routers(&mut report, &self.sent_sizes);
+                if report.is_whole {
+                    let state = self.replica.state.read().await;
+                    self.leader.record_access(&state, self.exchange, &report.measurements);
+                }
+                anchors.heard_of_routers(self.exchange, report);
+            }
+            Some(Report::RouteReport(report)) if self.learned_asns.contains(&report.asn) => {
+                let ixp = self.replica.state.read().await.topology()[self.exchange].id.clone();
+                if let Ok(asn) = Asn::new(report.asn) {
+                    self.leader.routes.hear((ixp, asn), &report).await;
+                }
+            }
             Some(Report::RuleDump(held)) => {
                 if let Some((reply, sent)) = self.dumps.pop_front() {
                     _ = reply.send(Dump { held, sent });
@@ -230,8 +249,15 @@ impl Session {
         let state = self.replica.state.clone().read_owned().await;
         let causes = &self.leader.anchors.causes;
         let update = self.rules.next_update(&state, self.changes.take(), |id| causes.of(id))?;
-        self.leader.anchors.forget_counters(self.exchange, &update.removed_labels);
+        self.leader.anchors.forget_labels(self.exchange, &update.removed_labels);
         self.count_sent(&update);
+        let ixp = state.topology()[self.exchange].id.clone();
+        drop(state);
+        if update.complete || self.learned_asns != update.learned_asns {
+            self.learned_asns.clone_from(&update.learned_asns);
+            let is_wanted = |asn: &Asn| update.learned_asns.contains(&asn.number());
+            self.leader.routes.tables().await.retain(|(at, asn), _| *at != ixp || is_wanted(asn));
+        }
         self.out_since = Some(Instant::now());
         self.leader.anchors.await_confirmation(self.exchange, self.number);
         Some(Order::RuleUpdate(update))

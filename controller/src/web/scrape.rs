@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use axum::extract::State as Shared;
 use cxp_engine::state::{ExchangeFault, Serial, State};
 use cxp_engine::view::state_of;
-use cxp_proto::v1::ReservationState;
+use cxp_proto::v1::{BgpSession, ReservationState};
 use http::StatusCode;
 use prometheus::core::Collector;
 use prometheus::proto::MetricFamily;
@@ -32,8 +32,18 @@ impl Gauges {
         label: &str,
         values: impl Iterator<Item = (String, f64)>,
     ) -> prometheus::Result<()> {
-        let gauges = GaugeVec::new(Opts::new(name, help), &[label])?;
-        values.for_each(|(key, value)| gauges.with_label_values(&[key]).set(value));
+        self.labelled(name, help, [label], values.map(|(key, value)| ([key], value)))
+    }
+
+    fn labelled<const N: usize>(
+        &mut self,
+        name: &str,
+        help: &str,
+        labels: [&str; N],
+        values: impl Iterator<Item = ([String; N], f64)>,
+    ) -> prometheus::Result<()> {
+        let gauges = GaugeVec::new(Opts::new(name, help), &labels)?;
+        values.for_each(|(keys, value)| gauges.with_label_values(&keys).set(value));
         self.0
             .extend(gauges.collect().into_iter().filter(|family| !family.get_metric().is_empty()));
         Ok(())
@@ -87,6 +97,51 @@ impl Gauges {
             "cxp_clock_offset_seconds",
             "How far this node's clock is ahead of the time that the voters agree on.",
             offset as f64 / 1e6,
+        )
+    }
+
+    /// `refused` has the count for each ISP and exchange.
+    fn of_routers(
+        &mut self,
+        api: &Api,
+        state: &State,
+        refused: Vec<([String; 2], f64)>,
+    ) -> prometheus::Result<()> {
+        if let Some([is_up, has_data]) = api.replica.origins.health() {
+            self.one("cxp_rpki_cache_up", "1 if this node's RPKI cache answers.", is_up.into())?;
+            self.one(
+                "cxp_rpki_has_data",
+                "1 if it has ROAs that have not expired.",
+                has_data.into(),
+            )?;
+        }
+        let Some(leader) = api.leader.borrow().clone() else { return Ok(()) };
+        let sessions = leader.sessions(state);
+        let gauges: [(_, _, fn(&BgpSession) -> u64); 5] = [
+            ("up", "1 if it is established.", |it| (it.state == "established").into()),
+            ("received_prefixes", "What the router announces.", |it| it.received),
+            ("announcements", "The routes and FlowSpec rules that it is told.", |it| it.announced),
+            ("losses", "How often it has ended since the agent started.", |it| it.losses),
+            ("bad_updates", "UPDATEs that were treated as withdrawals.", |it| it.bad_updates),
+        ];
+        for (name, help, read) in gauges {
+            let values = sessions.iter().map(|(ixp, it)| {
+                ([ixp.to_string(), it.asn.to_string(), it.address.clone()], read(it) as f64)
+            });
+            self.labelled(
+                &format!("cxp_bgp_session_{name}"),
+                help,
+                ["ixp", "asn", "router"],
+                values,
+            )?;
+        }
+        let help = "Announcements that have not become access pathlets.";
+        self.labelled("cxp_bgp_refused_prefixes", help, ["ixp", "asn"], refused.into_iter())?;
+        let slow = state.offers().slow_access().count() as f64;
+        self.one(
+            "cxp_slow_access_pathlets",
+            "Access pathlets that are slower than advertised.",
+            slow,
         )
     }
 
@@ -168,11 +223,19 @@ pub(super) async fn metrics(
     Shared(Web { api, .. }): Shared<Web>,
 ) -> Result<([(&'static str, &'static str); 1], String), (StatusCode, String)> {
     let replica = api.replica.clone();
+    let leader = api.leader.borrow().clone();
+    let mut refused = Vec::new();
+    if let Some(leader) = leader {
+        refused.extend(leader.routes.tables().await.iter().map(|((ixp, asn), table)| {
+            ([ixp.to_string(), asn.number().to_string()], table.refused_count() as f64)
+        }));
+    }
     let text = replica.study(move |state| {
         let mut gauges = Gauges(api.replica.metrics.collect());
         gauges.of_raft(&api)?;
         gauges.of_clock(&api, state)?;
         gauges.of_network(&api, state)?;
+        gauges.of_routers(&api, state, refused)?;
         TextEncoder::new().encode_to_string(&gauges.0)
     });
     let text =
