@@ -44,6 +44,7 @@ impl AnchorKind {
                 lacks_mpls: self == Self::Linux,
                 ..abilities
             }),
+            steered_asns: Vec::new(),
         }
     }
 

@@ -88,6 +88,10 @@ struct Settings {
     #[arg(long, value_name = "N", env = "CXP_MAX_REPAIR_RATIO")]
     max_repair_ratio: Option<u32>,
 
+    /// An RPKI cache to fetch ROAs from, over RTR; give every controller one
+    #[arg(long, env = "CXP_RPKI_CACHE", value_name = "IP:PORT")]
+    rpki_cache: Option<SocketAddr>,
+
     /// How paths are found: fewest-hops, pd, gd or gw [default: fewest-hops]
     #[arg(long, env = "CXP_SAMPLER")]
     sampler: Option<Method>,
@@ -175,6 +179,7 @@ impl Controller {
         );
         config.http = given.http.or(file.http).unwrap_or(config.http);
         config.http_url = given.http_url.or(file.http_url);
+        config.rpki_cache = given.rpki_cache.or(file.rpki_cache);
         config.join = given.join || file.join;
         config.cluster_id = given.cluster_id.or(file.cluster_id).unwrap_or(config.cluster_id);
         config.snapshot_entries =

@@ -5,8 +5,9 @@ use std::time::Duration;
 use cxp_client::Remote;
 use cxp_proto::Identity;
 use cxp_proto::v1::set_grant_request::Prefixes;
+use cxp_proto::v1::set_limits_request::Origins;
 use cxp_proto::v1::{GrantImpact, SetGrantRequest, SetLimitsRequest};
-use cxp_topology::{Bandwidth, parse_duration, parse_prefix};
+use cxp_topology::{Asn, Bandwidth, parse_duration, parse_prefix};
 use ipnet::IpNet;
 use serde_json::{Value, json};
 use tonic::Code;
@@ -20,6 +21,9 @@ pub struct Grant {
     /// All the prefixes that it has from now on; what it holds under any other is taken away
     #[arg(long, value_name = "PREFIX,...", value_delimiter = ',', num_args = 0..=1, value_parser = parse_prefix)]
     prefixes: Option<Vec<IpNet>>,
+    /// All the origins whose RPKI-valid routes an ISP may announce outside those prefixes
+    #[arg(long, value_name = "ASN,...", value_delimiter = ',', num_args = 0..=1)]
+    origins: Option<Vec<Asn>>,
     /// The most reservations that it may hold
     #[arg(long, value_name = "N")]
     max_reservations: Option<u64>,
@@ -55,7 +59,9 @@ impl Grant {
             max_bandwidth_kbps: self.max_bandwidth.map(Bandwidth::kbps),
             ..Default::default()
         };
+        let origins = self.origins.map(|all| all.into_iter().map(Asn::number).collect());
         let limits = SetLimitsRequest {
+            origins: origins.map(|asns| Origins { asns }),
             max_access: self.max_access,
             max_billing_lines: self.max_billing_lines,
             max_advance_us: self.max_advance.map(|span| span.as_micros() as u64),

@@ -25,9 +25,12 @@ pub enum Command {
         /// The kind of switch [default: openflow, or that of the lab if it is up]
         #[arg(long)]
         switch: Option<Switch>,
+        /// Put the hosts behind BIRD routers, with an Internet between those; needs --switch linux
+        #[arg(long)]
+        routers: bool,
     },
-    /// Run a command on a host: west1, west2, east1, east2, west-lan, east-lan, a Linux anchor's exchange, or
-    /// ops, beside the controllers
+    /// Run a command on a host: west1, west2, east1, east2, west-lan, east-lan, a Linux anchor's exchange,
+    /// west-router, east-router, internet, or ops, beside the controllers
     #[command(
         after_help = "Example:\n  cxp lab exec ops -- ovs-ofctl -O OpenFlow13 dump-flows west"
     )]
@@ -57,6 +60,7 @@ pub enum Command {
     #[command(after_help = "Example:
   cxp lab test --json
   cxp lab test --switch linux
+  cxp lab test --switch linux --routers
   cxp lab test --only tcp,policing
   cxp lab test --standby-paths 1000 --controller-rate-limit 1000")]
     Test(Selection),
@@ -101,8 +105,8 @@ impl Command {
             anyhow::Ok(output.result(json!({ fate: pathlet }), || format!("{fate} {pathlet}"))?)
         };
         match self {
-            Self::Up { folder, switch } => {
-                Lab::at(&folder.dir)?.up_with(switch).await?;
+            Self::Up { folder, switch, routers } => {
+                Lab::at(&folder.dir)?.up_with(switch, routers).await?;
                 let hosts = HOSTS.iter().map(|it| (it.name, it.exchange, it.addresses()));
                 let lans = LAN_HOSTS.iter().map(|it| (it.name, it.exchange, it.addresses()));
                 let shown = hosts.chain(lans).map(|(name, ixp, addresses)| {

@@ -58,7 +58,7 @@ pub enum Command {
     /// Advertise, change and withdraw transit pathlets
     #[command(subcommand)]
     Pathlet(pathlet::Command),
-    /// Say which exchanges a prefix reaches
+    /// Say which exchanges a prefix reaches, on what terms, and see who uses that
     #[command(subcommand)]
     Access(access::Command),
     /// Manage ports, and consent to circuits that end at yours

@@ -7,17 +7,17 @@ use cxp_proto::v1::update_pathlet_request::RiskGroups;
 use cxp_proto::v1::{ListPathletsRequest, UpdatePathletRequest};
 use cxp_topology::scenario::{PATHLETS, read_pathlets};
 use cxp_topology::{
-    Asn, BadValue, Bandwidth, Basis, Dscp, Handoff, IxpId, Latency, Money, Mtu, Pathlet, PathletId,
-    RiskGroup, Step, Tariff, Timestamp, Tunnel, Window, parse_step,
+    Asn, BadValue, Bandwidth, Dscp, Handoff, IxpId, Latency, Mtu, Pathlet, PathletId, RiskGroup,
+    Timestamp, Tunnel, Window,
 };
 use serde_json::{Value, json};
 
 use super::Context;
-use super::offer::{handoff, show_impact, show_stored, to_wire};
+use super::offer::{Price, handoff, show_impact, show_stored, tariff_json, to_wire};
 use crate::complaint::blame_line;
-use crate::output::table;
+use crate::output::{joined, table};
 use crate::quantity::{
-    delay, end_or_never, mtu, new_end, offered_bandwidth, offered_latency, rate, time, units,
+    delay, end_or_never, mtu, new_end, offered_bandwidth, offered_latency, rate, time,
 };
 
 #[derive(clap::Subcommand)]
@@ -80,6 +80,9 @@ pub struct One {
 }
 
 #[derive(clap::Args)]
+// clap leaves the group of a struct empty if that flattens another.
+#[group(args = ["bandwidth", "latency", "mtu", "from_handoff", "to_handoff", "tunnel_from", "tunnel_to",
+    "no_tunnel", "dscp", "price", "risk_groups", "start", "end"])]
 pub struct Terms {
     /// Such as 500M or 10Gbps
     #[arg(long, value_name = "Q", value_parser = offered_bandwidth, allow_hyphen_values = true)]
@@ -108,18 +111,8 @@ pub struct Terms {
     /// The mark for its packets: 0 to 63, or a name like ef or cs5; in MPLS, the upper three bits
     #[arg(long, value_name = "DSCP", allow_hyphen_values = true)]
     dscp: Option<Dscp>,
-    /// Per Mbit/s and month; replaces the whole tariff, steps and discount too
-    #[arg(long, value_name = "AMOUNT", allow_hyphen_values = true)]
-    price: Option<Money>,
-    /// The price of the part of a reservation above each bandwidth, such as 1G=0.3,10G=0.2
-    #[arg(long, value_name = "Q=AMOUNT,...", value_delimiter = ',', value_parser = parse_step, requires = "price")]
-    price_steps: Vec<Step>,
-    /// For r Mbit/s, lowers the price by this times ln r
-    #[arg(long, value_name = "AMOUNT", requires = "price")]
-    price_discount: Option<Money>,
-    /// Which rate the price is applied to: reserved, volume or p95 [default: reserved]
-    #[arg(long, value_name = "BASIS", requires = "price")]
-    billed_on: Option<Basis>,
+    #[command(flatten)]
+    price: Price,
     /// Ducts, cables or routers that it shares with other pathlets
     #[arg(long, value_name = "GROUP,...", value_delimiter = ',', num_args = 0..=1)]
     risk_groups: Option<Vec<RiskGroup>>,
@@ -172,12 +165,6 @@ impl Command {
 }
 
 impl Terms {
-    fn tariff(&self) -> Result<Option<Tariff>, BadValue> {
-        let discount = self.price_discount.unwrap_or_default();
-        let tariff = self.price.map(|rate| Tariff::new(rate, self.price_steps.clone(), discount));
-        Ok(tariff.transpose()?.map(|tariff| tariff.billed_on(self.billed_on.unwrap_or_default())))
-    }
-
     fn tunnel(&self) -> Result<Option<Tunnel>, BadValue> {
         let ends = self.tunnel_from.as_ref().zip(self.tunnel_to.as_ref());
         let tunnel = ends.map(|(from, to)| Tunnel::new(from, to)).transpose();
@@ -193,7 +180,7 @@ impl Terms {
         Ok(Pathlet {
             from_handoff: self.from_handoff,
             to_handoff: self.to_handoff,
-            tariff: self.tariff()?.unwrap_or_default(),
+            tariff: self.price.tariff()?.unwrap_or_default(),
             tunnel: self.tunnel()?.map(Box::new),
             dscp: self.dscp.unwrap_or_default(),
             window: Window {
@@ -225,7 +212,7 @@ impl Terms {
             dscp: self.dscp.map(Dscp::value),
             from_handoff: self.from_handoff.map(Into::into),
             to_handoff: self.to_handoff.map(Into::into),
-            tariff: self.tariff()?.as_ref().map(Into::into),
+            tariff: self.price.tariff()?.as_ref().map(Into::into),
             risk_groups: self
                 .risk_groups
                 .as_ref()
@@ -250,9 +237,7 @@ fn health(entry: &Entry) -> String {
 
 fn json(entry: &Entry) -> Value {
     let pathlet = entry.pathlet.clone().unwrap_or_default();
-    let tariff = pathlet.tariff.unwrap_or_default();
-    let steps = tariff.steps.iter().map(|step| json!({ "from_mbps": rate(step.from_kbps).mbps(), "price_per_mbps": units(step.micros_per_mbps) }));
-    json!({
+    let terms = json!({
         "id": pathlet.id,
         "asn": pathlet.asn,
         "from": pathlet.from_ixp,
@@ -269,17 +254,16 @@ fn json(entry: &Entry) -> Value {
         "handoff_problem": Some(&entry.handoff_problem).filter(|problem| !problem.is_empty()),
         "from_handoff": handoff(pathlet.from_handoff),
         "to_handoff": handoff(pathlet.to_handoff),
-        "price_per_mbps": units(tariff.micros_per_mbps),
-        "price_steps": steps.collect::<Value>(),
-        "billed_on": Basis::from(tariff.basis()).to_string(),
-        "price_discount": units(tariff.discount_micros),
+    });
+    let rest = json!({
         "risk_groups": pathlet.risk_groups,
         "start": pathlet.start_unix_us.map(time),
         "end": pathlet.end_unix_us.map(time),
         "down": entry.down,
         "fault": Some(&entry.fault).filter(|fault| !fault.is_empty()),
         "slow_latency_ms": entry.slow_latency_us.map(|micros| delay(micros).ms()),
-    })
+    });
+    joined([terms, tariff_json(pathlet.tariff), rest])
 }
 
 fn row(entry: &Entry) -> [String; 8] {

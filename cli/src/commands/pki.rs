@@ -200,6 +200,7 @@ fn show(grant: Grant) -> (Value, [String; 6]) {
     let json = json!({
         "identity": grant.identity,
         "prefixes": grant.prefixes,
+        "origins": grant.origin_asns,
         "max_reservations": grant.max_reservations,
         "max_bandwidth_mbps": grant.max_bandwidth_kbps.map(|kbps| rate(kbps).mbps()),
         "max_advance_days": advance_days,
@@ -213,13 +214,14 @@ fn show(grant: Grant) -> (Value, [String; 6]) {
         grant.max_access.map(|limit| format!("{limit} access")),
         grant.max_billing_lines.map(|limit| format!("{limit} billing lines")),
     ];
+    let origins = grant.origin_asns.iter().map(|asn| format!("AS{asn}"));
     let row = [
         grant.identity,
         or_default(grant.max_reservations.map(|limit| limit.to_string())),
         or_default(grant.max_bandwidth_kbps.map(|kbps| rate(kbps).to_string())),
         other_limits.into_iter().flatten().collect::<Vec<_>>().join(", "),
         revoked.unwrap_or_default(),
-        grant.prefixes.join(" "),
+        grant.prefixes.into_iter().chain(origins).collect::<Vec<_>>().join(" "),
     ];
     (json, row)
 }

@@ -1,7 +1,7 @@
 //! A reservation as JSON, as a line of a table, and in full.
 
 use cxp_proto::convert::flow_between;
-use cxp_proto::v1::{Counters, Direction, Leg, PathRequest, Refusal, Reservation};
+use cxp_proto::v1::{Counters, Direction, Leg, PathRequest, Refusal, Reservation, Steering};
 use cxp_topology::{Money, Mtu, Protection};
 use itertools::Itertools;
 use serde_json::{Value, json};
@@ -39,6 +39,15 @@ fn place(leg: &Leg) -> Value {
 
 fn counters_json(Counters { packets, bytes, policed_packets }: Counters) -> Value {
     json!({ "packets": packets, "bytes": bytes, "policed_packets": policed_packets })
+}
+
+fn steering_json(steering: &Steering) -> Value {
+    json!({
+        "reverse": steering.direction() == Direction::Reverse,
+        "asn": steering.asn,
+        "means": Some(&steering.means).filter(|means| !means.is_empty()),
+        "problem": Some(&steering.problem).filter(|problem| !problem.is_empty()),
+    })
 }
 
 fn leg_json(leg: Option<&Leg>) -> Value {
@@ -102,12 +111,17 @@ pub fn json(reservation: &Reservation) -> Value {
         "diverse_ixps": request.diverse_ixps,
         "diversity_lost": reservation.diversity_lost,
     });
+    let access = json!({
+        "customer": Some(&request.customer).filter(|name| !name.is_empty()),
+        "steering": reservation.steering.iter().map(steering_json).collect::<Value>(),
+    });
     let parts = [
         head,
         leg_json(leg(reservation, Direction::Forward)),
         protected.unwrap_or_default(),
         tail,
         diverse,
+        access,
     ];
     joined(parts)
 }
@@ -247,6 +261,7 @@ pub fn details(reservation: &Reservation) -> String {
                 .map(|micros| format!("{} a month", Money::from_micros(micros)))
                 .unwrap_or_default(),
         ),
+        ("customer", request.customer.clone()),
         ("held until", held_until(reservation).unwrap_or_default()),
         ("protection", protection(&request).map(|it| it.to_string()).unwrap_or_default()),
         ("diverse from", reservation.diverse_from_ids.join(", ")),
@@ -274,6 +289,15 @@ pub fn details(reservation: &Reservation) -> String {
         if let (Some(entry), Some(exit), 0) = (leg.ingress_label, leg.egress_label, leg.index) {
             lines.push(("hand-off", format!("send with label {entry}, receive with label {exit}")));
         }
+    }
+    for steering @ Steering { asn, means, problem, .. } in &reservation.steering {
+        let name =
+            if steering.direction() == Direction::Reverse { "steering back" } else { "steering" };
+        lines.push(match means.as_str() {
+            "flowspec" => (name, format!("AS{asn} is told by FlowSpec")),
+            "route" => (name, format!("AS{asn} is told by a plain route")),
+            _ => (name, format!("AS{asn} is NOT told to send the packets: {problem}")),
+        });
     }
     let traffic =
         [("traffic", reservation.counters), ("traffic back", reservation.reverse_counters)];

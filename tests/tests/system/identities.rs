@@ -16,7 +16,7 @@ use crate::harness::{OPERATOR, Site, TRIANGLE, eventually, text};
 const ROLES: [&str; 5] = ["operator:olga", "controller:9", "anchor:a", "isp:64512", "client:acme"];
 
 /// Each method, and the roles that may call it.
-const RULES: [(&str, &str); 10] = [
+const RULES: [(&str, &str); 11] = [
     (
         "IspService/AdvertisePathlet AdvertisePathlets UpdatePathlet WithdrawPathlet ListPathlets AdvertiseAccess WithdrawAccess ListAccess ListCompliance AnnounceMaintenance CancelMaintenance ListMaintenance",
         "operator isp",
@@ -24,6 +24,10 @@ const RULES: [(&str, &str); 10] = [
     (
         "PathService/RequestPath RequestPair QuotePath CommitPath CheckRequests ModifyPath ReleasePath GetPath ListPaths WatchPaths PingPath TracePath",
         "operator isp client",
+    ),
+    (
+        "AccessService/SetAccessTerms ListAccessTerms ListAccessUsers WatchAccessUsers ListSessions ListRefusedRoutes",
+        "operator isp",
     ),
     ("OperatorService/ListExchanges OpenConsole", "operator isp client"),
     ("OperatorService/PutExchanges ListRules Audit Reconfigure GetNode", "operator"),

@@ -1,5 +1,10 @@
 //! `cxp access`
 
+mod export;
+mod sessions;
+mod terms;
+mod users;
+
 use std::path::PathBuf;
 
 use cxp_proto::convert::without_item;
@@ -47,6 +52,36 @@ pub enum Command {
         /// Only this ISP's
         #[arg(long)]
         asn: Option<Asn>,
+    },
+    /// Set what holds for all of an ISP's access pathlets at one exchange
+    Set(terms::Change),
+    /// List those terms, with what is booked and measured
+    #[command(after_help = "Example:\n  cxp access terms --asn 64512")]
+    Terms {
+        /// Only this ISP's
+        #[arg(long)]
+        asn: Option<Asn>,
+    },
+    /// List the reservations that use an ISP's access
+    Users(users::Users),
+    /// Print router configuration that sends those reservations' packets to the anchor
+    Export(export::Export),
+    /// List the anchors' BGP sessions
+    #[command(after_help = "Example:\n  cxp access sessions")]
+    Sessions {
+        /// Only this ISP's
+        #[arg(long)]
+        asn: Option<Asn>,
+    },
+    /// List the announcements that have not become access pathlets, and why
+    #[command(after_help = "Example:\n  cxp access refused --asn 64512")]
+    Refused {
+        /// Only this ISP's
+        #[arg(long)]
+        asn: Option<Asn>,
+        /// Only those at this exchange
+        #[arg(long)]
+        ixp: Option<IxpId>,
     },
 }
 
@@ -100,33 +135,58 @@ impl Command {
                 show_impact(output, remote.withdraw_access(which).await?, &done)?;
             }
             Self::List { asn } => {
-                let listed = remote.access_with_problems(asn.map(Asn::number)).await?;
-                let text = || {
-                    table(
-                        &["PREFIX", "ISP", "EXCHANGE", "LATENCY", "FAULT"],
-                        listed.iter().map(row),
-                    )
-                };
-                output.result(listed.iter().map(json).collect(), text)?;
+                let pages = remote.access_pages(asn.map(Asn::number)).await?;
+                let listed: Vec<_> = pages.iter().flat_map(entries).collect();
+                let header = ["PREFIX", "ISP", "EXCHANGE", "LATENCY", "FAULT", "SOURCE"];
+                let text = || table(&header, listed.iter().map(Entry::row));
+                output.result(listed.iter().map(Entry::json).collect(), text)?;
             }
+            Self::Set(change) => change.run(&remote, output).await?,
+            Self::Terms { asn } => terms::list(&remote, asn, output).await?,
+            Self::Users(users) => users.run(&remote, output).await?,
+            Self::Export(export) => export.run(&remote, output).await?,
+            Self::Sessions { asn } => sessions::list(&remote, asn, output).await?,
+            Self::Refused { asn, ixp } => sessions::list_refused(&remote, asn, ixp, output).await?,
         }
         Ok(())
     }
 }
 
-fn json((access, problem): &(v1::Access, Option<String>)) -> Value {
-    json!({
-        "prefix": access.prefix,
-        "asn": access.asn,
-        "ixp": access.ixp,
-        "latency_ms": delay(access.latency_us).ms(),
-        "handoff": handoff(access.handoff),
-        "fault": problem,
+struct Entry<'a> {
+    access: &'a v1::Access,
+    problem: Option<&'a String>,
+    slow_latency: Option<Latency>,
+    source: &'static str,
+}
+
+fn entries(page: &v1::ListAccessResponse) -> impl Iterator<Item = Entry<'_>> {
+    (0..).zip(&page.access).map(|(index, access)| Entry {
+        access,
+        problem: page.problems.get(&index),
+        slow_latency: page.slow_latency_us.get(&index).copied().map(delay),
+        source: if page.from_bgp.binary_search(&index).is_ok() { "bgp" } else { "hand" },
     })
 }
 
-fn row((access, problem): &(v1::Access, Option<String>)) -> [String; 5] {
-    let latency = delay(access.latency_us).to_string();
-    let fault = problem.clone().unwrap_or_default();
-    [access.prefix.clone(), format!("AS{}", access.asn), access.ixp.clone(), latency, fault]
+impl Entry<'_> {
+    fn json(&self) -> Value {
+        let access = self.access;
+        json!({
+            "prefix": access.prefix,
+            "asn": access.asn,
+            "ixp": access.ixp,
+            "latency_ms": delay(access.latency_us).ms(),
+            "handoff": handoff(access.handoff),
+            "fault": self.problem,
+            "slow_latency_ms": self.slow_latency.map(Latency::ms),
+            "source": self.source,
+        })
+    }
+
+    fn row(&self) -> [String; 6] {
+        let v1::Access { prefix, asn, ixp, latency_us, .. } = self.access.clone();
+        let slowed = self.slow_latency.map(|latency| format!("slowed to {latency}"));
+        let fault = self.problem.cloned().or(slowed).unwrap_or_default();
+        [prefix, format!("AS{asn}"), ixp, delay(latency_us).to_string(), fault, self.source.into()]
+    }
 }

@@ -3,7 +3,7 @@
 mod percentile;
 mod statement;
 
-use cxp_topology::{BadValue, Month, Timestamp, Window};
+use cxp_topology::{BadValue, Customer, Month, Timestamp, Window};
 use serde_json::json;
 
 use self::statement::Statement;
@@ -32,6 +32,9 @@ pub struct Billing {
     /// A row for each reservation and pathlet, instead of each party
     #[arg(long)]
     lines: bool,
+    /// Only the invoices of what was requested for this customer
+    #[arg(long, value_name = "NAME")]
+    customer: Option<Customer>,
     /// Print CSV
     #[arg(long)]
     csv: bool,
@@ -67,8 +70,12 @@ impl Billing {
             }
             None => {
                 let period = self.period()?;
-                let statement =
-                    Statement::new(period.start, context.remote()?.charges(period).await?);
+                let mut listed = context.remote()?.charges(period).await?;
+                if let Some(customer) = &self.customer {
+                    listed.charges.retain(|charge| charge.customer == customer.as_str());
+                    listed.complete = false;
+                }
+                let statement = Statement::new(period.start, listed);
                 let text =
                     if self.csv { statement.csv(self.lines)? } else { statement.text(self.lines) };
                 Ok(output.result(statement.json(self.lines), || text.trim_end())?)

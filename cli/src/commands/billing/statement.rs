@@ -12,7 +12,8 @@ use crate::output::table;
 use crate::quantity::time;
 
 const PARTY_COLUMNS: [&str; 6] = ["kind", "party", "amount", "credit", "commission", "total"];
-const LINE_COLUMNS: [&str; 12] = [
+const CUSTOMER_COLUMNS: [&str; 5] = ["party", "customer", "amount", "credit", "total"];
+const LINE_COLUMNS: [&str; 13] = [
     "kind",
     "party",
     "reservation",
@@ -25,6 +26,7 @@ const LINE_COLUMNS: [&str; 12] = [
     "credit",
     "commission",
     "total",
+    "customer",
 ];
 
 /// In millionths.
@@ -99,15 +101,27 @@ fn row(kind: Kind, party: &str, details: Vec<Cell>, sum: Sum) -> Vec<Cell> {
 }
 
 fn line(charge: &Charge) -> Vec<Cell> {
+    let access = charge.access.as_ref().map(|access| {
+        let way = if access.is_egress { "out of" } else { "into" };
+        format!("access of AS{} {way} {}", access.asn, access.ixp)
+    });
     let details = vec![
         Cell::Word(charge.reservation_id.clone()),
-        Cell::Name(charge.pathlet_id.clone()),
+        Cell::Name(access.unwrap_or_else(|| charge.pathlet_id.clone())),
         Cell::Word(Basis::from(charge.basis()).to_string()),
         Cell::Millionths(charge.rate_bps.into()),
         Cell::Word(time(charge.start_unix_us)),
         Cell::Millionths(charge.time_us.into()),
     ];
-    row(charge.kind(), &charge.party, details, Sum::of([charge]))
+    let mut cells = row(charge.kind(), &charge.party, details, Sum::of([charge]));
+    cells.push(Cell::Name(charge.customer.clone()));
+    cells
+}
+
+fn table_of(columns: &[&str], rows: &[Vec<Cell>]) -> String {
+    let header: Vec<_> = columns.iter().map(|name| name.to_uppercase().replace('_', " ")).collect();
+    let header: Vec<_> = header.iter().map(String::as_str).collect();
+    table(&header, rows.iter().map(|row| row.iter().map(Cell::text)))
 }
 
 pub struct Statement {
@@ -124,6 +138,20 @@ impl Statement {
     fn parties(&self) -> Vec<Vec<Cell>> {
         let parties = self.listed.charges.chunk_by(|a, b| (a.kind, &a.party) == (b.kind, &b.party));
         parties.map(|own| row(own[0].kind(), &own[0].party, Vec::new(), Sum::of(own))).collect()
+    }
+
+    /// Each customer's share of its party's invoice.
+    fn customers(&self) -> Vec<Vec<Cell>> {
+        let mut shares = BTreeMap::<_, Vec<_>>::new();
+        for charge in self.listed.charges.iter().filter(|charge| !charge.customer.is_empty()) {
+            shares.entry([&charge.party, &charge.customer]).or_default().push(charge);
+        }
+        let row = |(names, charges): ([&String; 2], Vec<&Charge>)| {
+            let sum = Sum::of(charges);
+            let figures = [sum.amount, sum.deduction, sum.total()].map(Cell::Millionths);
+            names.into_iter().cloned().map(Cell::Name).chain(figures).collect()
+        };
+        shares.into_iter().map(row).collect()
     }
 
     fn rows(&self, lines: bool) -> (&[&str], Vec<Vec<Cell>>) {
@@ -163,6 +191,7 @@ impl Statement {
             "end": time(self.listed.end_unix_us),
             "invoices": invoices,
             "payouts": payouts,
+            "customers": objects((&CUSTOMER_COLUMNS, self.customers())),
             "invoiced": number(self.sum(Kind::Invoice).total()),
             "paid_out": number(self.sum(Kind::Payout).total()),
             "margin": margin.as_ref().map(|parts| number(parts.values().sum())),
@@ -178,10 +207,11 @@ impl Statement {
         if rows.is_empty() {
             return format!("nothing is owed for {period}");
         }
-        let header: Vec<_> =
-            columns.iter().map(|name| name.to_uppercase().replace('_', " ")).collect();
-        let header: Vec<_> = header.iter().map(String::as_str).collect();
-        let rows = table(&header, rows.iter().map(|row| row.iter().map(Cell::text)));
+        let mut rows = table_of(columns, &rows);
+        let customers = self.customers();
+        if !customers.is_empty() {
+            rows += &format!("\n\n{}", table_of(&CUSTOMER_COLUMNS, &customers));
+        }
         let margin = self.margin().map(|parts| {
             let [invoiced, paid] =
                 [Kind::Invoice, Kind::Payout].map(|kind| decimal(self.sum(kind).total()));

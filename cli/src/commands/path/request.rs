@@ -5,8 +5,8 @@ use std::time::Duration;
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1;
 use cxp_topology::{
-    Asn, Bandwidth, Diversity, Endpoint, IxpId, Latency, Money, Mtu, PortEnd, Protection, Receiver,
-    Sender, Timestamp, parse_duration, parse_prefix, parse_protocol,
+    Asn, Bandwidth, Customer, Diversity, Endpoint, IxpId, Latency, Money, Mtu, PortEnd, Protection,
+    Receiver, Sender, Timestamp, parse_duration, parse_prefix, parse_protocol,
 };
 use ipnet::IpNet;
 
@@ -97,6 +97,9 @@ pub struct Request {
     /// What a millisecond is worth a month; takes the path with the least price + gamma × latency
     #[arg(long, value_name = "AMOUNT")]
     gamma: Option<Money>,
+    /// Whom you request it for; its charges carry that name
+    #[arg(long, value_name = "NAME")]
+    customer: Option<Customer>,
     /// Makes the command safe to run again: the same key gives the same reservation
     #[arg(long)]
     pub key: Option<String>,
@@ -180,6 +183,7 @@ impl Request {
             diverse_isps: self.diverse.contains(&Apart::Isps),
             diverse_ixps: self.diverse.contains(&Apart::Ixps),
             pinned: self.pin,
+            customer: self.customer.as_ref().map(Customer::to_string).unwrap_or_default(),
             hold_us: self.hold.map(|hold| hold.as_micros() as u64),
             budget_micros: self.budget.map(Money::micros),
             gamma_micros_per_ms: self.gamma.map(Money::micros),
