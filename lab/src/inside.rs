@@ -12,6 +12,7 @@ use super::plan::{
     CIRCUIT_PORT, EXCHANGES, HOSTS, LAN_HOSTS, LINK_MTU, circuit_device, deliveries, spans,
     tenant_ports, topology,
 };
+use super::routers::{self, SPEAKERS, router_at};
 use super::switch::{ADVERTISED, WIRED};
 use super::vswitch::{OVS_FOLDER, Vswitch};
 use super::{Switch, checked, servers, wait_until};
@@ -63,7 +64,8 @@ impl Inside {
         let servers = ["trials-iperf3-1", "trials-iperf3-2", "trials-iperf3-lan"]
             .map(|name| self.process(name));
         let switches = Vswitch::all().flat_map(|it| [it.daemon(self), it.database(self)]);
-        anchors.into_iter().chain(servers).chain(switches)
+        let routers = SPEAKERS.map(|name| self.process(name));
+        anchors.into_iter().chain(servers).chain(switches).chain(routers)
     }
 
     /// Refuses to go on anywhere but in the namespaces that the lab made.
@@ -89,7 +91,7 @@ impl Inside {
             ))?;
             run(&format!("ip link set {device}i up"))?;
         }
-        for host in &HOSTS {
+        for host in HOSTS.iter().filter(|_| !self.has_routers()) {
             let name = host.name;
             let [ipv4, ipv6] = host.addresses();
             run(&format!("ip netns add {name}"))?;
@@ -135,7 +137,10 @@ impl Inside {
             }
         }
         if self.switch() == Switch::Linux {
-            servers::wire()?;
+            servers::wire(self.has_routers())?;
+        }
+        if self.has_routers() {
+            routers::wire()?;
         }
         Ok(())
     }
@@ -152,17 +157,24 @@ impl Inside {
     ) -> anyhow::Result<()> {
         let switch = match self.switch() {
             Switch::Openflow => format!("--openflow unix:{OVS_FOLDER}/{exchange}.controller"),
-            Switch::Linux => servers::anchor_options(exchange, speed),
+            Switch::Linux => servers::anchor_options(exchange, self.has_routers(), speed),
         };
         let mut line = format!("anchor --ixp {exchange} {switch} --circuit-port {CIRCUIT_PORT}");
-        for host in HOSTS.iter().filter(|host| host.exchange == exchange) {
-            line += &format!(" --member {}={}@{}", host.asn(), host.port(), host.mac());
+        let mut files = Vec::new();
+        if let Some(router) = router_at(exchange).filter(|_| self.has_routers()) {
+            line += &router.anchor_options();
+            files.extend(["--bgp".into(), self.neighbours_file(router)?]);
+        } else {
+            for host in HOSTS.iter().filter(|host| host.exchange == exchange) {
+                line += &format!(" --member {}={}@{}", host.asn(), host.port(), host.mac());
+            }
         }
         if self.anchor(exchange).pid().is_none() {
             let profile = Cluster::open(&self.folder)?
                 .issue(&Identity::Anchor(exchange.parse()?), &self.anchor(exchange).name)?;
+            files.extend(["--profile".into(), profile]);
             let words =
-                line.split(' ').chain(["--profile"]).map(OsString::from).chain([profile.into()]);
+                line.split(' ').map(OsString::from).chain(files.into_iter().map(Into::into));
             self.anchor(exchange).start(words.collect())?;
         }
         Ok(())
@@ -189,7 +201,13 @@ impl Inside {
             }
             switch.write(&advertised)?;
         }
-        self.start_anchors().await
+        self.choose_access(&remote).await?;
+        if !self.has_routers() {
+            return self.start_anchors().await;
+        }
+        self.start_routers()?;
+        self.start_anchors().await?;
+        self.await_routers(&remote).await
     }
 
     pub(super) async fn start_anchors(&self) -> anyhow::Result<()> {

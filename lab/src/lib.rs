@@ -5,13 +5,14 @@
 //!
 //! - `plan`: the exchanges, ISPs and hosts.
 //! - `inside`: builds them, from within the namespaces, with the `switch` that is chosen:
-//!   `vswitch` runs Open vSwitch, and `servers` wires Linux anchors.
+//!   `vswitch` runs Open vSwitch, and `servers` wires Linux anchors. `routers` puts BIRD before the hosts.
 //! - `trials`: the measurements of `cxp lab test`, with `traffic` from iperf3 and the `generator`.
 //! - `selection`: which of them to run.
 
 mod generator;
 mod inside;
 mod plan;
+mod routers;
 mod selection;
 mod servers;
 mod switch;
@@ -40,7 +41,7 @@ const TOOLS: [&str; 4] = ["ip", "unshare", "nsenter", "ping"];
 const OPENFLOW_TOOLS: [&str; 6] =
     ["ovsdb-tool", "ovsdb-server", "ovs-vswitchd", "ovs-vsctl", "ovs-ofctl", "ethtool"];
 const INSTALL: &str =
-    "sudo apt-get install openvswitch-switch iproute2 ethtool iputils-ping iperf3 nftables";
+    "sudo apt-get install openvswitch-switch iproute2 ethtool iputils-ping iperf3 nftables bird2";
 
 pub struct Lab {
     folder: PathBuf,
@@ -103,11 +104,12 @@ impl Lab {
 
     /// Builds the lab, or restarts whichever of its programs are down.
     pub async fn up(&self) -> anyhow::Result<()> {
-        self.up_with(None).await
+        self.up_with(None, false).await
     }
 
-    /// With `None`, a lab that is up keeps its switches, and a new one gets the default.
-    pub async fn up_with(&self, switch: Option<Switch>) -> anyhow::Result<()> {
+    /// With `None`, a lab that is up keeps its switches, and a new one gets the default. One that is up
+    /// with routers keeps those too.
+    pub async fn up_with(&self, switch: Option<Switch>, routers: bool) -> anyhow::Result<()> {
         // A lab that was up already keeps whatever still runs.
         let is_new = self.holder().pid().is_none();
         let running = (!is_new).then(|| Inside::at(&self.folder).switch());
@@ -117,10 +119,24 @@ impl Lab {
                 "the lab is up with --switch {running}; run `cxp lab down` first"
             )));
         }
+        let has_routers = !is_new && Inside::at(&self.folder).has_routers();
+        if routers && switch != Switch::Linux {
+            bail!(BadValue::new("--routers needs --switch linux"));
+        }
+        if routers && !is_new && !has_routers {
+            bail!(BadValue::new("the lab is up with no routers; run `cxp lab down` first"));
+        }
+        require(if routers { &["bird"] } else { &[] })?;
         require(&TOOLS)?;
         require(if switch == Switch::Openflow { &OPENFLOW_TOOLS } else { &["sysctl"] })?;
         std::fs::create_dir_all(&self.folder)?;
         switch.write(&self.folder.join(switch::WIRED))?;
+        let marker = self.folder.join(routers::WIRED);
+        if routers {
+            std::fs::write(marker, "")?;
+        } else if is_new && marker.exists() {
+            std::fs::remove_file(marker)?;
+        }
         let built = self.build().await;
         if built.is_err() && is_new {
             self.down().await?;
@@ -183,12 +199,13 @@ impl Lab {
         let has_servers = Inside::at(&self.folder).switch() == Switch::Linux;
         let is_host = HOSTS.iter().any(|it| it.name == host)
             || LAN_HOSTS.iter().any(|it| it.name == host)
-            || (has_servers && EXCHANGES.contains(&host));
+            || (has_servers && EXCHANGES.contains(&host))
+            || (Inside::at(&self.folder).has_routers() && routers::SPEAKERS.contains(&host));
         match host {
             "ops" => {}
             _ if is_host => _ = command.args(["ip", "netns", "exec", host]),
             _ => bail!(BadValue::new(
-                "the hosts are west1, west2, east1, east2, west-lan, east-lan, ops and, with Linux anchors, the exchanges"
+                "the hosts are west1, west2, east1, east2, west-lan, east-lan, ops; with Linux anchors, the exchanges; and with routers, west-router, east-router and internet"
             )),
         }
         command.envs(
@@ -231,7 +248,7 @@ impl Lab {
     pub async fn run_trials(&self, selection: &Selection) -> anyhow::Result<Value> {
         require(&["iperf3", "nft"])?;
         selection.check()?;
-        self.up_with(selection.switch).await?;
+        self.up_with(selection.switch, selection.routers).await?;
         let mut command = self.step("test")?;
         command.args(selection.arguments()).stderr(Stdio::inherit());
         let output = tokio::task::spawn_blocking(move || command.output()).await??;

@@ -18,6 +18,10 @@ pub struct Selection {
     #[arg(long, conflicts_with_all = ["sync_rules", "only", "standby_paths"])]
     pub(crate) throughput: bool,
 
+    /// Instead, have BIRD routers steer the hosts' traffic; needs --switch linux
+    #[arg(long, conflicts_with_all = ["throughput", "sync_rules", "only", "standby_paths"])]
+    pub(crate) routers: bool,
+
     /// Also time the sync of this many rules; with OpenFlow, against ovs-ofctl
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=100_000))]
     pub(crate) sync_rules: Option<u32>,

@@ -73,3 +73,36 @@ impl Stream {
         Ok(count("sum_received", "lost_packets")? + if unseen > 10 { unseen } else { 0 })
     }
 }
+
+/// A ping every few milliseconds, for counting loss in both directions and either IP version.
+pub(super) struct Pings {
+    ping: Child,
+    count: u64,
+}
+
+impl Drop for Pings {
+    fn drop(&mut self) {
+        _ = self.ping.kill();
+        _ = self.ping.wait();
+    }
+}
+
+impl Pings {
+    pub fn start(host: &str, address: &str, count: u64) -> anyhow::Result<Self> {
+        let line = format!("ip netns exec {host} ping -q -W 1 -i 0.002 -c {count} {address}");
+        Ok(Self { ping: command(&line).stdout(Stdio::piped()).spawn()?, count })
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.ping.try_wait().is_ok_and(|status| status.is_none())
+    }
+
+    /// Waits for the last.
+    pub fn lost(mut self) -> anyhow::Result<u64> {
+        let report =
+            std::io::read_to_string(self.ping.stdout.take().context("ping has no output")?)?;
+        let before = report.split_once(" received").context("ping gave no count")?.0;
+        let received: u64 = before.rsplit(' ').next().unwrap_or_default().parse()?;
+        Ok(self.count.saturating_sub(received))
+    }
+}

@@ -146,7 +146,7 @@ impl Inside {
         stop(&EXCHANGES.map(|exchange| self.anchor(exchange))).await?;
         stop(&[Vswitch::Shared.daemon(self)]).await?;
         for exchange in EXCHANGES {
-            isolate(exchange)?;
+            isolate(exchange, false)?;
             Vswitch::Separate(exchange).start(self).await?;
         }
         self.start_anchors().await

@@ -33,7 +33,7 @@ fn set_loss(pathlet: &str, share: f64) -> anyhow::Result<()> {
     run(&loss_command(pathlet, share)?.join(" ")).map(drop)
 }
 
-fn is_active(reservation: &Reservation) -> bool {
+pub(super) fn is_active(reservation: &Reservation) -> bool {
     reservation.state() == ReservationState::Active && reservation.missing_anchors.is_empty()
 }
 

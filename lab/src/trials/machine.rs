@@ -1,9 +1,10 @@
 //! Mistakes on the machine of a Linux anchor. Each must show with its cause, and on no ISP's record.
 
 use anyhow::ensure;
-use cxp_proto::v1::{PathRequest, Reservation, ReservationState};
+use cxp_proto::v1::{PathRequest, ReservationState};
 
 use super::ethernet::whole_ports;
+use super::faults::is_active;
 use super::linux::{at, only_over};
 use super::{Trials, between, note, pair};
 use crate::plan::{BLUE, GREEN, LINK_MTU, circuit_device, circuit_network};
@@ -69,7 +70,6 @@ impl Trials<'_> {
         set_mtu("east", 1500)?;
         let reason = self.reaches(&jumbo, ReservationState::Failed).await?.reason;
         ensure!(reason.contains("closed to an MTU over 1500"), "it failed because {reason}");
-        let is_active = |it: &Reservation| it.state() == ReservationState::Active;
         ensure!(self.is(&small, is_active).await, "a flow of small packets has failed too");
         ensure!(pings("west1", "10.2.0.1"), "a flow of small packets carries nothing");
         set_mtu("east", LINK_MTU)?;

@@ -1,4 +1,4 @@
-//! The measurements of `cxp lab test`. Further trials are in `rates`, `faults`, `ethernet`, `standby`
+//! The measurements of `cxp lab test`. Further trials are in `rates`, `faults`, `ethernet`, `routers`, `standby`
 //! and `throughput`, and those for one kind of switch in `openflow`, `linux` and `machine`.
 
 mod ethernet;
@@ -8,6 +8,7 @@ mod linux;
 mod machine;
 mod openflow;
 mod rates;
+mod routers;
 mod standby;
 mod throughput;
 
@@ -98,6 +99,9 @@ impl Inside {
         let trials = Trials { lab: self, remote: cluster.remote()?, cluster };
         if let Some(count) = selection.standby_paths {
             return Ok(trials.many_standby(count, selection).await?.into_json());
+        }
+        if self.has_routers() {
+            return Ok(trials.steering().await?.into_json());
         }
         if selection.throughput {
             return Ok(trials.throughput().await?.into_json());
