@@ -178,6 +178,8 @@ pub fn route(route: &Route, direction: Direction) -> v1::Leg {
         ixps: route.exchanges().map(ToString::to_string).collect(),
         latency_us: route.latency().micros().into(),
         mtu: route.mtu().map(Mtu::bytes),
+        ingress_asn: route.ingress.access.as_ref().map(|access| access.asn.number()),
+        egress_asn: route.egress.access.as_ref().map(|access| access.asn.number()),
         ..v1::Leg::default()
     }
 }

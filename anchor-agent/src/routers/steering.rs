@@ -19,7 +19,9 @@ pub struct Attraction {
     pub asn: u32,
     pub flow: FlowMatch,
     /// Why the controller forbids a plain route, if it does.
-    pub route_problem: Option<String>,
+    route_problem: Option<String>,
+    /// That holds for FlowSpec too.
+    could_loop: bool,
 }
 
 impl Attraction {
@@ -28,7 +30,16 @@ impl Attraction {
         let classifier = rule.classifier.as_ref().filter(|it| !it.is_withdrawn)?;
         let flow = classified_flow(rule).ok()?.filter(|flow| !flow.dst.addr().is_multicast())?;
         let route_problem = Some(classifier.route_problem.clone()).filter(|it| !it.is_empty());
-        Some(Self { asn: rule.input.as_ref()?.asn, flow, route_problem })
+        let could_loop = classifier.could_loop;
+        Some(Self { asn: rule.input.as_ref()?.asn, flow, route_problem, could_loop })
+    }
+
+    pub fn allows_flowspec(&self) -> bool {
+        !self.could_loop
+    }
+
+    pub fn allows_route(&self) -> bool {
+        self.route_problem.is_none()
     }
 }
 
@@ -86,7 +97,7 @@ impl Steering {
         }
         self.unreported.insert(label);
         if let Some(new) = &new {
-            self.tell(new.asn, Announcement::Flow(new.flow), true);
+            self.tell(new.asn, Announcement::Flow(new.flow), new.allows_flowspec());
             self.use_route(new);
         }
         let Some(old) = old else { return };
@@ -98,7 +109,7 @@ impl Steering {
 
     fn route_key(&self, attraction: &Attraction) -> Option<(u32, IpNet)> {
         let mut peers = self.peers.get(&attraction.asn)?.iter();
-        (attraction.route_problem.is_none() && peers.any(|peer| takes_routes(peer.neighbour())))
+        (attraction.allows_route() && peers.any(|peer| takes_routes(peer.neighbour())))
             .then_some((attraction.asn, attraction.flow.dst))
     }
 
@@ -164,11 +175,13 @@ impl Steering {
     }
 
     fn means(&self, attraction: &Attraction, sessions: &[Status]) -> Result<&'static str, String> {
-        let Attraction { asn, flow, route_problem } = attraction;
+        let Attraction { asn, flow, route_problem, could_loop } = attraction;
         let has = |family: Family| sessions.iter().any(|it| it.families.contains(&family));
         let version = if flow.dst.addr().is_ipv4() { "IPv4" } else { "IPv6" };
         let bypass_problem = || self.routes.get(&(*asn, flow.dst))?.problem.as_ref();
-        if has(Announcement::Flow(*flow).family()) {
+        if *could_loop {
+            Err(route_problem.clone().unwrap_or_default())
+        } else if has(Announcement::Flow(*flow).family()) {
             Ok("flowspec")
         } else if sessions.iter().all(|session| session.state != State::Established) {
             Err("its BGP session is not established".into())

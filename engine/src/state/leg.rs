@@ -46,7 +46,8 @@ pub enum Stage {
     /// It has no successor at its ingress, whose anchor is withdrawing its flow from a router. From
     /// here on it books nothing.
     Withdrawing,
-    /// It takes the packets that routers send until they have acted on that.
+    /// It takes the packets that routers send until they have acted on that. Then it goes through
+    /// these two stages once more, unannounced, so that the ingress stops before the rest goes.
     Lingering,
     /// Its rules are being deleted. Its labels stay taken until that is confirmed.
     Removing,
@@ -204,6 +205,12 @@ impl Leg {
         self.is_announced && matches!(self.stage, Stage::Withdrawing | Stage::Lingering)
     }
 
+    /// The packets that are on their way then have time to arrive.
+    pub(super) fn give_up_stragglers(&mut self, now: Moment) {
+        self.is_announced = false;
+        self.enter(Stage::Withdrawing, now);
+    }
+
     /// Whether the ingress should send traffic into it.
     pub fn is_steered(&self) -> bool {
         (Stage::Steering..=Stage::Replaced).contains(&self.stage)
@@ -226,12 +233,13 @@ impl Leg {
         self.route.exchanges().skip(skip).take(take)
     }
 
-    /// When its rules are deleted, whatever its anchors say until then.
-    pub fn deleted_at(&self) -> Option<Timestamp> {
+    /// When its stage ends, whatever its anchors say until then.
+    pub fn times_out_at(&self) -> Option<Timestamp> {
         let wait = match self.stage {
             Stage::Draining => DRAIN_MARGIN,
             Stage::Withdrawing => WITHDRAWAL_TIMEOUT,
-            Stage::Lingering => CONVERGENCE,
+            Stage::Lingering if self.is_announced => CONVERGENCE,
+            Stage::Lingering => DRAIN_MARGIN,
             _ => return None,
         };
         Some(self.since.time + Duration::from(self.route.latency()) + wait)

@@ -193,6 +193,7 @@ impl State {
                 overhead_bytes: if has_tunnel { charged_bytes(reservation, legs[0]) } else { 0 },
                 is_withdrawn: legs[0].is_leaving(),
                 route_problem: route_problem.flatten().unwrap_or_default(),
+                could_loop: legs[0].is_announced && self.could_loop(reservation, legs[0]),
             }),
             input: end_link(reservation, &route.ingress, None),
             outputs: legs.iter().map(|leg| self.output(reservation, leg, 0)).collect(),

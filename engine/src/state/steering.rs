@@ -7,7 +7,7 @@ use cxp_topology::{Asn, FlowMatch, IxpId};
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 
-use super::{Change, Leg, Reservation, Serial, Stage, State};
+use super::{Change, Leg, Moment, Reservation, Serial, Stage, State};
 
 /// A plain route is no wider than the narrowest that the Internet carries, in IPv4 and IPv6.
 const WIDEST_ROUTE: [u8; 2] = [24, 48];
@@ -19,7 +19,7 @@ impl Reservation {
         Some((asn, leg.slot.direction.flow(&self.request)?))
     }
 
-    pub(super) fn note_announcements(&mut self, anchors: &BTreeMap<IxpId, Hello>) {
+    pub(super) fn note_announcements(&mut self, anchors: &BTreeMap<IxpId, Hello>, now: Moment) {
         for index in 0..self.legs.len() {
             let leg = &self.legs[index];
             let ingress = &leg.route.ingress.ixp;
@@ -34,28 +34,39 @@ impl Reservation {
             };
             let is_fed = !leg.is_leaving()
                 || (leg.takes_stragglers() && !self.legs.iter().any(takes_its_rule));
-            self.legs[index].is_announced = is_told && is_fed;
+            let leg = &mut self.legs[index];
+            if leg.takes_stragglers() && !(is_told && is_fed) {
+                leg.give_up_stragglers(now);
+            }
+            leg.is_announced = is_told && is_fed;
         }
     }
 }
 
 impl State {
+    /// Whether a leg's packets may come back to the ISP that steers them, which would steer them again.
+    pub(super) fn could_loop(&self, reservation: &Reservation, leg: &Leg) -> bool {
+        let (Some((asn, flow)), Some(egress)) =
+            (reservation.steered_flow(leg), &leg.route.egress.access)
+        else {
+            return false;
+        };
+        let mut overlapping = self.offers.topology.access_overlapping(flow.dst);
+        egress.asn == asn
+            || overlapping.any(|it| it.asn == asn && egress.prefix.contains(&it.prefix))
+    }
+
     /// Why a plain route must not draw a leg's packets, if it must not. Such a route takes all that the
     /// ISP has for the destination, and the anchor passes the rest on to the Internet.
     pub fn route_problem(&self, reservation: &Reservation, leg: &Leg) -> Option<String> {
         let (asn, FlowMatch { dst, .. }) = reservation.steered_flow(leg)?;
         let widest = WIDEST_ROUTE[usize::from(dst.addr().is_ipv6())];
-        let Some(egress) = leg.route.egress.access.as_ref().filter(|it| it.prefix.contains(&dst))
-        else {
-            return Some(format!("{dst} is not within an access prefix at the egress"));
-        };
-        let mut overlapping = self.offers.topology.access_overlapping(dst);
-        if dst.prefix_len() < widest {
+        if self.could_loop(reservation, leg) {
+            Some(format!("{asn} itself delivers to {dst}, so packets could loop"))
+        } else if leg.route.egress.access.as_ref().is_none_or(|it| !it.prefix.contains(&dst)) {
+            Some(format!("{dst} is not within an access prefix at the egress"))
+        } else if dst.prefix_len() < widest {
             Some(format!("{dst} is wider than /{widest}, and would draw too much"))
-        } else if egress.asn == asn
-            || overlapping.any(|it| it.asn == asn && egress.prefix.contains(&it.prefix))
-        {
-            Some(format!("{asn} itself delivers to {dst}, so packets would loop"))
         } else if self.offers.has_tunnel_into(asn, dst) {
             Some(format!("{asn} carries a pathlet's tunnel to {dst}"))
         } else {
@@ -114,8 +125,9 @@ impl State {
             }
         }
         for (other, id) in superseded {
-            self.edit(other, |former, _| {
-                former.legs.iter_mut().for_each(|leg| leg.is_announced &= leg.id != id);
+            self.edit(other, |former, now| {
+                let old = former.legs.iter_mut().filter(|leg| leg.id == id);
+                old.for_each(|leg| leg.give_up_stragglers(now));
             });
         }
     }

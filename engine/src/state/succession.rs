@@ -79,7 +79,7 @@ impl Reservation {
         let awaits_start =
             self.request.hold.is_none() && self.legs.iter().any(|leg| leg.stage == Stage::Booked);
         let start = if awaits_start { self.request.window.bounds().0 } else { None };
-        let drained = self.legs.iter().filter_map(Leg::deleted_at);
+        let drained = self.legs.iter().filter_map(Leg::times_out_at);
         let timeouts = self.undoable_moves().map(|(_, at)| at);
         drained.chain(timeouts).chain(start).chain(self.expiry()).chain(self.former_end).min()
     }
@@ -155,8 +155,8 @@ impl Reservation {
         let goes_on =
             |leg: &&mut Leg| leg.stage == predecessors.0 && gives_way(leg) && !is_held(leg);
         self.legs.iter_mut().filter(goes_on).for_each(|leg| leg.enter(predecessors.1, now));
-        if next == Stage::Live {
-            self.remove(|leg| gives_way(leg) && is_held(leg), now);
+        if next == Stage::Live && are_enough {
+            self.remove(|leg| leg.slot.direction == slot.direction && is_held(leg), now);
         }
     }
 
@@ -226,7 +226,13 @@ impl Reservation {
             self.remove(|leg| !leg.is_target(), now);
         }
         self.start_if_due(now);
-        self.delete(|leg| leg.deleted_at().is_some_and(|at| at <= now.time), now);
+        let is_due = |leg: &Leg| leg.times_out_at().is_some_and(|at| at <= now.time);
+        for leg in &mut self.legs {
+            if leg.stage == Stage::Lingering && leg.is_announced && is_due(leg) {
+                leg.give_up_stragglers(now);
+            }
+        }
+        self.delete(is_due, now);
     }
 
     /// Moves a tree that is being replaced whole on to its next stage. The ingress switches once every
@@ -259,7 +265,7 @@ impl Reservation {
     /// the record of an interruption that is over, and the labels of receivers that have left.
     pub fn tidy(&mut self, version: Version, now: Moment, anchors: &BTreeMap<IxpId, Hello>) {
         let never_connected = |ixp: &IxpId| !anchors.contains_key(ixp);
-        self.note_announcements(anchors);
+        self.note_announcements(anchors, now);
         self.switch_trees(now);
         if !self.is_moving() {
             self.former_end = None;

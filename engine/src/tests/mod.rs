@@ -4,6 +4,7 @@ mod billing;
 mod calendar;
 mod changes;
 mod histories;
+mod learning;
 mod life_cycle;
 mod rewinding;
 mod rules_of_service;
