@@ -5,15 +5,20 @@ use cxp_engine::stored::command::Kind;
 use cxp_engine::stored::{AddPathlets, Batch, Command, PutAccess, PutExchanges};
 use cxp_proto::v1;
 
+use crate::access::{access, learning_at};
+use crate::ailments::Ailment;
 use crate::client::{id_of, is_open, shape, terms, window};
 use crate::cluster::Addressee;
 use crate::diversity::SECOND_OF_PAIR;
 use crate::history::{Action, CLIENTS, History, Pick, Step};
-use crate::orders::{Body, Order, access, grant};
+use crate::orders::{Body, Order, grant, offer_access};
 use crate::ports::founding;
 use crate::report::Verdict;
 use crate::truth::Impairment;
 use crate::world::{Event, World, exchange_name};
+
+/// An anchor that is away for longer may be given up, or miss the time to withdraw a flow.
+const LONG_ABSENCE_MS: u64 = 1000;
 
 impl World {
     /// Starts a cluster with the history's network.
@@ -35,6 +40,10 @@ impl World {
             Kind::PutAccess(PutAccess { access: reached.collect() }),
         ];
         commands.extend((0..CLIENTS).map(|client| grant(client, true)));
+        commands.extend(history.access_offers.iter().copied().map(offer_access));
+        if !history.sessions.is_empty() {
+            commands.extend((0..history.exchanges).map(learning_at));
+        }
         if history.has_ports {
             commands.extend(founding(history.exchanges));
         }
@@ -46,7 +55,8 @@ impl World {
                 outlives_agent: history.hardware.contains(&index),
                 ..Default::default()
             };
-            Kind::RegisterAnchor(history.anchor_kinds[index].hello(index, abilities))
+            let steered = self.routers.isps_at(index);
+            Kind::RegisterAnchor(history.anchor_kinds[index].hello(index, abilities, steered))
         }));
         let commands = commands
             .into_iter()
@@ -54,6 +64,7 @@ impl World {
             .collect();
         let outcomes = self.apply(Batch { now_unix_us: self.now, commands })?;
         assert!(outcomes.iter().all(Result::is_ok), "{outcomes:?}");
+        self.truth.forget_access_rates();
         self.schedule(self.now, Event::Elect);
         Ok(())
     }
@@ -126,14 +137,21 @@ impl World {
                 self.is_disturbed = true;
             }
             Action::MendAll => {
+                self.excuse_unfound_filters();
                 self.truth.impaired.clear();
                 self.truth.bad_ports.clear();
                 self.anchors.iter_mut().for_each(|anchor| anchor.refused_probes.clear());
             }
-            Action::Afflict(exchange, ailment, millis) => self.afflict(exchange, ailment, millis),
+            Action::Afflict(exchange, ailment, millis) => {
+                self.afflict(exchange, ailment, millis);
+                self.routers.had_accident |= self.anchors[exchange].ailment == Some(Ailment::Dead)
+                    || millis > LONG_ABSENCE_MS;
+                self.tell_routers(exchange)?;
+            }
             Action::Disconnect(exchange, millis) => {
                 let anchor = &mut self.anchors[exchange];
                 anchor.offline_until = anchor.offline_until.max(self.now + millis as i64 * 1000);
+                self.routers.had_accident |= millis > LONG_ABSENCE_MS;
                 self.disconnect(exchange);
             }
             Action::Restart(exchange) => {
@@ -141,6 +159,8 @@ impl World {
                 self.anchors[exchange].restart(now);
                 self.disconnect(exchange);
                 self.is_disturbed = true;
+                self.routers.had_accident = true;
+                self.tell_routers(exchange)?;
             }
             Action::RejectRule(exchange) => self.anchors[exchange].is_full = true,
             Action::Round => self.round(),

@@ -124,6 +124,17 @@ impl World {
         self.review_handoffs(exchange, true);
     }
 
+    /// A filter that ends between the lost probes and the test of its switch looks just like a short cut.
+    pub fn excuse_unfound_filters(&mut self) {
+        let health = self.cluster.state.health();
+        for (id, impairment) in &self.truth.impaired {
+            let is_unfound = id.parse().is_ok_and(|id| health.fault(&id).is_none());
+            if *impairment == Impairment::Filtered && is_unfound {
+                self.truth.at_fault.insert(id.clone(), self.truth.pathlets[id].asn);
+            }
+        }
+    }
+
     /// Its anchor cannot bear witness, and echoes are lost. That looks just like a cut, or its death.
     fn is_unheard(&self, exchange: &str) -> bool {
         let own = &self.anchors[exchange_index(exchange)];

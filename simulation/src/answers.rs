@@ -338,6 +338,7 @@ impl World {
             "drops packets",
             "has a hand-off",
             "is closed",
+            "has less than",
             "tunnel, and the anchor of",
             "joins a software switch",
         ]
@@ -437,6 +438,7 @@ impl World {
             .iter()
             .map(|id| crate::truth::rate(&self.truth.pathlets[*id]) * kbps_per_leg(request) / 1000)
             .sum();
+        let price = price + self.truth.access_price(view, |terms| terms.rate);
         require!(
             9,
             view.price_micros == Some(price),

@@ -17,7 +17,7 @@ const MAX_REPAIR_RATIO: u64 = 10;
 #[derive(Default)]
 struct Bill {
     invoiced: u64,
-    /// By pathlet.
+    /// By pathlet, with all access under the empty id.
     payouts: BTreeMap<String, u64>,
 }
 
@@ -49,7 +49,9 @@ impl World {
 
     pub fn check_quiet(&mut self) -> Verdict {
         self.check_capacity()?;
+        self.check_access_capacity()?;
         self.check_ports()?;
+        self.check_steering()?;
         for record in self.cluster.state.compliance(self.time()) {
             let is_clean = record.outages + record.slowdowns + record.down_us + record.slow_us == 0;
             require!(
@@ -285,6 +287,10 @@ impl World {
             let paid = bill.payouts.get(id).copied().unwrap_or(0);
             require!(12, paid == due, "#{step} has agreed {due} for {id}, which is paid {paid}");
         }
+        let paid = bill.payouts.get("").copied().unwrap_or(0);
+        let least = self.truth.access_price(view, |terms| terms.lowest_rate);
+        let most = self.truth.access_price(view, |terms| terms.highest_rate);
+        require!(12, (least..=most).contains(&paid), "#{step} pays {paid} for access, not {most}");
         let payout = bill.payout();
         if let Some((before, paid)) = &own.quiet {
             let was_forced = self.is_disturbed

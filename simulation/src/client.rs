@@ -247,11 +247,16 @@ impl World {
             | Kind::Reject(_)
             | Kind::RegisterAnchor(_)
             | Kind::SetGrant(_) => true,
+            Kind::LearnAccess(change) => !change.withdrawn.is_empty(),
+            Kind::SetAccessDelay(delay) => delay.latency_us.is_some(),
+            Kind::SetAccessTerms(change) => change.capacity_kbps.is_some(),
             Kind::SetAccessHealth(health) => health.problem.is_some(),
             Kind::SetExchangeHealth(health) => health.status() == Status::Down,
             Kind::SetHealth(health) => health.down || health.slow_latency_us.is_some(),
             _ => false,
         };
+        self.routers.has_new_access |= matches!(command, Kind::PutAccess(_) | Kind::LearnAccess(_));
+        self.routers.had_accident |= matches!(command, Kind::RegisterAnchor(_));
         if is_fault {
             self.is_disturbed = true;
             self.clients.last_fault = self.now;

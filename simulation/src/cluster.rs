@@ -181,7 +181,7 @@ impl World {
             Event::Update(exchange, number, update)
                 if self.cluster.session(exchange, number).is_some() =>
             {
-                self.obey(exchange, *update)
+                self.obey(exchange, *update)?
             }
             Event::Question(exchange, number, pathlets)
                 if self.cluster.session(exchange, number).is_some() =>
@@ -205,6 +205,7 @@ impl World {
             Event::Recover(exchange) => self.recover(exchange),
             Event::Inspect(exchange, steps) => self.inspect(exchange, steps)?,
             Event::Packet(copy) => self.forward(copy)?,
+            Event::Converge(exchange, adverts) => self.converge(exchange, adverts)?,
         }
         Ok(())
     }

@@ -3,12 +3,14 @@
 use cxp_topology::{Diversity, Protection};
 use fastrand::Rng;
 
+use crate::access::ACCESS_ISPS;
 use crate::ailments::Ailment;
 use crate::history::{
-    Action, CLIENTS, Change, Extra, History, Offer, Peer, Pick, Place, SITES, Scope, Step,
-    TRANSIT_ISPS, Update, Wish,
+    AccessOffer, Action, CLIENTS, Change, Extra, History, Offer, Peer, Pick, Place, SITES, Scope,
+    Step, TRANSIT_ISPS, Update, Wish,
 };
 use crate::ports::device_of_client;
+use crate::routers::{Means, Sessions};
 use crate::truth::Impairment;
 use crate::tunnels::{AnchorKind, Encapsulation};
 
@@ -27,6 +29,8 @@ struct Dice {
     has_diversity: bool,
     /// Otherwise all anchors are of one kind, and all pathlets MPLS.
     has_tunnels: bool,
+    has_routers: bool,
+    has_access_terms: bool,
     /// The steps that have requested a path or a pair, each with its client and whether its ends are exchanges.
     nameable: Vec<(usize, usize, bool)>,
     /// The steps that have asked for consent.
@@ -41,8 +45,12 @@ impl History {
         let has_ports = rng.u8(..3) == 0;
         let has_diversity = rng.u8(..3) == 0;
         let has_tunnels = rng.u8(..4) == 0;
+        let has_routers = rng.u8(..3) == 0;
+        let has_access_terms = rng.u8(..4) == 0;
         let mut dice = Dice {
             rng,
+            has_routers,
+            has_access_terms,
             exchanges,
             has_mtus,
             has_ports,
@@ -75,6 +83,8 @@ impl History {
             exchanges,
             offers,
             access,
+            access_offers: dice.access_offers(),
+            sessions: dice.sessions(),
             plain_switch,
             hardware,
             anchor_kinds,
@@ -145,6 +155,43 @@ impl Dice {
         }
     }
 
+    fn access_offer(&mut self) -> AccessOffer {
+        AccessOffer {
+            asn: self.pick(&ACCESS_ISPS),
+            exchange: self.exchange(),
+            mbps: self.pick(&[None, Some(10), Some(20), Some(30)]),
+            price: self.rng.bool().then(|| self.price()),
+        }
+    }
+
+    fn access_offers(&mut self) -> Vec<AccessOffer> {
+        let count = if self.has_access_terms { 3 * self.exchanges } else { 0 };
+        (0..count).map(|_| self.access_offer()).collect()
+    }
+
+    fn sessions(&mut self) -> Sessions {
+        let mut sessions = Sessions::new();
+        for exchange in (0..self.exchanges).filter(|_| self.has_routers).collect::<Vec<_>>() {
+            for asn in ACCESS_ISPS {
+                let means = self.pick(&[Means::FlowSpec, Means::FlowSpec, Means::PlainRoutes]);
+                sessions.extend((!self.one_in(8)).then_some(((exchange, asn), means)));
+            }
+        }
+        sessions
+    }
+
+    fn change_of_access(&mut self) -> Action {
+        match self.rng.u8(..3) {
+            0 => Action::ToggleAccessDelay(self.rng.usize(..12)),
+            1 if self.has_access_terms => Action::OfferAccess(self.access_offer()),
+            _ => Action::ToggleAccess {
+                site: self.rng.usize(..SITES),
+                exchange: self.exchange(),
+                is_long: self.rng.bool(),
+            },
+        }
+    }
+
     fn protection(&mut self) -> (Protection, Diversity) {
         let fec = [Protection::Fec { data: 2, parity: 1 }, Protection::Fec { data: 1, parity: 1 }];
         let protection = self.pick(&[
@@ -168,7 +215,8 @@ impl Dice {
         let host = if self.one_in(10) { 1 } else { 2 + 6 * number as u8 };
         let site = if self.one_in(20) { 1 - client } else { client };
         let source = if self.rng.bool() { self.rng.usize(..2) } else { self.exchange() };
-        let is_flow = self.one_in(3);
+        let is_flow =
+            self.one_in(3) || ((self.has_routers || self.has_access_terms) && self.rng.bool());
         let from = if is_flow || self.one_in(8) {
             Place::Host(site, host)
         } else {
@@ -293,6 +341,9 @@ impl Dice {
         {
             return Action::Accept(asked, self.pick(&[10, 20, 40]));
         }
+        if number >= 5 && (self.has_routers || self.has_access_terms) && self.one_in(10) {
+            return self.change_of_access();
+        }
         match if number < 5 { 0 } else { self.rng.u8(..110) } {
             0..22 => {
                 self.requests.push(number);
@@ -326,11 +377,7 @@ impl Dice {
                 Action::Update(pick, self.pick(&updates))
             }
             59..63 => Action::Withdraw(pick),
-            63..65 => Action::ToggleAccess {
-                site: self.rng.usize(..SITES),
-                exchange: self.exchange(),
-                is_long: self.rng.bool(),
-            },
+            63..65 => self.change_of_access(),
             65..73 => Action::Maintenance {
                 pick,
                 scope: self.pick(&[
@@ -376,12 +423,12 @@ impl Dice {
             },
             99 if self.has_mtus => Action::BadPort {
                 exchange: self.exchange(),
-                device: 9,
+                device: self.pick(&ACCESS_ISPS[..2]),
                 from_mtu: self.pick(&[1401, 1501, 3001]),
             },
             103 => Action::BadPort {
                 exchange: self.exchange(),
-                device: self.pick(&[0, 9, 9]),
+                device: self.pick(&[0, ACCESS_ISPS[0], ACCESS_ISPS[1]]),
                 from_mtu: 0,
             },
             104 => Action::MendAll,

@@ -6,6 +6,7 @@ use std::fmt;
 use cxp_topology::{Diversity, Protection};
 
 use crate::ailments::Ailment;
+use crate::routers::Sessions;
 use crate::truth::Impairment;
 use crate::tunnels::{AnchorKind, Encapsulation};
 
@@ -28,6 +29,15 @@ pub struct Offer {
     pub ends_in: Option<u32>,
     pub mtu: Option<u32>,
     pub encapsulation: Encapsulation,
+}
+
+/// Of one access ISP at one exchange. With no price, that stays as it is.
+#[derive(Clone, Copy, Debug)]
+pub struct AccessOffer {
+    pub asn: u32,
+    pub exchange: usize,
+    pub mbps: Option<u64>,
+    pub price: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -138,6 +148,9 @@ pub enum Action {
         exchange: usize,
         is_long: bool,
     },
+    /// One of the access pathlets, counted in a circle, is found to be slow, or to be well again.
+    ToggleAccessDelay(usize),
+    OfferAccess(AccessOffer),
     Maintenance {
         pick: Pick,
         scope: Scope,
@@ -186,6 +199,9 @@ pub struct History {
     pub offers: Vec<Offer>,
     /// For each site.
     pub access: Vec<Vec<usize>>,
+    pub access_offers: Vec<AccessOffer>,
+    /// With any, the long prefixes come from BGP.
+    pub sessions: Sessions,
     /// The switch that cannot duplicate or code packets, if any.
     pub plain_switch: Option<usize>,
     /// The switches that forward while their agents are down.
@@ -223,6 +239,9 @@ impl fmt::Display for History {
             self.has_heartbeats,
             self.turn_steps
         )?;
+        if !self.access_offers.is_empty() || !self.sessions.is_empty() {
+            writeln!(f, "  {:?}, sessions {:?}", self.access_offers, self.sessions)?;
+        }
         for Step { number, action, pause } in &self.steps {
             writeln!(
                 f,

@@ -13,10 +13,12 @@
 //! - `packets`: test packets, forwarded hop by hop by the switches' rules.
 //! - `ports`: ports, Ethernet circuits and consent. `diversity`: reservations that share nothing.
 //! - `tunnels`: what they take of a pathlet, and which anchors speak them.
+//! - `access`: the prefixes and terms of access ISPs. `routers`: how those follow announcements.
 //! - `client`: what has been seen of each reservation.
 //! - `checks`, `answers`: the rules. They go by the brute force of `oracle`, and share no code with the engine.
 //! - `world`: all of it, and the order of events. `shrink`: the shortest history that still fails.
 
+mod access;
 mod actions;
 mod ailments;
 mod anchor;
@@ -34,6 +36,7 @@ mod packets;
 mod ports;
 mod probing;
 mod report;
+mod routers;
 mod session;
 mod shrink;
 mod truth;

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use cxp_engine::state::Fault;
 use cxp_proto::v1::{self, Direction, maintenance::Subject, protection};
 
+use crate::access::{Crossing, Point};
 use crate::client::{Watched, kbps_per_leg, leg_counts, terms, window};
 use crate::ports::{handoffs, is_ethernet};
 use crate::truth::{SECOND, Truth, rate, start_of};
@@ -74,6 +75,8 @@ impl Question<'_> {
 struct Way<'a> {
     ingress: String,
     egress: String,
+    /// The access ISPs at those two.
+    isps: [Option<u32>; 2],
     hops: Vec<&'a v1::Pathlet>,
     latency: u64,
 }
@@ -120,45 +123,44 @@ pub fn copies<'a>(legs: impl Iterator<Item = &'a v1::Leg>) -> Vec<&'a String> {
     ways.into_iter().filter_map(|(.., way)| way.last()).collect()
 }
 
+/// The most that promises, each with its window, add up to at any instant of another.
+pub fn peak(promises: &[((i64, i64), u64)], (start, end): (i64, i64)) -> u64 {
+    let at = |instant| {
+        let running = promises.iter().filter(|((from, to), _)| (*from..*to).contains(&instant));
+        running.map(|(_, kbps)| kbps).sum()
+    };
+    let instants = promises.iter().map(|((from, _), _)| start.max(*from));
+    instants.filter(|instant| *instant < end).map(at).max().unwrap_or(0)
+}
+
 impl World {
-    /// The most that all but one reservation have booked of each pathlet at any instant of a window.
+    /// What all but one reservation have booked.
+    pub fn promises(&self, except: Option<&Watched>, with_claims: bool) -> Vec<&v1::Reservation> {
+        let mut views = Vec::new();
+        for (_, watched) in self.clients.open() {
+            if except.is_none_or(|own| own.view.id != watched.view.id) {
+                views.push(&watched.view);
+                views.extend(watched.claims.iter().filter(|_| with_claims));
+            }
+        }
+        views
+    }
+
+    /// The most that those have booked of each pathlet at any instant of a window.
     pub fn booked(
         &self,
-        (start, end): (i64, i64),
+        during: (i64, i64),
         except: Option<&Watched>,
         with_claims: bool,
     ) -> BTreeMap<&String, u64> {
         let mut promises = BTreeMap::<_, Vec<_>>::new();
-        for (_, watched) in
-            self.clients.open().filter(|(_, it)| except.is_none_or(|own| own.view.id != it.view.id))
-        {
-            let claims = if with_claims { &watched.claims[..] } else { &[] };
-            for view in [&watched.view].into_iter().chain(claims) {
-                for id in copies(view.legs.iter()) {
-                    promises
-                        .entry(id)
-                        .or_default()
-                        .push((window(terms(view)), kbps_per_leg(terms(view))));
-                }
+        for view in self.promises(except, with_claims) {
+            for id in copies(view.legs.iter()) {
+                let promise = (window(terms(view)), kbps_per_leg(terms(view)));
+                promises.entry(id).or_default().push(promise);
             }
         }
-        let peak = |on_it: Vec<((i64, i64), u64)>| {
-            let at = |instant| {
-                on_it
-                    .iter()
-                    .filter(|((from, to), _)| (*from..*to).contains(&instant))
-                    .map(|(_, kbps)| kbps)
-                    .sum()
-            };
-            on_it
-                .iter()
-                .map(|((from, _), _)| start.max(*from))
-                .filter(|instant| *instant < end)
-                .map(at)
-                .max()
-                .unwrap_or(0)
-        };
-        promises.into_iter().map(|(id, on_it)| (id, peak(on_it))).collect()
+        promises.into_iter().map(|(id, on_it)| (id, peak(&on_it, during))).collect()
     }
 
     /// The layouts that meet all but the budget, leaving out those that another matches in every way.
@@ -176,7 +178,9 @@ impl World {
     fn enumerate(&self, question: &Question<'_>) -> Vec<Totals> {
         let request = &question.request;
         let booked = self.booked(window(request), question.own, !question.ignores_claims);
-        let oracle = Oracle { world: self, question, booked };
+        let booked_access =
+            self.booked_access(window(request), question.own, !question.ignores_claims);
+        let oracle = Oracle { world: self, question, booked, booked_access };
         let own_legs = question.own.map_or(&[][..], |own| &own.view.legs);
         let mut ends = vec![(Direction::Forward, &request.src, &request.dst, "")];
         if request.bidirectional {
@@ -205,6 +209,7 @@ impl World {
                 let way = Way {
                     ingress: leg.ingress_ixp.clone(),
                     egress: leg.egress_ixp.clone(),
+                    isps: [leg.ingress_asn, leg.egress_asn],
                     hops,
                     latency: leg.latency_us,
                 };
@@ -214,7 +219,10 @@ impl World {
             let ingress =
                 own_legs.iter().find(|leg| question.keeps_ingress && leg.direction() == stream);
             let mut ways = oracle.ways(from, to, stream);
-            ways.retain(|way| ingress.is_none_or(|leg| leg.ingress_ixp == way.ingress));
+            let enters = |way: &Way<'_>, leg: &v1::Leg| {
+                (&leg.ingress_ixp, leg.ingress_asn) == (&way.ingress, way.isps[0])
+            };
+            ways.retain(|way| ingress.is_none_or(|leg| enters(way, leg)));
             let id = question.own.map(|own| own.view.id.as_str());
             let partners =
                 if question.ignores_partners { Vec::new() } else { self.partners(request, id) };
@@ -242,6 +250,7 @@ struct Oracle<'a> {
     world: &'a World,
     question: &'a Question<'a>,
     booked: BTreeMap<&'a String, u64>,
+    booked_access: BTreeMap<Crossing, u64>,
 }
 
 impl<'a> Oracle<'a> {
@@ -306,18 +315,25 @@ impl<'a> Oracle<'a> {
         let mtu = request.mtu.unwrap_or(1500);
         let ignores_ports = self.question.ignores_obstacles || self.question.ignores_faults;
         let mut exits = truth.gates(to, ports.map(|it| it[1]), mtu, ignores_ports);
-        exits.retain(|(exchange, _)| self.is_open(exchange, true));
+        exits.retain(|(exchange, ..)| self.is_open(exchange, true));
         let entries = truth
             .gates(from, ports.map(|it| it[0]), mtu, ignores_ports)
             .into_iter()
-            .filter(|(exchange, _)| self.is_open(exchange, true));
+            .filter(|(exchange, ..)| self.is_open(exchange, true));
         let mut open: Vec<_> = entries
-            .map(|(at, latency)| Way { ingress: at.clone(), egress: at, hops: Vec::new(), latency })
+            .map(|(at, latency, isp)| Way {
+                ingress: at.clone(),
+                egress: at,
+                isps: [isp, None],
+                hops: Vec::new(),
+                latency,
+            })
             .collect();
         let mut ways = Vec::new();
         while let Some(way) = open.pop() {
-            for (_, latency) in exits.iter().filter(|(exchange, _)| *exchange == way.egress) {
-                ways.push(Way { latency: way.latency + latency, ..way.clone() });
+            for (_, latency, isp) in exits.iter().filter(|(exchange, ..)| *exchange == way.egress) {
+                let isps = [way.isps[0], *isp];
+                ways.push(Way { latency: way.latency + latency, isps, ..way.clone() });
             }
             for &(pathlet, latency) in usable.iter().filter(|(it, _)| it.from_ixp == way.egress) {
                 if way.hops.iter().all(|hop| hop.from_ixp != pathlet.to_ixp) {
@@ -325,6 +341,7 @@ impl<'a> Oracle<'a> {
                     open.push(Way {
                         ingress: way.ingress.clone(),
                         egress: pathlet.to_ixp.clone(),
+                        isps: way.isps,
                         hops,
                         latency: way.latency + latency,
                     });
@@ -351,8 +368,46 @@ impl<'a> Oracle<'a> {
                 || (disjoint_isps && p.asn == q.asn)
                 || (disjoint_ixps && p.to_ixp == q.to_ixp && p.to_ixp != a.egress)
         };
-        (&a.ingress, &a.egress) == (&b.ingress, &b.egress)
+        (&a.ingress, &a.egress, a.isps) == (&b.ingress, &b.egress, b.isps)
             && !a.hops.iter().any(|p| b.hops.iter().any(|q| share(p, q)))
+    }
+
+    /// The search gives the way back such access only if it has room for the way there too.
+    fn serves_both_ends(&self, (ixp, asn): &Point) -> bool {
+        let request = &self.question.request;
+        [&request.src, &request.dst].into_iter().all(|host| {
+            self.world.truth.longest_access(host).iter().any(|it| (&it.ixp, it.asn) == (ixp, *asn))
+        })
+    }
+
+    /// What the legs' access costs. `None` if it has no room for them.
+    fn access_price(&self, legs: &[(Direction, &Way<'a>)]) -> Option<u64> {
+        let kbps = self.question.request.bandwidth_kbps;
+        let mut crossed = BTreeSet::<(Direction, Crossing)>::new();
+        for (stream, way) in legs {
+            let ends = [(&way.ingress, false), (&way.egress, true)].into_iter().zip(way.isps);
+            crossed.extend(ends.filter_map(|((ixp, is_exit), isp)| {
+                Some((*stream, ((ixp.clone(), isp?), is_exit)))
+            }));
+        }
+        let mut price = 0;
+        for (stream, crossing) in &crossed {
+            let terms = self.world.truth.terms_at(&crossing.0);
+            let mut own = crossed.iter().filter(|(_, it)| it == crossing).count() as u64 * kbps;
+            if *stream == Direction::Reverse
+                && !self.question.ignores_claims
+                && self.serves_both_ends(&crossing.0)
+            {
+                own = 2 * kbps;
+            }
+            let others = self.booked_access.get(crossing).copied().unwrap_or(0);
+            if terms.kbps.is_some_and(|most| others + own > most) {
+                return None;
+            }
+            let rate = if self.question.own.is_some() { terms.highest_rate } else { terms.rate };
+            price += rate * kbps / 1000;
+        }
+        Some(price)
     }
 
     /// `None` if the legs do not fit together.
@@ -368,7 +423,7 @@ impl<'a> Oracle<'a> {
             let shared = trunks.iter().map(|(_, other)| alike(other)).max();
             crossed.extend(way.hops[shared.unwrap_or(0)..].iter().map(|hop| (*stream, *hop)));
         }
-        let mut price = 0;
+        let mut price = self.access_price(legs)?;
         for (_, pathlet) in &crossed {
             let load = |stream| {
                 let new = crossed

@@ -1,14 +1,15 @@
 //! The calls that the steps of a history make.
 
 use cxp_engine::stored::command::Kind;
-use cxp_engine::stored::{AcceptCircuit, AddPathlets, PutAccess, Reroute};
+use cxp_engine::stored::{AcceptCircuit, AddPathlets, Reroute};
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1::{self, maintenance::Subject};
 use cxp_topology::Diversity;
 
+use crate::access::{access, site_prefix};
 use crate::client::{id_of, terms, window};
 use crate::history::{
-    Action, CLIENTS, Change, Extra, Offer, Peer, Place, SITES, Scope, Update, Wish,
+    AccessOffer, Action, CLIENTS, Change, Extra, Offer, Peer, Place, SITES, Scope, Update, Wish,
 };
 use crate::ports::{is_ethernet, key_of, owner_of, port_name};
 use crate::truth::SECOND;
@@ -39,21 +40,6 @@ fn client_name(client: usize) -> String {
     format!("client:c{client}")
 }
 
-fn site_prefix(site: usize, is_long: bool) -> String {
-    format!("10.{site}.0.0/{}", 24 + u8::from(is_long))
-}
-
-pub fn access(site: usize, exchange: usize, is_long: bool) -> v1::Access {
-    let asn = if is_long { 8 } else { 9 };
-    v1::Access {
-        prefix: site_prefix(site, is_long),
-        asn,
-        ixp: exchange_name(exchange),
-        latency_us: 1000,
-        handoff: None,
-    }
-}
-
 /// Both clients share the last site, so that their flows can clash.
 pub fn grant(client: usize, has_own_site: bool) -> Kind {
     let sites = [SITES - 1].into_iter().chain(has_own_site.then_some(client));
@@ -69,6 +55,17 @@ pub fn grant(client: usize, has_own_site: bool) -> Kind {
 
 fn tariff(price: u64) -> Option<v1::Tariff> {
     Some(v1::Tariff { micros_per_mbps: price * UNIT, ..Default::default() })
+}
+
+pub fn offer_access(AccessOffer { asn, exchange, mbps, price }: AccessOffer) -> Kind {
+    Kind::SetAccessTerms(v1::SetAccessTermsRequest {
+        asn,
+        ixp: exchange_name(exchange),
+        capacity_kbps: mbps.map(|mbps| mbps * 1000),
+        unlimited: mbps.is_none(),
+        tariff: price.and_then(tariff),
+        ..Default::default()
+    })
 }
 
 fn endpoint(place: Place) -> String {
@@ -231,18 +228,15 @@ impl World {
                 (isp(&pathlet), Body::Write(Kind::WithdrawPathlet(pathlet.id)))
             }
             &Action::ToggleAccess { site, exchange, is_long } => {
-                let offer = access(site, exchange, is_long);
-                let v1::Access { prefix, asn, ixp, .. } = offer.clone();
-                let command = match self.truth.access.contains(&offer) {
-                    true => Kind::WithdrawAccess(v1::WithdrawAccessRequest {
-                        prefix,
-                        asn,
-                        ixp,
-                        ..Default::default()
-                    }),
-                    false => Kind::PutAccess(PutAccess { access: vec![offer] }),
-                };
+                let is_by_bgp = is_long && !self.routers.sessions.is_empty();
+                let command = self.truth.toggle_access(access(site, exchange, is_long), is_by_bgp);
                 (OPERATOR.into(), Body::Write(command))
+            }
+            &Action::ToggleAccessDelay(nth) => {
+                (OPERATOR.into(), Body::Write(self.truth.toggle_delay(nth)?))
+            }
+            &Action::OfferAccess(offer) => {
+                (format!("isp:{}", offer.asn), Body::Write(offer_access(offer)))
             }
             &Action::Maintenance { pick, scope, starts_in, lasts } => {
                 let pathlet = self.picked(pick)?;
@@ -262,7 +256,7 @@ impl World {
             }
             &Action::Replace(exchange, kind) => {
                 let old = self.cluster.state.anchor(&exchange_name(exchange).parse().ok()?)?;
-                let hello = kind.hello(exchange, old.abilities?);
+                let hello = kind.hello(exchange, old.abilities?, old.steered_asns.clone());
                 (format!("anchor:{}", hello.ixp), Body::Write(Kind::RegisterAnchor(hello)))
             }
             Action::CancelMaintenance => (

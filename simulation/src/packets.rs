@@ -41,6 +41,8 @@ struct Packet {
     /// All was quiet, so nothing excuses its loss.
     is_strict: bool,
     is_excused: bool,
+    /// Its source and destination, if a router has sent it by an announcement.
+    drawn: Option<[String; 2]>,
     protection: Option<v1::Protection>,
     copies: usize,
     deliveries: Vec<Delivery>,
@@ -123,6 +125,35 @@ impl World {
             };
         let entry =
             self.anchors[exchange].rules.values().find(takes_it).cloned().unwrap_or_default();
+        let packet = Packet { rule, ..self.packet(step, promise, direction) };
+        self.launch(packet, exchange, entry);
+    }
+
+    /// Sends a packet that a router has brought to an ingress rule.
+    pub fn send_drawn(&mut self, exchange: usize, flow: [String; 2], entry: Rule) {
+        let step = step_of(entry.reservation_id.parse().expect("an id"));
+        let promise = self.clients.reservations[&step].view.clone();
+        let packet = Packet { drawn: Some(flow), ..self.packet(step, promise, Direction::Forward) };
+        self.tally.drawn_packets += 1;
+        self.launch(packet, exchange, entry);
+    }
+
+    fn packet(&self, step: usize, promise: v1::Reservation, direction: Direction) -> Packet {
+        Packet {
+            step,
+            promise,
+            direction,
+            rule: 8,
+            is_strict: self.is_quiet,
+            is_excused: false,
+            drawn: None,
+            protection: None,
+            copies: 1,
+            deliveries: Vec::new(),
+        }
+    }
+
+    fn launch(&mut self, packet: Packet, exchange: usize, entry: Rule) {
         let mut outputs = entry.outputs.clone();
         if is_standby_ingress(&entry) {
             outputs = vec![self.chosen_output(exchange, &entry).clone()];
@@ -131,18 +162,7 @@ impl World {
         self.packets.sent += 1;
         let number = self.packets.sent;
         let protection = entry.protection;
-        let packet = Packet {
-            step,
-            promise,
-            direction,
-            rule,
-            is_strict: self.is_quiet,
-            is_excused: false,
-            protection,
-            copies: 1,
-            deliveries: Vec::new(),
-        };
-        self.packets.in_flight.insert(number, packet);
+        self.packets.in_flight.insert(number, Packet { protection, ..packet });
         let age = entry.input.map_or(0, |link| link.latency_us);
         for output in outputs {
             self.emit(
@@ -203,7 +223,27 @@ impl World {
         if packet.copies > 0 {
             return Ok(());
         }
-        self.packets.in_flight.remove(&copy.packet).map_or(Ok(()), |packet| self.judge(&packet))
+        let Some(packet) = self.packets.in_flight.remove(&copy.packet) else { return Ok(()) };
+        match &packet.drawn {
+            Some(flow) => self.judge_drawn(&packet, flow),
+            None => self.judge(&packet),
+        }
+    }
+
+    /// It must arrive, even if its reservation has ended or moved, and must not be sent back.
+    fn judge_drawn(&self, packet: &Packet, flow: &[String; 2]) -> Verdict {
+        if packet.is_excused || self.routers.had_accident {
+            return Ok(());
+        }
+        let is_coded = packet.protection.is_some_and(|it| it.kind() != protection::Kind::Standby);
+        let needed = if is_coded { leg_counts(packet.protection).1 } else { 1 };
+        let step = packet.step;
+        require!(8, packet.deliveries.len() >= needed, "{flow:?} is drawn into #{step}, and lost");
+        for link in packet.deliveries.iter().flat_map(|delivery| &delivery.output.link) {
+            let returns = self.routers.divert(link.asn, flow) && !self.routers.has_new_access;
+            require!(8, !returns, "{flow:?} loops through #{step} and AS{}", link.asn);
+        }
+        Ok(())
     }
 
     fn judge(&self, packet: &Packet) -> Verdict {

@@ -74,6 +74,8 @@ pub struct Tally {
     pub steps: u64,
     pub events: u64,
     pub packets: u64,
+    /// Those of them that routers have sent.
+    pub drawn_packets: u64,
     pub long_searches: u64,
     /// How often an event met a service, by its shape and how packets enter it.
     meetings: BTreeMap<(&'static str, &'static str, &'static str), u64>,
@@ -93,6 +95,7 @@ impl Tally {
         self.steps += other.steps;
         self.events += other.events;
         self.packets += other.packets;
+        self.drawn_packets += other.drawn_packets;
         self.long_searches += other.long_searches;
         for (pair, count) in other.meetings {
             *self.meetings.entry(pair).or_default() += count;
@@ -119,10 +122,10 @@ impl fmt::Display for Tally {
                 )?;
             }
         }
-        let Self { seeds, steps, events, packets, long_searches, .. } = self;
+        let Self { seeds, steps, events, packets, drawn_packets, long_searches, .. } = self;
         write!(
             f,
-            "\n{seeds} seeds, {steps} steps, {events} events, {packets} packets, {long_searches} searches on the worker"
+            "\n{seeds} seeds, {steps} steps, {events} events, {packets} packets ({drawn_packets} from routers), {long_searches} searches on the worker"
         )
     }
 }

@@ -74,11 +74,10 @@ fn addresses(request: &v1::PathRequest, direction: Direction) -> [String; 2] {
     }
 }
 
-fn takes(rule: &Rule, asn: u32, flow: &[String; 2]) -> bool {
+fn takes(rule: &Rule, flow: &[String; 2]) -> bool {
     let own = rule.classifier.as_ref().and_then(|classifier| classifier.flow.as_ref());
     let prefixes = flow.each_ref().map(|address| format!("{address}/32"));
-    rule.input.as_ref().is_some_and(|link| link.asn == asn)
-        && own.is_some_and(|own| [&own.src_prefix, &own.dst_prefix] == prefixes.each_ref())
+    own.is_some_and(|own| [&own.src_prefix, &own.dst_prefix] == prefixes.each_ref())
 }
 
 impl World {
@@ -129,12 +128,14 @@ impl World {
             for advert in adverts {
                 self.check_bypass(advert)?;
                 for flow in self.routers.flows.iter().filter(|it| advert.draws(advert.asn, it)) {
-                    let mut rules = self.anchors[exchange].rules.values();
-                    let entry = rules.find(|rule| takes(rule, advert.asn, flow));
+                    let rule = self.anchors[exchange].rules.values().find(|it| takes(it, flow));
+                    let entry = rule.filter(|it| it.input.iter().any(|it| it.asn == advert.asn));
+                    // A switch has one rule for a flow, so an ISP that has lost it to another gets no grace.
+                    let has_other_isp = rule.is_some() && self.is_disturbed;
                     // An anchor that announces plain routes passes the rest on to the Internet.
                     require!(
                         8,
-                        entry.is_some() || advert.src.is_none(),
+                        entry.is_some() || has_other_isp || advert.src.is_none(),
                         "x{exchange} is a black hole for {advert:?}"
                     );
                     entries.extend(entry.map(|rule| (exchange, flow.clone(), rule.clone())));

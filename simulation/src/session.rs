@@ -12,6 +12,7 @@ use cxp_topology::IxpKey;
 
 use crate::ailments::Ailment;
 use crate::cluster::{Addressee, Cluster};
+use crate::report::Verdict;
 use crate::world::{Event, World};
 
 pub struct Session {
@@ -146,7 +147,8 @@ impl World {
         acknowledgement
     }
 
-    pub fn obey(&mut self, exchange: usize, update: RuleUpdate) {
+    pub fn obey(&mut self, exchange: usize, update: RuleUpdate) -> Verdict {
+        self.send_from_routers()?;
         let anchor = &self.anchors[exchange];
         let mut changes = anchor.changes(&update);
         let removed = changes.removed.iter().filter_map(|label| anchor.rules.get(label));
@@ -166,6 +168,9 @@ impl World {
         self.anchors[exchange].apply(changes, &update, now);
         self.review_handoffs(exchange, false);
         self.is_disturbed |= !is_whole;
+        self.routers.had_accident |= !is_whole;
+        self.tell_routers(exchange)?;
+        self.send_from_routers()?;
         concerned.iter().for_each(|id| self.send_to(id));
         self.start_probing();
         // A switch that reconnects to its agent is acknowledged again.
@@ -174,6 +179,7 @@ impl World {
                 Event::Acknowledgement(exchange, number, acknowledgement.clone().into())
             });
         }
+        Ok(())
     }
 
     pub fn hear_acknowledgement(

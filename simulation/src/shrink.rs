@@ -69,7 +69,8 @@ mod tests {
                 panic!("{failure}");
             }
         }
-        assert!(tally.covers_every_pair() && tally.long_searches > 0, "{tally}");
+        assert!(tally.covers_every_pair(), "{tally}");
+        assert!(tally.long_searches > 0 && tally.drawn_packets > 0, "{tally}");
     }
 
     #[test]

@@ -7,6 +7,7 @@ use cxp_engine::stored::Receipt;
 use cxp_engine::stored::command::Kind;
 use cxp_proto::v1::{self, maintenance::Subject};
 
+use crate::access::{Point, Terms};
 use crate::ports::{Consents, device_of, way_in};
 use crate::tunnels::AnchorKind;
 
@@ -51,6 +52,7 @@ impl Impairment {
 pub struct Truth {
     pub pathlets: BTreeMap<String, v1::Pathlet>,
     pub access: Vec<v1::Access>,
+    pub access_terms: BTreeMap<Point, Terms>,
     pub maintenance: BTreeMap<u64, v1::Maintenance>,
     pub grants: BTreeMap<String, Vec<String>>,
     /// Until when new paths keep off each switch that has rejected a rule.
@@ -122,13 +124,6 @@ impl Truth {
                 self.anchor_kinds.insert(hello.ixp.clone(), AnchorKind::of(hello));
             }
             Kind::PutPort(_) => self.has_ports = true,
-            Kind::PutAccess(put) => {
-                self.access.retain(|old| !put.access.contains(old));
-                self.access.extend(put.access.iter().cloned());
-            }
-            Kind::WithdrawAccess(gone) => {
-                self.access.retain(|it| (&it.prefix, &it.ixp) != (&gone.prefix, &gone.ixp))
-            }
             Kind::AnnounceMaintenance(work) => {
                 _ = self.maintenance.insert(receipt.maintenance, work.clone())
             }
@@ -155,7 +150,7 @@ impl Truth {
             Kind::Reject(reject) => {
                 _ = self.quarantined.insert(reject.ixp.clone(), now + QUARANTINE)
             }
-            _ => {}
+            _ => self.follow_access(command),
         }
     }
 
@@ -238,28 +233,27 @@ impl Truth {
         }
     }
 
-    /// The exchanges that an endpoint reaches, each with the latency of the way there.
+    /// The exchanges that an endpoint reaches, each with the latency of the way there and its ISP.
     pub fn gates(
         &self,
         endpoint: &str,
         port: Option<v1::Handoff>,
         mtu: u32,
         ignores_ports: bool,
-    ) -> Vec<(String, u64)> {
+    ) -> Vec<(String, u64, Option<u32>)> {
         let is_open = |ixp: &str, asn| {
             ignores_ports
                 || self.closed_ports.get(&(ixp.into(), asn)).is_none_or(|from| mtu < *from)
         };
         if endpoint.starts_with('x') {
             return Vec::from_iter(
-                is_open(endpoint, way_in(0, port)).then(|| (endpoint.into(), 0)),
+                is_open(endpoint, way_in(0, port)).then(|| (endpoint.into(), 0, None)),
             );
         }
-        let covering = self.access.iter().filter(|access| holds(&access.prefix, endpoint));
-        let longest = covering.clone().map(|access| &access.prefix).max();
-        covering
-            .filter(|access| Some(&access.prefix) == longest && is_open(&access.ixp, access.asn))
-            .map(|access| (access.ixp.clone(), access.latency_us))
+        self.longest_access(endpoint)
+            .into_iter()
+            .filter(|access| is_open(&access.ixp, access.asn))
+            .map(|access| (access.ixp.clone(), access.latency_us, Some(access.asn)))
             .collect()
     }
 }

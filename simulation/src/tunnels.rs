@@ -32,7 +32,12 @@ impl Encapsulation {
 }
 
 impl AnchorKind {
-    pub fn hello(self, index: usize, abilities: v1::Abilities) -> v1::Hello {
+    pub fn hello(
+        self,
+        index: usize,
+        abilities: v1::Abilities,
+        steered_asns: Vec<u32>,
+    ) -> v1::Hello {
         let address = format!("127.0.0.1:{}", index + 1);
         let tunnels = self != Self::OpenFlow;
         v1::Hello {
@@ -44,7 +49,7 @@ impl AnchorKind {
                 lacks_mpls: self == Self::Linux,
                 ..abilities
             }),
-            steered_asns: Vec::new(),
+            steered_asns,
         }
     }
 

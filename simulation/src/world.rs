@@ -1,6 +1,6 @@
 //! All that is simulated, and the order in which things happen to it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Write};
 use std::time::{Duration, Instant};
 
@@ -19,6 +19,7 @@ use crate::packets::{Copy, Packets};
 use crate::ports::way_in;
 use crate::probing::Arrival;
 use crate::report::{Tally, Verdict, require};
+use crate::routers::{Advert, Routers};
 use crate::truth::{Impairment, SECOND, TOLERANCE, Truth};
 
 /// The first of January 2030.
@@ -53,6 +54,8 @@ pub enum Event {
     Inspect(usize, u64),
     Failover(u64),
     Packet(Copy),
+    /// The routers at an exchange begin to act on these.
+    Converge(usize, BTreeSet<Advert>),
 }
 
 impl Event {
@@ -95,6 +98,7 @@ pub struct World {
     pub truth: Truth,
     pub clients: Clients,
     pub packets: Packets,
+    pub routers: Routers,
     /// Nothing has happened since all was last quiet.
     pub is_quiet: bool,
     /// Since then, something that no one planned has happened, which may cost packets and money.
@@ -132,6 +136,7 @@ impl World {
             },
             clients: Clients::default(),
             packets: Packets::default(),
+            routers: Routers::new(history.sessions.clone()),
             is_quiet: false,
             is_disturbed: false,
             tally: Tally::default(),
