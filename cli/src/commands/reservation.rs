@@ -54,6 +54,8 @@ fn leg_json(leg: Option<&Leg>) -> Value {
     json!({
         "ingress": leg.map(|leg| &leg.ingress_ixp),
         "egress": leg.map(|leg| &leg.egress_ixp),
+        "ingress_asn": leg.and_then(|leg| leg.ingress_asn),
+        "egress_asn": leg.and_then(|leg| leg.egress_asn),
         "pathlets": leg.map_or(&[][..], |leg| &leg.pathlet_ids),
         "latency_ms": leg.map(|leg| delay(leg.latency_us).ms()),
         "mtu": leg.and_then(|leg| leg.mtu),

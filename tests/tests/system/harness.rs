@@ -105,6 +105,13 @@ impl Site {
         site
     }
 
+    /// With the triangle, of which `cluster up --anchors 2` leaves the anchor of `a` to the test.
+    pub fn with_last_exchange_a() -> Self {
+        let site = Self::with_scenario(TRIANGLE);
+        site.write("net/ixps.csv", "id,name,latitude,longitude\nb,B,,\nc,C,,\na,A,,\n");
+        site
+    }
+
     /// With a copy of one of the examples.
     pub fn with_example(name: &str) -> Self {
         let site = Self::new();

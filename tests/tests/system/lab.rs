@@ -16,6 +16,12 @@ fn every_trial_completes_on_linux_anchors_too() {
     assert!(run_every_trial("linux")["priority_ratio"].is_f64());
 }
 
+#[test]
+#[ignore = "needs BIRD and the lab's tools"]
+fn routers_steer_a_flow_for_as_long_as_its_path_stands_and_lose_no_packet() {
+    assert_eq!(Site::new().ok("lab test --switch linux --routers")["lost_during_booking"], 0);
+}
+
 fn run_every_trial(switch: &str) -> Value {
     // Its times are benchmark figures, and decide only the exit status.
     let output = Site::new().run(&format!("--json lab test --switch {switch}"));

@@ -1,5 +1,6 @@
 //! One binary for all the whole-system tests, so that they link once.
 
+mod access;
 mod api;
 mod billing;
 mod calendar;
@@ -26,4 +27,6 @@ mod reconfiguration;
 mod reservations;
 mod rig;
 mod route_prices;
+mod routers;
+mod stamp;
 mod tunnels;

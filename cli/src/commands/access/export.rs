@@ -6,7 +6,6 @@ use std::net::IpAddr;
 use cxp_client::Remote;
 use cxp_topology::{Asn, BadValue, FlowMatch, IxpId};
 use ipnet::IpNet;
-use itertools::Itertools;
 use serde_json::json;
 use uuid::Uuid;
 
@@ -128,7 +127,8 @@ impl Export {
     }
 
     fn frr_map(&self, flows: &[Steered]) -> Result<Vec<String>, BadValue> {
-        let rules: Vec<_> = flows.iter().filter_map(|it| Some((it, self.next_hop(it)?))).collect();
+        let rule = |steered| Some((steered, frr_protocol(steered)?, self.next_hop(steered)?));
+        let rules: Vec<_> = flows.iter().filter_map(rule).collect();
         if rules.len() > MAX_FRR_RULES {
             let count = rules.len();
             return Err(BadValue::new(format!(
@@ -136,13 +136,11 @@ impl Export {
             )));
         }
         let mut lines = Vec::new();
-        for ((Steered { id, flow, .. }, next_hop), number) in rules.into_iter().zip(1..) {
+        for ((Steered { id, flow, .. }, protocol, next_hop), number) in rules.into_iter().zip(1..) {
             lines.extend([format!("! {id}"), format!("pbr-map cxp seq {number}")]);
             lines.push(format!(" match src-ip {}", flow.src));
             lines.push(format!(" match dst-ip {}", flow.dst));
-            lines.extend(
-                flow.protocol.map(|it| format!(" match ip-protocol {}", protocol_name(it))),
-            );
+            lines.extend(protocol.map(String::from));
             lines.extend(flow.src_port.map(|port| format!(" match src-port {port}")));
             lines.extend(flow.dst_port.map(|port| format!(" match dst-port {port}")));
             lines.extend([format!(" set nexthop {next_hop}"), "exit".into()]);
@@ -151,14 +149,17 @@ impl Export {
     }
 }
 
-/// FRR takes only the names of /etc/protocols.
-fn protocol_name(number: u8) -> String {
-    let known = std::fs::read_to_string("/etc/protocols").unwrap_or_default();
-    let usual = "icmp 1\ntcp 6\nudp 17\ngre 47\nesp 50\nipv6-icmp 58\nsctp 132";
-    let entries =
-        usual.lines().chain(known.lines()).filter_map(|it| it.split_whitespace().next_tuple());
-    let mut names = entries.filter(|(_, listed)| listed.parse() == Ok(number));
-    names.next().map_or_else(|| number.to_string(), |(name, _)| name.into())
+/// Its line of a map, if it needs one. FRR 8 knows no other protocols.
+fn frr_protocol(steered: &Steered) -> Option<Option<&'static str>> {
+    match steered.flow.protocol {
+        None => Some(None),
+        Some(6) => Some(Some(" match ip-protocol tcp")),
+        Some(17) => Some(Some(" match ip-protocol udp")),
+        Some(_) => {
+            steered.leave_out("FRR matches only TCP and UDP");
+            None
+        }
+    }
 }
 
 fn bird_flows(flows: &[Steered], [high, low]: [u32; 2]) -> Vec<String> {
