@@ -54,6 +54,18 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Something changes cxp's entries in a switch. The anchors' logs say which switch."
+      - alert: CxpSessionDown
+        expr: cxp_bgp_session_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The BGP session of AS{{ $labels.asn }} at {{ $labels.ixp }} is down. See `cxp access sessions`."
+      - alert: CxpRpkiCacheAway
+        expr: cxp_rpki_cache_up == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has no RPKI cache. Access that relies on ROAs goes when they expire."
       - alert: CxpSlowRules
         expr: histogram_quantile(0.99, rate(cxp_rule_lag_seconds_bucket[5m])) > 1
         for: 10m

@@ -33,7 +33,7 @@ fn lacks_version_2_term(outcome: &Outcome) -> Option<&v1::Reservation> {
 
 fn needs_upgrade() -> Status {
     Status::failed_precondition(
-        "an MTU, a burst, a sender or diversity needs cluster version 2; upgrade the controllers",
+        "an MTU, a burst, a sender, a customer or diversity needs cluster version 2; upgrade the controllers",
     )
 }
 
