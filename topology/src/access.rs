@@ -62,7 +62,8 @@ impl AccessTable {
     }
 
     pub fn insert(&mut self, prefix: IpNet, gate: Gate) {
-        let gates = self.prefixes.entry(prefix).or_default();
+        // Most prefixes have one gate, and there can be millions.
+        let gates = self.prefixes.entry(prefix).or_insert_with(|| Vec::with_capacity(1));
         match Self::search(gates, gate.ixp, gate.asn) {
             Ok(at) => gates[at] = gate,
             Err(at) => gates.insert(at, gate),

@@ -7,7 +7,8 @@
 mod damping;
 mod judge;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::time::Duration;
 
@@ -56,7 +57,7 @@ pub struct RouteTable {
     generation: u32,
     /// Until then, what has not been announced again is left as it is.
     is_complete: bool,
-    queue: VecDeque<IpNet>,
+    queue: Vec<IpNet>,
     damped: BTreeSet<(Duration, IpNet)>,
     allowance: Allowance,
     sweep: Option<Sweep>,
@@ -86,7 +87,7 @@ impl RouteTable {
             refused: 0,
             generation: 1,
             is_complete: false,
-            queue: VecDeque::new(),
+            queue: Vec::new(),
             damped: BTreeSet::new(),
             allowance: Allowance::default(),
             sweep: None,
@@ -135,7 +136,7 @@ impl RouteTable {
         entry.announcement = announcement;
         entry.generation = self.generation;
         if !std::mem::replace(&mut entry.is_queued, true) {
-            self.queue.push_back(prefix);
+            self.queue.push(prefix);
         }
     }
 
@@ -219,7 +220,7 @@ impl RouteTable {
         {
             if let Some(entry) = self.entries.get_mut(&prefix).filter(|entry| !entry.is_queued) {
                 entry.is_queued = true;
-                self.queue.push_back(prefix);
+                self.queue.push(prefix);
             }
         }
         let revision = std::mem::replace(&mut self.rights_revision, state.rights_revision());
@@ -233,15 +234,26 @@ impl RouteTable {
         }
     }
 
+    /// Routers send a table in no order. Neighbouring prefixes are stored together, so every replica takes
+    /// them much faster.
+    fn take_lowest_queued(&mut self) -> Vec<IpNet> {
+        let rest = self.queue.len().saturating_sub(BATCH);
+        if rest > 0 {
+            self.queue.select_nth_unstable_by_key(rest, |prefix| Reverse(*prefix));
+        }
+        let mut lowest = self.queue.split_off(rest);
+        lowest.sort_unstable();
+        lowest
+    }
+
     /// None is repeated, since the state does not show what the batch has decided.
     fn next_batch(&mut self, state: &State) -> Vec<IpNet> {
         let news_go_first = self.queue.len() >= BATCH / 2 || self.sweep.is_none();
-        let count = self.queue.len().min(BATCH);
-        let mut batch: Vec<_> = self.queue.drain(..count).collect();
+        let mut batch = self.take_lowest_queued();
         if news_go_first {
             return batch;
         }
-        let room = BATCH - count;
+        let room = BATCH - batch.len();
         let swept: Vec<_> = match self.sweep {
             Some(Sweep::Announced(last)) => self.after(last).take(room).map(|it| *it.0).collect(),
             Some(Sweep::Learned(last)) => {
