@@ -2,7 +2,7 @@
 
 use cxp_topology::{Gate, PathletKey};
 
-use crate::network::{Micros, UNREACHABLE};
+use crate::network::{Micros, Sense, UNREACHABLE, row_steps};
 use crate::view::{View, micros};
 use crate::{Path, effort};
 
@@ -31,11 +31,9 @@ pub(crate) struct Guide {
     starts: Vec<usize>,
     /// The bound, less the quickest way into the network.
     limit: Micros,
-}
-
-/// The steps for one vectorised pass over a row of the matrix.
-fn row_steps(exchanges: usize) -> usize {
-    1 + exchanges / 32
+    /// For each exchange, the bound less the quickest way there. Most paths have two hops at most, and are
+    /// found sooner without these.
+    limits: Option<Vec<Micros>>,
 }
 
 impl Guide {
@@ -52,7 +50,7 @@ impl Guide {
             }
             *best = micros(gate).min(*best);
         }
-        Self { exchanges, layers, improved, starts: vec![0], limit }
+        Self { exchanges, layers, improved, starts: vec![0], limit, limits: None }
     }
 
     /// Exact, for paths of any length that the demand allows.
@@ -100,43 +98,57 @@ impl Guide {
 
     /// Adds a layer, and says whether it improved anything. If not, no later one would.
     pub fn extend(&mut self, view: &View<'_>, precision: Precision) -> bool {
+        if self.hops() > 0 || precision == Precision::Exact {
+            self.limits.get_or_insert_with(|| view.latency_limits(Sense::Backward));
+        }
         let last = self.hops() * self.exchanges;
         let end = self.layers.len();
-        effort::spend((self.improved(self.hops()).len() + 8) * row_steps(self.exchanges));
+        effort::spend(8 * row_steps(self.exchanges));
         self.layers.extend_from_within(last..);
         let (before, after) = self.layers[last..].split_at_mut(end - last);
-        for &to in &self.improved[self.starts[self.starts.len() - 1]..] {
-            match precision {
-                Precision::Optimistic => {
+        let limit = |at: usize| self.limits.as_ref().map_or(self.limit, |limits| limits[at]);
+        let latest = &self.improved[self.starts[self.starts.len() - 1]..];
+        for &to in latest.iter().filter(|&&to| before[to] <= limit(to)) {
+            effort::spend(row_steps(self.exchanges));
+            match (precision, &self.limits) {
+                (Precision::Exact, Some(limits)) => {
+                    relax_exactly(view, to, before[to], limits, after)
+                }
+                _ => {
                     for (best, hop) in after.iter_mut().zip(view.matrix.towards(to)) {
                         *best = (*best).min(hop + before[to]);
                     }
                 }
-                Precision::Exact => relax_exactly(view, to, before[to], self.limit, after),
             }
         }
         let start = self.improved.len();
         self.starts.push(start);
-        let better = |&at: &usize| after[at] < before[at] && after[at] <= self.limit;
+        let better = |&at: &usize| after[at] < before[at] && after[at] <= limit(at);
         self.improved.extend((0..self.exchanges).filter(better));
         self.improved.len() > start && !effort::is_spent()
     }
 
-    /// Turns layer 0 into the latencies with any number of hops.
+    /// Turns layer 0 into the latencies with any number of hops. As in A*, the exchange on the most
+    /// promising path goes first.
     fn run_dijkstra(&mut self, view: &View<'_>, reach: Reach) {
-        let way_in = view.bound() - self.limit;
-        let mut open: Vec<usize> = (0..self.exchanges).collect();
-        while let Some(next) = (0..open.len()).min_by_key(|&index| self.layers[open[index]]) {
+        let mut limits = view.latency_limits(Sense::Backward);
+        let mut bound = view.bound();
+        let mut open: Vec<usize> = (0..self.exchanges).filter(|&at| limits[at] >= 0).collect();
+        loop {
+            let excess = |&index: &usize| self.layers[open[index]] - limits[open[index]];
+            let Some(next) = (0..open.len()).min_by_key(excess) else { return };
             let to = open.swap_remove(next);
             effort::spend(4 * row_steps(self.exchanges));
-            if self.layers[to] > self.limit || effort::is_spent() {
-                break;
+            if self.layers[to] > limits[to] || effort::is_spent() {
+                return;
             }
-            relax_exactly(view, to, self.layers[to], self.limit, &mut self.layers);
-            if reach == Reach::FastestPath {
-                let totals =
-                    view.sources().map(|gate| micros(gate) + self.layers[gate.ixp.index()]);
-                self.limit = totals.map(|total| total - way_in).fold(self.limit, Micros::min);
+            relax_exactly(view, to, self.layers[to], &limits, &mut self.layers);
+            let totals = view.sources().map(|gate| micros(gate) + self.layers[gate.ixp.index()]);
+            if reach == Reach::FastestPath
+                && let Some(fastest) = totals.min().filter(|total| *total < bound)
+            {
+                limits.iter_mut().for_each(|limit| *limit -= bound - fastest);
+                bound = fastest;
             }
         }
     }
@@ -177,17 +189,21 @@ impl Guide {
 }
 
 /// Offers every exchange the way through `to`, asking the ledger only where the matrix is hopeful.
-fn relax_exactly(view: &View<'_>, to: usize, rest: Micros, limit: Micros, best: &mut [Micros]) {
+fn relax_exactly(view: &View<'_>, to: usize, rest: Micros, limits: &[Micros], best: &mut [Micros]) {
     const RUN: usize = 16;
-    let hopeful = |best: Micros, hop: Micros| (hop + rest < best) & (hop + rest <= limit);
-    let runs = best.chunks_mut(RUN).zip(view.matrix.towards(to).chunks(RUN));
-    for (run, (bests, hops)) in runs.enumerate() {
+    let hopeful =
+        |best: Micros, hop: Micros, limit: Micros| (hop + rest < best) & (hop + rest <= limit);
+    let runs =
+        best.chunks_mut(RUN).zip(view.matrix.towards(to).chunks(RUN).zip(limits.chunks(RUN)));
+    for (run, (bests, (hops, limits))) in runs.enumerate() {
+        let ways = || hops.iter().copied().zip(limits.iter().copied());
         // This test has no branches, so it vectorises, and most runs fail it.
-        if !bests.iter().zip(hops).fold(false, |any, (best, hop)| any | hopeful(*best, *hop)) {
+        let hopes = bests.iter().zip(ways()).map(|(best, (hop, limit))| hopeful(*best, hop, limit));
+        if !hopes.fold(false, |any, hope| any | hope) {
             continue;
         }
-        for (offset, (best, hop)) in bests.iter_mut().zip(hops).enumerate() {
-            if hopeful(*best, *hop) {
+        for (offset, (best, (hop, limit))) in bests.iter_mut().zip(ways()).enumerate() {
+            if hopeful(*best, hop, limit) {
                 let worthwhile = limit.min(*best - 1) - rest;
                 *best = (*best).min(view.fastest(run * RUN + offset, to, worthwhile) + rest);
             }

@@ -3,6 +3,7 @@
 //! - `network`: the pathlets arranged for search, with the ledger of what is booked on them.
 //! - `demand`, `path`: the question and the answer.
 //! - `guide`: the least latency from every exchange to a destination, which all samplers steer by.
+//! - `reach`: whether, and from when, there is any path, by a search from both ends.
 //! - `sampler`: the four ways to draw paths, and the rule that selects one.
 //! - `placement`: the best legs for a whole service: plain, two-way, protected or a tree.
 //! - `disjoint`: several paths that cannot fail together. `tree`: paths to many receivers.
@@ -29,6 +30,7 @@ mod path;
 pub mod placement;
 mod program;
 mod quote;
+mod reach;
 pub mod reconfigure;
 mod refusal;
 mod sampler;

@@ -2,7 +2,7 @@
 
 use cxp_topology::{Asn, Gate, Money, Mtu, PathletKey, Tariff, Timestamp};
 
-use crate::network::{Lane, Matrix, Micros, UNREACHABLE};
+use crate::network::{Lane, Matrix, Micros, Sense, UNREACHABLE, row_steps};
 use crate::{Demand, Network, Path, effort};
 
 /// The steps that it takes to set up one search.
@@ -75,11 +75,40 @@ impl<'a> View<'a> {
     }
 
     pub fn sources(&self) -> impl Iterator<Item = &'a Gate> + Clone {
-        self.demand.sources.iter().filter(|gate| self.demand.avoid.allows(gate))
+        self.starts(Sense::Forward)
     }
 
     pub fn sinks(&self) -> impl Iterator<Item = &'a Gate> + Clone {
-        self.demand.sinks.iter().filter(|gate| self.demand.avoid.allows(gate))
+        self.starts(Sense::Backward)
+    }
+
+    /// The gates where a search in this sense starts.
+    pub fn starts(&self, sense: Sense) -> impl Iterator<Item = &'a Gate> + Clone {
+        let Demand { sources, sinks, avoid, .. } = self.demand;
+        let gates = if sense == Sense::Forward { sources } else { sinks };
+        gates.iter().filter(|gate| avoid.allows(gate))
+    }
+
+    /// For each exchange, the most latency with which a search in this sense may get there, and still
+    /// reach the other end within the bound.
+    pub fn latency_limits(&self, sense: Sense) -> Vec<Micros> {
+        let distances = self.network.distances(sense.opposite());
+        let mut goals: Vec<_> = self.starts(sense.opposite()).collect();
+        goals.sort_unstable_by_key(|gate| gate.latency);
+        let mut limits = vec![-1; self.network.exchanges()];
+        for gate in goals {
+            let left = self.bound() - micros(gate);
+            // A gate that is no nearer than by way of another adds nothing.
+            if left <= limits[gate.ixp.index()] {
+                continue;
+            }
+            let Some(row) = distances.row(gate.ixp.index()) else { break };
+            effort::spend(row_steps(row.len()));
+            for (limit, distance) in limits.iter_mut().zip(row) {
+                *limit = (*limit).max(left - distance);
+            }
+        }
+        limits
     }
 
     /// The quickest way out of an exchange to the destination, if it has one.
@@ -103,6 +132,16 @@ impl<'a> View<'a> {
         to: usize,
         limit: Micros,
     ) -> impl DoubleEndedIterator<Item = &'a Lane> + Clone {
+        self.lanes_at_any_time(from, to, limit).filter(|lane| self.has_room(lane))
+    }
+
+    /// The same, with those that lack room only in the demand's window.
+    pub fn lanes_at_any_time(
+        &self,
+        from: usize,
+        to: usize,
+        limit: Micros,
+    ) -> impl DoubleEndedIterator<Item = &'a Lane> + Clone {
         let Demand { bandwidth, ref avoid, .. } = *self.demand;
         let avoided = avoid.exchanges.iter().any(|key| key.index() == from || key.index() == to);
         let steps_each = 1 + (avoid.len() + self.barred_carriers.len()) / 32;
@@ -120,8 +159,18 @@ impl<'a> View<'a> {
                 && !self.barred_carriers.contains(&lane.asn)
                 && !avoid.pathlets.contains(&lane.key)
                 && self.removed.binary_search(&lane.key).is_err()
-                && (!lane.is_timed || self.has_room_in_time(lane.key))
         })
+    }
+
+    /// For one of [`Self::lanes_at_any_time`].
+    pub fn has_room(&self, lane: &Lane) -> bool {
+        !lane.is_timed || self.has_room_in_time(lane.key)
+    }
+
+    /// The first start, from the demand's own on, at which a pathlet has room for it.
+    pub fn next_fit(&self, key: PathletKey) -> Option<Timestamp> {
+        effort::spend(ACCOUNT_STEPS);
+        self.network.next_fit(key, self.demand)
     }
 
     fn has_room_in_time(&self, key: PathletKey) -> bool {

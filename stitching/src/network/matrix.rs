@@ -14,6 +14,11 @@ pub(crate) const UNREACHABLE: Micros = 1_000_000_000;
 /// Enough to reach [`Bandwidth::MAX`].
 pub(super) const CLASSES: usize = 37;
 
+/// The steps for one vectorised pass over a row.
+pub(crate) fn row_steps(exchanges: usize) -> usize {
+    1 + exchanges / 32
+}
+
 /// The smallest size in a class.
 pub(super) fn floor_of(class: usize) -> Bandwidth {
     Bandwidth::from_kbps([1, 2, 5][class % 3] * 10_u64.pow(class as u32 / 3))

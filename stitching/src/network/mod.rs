@@ -2,11 +2,13 @@
 //!
 //! Exchanges are few and parallel pathlets many, so nothing here is walked edge by edge. Each
 //! ordered pair of exchanges has a `bundle` sorted by latency, and each size of request a `matrix`
-//! of the bundles' fastest pathlets with room. Every booking keeps both up to date.
+//! of the bundles' fastest pathlets with room. Every booking keeps both up to date. `distances` has
+//! what no booking changes: how near any two exchanges could be.
 
 mod account;
 mod bundle;
 mod calendar;
+mod distances;
 mod matrix;
 mod mirror;
 
@@ -19,8 +21,10 @@ use cxp_topology::{
 
 pub(crate) use self::account::Account;
 pub(crate) use self::bundle::{Bundle, Lane};
+use self::distances::Distances;
+pub(crate) use self::distances::Sense;
 use self::matrix::{CLASSES, classes_within, floor_of};
-pub(crate) use self::matrix::{Matrix, Micros, UNREACHABLE};
+pub(crate) use self::matrix::{Matrix, Micros, UNREACHABLE, row_steps};
 pub use self::mirror::Mirror;
 use self::mirror::{Edit, Journal};
 use crate::{Demand, effort};
@@ -64,6 +68,8 @@ pub struct Network {
     mtu_counts: BTreeMap<Mtu, usize>,
     /// Each is built when a request of its class first needs it.
     matrices: [OnceLock<Matrix>; CLASSES],
+    /// By [`Sense`].
+    distances: [OnceLock<Distances>; 2],
 }
 
 impl Default for Network {
@@ -81,6 +87,7 @@ impl Default for Network {
             members: HashMap::new(),
             mtu_counts: BTreeMap::new(),
             matrices: [const { OnceLock::new() }; CLASSES],
+            distances: Default::default(),
         }
     }
 }
@@ -101,6 +108,7 @@ impl Network {
         if count > self.pairs.len() {
             self.pairs.resize_with(count, Vec::new);
             self.matrices = [const { OnceLock::new() }; CLASSES];
+            self.distances = Default::default();
         }
     }
 
@@ -368,12 +376,26 @@ impl Network {
         self.matrices[class].get_or_init(|| {
             let mut matrix = Matrix::new(self.exchanges());
             let floor = floor_of(class);
-            for (from, row) in self.pairs.iter().enumerate() {
-                for (to, &bundle) in row.iter().enumerate().filter(|(_, b)| **b != NO_BUNDLE) {
-                    matrix.set(from, to, self.bundles[bundle as usize].fastest_with(floor));
-                }
+            for (from, to, bundle) in self.joined_pairs() {
+                matrix.set(from, to, bundle.fastest_with(floor));
             }
             matrix
+        })
+    }
+
+    pub(crate) fn distances(&self, sense: Sense) -> &Distances {
+        self.distances[sense as usize].get_or_init(|| {
+            let hops = self.joined_pairs().map(|(from, to, bundle)| {
+                (sense.ends(from, to), bundle.fastest_with(Bandwidth::ZERO))
+            });
+            Distances::new(self.exchanges(), hops)
+        })
+    }
+
+    fn joined_pairs(&self) -> impl Iterator<Item = (usize, usize, &Bundle)> {
+        self.pairs.iter().enumerate().flat_map(move |(from, row)| {
+            let joined = row.iter().enumerate().filter(|(_, bundle)| **bundle != NO_BUNDLE);
+            joined.map(move |(to, &bundle)| (from, to, &self.bundles[bundle as usize]))
         })
     }
 
@@ -412,6 +434,12 @@ impl Network {
         self.journal.record(lane.key, Edit::Terms);
         let place = self.places[lane.key.index()];
         self.bundle_mut(place).insert(lane);
+        for sense in [Sense::Forward, Sense::Backward] {
+            if let Some(distances) = self.distances[sense as usize].get_mut() {
+                distances
+                    .add_hop(sense.ends(place.from as usize, place.to as usize), place.latency);
+            }
+        }
         self.refresh(place, Bandwidth::ZERO, lane.room);
     }
 

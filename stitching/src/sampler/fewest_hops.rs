@@ -9,6 +9,7 @@ use cxp_topology::Gate;
 
 use crate::guide::{Guide, Precision};
 use crate::network::Micros;
+use crate::reach::has_path;
 use crate::view::{View, micros};
 use crate::{Path, effort};
 
@@ -16,8 +17,10 @@ use crate::{Path, effort};
 const PATIENCE: usize = 256;
 
 pub(crate) fn find(view: &View<'_>) -> Option<Path> {
-    let stitched =
-        || search(view, Precision::Optimistic).or_else(|_| search(view, Precision::Exact));
+    // The matrix knows nothing of time, so with windows it often promises what is not there at all.
+    let is_hopeless = || view.network.depends_on_time() && matches!(has_path(view), Ok(false));
+    let exactly = |Misled| if is_hopeless() { Ok(None) } else { search(view, Precision::Exact) };
+    let stitched = || search(view, Precision::Optimistic).or_else(exactly);
     at_one_exchange(view).or_else(|| stitched().ok().flatten())
 }
 

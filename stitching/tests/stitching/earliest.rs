@@ -37,4 +37,20 @@ proptest! {
             path.into_iter().for_each(|path| world.book(demand.clone(), path));
         }
     }
+
+    /// With a hop limit, it is found in another way.
+    #[test]
+    fn a_hop_limit_that_no_path_reaches_changes_no_start_in_a_larger_network(seed: u64) {
+        let mut world = World::new(seed, 25, 150);
+        for _ in 0..100 {
+            let demand = Demand { window: window(&mut world), max_hops: None, ..world.demand() };
+            let limited = Demand { max_hops: Some(25), ..demand.clone() };
+            let first = earliest_start(&world.network, &limited);
+            assert_eq!(earliest_start(&world.network, &demand), first);
+            let path = Sampler::default().find(&world.network, &demand);
+            assert_eq!(path.is_some(), first == Some(demand.window.start));
+            path.into_iter().for_each(|path| world.book(demand.clone(), path));
+            world.disturb();
+        }
+    }
 }

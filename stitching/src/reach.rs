@@ -1,0 +1,176 @@
+//! Whether, and from when, a demand's ends are within its bound of each other. Hops are not counted.
+//!
+//! What keeps them apart is mostly a few full pathlets near one end. A search from that end soon runs
+//! out of ways, while one from the other covers the whole network. So both run, in turns.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use cxp_topology::Timestamp;
+
+use crate::effort;
+use crate::network::{Lane, Micros, Sense, UNREACHABLE};
+use crate::view::{View, micros};
+
+/// The searches are greedy, and may come back to an exchange with less latency. They give up after so many
+/// visits for each exchange.
+const MAX_VISITS: usize = 4;
+/// How far one search may get ahead of the other.
+const TURN_STEPS: u64 = 100;
+
+/// A search that is slower and always ends must decide.
+pub(crate) struct Undecided;
+
+pub(crate) fn has_path(view: &View<'_>) -> Result<bool, Undecided> {
+    let start = view.demand.window.start;
+    Ok(from_both_ends(view, |lane| view.has_room(lane).then_some(start))?.is_some())
+}
+
+/// The least time, over all paths, by which each pathlet of the path would have had room by itself.
+pub(crate) fn first_opening(view: &View<'_>) -> Result<Option<Timestamp>, Undecided> {
+    from_both_ends(view, |lane| match lane.is_timed {
+        true => view.next_fit(lane.key),
+        false => Some(view.demand.window.start),
+    })
+}
+
+fn from_both_ends(
+    view: &View<'_>,
+    opening: impl Fn(&Lane) -> Option<Timestamp>,
+) -> Result<Option<Timestamp>, Undecided> {
+    let [mut search, mut other] = [Sense::Forward, Sense::Backward].map(|it| Search::new(view, it));
+    while search.visits <= MAX_VISITS * search.limits.len() && !effort::is_spent() {
+        let before = effort::taken();
+        match search.advance(&opening) {
+            Progress::Arrived => return Ok(Some(search.time)),
+            Progress::Exhausted => return Ok(None),
+            Progress::Going => search.steps += effort::taken() - before,
+        }
+        if search.steps > other.steps + TURN_STEPS {
+            // No path is there before the time that one of them has had to wait for.
+            other.time = search.time;
+            std::mem::swap(&mut search, &mut other);
+        }
+    }
+    Err(Undecided)
+}
+
+enum Progress {
+    Going,
+    Arrived,
+    Exhausted,
+}
+
+/// An exchange that has been reached, and a neighbour.
+type Hop = (u32, u32);
+
+struct Search<'a> {
+    view: &'a View<'a>,
+    sense: Sense,
+    /// The least latency so far between its own end and each exchange, and the most that can be of use.
+    latencies: Vec<Micros>,
+    limits: Vec<Micros>,
+    /// Exchanges whose latency has fallen, and whose hops have yet to be looked at.
+    improved: Vec<usize>,
+    /// Hops that the ledger has yet to be asked about: those that lead nearest to the other end first,
+    /// and then the fastest.
+    hopeful: BinaryHeap<(Micros, Reverse<Micros>, Hop)>,
+    /// Hops that would be faster from some time on.
+    blocked: BinaryHeap<Reverse<(Timestamp, Hop)>>,
+    /// It takes the pathlets that have had room by then.
+    time: Timestamp,
+    visits: usize,
+    steps: u64,
+}
+
+impl<'a> Search<'a> {
+    fn new(view: &'a View<'a>, sense: Sense) -> Self {
+        let mut search = Self {
+            view,
+            sense,
+            latencies: vec![UNREACHABLE; view.network.exchanges()],
+            limits: view.latency_limits(sense),
+            improved: Vec::new(),
+            hopeful: BinaryHeap::new(),
+            blocked: BinaryHeap::new(),
+            time: view.demand.window.start,
+            visits: 0,
+            steps: 0,
+        };
+        view.starts(sense).for_each(|gate| search.reach(gate.ixp.index(), micros(gate)));
+        search
+    }
+
+    /// The most that a way to an exchange may take, to be of use.
+    fn worthwhile(&self, at: usize) -> Micros {
+        self.limits[at].min(self.latencies[at] - 1)
+    }
+
+    fn reach(&mut self, at: usize, latency: Micros) {
+        if latency <= self.worthwhile(at) {
+            self.latencies[at] = latency;
+            self.improved.push(at);
+        }
+    }
+
+    fn advance(&mut self, opening: impl Fn(&Lane) -> Option<Timestamp>) -> Progress {
+        if let Some(at) = self.improved.pop() {
+            return self.look_around(at);
+        }
+        let is_due = self.blocked.peek().is_some_and(|Reverse((time, _))| *time <= self.time);
+        let hopeful = if is_due { None } else { self.hopeful.pop() };
+        let hop = match hopeful {
+            Some((.., hop)) => hop,
+            None => {
+                let Some(Reverse((time, hop))) = self.blocked.pop() else {
+                    return Progress::Exhausted;
+                };
+                self.time = self.time.max(time);
+                hop
+            }
+        };
+        self.try_hop(hop, opening);
+        Progress::Going
+    }
+
+    fn look_around(&mut self, at: usize) -> Progress {
+        let view = self.view;
+        let so_far = self.latencies[at];
+        let mut goals = view.starts(self.sense.opposite());
+        if goals.any(|gate| gate.ixp.index() == at && so_far + micros(gate) <= view.bound()) {
+            return Progress::Arrived;
+        }
+        self.visits += 1;
+        effort::spend(self.limits.len() / 4 + view.demand.sources.len() + view.demand.sinks.len());
+        for next in 0..self.limits.len() {
+            let (from, to) = self.sense.ends(at, next);
+            let at_best = so_far + view.matrix.get(from, to);
+            if at_best <= self.worthwhile(next) {
+                effort::spend(1);
+                self.hopeful.push((self.limits[next], Reverse(at_best), (at as u32, next as u32)));
+            }
+        }
+        Progress::Going
+    }
+
+    fn try_hop(&mut self, hop: Hop, opening: impl Fn(&Lane) -> Option<Timestamp>) {
+        let (at, next) = (hop.0 as usize, hop.1 as usize);
+        let (from, to) = self.sense.ends(at, next);
+        let so_far = self.latencies[at];
+        let limit = self.worthwhile(next) - so_far;
+        effort::spend(2);
+        if self.view.matrix.get(from, to) > limit {
+            return;
+        }
+        let mut soonest = None;
+        for lane in self.view.lanes_at_any_time(from, to, limit) {
+            let Some(time) = opening(lane) else { continue };
+            if time <= self.time {
+                self.reach(next, so_far + lane.latency);
+                break;
+            }
+            soonest = Some(time.min(soonest.unwrap_or(time)));
+        }
+        self.blocked.extend(soonest.map(|time| Reverse((time, hop))));
+    }
+}
