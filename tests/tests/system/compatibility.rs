@@ -101,18 +101,19 @@ fn stored_data_and_backups_open_whole() {
             "controller",
             site.command(&format!("{} --reconfigure-interval 0s", lone_controller(&site))),
         );
-        for listing in [
-            "path list --all",
-            "pathlet list",
-            "access list",
-            "exchange list",
-            "pki list",
-            "maintenance list",
-            "events",
-            "port list",
+        for (name, listing) in [
+            ("path", "path list --all"),
+            ("pathlet", "pathlet list"),
+            ("access", "access list"),
+            ("exchange", "exchange list"),
+            ("pki", "pki list"),
+            ("maintenance", "maintenance list"),
+            ("events", "events"),
+            ("port", "port list"),
+            ("terms", "access terms"),
         ] {
-            let file = release.join(listing.split(' ').next().unwrap()).with_extension("json");
-            if listing == "port list" && release.ends_with("format-1") {
+            let file = release.join(name).with_extension("json");
+            if matches!(name, "port" | "terms") && release.ends_with("format-1") {
                 continue;
             }
             let then = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();

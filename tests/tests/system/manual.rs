@@ -56,8 +56,10 @@ fn the_page_on_circuits_works() {
 }
 
 #[test]
-fn the_page_for_isps_works_for_an_isp() {
-    follow(&as_user("isp:64512"), "docs/isps.md");
+fn the_pages_for_isps_work_for_an_isp() {
+    ["docs/isps.md", "docs/access.md"]
+        .into_iter()
+        .for_each(|page| follow(&as_user("isp:64512"), page));
 }
 
 #[test]

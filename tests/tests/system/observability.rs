@@ -33,8 +33,10 @@ fn metrics_count_what_happened_and_have_all_that_the_alerts_use() {
     }
     let alerts = read_to_string(in_repository("packaging/alerts.yml")).unwrap();
     let words = alerts.split(|letter: char| !letter.is_alphanumeric() && letter != '_');
+    // The tests with routers have these.
+    let needs_routers = |name: &&str| matches!(*name, "cxp_bgp_session_up" | "cxp_rpki_cache_up");
     words
-        .filter(|word| word.starts_with("cxp_"))
+        .filter(|word| word.starts_with("cxp_") && !needs_routers(word))
         .for_each(|name| assert!(metrics.contains(name), "{name}"));
     assert!(!get(&site.controller(false), "/metrics").1.contains("cxp_reservations"));
 }

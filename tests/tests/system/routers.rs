@@ -25,7 +25,8 @@ const START: &str = r#"
     ip netns exec bird bird -c bird.conf -s bird.ctl
     shows() { local said; said=$(cxp --json $1) && jq -e "$2" <<< "$said"; }
     book() { cxp --json path request --bandwidth 1M --latency 50ms "$@" | jq -r .id; }
-    kill_leader() { kill -9 $(cxp --json cluster status --dir lab | jq '.controllers[] | select(.leader) | .pid'); }
+    leaders() { cxp --json cluster status --dir lab | jq -r ".controllers[] | select(.leader) | .$1"; }
+    kill_leader() { kill -9 $(leaders pid); }
 "#;
 
 fn site(bird_routes: &str) -> Site {
@@ -115,7 +116,7 @@ fn bird_and_gobgp_have_a_rule_for_just_as_long_as_its_reservation_carries_packet
 }
 
 #[test]
-#[ignore = "needs BIRD and StayRTR"]
+#[ignore = "needs BIRD, StayRTR and promtool"]
 fn announcements_become_access_as_grants_and_roas_allow() {
     let site = site(
         "protocol static customers { ipv4;
@@ -150,6 +151,9 @@ fn announcements_become_access_as_grants_and_roas_allow() {
         learned() {{ shows 'access list' "map(select(.source == \"bgp\") | \"\(.prefix) \(.latency_ms)\") | join(\", \") == \"$1\""; }}
         wait_for "learned '203.0.113.0/24 3, 2001:db8:aa::/48 7.5'"
         cxp --json access refused > refused.json
+        wait_for "shows 'access sessions' '.[0].received == 5'"
+        curl --silent --noproxy '*' $(leaders http)/metrics > metrics.txt
+        promtool check metrics < metrics.txt
         id=$(book --from 203.0.113.9 --to 198.51.100.9)
         wait_for "shows 'path show $id' '.state == \"active\"'"
 
@@ -167,6 +171,13 @@ fn announcements_become_access_as_grants_and_roas_allow() {
         birdc -s bird.ctl enable anchor
         wait_for "learned '198.18.0.0/24 3'""#
     ));
+    for line in [
+        r#"cxp_bgp_session_up{asn="64601",ixp="a",router="10.0.1.2"} 1"#,
+        r#"cxp_bgp_refused_prefixes{asn="64601",ixp="a"} 3"#,
+        "cxp_rpki_cache_up 1",
+    ] {
+        assert!(site.read("metrics.txt").lines().any(|it| it == line), "{line}");
+    }
     let refused: serde_json::Value = serde_json::from_str(&site.read("refused.json")).unwrap();
     let causes = ["RPKI-invalid", "its origin is not allowed to this ISP", "no ROA covers it"];
     assert_eq!(
