@@ -9,6 +9,8 @@ use cxp_topology::{Asn, BadValue};
 use crate::md5::MAX_PASSWORD_BYTES;
 use crate::wire::Family;
 
+const AS_TRANS: u32 = 23456;
+
 #[derive(Clone, Debug)]
 pub struct Config {
     pub asn: Asn,
@@ -86,12 +88,24 @@ impl Neighbour {
         let is_one_host = |ip: IpAddr| !ip.is_unspecified() && !ip.is_multicast();
         let is_too_wide = |target: RouteTarget| target.asn.number().min(target.number) > 0xffff;
         let password_bytes = self.password.as_ref().map_or(1, String::len);
+        let next_hops = [self.ipv4_next_hop.map(IpAddr::V4), self.ipv6_next_hop.map(IpAddr::V6)];
+        let mut next_hops = next_hops.into_iter().flatten();
         if self.asn == own_asn {
             Some("it is in the speaker's own AS, and only external BGP is spoken")
         } else if !is_one_host(self.address.ip()) || !is_one_host(self.local.ip()) {
             Some("its address and the local one must each be that of one host")
         } else if self.address.is_ipv4() != self.local.is_ipv4() {
             Some("its address and the local one are of different IP versions")
+        } else if self.address == self.local {
+            Some("its address is the local one")
+        } else if next_hops
+            .any(|hop| !is_one_host(hop) || (hop == self.address.ip() && hop != self.local.ip()))
+        {
+            Some("a next hop must be one of the speaker's own addresses")
+        } else if self.max_prefixes == 0 {
+            Some("its prefix limit must be at least 1")
+        } else if [own_asn, self.asn].iter().any(|asn| asn.number() == AS_TRANS) {
+            Some("AS23456 only stands in for others (RFC 6793)")
         } else if !(1..=MAX_PASSWORD_BYTES).contains(&password_bytes) {
             Some("a password has 1 to 80 bytes")
         } else if !(3..=0xffff).contains(&self.hold_time.as_secs()) {

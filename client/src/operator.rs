@@ -61,7 +61,7 @@ impl Remote {
 
     pub async fn preview_grant(
         &self,
-        change: v1::SetGrantRequest,
+        change: v1::PreviewGrantRequest,
     ) -> Result<v1::GrantImpact, Status> {
         call!(self, AdminServiceClient::new, preview_grant, change)
     }

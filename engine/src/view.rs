@@ -59,6 +59,10 @@ fn unwatched<'a>(reservation: &'a Reservation, state: &State) -> Option<&'a IxpI
     exchanges.find(|ixp| state.health().exchange_fault(ixp) == Some(ExchangeFault::Unknown))
 }
 
+fn steering_fault(reservation: &Reservation) -> Option<&str> {
+    reservation.legs.iter().find_map(|leg| reservation.steering_fault(leg))
+}
+
 /// Why it lacks a leg or has ended, what is not known of it, and the faults and maintenance ahead of it.
 fn reason(reservation: &Reservation, state: &State) -> String {
     let mut parts = Vec::new();
@@ -73,6 +77,9 @@ fn reason(reservation: &Reservation, state: &State) -> String {
         parts.push(format!(
             "the anchor or switch of {ixp} does not answer, so it is unknown whether packets arrive"
         ));
+    }
+    if let Some(fault) = steering_fault(reservation) {
+        parts.push(format!("its packets take the Internet: {fault}"));
     }
     if let Some((partner, shared)) = state.overlap(reservation) {
         parts.push(format!("it is no longer diverse from {partner}: both use {shared}"));
@@ -98,6 +105,15 @@ fn reason(reservation: &Reservation, state: &State) -> String {
 }
 
 pub fn state_of(reservation: &Reservation) -> ReservationState {
+    match state_of_legs(reservation) {
+        ReservationState::Active if steering_fault(reservation).is_some() => {
+            ReservationState::Degraded
+        }
+        state => state,
+    }
+}
+
+pub(crate) fn state_of_legs(reservation: &Reservation) -> ReservationState {
     let request = &reservation.request;
     // A move keeps a reservation active, as long as a sound leg gives it its bandwidth meanwhile, from
     // the ingress that its client is told to send to.
@@ -232,6 +248,7 @@ pub fn access_user(reservation: &Reservation, asn: Asn, state: &State) -> v1::Ac
                 handoff: end.access.as_ref().and_then(|it| it.handoff).map(Into::into),
                 is_live,
                 route_problem: problem.flatten().unwrap_or_default(),
+                could_loop: side == Side::Entry && state.could_loop(reservation, leg),
             };
             let is_same = |it: &&mut v1::access_user::Use| {
                 (&it.ixp, it.is_egress, &it.flow, it.label, it.handoff)

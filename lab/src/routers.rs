@@ -55,7 +55,7 @@ fn ip(namespace: &str, line: &str) -> anyhow::Result<()> {
 
 fn make_forward(namespace: &str) -> anyhow::Result<()> {
     let settings = "net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1 net.ipv6.conf.default.accept_dad=0 \
-        net.ipv4.conf.all.rp_filter=0 net.ipv4.conf.default.rp_filter=0";
+        net.ipv6.conf.all.keep_addr_on_down=1 net.ipv4.conf.all.rp_filter=0 net.ipv4.conf.default.rp_filter=0";
     run(&format!("ip netns exec {namespace} sysctl -w {settings}")).map(drop)
 }
 

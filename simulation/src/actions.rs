@@ -17,9 +17,6 @@ use crate::report::Verdict;
 use crate::truth::Impairment;
 use crate::world::{Event, World, exchange_name};
 
-/// An anchor that is away for longer may be given up, or miss the time to withdraw a flow.
-const LONG_ABSENCE_MS: u64 = 1000;
-
 impl World {
     /// Starts a cluster with the history's network.
     pub fn found(&mut self, history: &History) -> Verdict {
@@ -144,14 +141,12 @@ impl World {
             }
             Action::Afflict(exchange, ailment, millis) => {
                 self.afflict(exchange, ailment, millis);
-                self.routers.had_accident |= self.anchors[exchange].ailment == Some(Ailment::Dead)
-                    || millis > LONG_ABSENCE_MS;
+                self.routers.had_accident |= self.anchors[exchange].ailment == Some(Ailment::Dead);
                 self.tell_routers(exchange)?;
             }
             Action::Disconnect(exchange, millis) => {
                 let anchor = &mut self.anchors[exchange];
                 anchor.offline_until = anchor.offline_until.max(self.now + millis as i64 * 1000);
-                self.routers.had_accident |= millis > LONG_ABSENCE_MS;
                 self.disconnect(exchange);
             }
             Action::Restart(exchange) => {

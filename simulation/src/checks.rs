@@ -8,6 +8,7 @@ use cxp_topology::{Month, Timestamp};
 use crate::client::{Watched, carries, is_open, is_whole, kbps_per_leg, step_of, terms, window};
 use crate::oracle::{Question, copies, mtu, overhead};
 use crate::report::{Verdict, require};
+use crate::routers::is_unsteered;
 use crate::tunnels::{capacity, inner_mtu};
 use crate::world::{EPOCH, World};
 
@@ -117,7 +118,8 @@ impl World {
         require!(1, state != ReservationState::Pending, "#{step} stays pending");
         require!(
             1,
-            !carries(view) || (state == ReservationState::Active) == is_whole(view),
+            !carries(view)
+                || (state == ReservationState::Active) == (is_whole(view) && !is_unsteered(view)),
             "#{step} is {state:?} with {} legs",
             view.legs.len()
         );
@@ -145,6 +147,11 @@ impl World {
             "#{step} is charged {} for {:?}",
             bill.invoiced,
             view.price_micros
+        );
+        require!(
+            1,
+            !is_unsteered(view) || bill.invoiced == 0,
+            "#{step} takes the Internet, and pays"
         );
         let booked_legs = if is_open(view) { &view.legs[..] } else { &[] };
         for leg in booked_legs {

@@ -256,7 +256,8 @@ impl World {
             _ => false,
         };
         self.routers.has_new_access |= matches!(command, Kind::PutAccess(_) | Kind::LearnAccess(_));
-        self.routers.had_accident |= matches!(command, Kind::RegisterAnchor(_));
+        self.routers.had_accident |=
+            is_fault && matches!(command, Kind::RegisterAnchor(_) | Kind::SetExchangeHealth(_));
         if is_fault {
             self.is_disturbed = true;
             self.clients.last_fault = self.now;

@@ -344,6 +344,9 @@ impl Dice {
         if number >= 5 && (self.has_routers || self.has_access_terms) && self.one_in(10) {
             return self.change_of_access();
         }
+        if number >= 5 && self.has_routers && self.one_in(25) {
+            return Action::ToggleSteering(of);
+        }
         match if number < 5 { 0 } else { self.rng.u8(..110) } {
             0..22 => {
                 self.requests.push(number);

@@ -151,6 +151,8 @@ pub enum Action {
     /// One of the access pathlets, counted in a circle, is found to be slow, or to be well again.
     ToggleAccessDelay(usize),
     OfferAccess(AccessOffer),
+    /// Its ingress anchor says that it cannot draw its flow, or that it can again.
+    ToggleSteering(usize),
     Maintenance {
         pick: Pick,
         scope: Scope,

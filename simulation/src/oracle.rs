@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use cxp_engine::state::Fault;
 use cxp_proto::v1::{self, Direction, maintenance::Subject, protection};
 
-use crate::access::{Crossing, Point};
-use crate::client::{Watched, kbps_per_leg, leg_counts, terms, window};
+use crate::access::{Crossing, crossings};
+use crate::client::{self, Watched, kbps_per_leg, leg_counts, terms, window};
 use crate::ports::{handoffs, is_ethernet};
 use crate::truth::{SECOND, Truth, rate, start_of};
 use crate::tunnels::{capacity, inner_mtu};
@@ -372,14 +372,6 @@ impl<'a> Oracle<'a> {
             && !a.hops.iter().any(|p| b.hops.iter().any(|q| share(p, q)))
     }
 
-    /// The search gives the way back such access only if it has room for the way there too.
-    fn serves_both_ends(&self, (ixp, asn): &Point) -> bool {
-        let request = &self.question.request;
-        [&request.src, &request.dst].into_iter().all(|host| {
-            self.world.truth.longest_access(host).iter().any(|it| (&it.ixp, it.asn) == (ixp, *asn))
-        })
-    }
-
     /// What the legs' access costs. `None` if it has no room for them.
     fn access_price(&self, legs: &[(Direction, &Way<'a>)]) -> Option<u64> {
         let kbps = self.question.request.bandwidth_kbps;
@@ -391,15 +383,21 @@ impl<'a> Oracle<'a> {
             }));
         }
         let mut price = 0;
-        for (stream, crossing) in &crossed {
+        for (_, crossing) in &crossed {
             let terms = self.world.truth.terms_at(&crossing.0);
-            let mut own = crossed.iter().filter(|(_, it)| it == crossing).count() as u64 * kbps;
-            if *stream == Direction::Reverse
-                && !self.question.ignores_claims
-                && self.serves_both_ends(&crossing.0)
-            {
-                own = 2 * kbps;
-            }
+            let load = |stream| {
+                let is_new = crossed.contains(&(stream, crossing.clone()));
+                // Each direction's present legs carry packets until their successors do.
+                let own =
+                    self.question.own.into_iter().filter(|_| self.question.request.bidirectional);
+                let views = own.flat_map(|own| [&own.view].into_iter().chain(&own.claims));
+                let holds = |view: &&v1::Reservation| {
+                    crossings(view.legs.iter()).contains(&(stream, crossing.clone()))
+                };
+                let old = views.filter(holds).map(|view| client::terms(view).bandwidth_kbps).max();
+                (kbps * u64::from(is_new)).max(old.unwrap_or(0))
+            };
+            let own = load(Direction::Forward) + load(Direction::Reverse);
             let others = self.booked_access.get(crossing).copied().unwrap_or(0);
             if terms.kbps.is_some_and(|most| others + own > most) {
                 return None;

@@ -235,6 +235,9 @@ impl World {
             &Action::ToggleAccessDelay(nth) => {
                 (OPERATOR.into(), Body::Write(self.truth.toggle_delay(nth)?))
             }
+            &Action::ToggleSteering(of) => {
+                (OPERATOR.into(), Body::Write(self.toggle_steering(of)?))
+            }
             &Action::OfferAccess(offer) => {
                 (format!("isp:{}", offer.asn), Body::Write(offer_access(offer)))
             }

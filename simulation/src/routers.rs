@@ -4,9 +4,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use cxp_anchor_agent::Attraction;
-use cxp_proto::v1::{self, Direction, Rule};
+use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{SetSteering, set_steering};
+use cxp_proto::v1::{self, Direction, ReservationState, Rule};
 
-use crate::client::{carries, is_flow, terms};
+use crate::client::{carries, id_of, is_flow, leg_counts, terms};
 use crate::report::{Verdict, require};
 use crate::truth::{SECOND, holds};
 use crate::world::{Event, World, exchange_index};
@@ -46,7 +48,7 @@ pub struct Routers {
     caught_up: BTreeMap<usize, i64>,
     /// The source and destination of every flow that has been announced.
     flows: BTreeSet<[String; 2]>,
-    /// Since all was last quiet, a switch has lost or refused rules, or an anchor has been long away.
+    /// Since all was last quiet, a switch has lost or refused rules, or an exchange has been given up.
     pub had_accident: bool,
     /// Since then, an ISP has begun to deliver to a prefix, which takes the routers time to learn.
     pub has_new_access: bool,
@@ -65,6 +67,10 @@ impl Routers {
     pub fn divert(&self, asn: u32, flow: &[String; 2]) -> bool {
         self.known.values().flatten().any(|advert| advert.draws(asn, flow))
     }
+}
+
+pub fn is_unsteered(view: &v1::Reservation) -> bool {
+    view.reason.contains("take the Internet")
 }
 
 fn addresses(request: &v1::PathRequest, direction: Direction) -> [String; 2] {
@@ -132,10 +138,11 @@ impl World {
                     let entry = rule.filter(|it| it.input.iter().any(|it| it.asn == advert.asn));
                     // A switch has one rule for a flow, so an ISP that has lost it to another gets no grace.
                     let has_other_isp = rule.is_some() && self.is_disturbed;
+                    let is_excused = has_other_isp || self.lacks_parts(flow);
                     // An anchor that announces plain routes passes the rest on to the Internet.
                     require!(
                         8,
-                        entry.is_some() || has_other_isp || advert.src.is_none(),
+                        entry.is_some() || is_excused || advert.src.is_none(),
                         "x{exchange} is a black hole for {advert:?}"
                     );
                     entries.extend(entry.map(|rule| (exchange, flow.clone(), rule.clone())));
@@ -146,6 +153,28 @@ impl World {
             self.send_drawn(exchange, flow, entry);
         }
         Ok(())
+    }
+
+    /// A coded path that a fault has left with too few legs loses its packets, with or without a rule.
+    fn lacks_parts(&self, flow: &[String; 2]) -> bool {
+        let mut views = self.clients.open().map(|(_, watched)| &watched.view);
+        self.is_disturbed
+            && views.any(|view| {
+                let request = terms(view);
+                view.state() == ReservationState::Pending
+                    && leg_counts(request.protection).1 > 1
+                    && flow.contains(&request.src)
+            })
+    }
+
+    /// An anchor finds that it cannot pass on others' packets for a reservation's destination, or can again.
+    pub fn toggle_steering(&self, of: usize) -> Option<Kind> {
+        let view = &self.clients.reservations.get(&of)?.view;
+        let leg = view.legs.first()?;
+        let fault = if is_unsteered(view) { "" } else { "its anchor forwards nothing" };
+        let reverse = leg.direction() == Direction::Reverse;
+        let flows = vec![set_steering::Flow { id: id_of(of).into(), reverse, fault: fault.into() }];
+        Some(Kind::SetSteering(SetSteering { ixp: leg.ingress_ixp.clone(), flows }))
     }
 
     /// What a plain route draws by the way goes over the Internet, which must not hand it to that ISP again.

@@ -6,7 +6,7 @@
 //!   share and `pipeline` those that all do, and `wanted` keeps them, in a `ledger`. `site` says where links meet the machine, from `config`, with `numbers`.
 //! - `datapath` makes up the difference, `counts` counts, and `lookout` notices drift.
 //!   `blockages` notices what the machine's own firewall or queues drop.
-//! - `host`: what BGP and STAMP need of the machine.
+//! - `host`: what BGP and STAMP need of the machine. `forwarding`: whether it passes on what plain routes draw.
 //! - The kernel's parts, each through `netlink`: `nft`, `routing`, `queues` and `devices`. `vlans` makes
 //!   VLAN devices, and `tagger` stands in for them.
 
@@ -18,6 +18,7 @@ mod datapath;
 mod devices;
 mod entries;
 mod failover;
+mod forwarding;
 mod host;
 mod ledger;
 mod lookout;

@@ -14,7 +14,7 @@ use super::fingerprint;
 use super::netlink::{Attributes, CREATE, EXCLUSIVE, REPLACE, Received, Request, Result, Socket};
 use crate::ports::Mac;
 
-const PROTOCOL: u8 = 120;
+pub(super) const PROTOCOL: u8 = 120;
 const POLICY_PRIORITY: u32 = 637;
 const ROUTE_METRIC: u32 = 1;
 const DEAD_END_METRIC: u32 = 2;

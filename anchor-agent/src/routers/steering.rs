@@ -169,16 +169,22 @@ impl Steering {
                 Ok(means) => (means.into(), String::new()),
                 Err(problem) => (String::new(), problem),
             };
-            Some((label, v1::Steering { asn: attraction.asn, means, problem, direction: 0 }))
+            let is_anchors_fault =
+                self.bypass_problem(attraction).is_some_and(|it| problem.ends_with(it));
+            let asn = attraction.asn;
+            Some((label, v1::Steering { asn, means, problem, is_anchors_fault, direction: 0 }))
         };
         labels.into_iter().filter_map(report).collect()
     }
 
+    fn bypass_problem(&self, attraction: &Attraction) -> Option<&String> {
+        self.routes.get(&self.route_key(attraction)?)?.problem.as_ref()
+    }
+
     fn means(&self, attraction: &Attraction, sessions: &[Status]) -> Result<&'static str, String> {
-        let Attraction { asn, flow, route_problem, could_loop } = attraction;
+        let Attraction { flow, route_problem, could_loop, .. } = attraction;
         let has = |family: Family| sessions.iter().any(|it| it.families.contains(&family));
         let version = if flow.dst.addr().is_ipv4() { "IPv4" } else { "IPv6" };
-        let bypass_problem = || self.routes.get(&(*asn, flow.dst))?.problem.as_ref();
         if *could_loop {
             Err(route_problem.clone().unwrap_or_default())
         } else if has(Announcement::Flow(*flow).family()) {
@@ -187,7 +193,7 @@ impl Steering {
             Err("its BGP session is not established".into())
         } else if !has(Announcement::Route(flow.dst).family()) {
             Err(format!("its BGP session has neither FlowSpec nor plain routes for {version}"))
-        } else if let Some(problem) = route_problem.as_ref().or_else(bypass_problem) {
+        } else if let Some(problem) = route_problem.as_ref().or(self.bypass_problem(attraction)) {
             Err(format!("its router takes no FlowSpec, and a plain route is refused: {problem}"))
         } else {
             Ok("route")

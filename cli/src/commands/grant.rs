@@ -6,7 +6,7 @@ use cxp_client::Remote;
 use cxp_proto::Identity;
 use cxp_proto::v1::set_grant_request::Prefixes;
 use cxp_proto::v1::set_limits_request::Origins;
-use cxp_proto::v1::{GrantImpact, SetGrantRequest, SetLimitsRequest};
+use cxp_proto::v1::{GrantImpact, PreviewGrantRequest, SetGrantRequest, SetLimitsRequest};
 use cxp_topology::{Asn, Bandwidth, parse_duration, parse_prefix};
 use ipnet::IpNet;
 use serde_json::{Value, json};
@@ -71,8 +71,10 @@ impl Grant {
         let mut impact = GrantImpact::default();
         if self.prune {
             impact = remote.prune_grant(identity.clone(), self.dry_run).await?;
-        } else if self.dry_run || change.prefixes.is_some() {
-            match remote.preview_grant(change.clone()).await {
+        } else if self.dry_run || change.prefixes.is_some() || limits.origins.is_some() {
+            let origins = limits.origins.clone();
+            let call = PreviewGrantRequest { change: Some(change.clone()), origins };
+            match remote.preview_grant(call).await {
                 Ok(preview) => impact = preview,
                 // A leader of version 1 has no preview, and takes nothing away.
                 Err(status) if status.code() == Code::FailedPrecondition && !self.dry_run => {}

@@ -3,12 +3,13 @@
 use cxp_engine::state::{AccessPoint, Serial, State, tenant};
 use cxp_engine::stored::command::Kind;
 use cxp_engine::view::access_user;
-use cxp_proto::convert::{Field, invalid_argument, required};
+use cxp_proto::convert::{Field, invalid_argument};
 use cxp_proto::v1::access_service_server::AccessService;
 use cxp_proto::v1::{
     list_access_terms_response, list_refused_routes_response, list_sessions_response,
 };
 use cxp_proto::{Identity, v1};
+use cxp_topology::Invalid;
 use cxp_topology::{Asn, BadValue, IxpId};
 use ipnet::IpNet;
 use tokio_stream::wrappers::ReceiverStream;
@@ -26,7 +27,8 @@ fn subject(asn: Option<u32>) -> Result<Asn, Status> {
         Some(Identity::Isp(own)) => Some(own.number()),
         _ => None,
     };
-    let asn = required(asn.or(own), "asn").map_err(invalid_argument)?;
+    let unnamed = || Invalid::new("asn", "an operator must name the ISP, as with --asn");
+    let asn = asn.or(own).ok_or_else(unnamed).map_err(invalid_argument)?;
     if !is_visible()(asn) {
         let problem = format!("{} cannot act for another ISP", caller.identity());
         return Err(Status::permission_denied(problem));

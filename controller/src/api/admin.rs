@@ -27,7 +27,7 @@ impl AdminService for Api {
 
     async fn preview_grant(
         &self,
-        call: Request<v1::SetGrantRequest>,
+        call: Request<v1::PreviewGrantRequest>,
     ) -> Result<Response<v1::GrantImpact>, Status> {
         self.grant_impact(call.into_inner()).await.map(Response::new)
     }

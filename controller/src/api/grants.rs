@@ -1,11 +1,11 @@
 //! Changing grants and revoking certificates.
 
-use cxp_engine::state::{Losses, MAX_POSTDATED, Serial, State};
+use cxp_engine::state::{Losses, MAX_POSTDATED, Rights, Serial, State};
 use cxp_engine::stored::PostdatedCertificate;
 use cxp_engine::stored::command::Kind;
-use cxp_proto::convert::invalid_argument;
+use cxp_proto::convert::{Field, invalid_argument, required};
 use cxp_proto::{Identity, v1};
-use cxp_topology::Invalid;
+use cxp_topology::{Access, Invalid};
 use tonic::Status;
 
 use super::{Api, MAX_PAGE, idempotency};
@@ -44,10 +44,25 @@ fn withdrawals(state: &State, losses: &Losses) -> Vec<Kind> {
 impl Api {
     pub(super) async fn grant_impact(
         &self,
-        change: v1::SetGrantRequest,
+        call: v1::PreviewGrantRequest,
     ) -> Result<v1::GrantImpact, Status> {
-        self.confirmed().await?;
-        let preview = move |state: &State| state.losses(&change).map(|it| impact(state, &it));
+        let tables = self.confirmed().await?.routes.owned_tables().await;
+        let roas = self.replica.origins.clone();
+        let preview = move |state: &State| {
+            let change = required(call.change, "change")?;
+            let present = state.grants().rights(&change.identity.parse().field("identity")?);
+            let present = present.map(|rights| rights.grant.origin_asns.clone());
+            let origins = call.origins.map(|origins| origins.asns).or(present).unwrap_or_default();
+            let rpki = |prefix, origin| roas.validate(prefix, origin);
+            let is_allowed = |access: &Access, rights: &Rights| {
+                tables.get(&(access.ixp.clone(), access.asn))?.would_keep(
+                    access.prefix,
+                    rights,
+                    &rpki,
+                )
+            };
+            state.losses_in_the_end(&change, origins, &is_allowed).map(|it| impact(state, &it))
+        };
         self.replica.study(preview).await.map_err(invalid_argument)
     }
 

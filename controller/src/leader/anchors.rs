@@ -37,6 +37,9 @@ pub(super) enum AnchorCommand {
     Dump(oneshot::Sender<Dump>),
 }
 
+/// An anchor speaks of its routers every second.
+const ROUTERS_FRESH: Duration = Duration::from_secs(5);
+
 struct Connection {
     session: u64,
     commands: mpsc::Sender<AnchorCommand>,
@@ -44,6 +47,7 @@ struct Connection {
     counters: HashMap<u32, Counters>,
     /// The latest of all that it has said of its routers.
     routers: RouterReport,
+    routers_heard: Duration,
 }
 
 #[derive(Default)]
@@ -97,7 +101,9 @@ impl Anchors {
         inner.sessions += 1;
         let session = inner.sessions;
         let (counters, routers) = Default::default();
-        inner.connections.insert(exchange, Connection { session, commands, counters, routers });
+        let routers_heard = self.uptime();
+        let connection = Connection { session, commands, counters, routers, routers_heard };
+        inner.connections.insert(exchange, connection);
         self.table.write().connect(exchange, anchor_version, self.uptime());
         self.notify.notify_one();
         (session, receiver)
@@ -178,7 +184,11 @@ impl Anchors {
     }
 
     pub(super) fn heard_of_routers(&self, exchange: IxpKey, report: RouterReport) {
-        if let Some(Connection { routers, .. }) = self.inner.lock().connections.get_mut(&exchange) {
+        let mut inner = self.inner.lock();
+        if let Some(Connection { routers, routers_heard, .. }) =
+            inner.connections.get_mut(&exchange)
+        {
+            *routers_heard = self.uptime();
             routers.steering.extend(report.steering);
             if report.is_whole {
                 routers.sessions = report.sessions;
@@ -187,9 +197,12 @@ impl Anchors {
         }
     }
 
-    /// Reads what an anchor has said of its routers, if it is connected.
+    /// Reads what an anchor has said of its routers, unless it has fallen silent.
     pub fn routers<T>(&self, exchange: IxpKey, read: impl FnOnce(&RouterReport) -> T) -> Option<T> {
-        self.inner.lock().connections.get(&exchange).map(|connection| read(&connection.routers))
+        let inner = self.inner.lock();
+        let connection = inner.connections.get(&exchange)?;
+        (self.uptime() < connection.routers_heard + ROUTERS_FRESH)
+            .then(|| read(&connection.routers))
     }
 
     pub(super) fn forget_labels(&self, exchange: IxpKey, labels: &[u32]) {

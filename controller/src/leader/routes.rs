@@ -10,7 +10,7 @@ use cxp_engine::state::{AccessPoint, State};
 use cxp_engine::stored::LearnAccess;
 use cxp_engine::stored::command::Kind;
 use cxp_proto::v1::RouteReport;
-use tokio::sync::{Mutex, MutexGuard, Notify};
+use tokio::sync::{Mutex, MutexGuard, Notify, OwnedMutexGuard};
 
 use super::{Leader, Task};
 use crate::origins::Origins;
@@ -43,6 +43,11 @@ struct Turn {
 impl Routes {
     pub async fn tables(&self) -> MutexGuard<'_, Tables> {
         self.tables.lock().await
+    }
+
+    /// For work on another thread.
+    pub async fn owned_tables(&self) -> OwnedMutexGuard<Tables> {
+        self.tables.clone().lock_owned().await
     }
 
     pub(super) async fn hear(&self, point: AccessPoint, report: &RouteReport) {
@@ -85,7 +90,7 @@ impl Leader {
         let mut roas = replica.origins.changes();
         let mut last = None;
         loop {
-            let mut tables = self.routes.tables.clone().lock_owned().await;
+            let mut tables = self.routes.owned_tables().await;
             if tables.is_empty() {
                 drop(tables);
                 self.routes.has_news.notified().await;

@@ -6,18 +6,19 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use cxp_engine::rule_sync::RuleSync;
-use cxp_engine::stored::RecordUsage;
 use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{RecordUsage, SetSteering};
 use cxp_proto::v1::anchor_message::Kind as Report;
 use cxp_proto::v1::controller_message::Kind as Order;
 use cxp_proto::v1::{
-    Acknowledgement, AnchorMessage, ControllerMessage, DumpRules, Rule, RuleUpdate,
-    SendMeasurements, UsageRecorded, UsageReport,
+    Acknowledgement, AnchorMessage, ControllerMessage, DumpRules, RouterReport, Rule, RuleUpdate,
+    SendMeasurements, Steering, UsageRecorded, UsageReport,
 };
 use cxp_topology::{Asn, IxpKey};
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
 use tonic::{Status, Streaming};
+use uuid::Uuid;
 
 use super::anchors::{AnchorCommand, Dump};
 use super::reports::{
@@ -33,6 +34,7 @@ const MAX_DUMPS: usize = 8;
 const MIN_MESSAGE_COST: usize = 1 << 10;
 /// And one that becomes an entry in the log as this many.
 const LOGGED_COST: usize = 1 << 20;
+const MAX_LOGGED_FLOWS: usize = 512;
 
 pub struct Session {
     leader: Arc<Leader>,
@@ -46,6 +48,8 @@ pub struct Session {
     /// The encoded size of each rule that it has been sent, by label, and of all.
     sent_sizes: HashMap<u32, usize>,
     sent_bytes: usize,
+    /// The reservation of each that is an ingress.
+    ingresses: HashMap<u32, Uuid>,
     limit: ReportLimit,
     /// The ISPs whose announcements it has been asked for.
     learned_asns: Vec<u32>,
@@ -75,6 +79,7 @@ impl Session {
             commands,
             sent_sizes: HashMap::new(),
             sent_bytes: 0,
+            ingresses: HashMap::new(),
             limit,
             learned_asns: Vec::new(),
             out_since: None,
@@ -170,6 +175,7 @@ impl Session {
                     let state = self.replica.state.read().await;
                     self.leader.record_access(&state, self.exchange, &report.measurements);
                 }
+                self.record_steering(&report).await?;
                 anchors.heard_of_routers(self.exchange, report);
             }
             Some(Report::RouteReport(report)) if self.learned_asns.contains(&report.asn) => {
@@ -187,6 +193,24 @@ impl Session {
             _ => {}
         }
         Ok(None)
+    }
+
+    async fn record_steering(&self, report: &RouterReport) -> Result<(), Status> {
+        let state = self.replica.state.read().await;
+        let ixp = &state.topology()[self.exchange].id;
+        let change = |(label, steering): (&u32, &Steering)| {
+            let fault = steering.is_anchors_fault.then_some(steering.problem.as_str());
+            state.steering_change(ixp, (*self.ingresses.get(label)?, *label), fault)
+        };
+        let flows: Vec<_> = report.steering.iter().filter_map(change).collect();
+        let ixp = ixp.to_string();
+        drop(state);
+        for flows in flows.chunks(MAX_LOGGED_FLOWS) {
+            tokio::time::sleep(self.leader.anchors.charge(self.exchange, LOGGED_COST)).await;
+            let command = Kind::SetSteering(SetSteering { ixp: ixp.clone(), flows: flows.into() });
+            self.leader.submit(Default::default(), None, Task::Write(command.into())).await?;
+        }
+        Ok(())
     }
 
     async fn record_usage(&self, report: UsageReport) -> Result<Order, Status> {
@@ -232,8 +256,11 @@ impl Session {
     fn count_sent(&mut self, update: &RuleUpdate) {
         for label in &update.removed_labels {
             self.sent_bytes -= self.sent_sizes.remove(label).unwrap_or(0);
+            self.ingresses.remove(label);
         }
         for rule in &update.rules {
+            let id = rule.classifier.as_ref().and_then(|_| rule.reservation_id.parse().ok());
+            self.ingresses.extend(id.map(|id| (rule.label, id)));
             let size = rule.encoded_len();
             self.sent_bytes += size;
             self.sent_bytes -= self.sent_sizes.insert(rule.label, size).unwrap_or(0);

@@ -20,7 +20,7 @@ use crate::placing::{self, Context, Purpose, Terms};
 use crate::state::{Queue, Reservation, Serial, State, Version};
 use crate::stored::command::Kind;
 use crate::stored::{Abandon, Confirm, Reroute};
-use crate::view::state_of;
+use crate::view::state_of_legs;
 
 /// Bounds on one batch, so that upkeep never holds up new requests for long.
 const MAX_CONFIRMATIONS: usize = 2048;
@@ -259,7 +259,7 @@ pub(super) fn inquiry_for(context: Context<'_>, (serial, purpose): Chore) -> Opt
         // One that is active has only a planned move under way, which is undone in time.
         Purpose::Detour => {
             reservation.targets().any(|leg| context.anchors.holds_up(context.state, leg))
-                && state_of(reservation) != ReservationState::Active
+                && state_of_legs(reservation) != ReservationState::Active
         }
         _ => reservation.failure.is_some(),
     };

@@ -47,7 +47,7 @@ impl fmt::Display for Refusal {
             Self::Rpki(_) => outside(f, "the controller has no RPKI data"),
             Self::BadLatency => write!(f, "its community names a latency over {}", Latency::MAX),
             Self::OverLimit => f.write_str("the ISP has reached its limit on access pathlets"),
-            Self::Damped => f.write_str("damped, since it keeps changing"),
+            Self::Damped => f.write_str("damped for up to 16 minutes, since it keeps changing"),
             Self::TooFast => f.write_str("put off, since the ISP has announced too much lately"),
         }
     }

@@ -40,6 +40,8 @@ struct Entry {
     refusal: Option<Refusal>,
     flaps: Flaps,
     is_queued: bool,
+    /// It named no latency when it was last looked at.
+    is_by_default: bool,
 }
 
 /// How far a pass over everything has come: through the announcements, and then the access pathlets.
@@ -143,6 +145,24 @@ impl RouteTable {
     /// For when the ROAs have changed, or a command has failed.
     pub fn judge_again(&mut self) {
         self.wants_sweep = true;
+    }
+
+    /// Whether the announcement behind an access pathlet would pass with these rights. `None` if it is not known.
+    pub fn would_keep(
+        &self,
+        prefix: IpNet,
+        rights: &Rights,
+        rpki: &dyn Fn(IpNet, u32) -> Origin,
+    ) -> Option<bool> {
+        match self.entries.get(&prefix)?.announcement?.judge(
+            prefix,
+            Some(rights),
+            Latency::ZERO,
+            rpki,
+        ) {
+            Err(Refusal::Rpki(Origin::NotYetKnown)) => None,
+            judged => Some(judged.is_ok()),
+        }
     }
 
     pub fn refused_count(&self) -> usize {
@@ -299,19 +319,29 @@ impl RouteTable {
         let mut refusal = wanted.and_then(Result::err);
         let wanted = wanted.and_then(Result::ok);
         if wanted != present {
-            if present.is_some() {
+            let is_of_terms =
+                entry.is_by_default && announcement.is_some_and(|it| it.latency_us.is_none());
+            if present.is_some() && !(is_of_terms && wanted.is_some()) {
                 entry.flaps.count(now);
             }
+            // What is slower than is sold must be taken at once, or not at all.
+            let is_slower = present.is_some() && wanted > present;
+            let damped_until = entry.flaps.damped_until(now).filter(|_| !is_slower);
             if wanted.is_some() {
-                let damped_until = entry.flaps.damped_until(now);
                 self.damped.extend(damped_until.map(|until| (until, prefix)));
                 refusal = match damped_until {
                     Some(_) => Some(Refusal::Damped),
                     None => review.admit(present.is_none(), &mut self.allowance).err(),
                 };
             }
-            review.record(prefix, present, wanted.filter(|_| refusal.is_none()));
+            if refusal.is_some() && wanted.is_some() && wanted < present {
+                // It stays at its former latency meanwhile.
+                refusal = None;
+            } else {
+                review.record(prefix, present, wanted.filter(|_| refusal.is_none()));
+            }
         }
+        entry.is_by_default = announcement.is_some_and(|it| it.latency_us.is_none());
         self.refused -= usize::from(std::mem::replace(&mut entry.refusal, refusal).is_some());
         self.refused += usize::from(refusal.is_some());
         if entry.announcement.is_none() && !entry.flaps.are_remembered(now) {

@@ -242,12 +242,36 @@ impl<'a> Terms<'a> {
             access: AccessPrices::default(),
         };
         service.access = self.access_prices(service.directions.iter().map(|it| &it.demand));
+        service.access.narrow = self.narrow_access();
         for (partner, diversity) in self.partners() {
             for path in partner.targets().filter_map(|leg| offers.path_of(&leg.route)) {
                 service.keep_apart_from(self.context.state.network(), &path, diversity);
             }
         }
         service
+    }
+
+    /// The access that both directions could take in one sense, and that has room for only one.
+    pub fn narrow_access(self) -> Vec<(Gate, bool)> {
+        let state = self.context.state;
+        if !self.request.bidirectional || !state.offers().has_access_terms() {
+            return Vec::new();
+        }
+        let holdings = |it: &Reservation| it.access_holdings(state.topology(), |_| true);
+        let credit = self.reservation.map(holdings).unwrap_or_default();
+        let far = self.gates(Direction::Forward, Side::Exit);
+        let mut shared = self.gates(Direction::Forward, Side::Entry);
+        shared.retain(|gate| far.iter().any(|it| (it.ixp, it.asn) == (gate.ixp, gate.asn)));
+        let both = self.request.bandwidth + self.request.bandwidth;
+        let is_narrow = |(gate, is_ingress): &(Gate, bool)| {
+            let side = if *is_ingress { Side::Entry } else { Side::Exit };
+            state.free_access(gate, side, self.request.window, &credit).is_some_and(|it| it < both)
+        };
+        shared
+            .into_iter()
+            .flat_map(|gate| [(gate, true), (gate, false)])
+            .filter(is_narrow)
+            .collect()
     }
 
     /// What the gates of these demands would cost it, with those that it has at their agreed tariffs.

@@ -142,7 +142,7 @@ impl Footprint {
         Self {
             undeleted_legs,
             bookings: bookings(reservation.holdings(), topology),
-            access: reservation.access_holdings(topology),
+            access: reservation.access_holdings(topology, |_| true),
             access_isps,
             lingering: lingering.filter_map(|leg| key(&leg.route.ingress.ixp)).collect(),
             usage,

@@ -158,6 +158,7 @@ impl State {
             Some(
                 Kind::Confirm(_)
                 | Kind::RecordUsage(_)
+                | Kind::SetSteering(_)
                 | Kind::NoteCertificate(_)
                 | Kind::RaiseVersion(_),
             )

@@ -94,12 +94,17 @@ impl Reservation {
     }
 
     /// What it has booked of its access ISPs. The legs of a stream share that, as do a leg and its successor.
-    pub fn access_holdings(&self, topology: &Topology) -> Vec<AccessBooking> {
+    pub fn access_holdings(
+        &self,
+        topology: &Topology,
+        of_stream: impl Fn(Direction) -> bool,
+    ) -> Vec<AccessBooking> {
         let booked = self.legs.iter().filter(|leg| leg.is_booked());
         let booked = booked.map(|leg| (leg, self.booked_until(leg)));
         let suspended = self.suspended_legs().iter().map(|it| (&it.leg, it.until));
         let mut holdings = BTreeMap::new();
-        for (leg, until) in booked.chain(suspended) {
+        let legs = booked.chain(suspended);
+        for (leg, until) in legs.filter(|(leg, _)| of_stream(leg.slot.direction.stream())) {
             for (side, end, asn) in leg.route.access_ends() {
                 let Ok(exchange) = topology.exchange_key(&end.ixp) else { continue };
                 let key = |window| ((exchange, asn, side), window, leg.slot.direction.stream());

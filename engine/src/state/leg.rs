@@ -14,8 +14,9 @@ use super::{Direction, Side, Slot};
 const DRAIN_MARGIN: Duration = Duration::from_millis(250);
 /// How long an ISP's routers get to act on a withdrawal.
 const CONVERGENCE: Duration = Duration::from_secs(2);
-/// A leg's capacity is sold again meanwhile, so it cannot wait long for an anchor that is away.
-const WITHDRAWAL_TIMEOUT: Duration = Duration::from_secs(10);
+/// By then, routers have dropped the routes of an agent that is down. A leg's capacity is sold again
+/// meanwhile, so it cannot wait for ever.
+const WITHDRAWAL_TIMEOUT: Duration = Duration::from_secs(150);
 
 /// A log index, and the leader's clock when it made that entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

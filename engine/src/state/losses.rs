@@ -21,15 +21,40 @@ pub struct Losses {
 }
 
 impl State {
+    /// Access pathlets that the RPKI may allow are left to the leader, who has the ROAs.
     pub fn losses(&self, change: &v1::SetGrantRequest) -> Result<Losses, Invalid> {
-        let identity: Identity = change.identity.parse().field("identity")?;
-        self.grants.tenant_grant(&identity)?;
-        let Some(new) = &change.prefixes else { return Ok(Losses::default()) };
-        let new = Prefixes::parse(&new.prefixes)?;
-        let Some(Rights { prefixes: old, .. }) = self.grants.rights.get(&identity) else {
+        let old = self.grants.tenant_grant(&change.identity.parse().field("identity")?)?;
+        if change.prefixes.is_none() {
             return Ok(Losses::default());
+        }
+        self.losses_in_the_end(change, old.origin_asns, &|_, _| None)
+    }
+
+    /// With other origins too. `is_allowed` says whether an access pathlet from BGP stays, if that is known.
+    pub fn losses_in_the_end(
+        &self,
+        change: &v1::SetGrantRequest,
+        mut origin_asns: Vec<u32>,
+        is_allowed: &dyn Fn(&Access, &Rights) -> Option<bool>,
+    ) -> Result<Losses, Invalid> {
+        let identity: Identity = change.identity.parse().field("identity")?;
+        let grant = self.grants.tenant_grant(&identity)?;
+        let texts = change.prefixes.as_ref().map_or(&grant.prefixes, |new| &new.prefixes);
+        let prefixes = Prefixes::parse(texts)?;
+        let Some(old) = self.grants.rights.get(&identity) else { return Ok(Losses::default()) };
+        origin_asns.sort_unstable();
+        let keeps_all = prefixes.cover_all_of(&old.prefixes)
+            && grant.origin_asns.iter().all(|asn| origin_asns.binary_search(asn).is_ok());
+        let new = Rights { prefixes, grant: v1::Grant { origin_asns, ..grant } };
+        let is_lost = |access: &Access| match self.offers.is_learned(access) {
+            true => !is_allowed(access, &new).unwrap_or(!new.grant.origin_asns.is_empty()),
+            false => old.prefixes.cover(access.prefix),
         };
-        Ok(self.uncovered(&identity, &new, Some(old)))
+        let mut losses = self.uncovered(&identity, &new.prefixes, (!keeps_all).then_some(&is_lost));
+        if change.prefixes.is_none() {
+            losses.ended.clear();
+        }
+        Ok(losses)
     }
 
     /// What an identity holds outside its present prefixes. An operator may have advertised it, or
@@ -37,19 +62,23 @@ impl State {
     pub fn outside_grant(&self, identity: &str) -> Result<Losses, Invalid> {
         let identity: Identity = identity.parse().field("identity")?;
         let granted = Prefixes::parse(&self.grants.tenant_grant(&identity)?.prefixes)?;
-        Ok(self.uncovered(&identity, &granted, None))
+        Ok(self.uncovered(&identity, &granted, Some(&|access| !self.offers.is_learned(access))))
     }
 
-    /// What `new` does not cover. With `old`, only the access pathlets that it did cover count, and
-    /// without it only those that were advertised by hand.
-    fn uncovered(&self, identity: &Identity, new: &Prefixes, old: Option<&Prefixes>) -> Losses {
+    /// What `new` does not cover. Of the access pathlets, only those count that `counts` chooses.
+    fn uncovered(
+        &self,
+        identity: &Identity,
+        new: &Prefixes,
+        counts: Option<&dyn Fn(&Access) -> bool>,
+    ) -> Losses {
         let mut losses = Losses::default();
         let is_lost = |access: &Access| {
             *identity == Identity::Isp(access.asn)
-                && old.map_or(!self.offers.is_learned(access), |old| old.cover(access.prefix))
                 && !new.cover(access.prefix)
+                && counts.is_some_and(|counts| counts(access))
         };
-        if matches!(identity, Identity::Isp(_)) && !old.is_some_and(|old| new.cover_all_of(old)) {
+        if matches!(identity, Identity::Isp(_)) && counts.is_some() {
             losses.access = self.offers.topology.access_after(None).filter(is_lost).collect();
         }
         let uses_lost_access = |leg: &Leg| leg.is_booked() && leg.route.access().any(is_lost);

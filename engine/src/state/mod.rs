@@ -251,6 +251,7 @@ impl State {
             Kind::RegisterAnchor(hello) => self.register_anchor(hello),
             Kind::SetHealth(health) => self.set_health(health),
             Kind::SetExchangeHealth(health) => self.set_exchange_health(health),
+            Kind::SetSteering(change) => self.set_steering(change),
             Kind::SetAccessHealth(health) => self.set_access_health(health),
             Kind::Reject(reject) => self.reject(reject),
             Kind::AnnounceMaintenance(wire) => self.announce(wire, actor.as_ref()),

@@ -11,6 +11,7 @@ use super::authority::stored_identity;
 use super::interruption::{Interruption, SuspendedLeg};
 use super::leg::End;
 use super::reservation::{Ended, Failure, Terminal};
+use super::steering::SteeringFault;
 use super::{Consent, Direction, Leg, Moment, Reservation, Route, Serial, Side, Slot, Stage};
 use crate::stored::{self, interruption, leg, reservation};
 
@@ -143,6 +144,7 @@ impl From<&Reservation> for stored::Reservation {
             agreed: reservation.agreed.iter().map(Into::into).collect(),
             agreed_slots: reservation.agreed_slots.iter().map(slots).collect(),
             is_new: reservation.is_new,
+            steering_faults: reservation.steering_faults.iter().map(Into::into).collect(),
             awaits_consent: reservation.consent == Consent::Awaited,
             consented_kbps: match reservation.consent {
                 Consent::UpTo(most, _) => Some(most.kbps()),
@@ -206,6 +208,7 @@ impl TryFrom<stored::Reservation> for Reservation {
             agreed: all(&reservation.agreed, TryInto::try_into)?.into(),
             agreed_slots: reservation.agreed_slots.iter().map(slots).collect(),
             is_new: reservation.is_new,
+            steering_faults: all(&reservation.steering_faults, SteeringFault::try_from)?.into(),
             consent: match reservation.consented_kbps {
                 Some(kbps) => Consent::UpTo(
                     Bandwidth::from_kbps(kbps),
@@ -280,4 +283,23 @@ pub(super) fn all<'a, W, T>(
         converted.push(convert(item)?);
     }
     Ok(converted)
+}
+
+impl From<&SteeringFault> for reservation::SteeringFault {
+    fn from(SteeringFault { direction, ixp, cause }: &SteeringFault) -> Self {
+        Self {
+            reverse: *direction == Direction::Reverse,
+            ixp: ixp.to_string(),
+            cause: cause.clone(),
+        }
+    }
+}
+
+impl TryFrom<&reservation::SteeringFault> for SteeringFault {
+    type Error = Invalid;
+
+    fn try_from(fault: &reservation::SteeringFault) -> Result<Self, Invalid> {
+        let direction = if fault.reverse { Direction::Reverse } else { Direction::Forward };
+        Ok(Self { direction, ixp: fault.ixp.parse().field("ixp")?, cause: fault.cause.clone() })
+    }
 }

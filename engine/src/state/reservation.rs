@@ -6,6 +6,7 @@ use uuid::Uuid;
 
 use super::billing::Item;
 use super::interruption::Interruption;
+use super::steering::SteeringFault;
 use super::{Consent, Direction, Leg, Slot, Stage, directions, slots};
 
 /// A reservation's place in the order of admission.
@@ -92,6 +93,8 @@ pub struct Reservation {
     /// No leg of it has been live, so no client relies on its ingress yet. Only known from version 2.
     pub is_new: bool,
     pub consent: Consent,
+    /// Each counts only while that direction enters there.
+    pub steering_faults: Box<[SteeringFault]>,
 }
 
 impl Reservation {
@@ -114,6 +117,7 @@ impl Reservation {
             interruption: None,
             is_new: true,
             consent: Consent::NotNeeded,
+            steering_faults: Box::default(),
         }
     }
 

@@ -2,10 +2,10 @@
 
 use cxp_proto::v1::Abilities;
 use cxp_stitching::Demand;
-use cxp_topology::{Asn, Bandwidth, Gate, IxpId, IxpKey, Mtu, PathRequest};
+use cxp_topology::{Asn, Bandwidth, Gate, IxpId, IxpKey, Mtu, PathRequest, Window};
 
 use super::outages::switch_is_down;
-use super::{AccessPort, Direction, ExchangeFault, Reservation, Side, State};
+use super::{AccessBooking, AccessPort, Direction, ExchangeFault, Reservation, Side, State};
 
 /// What a demand has had to leave out at an exchange, in words.
 pub type Restriction = (IxpKey, String);
@@ -57,7 +57,22 @@ impl State {
         })
     }
 
-    /// Leaves out the access that has too little free. What the reservation has booked counts as free.
+    /// What can still be booked of an ISP's access in one sense, once `credit` is given up. `None` if it has no limit.
+    pub fn free_access(
+        &self,
+        gate: &Gate,
+        side: Side,
+        window: Window,
+        credit: &[AccessBooking],
+    ) -> Option<Bandwidth> {
+        let asn = gate.asn?;
+        let capacity =
+            self.offers.access_terms(&self.offers.topology[gate.ixp].id, asn)?.capacity?;
+        let load = &self.reservations.index.access_load;
+        Some(capacity.saturating_sub(load.peak((gate.ixp, asn, side), window, credit, &[])))
+    }
+
+    /// Leaves out the access that has too little free. What this direction has booked counts as free.
     pub fn keep_to_free_access(
         &self,
         demand: &mut Demand,
@@ -69,24 +84,15 @@ impl State {
             return Vec::new();
         }
         let topology = &self.offers.topology;
-        let credit = reservation.map(|it| it.access_holdings(topology)).unwrap_or_default();
-        // Where both endpoints have a gate, the way there may take it in the same sense as the way back.
-        let mut shared = demand.sources.clone();
-        let is_at = |a: &Gate, b: &Gate| (a.ixp, a.asn) == (b.ixp, b.asn);
-        shared.retain(|gate| {
-            direction == Direction::Reverse && demand.sinks.iter().any(|sink| is_at(gate, sink))
-        });
+        let is_own = |stream| stream == direction.stream();
+        let credit = reservation.map(|it| it.access_holdings(topology, is_own)).unwrap_or_default();
         bar_gates(demand, |gate, is_ingress| {
             let ixp = &topology[gate.ixp].id;
             let asn = gate.asn?;
-            let capacity = self.offers.access_terms(ixp, asn)?.capacity?;
             let (side, way) =
                 if is_ingress { (Side::Entry, "into") } else { (Side::Exit, "out of") };
-            let load = &self.reservations.index.access_load;
-            let booked = load.peak((gate.ixp, asn, side), request.window, &credit, &[]);
-            let copies = 1 + u64::from(shared.iter().any(|other| is_at(gate, other)));
-            let needed = Bandwidth::from_kbps(copies * request.bandwidth.kbps());
-            (capacity.saturating_sub(booked) < needed)
+            let needed = request.bandwidth;
+            (self.free_access(gate, side, request.window, &credit)? < needed)
                 .then(|| format!("the access of {asn} {way} {ixp} has less than {needed} free"))
         })
     }

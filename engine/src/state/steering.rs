@@ -2,17 +2,39 @@
 
 use std::collections::BTreeMap;
 
+use cxp_proto::convert::Field;
 use cxp_proto::v1::Hello;
 use cxp_topology::{Asn, FlowMatch, IxpId};
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
+use uuid::Uuid;
 
-use super::{Change, Leg, Moment, Reservation, Serial, Stage, State};
+use super::{Change, Direction, Leg, Moment, Outcome, Reservation, Serial, Side, Stage, State};
+use crate::stored::{Receipt, SetSteering, set_steering};
 
 /// A plain route is no wider than the narrowest that the Internet carries, in IPv4 and IPv6.
 const WIDEST_ROUTE: [u8; 2] = [24, 48];
 
+/// An anchor cannot pass on others' packets, and so announces no route for a direction's own.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SteeringFault {
+    pub direction: Direction,
+    pub ixp: IxpId,
+    pub cause: String,
+}
+
 impl Reservation {
+    fn steering_fault_at(&self, direction: Direction, ixp: &IxpId) -> Option<&str> {
+        let mut faults = self.steering_faults.iter();
+        faults.find(|it| (it.direction, &it.ixp) == (direction, ixp)).map(|it| it.cause.as_str())
+    }
+
+    /// Why the packets that a leg could carry take the Internet, if they do.
+    pub fn steering_fault(&self, leg: &Leg) -> Option<&str> {
+        let fault = self.steering_fault_at(leg.slot.direction, &leg.route.ingress.ixp);
+        fault.filter(|_| leg.is_announced && leg.is_steered())
+    }
+
     /// The packets that its access ISP must bring to a leg's ingress. A tree's come by multicast routing.
     pub fn steered_flow(&self, leg: &Leg) -> Option<(Asn, FlowMatch)> {
         let asn = leg.route.ingress.access.as_ref().filter(|_| !leg.is_branch())?.asn;
@@ -44,8 +66,53 @@ impl Reservation {
 }
 
 impl State {
+    /// What to log of an anchor's word on the ingress rule with this label, unless that is known.
+    pub fn steering_change(
+        &self,
+        ixp: &IxpId,
+        (id, label): (Uuid, u32),
+        fault: Option<&str>,
+    ) -> Option<set_steering::Flow> {
+        let reservation = self.reservations.find(id).ok().filter(|it| it.ended.is_none())?;
+        let has_label = |direction: &Direction| {
+            reservation.terminal(*direction, Side::Entry, ixp).is_some_and(|it| it.value() == label)
+        };
+        let direction = [Direction::Forward, Direction::Reverse].into_iter().find(has_label)?;
+        (reservation.steering_fault_at(direction, ixp) != fault).then(|| set_steering::Flow {
+            id: id.into(),
+            reverse: direction == Direction::Reverse,
+            fault: fault.unwrap_or_default().into(),
+        })
+    }
+
+    pub(super) fn set_steering(&mut self, change: &SetSteering) -> Outcome {
+        let ixp: IxpId = change.ixp.parse().field("ixp")?;
+        for set_steering::Flow { id, reverse, fault } in &change.flows {
+            let found = Uuid::from_slice(id).ok().and_then(|id| self.reservations.find(id).ok());
+            let Some(serial) = found.map(|reservation| reservation.serial) else { continue };
+            let direction = if *reverse { Direction::Reverse } else { Direction::Forward };
+            self.edit(serial, |reservation, _| {
+                let mut faults = reservation.steering_faults.to_vec();
+                faults.retain(|it| (it.direction, &it.ixp) != (direction, &ixp));
+                if !fault.is_empty() {
+                    faults.push(SteeringFault {
+                        direction,
+                        ixp: ixp.clone(),
+                        cause: fault.clone(),
+                    });
+                }
+                reservation.steering_faults = faults.into();
+            });
+            self.record_for_owner(
+                serial,
+                if fault.is_empty() { "steer_path" } else { "unsteer_path" },
+            );
+        }
+        Ok(Receipt::default())
+    }
+
     /// Whether a leg's packets may come back to the ISP that steers them, which would steer them again.
-    pub(super) fn could_loop(&self, reservation: &Reservation, leg: &Leg) -> bool {
+    pub fn could_loop(&self, reservation: &Reservation, leg: &Leg) -> bool {
         let (Some((asn, flow)), Some(egress)) =
             (reservation.steered_flow(leg), &leg.route.egress.access)
         else {

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use cxp_proto::convert::prefix_to_bytes;
 use cxp_proto::v1::{self, RouteReport, route_report};
-use cxp_topology::Asn;
+use cxp_topology::{Access, Asn};
 use ipnet::IpNet;
 
-use super::{Rig, access, pathlet, request};
+use super::{Rig, access, grant, pathlet, request};
 use crate::learning::{Origin, Refusal, RouteTable};
-use crate::state::AccessPoint;
+use crate::state::{AccessPoint, Rights};
 use crate::stored::PutAccess;
 use crate::stored::command::Kind;
 
@@ -47,6 +47,15 @@ fn report(announced: &[(IpNet, Option<u32>)], withdrawn: &[IpNet]) -> RouteRepor
     }
 }
 
+fn default_latency(micros: u64) -> Kind {
+    Kind::SetAccessTerms(v1::SetAccessTermsRequest {
+        asn: ASN,
+        ixp: "a".into(),
+        bgp_latency_us: Some(micros),
+        ..Default::default()
+    })
+}
+
 impl Session {
     fn new(max_access: u64) -> Self {
         let mut rig = Rig::upgraded(vec![pathlet("ab", "a", "b", 100, 1)]);
@@ -58,13 +67,7 @@ impl Session {
             ..Default::default()
         };
         rig.commit(Kind::SetLimits(limits)).unwrap();
-        let terms = v1::SetAccessTermsRequest {
-            asn: ASN,
-            ixp: "a".into(),
-            bgp_latency_us: Some(2000),
-            ..Default::default()
-        };
-        rig.commit(Kind::SetAccessTerms(terms)).unwrap();
+        rig.commit(default_latency(2000)).unwrap();
         let table = RouteTable::new(point());
         let mut session = Self { rig, table, rpki: Origin::NoData, uptime: Duration::ZERO };
         session.hear(RouteReport { starts_over: true, is_complete: true, ..report(&[], &[]) });
@@ -226,4 +229,42 @@ fn a_withdrawal_or_a_lost_grant_displaces_a_reservation_and_what_was_typed_stays
     session.rig.grant("isp:64600", &["10.9.0.2/32", "10.0.0.0/16"]);
     session.settle();
     assert_eq!(are_whole(&session.rig), [false, true, false]);
+}
+
+#[test]
+fn a_latency_that_keeps_changing_withdraws_nothing_and_is_never_sold_too_low() {
+    let mut session = Session::new(1000);
+    session.hear(report(&[(prefix(1), None)], &[]));
+    let mut logged = 0;
+    for micros in [9000, 3000].into_iter().cycle().take(100) {
+        session.rig.commit(default_latency(micros.into())).unwrap();
+        session.hear(report(&[(prefix(2), Some(micros))], &[]));
+        logged += session.settle();
+        let learned = session.learned();
+        assert!(learned[&prefix(1)] == micros && learned[&prefix(2)] >= micros, "{learned:?}");
+    }
+    assert!(logged < 100 + 20, "{logged}");
+}
+
+#[test]
+fn the_preview_of_a_grant_goes_by_the_roas_and_what_they_allow_is_never_withdrawn() {
+    let mut session = Session::new(1000);
+    session.rpki = Origin::Valid;
+    session.hear(report(&[(prefix(1), None)], &[]));
+    session.settle();
+    let serial = session.rig.request(request("10.9.0.1", "b", 1, 20)).unwrap();
+    let change = grant("isp:64600", &[]);
+    let displaced = |origins: &[u32], rpki| {
+        let is_allowed = |access: &Access, rights: &Rights| {
+            session.table.would_keep(access.prefix, rights, &|_, _| rpki)
+        };
+        let losses = session.rig.state.losses_in_the_end(&change, origins.into(), &is_allowed);
+        losses.unwrap().displaced == [serial]
+    };
+    assert!(!displaced(&[ASN], Origin::Valid));
+    assert!(displaced(&[ASN], Origin::Invalid) && displaced(&[1], Origin::Valid));
+
+    session.rig.commit(Kind::SetGrant(change)).unwrap();
+    assert_eq!(session.settle(), 0);
+    assert!(session.rig.reservation(serial).is_whole());
 }

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 
 use super::linux::at;
 use super::{Figures, Trials, between, note, set_link};
-use crate::inside::command;
+use crate::inside::{command, run};
 use crate::routers::{INTERNET, ROUTERS};
 use crate::traffic::{Pings, pings};
 use crate::wait_until;
@@ -99,7 +99,7 @@ impl Trials<'_> {
         self.fallback(&ids).await?;
         self.unsafe_routes(&ids[0]).await?;
         self.lost_session(&ids).await?;
-        self.clear().await?;
+        self.release_without_agent(&ids, &mut figures).await?;
         expect_steered(false, "after the release").await?;
         figures.put("active_to_route_ms", self.time_routes().await?);
         self.expect_sound_audit().await?;
@@ -221,16 +221,30 @@ impl Trials<'_> {
             wait_until(&format!("a reservation says {words:?}"), async || self.is(id, does).await)
                 .await
         };
+        let route =
+            |rest: &str| ["add", "del"].map(|verb| format!("ip -n west route {verb} {rest}"));
+        let set = |start: &str, values: [&str; 2]| values.map(|value| format!("{start}{value}"));
         let mistakes = [
-            ("sysctl -w net.ipv4.ip_forward=", ["0", "1"], "forwarding off"),
-            ("ip route ", ["add blackhole 10.2.0.0/16", "del 10.2.0.0/16"], "no route of its own"),
-            ("ip route ", ["add 10.2.0.0/16 via 10.65.1.2", "del 10.2.0.0/16"], "could loop"),
+            (
+                set("ip netns exec west sysctl -w net.ipv4.ip_forward=", ["0", "1"]),
+                "forwarding off",
+            ),
+            (route("blackhole 10.2.0.0/16"), "no route of its own"),
+            (route("10.2.0.0/16 via 10.65.1.2"), "could loop"),
+            (route("10.2.0.0/16 nexthop via 10.67.1.1 nexthop via 10.65.1.2"), "could loop"),
+            (route("10.2.0.0/16 via inet6 fd65:1::2 dev router"), "could loop"),
+            (route("default via 10.65.1.2 table 77"), "could loop"),
+            (route("10.2.0.0/16 via 10.67.1.99"), "next hop for 10.2.0.1/32 is down"),
+            (set("ip -n internet link set west ", ["down", "up"]), "is down"),
         ];
-        for (start, [mistake, remedy], words) in mistakes {
-            at("west", &format!("{start}{mistake}"))?;
+        for ([mistake, remedy], words) in mistakes {
+            run(&mistake)?;
             says(id, words).await?;
             wait_until("west2 gets through", async || pings("west2", PAIRS[0][1])).await?;
-            at("west", &format!("{start}{remedy}"))?;
+            let reason = self.reaches(id, ReservationState::Degraded).await?.reason;
+            ensure!(reason.contains(words), "it is degraded because {reason}");
+            run(&remedy)?;
+            self.reaches(id, ReservationState::Active).await?;
             expect_steered(true, "once that is mended").await?;
         }
         let within = PathRequest { bidirectional: false, ..between("10.1.0.1", "10.1.0.2", 1) };
@@ -251,6 +265,26 @@ impl Trials<'_> {
         birdc("enable")?;
         self.all_reach(ids, ReservationState::Active).await?;
         expect_steered(true, "with a new session").await
+    }
+
+    async fn release_without_agent(
+        &self,
+        ids: &[String],
+        figures: &mut Figures,
+    ) -> anyhow::Result<()> {
+        note("the paths are released while an ingress agent is down");
+        let release = async || {
+            stop(&[self.lab.anchor(ROUTERS[0].exchange)]).await?;
+            for id in ids {
+                self.remote.release_path(id.clone()).await?;
+            }
+            sleep(Duration::from_secs(12)).await;
+            self.lab.start().await?;
+            self.clear().await
+        };
+        let lost: u64 = self.pinging(12_000, release).await?.iter().sum();
+        figures.check("lost_without_agent", lost, lost == 0);
+        Ok(())
     }
 
     /// The median time from a client's hearing `active` to the route in the router's kernel.

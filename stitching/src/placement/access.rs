@@ -2,7 +2,7 @@
 //!
 //! Those know nothing of such prices. So each is given some of the gates, and a budget less the least
 //! that those can cost. Where the gates that it takes cost more, they are split in two, and each part
-//! is a branch.
+//! is a branch. Where both directions take access that has room for one, each branch keeps one off it.
 
 use cxp_topology::{Asn, Gate, IxpKey, Latency, Money};
 
@@ -14,25 +14,30 @@ const POLISHING_STEPS: u64 = 2_000_000;
 
 /// What each ISP's access at an exchange costs a service a month, for each way that it is used.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct AccessPrices(Vec<((IxpKey, Asn), Money)>);
+pub struct AccessPrices {
+    prices: Vec<((IxpKey, Asn), Money)>,
+    /// The access that only one direction can take: into the exchange with `true`, and otherwise out of it.
+    pub narrow: Vec<(Gate, bool)>,
+}
 
 impl FromIterator<((IxpKey, Asn), Money)> for AccessPrices {
     fn from_iter<I: IntoIterator<Item = ((IxpKey, Asn), Money)>>(prices: I) -> Self {
         let mut prices: Vec<_> = prices.into_iter().filter(|it| it.1 > Money::default()).collect();
         prices.sort_unstable();
         prices.dedup_by_key(|(place, _)| *place);
-        Self(prices)
+        Self { prices, narrow: Vec::new() }
     }
 }
 
 impl AccessPrices {
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.prices.is_empty() && self.narrow.is_empty()
     }
 
     pub fn of(&self, gate: &Gate) -> Money {
-        let find = |asn| self.0.binary_search_by_key(&(gate.ixp, asn), |(place, _)| *place).ok();
-        gate.asn.and_then(find).map_or(Money::default(), |index| self.0[index].1)
+        let find =
+            |asn| self.prices.binary_search_by_key(&(gate.ixp, asn), |(place, _)| *place).ok();
+        gate.asn.and_then(find).map_or(Money::default(), |index| self.prices[index].1)
     }
 
     /// Each ISP and exchange counts once.
@@ -174,6 +179,20 @@ impl Service {
         })
     }
 
+    /// If both directions of a layout take narrow access, the services in which one does not.
+    fn part_directions(&self, layout: &Layout) -> Option<Vec<Self>> {
+        self.access.narrow.iter().find_map(|&(narrow, is_source)| {
+            let is_it = |gate: &Gate| (gate.ixp, gate.asn) == (narrow.ixp, narrow.asn);
+            let takes_it = |end: &End| {
+                self.first_leg(layout, end.direction).is_some_and(|leg| is_it(&end.gate_of(leg)))
+            };
+            let ends = (0..self.directions.len()).map(|direction| End { direction, is_source });
+            let takers: Vec<_> = ends.filter(takes_it).collect();
+            let without = |end| self.with_gates(end, |gate| !is_it(gate));
+            (takers.len() > 1).then(|| takers.into_iter().map(without).collect())
+        })
+    }
+
     /// Without the gates' prices, and the latency of the kept legs.
     fn transit_cost(&self, network: &Network, layout: &Layout) -> Cost {
         let delay = |path: &Path| self.objective.cost(0, Money::default(), path.latency(network));
@@ -217,6 +236,10 @@ impl Search<'_> {
         let found = place(self.network, &transit, self.sampler);
         self.has_given_up |= matches!(found, Err(Shortfall::GaveUp));
         let Ok(layout) = found else { return true };
+        if let Some(branches) = service.part_directions(&layout) {
+            self.open.extend(branches);
+            return true;
+        }
         let transit_cost = transit.transit_cost(self.network, &layout);
         let cost_with = |price| transit_cost + service.objective.cost(0, price, Latency::ZERO);
         let beats_best = |cost| self.best.as_ref().is_none_or(|(best, _)| cost < *best);

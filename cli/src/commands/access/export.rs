@@ -60,6 +60,7 @@ struct Steered {
     id: Uuid,
     flow: FlowMatch,
     route_problem: String,
+    could_loop: bool,
 }
 
 impl Steered {
@@ -84,7 +85,12 @@ impl Export {
             let here = user.uses.into_iter().filter(|it| it.ixp == self.ixp.as_str());
             flows.extend(here.filter(|it| it.is_live && !it.is_egress).filter_map(|usage| {
                 let flow = flow(&usage).filter(|flow| !flow.dst.addr().is_multicast())?;
-                Some(Steered { id, flow, route_problem: usage.route_problem })
+                Some(Steered {
+                    id,
+                    flow,
+                    could_loop: usage.could_loop,
+                    route_problem: usage.route_problem,
+                })
             }));
         }
         let lines = match (self.format, self.redirect) {
@@ -177,6 +183,12 @@ fn bird_flows(flows: &[Steered], [high, low]: [u32; 2]) -> Vec<String> {
         parts.extend(flow.src_port.map(|port| format!("sport {port};")));
         (flow.dst, format!("{kind} {{ {} }} {{ {actions} }}; # {id}", parts.join(" ")))
     };
+    for Steered { id, route_problem, .. } in flows.iter().filter(|it| it.could_loop) {
+        let problem = route_problem.replace(char::is_control, " ");
+        note(format!(
+            "warning: apply the rule of {id} only to what comes from customers: {problem}"
+        ));
+    }
     bird_protocols("flow", flows.iter().map(rule).collect())
 }
 

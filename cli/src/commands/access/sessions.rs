@@ -30,7 +30,7 @@ pub async fn list(remote: &Remote, asn: Option<Asn>, output: &Output) -> anyhow:
         })
     };
     let rows = remote.bgp_sessions(asn.map(Asn::number)).await?.into_iter().map(row);
-    show(rows.collect(), "no connected anchor has such a BGP session", output)
+    show(rows.collect(), "no anchor that is in touch has such a BGP session", output)
 }
 
 pub async fn list_refused(

@@ -9,7 +9,7 @@ use itertools::Itertools;
 use serde_json::{Value, json};
 
 use crate::commands::offer::{Price, show_impact, tariff_json};
-use crate::output::{Output, joined, table};
+use crate::output::{Output, joined, note, table};
 use crate::quantity::{delay, offered_bandwidth, offered_latency, rate};
 
 #[derive(clap::Args)]
@@ -58,7 +58,13 @@ impl Change {
             ..Default::default()
         };
         let done = format!("set the terms of {} at {}", self.asn, self.ixp);
-        Ok(show_impact(output, remote.set_access_terms(change).await?, &done)?)
+        show_impact(output, remote.set_access_terms(change).await?, &done)?;
+        if self.from_bgp.is_some() {
+            note(
+                "its announcements follow within seconds; what those displace is not counted here",
+            );
+        }
+        Ok(())
     }
 }
 

@@ -44,6 +44,7 @@ fn use_json(usage: &Use) -> Value {
         })),
         "label": usage.label,
         "handoff": handoff(usage.handoff),
+        "could_loop": usage.could_loop,
         "route_problem": Some(&usage.route_problem).filter(|problem| !problem.is_empty()),
     })
 }

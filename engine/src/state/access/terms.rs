@@ -221,9 +221,9 @@ impl State {
         old: &[AccessBooking],
         new: &[AccessBooking],
     ) -> Result<(), Rejection> {
-        for &(way @ (exchange, asn, _), bandwidth, window) in
-            new.iter().filter(|it| !old.contains(it))
-        {
+        let count = |all: &[AccessBooking], booking| all.iter().filter(|it| *it == booking).count();
+        let added = new.iter().filter(|it| count(new, *it) > count(old, *it));
+        for &(way @ (exchange, asn, _), bandwidth, window) in added {
             let ixp = &self.offers.topology[exchange].id;
             let capacity = self.offers.access_terms(ixp, asn).and_then(|terms| terms.capacity);
             let load = &self.reservations.index.access_load;

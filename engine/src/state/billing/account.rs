@@ -112,7 +112,9 @@ impl Account {
         // A leg that is only being resized is no outage. One that is new must be confirmed to end one.
         let is_out = self.outages.last().is_some_and(|(span, _)| is_open(span));
         let counts = |leg: &Leg| {
-            reservation.is_fed(leg) && (leg.is_carrying() || (!is_out && is_in_use(leg)))
+            reservation.is_fed(leg)
+                && (leg.is_carrying() || (!is_out && is_in_use(leg)))
+                && reservation.steering_fault(leg).is_none()
         };
         self.set_outage(shortfall(reservation, counts), now);
     }
