@@ -23,6 +23,7 @@ pub use self::access::AccessPrices;
 pub(crate) use self::legs::search as search_legs;
 pub use self::pair::place_pair;
 pub(crate) use self::path::best_path;
+use crate::network::Micros;
 use crate::view::View;
 use crate::{Demand, Network, Path, Sampler, Shortfall, effort};
 
@@ -102,6 +103,11 @@ impl Objective {
                 ((price * 1000 + delay) << 24) + hops as Cost
             }
         }
+    }
+
+    /// Of hops and a latency that have no price.
+    fn delay_cost(self, hops: usize, latency: Micros) -> Cost {
+        self.cost(hops, Money::default(), Latency::from_micros(latency as u32))
     }
 
     /// How long a search goes on looking for a better layout, once it has one.

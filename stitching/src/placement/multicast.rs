@@ -288,10 +288,26 @@ impl<'s, 'a> Enumeration<'s, 'a> {
         self.search.consider(layout);
     }
 
+    fn is_beaten(&self, cost: Cost) -> bool {
+        self.search.best.as_ref().is_some_and(|(best, _)| cost >= *best)
+    }
+
+    /// The least that the later receivers' latencies add, as far as it is known.
+    fn cost_ahead(&self) -> Cost {
+        let later = &self.guides[self.ways.len()..];
+        effort::spend(later.len() / 4);
+        let fastest = |guide: &Guide| guide.remaining(usize::MAX)[self.ingress.ixp.index()];
+        let objective = self.search.service.objective;
+        later.iter().map(|it| objective.delay_cost(0, micros(&self.ingress) + fastest(it))).sum()
+    }
+
     fn extend(&mut self, tip: Tip) {
         let service = self.search.service;
-        let is_beaten = self.search.best.as_ref().is_some_and(|(best, _)| tip.cost >= *best);
-        if is_beaten || !service.can_afford(tip.price) || effort::is_spent() {
+        let rest = self.guides[self.ways.len() - 1].remaining(usize::MAX)[tip.at];
+        if self.is_beaten(tip.cost + service.objective.delay_cost(0, rest) + self.cost_ahead())
+            || !service.can_afford(tip.price)
+            || effort::is_spent()
+        {
             return;
         }
         if self.depth == MAX_DEPTH {
@@ -341,12 +357,25 @@ impl<'s, 'a> Enumeration<'s, 'a> {
         let mut hops = Vec::new();
         let remaining = self.guides[turn].remaining(usize::MAX);
         effort::spend(remaining.len() / 4);
+        let objective = self.search.service.objective;
+        let so_far = tip.cost + self.cost_ahead();
         for (to, rest) in remaining.iter().enumerate() {
             let limit = view.bound() - tip.latency - rest;
             if view.matrix.get(tip.at, to) > limit || is_passed(to) {
                 continue;
             }
-            for lane in view.lanes(tip.at, to, limit) {
+            // Only the tree's own links are no new hop.
+            let is_linked =
+                self.links.0.iter().any(|(_, key)| view.network.ends(*key) == (tip.at, to));
+            let is_hopeless = |latency: Micros| {
+                self.is_beaten(so_far + objective.delay_cost((!is_linked).into(), latency + rest))
+            };
+            effort::spend(self.links.0.len() / 8);
+            if is_hopeless(view.matrix.get(tip.at, to)) {
+                continue;
+            }
+            for lane in view.lanes(tip.at, to, limit).take_while(|lane| !is_hopeless(lane.latency))
+            {
                 if self.links.find((tip.link, lane.key)).is_some() {
                     hops.push((false, Money::default(), lane.key));
                 } else if self.links.fit(view, lane.key, 1) {

@@ -1,4 +1,5 @@
-//! The best single path within a latency bound and a price, by setting labels in the order of cost.
+//! The best single path within a latency bound and a price, by setting labels in the order of the least
+//! that a path through each can cost.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -125,6 +126,8 @@ struct Labels {
     open: BinaryHeap<Reverse<(Cost, Micros, usize)>>,
     /// By exchange, the labels that none before them has beaten.
     kept: Vec<Vec<usize>>,
+    /// The cost of the best path so far, or of the best label at the destination.
+    to_beat: Cost,
 }
 
 impl Search<'_> {
@@ -154,7 +157,8 @@ impl Search<'_> {
         let exchanges = self.view.network.exchanges();
         effort::spend(exchanges / 4);
         let kept = vec![Vec::new(); exchanges];
-        let mut labels = Labels { pass, all: Vec::new(), open: BinaryHeap::new(), kept };
+        let to_beat = self.best.as_ref().map_or(Cost::MAX, |(cost, _)| *cost);
+        let mut labels = Labels { pass, all: Vec::new(), open: BinaryHeap::new(), kept, to_beat };
         for gate in self.view.sources() {
             let label = Label {
                 cost: self.objective.cost(0, Money::default(), gate.latency),
@@ -170,7 +174,7 @@ impl Search<'_> {
             let label = labels.all[index];
             match label.origin {
                 Origin::Egress(last) => return Some((cost, self.trace(&labels.all, last)?)),
-                _ if effort::is_spent() => {}
+                _ if effort::is_spent() || cost >= labels.to_beat => {}
                 _ if labels.kept[label.at].contains(&index) => self.expand(&mut labels, index),
                 _ => {}
             }
@@ -194,8 +198,15 @@ impl Search<'_> {
             if *rest > slack || view.matrix.get(label.at, to) > slack - rest {
                 continue;
             }
+            let at_best = |latency| label.cost + self.objective.delay_cost(1, latency + rest);
+            if at_best(view.matrix.get(label.at, to)) >= labels.to_beat {
+                continue;
+            }
             let mut cheapest = None;
             for lane in view.lanes(label.at, to, slack - rest) {
+                if at_best(lane.latency) >= labels.to_beat {
+                    break;
+                }
                 // Lanes come fastest first, so only a cheaper one can be of use.
                 let price = view.price(lane.key);
                 if cheapest.is_some_and(|cheapest| cheapest <= price) {
@@ -218,13 +229,20 @@ impl Search<'_> {
 
     /// Keeps a label unless it is hopeless or beaten, and drops those that it beats.
     fn offer(&self, labels: &mut Labels, label: Label) {
-        let Labels { pass, all, open, kept } = labels;
+        let Labels { pass, all, open, kept, to_beat } = labels;
+        let has_arrived = matches!(label.origin, Origin::Egress(_));
+        let rest = self.guide.remaining(self.max_hops - label.hops)[label.at];
+        // An optimistic guide has no layer for all the hops of a path.
+        let rest = if has_arrived || label.hops == 0 { 0 } else { rest };
+        let at_best = label.cost + self.objective.delay_cost(0, rest);
         let is_too_dear =
             *pass != Pass::Relaxed && self.max_price.is_some_and(|limit| label.price > limit);
-        if is_too_dear || self.best.as_ref().is_some_and(|(best, _)| label.cost >= *best) {
+        if is_too_dear || at_best >= *to_beat {
             return;
         }
-        if !matches!(label.origin, Origin::Egress(_)) {
+        if has_arrived {
+            *to_beat = label.cost;
+        } else {
             let beats = |a: &Label, b: &Label| {
                 let leaves_as_much =
                     a.latency <= b.latency && (self.max_price.is_none() || a.price <= b.price);
@@ -241,7 +259,7 @@ impl Search<'_> {
             rivals.push(all.len());
         }
         effort::spend(LABEL_STEPS);
-        open.push(Reverse((label.cost, label.latency, all.len())));
+        open.push(Reverse((at_best, label.latency, all.len())));
         all.push(label);
     }
 
