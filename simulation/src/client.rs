@@ -190,10 +190,17 @@ impl World {
             if let Some(placed) = placed
                 && self.truth.maintenance.values().any(is_under_way)
             {
-                let leg = |(to, index): (Placement, u32)| v1::Leg {
-                    pathlet_ids: to.pathlet_ids,
-                    index,
-                    ..v1::Leg::default()
+                let leg = |(to, index): (Placement, u32)| {
+                    let [ingress, egress] = [to.ingress, to.egress].map(Option::unwrap_or_default);
+                    v1::Leg {
+                        pathlet_ids: to.pathlet_ids,
+                        index,
+                        ingress_asn: Some(ingress.asn).filter(|asn| *asn != 0),
+                        egress_asn: Some(egress.asn).filter(|asn| *asn != 0),
+                        ingress_ixp: ingress.ixp,
+                        egress_ixp: egress.ixp,
+                        ..v1::Leg::default()
+                    }
                 };
                 let unseen: Vec<_> = placed
                     .into_iter()

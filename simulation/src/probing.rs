@@ -171,12 +171,13 @@ impl World {
     }
 
     fn reach_switch(&mut self, arrival: Arrival) {
-        let ailment = self.anchors[arrival.exchange].ailment;
+        let anchor = &self.anchors[arrival.exchange];
+        let ailment = anchor.ailment;
         let impairment = self.truth.impaired.get(&arrival.probe.pathlet_id).copied();
         match ailment {
             _ if impairment == Some(Impairment::Filtered) => {}
             // A loopback too goes behind all that has been waiting.
-            _ if self.anchors[arrival.exchange].is_short_of_time() => {
+            _ if anchor.is_short_of_time() || anchor.recovers == self.now => {
                 self.schedule(self.now, Event::Probe(arrival.into()))
             }
             Some(Ailment::Drifted) if !arrival.probe.pathlet_id.is_empty() => {}

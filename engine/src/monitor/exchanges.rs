@@ -53,6 +53,14 @@ pub(super) fn outlives_agent(state: &State, exchange: IxpKey) -> bool {
     hello.and_then(|hello| hello.abilities).is_some_and(|abilities| abilities.outlives_agent)
 }
 
+/// Whether the anchor at a pathlet's start is known to have a rule for it, and so to send probes.
+fn is_probed(state: &State, key: PathletKey) -> bool {
+    let users = state.index().users.under(key).take(SEARCHED);
+    let legs = users.filter_map(|serial| state.reservation(serial)).flat_map(|it| &it.legs);
+    let mut hops = legs.filter(|leg| leg.is_carrying()).flat_map(|leg| &leg.route.pathlets);
+    hops.any(|hop| hop.id == state.topology()[key].id)
+}
+
 impl Exchanges {
     pub fn note_life(&mut self, exchange: IxpKey, at: Duration) {
         let signs = self.signs.entry(exchange).or_default();
@@ -74,15 +82,16 @@ impl Exchanges {
     pub fn hear_witness(&mut self, scene: Scene<'_>, from: IxpKey, witness: &Witness) {
         let topology = scene.state.topology();
         let key = witness.pathlet_id.parse().ok().and_then(|id| topology.pathlet_key(&id));
-        let Some((start, _)) = key.map(|key| topology.ends(key)).filter(|(_, end)| *end == from)
-        else {
-            return;
-        };
+        let Some(key) = key.filter(|key| topology.ends(*key).1 == from) else { return };
+        let (start, _) = topology.ends(key);
         let quiet = Duration::from_micros(witness.quiet_us);
         if quiet < DEAD_AIR / 2 {
             // A witness has listened for longer than this, so it has really heard something.
             self.note_life(start, scene.now.saturating_sub(quiet));
-        } else if quiet >= DEAD_AIR && !outlives_agent(scene.state, start) {
+        } else if quiet >= DEAD_AIR
+            && !outlives_agent(scene.state, start)
+            && is_probed(scene.state, key)
+        {
             self.note_death(start, scene.now);
         }
     }
