@@ -9,8 +9,7 @@ use cxp_proto::v1::{
     list_access_terms_response, list_refused_routes_response, list_sessions_response,
 };
 use cxp_proto::{Identity, v1};
-use cxp_topology::Invalid;
-use cxp_topology::{Asn, BadValue, IxpId};
+use cxp_topology::{Asn, BadValue, Invalid, IxpId};
 use ipnet::IpNet;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
@@ -65,8 +64,8 @@ fn measurement(
             "no access pathlet holds it"
         }
         Some(Some(measurement)) => return measurement,
-        Some(None) => "its anchor has not measured it, and may have no --stamp",
-        None => "its anchor is not connected",
+        Some(None) => "its anchor has not measured it yet",
+        None => "its anchor is out of touch, or has no --stamp",
     };
     v1::AccessMeasurement {
         asn: asn.number(),

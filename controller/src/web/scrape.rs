@@ -117,7 +117,8 @@ impl Gauges {
         }
         let Some(leader) = api.leader.borrow().clone() else { return Ok(()) };
         let sessions = leader.sessions(state);
-        let gauges: [(_, _, fn(&BgpSession) -> u64); 5] = [
+        type Read = fn(&BgpSession) -> u64;
+        let gauges: [(_, _, Read); 5] = [
             ("up", "1 if it is established.", |it| (it.state == "established").into()),
             ("received_prefixes", "What the router announces.", |it| it.received),
             ("announcements", "The routes and FlowSpec rules that it is told.", |it| it.announced),

@@ -112,7 +112,7 @@ impl Stamp {
             is_request,
             arrival: socket.receive().await,
         };
-        match all.map(|socket| receive(socket)).collect::<FuturesUnordered<_>>().next().await {
+        match all.map(&receive).collect::<FuturesUnordered<_>>().next().await {
             Some(packet) => packet,
             None => std::future::pending().await,
         }
