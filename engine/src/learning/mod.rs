@@ -40,8 +40,8 @@ struct Entry {
     refusal: Option<Refusal>,
     flaps: Flaps,
     is_queued: bool,
-    /// It named no latency when it was last looked at.
-    is_by_default: bool,
+    /// What the ISP had the right to when it was last looked at.
+    accepted: Option<Announcement>,
 }
 
 /// How far a pass over everything has come: through the announcements, and then the access pathlets.
@@ -318,10 +318,11 @@ impl RouteTable {
         };
         let mut refusal = wanted.and_then(Result::err);
         let wanted = wanted.and_then(Result::ok);
+        // Looking again is no flap, and nor is a new default latency.
+        let before =
+            std::mem::replace(&mut entry.accepted, announcement.filter(|_| wanted.is_some()));
         if wanted != present {
-            let is_of_terms =
-                entry.is_by_default && announcement.is_some_and(|it| it.latency_us.is_none());
-            if present.is_some() && !(is_of_terms && wanted.is_some()) {
+            if present.is_some() && before != entry.accepted {
                 entry.flaps.count(now);
             }
             // What is slower than is sold must be taken at once, or not at all.
@@ -341,7 +342,6 @@ impl RouteTable {
                 review.record(prefix, present, wanted.filter(|_| refusal.is_none()));
             }
         }
-        entry.is_by_default = announcement.is_some_and(|it| it.latency_us.is_none());
         self.refused -= usize::from(std::mem::replace(&mut entry.refusal, refusal).is_some());
         self.refused += usize::from(refusal.is_some());
         if entry.announcement.is_none() && !entry.flaps.are_remembered(now) {
