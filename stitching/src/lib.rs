@@ -12,6 +12,8 @@
 //! - `refusal`: why there is no path, and what would fit. `earliest`: when it would.
 //! - [`reconfigure`]: moving booked paths, to make room or to use less.
 //! - [`offline`]: packing a whole set of demands. `program` holds the integer programs of both.
+//! - `reoptimise`: HeurPaths for booked services of every shape. It shares `tolls`, the Lagrangian
+//!   prices, and `pricing`, the cheapest path at them, with `offline`.
 //! - [`simulation`]: demands admitted in order.
 //!
 //! Items that are hidden from these pages serve cxp's own crates, and may change.
@@ -28,13 +30,17 @@ pub mod offline;
 mod path;
 #[doc(hidden)]
 pub mod placement;
+mod pricing;
 mod program;
 mod quote;
 mod reach;
 pub mod reconfigure;
 mod refusal;
+#[doc(hidden)]
+pub mod reoptimise;
 mod sampler;
 pub mod simulation;
+mod tolls;
 mod tree;
 mod view;
 

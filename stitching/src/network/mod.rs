@@ -6,6 +6,7 @@
 //! what no booking changes: how near any two exchanges could be.
 
 mod account;
+mod assumed;
 mod bundle;
 mod calendar;
 mod distances;

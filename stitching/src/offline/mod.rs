@@ -16,7 +16,6 @@ mod chains;
 mod neighbourhood;
 mod optflow;
 mod prices;
-mod pricing;
 
 use std::time::Duration;
 

@@ -6,6 +6,7 @@ mod moves;
 mod packing;
 mod placement;
 mod quotes;
+mod rounds;
 mod samplers;
 mod trees;
 mod world;

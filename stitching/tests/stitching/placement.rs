@@ -10,7 +10,7 @@ use crate::seeded;
 use crate::world::World;
 
 /// Few distinct latencies and prices, so that many parallel pathlets are equal.
-fn priced_world(seed: u64) -> World {
+pub fn priced_world(seed: u64) -> World {
     let mut world = World::new(seed, 4, 22);
     for key in world.topology.pathlets().map(|(key, _)| key).collect::<Vec<_>>() {
         let mut offer = world.topology[key].clone();
@@ -23,7 +23,7 @@ fn priced_world(seed: u64) -> World {
     world
 }
 
-fn random_service(world: &mut World) -> Service {
+pub fn random_service(world: &mut World) -> Service {
     let demand =
         Demand { bandwidth: Bandwidth::from_kbps(world.rng.u64(5..=15)), ..world.demand() };
     let legs = world.rng.usize(1..=3);
@@ -62,7 +62,7 @@ fn random_service(world: &mut World) -> Service {
 }
 
 /// The objective's value for legs, each with its direction, or `None` if they do not go together.
-fn judge(world: &World, service: &Service, legs: &[(usize, &Path)]) -> Option<(u64, u64)> {
+pub fn judge(world: &World, service: &Service, legs: &[(usize, &Path)]) -> Option<(u64, u64)> {
     let mut copies = BTreeSet::new();
     for (index, (direction, path)) in legs.iter().enumerate() {
         let goes_with = |(other_direction, other): &(usize, &Path)| match service.shape {

@@ -9,7 +9,10 @@ use cxp_topology::{Gate, PathletKey};
 use crate::guide::Guide;
 use crate::network::{Micros, UNREACHABLE};
 use crate::view::{View, micros};
-use crate::{Demand, Network, Path};
+use crate::{Demand, Network, Path, effort};
+
+/// The steps that it takes to keep a label in the heap.
+const LABEL_STEPS: usize = 12;
 
 /// One way of reaching an exchange.
 struct Label {
@@ -20,22 +23,20 @@ struct Label {
     came_by: Option<(usize, PathletKey)>,
 }
 
-pub(super) struct Pricing<'a> {
-    network: &'a Network,
+#[derive(Default)]
+pub(crate) struct Pricing {
     prices: Vec<f64>,
     /// For each exchange, its neighbours by the price of their cheapest pathlet.
     neighbours: Vec<Vec<(f64, usize)>>,
 }
 
-impl<'a> Pricing<'a> {
-    pub fn new(network: &'a Network) -> Self {
-        Self { network, prices: Vec::new(), neighbours: Vec::new() }
-    }
-
-    pub fn set_prices(&mut self, prices: &[f64]) {
-        let exchanges = 0..self.network.exchanges();
+impl Pricing {
+    /// Sets the price of a Mbit/s on each pathlet, by key. Searches must be on the same network.
+    pub fn set_prices(&mut self, network: &Network, prices: &[f64]) {
+        effort::spend(2 * prices.len() + network.exchanges().pow(2));
+        let exchanges = 0..network.exchanges();
         let neighbours = |from| {
-            let lanes = |to| self.network.bundle(from, to).lanes.iter();
+            let lanes = |to| network.bundle(from, to).lanes.iter();
             let cheapest =
                 |to| Some((lanes(to).map(|lane| prices[lane.key.index()]).reduce(f64::min)?, to));
             let mut neighbours: Vec<_> = exchanges.clone().filter_map(cheapest).collect();
@@ -47,17 +48,18 @@ impl<'a> Pricing<'a> {
     }
 
     /// The cheapest path that costs less than `ceiling`, where each hop costs `size` times its
-    /// pathlet's price, plus `noise`.
+    /// pathlet's price, plus a surcharge that is not negative.
     pub fn cheapest(
         &self,
+        network: &Network,
         demand: &Demand,
         size: f64,
         mut ceiling: f64,
-        mut noise: impl FnMut() -> f64,
+        mut surcharge: impl FnMut(PathletKey) -> f64,
     ) -> Option<Path> {
-        let view = View::new(self.network, demand);
+        let view = View::new(network, demand);
         let guide = Guide::complete(&view);
-        let exchanges = self.network.exchanges();
+        let exchanges = network.exchanges();
         let exits = Guide::at_sinks(&view);
         // Under a hop limit, an arrival only competes with those of as many hops.
         let layers = demand.max_hops.map_or(1, |most| exchanges.min(most as usize) + 1);
@@ -72,6 +74,7 @@ impl<'a> Pricing<'a> {
             labels.push(Label { at: ingress.ixp.index(), hops: 0, ingress, came_by: None });
         }
         while let Some(Reverse((cost, spent, index))) = queue.pop() {
+            effort::spend(LABEL_STEPS);
             let cost = f64::from_bits(cost);
             let Label { at, hops, ingress, .. } = &labels[index];
             let at = *at;
@@ -97,7 +100,10 @@ impl<'a> Pricing<'a> {
                 // Lanes come fastest first, so one matters only if it is cheaper than all before.
                 let mut cheapest = ceiling;
                 for lane in view.lanes(at, to, limit) {
-                    let cost = cost + size * self.prices[lane.key.index()] + noise();
+                    let mut cost = cost + size * self.prices[lane.key.index()];
+                    if cost < cheapest {
+                        cost += surcharge(lane.key);
+                    }
                     let spent = spent + lane.latency;
                     if cost < cheapest {
                         cheapest = cost;
@@ -120,6 +126,6 @@ impl<'a> Pricing<'a> {
             std::iter::successors(labels[best?].came_by, |(before, _)| labels[*before].came_by);
         let mut pathlets: Vec<_> = steps.map(|(_, key)| key).collect();
         pathlets.reverse();
-        Some(view.path(labels[best?].ingress, pathlets)?.without_loops(self.network))
+        Some(view.path(labels[best?].ingress, pathlets)?.without_loops(network))
     }
 }
