@@ -29,7 +29,8 @@ pub fn status(outcome: anyhow::Result<()>, output: &Output) -> ExitCode {
 }
 
 /// The API's fields whose options have other names.
-const OPTIONS: [(&str, &str); 28] = [
+const OPTIONS: [(&str, &str); 29] = [
+    ("time_limit_us", "--time-limit"),
     ("src", "--from"),
     ("dst", "--to"),
     ("bandwidth_kbps", "--bandwidth"),

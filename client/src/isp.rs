@@ -29,6 +29,10 @@ impl Remote {
         })
     }
 
+    pub async fn signals(&self) -> Result<Vec<v1::Signal>, Status> {
+        Ok(call!(self, IspServiceClient::new, list_signals, v1::ListSignalsRequest {})?.signals)
+    }
+
     pub async fn advertise_pathlet(
         &self,
         pathlet: v1::Pathlet,

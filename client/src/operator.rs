@@ -41,6 +41,17 @@ impl Remote {
         call!(self, operator, reconfigure, v1::ReconfigureRequest { dry_run })
     }
 
+    pub async fn what_if(&self, question: v1::WhatIfRequest) -> Result<v1::WhatIfResponse, Status> {
+        call!(self, operator, what_if, question)
+    }
+
+    pub async fn rank_failures(
+        &self,
+        call: v1::RankFailuresRequest,
+    ) -> Result<v1::RankFailuresResponse, Status> {
+        call!(self, operator, rank_failures, call)
+    }
+
     pub async fn open_console(&self) -> Result<v1::OpenConsoleResponse, Status> {
         call!(self, operator, open_console, v1::OpenConsoleRequest {})
     }

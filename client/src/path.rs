@@ -1,8 +1,10 @@
 //! The clients' calls.
 
+use std::sync::Arc;
+
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::path_service_client::PathServiceClient;
-use cxp_proto::{new_key, v1};
+use cxp_proto::{MAX_RULES_MESSAGE, is_transient, new_key, v1};
 use cxp_topology::Mtu;
 use tonic::{Status, Streaming};
 
@@ -66,6 +68,36 @@ impl Remote {
             return Err(needs_upgrade());
         }
         Ok(outcome)
+    }
+
+    /// Sends a batch of any size, and gathers its results. It needs an idempotency key, since it is
+    /// repeated if the leader changes.
+    pub async fn request_batch(
+        &self,
+        mut batch: v1::RequestBatchRequest,
+    ) -> Result<v1::RequestBatchResponse, Status> {
+        let requests = Arc::new(std::mem::take(&mut batch.requests));
+        let parts = (0..requests.len()).step_by(BULK).map(move |start| v1::RequestBatchRequest {
+            requests: requests[start..].iter().take(BULK).cloned().collect(),
+            ..batch.clone()
+        });
+        let service =
+            |channel| PathServiceClient::new(channel).max_decoding_message_size(MAX_RULES_MESSAGE);
+        let attempt = async || {
+            let mut stream =
+                call!(self, service, request_batch, futures::stream::iter(parts.clone()))?;
+            let mut all = v1::RequestBatchResponse::default();
+            while let Some(part) = stream.message().await? {
+                all.upper_bound = part.upper_bound;
+                all.results.extend(part.results);
+            }
+            Ok(all)
+        };
+        // A batch can outlast the client's patience, so it may meet several leaders' deaths.
+        match attempt().await {
+            Err(status) if is_transient(&status) => attempt().await,
+            outcome => outcome,
+        }
     }
 
     /// Both reservations, or a refusal.

@@ -80,17 +80,21 @@ export function rounds() {
       delay(it.took_us),
       number(it.planned),
       number(it.moved),
+      number(it.restored),
+      number(it.admitted),
+      number(it.saved_micros / 1e6),
+      number(it.above_bound_micros / 1e6),
       it.out_of_time ? "out of time" : "complete",
     ]);
     return [
       html("h1", {}, "Reconfiguration rounds"),
       table(
-        ["Started", "Took", "Steps planned", "Legs moved", "Search"],
+        ["Started", "Took", "Steps planned", "Legs moved", "Restored", "Admitted", "Payout saved", "Above its bound", "Search"],
         rows,
         "This leader has run no round yet.",
       ),
       note(
-        "A round admits waiting requests, restores failed ones and shortens detours. None runs while nothing changes.",
+        "A round restores failed reservations, admits waiting ones, lowers the payout and frees capacity. None runs while nothing changes.",
       ),
     ];
   });

@@ -84,6 +84,10 @@ interface Health {
     planned: number;
     moved: number;
     out_of_time: boolean;
+    restored: number;
+    admitted: number;
+    saved_micros: number;
+    above_bound_micros: number;
   }[];
 }
 

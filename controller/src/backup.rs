@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use cxp_engine::state::State;
+use cxp_engine::state::{Snapshot, State};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::raft::folder::{self, SEED};
@@ -26,7 +26,7 @@ pub enum BackupError {
     Io(#[from] io::Error),
 }
 
-pub(crate) fn encode(state: &State, term: u64) -> Vec<u8> {
+pub(crate) fn encode(state: Snapshot, term: u64) -> Vec<u8> {
     let mut file = [MARK, &term.to_le_bytes(), &state.encode()].concat();
     file.extend(xxh3_64(&file).to_le_bytes());
     file
@@ -34,7 +34,7 @@ pub(crate) fn encode(state: &State, term: u64) -> Vec<u8> {
 
 /// Writes a backup into a node's data folder, in place of the last such one, and returns its path.
 pub(crate) fn save_before_leap(state: &State, term: u64, data: &Path) -> io::Result<PathBuf> {
-    folder::replace(data, BEFORE_LEAP, &[&encode(state, term)])?;
+    folder::replace(data, BEFORE_LEAP, &[&encode(state.snapshot(), term)])?;
     Ok(data.join(BEFORE_LEAP))
 }
 

@@ -5,6 +5,7 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::ops::{Bound, Index};
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use petgraph::stable_graph::{EdgeIndex, NodeIndex, StableDiGraph};
@@ -24,12 +25,13 @@ pub type IxpKey = NodeIndex<u32>;
 /// never stored or sent.
 pub type PathletKey = EdgeIndex<u32>;
 
+/// A clone shares the large parts with the original, until either changes them.
 #[derive(Clone, Default)]
 pub struct Topology {
-    graph: StableDiGraph<Exchange, Pathlet>,
+    graph: Arc<StableDiGraph<Exchange, Pathlet>>,
     exchange_keys: HashMap<IxpId, IxpKey>,
-    pathlet_keys: BTreeMap<PathletId, PathletKey>,
-    access: AccessTable,
+    pathlet_keys: Arc<BTreeMap<PathletId, PathletKey>>,
+    access: Arc<AccessTable>,
 }
 
 impl Topology {
@@ -37,14 +39,14 @@ impl Topology {
     pub fn put_exchange(&mut self, exchange: Exchange) -> Result<IxpKey, Invalid> {
         exchange.validate()?;
         if let Some(&key) = self.exchange_keys.get(&exchange.id) {
-            self.graph[key] = exchange;
+            Arc::make_mut(&mut self.graph)[key] = exchange;
             return Ok(key);
         }
         if self.exchange_count() == MAX_EXCHANGES {
             return Err(Invalid::new("id", format!("more than {MAX_EXCHANGES} exchanges")));
         }
         let id = exchange.id.clone();
-        let key = self.graph.add_node(exchange);
+        let key = Arc::make_mut(&mut self.graph).add_node(exchange);
         self.exchange_keys.insert(id, key);
         Ok(key)
     }
@@ -88,18 +90,20 @@ impl Topology {
 
     pub fn add_pathlet(&mut self, pathlet: Pathlet) -> Result<PathletKey, Invalid> {
         let (from, to) = self.check_pathlet(&pathlet)?;
-        match self.pathlet_keys.entry(pathlet.id.clone()) {
+        match Arc::make_mut(&mut self.pathlet_keys).entry(pathlet.id.clone()) {
             Entry::Occupied(_) => {
                 Err(Invalid::new("id", format!("the id \"{}\" is repeated", pathlet.id)))
             }
-            Entry::Vacant(slot) => Ok(*slot.insert(self.graph.add_edge(from, to, pathlet))),
+            Entry::Vacant(slot) => {
+                Ok(*slot.insert(Arc::make_mut(&mut self.graph).add_edge(from, to, pathlet)))
+            }
         }
     }
 
     /// Changes a pathlet's terms. Its id, ISP and ends are its identity and must stay.
     pub fn update_pathlet(&mut self, key: PathletKey, pathlet: Pathlet) -> Result<(), Invalid> {
         pathlet.validate()?;
-        let old = &mut self.graph[key];
+        let old = &mut Arc::make_mut(&mut self.graph)[key];
         let kept = [
             ("id", old.id == pathlet.id),
             ("asn", old.asn == pathlet.asn),
@@ -114,7 +118,8 @@ impl Topology {
     }
 
     pub fn remove_pathlet(&mut self, id: &PathletId) -> Option<Pathlet> {
-        self.graph.remove_edge(self.pathlet_keys.remove(id)?)
+        Arc::make_mut(&mut self.graph)
+            .remove_edge(Arc::make_mut(&mut self.pathlet_keys).remove(id)?)
     }
 
     pub fn pathlet(&self, id: &PathletId) -> Option<&Pathlet> {
@@ -150,7 +155,8 @@ impl Topology {
     pub fn put_access(&mut self, access: &Access) -> Result<(), Invalid> {
         let ixp = self.exchange_key(&access.ixp).map_err(|bad| bad.at("ixp"))?;
         let Access { prefix, asn, latency, handoff, .. } = *access;
-        self.access.insert(prefix, Gate { ixp, latency, asn: Some(asn), handoff });
+        Arc::make_mut(&mut self.access)
+            .insert(prefix, Gate { ixp, latency, asn: Some(asn), handoff });
         Ok(())
     }
 
@@ -159,7 +165,8 @@ impl Topology {
     }
 
     pub fn remove_access(&mut self, prefix: IpNet, asn: Asn, ixp: &IxpId) -> Option<Access> {
-        let gate = self.access.remove(prefix, *self.exchange_keys.get(ixp)?, asn)?;
+        let gate =
+            Arc::make_mut(&mut self.access).remove(prefix, *self.exchange_keys.get(ixp)?, asn)?;
         self.access_at(prefix, &gate)
     }
 

@@ -28,10 +28,12 @@ mod reconfigure;
 mod replay;
 mod reservation;
 mod sampling;
+mod signals;
 mod simulate;
 mod steer;
 mod sweep;
 mod time;
+mod what_if;
 
 use std::io;
 use std::path::PathBuf;
@@ -93,8 +95,13 @@ pub enum Command {
     /// Serve DNS that sends each client to the server set that a plan chose
     #[command(subcommand)]
     Steer(steer::Command),
-    /// Move paths now, to admit waiting ones and shorten detours
+    /// Move paths now, to restore and admit others, lower the payout and free capacity
     Reconfigure(reconfigure::Reconfigure),
+    /// Show what a loss or a new pathlet would do, and change nothing
+    WhatIf(what_if::WhatIf),
+    /// Show where new capacity would sell
+    #[command(after_help = "Example:\n  cxp signals --json")]
+    Signals,
     /// Check a cluster's ledger and switches
     #[command(after_help = "Example:\n  cxp audit --profile lab/operator.toml")]
     Audit,
@@ -180,6 +187,8 @@ impl Command {
             Self::Simulate(simulate) => simulate.run(context),
             Self::Sweep(sweep) => sweep.run(context),
             Self::Reconfigure(reconfigure) => reconfigure.run(context).await,
+            Self::WhatIf(question) => question.run(context).await,
+            Self::Signals => signals::run(context).await,
             Self::Import(command) => command.run(&context.output),
             Self::Draw(draw) => draw.run(&context.output),
             Self::Analyze(command) => command.run(&context.output),

@@ -1,5 +1,6 @@
 //! The service for identities, history, membership, time and backups.
 
+use cxp_engine::state::State;
 use cxp_engine::stored::command::Kind;
 use cxp_proto::v1;
 use cxp_proto::v1::admin_service_server::AdminService;
@@ -9,6 +10,7 @@ use tonic::{Request, Response, Status};
 
 use super::guard::Caller;
 use super::{Api, idempotency, page, page_token};
+use crate::replica::off_thread;
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -125,7 +127,8 @@ impl AdminService for Api {
         _: Request<v1::BackupRequest>,
     ) -> Result<Response<Self::BackupStream>, Status> {
         let term = self.confirmed().await?.term;
-        let file = self.replica.study(move |state| crate::backup::encode(state, term)).await;
+        let state = self.replica.study(State::snapshot).await;
+        let file = off_thread(move || crate::backup::encode(state, term)).await;
         let replica = self.replica.clone();
         let bearer = Caller::current().bearer;
         let chunks = (0..file.len()).step_by(CHUNK_BYTES).map(move |start| {

@@ -49,6 +49,8 @@ pub(super) struct Caller {
 pub(super) struct Load {
     /// What its bulk streams have gathered.
     pub bulk_bytes: AtomicUsize,
+    /// Held by the batch that is being read or booked.
+    pub batch: tokio::sync::Mutex<()>,
 }
 
 tokio::task_local! {

@@ -236,6 +236,13 @@ impl IspService for Api {
         Ok(Response::new(v1::ListMaintenanceResponse { maintenance, next_page_token }))
     }
 
+    async fn list_signals(
+        &self,
+        _: Request<v1::ListSignalsRequest>,
+    ) -> Result<Response<v1::ListSignalsResponse>, Status> {
+        Ok(Response::new(v1::ListSignalsResponse { signals: self.signals().await? }))
+    }
+
     async fn list_compliance(
         &self,
         _: Request<v1::ListComplianceRequest>,

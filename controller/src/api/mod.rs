@@ -6,14 +6,16 @@
 //! - `grants`, `membership`, `time`: the longer calls of `admin`.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
 //! - `pathlet_counts`: how much of the network is in use.
-//! - `view`: reservations as clients see them. `watch`, `ping`, `trace` and `bulk` are the long-running calls.
+//! - `view`: reservations as clients see them. `watch`, `ping`, `trace`, `bulk`, `batch` and `forecast` are the long-running calls.
 
 mod access;
 mod admin;
 mod anchor;
+mod batch;
 mod billing;
 mod bulk;
 mod console;
+mod forecast;
 mod forward;
 mod grants;
 mod guard;
@@ -38,10 +40,11 @@ use cxp_engine::state::State;
 use cxp_engine::stored::command::Kind;
 use cxp_engine::stored::{IdempotencyKey, Receipt};
 use cxp_proto::convert::invalid_argument;
-use cxp_topology::Invalid;
+use cxp_topology::{Invalid, PathRequest};
 use prost::{Message, Name};
 use tokio::sync::RwLockReadGuard;
 use tonic::Status;
+use uuid::Uuid;
 
 use self::guard::Caller;
 pub use self::guard::{Guard, vouch, without_certificate};
@@ -99,7 +102,7 @@ impl Api {
         let origin = caller.origin();
         let request_id = origin.request_id.clone();
         let started = Instant::now();
-        let is_request = matches!(task, Task::Request(..));
+        let is_request = matches!(task, Task::Request(..) | Task::Packed(_));
         leader.require_version(task.needs_version(), &self.raft, &self.replica).await?;
         let answer = leader.submit(origin, idempotency, task).await;
         let refusal = if let Ok(Answer::Refused(refusal)) = &answer { Some(refusal) } else { None };
@@ -113,6 +116,26 @@ impl Api {
             tracing::info!(request_id, caller = %caller.identity(), problem, "answered a write");
         }
         answer
+    }
+
+    /// Submits a request for a path, and remembers it if it is refused.
+    async fn request(
+        &self,
+        leader: &Leader,
+        idempotency: Option<IdempotencyKey>,
+        id: Uuid,
+        request: PathRequest,
+    ) -> Result<Answer, Status> {
+        let answer =
+            self.submit(leader, idempotency, Task::Request(id, request.clone().into())).await?;
+        if let Answer::Refused(_) = answer {
+            leader.refusals.lock().record(
+                Caller::current().identity(),
+                request,
+                self.replica.clock.estimate(),
+            );
+        }
+        Ok(answer)
     }
 
     /// For each other node, the log entries that it lacks. Only the leader knows.

@@ -16,6 +16,7 @@ use tonic::{Request, Response, Status};
 use super::guard::Caller;
 use super::{Api, idempotency};
 use crate::leader::Leader;
+use crate::replica::off_thread;
 
 const DUMP_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_VIOLATIONS: usize = 1000;
@@ -167,6 +168,20 @@ impl OperatorService for Api {
         leader.reconfigure(&self.replica, call.get_ref().dry_run).await.map(Response::new)
     }
 
+    async fn what_if(
+        &self,
+        call: Request<v1::WhatIfRequest>,
+    ) -> Result<Response<v1::WhatIfResponse>, Status> {
+        self.forecast(call.into_inner()).await.map(Response::new)
+    }
+
+    async fn rank_failures(
+        &self,
+        call: Request<v1::RankFailuresRequest>,
+    ) -> Result<Response<v1::RankFailuresResponse>, Status> {
+        self.rank(call.into_inner()).await.map(Response::new)
+    }
+
     async fn get_node(
         &self,
         call: Request<v1::GetNodeRequest>,
@@ -176,8 +191,9 @@ impl OperatorService for Api {
             .is_ok_and(|led| led.is_ok());
         let mut state_digest = None;
         if call.get_ref().with_digest {
-            let digest = |state: &State| xxhash_rust::xxh3::xxh3_64(&state.encode());
-            state_digest = Some(self.replica.study(digest).await);
+            let snapshot = self.replica.study(State::snapshot).await;
+            state_digest =
+                Some(off_thread(|| xxhash_rust::xxh3::xxh3_64(&snapshot.encode())).await);
         }
         let metrics = self.raft.metrics();
         Ok(Response::new(v1::Node {

@@ -2,7 +2,7 @@
 
 use cxp_engine::state::{Rejection, Serial};
 use cxp_engine::stored::command::Kind;
-use cxp_engine::stored::{IdempotencyKey, Receipt, Reroute};
+use cxp_engine::stored::{Receipt, Reroute};
 use cxp_proto::convert::{invalid_argument, required};
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::path_service_server::PathService;
@@ -32,16 +32,13 @@ impl Api {
         self.state().await.read_request(wire).map_err(invalid_argument)
     }
 
-    async fn admit(
+    async fn admission(
         &self,
-        idempotency: Option<IdempotencyKey>,
-        task: Task,
+        answer: Answer,
+        leader: &Leader,
     ) -> Result<Response<Admission>, Status> {
-        let leader = self.leading()?;
-        let outcome = match self.submit(&leader, idempotency, task).await? {
-            Answer::Done(receipt) => {
-                Outcome::Reservation(self.subject_of(&receipt, &leader).await?)
-            }
+        let outcome = match answer {
+            Answer::Done(receipt) => Outcome::Reservation(self.subject_of(&receipt, leader).await?),
             Answer::Refused(refusal) => Outcome::Refusal(view::refusal(&refusal)),
             answer => return Err(unexpected(&answer)),
         };
@@ -73,8 +70,19 @@ impl PathService for Api {
     ) -> Result<Response<Admission>, Status> {
         let call = call.into_inner();
         let request = self.read_request(call.request.as_ref()).await?;
-        let task = Task::Request(Uuid::new_v4(), Box::new(request));
-        self.admit(idempotency(&call.idempotency_key, &call)?, task).await
+        let leader = self.leading()?;
+        let idempotency = idempotency(&call.idempotency_key, &call)?;
+        let answer = self.request(&leader, idempotency, Uuid::new_v4(), request).await?;
+        self.admission(answer, &leader).await
+    }
+
+    type RequestBatchStream = super::batch::Results;
+
+    async fn request_batch(
+        &self,
+        call: Request<tonic::Streaming<v1::RequestBatchRequest>>,
+    ) -> Result<Response<Self::RequestBatchStream>, Status> {
+        self.batch(call.into_inner()).await.map(Response::new)
     }
 
     async fn request_pair(
@@ -167,7 +175,10 @@ impl PathService for Api {
             reverse_sender: call.reverse_sender.clone(),
             ..Reroute::default()
         };
-        self.admit(idempotency(&call.idempotency_key, &call)?, Task::Change(change.into())).await
+        let leader = self.leading()?;
+        let idempotency = idempotency(&call.idempotency_key, &call)?;
+        let answer = self.submit(&leader, idempotency, Task::Change(change.into())).await?;
+        self.admission(answer, &leader).await
     }
 
     async fn release_path(

@@ -20,11 +20,11 @@ const NAMES: [(u8, &str); 5] = [
 /// A service, its methods, and the roles that may call them.
 #[rustfmt::skip]
 const RULES: &[(&str, &[&str], u8)] = &[
-    ("cxp.v1.PathService", &["RequestPath", "QuotePath", "CommitPath", "CheckRequests"], USER),
+    ("cxp.v1.PathService", &["RequestPath", "QuotePath", "CommitPath", "CheckRequests", "RequestBatch"], USER),
     ("cxp.v1.PathService", &["ModifyPath", "ReleasePath", "GetPath", "ListPaths"], USER),
     ("cxp.v1.PathService", &["WatchPaths", "PingPath", "TracePath", "RequestPair"], USER),
     ("cxp.v1.IspService", &["AdvertisePathlet", "AdvertisePathlets", "UpdatePathlet"], OPERATOR | ISP),
-    ("cxp.v1.IspService", &["WithdrawPathlet", "ListPathlets", "ListCompliance"], OPERATOR | ISP),
+    ("cxp.v1.IspService", &["WithdrawPathlet", "ListPathlets", "ListCompliance", "ListSignals"], OPERATOR | ISP),
     ("cxp.v1.IspService", &["AdvertiseAccess", "WithdrawAccess", "ListAccess"], OPERATOR | ISP),
     ("cxp.v1.IspService", &["AnnounceMaintenance", "CancelMaintenance", "ListMaintenance"], OPERATOR | ISP),
     ("cxp.v1.AccessService", &["SetAccessTerms", "ListAccessTerms", "ListAccessUsers"], OPERATOR | ISP),
@@ -35,6 +35,7 @@ const RULES: &[(&str, &[&str], u8)] = &[
     ("cxp.v1.BillingService", &["SetCommission"], OPERATOR),
     ("cxp.v1.OperatorService", &["ListExchanges", "OpenConsole"], USER),
     ("cxp.v1.OperatorService", &["PutExchanges", "ListRules", "Audit", "Reconfigure", "GetNode"], OPERATOR),
+    ("cxp.v1.OperatorService", &["WhatIf", "RankFailures"], OPERATOR),
     ("cxp.v1.AdminService", &["SetGrant", "ListGrants", "Revoke", "ListEvents", "ChangeNode", "Backup"], OPERATOR),
     ("cxp.v1.AdminService", &["PreviewGrant", "SetLimits", "HandOver", "GetTime", "SetTime"], OPERATOR),
     ("cxp.v1.AdminService", &["PruneGrant", "NoteCertificates"], OPERATOR),

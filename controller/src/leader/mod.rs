@@ -2,6 +2,7 @@
 //!
 //! - `sequencer`: the one task that drives the engine, and proposes its batches. `worker` runs its
 //!   long searches, and `rounds` plans reconfiguration at intervals.
+//! - `studies`: the threads for rounds, batches and forecasts.
 //! - `anchors`: who is connected. `session` serves one of them, and tells it the `causes` of its rules.
 //! - `health`: acts on what their measurements say. `reports` bounds what they send.
 //! - `routes`: the access pathlets that come from BGP.
@@ -16,14 +17,15 @@ mod rounds;
 mod routes;
 mod sequencer;
 mod session;
+mod studies;
 mod worker;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub use cxp_engine::leader::{Answer, Task};
-use cxp_engine::leader::{Call, Settings, Waiter};
+use cxp_engine::leader::{Call, Refusals, RoundMemory, Settings, Signals, Waiter};
 use cxp_engine::state::{Rejection, State};
 use cxp_engine::stored::IdempotencyKey;
 use cxp_proto::Identity;
@@ -37,6 +39,7 @@ pub use self::anchors::Anchors;
 pub use self::reports::{ReportLimit, check_hello};
 use self::sequencer::Sequencer;
 pub use self::session::Session;
+pub use self::studies::Lane;
 use crate::Config;
 use crate::console;
 use crate::raft::{Consensus, NotLeader};
@@ -53,7 +56,12 @@ pub struct Leader {
     health: health::Health,
     calls: mpsc::Sender<Call<Reply>>,
     settings: Settings,
+    lanes: studies::Lanes,
     round_lock: tokio::sync::Mutex<()>,
+    pub round_memory: parking_lot::Mutex<RoundMemory>,
+    pub refusals: parking_lot::Mutex<Refusals>,
+    /// The last that were found, and when.
+    pub signals: tokio::sync::Mutex<Option<(Instant, Signals)>>,
     /// Held from checking a change of membership or of version until it is made.
     pub membership_lock: tokio::sync::Mutex<()>,
     /// Newest first.
@@ -207,7 +215,11 @@ async fn lead(
         anchors,
         calls,
         settings,
+        lanes: Default::default(),
         round_lock: Default::default(),
+        round_memory: Default::default(),
+        refusals: Default::default(),
+        signals: Default::default(),
         membership_lock: Default::default(),
         rounds: Default::default(),
     });

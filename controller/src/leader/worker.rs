@@ -7,6 +7,12 @@ use cxp_engine::leader::{FinishedSearch, Search};
 /// The scheduler gives a search little of a core that Raft or a call could use.
 const NICENESS: i32 = 10;
 
+/// Lowers the priority of the calling thread, where the system has one for each thread.
+pub(super) fn give_way() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::nice(NICENESS);
+}
+
 /// Its thread starts with the first search, and ends when this is dropped.
 #[derive(Default)]
 pub(super) struct Worker {
@@ -19,9 +25,7 @@ impl Worker {
             let (searches, queue) = mpsc::channel::<Search>();
             let (finished, results) = tokio::sync::mpsc::channel(1);
             std::thread::spawn(move || {
-                // On Linux this concerns the calling thread alone.
-                #[cfg(target_os = "linux")]
-                let _ = rustix::process::nice(NICENESS);
+                give_way();
                 for search in queue {
                     _ = finished.blocking_send(search.run());
                 }

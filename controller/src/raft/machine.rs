@@ -138,11 +138,12 @@ impl RaftSnapshotBuilder<Types> for Machine {
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
         let applied = self.applied.clone();
-        let encode = move |state: &State| {
+        let freeze = move |state: &State| {
             let meta = applied.lock().clone();
-            (meta, state.encode())
+            (meta, state.snapshot())
         };
-        let (meta, bytes) = self.replica.study(encode).await;
+        let (meta, frozen) = self.replica.study(freeze).await;
+        let bytes = off_thread(|| frozen.encode()).await;
         self.growth.restart(&bytes);
         let snapshots = self.snapshots.clone();
         off_thread(move || {

@@ -7,9 +7,9 @@ use cxp_stitching::Refusal;
 use cxp_topology::PathRequest;
 use uuid::Uuid;
 
-use super::Plan;
 use super::rehearsal::Rehearsal;
 use super::worker::SearchResult;
+use super::{MAX_ATTEMPTS, Schedule};
 use crate::state::{Rejection, version_for};
 use crate::stored::command::Kind;
 use crate::stored::{IdempotencyKey, Receipt, Reroute};
@@ -31,8 +31,10 @@ pub enum Task {
     Quote(Box<PathRequest>),
     /// Finds who could make way for maintenance, and changes nothing.
     Rehearse(Box<Rehearsal>),
-    /// Carries out the moves of a round. The receipt counts those that were made.
-    Reconfigure(Box<Plan>),
+    /// Books the legs that a batch was given on a copy, unless they have gone stale.
+    Packed(Box<Kind>),
+    /// Carries out the moves of a round, in place of any other round's.
+    Reconfigure(Box<Schedule>),
     /// Changes nothing, and is answered once every displaced reservation has had a repair.
     Settle,
 }
@@ -47,10 +49,15 @@ impl Task {
         }
     }
 
+    /// Whether its command is left out of the tentative bookings, and so goes last in its batch.
+    pub(super) fn books_nothing_on_trial(&self) -> bool {
+        matches!(self, Self::Write(_) | Self::Packed(_))
+    }
+
     /// The cluster version that must hold before it can be done.
     pub fn needs_version(&self) -> u32 {
         match self {
-            Self::Write(command) => command.needs_version(),
+            Self::Write(command) | Self::Packed(command) => command.needs_version(),
             Self::Request(_, request) => version_for(request),
             Self::Pair(_) => 2,
             Self::Change(change) => change.needs_version(),
@@ -64,6 +71,8 @@ pub enum Answer {
     Done(Receipt),
     Refused(Refusal),
     Quoted(v1::QuotePathResponse),
+    /// The moves of a round that were made, by their places in it.
+    Moved(Vec<usize>),
 }
 
 /// The way back to a caller.
@@ -108,6 +117,11 @@ impl<W> Job<W> {
             has_used_worker: false,
             result: None,
         }
+    }
+
+    /// Whether deciding it again could help, once its decision has gone stale.
+    pub fn may_be_retried(&self) -> bool {
+        self.attempts < MAX_ATTEMPTS && !matches!(self.call.task, Task::Packed(_))
     }
 
     pub fn is_overdue(&self, uptime: Duration) -> bool {

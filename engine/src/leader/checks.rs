@@ -3,6 +3,7 @@
 //! The state machine checks them again. Here they keep a caller from causing work that it has no
 //! right to, and a refusal from telling what it should not.
 
+use cxp_proto::convert::required;
 use cxp_topology::{Bandwidth, Invalid, PathRequest, Protection, Timestamp};
 use uuid::Uuid;
 
@@ -10,8 +11,8 @@ use super::tentative::TentativeBatch;
 use crate::state::{
     Actor, Consent, Rejection, Reservation, State, asks_no_more, of_second, tenant,
 };
-use crate::stored::Reroute;
 use crate::stored::command::Kind;
+use crate::stored::{Admit, Reroute};
 
 fn uuid(bytes: &[u8]) -> Uuid {
     Uuid::from_slice(bytes).unwrap_or_default()
@@ -46,6 +47,38 @@ pub fn request(
     let consent = state.check_request(request, caller, batch.context.now)?;
     tenant(caller).map_or(Ok(()), |tenant| batch.check_quota(tenant, 1, request.bandwidth))?;
     Ok(consent)
+}
+
+/// The legs were chosen a while ago. The state machine checks them, but not against maintenance that
+/// has been announced since.
+pub fn packed(
+    batch: &mut TentativeBatch<'_>,
+    caller: Actor<'_>,
+    command: &Kind,
+) -> Result<(), Rejection> {
+    let state = batch.context.state;
+    let mut check = |admit: &Admit| {
+        let wanted = PathRequest::try_from(required(admit.request.as_ref(), "request")?)?;
+        request(batch, caller, &wanted)?;
+        state.check_admission(caller, admit)?;
+        let has_maintenance = state.calendar().maintenance_from(0).next().is_some();
+        for placement in admit.placements.iter().filter(|_| has_maintenance) {
+            let route = state.offers().resolve(placement)?;
+            if let Some(work) = state.calendar().maintenance_on(&route, &wanted).next() {
+                return Err(Rejection::Stale(work.to_string()));
+            }
+        }
+        batch.count_usage(caller, 1, wanted.bandwidth);
+        Ok(())
+    };
+    match command {
+        Kind::Admit(admit) => check(admit),
+        Kind::AdmitAll(all) => {
+            let mut members = all.members.iter().enumerate();
+            members.try_for_each(|(index, admit)| check(admit).map_err(|it| it.in_item(index)))
+        }
+        _ => Err(Rejection::Precondition("only admissions are packed".into())),
+    }
 }
 
 /// What the two need of each other, such as different flows, is left to the state machine.

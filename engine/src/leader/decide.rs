@@ -12,7 +12,7 @@ use super::inquiry::{Inquiry, TooLong};
 use super::rerouter::Rerouter;
 use super::tentative::TentativeBatch;
 use super::worker::{SearchResult, Verdict};
-use super::{Answer, Plan, Task, checks};
+use super::{Answer, Plan, Schedule, Task, checks};
 use crate::placing::{self, Diagnosis, Legs, Purpose, Terms};
 use crate::state::{
     Actor, Consent, Direction, Rejection, Reservation, Serial, Slot, Version, asks_no_more,
@@ -27,6 +27,8 @@ pub enum Decision {
     Answer(Answer),
     /// It is decided again once these moves have been made.
     MakeRoom(Box<Plan>),
+    /// It is answered once these moves have been made.
+    Reconfigure(Box<Schedule>),
     /// It is decided again once the worker has searched for it.
     NeedsWorker,
     /// It is decided again once the state has changed. Its reservation is in the middle of a move.
@@ -84,7 +86,9 @@ impl Decider<'_, '_> {
                     Decision::Answer(Answer::Done(receipt))
                 }))
             }
-            Task::Reconfigure(plan) => Ok(Decision::MakeRoom(std::mem::take(plan))),
+            Task::Packed(command) => checks::packed(self.batch, caller, command)
+                .map(|()| Decision::Propose(command.clone())),
+            Task::Reconfigure(schedule) => Ok(Decision::Reconfigure(std::mem::take(schedule))),
             Task::Settle => Ok(Decision::Answer(Answer::Done(Receipt::default()))),
         }
     }

@@ -9,26 +9,34 @@
 //! - `turn`: the order of all that within one step.
 //! - `tentative`: the bookings of the batch so far. `inquiry`: one search on top of them.
 //! - `worker`: the searches that take too long for that. `round_robin` shares both among tenants.
-//! - `rerouter`, `round`: moving others, on refusal and at intervals. Both plan over `movable`, and
-//!   `plan` carries out their steps.
+//! - `rerouter`: moving others on a refusal. It plans over `movable`, and `plan` carries out its steps.
+//! - `sandbox`: a copy of it all, for another thread. On that, `round` plans the moves that `schedule`
+//!   carries out, `batch` packs many requests, `forecast` tries faults, and `signals` finds where
+//!   capacity would sell. The last two also read `refusals`.
 //! - `rehearsal`: who could make way for maintenance. `repeats`: calls with the same idempotency key.
 
 #[cfg(test)]
 pub mod alone;
+mod batch;
 mod call;
 mod checks;
 mod decide;
 mod detours;
+mod forecast;
 mod inquiry;
 mod movable;
 mod plan;
 mod reconciler;
+mod refusals;
 mod rehearsal;
 mod repeats;
 mod rerouter;
 mod round;
 mod round_robin;
+mod sandbox;
+mod schedule;
 mod settings;
+mod signals;
 mod tentative;
 mod turn;
 mod worker;
@@ -39,17 +47,23 @@ use std::time::Duration;
 use cxp_stitching::{Mirror, Sampler};
 use cxp_topology::Timestamp;
 
+pub use self::batch::{MAX_TOGETHER, Packing, RequestBatch, Setback};
 use self::call::Job;
 pub use self::call::{Answer, Call, Task, Waiter};
-pub use self::plan::Plan;
+pub use self::forecast::{rank_failures, what_if};
+use self::plan::Plan;
 use self::reconciler::{Chore, Reconciler};
+pub use self::refusals::Refusals;
 pub use self::rehearsal::Rehearsal;
 use self::repeats::Repeats;
 use self::rerouter::Rerouter;
-pub use self::round::Round;
+pub use self::round::{Round, RoundMemory};
 use self::round_robin::{Owner, RoundRobin};
+pub use self::sandbox::Situation;
+pub use self::schedule::Schedule;
 use self::settings::STEP;
 pub use self::settings::Settings;
+pub use self::signals::Signals;
 pub use self::worker::{FinishedSearch, Search};
 use crate::anchors::AnchorTable;
 use crate::state::{Outcome, Queue, Rejection, Serial, State};
@@ -114,6 +128,8 @@ struct Desk<W> {
     waiting: Vec<Job<W>>,
     /// Each with the call that waits for it, and when it is given up.
     plans: Vec<(Plan, Job<W>, Duration)>,
+    /// The round that is being carried out.
+    round: Option<(Schedule, Job<W>)>,
     searches: RoundRobin<Searcher<W>>,
     running_search: Option<Searcher<W>>,
     /// The worker's copy of the network, while it is idle.
@@ -140,6 +156,7 @@ impl<W: Waiter> Engine<W> {
             spent: BTreeSet::new(),
             waiting: Vec::new(),
             plans: Vec::new(),
+            round: None,
             searches: RoundRobin::default(),
             running_search: None,
             spare: Some(Mirror::default()),
@@ -182,7 +199,8 @@ impl<W: Waiter> Engine<W> {
     /// in, an anchor confirms or goes, the state's next event is due, or a second has passed.
     pub fn is_due(&self, state: &State) -> bool {
         let desk = &self.desk;
-        let waits_for_change = !desk.waiting.is_empty() || !desk.plans.is_empty();
+        let waits_for_change =
+            !desk.waiting.is_empty() || !desk.plans.is_empty() || desk.round.is_some();
         !desk.calls.is_empty()
             || desk.reconciler.is_due(state)
             || (desk.spare.is_some() && !desk.searches.is_empty())
@@ -195,6 +213,7 @@ impl<W: Waiter> Engine<W> {
         !self.is_due(state)
             && desk.waiting.is_empty()
             && desk.plans.is_empty()
+            && desk.round.is_none()
             && desk.running_search.is_none()
     }
 
@@ -215,7 +234,7 @@ impl<W: Waiter> Engine<W> {
         let mut has_booked_in_vain = false;
         for (outcome, proposer) in outcomes.into_iter().zip(proposers) {
             let is_write =
-                proposer.as_ref().is_some_and(|job| matches!(job.call.task, Task::Write(_)));
+                proposer.as_ref().is_some_and(|job| job.call.task.books_nothing_on_trial());
             has_booked_in_vain |= outcome.is_err() && !is_write;
             // It may have been queued for lack of a path that appeared during its search.
             if proposer.as_ref().is_some_and(|job| job.has_used_worker && job.call.task.may_wait())
@@ -223,9 +242,7 @@ impl<W: Waiter> Engine<W> {
                 desk.reconciler.retry_all();
             }
             match (outcome, proposer) {
-                (Err(Rejection::Stale(_)), Some(job)) if job.attempts < MAX_ATTEMPTS => {
-                    desk.retry(job)
-                }
+                (Err(Rejection::Stale(_)), Some(job)) if job.may_be_retried() => desk.retry(job),
                 (outcome, Some(job)) => desk.dismiss(job).answer(outcome.map(Answer::Done)),
                 (_, None) => {}
             }
@@ -244,7 +261,7 @@ impl<W: Waiter> Engine<W> {
                 Err(Rejection::Stale(_)) => true,
                 Ok(_) | Err(_) => false,
             };
-            if is_doubtful && job.attempts < MAX_ATTEMPTS {
+            if is_doubtful && job.may_be_retried() {
                 desk.retry(job);
             } else if is_unsettled && matches!(job.call.task, Task::Settle) {
                 desk.waiting.push(job);

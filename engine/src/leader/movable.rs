@@ -1,12 +1,12 @@
 //! The reservations as a planner of moves sees them: who is where, and where each may go.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use cxp_stitching::reconfigure::{PriceLimit, Tenant, Tenants};
 use cxp_topology::{IxpKey, Money, PathletKey, Timestamp};
 
 use crate::placing::{Context, Ingress, Terms};
-use crate::state::{Booking, Reservation, Serial, Slot, Stage, slots};
+use crate::state::{Booking, Serial, Slot, Stage};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LegId {
@@ -94,60 +94,13 @@ impl Tenants for MovableLegs<'_> {
         Some(Tenant { demand, path })
     }
 
-    /// A move never raises what a leg costs. A vacant slot has the limit of a repair or a request.
+    /// A move never raises what a leg costs.
     fn price_limit(&self, id: LegId) -> PriceLimit {
         let LegId::Of(serial, slot) = id else { return self.newcomer.clone() };
         let Some(reservation) = self.context.state.reservation(serial) else {
             return PriceLimit::default();
         };
-        let max_price = match reservation.target(slot) {
-            Some(leg) => Some(leg.price()),
-            None if reservation.has_had_a_path() => self.context.settings.repair_cap(reservation),
-            None => reservation.request.budget,
-        };
+        let max_price = reservation.target(slot).map(|leg| leg.price());
         PriceLimit { max_price, agreed: Terms::of(self.context, reservation).agreed_tariffs() }
-    }
-}
-
-/// A copy of the movable legs, to plan with while the state moves on.
-#[derive(Default)]
-pub struct MovableCopy {
-    pub legs: BTreeMap<LegId, Tenant>,
-    pub limits: BTreeMap<LegId, PriceLimit>,
-    users: HashMap<PathletKey, Vec<LegId>>,
-}
-
-impl MovableCopy {
-    pub fn of(movable: &MovableLegs<'_>) -> Self {
-        let mut copy = Self::default();
-        let is_stitched =
-            |it: &&Reservation| it.targets().any(|leg| !leg.route.pathlets.is_empty());
-        for reservation in movable.context.state.reservations().open().filter(is_stitched) {
-            for id in slots(&reservation.request).map(|slot| LegId::Of(reservation.serial, slot)) {
-                let Some(tenant) = movable.movable(id) else { continue };
-                for &key in &tenant.path.pathlets {
-                    copy.users.entry(key).or_default().push(id);
-                }
-                copy.legs.insert(id, tenant);
-                copy.limits.insert(id, movable.price_limit(id));
-            }
-        }
-        copy
-    }
-}
-
-impl Tenants for MovableCopy {
-    type Id = LegId;
-
-    fn on(&self, pathlet: PathletKey) -> Vec<LegId> {
-        self.users.get(&pathlet).cloned().unwrap_or_default()
-    }
-
-    fn movable(&self, id: LegId) -> Option<Tenant> {
-        self.legs.get(&id).cloned()
-    }
-
-    fn price_limit(&self, id: LegId) -> PriceLimit {
-        self.limits.get(&id).cloned().unwrap_or_default()
     }
 }

@@ -1,4 +1,4 @@
-//! Carries out a planner's steps, each as soon as its new path is free.
+//! Carries out the steps that make room for a call, each as soon as its new path is free.
 //!
 //! A step that must wait claims its new path in every batch, so that no new request takes what is
 //! being cleared for it. A plan lives on the leader only. If that dies, the moves already in the log
@@ -14,14 +14,12 @@ use crate::placing::Terms;
 use crate::state::{Booking, Serial, State};
 use crate::stored::Reroute;
 
-#[derive(Default)]
 pub struct Plan {
     pub(super) steps: Vec<Step<LegId>>,
     /// The capacity that is being cleared for a call.
     pub(super) wanted: Vec<Booking>,
     /// The steps name pathlets by key and rely on their prices, which holds only until an offer changes.
     pub(super) revision: u64,
-    pub(super) moved: usize,
 }
 
 #[derive(PartialEq)]
@@ -61,9 +59,8 @@ impl Plan {
             let progress =
                 if earlier.contains(&step.id) { Progress::Busy } else { progress(state, &step) };
             match progress {
-                Progress::Done => self.moved += usize::from(step.from.is_some()),
-                // The steps that needed this one will wait in vain, and lapse.
-                Progress::Obsolete => {}
+                // The steps that needed an obsolete one will wait in vain, and lapse.
+                Progress::Done | Progress::Obsolete => {}
                 Progress::Ready | Progress::Busy => {
                     let command =
                         (progress == Progress::Ready).then(|| take(batch, &step)).flatten();
@@ -99,14 +96,11 @@ fn progress(state: &State, step: &Step<LegId>) -> Progress {
     let Some(reservation) = state.reservation(serial).filter(|it| it.ended.is_none()) else {
         return Progress::Obsolete;
     };
-    let Some(leg) = reservation.target(slot) else {
-        // The repair of failed and waiting reservations will place it.
-        return if step.from.is_none() { Progress::Busy } else { Progress::Obsolete };
-    };
+    let Some(leg) = reservation.target(slot) else { return Progress::Obsolete };
     let has_same_terms =
         (leg.bandwidth, reservation.request.window) == (step.demand.bandwidth, step.demand.window);
     match state.offers().path_of(&leg.route) {
-        present if step.from.is_none() || present.as_ref() == Some(&step.to) => Progress::Done,
+        present if present.as_ref() == Some(&step.to) => Progress::Done,
         present if present != step.from || !has_same_terms => Progress::Obsolete,
         _ if reservation.is_at_rest(slot) => Progress::Ready,
         _ => Progress::Busy,

@@ -39,6 +39,14 @@ enum Cursor {
     DearDetour(Serial),
 }
 
+/// How far one step may take a pass.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scope {
+    /// It stops before the requests that wait, and the moves that only save money.
+    Guarantees,
+    All,
+}
+
 #[derive(Default)]
 pub struct Reconciler {
     /// The anchors as they were in the last step.
@@ -102,6 +110,7 @@ impl Reconciler {
         &mut self,
         batch: &mut TentativeBatch<'_>,
         sampler: &mut Sampler,
+        scope: Scope,
         steps: u64,
         uptime: Duration,
     ) -> Reconciled {
@@ -116,7 +125,9 @@ impl Reconciler {
         let mut urgent: Vec<_> = self.results.keys().copied().collect();
         urgent.extend(
             self.displaced(state)
-                .filter(|chore| !self.results.contains_key(chore))
+                .filter(|chore| {
+                    !self.results.contains_key(chore) && !batch.touched().contains(&chore.0)
+                })
                 .take(MAX_REPAIRS),
         );
         let mut urgent = urgent.into_iter();
@@ -124,7 +135,7 @@ impl Reconciler {
         for _ in 0..2 * MAX_REPAIRS {
             let Some(chore) = urgent
                 .next()
-                .or_else(|| self.advance_pass(state))
+                .or_else(|| self.advance_pass(state, scope))
                 .or_else(|| self.next_detour(state, uptime))
             else {
                 break;
@@ -156,10 +167,13 @@ impl Reconciler {
         reconciled
     }
 
-    fn advance_pass(&mut self, state: &State) -> Option<Chore> {
-        let (chore, cursor) = next_chore(state, self.pass.take()?)?;
-        self.pass = Some(cursor);
-        Some(chore)
+    fn advance_pass(&mut self, state: &State, scope: Scope) -> Option<Chore> {
+        let present = self.pass.take()?;
+        let (chore, next) = next_chore(state, present)?;
+        let is_deferred = scope == Scope::Guarantees
+            && matches!(next, Cursor::Waiting(_) | Cursor::DearDetour(_));
+        self.pass = Some(if is_deferred { present } else { next });
+        (!is_deferred).then_some(chore)
     }
 
     fn next_detour(&mut self, state: &State, uptime: Duration) -> Option<Chore> {

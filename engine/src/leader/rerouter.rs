@@ -86,7 +86,7 @@ impl Rerouter {
             let wanted = wanted_bookings(service, &layout, &problem.credit);
             let is_short = (1..=context.settings.max_moves).contains(&steps.len());
             let is_possible = !needs_credit(&steps, &problem.credit, batch.network());
-            let plan = Plan { steps, wanted, revision: context.state.revision(), moved: 0 };
+            let plan = Plan { steps, wanted, revision: context.state.revision() };
             (is_affordable && is_worthwhile && is_short && is_possible).then_some(plan)
         });
         if plan.is_none() {

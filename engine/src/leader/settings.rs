@@ -21,6 +21,8 @@ pub struct Settings {
     pub turn_steps: u64,
     /// What a longer one may take on the worker.
     pub worker_steps: u64,
+    /// What the planning of a round may take.
+    pub round_steps: u64,
 }
 
 impl Default for Settings {
@@ -31,6 +33,7 @@ impl Default for Settings {
             max_repair_ratio: 10,
             turn_steps: 200_000,
             worker_steps: 30_000_000,
+            round_steps: 600_000_000,
         }
     }
 }

@@ -103,6 +103,13 @@ impl<'a> TentativeBatch<'a> {
         fits
     }
 
+    pub fn release(&mut self, bookings: &[Booking]) {
+        for &booking @ (key, bandwidth, window) in bookings {
+            self.network().release(&[key], bandwidth, window);
+            self.entries.push(Entry::Released(booking));
+        }
+    }
+
     /// Books all of these or none.
     pub fn book(&mut self, bookings: impl IntoIterator<Item = Booking>) -> Result<(), Rejection> {
         self.exchange(&[], bookings)
@@ -114,10 +121,7 @@ impl<'a> TentativeBatch<'a> {
         new: impl IntoIterator<Item = Booking>,
     ) -> Result<(), Rejection> {
         let mark = self.mark();
-        for &booking @ (key, bandwidth, window) in old {
-            self.network().release(&[key], bandwidth, window);
-            self.entries.push(Entry::Released(booking));
-        }
+        self.release(old);
         if !self.claim(new) {
             self.undo(mark);
             return Err(Rejection::Stale("its path is no longer free".into()));

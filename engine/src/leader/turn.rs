@@ -9,7 +9,7 @@ use prost::Message;
 use super::call::Job;
 use super::decide::{Decider, Decision, RoomMaker};
 use super::inquiry::Inquiry;
-use super::reconciler::inquiry_for;
+use super::reconciler::{Scope, inquiry_for};
 use super::round_robin::Owner;
 use super::tentative::TentativeBatch;
 use super::{
@@ -18,8 +18,8 @@ use super::{
 use crate::anchors::AnchorTable;
 use crate::placing::{Context, Purpose, Terms};
 use crate::state::{Rejection, State, tenant};
+use crate::stored::Command;
 use crate::stored::command::Kind;
-use crate::stored::{Command, Receipt};
 
 /// A batch takes no more calls once it has this many bytes.
 const MAX_BATCH_BYTES: usize = 256 << 10;
@@ -33,7 +33,6 @@ const CALL_STEPS: usize = 400;
 const BUSY_CALLS: usize = 8;
 /// How long after its arrival a call stops waiting for others to move. It times out a second later.
 const MOVES_PATIENCE: Duration = Duration::from_secs(4);
-const ROUND_PATIENCE: Duration = Duration::from_secs(10);
 /// An idle cluster logs its time this often, so that a node can tell an outage when it starts.
 const TIME_ENTRY_INTERVAL: Duration = Duration::from_secs(600);
 
@@ -74,7 +73,14 @@ pub(super) fn step<W: Waiter>(
         bytes: 0,
     };
 
-    let changed = turn.reconcile(UPKEEP_SHARE * steps);
+    let upkeep_ends = effort::taken() + UPKEEP_SHARE * steps;
+    let mut changed = Vec::new();
+    // What a round has cleared may go to a repair, but not to anyone who happens to be waiting.
+    if turn.desk.round.is_some() {
+        changed = turn.reconcile(Scope::Guarantees, upkeep_ends);
+        turn.advance_round();
+    }
+    changed.extend(turn.reconcile(Scope::All, upkeep_ends));
     turn.advance_plans();
     turn.wake_waiting_calls();
     turn.decide_calls(steps);
@@ -102,11 +108,12 @@ impl<W: Waiter> Turn<'_, '_, W> {
         self.decided.push((Command { kind: Some(command), ..Command::default() }, None));
     }
 
-    fn reconcile(&mut self, steps: u64) -> Vec<crate::state::Serial> {
+    fn reconcile(&mut self, scope: Scope, ends: u64) -> Vec<crate::state::Serial> {
         let reconciled = self.desk.reconciler.step(
             &mut self.batch,
             &mut self.desk.sampler,
-            steps,
+            scope,
+            ends.saturating_sub(effort::taken()),
             self.now.uptime,
         );
         reconciled.commands.into_iter().for_each(|command| self.propose_own(command));
@@ -118,14 +125,27 @@ impl<W: Waiter> Turn<'_, '_, W> {
         reconciled.changed
     }
 
+    fn advance_round(&mut self) {
+        let Some((schedule, _)) = &mut self.desk.round else { return };
+        let mut moves = Vec::new();
+        if !schedule.advance(&mut self.batch, &mut moves, self.now.uptime) {
+            self.end_round();
+        }
+        moves.into_iter().for_each(|command| self.propose_own(Kind::Reroute(command)));
+    }
+
+    fn end_round(&mut self) {
+        let Some((schedule, job)) = self.desk.round.take() else { return };
+        self.desk.in_flight.answers.push((job, Ok(Answer::Moved(schedule.made))));
+        // Its claims may have kept others waiting.
+        self.desk.reconciler.retry_all();
+    }
+
     fn advance_plans(&mut self) {
         let mut moves = Vec::new();
         for (mut plan, mut job, deadline) in std::mem::take(&mut self.desk.plans) {
             if self.now.uptime < deadline && plan.advance(&mut self.batch, &mut moves) {
                 self.desk.plans.push((plan, job, deadline));
-            } else if matches!(job.call.task, Task::Reconfigure(_)) {
-                let receipt = Receipt { changed: plan.moved as u64, ..Receipt::default() };
-                self.desk.in_flight.answers.push((job, Ok(Answer::Done(receipt))));
             } else {
                 job.allow_last_search(self.now.uptime);
                 // It takes what was cleared for it before any other call can.
@@ -237,15 +257,18 @@ impl<W: Waiter> Turn<'_, '_, W> {
         let answer = match decision {
             Ok(Decision::Propose(command)) => return self.propose(*command, job),
             Ok(Decision::MakeRoom(plan)) => {
-                let deadline = match job.call.task {
-                    Task::Reconfigure(_) => self.now.uptime + ROUND_PATIENCE,
-                    _ => job.arrived + MOVES_PATIENCE,
-                };
+                let deadline = job.arrived + MOVES_PATIENCE;
                 job.has_sought_room = true;
                 if plan.revision == self.batch.context.state.revision() {
                     self.batch.claim(plan.claims().collect::<Vec<_>>());
                 }
                 self.desk.plans.push((*plan, job, deadline));
+                self.desk.seen_version = None;
+                return;
+            }
+            Ok(Decision::Reconfigure(schedule)) => {
+                self.end_round();
+                self.desk.round = Some((*schedule, job));
                 self.desk.seen_version = None;
                 return;
             }
@@ -281,17 +304,22 @@ impl<W: Waiter> Turn<'_, '_, W> {
             return outcome.map(|receipt| Decision::Answer(Answer::Done(receipt)));
         }
         // It would be billed from a time long past.
-        if self.now.time.is_none() && matches!(job.call.task, Task::Request(..) | Task::Pair(_)) {
+        if self.now.time.is_none()
+            && matches!(job.call.task, Task::Request(..) | Task::Pair(_) | Task::Packed(_))
+        {
             return Err(Rejection::Precondition(
                 "the cluster's time is in doubt; an operator must confirm it".into(),
             ));
         }
-        let Desk { sampler, rerouters, plans, .. } = &mut *self.desk;
+        let Desk { sampler, rerouters, plans, round, .. } = &mut *self.desk;
         let rerouter = rerouters.entry(job.call.caller.clone()).or_default();
         let is_rationed = self.is_busy && rerouter.is_paused(self.now.uptime);
         let may_move_others =
             !job.has_sought_room && context.settings.max_moves > 0 && !is_rationed;
-        let planned = || plans.iter().flat_map(|(plan, ..)| plan.serials()).collect();
+        let planned = || {
+            let scheduled = round.iter().flat_map(|(schedule, _)| schedule.serials());
+            plans.iter().flat_map(|(plan, ..)| plan.serials()).chain(scheduled).collect()
+        };
         let room = may_move_others.then_some(RoomMaker {
             rerouter,
             planned: &planned,
@@ -310,7 +338,7 @@ impl<W: Waiter> Turn<'_, '_, W> {
         let command =
             Command { actor, idempotency: job.call.idempotency.clone(), kind: Some(kind) };
         self.bytes += command.encoded_len();
-        let list = if matches!(job.call.task, Task::Write(_)) {
+        let list = if job.call.task.books_nothing_on_trial() {
             &mut self.writes
         } else {
             &mut self.decided
@@ -375,7 +403,9 @@ impl<W: Waiter> Turn<'_, '_, W> {
             .iter()
             .map(|(plan, ..)| plan)
             .filter(|plan| plan.revision == context.state.revision());
-        let claims = plans.flat_map(|plan| plan.claims()).collect();
+        let mut claims: Vec<_> = plans.flat_map(|plan| plan.claims()).collect();
+        claims
+            .extend(self.desk.round.iter().flat_map(|(it, _)| it.claims(context.state.network())));
         Some(inquiry.into_search(self.desk.spare.take()?, self.desk.sampler.clone(), claims))
     }
 }

@@ -1,10 +1,11 @@
 //! From the legs that a search has found to the command that books them.
 
+use cxp_stitching::placement::Layout;
 use uuid::Uuid;
 
 use super::search::Member;
 use super::{Legs, Problem, Terms};
-use crate::state::{Direction, Leg, Rejection, Reservation, Route, Slot, Version};
+use crate::state::{Direction, Leg, Rejection, Reservation, Route, Slot, Version, directions};
 use crate::stored::{Admit, Placement, Reroute};
 
 fn withdrawn() -> Rejection {
@@ -49,6 +50,33 @@ pub fn reroute(
             all.extend(assign_slots(terms, direction, routes));
         }
     }
+    Ok(commands(terms, reservation, change, &all))
+}
+
+/// The same for a layout that has every direction, on unchanged terms.
+pub fn reroute_to(
+    terms: Terms<'_>,
+    reservation: &Reservation,
+    layout: &Layout,
+) -> Result<Vec<Reroute>, Rejection> {
+    let mut all = Vec::new();
+    for (direction, paths) in directions(terms.request).zip(layout) {
+        let routes = paths.iter().map(|path| terms.route_of(direction, path));
+        all.extend(assign_slots(
+            terms,
+            direction,
+            routes.collect::<Option<_>>().ok_or_else(withdrawn)?,
+        ));
+    }
+    Ok(commands(terms, reservation, &Reroute::default(), &all))
+}
+
+fn commands(
+    terms: Terms<'_>,
+    reservation: &Reservation,
+    change: &Reroute,
+    all: &[(Slot, Placement)],
+) -> Vec<Reroute> {
     let stays = |(slot, placement): &(Slot, Placement)| {
         reservation.target(*slot).is_some_and(|leg| leg.route.placement(*slot) == *placement)
     };
@@ -80,7 +108,7 @@ pub fn reroute(
             |slot: Slot| changed.iter().any(|it| it.direction.stream() == slot.direction.stream());
         commands.push(command(&is_in_changed_stream, true));
     }
-    Ok(commands)
+    commands
 }
 
 /// A leg that stays keeps its slot. New ones replace the legs that go, and then fill the vacancies.

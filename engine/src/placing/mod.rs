@@ -3,7 +3,8 @@
 //! Every reason takes the same three steps, and only the middle one is costly:
 //!
 //! 1. `problem` says what to search for, as a list of attempts in the order of preference. `terms`
-//!    builds each one, and is the one place where a constraint enters.
+//!    builds each one, and is the one place where a constraint enters. `round` does the same for
+//!    a round, which searches for all reservations together.
 //! 2. `search` tries them on a copy of the network, and `diagnostics` finds out why all have failed.
 //!    Neither reads the state, so they can run on a worker.
 //!    `faults` lets both look past the faults of pathlets.
@@ -15,17 +16,18 @@ mod diagnosis;
 mod diagnostics;
 mod faults;
 mod problem;
+mod round;
 mod search;
 mod terms;
 
 use cxp_stitching::Demand;
 use cxp_topology::{Gate, Timestamp};
 
-pub use self::command::{admission, reroute};
+pub use self::command::{admission, reroute, reroute_to};
 pub use self::diagnosis::Diagnosis;
 pub use self::diagnostics::Diagnostics;
 pub use self::faults::despite;
-pub use self::problem::{Problem, Purpose};
+pub use self::problem::{Attempt, Problem, Purpose};
 pub use self::search::{Legs, crediting};
 pub use self::terms::{Ingress, Terms};
 use crate::anchors::AnchorTable;

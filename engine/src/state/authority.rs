@@ -85,6 +85,7 @@ impl State {
             Kind::SetAccessTerms(change) => check_isp(actor, change.asn),
             Kind::Admit(admit) => may_steer(admit),
             Kind::AdmitPair(pair) => pair.members.iter().try_for_each(may_steer),
+            Kind::AdmitAll(all) => all.members.iter().try_for_each(may_steer),
             Kind::Reroute(reroute) => owns_reservation(&reroute.id),
             Kind::Release(id) | Kind::Commit(id) => owns_reservation(id),
             // These check for themselves.

@@ -2,11 +2,9 @@
 //! they are is read from their legs, so it cannot be out of date.
 
 use cxp_proto::Identity;
-use cxp_proto::convert::required;
 use cxp_topology::{Diversity, Invalid, IxpId, PathRequest};
 use uuid::Uuid;
 
-use super::footprint::Footprint;
 use super::{Actor, Outcome, Rejection, Reservation, Route, Serial, State, tenant};
 use crate::stored::AdmitPair;
 
@@ -148,56 +146,18 @@ impl State {
         Err(Invalid::new("diverse_from", format!("reservation {id} {problem}")).into())
     }
 
-    /// The second is checked with the first in place. If it is refused, all that the first did is undone.
     pub(super) fn admit_pair(&mut self, pair: &AdmitPair, owner: Option<Identity>) -> Outcome {
-        let [first, second] = &pair.members[..] else {
+        let [first, _] = &pair.members[..] else {
             return Err(Invalid::new("members", "a pair has two").into());
         };
-        let request = PathRequest::try_from(required(first.request.as_ref(), "request")?)?;
-        let far_port = request.ethernet.and_then(|ends| self.ports.get(&ends.to.port).cloned());
-        let next_labels = self.reservations.next_labels.clone();
-        let lines = owner.as_ref().and_then(|owner| self.books.lines_added.get(owner).copied());
-        let serial = self.reservations.next_serial;
         let first_id = Uuid::from_slice(&first.id).unwrap_or_default().to_string();
-
-        let mut receipt = self.admit(first, owner.clone())?;
-        let rejection = match self.admit(second, owner.clone()) {
-            Ok(more) => {
-                receipt.serials.extend(more.serials);
-                return Ok(receipt);
-            }
-            Err(Rejection::Taken(Invalid { field: "flow", problem }))
-                if problem.ends_with(&first_id) =>
-            {
+        self.admit_together(&pair.members, owner).map_err(|refused| match refused {
+            (0, rejection) => rejection,
+            (_, Rejection::Taken(Invalid { field: "flow", problem })) if problem.ends_with(&first_id) => {
                 let problem = "the flows of a pair must not overlap; give the second another source or destination";
                 Rejection::Taken(Invalid::new("flow", problem))
             }
-            Err(rejection) => of_second(rejection, "for the second, with the first booked"),
-        };
-        self.unstore(serial);
-        self.reservations.next_serial = serial;
-        self.reservations.next_labels = next_labels;
-        far_port.into_iter().for_each(|port| self.ports.insert(port));
-        if let Some(owner) = owner {
-            self.books.lines_added.remove(&owner);
-            self.books.lines_added.extend(lines.map(|lines| (owner, lines)));
-        }
-        Err(rejection)
-    }
-
-    /// Takes out a reservation that this very command has stored.
-    fn unstore(&mut self, serial: Serial) {
-        let Some(reservation) = self.reservations.by_serial.remove(&serial) else { return };
-        self.reservations.serials.remove(&reservation.id);
-        self.reservations.overlapping.remove(&serial);
-        self.swap(
-            serial,
-            &Footprint::of(&reservation, &self.offers.topology),
-            &Footprint::default(),
-        );
-        self.books.forget(serial);
-        self.review_threat(serial);
-        let named: Vec<_> = self.partners_of(&reservation).map(|(it, _)| it.serial).collect();
-        named.into_iter().for_each(|partner| self.review_partners(partner));
+            (_, rejection) => of_second(rejection, "for the second, with the first booked"),
+        })
     }
 }

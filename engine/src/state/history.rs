@@ -141,6 +141,10 @@ impl State {
                     pair.members.iter().map(|it| routed(&it.id, &it.placements)).collect();
                 ("request_pair", members.join(", "))
             }
+            Some(Kind::AdmitAll(all)) => {
+                let ids: Vec<_> = all.members.iter().map(|it| id(&it.id)).collect();
+                ("request_batch", some_of(ids.iter().map(String::as_str)))
+            }
             Some(Kind::Reroute(it)) if it.changes_terms() => {
                 ("modify_path", routed(&it.id, &it.placements))
             }

@@ -7,7 +7,7 @@ use cxp_topology::{Access, Asn, Bandwidth, Tariff};
 
 use super::{Actor, Rejection, State, Version, tenant};
 use crate::stored::command::Kind;
-use crate::stored::{Admit, Placement, placement};
+use crate::stored::{Admit, AdmitAll, AdmitPair, Placement, placement};
 
 const DEFAULT_ACCESS: u64 = 1_000_000;
 const DEFAULT_BILLING_LINES: u64 = 500_000;
@@ -116,8 +116,8 @@ impl State {
         let Some(identity) = tenant(actor) else { return Ok(()) };
         match command {
             Kind::Admit(admit) => self.check_admission(actor, admit),
-            Kind::AdmitPair(pair) => {
-                pair.members.iter().try_for_each(|admit| self.check_admission(actor, admit))
+            Kind::AdmitPair(AdmitPair { members }) | Kind::AdmitAll(AdmitAll { members }) => {
+                members.iter().try_for_each(|admit| self.check_admission(actor, admit))
             }
             Kind::Reroute(reroute) => self.check_placements(identity, &reroute.placements),
             Kind::PutAccess(put) => {

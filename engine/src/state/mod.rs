@@ -26,13 +26,15 @@
 //! The commands, and the rest:
 //!
 //! - `advertising`, `bookings`, `losses`: those of ISPs, of clients, and of a change of grant.
+//!   `together` books several reservations or none.
 //! - `authority`, `limits`, `placement`, `amendment`: the checks of the sender, of a chosen path,
 //!   and of a change of terms.
 //! - `version`: which commands the cluster has. `rewind`: setting its time back.
 //! - `restriction`: the switches that a search may use.
 //! - `rules`: what each switch should hold.
 //! - `audit`: every invariant, checked from scratch.
-//! - `snapshot`, `records`: the state as bytes.
+//! - `snapshot`, `records`: the state as bytes. `copy`: the state to try things on, which `by_serial`
+//!   makes cheap.
 
 mod access;
 mod advertising;
@@ -42,7 +44,9 @@ mod authority;
 mod bans;
 mod billing;
 mod bookings;
+mod by_serial;
 mod claims;
+mod copy;
 mod diversity;
 mod fair_queue;
 mod footprint;
@@ -74,6 +78,7 @@ mod slot;
 mod snapshot;
 mod steering;
 mod succession;
+mod together;
 mod version;
 
 use std::collections::BTreeMap;
@@ -91,6 +96,9 @@ use self::authority::stored_identity;
 pub use self::authority::{Actor, acts_for, tenant};
 pub use self::bans::{Bans, MAX_POSTDATED};
 pub use self::billing::Books;
+use self::by_serial::BySerial;
+pub(crate) use self::copy::Checkpoint;
+pub use self::copy::Frozen;
 pub(crate) use self::diversity::of_second;
 pub use self::footprint::{Booking, Queue};
 use self::footprint::{Footprint, crediting};
@@ -109,6 +117,7 @@ pub use self::reservation::{Reservation, Serial, Side};
 pub use self::reservations::Reservations;
 pub use self::restriction::Restriction;
 pub use self::slot::{Direction, Slot, directions, slots, streams};
+pub use self::snapshot::Snapshot;
 pub use self::version::{Version, version_for};
 #[cfg(test)]
 pub use self::{history::MAX_EVENTS, limits::MAX_UNDELETED_LEGS, receipts::MAX_RECEIPTS};
@@ -154,7 +163,14 @@ pub struct State {
 
 /// Every command is taken to, unless it is listed here. So a new one cannot make the leader miss a retry.
 fn may_make_room(command: &Kind) -> bool {
-    !matches!(command, Kind::Admit(_) | Kind::Confirm(_) | Kind::RecordUsage(_) | Kind::Note(_))
+    !matches!(
+        command,
+        Kind::Admit(_)
+            | Kind::AdmitAll(_)
+            | Kind::Confirm(_)
+            | Kind::RecordUsage(_)
+            | Kind::Note(_)
+    )
 }
 
 /// Whether an announcement might be judged differently afterwards.
@@ -258,6 +274,9 @@ impl State {
             Kind::CancelMaintenance(id) => self.cancel_maintenance(*id, actor.as_ref()),
             Kind::Admit(admit) => self.admit(admit, actor),
             Kind::AdmitPair(pair) => self.admit_pair(pair, actor),
+            Kind::AdmitAll(all) => {
+                self.admit_together(&all.members, actor).map_err(|(index, it)| it.in_item(index))
+            }
             Kind::SetGrant(change) => self.set_grant(change),
             Kind::Revoke(identity) => self.grants.revoke(identity, self.now.time),
             Kind::SetCommissionPpm(ppm) => self.set_commission(*ppm),

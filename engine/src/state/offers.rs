@@ -41,6 +41,22 @@ pub(super) fn tunnel_end(pathlet: &Pathlet) -> Option<(Asn, IpAddr)> {
 }
 
 impl Offers {
+    /// A copy whose `network` is empty.
+    pub(super) fn without_ledger(&self) -> Self {
+        Self {
+            topology: self.topology.clone(),
+            network: Network::default(),
+            vacant: self.vacant.clone(),
+            pathlet_counts: self.pathlet_counts.clone(),
+            access_counts: self.access_counts.clone(),
+            access: self.access.clone(),
+            tunnel_ends: self.tunnel_ends.clone(),
+            handoffs: self.handoffs.clone(),
+            joints: self.joints.clone(),
+            openings: self.openings.clone(),
+        }
+    }
+
     pub(super) fn add_exchange(&mut self, exchange: Exchange) -> Result<(), Invalid> {
         self.topology.put_exchange(exchange)?;
         self.follow_topology(|network, topology| network.set_exchanges(topology.exchange_count()));

@@ -103,7 +103,7 @@ impl AccessPort {
         Self { ixp: ixp.clone(), asn, handoff }
     }
 
-    fn behind(access: &Access) -> Self {
+    pub(crate) fn behind(access: &Access) -> Self {
         Self::new(&access.ixp, access.asn.number(), access.handoff.map(Into::into))
     }
 

@@ -1,17 +1,17 @@
 //! All reservations, and the ways to find them.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 
 use cxp_topology::{Invalid, Label, PathRequest};
 use uuid::Uuid;
 
 use super::claims::Claim;
 use super::index::Index;
-use super::{Actor, Rejection, Reservation, Serial};
+use super::{Actor, BySerial, Rejection, Reservation, Serial};
 
 #[derive(Clone, Default)]
 pub struct Reservations {
-    pub(super) by_serial: BTreeMap<Serial, Reservation>,
+    pub(super) by_serial: BySerial<Reservation>,
     pub(super) next_serial: Serial,
     /// By exchange key. Labels are handed out in a circle, so a freed one rests as long as it can.
     pub(super) next_labels: Vec<Label>,
@@ -24,9 +24,20 @@ pub struct Reservations {
 }
 
 impl Reservations {
+    /// A copy in which none can be looked up but by its serial.
+    pub(super) fn without_index(&self) -> Self {
+        Self {
+            by_serial: self.by_serial.clone(),
+            next_serial: self.next_serial,
+            next_labels: self.next_labels.clone(),
+            overlapping: self.overlapping.clone(),
+            ..Self::default()
+        }
+    }
+
     /// Oldest first.
     pub fn onwards_from(&self, first: Serial) -> impl DoubleEndedIterator<Item = &Reservation> {
-        self.by_serial.range(first..).map(|(_, reservation)| reservation)
+        self.by_serial.onwards_from(first).map(|(_, reservation)| reservation)
     }
 
     pub fn first_overlapping_from(&self, first: Serial) -> Option<Serial> {

@@ -59,7 +59,7 @@ impl State {
         }
 
         let mut receipt = Receipt::default();
-        for serial in self.reservations.by_serial.keys().copied().collect::<Vec<_>>() {
+        for serial in self.reservations.by_serial.values().map(|it| it.serial).collect::<Vec<_>>() {
             if self.reservations.by_serial[&serial].request.window.start > now {
                 self.books.accounts.remove(&serial);
             }

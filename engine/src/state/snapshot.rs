@@ -1,13 +1,13 @@
 //! The whole state as bytes. Replicas with the same state give the same bytes.
 
 use cxp_proto::convert::{Field, required};
-use cxp_proto::{Unreadable, VERSION, decode_exact};
+use cxp_proto::{Identity, Unreadable, VERSION, decode_exact};
 use cxp_topology::{Asn, Invalid, IxpId, Label, Timestamp};
 use prost::Message;
 
 use super::footprint::Footprint;
 use super::{
-    AccessPort, Closure, ExchangeFault, Fault, Moment, Reservation, Serial, State, Version,
+    AccessPort, Closure, ExchangeFault, Fault, Frozen, Moment, Reservation, Serial, State, Version,
     access_id,
 };
 use crate::stored::record::Kind;
@@ -31,8 +31,54 @@ fn split_record<'a>(bytes: &mut &'a [u8]) -> Result<&'a [u8], SnapshotError> {
     Ok(bytes.split_off(..length).ok_or_else(|| Invalid::new("record", "it is cut short"))?)
 }
 
+fn append(bytes: &mut Vec<u8>, records: impl Iterator<Item = Kind>) {
+    for kind in records {
+        let record = Record { kind: Some(kind) };
+        record.encode_length_delimited(bytes).expect("a vector grows to fit");
+    }
+}
+
+/// A state that can be encoded while the original changes.
+pub struct Snapshot {
+    frozen: Frozen,
+    /// The parts that a frozen state lacks, already encoded.
+    events: Vec<u8>,
+    receipts: Vec<u8>,
+}
+
+impl Snapshot {
+    pub fn encode(self) -> Vec<u8> {
+        let state = self.frozen.0;
+        let mut bytes = Vec::new();
+        append(&mut bytes, state.records_before_history());
+        bytes.extend(self.events);
+        let reservations = state.reservations.by_serial.values();
+        append(&mut bytes, reservations.map(|reservation| Kind::Reservation(reservation.into())));
+        append(&mut bytes, state.books.records().map(Kind::Account));
+        let load = |(identity, &lines): (&Identity, _)| BillingLoad {
+            identity: identity.to_string(),
+            lines,
+        };
+        append(&mut bytes, state.books.lines_added.iter().map(load).map(Kind::BillingLoad));
+        bytes.extend(self.receipts);
+        bytes
+    }
+}
+
 impl State {
     pub fn encode(&self) -> Vec<u8> {
+        self.snapshot().encode()
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let mut snapshot =
+            Snapshot { frozen: self.freeze(), events: Vec::new(), receipts: Vec::new() };
+        append(&mut snapshot.events, self.history.event_records());
+        append(&mut snapshot.receipts, self.receipts.iter().cloned().map(Kind::Receipt));
+        snapshot
+    }
+
+    fn records_before_history(&self) -> impl Iterator<Item = Kind> {
         let topology = &self.offers.topology;
         let header = Kind::Header(Header {
             format_version: self.cluster_version(),
@@ -50,7 +96,7 @@ impl State {
                     next_label: next.value(),
                 })
             });
-        let records = std::iter::once(header)
+        std::iter::once(header)
             .chain(exchanges)
             .chain(topology.pathlets_after(None).map(|key| Kind::Pathlet((&topology[key]).into())))
             .chain(topology.access_after(None).map(|access| {
@@ -108,24 +154,6 @@ impl State {
                     .map(|work| Kind::Maintenance(work.announced.clone())),
             )
             .chain(self.grants.bans.records().map(Kind::Certificates))
-            .chain(self.history.event_records())
-            .chain(
-                self.reservations
-                    .by_serial
-                    .values()
-                    .map(|reservation| Kind::Reservation(reservation.into())),
-            )
-            .chain(self.books.records().map(Kind::Account))
-            .chain(self.books.lines_added.iter().map(|(identity, &lines)| {
-                Kind::BillingLoad(BillingLoad { identity: identity.to_string(), lines })
-            }))
-            .chain(self.receipts.iter().cloned().map(Kind::Receipt));
-        let mut bytes = Vec::new();
-        for kind in records {
-            let record = Record { kind: Some(kind) };
-            record.encode_length_delimited(&mut bytes).expect("a vector grows to fit");
-        }
-        bytes
     }
 
     /// The version in the header of an encoded state, or 0 if it has none.

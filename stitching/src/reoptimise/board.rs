@@ -206,12 +206,17 @@ impl<'a> Board<'a> {
             for &fixed in self.members[member].partners.iter().chain([&member]) {
                 self.is_fixed[fixed] = true;
             }
+            let gains = Goal::ALL.map(|goal| match from.is_whole || goal.places_members() {
+                true => self.cost(goal, member, from) - self.cost(goal, member, to),
+                false => 0.0,
+            });
             let price = to.price;
             self.moves.push(Move {
                 member,
                 from: from.layout.clone(),
                 to: to.layout.clone(),
                 price,
+                gains,
                 group,
             });
         }

@@ -70,6 +70,8 @@ pub struct Move {
     pub to: Layout,
     /// Of the new layout, for a month.
     pub price: Money,
+    /// What it takes off each goal's [`Score`].
+    pub gains: [f64; 4],
     /// The moves of one group are of use only together.
     pub group: usize,
 }
@@ -87,12 +89,6 @@ pub struct Score {
 /// The tolls that one round ended with, by goal. They only speed the next up, so any will do.
 #[derive(Clone, Debug, Default)]
 pub struct WarmStart([Vec<(PathletKey, f64)>; 4]);
-
-impl WarmStart {
-    pub fn is_empty(&self) -> bool {
-        self.0.iter().all(Vec::is_empty)
-    }
-}
 
 #[derive(Clone, Debug, Default)]
 pub struct Outcome {

@@ -1,16 +1,19 @@
 //! Where one new pathlet would serve a member that waits.
 
-use cxp_topology::{IxpKey, Latency};
+use cxp_topology::{Gate, IxpKey, Latency};
 
 use super::board::Board;
 use super::market::Market;
 use super::{Goal, Member, WarmStart};
-use crate::{Network, Path, effort};
+use crate::{Demand, Network, Path, Sampler, effort};
+
+const MAX_GATES: usize = 8;
 
 /// A new pathlet that would complete a path for a member, with all else that the path needs free now.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Shortage {
     pub member: usize,
+    pub direction: usize,
     pub from: IxpKey,
     pub to: IxpKey,
     pub max_latency: Latency,
@@ -29,24 +32,38 @@ pub fn shortages(network: Network, members: &[Member], warm: &WarmStart) -> Vec<
     for bidder in market.bidders.iter().filter(|bidder| bidder.outside.is_finite()) {
         let member = bidder.member;
         let scarcity = market.least_cost(bidder).min(1.0);
-        let mut add = |(from, to, max_latency): (IxpKey, IxpKey, Latency)| {
-            if from != to && max_latency > Latency::ZERO {
-                shortages.push(Shortage { member, from, to, max_latency, scarcity });
+        for (direction, request) in members[member].service.directions.iter().enumerate() {
+            let demand = &request.demand;
+            // Another direction is to blame, or the price.
+            if request.wanted == 1 && Sampler::default().find(&board.network, demand).is_some() {
+                continue;
             }
-        };
-        for (index, direction) in members[member].service.directions.iter().enumerate() {
-            let demand = &direction.demand;
-            for source in demand.sources.iter().filter(|gate| demand.avoid.allows(gate)) {
-                for sink in demand.sinks.iter().filter(|gate| demand.avoid.allows(gate)) {
-                    let left = minus(demand.max_latency, source.latency + sink.latency);
-                    add((source.ixp, sink.ixp, left));
-                }
+            let paths = bidder.columns.iter().flat_map(|(_, column)| &column.layout[direction]);
+            let hops = paths.filter_map(|path| only_full_hop(&board.network, demand, path));
+            for (from, to, max_latency) in direct_hops(demand).chain(hops) {
+                shortages.push(Shortage { member, direction, from, to, max_latency, scarcity });
             }
-            let paths = bidder.columns.iter().flat_map(|(_, column)| &column.layout[index]);
-            paths.filter_map(|path| only_full_hop(&board.network, demand, path)).for_each(&mut add);
         }
     }
     shortages
+}
+
+/// From each of the nearest exchanges of the source to each of the destination's.
+fn direct_hops(demand: &Demand) -> impl Iterator<Item = (IxpKey, IxpKey, Latency)> {
+    let [sources, sinks] = [&demand.sources, &demand.sinks].map(|gates| {
+        let mut gates: Vec<_> =
+            gates.iter().filter(|gate| demand.avoid.allows(gate)).copied().collect();
+        gates.sort_by_key(|gate| gate.latency);
+        gates.truncate(MAX_GATES);
+        gates
+    });
+    let hop = |source: Gate, sink: Gate| {
+        (source.ixp, sink.ixp, minus(demand.max_latency, source.latency + sink.latency))
+    };
+    let hops = sources
+        .into_iter()
+        .flat_map(move |source| sinks.clone().into_iter().map(move |sink| hop(source, sink)));
+    hops.filter(|(from, to, _)| from != to)
 }
 
 fn minus(a: Latency, b: Latency) -> Latency {
@@ -56,7 +73,7 @@ fn minus(a: Latency, b: Latency) -> Latency {
 /// If just one pathlet of a path lacks room: its ends, and how slow one in its place may be.
 fn only_full_hop(
     network: &Network,
-    demand: &crate::Demand,
+    demand: &Demand,
     path: &Path,
 ) -> Option<(IxpKey, IxpKey, Latency)> {
     let mut full =

@@ -18,11 +18,11 @@ const ROLES: [&str; 5] = ["operator:olga", "controller:9", "anchor:a", "isp:6451
 /// Each method, and the roles that may call it.
 const RULES: [(&str, &str); 11] = [
     (
-        "IspService/AdvertisePathlet AdvertisePathlets UpdatePathlet WithdrawPathlet ListPathlets AdvertiseAccess WithdrawAccess ListAccess ListCompliance AnnounceMaintenance CancelMaintenance ListMaintenance",
+        "IspService/AdvertisePathlet AdvertisePathlets UpdatePathlet WithdrawPathlet ListPathlets AdvertiseAccess WithdrawAccess ListAccess ListCompliance ListSignals AnnounceMaintenance CancelMaintenance ListMaintenance",
         "operator isp",
     ),
     (
-        "PathService/RequestPath RequestPair QuotePath CommitPath CheckRequests ModifyPath ReleasePath GetPath ListPaths WatchPaths PingPath TracePath",
+        "PathService/RequestPath RequestPair RequestBatch QuotePath CommitPath CheckRequests ModifyPath ReleasePath GetPath ListPaths WatchPaths PingPath TracePath",
         "operator isp client",
     ),
     (
@@ -30,7 +30,10 @@ const RULES: [(&str, &str); 11] = [
         "operator isp",
     ),
     ("OperatorService/ListExchanges OpenConsole", "operator isp client"),
-    ("OperatorService/PutExchanges ListRules Audit Reconfigure GetNode", "operator"),
+    (
+        "OperatorService/PutExchanges ListRules Audit Reconfigure WhatIf RankFailures GetNode",
+        "operator",
+    ),
     (
         "AdminService/SetGrant ListGrants Revoke ListEvents ChangeNode Backup PreviewGrant PruneGrant NoteCertificates SetLimits HandOver GetTime SetTime",
         "operator",

@@ -20,12 +20,13 @@ impl State {
     }
 
     pub(in crate::state) fn end_compensation(&mut self, has_ended: impl Fn(&IxpId, &Item) -> bool) {
-        for (serial, account) in &mut self.books.accounts {
-            let before = account.compensated.len();
+        let accounts = self.books.accounts_from(Serial::MIN);
+        let concerned = accounts
+            .filter(|(_, it)| it.compensated.iter().any(|(ixp, item)| has_ended(ixp, item)));
+        for serial in concerned.map(|(serial, _)| serial).collect::<Vec<_>>() {
+            let Some(account) = self.books.accounts.get_mut(&serial) else { continue };
             account.compensated.retain(|(ixp, item)| !has_ended(ixp, item));
-            if account.compensated.len() < before
-                && let Some(reservation) = self.reservations.by_serial.get(serial)
-            {
+            if let Some(reservation) = self.reservations.by_serial.get(&serial) {
                 account.follow(reservation, self.books.commission_ppm, self.now.time);
             }
         }

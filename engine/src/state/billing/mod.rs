@@ -20,7 +20,7 @@ use cxp_topology::{
 };
 
 pub use self::account::Account;
-use super::{Direction, Leg, Outcome, Reservation, Serial, Side, Slot, State};
+use super::{BySerial, Direction, Leg, Outcome, Reservation, Serial, Side, Slot, State};
 use crate::stored::{Receipt, RecordUsage};
 
 /// Besides the present one.
@@ -138,7 +138,7 @@ impl Reservation {
 #[derive(Clone, Default)]
 pub struct Books {
     pub commission_ppm: u32,
-    pub(super) accounts: BTreeMap<Serial, Account>,
+    pub(super) accounts: BySerial<Account>,
     /// The lines that each tenant has added this month.
     pub(super) lines_added: BTreeMap<Identity, u64>,
     /// Local to this replica, so only its growth means anything.
@@ -151,16 +151,16 @@ impl Books {
         Month::of(now).shifted(-MONTHS_KEPT).window().start
     }
 
-    pub fn accounts_from(&self, first: Serial) -> impl Iterator<Item = (&Serial, &Account)> {
-        self.accounts.range(first..)
+    pub fn accounts_from(&self, first: Serial) -> impl Iterator<Item = (Serial, &Account)> {
+        self.accounts.onwards_from(first)
     }
 
     /// Called after every change of a reservation.
     pub(super) fn follow(&mut self, reservation: &Reservation, now: Timestamp) {
-        if !self.accounts.contains_key(&reservation.serial) {
-            self.accounts.extend(
-                Account::open(reservation, now).map(|account| (reservation.serial, account)),
-            );
+        if self.accounts.get(&reservation.serial).is_none()
+            && let Some(account) = Account::open(reservation, now)
+        {
+            self.accounts.insert(reservation.serial, account);
         }
         if let Some(account) = self.accounts.get_mut(&reservation.serial) {
             let outages = account.outages.len();
@@ -186,7 +186,10 @@ impl Books {
     }
 
     pub(super) fn rewind(&mut self, now: Timestamp) {
-        self.accounts.values_mut().for_each(|account| account.rewind(now));
+        self.accounts.retain(|_, account| {
+            account.rewind(now);
+            true
+        });
     }
 
     pub(super) fn forget_old(&mut self, before: Timestamp, now: Timestamp) {

@@ -60,7 +60,7 @@ impl TryFrom<&stored::Item> for Item {
 
 impl Books {
     pub(in crate::state) fn records(&self) -> impl Iterator<Item = stored::Account> {
-        self.accounts.iter().map(|(serial, entry)| {
+        self.accounts.onwards_from(Serial::MIN).map(|(serial, entry)| {
             let line = |line: &Line| account::Line {
                 item: Some((&line.item).into()),
                 commission_ppm: line.commission_ppm,

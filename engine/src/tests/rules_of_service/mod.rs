@@ -23,7 +23,7 @@ use cxp_topology::{IxpKey, Money, Protection};
 
 use super::*;
 use crate::anchors::AnchorTable;
-use crate::leader::{Answer, Call, Engine, Now, Round, Search, Settings, Waiter};
+use crate::leader::{Answer, Call, Engine, Now, Round, Search, Settings, Situation, Waiter};
 use crate::view;
 
 const HOUR: Duration = Duration::from_secs(3600);

@@ -1,5 +1,7 @@
 //! `cxp replay`
 
+mod batch;
+
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -8,6 +10,7 @@ use anyhow::ensure;
 use cxp_client::Remote;
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::{Direction, PathRequest, Reservation};
+use cxp_topology::parse_duration;
 use cxp_topology::scenario::{REQUESTS, read_requests};
 use futures::StreamExt;
 use serde_json::json;
@@ -15,13 +18,16 @@ use tonic::{Code, Status};
 
 use super::{Context, reservation};
 use crate::complaint::blame_line;
+use crate::exit::Refused;
 use crate::output::{count, note, progress};
 use crate::results::{ResultFile, Stitched};
 
 const MAX_ERRORS_SHOWN: usize = 20;
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  cxp replay examples/demo/requests.csv --out results.csv")]
+#[command(after_help = "Examples:
+  cxp replay examples/demo/requests.csv --out results.csv
+  cxp replay examples/demo/requests.csv --out results.csv --batch --all-or-nothing")]
 pub struct Replay {
     /// A file like a scenario's requests.csv
     requests: PathBuf,
@@ -32,6 +38,11 @@ pub struct Replay {
     #[arg(long, value_name = "N", default_value_t = 64)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=4096))]
     concurrency: u16,
+    /// Those that find no path wait this long for one
+    #[arg(long, value_name = "Q", value_parser = parse_duration)]
+    wait: Option<Duration>,
+    #[command(flatten)]
+    batch: batch::Batch,
 }
 
 struct Reply {
@@ -44,41 +55,68 @@ impl Replay {
         let remote = Remote { request_id: context.request_id.clone(), ..context.remote()? };
         let rows = read_requests(&self.requests)?;
         let out = ResultFile::create_apart_from(&self.out, [self.requests.clone()])?;
-        let requests: Vec<PathRequest> =
+        let max_wait_us = self.wait.map(|wait| wait.as_micros().try_into().unwrap_or(u64::MAX));
+        let mut requests: Vec<PathRequest> =
             rows.iter().map(|row| (&row.record.request).into()).collect();
-        if let Err((first, status)) = remote.check_requests(&requests).await {
-            let lines: Vec<_> = rows[first..].iter().map(|row| row.line).collect();
-            return Err(blame_line(status, &self.requests, &lines, REQUESTS));
-        }
+        requests.iter_mut().for_each(|it| it.max_wait_us = it.max_wait_us.or(max_wait_us));
+        let lines: Vec<_> = rows.iter().map(|row| row.line).collect();
+        let blame =
+            |first: usize, status| blame_line(status, &self.requests, &lines[first..], REQUESTS);
+        remote.check_requests(&requests).await.map_err(|(first, status)| blame(first, status))?;
 
         let started = Instant::now();
-        let replies = send_all(&remote, requests, self.concurrency.into()).await;
+        let mut upper_bound = None;
+        let mut setback = None;
+        let replies = if self.batch.is_wanted {
+            let packed =
+                self.batch.send(&remote, requests).await.map_err(|status| blame(0, status))?;
+            upper_bound = Some(packed.upper_bound);
+            setback = packed.setback;
+            packed.replies
+        } else {
+            send_all(&remote, requests, self.concurrency.into()).await
+        };
         let per_second = replies.len() as f64 / started.elapsed().as_secs_f64();
 
         // If the cluster has gone, the paths that it gave are the best that is known.
         let mut now = final_paths(&remote).await.unwrap_or_default();
         let mut path_of = |held: &Reservation| now.remove(&held.id).or_else(|| stitched(held));
-        let paths = replies.iter().map(|reply| reply.reservation().and_then(&mut path_of));
+        let paths: Vec<_> =
+            replies.iter().map(|reply| reply.reservation().and_then(&mut path_of)).collect();
+        let accepted = paths.iter().flatten().count();
         out.write_embedding(rows.iter().map(|row| &row.record.id).zip(paths))?;
-        let accepted = replies.iter().filter_map(Reply::reservation).count();
+        let waiting = replies.iter().filter_map(Reply::reservation).count() - accepted;
         let failed = replies.iter().filter(|reply| reply.outcome.is_err()).count();
-        let rejected = replies.len() - accepted - failed;
+        let rejected = replies.len() - accepted - waiting - failed;
         let p50 = percentile_ms(&replies, 50);
         let p99 = percentile_ms(&replies, 99);
         let json = json!({
             "accepted": accepted,
+            "waiting": waiting,
             "rejected": rejected,
             "failed": failed,
+            "upper_bound": upper_bound,
             "requests_per_second": per_second,
             "p50_ms": p50,
             "p99_ms": p99,
             "max_ms": percentile_ms(&replies, 100),
         });
+        if let Some((index, refusal)) = setback {
+            context.output.json_only(json)?;
+            let line = lines.get(index).copied().unwrap_or_default();
+            let problem =
+                format!("nothing is booked, since line {line} does not fit beside the others");
+            return Err(Refused(format!("{problem}: {}", refusal.reason)).into());
+        }
         context.output.result(json, || {
-            format!(
-                "{accepted} accepted, {rejected} rejected, {failed} failed\n\
-                 {per_second:.0} requests a second; half within {p50:.1} ms, 99% within {p99:.1} ms"
-            )
+            let waiting = if waiting > 0 { format!("{waiting} waiting, ") } else { String::new() };
+            let counts = format!("{accepted} accepted, {waiting}{rejected} rejected, {failed} failed");
+            match upper_bound {
+                Some(bound) => format!("{counts}\nno packing around what stood accepts more than {bound}"),
+                None => format!(
+                    "{counts}\n{per_second:.0} requests a second; half within {p50:.1} ms, 99% within {p99:.1} ms"
+                ),
+            }
         })?;
         let errors = rows
             .iter()
