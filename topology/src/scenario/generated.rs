@@ -53,7 +53,20 @@ struct Isp {
 }
 
 impl Generated {
+    /// Past 229 exchanges, the same number of pathlets is spread more thinly.
     pub fn build(&self) -> Result<(Topology, Vec<NamedRequest>), Invalid> {
+        self.build_with_reach(WIDEST_ISP)
+    }
+
+    /// The same as [`Self::build`] up to 229 exchanges. Past that, each ISP's reach grows with their
+    /// number, as on the real Internet: 900 exchanges have about 780,000 pathlets.
+    pub fn build_dense(&self) -> Result<(Topology, Vec<NamedRequest>), Invalid> {
+        let growth = self.exchanges.max(FULL_SIZE) as f64 / FULL_SIZE as f64;
+        self.build_with_reach(WIDEST_ISP * growth)
+    }
+
+    /// The widest ISP is at `widest` exchanges.
+    fn build_with_reach(&self, widest: f64) -> Result<(Topology, Vec<NamedRequest>), Invalid> {
         let mut topology = Topology::default();
         let mut rng = Rng::with_seed(self.seed);
         let world = (0..self.exchanges.max(FULL_SIZE)).map(|rank| exchange(rank, &mut rng));
@@ -61,7 +74,7 @@ impl Generated {
         for exchange in &world[..self.exchanges] {
             topology.put_exchange(exchange.clone())?;
         }
-        let isps = (1..=ISPS).map(|rank| self.isp(rank, &world, &mut rng));
+        let isps = (1..=ISPS).map(|rank| self.isp(rank, widest, &world, &mut rng));
         let mut isps = isps.collect::<Result<Vec<_>, _>>()?;
         isps.retain(|isp| !isp.exchanges.is_empty());
         for isp in &isps {
@@ -87,8 +100,14 @@ impl Generated {
     }
 
     /// Reach falls off with rank, and favours large exchanges and those of the home region.
-    fn isp(&self, rank: u32, world: &[Exchange], rng: &mut Rng) -> Result<Isp, Invalid> {
-        let reach = (WIDEST_ISP / f64::from(rank).powf(0.5)).ceil() as usize;
+    fn isp(
+        &self,
+        rank: u32,
+        widest: f64,
+        world: &[Exchange],
+        rng: &mut Rng,
+    ) -> Result<Isp, Invalid> {
+        let reach = (widest / f64::from(rank).powf(0.5)).ceil() as usize;
         let home = REGIONS[rng.usize(..REGIONS.len())];
         let mut draws: Vec<_> = (0..world.len())
             .map(|index| {
