@@ -3,7 +3,8 @@
 //! - `membership`: who is at which exchange. `peeringdb` and `ixf` read it, and `places` locates it.
 //! - `as_graph`, `routes`: relationships between ASes, and the routes that their policies lead to.
 //! - `prefixes`: who announces which addresses. `round_trips`: measured latencies.
-//! - [`import`]: from all of that to a scenario folder. `findings`: what was skipped or guessed.
+//! - [`import`]: from all of that, or from SNDlib's networks, to a scenario folder.
+//!   `findings`: what was skipped or guessed.
 //! - [`analysis`]: section 3 of Kotronis et al. [`flow`]: the maximum flows behind it.
 
 pub mod analysis;

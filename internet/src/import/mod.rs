@@ -1,8 +1,12 @@
 //! From membership to a scenario: every member offers a pathlet each way between any two of its
 //! exchanges, and gives its prefixes access to each.
+//!
+//! `sndlib` and `generated` make scenarios that need no membership, and come with their requests.
 
+mod generated;
 mod latency;
 mod requests;
+pub mod sndlib;
 
 use std::collections::BTreeMap;
 
@@ -11,6 +15,7 @@ use cxp_topology::{Asn, Bandwidth, DistanceModel, IxpId, Location};
 use fastrand::Rng;
 use itertools::Itertools;
 
+pub use self::generated::generate;
 use self::latency::{Latencies, Source};
 pub use self::requests::draw_endpoints;
 use crate::analysis::recruit;
@@ -40,6 +45,16 @@ pub struct Scenario {
     pub findings: Findings,
 }
 
+/// A scenario that comes with its requests.
+pub struct Benchmark {
+    /// Each file's name and content.
+    pub files: Vec<(&'static str, Vec<u8>)>,
+    pub ixps: usize,
+    pub pathlets: usize,
+    pub requests: usize,
+    pub findings: Findings,
+}
+
 struct Stop<'a> {
     id: &'a IxpId,
     ixp: &'a Ixp,
@@ -60,6 +75,14 @@ fn file<const N: usize>(
     Ok((writer.into_inner().map_err(|error| error.into_error())?, count))
 }
 
+/// The cells for latitude and longitude.
+fn coordinates(location: Option<Location>) -> [String; 2] {
+    match location.map(Location::degrees) {
+        Some((latitude, longitude)) => [latitude.to_string(), longitude.to_string()],
+        None => Default::default(),
+    }
+}
+
 impl Stop<'_> {
     fn name(&self) -> String {
         // A scenario's names have 256 bytes at most.
@@ -67,9 +90,7 @@ impl Stop<'_> {
     }
 
     fn row(&self) -> [String; 5] {
-        let (latitude, longitude) = self.place.map(|(at, _)| at.degrees()).unzip();
-        let [latitude, longitude] =
-            [latitude, longitude].map(|it| it.map(|it| it.to_string()).unwrap_or_default());
+        let [latitude, longitude] = coordinates(self.place.map(|(at, _)| at));
         let clue =
             self.place.map_or("nothing", |(_, clue)| ["own", "city", "country"][clue as usize]);
         [self.id.to_string(), self.name(), latitude, longitude, clue.into()]
