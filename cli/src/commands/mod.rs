@@ -79,7 +79,7 @@ pub enum Command {
     Simulate(simulate::Simulate),
     /// Compare the algorithms over many sizes, bounds and seeds
     Sweep(sweep::Sweep),
-    /// Turn public data about exchanges into a scenario folder
+    /// Make a scenario folder from public data, or generate one
     #[command(subcommand)]
     Import(import::Command),
     /// Generate requests for a scenario folder

@@ -151,3 +151,33 @@ fn a_peering_plan_names_the_limit_that_binds() {
     site.write("as-rel", "1|2|0\n2|1|-1\n");
     assert!(site.fails(2, &plan("")).contains("line 2"));
 }
+
+#[test]
+fn a_packed_sndlib_network_replaces_an_earlier_import_and_is_simulated() {
+    let (site, _) = imported();
+    let network = "NODES (\nA ( 8.5 50.1 )\nB ( 9.5 52.3 )\n)\nLINKS (\nL ( A B ) 10 0 0 0 ( )\n)\n\
+                   DEMANDS (\nD1 ( A B ) 1 6 UNLIMITED\nD2 ( B A ) 1 6 1\nD3 ( A B ) 1 6 1\n)\n";
+    site.write("made-up", gzip(network));
+    let report = site.ok("import sndlib made-up --out net");
+    assert_eq!([&report["ixps"], &report["pathlets"], &report["requests"]], [2, 2, 3]);
+    assert!(!site.path("net/access.csv").exists() && !site.path("net/members.csv").exists());
+    assert_eq!(site.ok("simulate net --out results.csv")["accepted"], 2);
+    site.ok("import sndlib made-up --capacity 12M --out net");
+    assert_eq!(site.ok("simulate net --out results.csv")["accepted"], 3);
+    assert!(site.fails(2, "import sndlib prefixes --out other").contains("prefixes line 1: "));
+    assert!(!site.path("other").exists());
+}
+
+#[test]
+fn a_generated_scenario_says_so_and_follows_its_seed() {
+    let site = Site::new();
+    let options = "--exchanges 7 --requests 50 --mixed --latency 1s,2s";
+    let report = site.ok(&format!("import generated {options} --out net"));
+    assert_eq!([&report["ixps"], &report["requests"]], [7, 50]);
+    assert!(report["generated"].as_str().unwrap().starts_with("everything"));
+    assert_eq!(site.ok("simulate net --out results.csv")["accepted"], 50);
+    site.ok(&format!("import generated {options} --out again"));
+    assert_eq!(site.read("again/pathlets.csv"), site.read("net/pathlets.csv"));
+    site.ok(&format!("import generated {options} --seed 2 --out again"));
+    assert_ne!(site.read("again/pathlets.csv"), site.read("net/pathlets.csv"));
+}

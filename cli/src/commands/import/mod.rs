@@ -1,23 +1,32 @@
 //! `cxp import`
 
+mod folder;
+mod generated;
+mod sndlib;
+
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
 use cxp_internet::import::{Import, Scenario};
 use cxp_internet::{Membership, Places, Prefixes, RoundTrips, Sites};
 use cxp_topology::table::FileError;
-use cxp_topology::{Bandwidth, DistanceModel, MAX_EXCHANGES, scenario};
+use cxp_topology::{Bandwidth, DistanceModel, MAX_EXCHANGES};
 use serde_json::json;
 
-use crate::output::{Output, count, note, records};
+use crate::output::{Output, count, records};
 use crate::quantity::offered_bandwidth;
-use crate::results::ResultFile;
-
-/// It also marks a folder as one that an import may replace.
-const REPORT: &str = "import.json";
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    #[command(flatten)]
+    Membership(MembershipSource),
+    /// From a network of SNDlib with its demands: native, XML, or TopoHub's JSON
+    Sndlib(sndlib::Options),
+    /// From no data: a made-up Internet, with requests
+    Generated(generated::Options),
+}
+
+#[derive(clap::Subcommand)]
+pub enum MembershipSource {
     /// From a folder of PeeringDB's API replies, or CAIDA's dump of them
     #[command(
         after_help = "Example:\n  cxp import peeringdb replies/ --pfx2as routeviews.pfx2as.gz --exchanges 28 --out net"
@@ -82,10 +91,20 @@ pub struct Options {
 
 impl Command {
     pub fn run(self, output: &Output) -> anyhow::Result<()> {
+        match self {
+            Self::Membership(source) => source.run(output),
+            Self::Sndlib(options) => options.run(output),
+            Self::Generated(options) => options.run(output),
+        }
+    }
+}
+
+impl MembershipSource {
+    fn run(self, output: &Output) -> anyhow::Result<()> {
         let (Self::Peeringdb { options, .. }
         | Self::Ixf { options, .. }
         | Self::Members { options, .. }) = &self;
-        check_free(&options.out)?;
+        folder::check_free(&options.out)?;
         let (mut membership, places) = match &self {
             Self::Peeringdb { source, .. } => Membership::read_peeringdb(source)?,
             Self::Ixf { files, .. } => (Membership::read_ixf(files)?, Places::default()),
@@ -101,10 +120,7 @@ impl Command {
             "generated": "the offers, and every latency that is not marked as measured",
             "model": { "ms_per_km": ms_per_km, "base_ms": base_ms, "deviation_ms": deviation_ms, "seed": options.seed },
         });
-        write(
-            &options.out,
-            [(REPORT, format!("{report:#}\n").into_bytes())].into_iter().chain(files).collect(),
-        )?;
+        folder::write(&options.out, &report, files)?;
         let counts = [
             count(ixps, "exchange"),
             count(members, "member"),
@@ -156,33 +172,4 @@ impl Options {
             seed: self.seed,
         })
     }
-}
-
-fn check_free(folder: &Path) -> Result<(), FileError> {
-    let mut ours = scenario::files(folder).into_iter().chain([folder.join("members.csv")]);
-    match ours.find(|file| file.exists() && !folder.join(REPORT).exists()) {
-        Some(file) => Err(FileError::new(
-            &file,
-            "no import wrote this, so it is not replaced; name another folder",
-        )),
-        None => Ok(()),
-    }
-}
-
-fn write(folder: &Path, files: Vec<(&str, Vec<u8>)>) -> anyhow::Result<()> {
-    std::fs::create_dir_all(folder).map_err(|error| FileError::new(folder, error))?;
-    let [.., access, requests] = scenario::files(folder);
-    if access.exists() && files.iter().all(|(name, _)| *name != "access.csv") {
-        std::fs::remove_file(&access)
-            .with_context(|| format!("cannot remove the old {}", access.display()))?;
-    }
-    if requests.exists() {
-        note(format!(
-            "{} is from before, and may not fit; `cxp draw --force` makes new ones",
-            requests.display()
-        ));
-    }
-    files
-        .into_iter()
-        .try_for_each(|(name, content)| ResultFile::create(&folder.join(name))?.write(&content))
 }
