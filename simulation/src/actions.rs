@@ -1,6 +1,6 @@
 //! Carries out the steps of a history.
 
-use cxp_engine::leader::{Rehearsal, Round, Task};
+use cxp_engine::leader::{Rehearsal, Task};
 use cxp_engine::stored::command::Kind;
 use cxp_engine::stored::{AddPathlets, Batch, Command, PutAccess, PutExchanges};
 use cxp_proto::v1;
@@ -105,6 +105,8 @@ impl World {
             *expectation = None;
         }
         self.clients.has_time_passed = false;
+        self.clients.has_other_timer =
+            self.cluster.state.next_event().is_some_and(|due| due.micros() < self.after(15));
         let order = self.order(step.number, &step.action);
         if let Some(order) = order {
             let expectation = self.is_quiet.then(|| self.expect(&order));
@@ -158,7 +160,11 @@ impl World {
                 self.tell_routers(exchange)?;
             }
             Action::RejectRule(exchange) => self.anchors[exchange].is_full = true,
-            Action::Round => self.round(),
+            Action::Round => self.begin_round(),
+            Action::Batch(ref wishes, all_or_nothing) => {
+                self.begin_batch(step.number, wishes, all_or_nothing)
+            }
+            Action::Foresee(ref supposition) => self.foresee(step.number, supposition)?,
             Action::NewLeader => {
                 self.count("new leader", |_, _| true);
                 self.depose()?;
@@ -172,14 +178,6 @@ impl World {
         (0..self.anchors.len()).for_each(|exchange| self.review_handoffs(exchange, true));
         self.start_probing();
         Ok(())
-    }
-
-    fn round(&mut self) {
-        let Some(leader) = &self.cluster.leader else { return };
-        let (plan, _) =
-            Round::new(&self.cluster.state, &leader.anchors, &self.cluster.settings).plan();
-        self.count("round", |_, _| true);
-        self.submit(None, None, Task::Reconfigure(plan.into()), Addressee::NoOne);
     }
 
     pub fn rehearse(&mut self, caller: &str, work: &v1::Maintenance) {
@@ -200,7 +198,7 @@ impl World {
         }
     }
 
-    fn call(&mut self, number: usize) {
+    pub fn call(&mut self, number: usize) {
         // One that makes no sense is dropped at its first try.
         let Some((order, _)) = self.clients.pending.get(&number) else { return };
         let Order { caller, body } = order.clone();

@@ -233,7 +233,7 @@ impl World {
             return Ok(());
         };
         let text = match &answer {
-            Ok(Answer::Done(_)) => String::new(),
+            Ok(Answer::Done(_) | Answer::Moved(_)) => String::new(),
             Ok(Answer::Refused(refusal)) => refusal.to_string(),
             Ok(Answer::Quoted(response)) => response.refusal.clone().unwrap_or_default().reason,
             Err(rejection) => rejection.to_string(),

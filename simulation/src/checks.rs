@@ -53,6 +53,7 @@ impl World {
         self.check_access_capacity()?;
         self.check_ports()?;
         self.check_steering()?;
+        self.check_batches()?;
         for record in self.cluster.state.compliance(self.time()) {
             let is_clean = record.outages + record.slowdowns + record.down_us + record.slow_us == 0;
             require!(
@@ -84,6 +85,8 @@ impl World {
             }
             payouts.push((step, bill.payout()));
         }
+        self.check_trades(&payouts)?;
+        self.studies.traded.clear();
         for (step, payout) in payouts {
             let Some(watched) = self.clients.reservations.get_mut(&step) else { continue };
             let view = &watched.view;
@@ -278,6 +281,40 @@ impl World {
         Ok(())
     }
 
+    /// Whether anything but a round may have raised its payout since all was last quiet.
+    fn may_pay_more(&self, own: &Watched) -> bool {
+        self.is_disturbed
+            || own.was_changed
+            || own.was_overlapping
+            || own.was_threatened
+            || own
+                .quiet
+                .as_ref()
+                .is_none_or(|(before, _)| before.state() != ReservationState::Active)
+    }
+
+    /// Rule 11 for a round: where one reservation pays more, others save at least that.
+    fn check_trades(&self, payouts: &[(usize, u64)]) -> Verdict {
+        let traded = payouts.iter().filter(|(step, _)| self.studies.traded.contains(step));
+        let mut rise = 0;
+        for (step, payout) in traded {
+            let own = &self.clients.reservations[step];
+            match &own.quiet {
+                Some((_, paid)) if !self.may_pay_more(own) && carries(&own.view) => {
+                    rise += *payout as i64 - *paid as i64
+                }
+                _ => return Ok(()),
+            }
+        }
+        require!(
+            11,
+            rise <= 0,
+            "a round has raised the payout of {:?} by {rise}",
+            self.studies.traded
+        );
+        Ok(())
+    }
+
     /// Rules 11 and 12.
     fn check_money(&self, step: usize, own: &Watched, bill: &Bill) -> Verdict {
         let view = &own.view;
@@ -300,11 +337,8 @@ impl World {
         require!(12, (least..=most).contains(&paid), "#{step} pays {paid} for access, not {most}");
         let payout = bill.payout();
         if let Some((before, paid)) = &own.quiet {
-            let was_forced = self.is_disturbed
-                || own.was_changed
-                || own.was_overlapping
-                || own.was_threatened
-                || before.state() != ReservationState::Active;
+            let is_traded = self.studies.traded.contains(&step);
+            let was_forced = self.may_pay_more(own) || is_traded;
             require!(
                 11,
                 was_forced || payout <= *paid,
@@ -322,6 +356,7 @@ impl World {
                     || has_shed_moved_leg
                     || self.is_disturbed
                     || own.was_threatened
+                    || is_traded
                     || Some(payout) <= view.price_micros,
                 "a change has left #{step} at {:?}, and it pays out {payout}",
                 view.price_micros

@@ -28,6 +28,8 @@ pub struct Clients {
     pub pending: BTreeMap<usize, (Order, Option<Expectation>)>,
     /// A timer has fired since the last step, so its expectation may no longer hold.
     pub has_time_passed: bool,
+    /// One was soon due when the last step began.
+    pub has_other_timer: bool,
     /// What the last entry has placed, by step. Its later commands may have undone that unseen.
     placed: BTreeMap<usize, Vec<Placement>>,
 }

@@ -7,11 +7,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cxp_engine::anchors::AnchorTable;
-use cxp_engine::leader::{Answer, Call, Engine, Now, Settings, Step, Task, Waiter};
+use cxp_engine::leader::{Answer, Call, Engine, Now, RoundMemory, Settings, Step, Task, Waiter};
 use cxp_engine::monitor::Monitor;
 use cxp_engine::state::{Outcome, Rejection, State};
-use cxp_engine::stored::Batch;
 use cxp_engine::stored::command::Kind;
+use cxp_engine::stored::{AdmitAll, AdmitPair, Batch};
 use cxp_proto::v1::Acknowledgement;
 use cxp_stitching::effort;
 use cxp_topology::Timestamp;
@@ -33,6 +33,9 @@ pub enum Addressee {
     Step(usize),
     /// An anchor's connection, whose acknowledgement of a version has been waiting for it.
     Session(usize, u64, u64),
+    /// The request of a batch with this number.
+    Packed(usize),
+    Round,
     Monitor,
     NoOne,
 }
@@ -55,6 +58,7 @@ pub struct Leader {
     pub engine: Engine<Reply>,
     pub anchors: AnchorTable,
     pub monitor: Monitor,
+    pub round_memory: RoundMemory,
     pub sessions: Vec<Option<Session>>,
     elected: i64,
     is_committing: bool,
@@ -176,6 +180,10 @@ impl World {
                     self.wake_engine();
                 }
             }
+            Event::Planned(term, planned) if self.cluster.leader_of(term).is_some() => {
+                self.hand_in(*planned)
+            }
+            Event::Planned(..) => {}
             Event::MonitorTick(term) => self.judge_health(term),
             Event::Connect(exchange) => self.connect(exchange),
             Event::Update(exchange, number, update)
@@ -217,6 +225,7 @@ impl World {
             engine: Engine::new(self.cluster.settings.clone()),
             anchors: AnchorTable::default(),
             monitor: Monitor::default(),
+            round_memory: RoundMemory::default(),
             sessions: self.anchors.iter().map(|_| None).collect(),
             elected: self.now,
             is_committing: false,
@@ -292,6 +301,8 @@ impl World {
                 Addressee::Monitor => {
                     self.cluster.leader.iter_mut().for_each(|leader| leader.unlogged_verdicts -= 1)
                 }
+                Addressee::Packed(number) => self.hear_of_packed(number, answer)?,
+                Addressee::Round => self.hear_of_round(answer)?,
                 Addressee::NoOne => {}
             }
         }
@@ -335,8 +346,9 @@ impl World {
                 self.check_blame(kind)?;
                 self.truth.follow(kind, receipt, batch.now_unix_us);
                 let members: Vec<_> = match kind {
-                    Kind::AdmitPair(pair) => {
-                        pair.members.iter().cloned().map(Kind::Admit).collect()
+                    Kind::AdmitPair(AdmitPair { members })
+                    | Kind::AdmitAll(AdmitAll { members }) => {
+                        members.iter().cloned().map(Kind::Admit).collect()
                     }
                     _ => Vec::new(),
                 };

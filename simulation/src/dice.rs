@@ -7,7 +7,7 @@ use crate::access::ACCESS_ISPS;
 use crate::ailments::Ailment;
 use crate::history::{
     AccessOffer, Action, CLIENTS, Change, Extra, History, Offer, Peer, Pick, Place, SITES, Scope,
-    Step, TRANSIT_ISPS, Update, Wish,
+    Step, Supposition, TRANSIT_ISPS, Update, Wish,
 };
 use crate::ports::device_of_client;
 use crate::routers::{Means, Sessions};
@@ -347,7 +347,7 @@ impl Dice {
         if number >= 5 && self.has_routers && self.one_in(25) {
             return Action::ToggleSteering(of);
         }
-        match if number < 5 { 0 } else { self.rng.u8(..110) } {
+        match if number < 5 { 0 } else { self.rng.u8(..124) } {
             0..22 => {
                 self.requests.push(number);
                 self.request(number)
@@ -453,6 +453,27 @@ impl Dice {
                     self.pick(&[300, 2000, 7000, 7000]),
                 )
             }
+            110..114 => {
+                self.requests.push(number);
+                let first = self.wish(number, false);
+                let mut wishes = vec![first.clone()];
+                for _ in 0..self.rng.usize(1..=2) {
+                    let other = Wish { client: first.client, ..self.wish(number, false) };
+                    wishes.push(if self.rng.bool() { other } else { first.beside() });
+                }
+                Action::Batch(wishes, self.rng.bool())
+            }
+            114..120 => {
+                let offer = Supposition::Offer(self.offer());
+                let losses = [
+                    Supposition::Cut,
+                    Supposition::CutDuct,
+                    Supposition::LostIsp,
+                    Supposition::DeadExchange,
+                ];
+                Action::Foresee(if self.one_in(5) { offer } else { self.pick(&losses)(pick) })
+            }
+            120..124 => Action::Round,
             _ => Action::Wait(self.rng.u32(1..10)),
         }
     }

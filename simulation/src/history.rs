@@ -124,6 +124,16 @@ pub enum Scope {
     ItsFarExchange,
 }
 
+/// A loss goes by a pathlet, or its duct, its ISP or its far exchange.
+#[derive(Clone, Debug)]
+pub enum Supposition {
+    Cut(Pick),
+    CutDuct(Pick),
+    LostIsp(Pick),
+    DeadExchange(Pick),
+    Offer(Offer),
+}
+
 /// Reservations go by the number of the step that requested them.
 #[derive(Clone, Debug)]
 pub enum Action {
@@ -182,6 +192,10 @@ pub enum Action {
     /// The switch rejects the next rule that it is sent.
     RejectRule(usize),
     Round,
+    /// Of one client, and perhaps for all or nothing.
+    Batch(Vec<Wish>, bool),
+    /// Asks what it would do, and does it.
+    Foresee(Supposition),
     NewLeader,
     Wait(u32),
 }

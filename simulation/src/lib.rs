@@ -14,6 +14,7 @@
 //! - `ports`: ports, Ethernet circuits and consent. `diversity`: reservations that share nothing.
 //! - `tunnels`: what they take of a pathlet, and which anchors speak them.
 //! - `access`: the prefixes and terms of access ISPs. `routers`: how those follow announcements.
+//! - `studies`: rounds and batches. `forecasts`: what-if answers, beside what then happens.
 //! - `client`: what has been seen of each reservation.
 //! - `checks`, `answers`: the rules. They go by the brute force of `oracle`, and share no code with the engine.
 //! - `world`: all of it, and the order of events. `shrink`: the shortest history that still fails.
@@ -28,6 +29,7 @@ mod client;
 mod cluster;
 mod dice;
 mod diversity;
+mod forecasts;
 mod heartbeats;
 mod history;
 mod oracle;
@@ -39,6 +41,7 @@ mod report;
 mod routers;
 mod session;
 mod shrink;
+mod studies;
 mod truth;
 mod tunnels;
 mod world;

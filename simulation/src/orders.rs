@@ -36,7 +36,7 @@ pub enum Body {
     Write(Kind),
 }
 
-fn client_name(client: usize) -> String {
+pub fn client_name(client: usize) -> String {
     format!("client:c{client}")
 }
 
@@ -87,7 +87,7 @@ fn make_diverse(request: &mut v1::PathRequest, step: usize, diversity: Diversity
 
 impl Wish {
     /// The same from the next address, or on the next VLANs.
-    fn beside(&self) -> Self {
+    pub fn beside(&self) -> Self {
         let mut second = self.clone();
         if let Place::Host(_, host) = &mut second.from {
             *host += 2;
@@ -123,7 +123,7 @@ impl World {
         }
     }
 
-    fn request(&self, wish: &Wish) -> v1::PathRequest {
+    pub fn request(&self, wish: &Wish) -> v1::PathRequest {
         let mut request = v1::PathRequest {
             src: endpoint(wish.from),
             dst: endpoint(wish.to[0]),

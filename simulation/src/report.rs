@@ -6,7 +6,7 @@ use std::fmt;
 use crate::history::History;
 
 const SHAPES: [&str; 6] = ["plain", "two-way", "standby", "duplicate", "fec", "tree"];
-const EVENTS: [&str; 8] = [
+const EVENTS: [&str; 10] = [
     "change",
     "cut",
     "impairment",
@@ -14,6 +14,8 @@ const EVENTS: [&str; 8] = [
     "withdrawal",
     "maintenance",
     "round",
+    "batch",
+    "what-if",
     "new leader",
 ];
 
@@ -77,6 +79,8 @@ pub struct Tally {
     /// Those of them that routers have sent.
     pub drawn_packets: u64,
     pub long_searches: u64,
+    /// Of legs, by rounds.
+    pub moves: u64,
     /// How often an event met a service, by its shape and how packets enter it.
     meetings: BTreeMap<(&'static str, &'static str, &'static str), u64>,
 }
@@ -97,6 +101,7 @@ impl Tally {
         self.packets += other.packets;
         self.drawn_packets += other.drawn_packets;
         self.long_searches += other.long_searches;
+        self.moves += other.moves;
         for (pair, count) in other.meetings {
             *self.meetings.entry(pair).or_default() += count;
         }
@@ -122,10 +127,10 @@ impl fmt::Display for Tally {
                 )?;
             }
         }
-        let Self { seeds, steps, events, packets, drawn_packets, long_searches, .. } = self;
+        let Self { seeds, steps, events, packets, drawn_packets, long_searches, moves, .. } = self;
         write!(
             f,
-            "\n{seeds} seeds, {steps} steps, {events} events, {packets} packets ({drawn_packets} from routers), {long_searches} searches on the worker"
+            "\n{seeds} seeds, {steps} steps, {events} events, {packets} packets ({drawn_packets} from routers), {long_searches} searches on the worker, {moves} moves in rounds"
         )
     }
 }

@@ -70,7 +70,7 @@ mod tests {
             }
         }
         assert!(tally.covers_every_pair(), "{tally}");
-        assert!(tally.long_searches > 0 && tally.drawn_packets > 0, "{tally}");
+        assert!(tally.long_searches > 0 && tally.drawn_packets > 0 && tally.moves > 0, "{tally}");
     }
 
     #[test]

@@ -20,6 +20,7 @@ use crate::ports::way_in;
 use crate::probing::Arrival;
 use crate::report::{Tally, Verdict, require};
 use crate::routers::{Advert, Routers};
+use crate::studies::{Planned, Studies};
 use crate::truth::{Impairment, SECOND, TOLERANCE, Truth};
 
 /// The first of January 2030.
@@ -37,6 +38,7 @@ pub enum Event {
     Step(u64),
     Commit(u64, Box<Step>),
     SearchEnds(u64, Box<FinishedSearch>),
+    Planned(u64, Box<Planned>),
     MonitorTick(u64),
     Elect,
     Connect(usize),
@@ -99,6 +101,7 @@ pub struct World {
     pub clients: Clients,
     pub packets: Packets,
     pub routers: Routers,
+    pub studies: Studies,
     /// Nothing has happened since all was last quiet.
     pub is_quiet: bool,
     /// Since then, something that no one planned has happened, which may cost packets and money.
@@ -137,6 +140,7 @@ impl World {
             clients: Clients::default(),
             packets: Packets::default(),
             routers: Routers::new(history.sessions.clone()),
+            studies: Studies::default(),
             is_quiet: false,
             is_disturbed: false,
             tally: Tally::default(),

@@ -169,18 +169,18 @@ impl Round {
     }
 
     /// For the operator. `made` has the moves that its task made, or is `None` for a dry run.
-    pub fn report(mut self, made: Option<&[usize]>) -> ReconfigureResponse {
+    pub fn report(&self, made: Option<&[usize]>) -> ReconfigureResponse {
+        let mut report = self.report.clone();
+        let mut scores = self.scores;
         for (index, (gains, legs)) in self.gains.iter().enumerate() {
             match made.map(|made| made.contains(&index)) {
-                Some(true) => self.report.moved += *legs as u32,
-                Some(false) => {
-                    self.scores.iter_mut().zip(gains).for_each(|(it, gain)| it.after += gain)
-                }
+                Some(true) => report.moved += *legs as u32,
+                Some(false) => scores.iter_mut().zip(gains).for_each(|(it, gain)| it.after += gain),
                 None => {}
             }
         }
         let [unrestored, waiting, payout_micros, booked_kbps] = Goal::ALL.map(|goal| {
-            let reoptimise::Score { before, after, bound } = self.scores[goal as usize];
+            let reoptimise::Score { before, after, bound } = scores[goal as usize];
             let whole = |value: f64| (value * UNITS[goal as usize]).round() as u64;
             Some(Score {
                 before: whole(before),
@@ -188,7 +188,7 @@ impl Round {
                 bound: whole(bound.min(after)),
             })
         });
-        ReconfigureResponse { unrestored, waiting, payout_micros, booked_kbps, ..self.report }
+        ReconfigureResponse { unrestored, waiting, payout_micros, booked_kbps, ..report }
     }
 }
 
