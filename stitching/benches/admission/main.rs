@@ -1,11 +1,14 @@
 //! Time per request of the default sampler, against plain Perturbed Dijkstra on petgraph.
 //!
-//!     cargo bench -p cxp-stitching --bench admission [-- SCENARIO]
+//!     cargo bench -p cxp-stitching --bench admission [-- [SCENARIO] [--only=PART]...]
 //!
 //! Without a folder it runs on a generated scenario of 229 exchanges. Both contestants look up the
 //! endpoints, choose a path and book it, for every request in order. Neither is timed while it
 //! copies the topology into its own structures. The default sampler then runs again, with windows, in
 //! a full calendar. Last come the other kinds of service.
+//!
+//! `--only` leaves out all other parts. A part is named as in the output, such as
+//! `--only='with windows'` or `--only='tree, gamma'`.
 
 mod plain;
 mod services;
@@ -27,6 +30,10 @@ const FUTURE_BOOKINGS: usize = 100_000;
 /// The default sampler's whole run takes milliseconds, so its median counts.
 const ROUNDS: usize = 9;
 
+/// Microseconds per request, and how many were accepted.
+type Outcome = Result<(f64, usize), &'static str>;
+type Part = fn(&Topology, &[NamedRequest]) -> Outcome;
+
 fn main() -> Result<ExitCode, Box<dyn Error>> {
     let (topology, requests) = match std::env::args().skip(1).find(|word| !word.starts_with("--")) {
         Some(folder) => {
@@ -43,32 +50,52 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
     let pathlets = topology.pathlet_count();
     println!("{exchanges} exchanges, {pathlets} pathlets, {} requests", requests.len());
 
-    let fast_run = || {
-        let mut network = Network::new(&topology);
-        let mut sampler = Sampler::default();
-        run(&topology, &requests, |demand| admit(&mut network, &mut sampler, demand).is_some())
+    let only = |word: String| word.strip_prefix("--only=").map(String::from);
+    let parts: Vec<_> = std::env::args().filter_map(only).collect();
+    let is_wanted = |name: &str| parts.is_empty() || parts.iter().any(|part| part == name);
+    let time = |name: &str, part: Part| -> Result<Option<f64>, &str> {
+        if !is_wanted(name) {
+            return Ok(None);
+        }
+        let (micros, accepted) = part(&topology, &requests)?;
+        println!("{name:18} {micros:10.2} µs a request, {accepted} accepted");
+        Ok(Some(micros))
     };
-    let mut rounds: Vec<_> = (0..ROUNDS).map(|_| fast_run()).collect();
+
+    let fast = time("fewest-hops", run_default_sampler)?;
+    let slow = time("Perturbed Dijkstra", run_plain)?;
+    let meets = |micros: Option<f64>, target: f64| {
+        let Some((slow, micros)) = slow.zip(micros) else { return true };
+        println!(
+            "ratio              {:10.0}    (target at 229 exchanges: {target})",
+            slow / micros
+        );
+        slow / micros >= target
+    };
+    let mut is_met = meets(fast, TARGET);
+    is_met &= meets(time("with windows", run_in_full_calendar)?, WINDOWED_TARGET);
+    services::run(&topology, &requests, is_wanted)?;
+    Ok(ExitCode::from(u8::from(exchanges == 229 && !is_met)))
+}
+
+fn run_default_sampler(topology: &Topology, requests: &[NamedRequest]) -> Outcome {
+    let round = |_| {
+        let mut network = Network::new(topology);
+        let mut sampler = Sampler::default();
+        run(topology, requests, |demand| admit(&mut network, &mut sampler, demand).is_some())
+    };
+    let mut rounds: Vec<_> = (0..ROUNDS).map(round).collect();
     rounds.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let (fast, accepted) = rounds[ROUNDS / 2];
-    println!("fewest-hops        {fast:10.2} µs a request, {accepted} accepted");
+    Ok(rounds[ROUNDS / 2])
+}
 
-    let mut plain = Plain::new(&topology);
-    let (slow, accepted) = run(&topology, &requests, |demand| plain.admit(demand));
-    println!("Perturbed Dijkstra {slow:10.2} µs a request, {accepted} accepted");
-    println!("ratio              {:10.0}    (target at 229 exchanges: {TARGET})", slow / fast);
-
-    let (windowed, accepted) =
-        run_in_full_calendar(&topology, &requests).ok_or("the calendar will not fill")?;
-    println!("with windows       {windowed:10.2} µs a request, {accepted} accepted");
-    println!("ratio              {:10.0}    (target: {WINDOWED_TARGET})", slow / windowed);
-    services::run(&topology, &requests)?;
-    let missed = slow / fast < TARGET || slow / windowed < WINDOWED_TARGET;
-    Ok(ExitCode::from(u8::from(exchanges == 229 && missed)))
+fn run_plain(topology: &Topology, requests: &[NamedRequest]) -> Outcome {
+    let mut plain = Plain::new(topology);
+    Ok(run(topology, requests, |demand| plain.admit(demand)))
 }
 
 /// Windows last 1 to 7 days, and start within 30. A refusal includes finding the earliest start.
-fn run_in_full_calendar(topology: &Topology, requests: &[NamedRequest]) -> Option<(f64, usize)> {
+fn run_in_full_calendar(topology: &Topology, requests: &[NamedRequest]) -> Outcome {
     let mut network = Network::new(topology);
     let mut sampler = Sampler::default();
     let mut rng = fastrand::Rng::with_seed(1);
@@ -84,8 +111,9 @@ fn run_in_full_calendar(topology: &Topology, requests: &[NamedRequest]) -> Optio
         is_admitted
     };
     let demands = requests.iter().flat_map(|named| Demand::resolve(topology, &named.request));
-    demands.cycle().take(10 * FUTURE_BOOKINGS).filter(&mut book).nth(FUTURE_BOOKINGS - 1)?;
-    Some(run(topology, requests, book))
+    let mut booked = demands.cycle().take(10 * FUTURE_BOOKINGS).filter(&mut book);
+    booked.nth(FUTURE_BOOKINGS - 1).ok_or("the calendar will not fill")?;
+    Ok(run(topology, requests, book))
 }
 
 /// Microseconds per request, and how many were accepted.

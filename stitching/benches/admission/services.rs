@@ -42,7 +42,11 @@ fn with_prices(topology: &Topology) -> Result<Topology, Box<dyn Error>> {
     Ok(priced)
 }
 
-pub fn run(topology: &Topology, requests: &[NamedRequest]) -> Result<(), Box<dyn Error>> {
+pub fn run(
+    topology: &Topology,
+    requests: &[NamedRequest],
+    is_wanted: impl Fn(&str) -> bool,
+) -> Result<(), Box<dyn Error>> {
     let priced = with_prices(topology)?;
     let resolve = |named: &NamedRequest| Demand::resolve(topology, &named.request);
     let demands: Vec<_> =
@@ -58,6 +62,9 @@ pub fn run(topology: &Topology, requests: &[NamedRequest]) -> Result<(), Box<dyn
         ("tree, gamma", &priced, Shape::Tree, PRICED, receivers),
     ];
     for (name, topology, shape, objective, directions) in kinds {
+        if !is_wanted(name) {
+            continue;
+        }
         let service = |demands| Service {
             shape,
             directions: directions(demands),
@@ -70,23 +77,43 @@ pub fn run(topology: &Topology, requests: &[NamedRequest]) -> Result<(), Box<dyn
         let services: Vec<_> = demands.windows(RECEIVERS).map(service).collect();
         let mut network = Network::new(topology);
         let started = Instant::now();
+        let steps_before = effort::taken();
         let costs: Vec<_> = services.iter().filter_map(|it| admit(&mut network, it)).collect();
         let micros = started.elapsed().as_secs_f64() * 1e6 / services.len() as f64;
+        let steps = (effort::taken() - steps_before) / services.len() as u64;
         let accepted = costs.len();
-        let hops: usize = costs.iter().map(|(hops, _)| hops).sum();
-        let price: Money = costs.iter().map(|(_, price)| *price).sum();
+        let hops: usize = costs.iter().map(|cost| cost.pathlets).sum();
+        let price: Money = costs.iter().map(|cost| cost.price).sum();
+        let total = match objective {
+            Objective::FewestHops => hops as f64,
+            Objective::Price { gamma } => {
+                let delay: f64 = costs.iter().map(|cost| cost.milliseconds).sum();
+                (price.micros() as f64 + gamma.micros() as f64 * delay) / 1e6
+            }
+        };
         println!(
-            "{name:18} {micros:10.2} µs a request, {accepted} accepted on {hops} pathlets for {price}"
+            "{name:18} {micros:10.2} µs a request, {accepted} accepted on {hops} pathlets for {price}; \
+             objective {total:.0}, {steps} steps a request"
         );
     }
     Ok(())
 }
 
-/// Returns how many pathlets it has booked, and their price.
-fn admit(network: &mut Network, service: &Service) -> Option<(usize, Money)> {
+/// Of all the legs of one service.
+struct Cost {
+    pathlets: usize,
+    price: Money,
+    milliseconds: f64,
+}
+
+fn admit(network: &mut Network, service: &Service) -> Option<Cost> {
     let search = || place(network, service, &mut Sampler::default());
     let layout = effort::within(BUDGET_STEPS, search).result.ok()?;
     let crossings = service.crossings(&layout);
     network.book(&crossings, service.bandwidth(), service.directions[0].demand.window);
-    Some((crossings.len(), service.price(network, &layout)))
+    Some(Cost {
+        pathlets: crossings.len(),
+        price: service.price(network, &layout),
+        milliseconds: layout.iter().flatten().map(|path| path.latency(network).ms()).sum(),
+    })
 }
