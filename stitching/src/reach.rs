@@ -23,20 +23,27 @@ pub(crate) struct Undecided;
 
 pub(crate) fn has_path(view: &View<'_>) -> Result<bool, Undecided> {
     let start = view.demand.window.start;
-    Ok(from_both_ends(view, |lane| view.has_room(lane).then_some(start))?.is_some())
+    Ok(from_both_ends(view, |lane, _| view.has_room(lane).then_some(start))?.is_some())
 }
 
 /// The least time, over all paths, by which each pathlet of the path would have had room by itself.
 pub(crate) fn first_opening(view: &View<'_>) -> Result<Option<Timestamp>, Undecided> {
-    from_both_ends(view, |lane| match lane.is_timed {
-        true => view.next_fit(lane.key),
-        false => Some(view.demand.window.start),
+    from_both_ends(view, |lane, now| {
+        if !lane.is_timed {
+            return Some(view.demand.window.start);
+        }
+        match view.network.blocked_until(lane.key, view.demand) {
+            Some(until) if now < until && until < Timestamp::MAX => Some(until),
+            _ => view.next_fit(lane.key),
+        }
     })
 }
 
+/// `opening` gives the time at which a lane first has room. Where that is after the time that it is
+/// passed, any lower bound that is also after it will do.
 fn from_both_ends(
     view: &View<'_>,
-    opening: impl Fn(&Lane) -> Option<Timestamp>,
+    opening: impl Fn(&Lane, Timestamp) -> Option<Timestamp>,
 ) -> Result<Option<Timestamp>, Undecided> {
     let [mut search, mut other] = [Sense::Forward, Sense::Backward].map(|it| Search::new(view, it));
     while search.visits <= MAX_VISITS * search.limits.len() && !effort::is_spent() {
@@ -55,6 +62,17 @@ fn from_both_ends(
     Err(Undecided)
 }
 
+/// The exchanges whose limit is not negative, with that limit, the highest first.
+fn rank(limits: &[Micros]) -> Vec<(Micros, u32)> {
+    let usable = limits.iter().zip(0_u32..).filter(|(limit, _)| **limit >= 0);
+    // One number sorts faster than a pair.
+    let mut packed: Vec<_> =
+        usable.map(|(limit, at)| (*limit as u64) << 32 | u64::from(at)).collect();
+    effort::spend(packed.len());
+    packed.sort_unstable();
+    packed.into_iter().rev().map(|both| ((both >> 32) as Micros, both as u32)).collect()
+}
+
 enum Progress {
     Going,
     Arrived,
@@ -64,6 +82,16 @@ enum Progress {
 /// An exchange that has been reached, and a neighbour.
 type Hop = (u32, u32);
 
+/// A hop that the ledger has yet to be asked about. The least is the most promising.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    /// Where it leads, as an index into [`Search::ranking`].
+    rank: u32,
+    /// The latency with which it gets there, by the matrix.
+    at_best: Micros,
+    at: u32,
+}
+
 struct Search<'a> {
     view: &'a View<'a>,
     sense: Sense,
@@ -72,9 +100,10 @@ struct Search<'a> {
     limits: Vec<Micros>,
     /// Exchanges whose latency has fallen, and whose hops have yet to be looked at.
     improved: Vec<usize>,
-    /// Hops that the ledger has yet to be asked about: those that lead nearest to the other end first,
-    /// and then the fastest.
-    hopeful: BinaryHeap<(Micros, Reverse<Micros>, Hop)>,
+    /// The exchanges that can be of use, with their limits. The nearest to the other end come first.
+    ranking: Vec<(Micros, u32)>,
+    /// The best candidate of each exchange that has been reached. Taking one brings in the next.
+    hopeful: BinaryHeap<Reverse<Candidate>>,
     /// Hops that would be faster from some time on.
     blocked: BinaryHeap<Reverse<(Timestamp, Hop)>>,
     /// It takes the pathlets that have had room by then.
@@ -85,11 +114,13 @@ struct Search<'a> {
 
 impl<'a> Search<'a> {
     fn new(view: &'a View<'a>, sense: Sense) -> Self {
+        let limits = view.latency_limits(sense);
         let mut search = Self {
             view,
             sense,
             latencies: vec![UNREACHABLE; view.network.exchanges()],
-            limits: view.latency_limits(sense),
+            ranking: rank(&limits),
+            limits,
             improved: Vec::new(),
             hopeful: BinaryHeap::new(),
             blocked: BinaryHeap::new(),
@@ -113,14 +144,14 @@ impl<'a> Search<'a> {
         }
     }
 
-    fn advance(&mut self, opening: impl Fn(&Lane) -> Option<Timestamp>) -> Progress {
+    fn advance(&mut self, opening: impl Fn(&Lane, Timestamp) -> Option<Timestamp>) -> Progress {
         if let Some(at) = self.improved.pop() {
             return self.look_around(at);
         }
         let is_due = self.blocked.peek().is_some_and(|Reverse((time, _))| *time <= self.time);
-        let hopeful = if is_due { None } else { self.hopeful.pop() };
+        let hopeful = if is_due { None } else { self.take_candidate() };
         let hop = match hopeful {
-            Some((.., hop)) => hop,
+            Some(hop) => hop,
             None => {
                 let Some(Reverse((time, hop))) = self.blocked.pop() else {
                     return Progress::Exhausted;
@@ -141,19 +172,47 @@ impl<'a> Search<'a> {
             return Progress::Arrived;
         }
         self.visits += 1;
-        effort::spend(self.limits.len() / 4 + view.demand.sources.len() + view.demand.sinks.len());
-        for next in 0..self.limits.len() {
-            let (from, to) = self.sense.ends(at, next);
-            let at_best = so_far + view.matrix.get(from, to);
-            if at_best <= self.worthwhile(next) {
-                effort::spend(1);
-                self.hopeful.push((self.limits[next], Reverse(at_best), (at as u32, next as u32)));
-            }
-        }
+        effort::spend(1 + (view.demand.sources.len() + view.demand.sinks.len()) / 2);
+        self.hopeful.extend(self.candidate(at, 0).map(Reverse));
         Progress::Going
     }
 
-    fn try_hop(&mut self, hop: Hop, opening: impl Fn(&Lane) -> Option<Timestamp>) {
+    /// The first hop from an exchange that may be of use, to one of at least this rank.
+    fn candidate(&self, at: usize, first: usize) -> Option<Candidate> {
+        let found = self.ranking[first..].iter().zip(first..).find_map(|(&(limit, next), rank)| {
+            let at_best = self.at_best(at, next as usize);
+            let is_of_use = (at_best <= limit) & (at_best < self.latencies[next as usize]);
+            is_of_use.then_some(Candidate { rank: rank as u32, at_best, at: at as u32 })
+        });
+        let end = found.map_or(self.ranking.len(), |found| found.rank as usize);
+        effort::spend(1 + (end - first) / 4);
+        found
+    }
+
+    fn at_best(&self, at: usize, next: usize) -> Micros {
+        let (from, to) = self.sense.ends(at, next);
+        self.latencies[at] + self.view.matrix.get(from, to)
+    }
+
+    fn take_candidate(&mut self) -> Option<Hop> {
+        loop {
+            let Reverse(Candidate { rank, at_best, at }) = *self.hopeful.peek()?;
+            let (_, next) = self.ranking[rank as usize];
+            // An exchange that has been reached sooner since has begun its candidates again.
+            let is_current = at_best == self.at_best(at as usize, next as usize);
+            let successor =
+                if is_current { self.candidate(at as usize, rank as usize + 1) } else { None };
+            match successor {
+                Some(successor) => *self.hopeful.peek_mut()? = Reverse(successor),
+                None => _ = self.hopeful.pop(),
+            }
+            if is_current {
+                return Some((at, next));
+            }
+        }
+    }
+
+    fn try_hop(&mut self, hop: Hop, opening: impl Fn(&Lane, Timestamp) -> Option<Timestamp>) {
         let (at, next) = (hop.0 as usize, hop.1 as usize);
         let (from, to) = self.sense.ends(at, next);
         let so_far = self.latencies[at];
@@ -164,7 +223,7 @@ impl<'a> Search<'a> {
         }
         let mut soonest = None;
         for lane in self.view.lanes_at_any_time(from, to, limit) {
-            let Some(time) = opening(lane) else { continue };
+            let Some(time) = opening(lane, self.time) else { continue };
             if time <= self.time {
                 self.reach(next, so_far + lane.latency);
                 break;

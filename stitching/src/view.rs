@@ -136,6 +136,7 @@ impl<'a> View<'a> {
     }
 
     /// The same, with those that lack room only in the demand's window.
+    #[inline]
     pub fn lanes_at_any_time(
         &self,
         from: usize,
@@ -163,6 +164,7 @@ impl<'a> View<'a> {
     }
 
     /// For one of [`Self::lanes_at_any_time`].
+    #[inline]
     pub fn has_room(&self, lane: &Lane) -> bool {
         !lane.is_timed || self.has_room_in_time(lane.key)
     }
@@ -173,7 +175,13 @@ impl<'a> View<'a> {
         self.network.next_fit(key, self.demand)
     }
 
+    #[inline]
     fn has_room_in_time(&self, key: PathletKey) -> bool {
+        if let Some(until) = self.network.blocked_until(key, self.demand)
+            && self.patience.is_none_or(|limit| limit <= until)
+        {
+            return false;
+        }
         effort::spend(ACCOUNT_STEPS);
         self.network.free(key, self.demand.window) >= self.demand.bandwidth
             || self.frees_in_time(key)

@@ -3,6 +3,7 @@
 use cxp_topology::{Bandwidth, Timestamp, Window};
 
 use super::calendar::Calendar;
+use super::peak::Peak;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Account {
@@ -34,6 +35,11 @@ impl Account {
         let offered = (room >= bandwidth).then(|| window.moved_to(window.start.max(term.start)))?;
         let fit = self.timed.first_lull(offered, room.saturating_sub(bandwidth))?;
         term.covers(fit).then_some(fit.start)
+    }
+
+    pub(super) fn peak(&self) -> Peak {
+        let (level, spans) = self.timed.highest();
+        Peak::new(spans, self.free_at_best().saturating_sub(level))
     }
 
     /// Whether what is free depends on the time.

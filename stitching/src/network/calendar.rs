@@ -22,6 +22,13 @@ impl Calendar {
         within.inspect(|_| effort::spend(1)).map(|(_, level)| *level).max().unwrap_or_default()
     }
 
+    /// The highest level of all, and the times that have it, in order.
+    pub fn highest(&self) -> (Bandwidth, impl Iterator<Item = Window>) {
+        let highest = self.steps.iter().map(|(_, level)| *level).max().unwrap_or_default();
+        let peaks = self.steps.windows(2).filter(move |pair| pair[0].1 == highest);
+        (highest, peaks.map(|pair| Window { start: pair[0].0, end: pair[1].0 }))
+    }
+
     /// The window, put off as little as will keep the level at or below `most` throughout.
     pub fn first_lull(&self, mut window: Window, most: Bandwidth) -> Option<Window> {
         let first = self.steps.partition_point(|(at, _)| *at <= window.start).saturating_sub(1);

@@ -12,6 +12,7 @@ mod calendar;
 mod distances;
 mod matrix;
 mod mirror;
+mod peak;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::OnceLock;
@@ -28,6 +29,7 @@ use self::matrix::{CLASSES, classes_within, floor_of};
 pub(crate) use self::matrix::{Matrix, Micros, UNREACHABLE, row_steps};
 pub use self::mirror::Mirror;
 use self::mirror::{Edit, Journal};
+use self::peak::Peak;
 use crate::{Demand, effort};
 
 const NO_BUNDLE: u32 = 0;
@@ -54,6 +56,8 @@ pub struct Network {
     places: Vec<Place>,
     /// Also by key, as far as the last pathlet that has ever had a price.
     tariffs: Vec<Tariff>,
+    /// Also by key, as far as the last account that has ever depended on the time.
+    peaks: Vec<Peak>,
     /// How many accounts depend on the time.
     timed_accounts: usize,
     /// Set while a search asks what would fit if every offer lasted for ever.
@@ -79,6 +83,7 @@ impl Default for Network {
             accounts: Vec::new(),
             places: Vec::new(),
             tariffs: Vec::new(),
+            peaks: Vec::new(),
             timed_accounts: 0,
             ignores_terms: false,
             journal: Journal::default(),
@@ -179,6 +184,12 @@ impl Network {
         self.timed_accounts -= usize::from(account.is_timed());
         edit(account);
         self.timed_accounts += usize::from(account.is_timed());
+        if account.is_timed() && self.peaks.len() <= key.index() {
+            self.peaks.resize(key.index() + 1, Peak::default());
+        }
+        if let Some(peak) = self.peaks.get_mut(key.index()) {
+            *peak = account.peak();
+        }
     }
 
     /// Whether any offer or booking has a start or an end.
@@ -271,6 +282,12 @@ impl Network {
 
     pub(crate) fn next_fit(&self, key: PathletKey, demand: &Demand) -> Option<Timestamp> {
         self.accounts[key.index()].next_fit(demand.window, demand.bandwidth)
+    }
+
+    /// A quick lower bound on [`Self::next_fit`], later than the demand's start. `None` says nothing.
+    #[inline]
+    pub(crate) fn blocked_until(&self, key: PathletKey, demand: &Demand) -> Option<Timestamp> {
+        self.peaks.get(key.index())?.blocks_until(demand.window, demand.bandwidth)
     }
 
     pub fn is_overbooked(&self, key: PathletKey, window: Window) -> bool {
