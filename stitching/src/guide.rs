@@ -65,6 +65,17 @@ impl Guide {
         guide
     }
 
+    /// Lower bounds for paths of any length, as if every pathlet had room. It takes no pass over the
+    /// matrix, and cannot be extended.
+    pub fn in_empty_network(view: &View<'_>) -> Self {
+        let mut guide = Self::at_sinks(view);
+        let limits = view.latency_limits(Sense::Forward);
+        for (rest, limit) in guide.layers.iter_mut().zip(limits) {
+            *rest = if limit < 0 { UNREACHABLE } else { view.bound() - limit };
+        }
+        guide
+    }
+
     /// The path of least latency, if it meets the bound.
     pub fn find_fastest(view: &View<'_>) -> Option<Path> {
         Self::exact(view, Reach::FastestPath).fastest_path(view)

@@ -2,7 +2,7 @@
 
 use cxp_topology::{Asn, Gate, Money, Mtu, PathletKey, Tariff, Timestamp};
 
-use crate::network::{Lane, Matrix, Micros, Sense, UNREACHABLE, row_steps};
+use crate::network::{Lane, Matrix, Micros, Rate, Sense, UNREACHABLE, row_steps};
 use crate::{Demand, Network, Path, effort};
 
 /// The steps that it takes to set up one search.
@@ -60,6 +60,13 @@ impl<'a> View<'a> {
     /// What a pathlet costs a month at the demand's bandwidth.
     pub fn price(&self, key: PathletKey) -> Money {
         self.network.price(key, self.demand.bandwidth, self.agreed)
+    }
+
+    /// A lower bound on the price of any pathlet with at least this rate.
+    #[inline]
+    pub fn least_price(&self, rate: Rate) -> Money {
+        // An agreed tariff may be below every offer.
+        if self.agreed.is_empty() { rate.price(self.demand.bandwidth) } else { Money::default() }
     }
 
     pub fn price_of(&self, path: &Path) -> Money {

@@ -2,8 +2,8 @@
 
 use cxp_topology::{Asn, Bandwidth, Mtu, PathletKey};
 
-use super::Account;
 use super::matrix::{Micros, UNREACHABLE};
+use super::{Account, Rate};
 
 /// What the search needs to know of a pathlet, packed for scanning.
 #[derive(Clone, Copy, Debug)]
@@ -12,6 +12,7 @@ pub(crate) struct Lane {
     pub latency: Micros,
     pub asn: Asn,
     pub mtu: Mtu,
+    pub rate: Rate,
     /// Free bandwidth, leaving timed bookings out of account.
     pub room: Bandwidth,
     /// What is free depends on the time, so a search must look at the account too.
@@ -57,6 +58,10 @@ impl Bundle {
     /// The latency of the fastest lane with this much room.
     pub(super) fn fastest_with(&self, room: Bandwidth) -> Micros {
         self.lanes.iter().find(|lane| lane.room >= room).map_or(UNREACHABLE, |lane| lane.latency)
+    }
+
+    pub(super) fn least_rate(&self) -> Rate {
+        self.lanes.iter().map(|lane| lane.rate).min().unwrap_or(Rate::MAX)
     }
 
     /// The lanes that take no longer than `limit`.

@@ -36,26 +36,27 @@ pub(super) fn classes_within(room: Bandwidth) -> usize {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Matrix {
+pub(crate) struct Matrix<Cell = Micros> {
     exchanges: usize,
-    cells: Vec<Micros>,
+    cells: Vec<Cell>,
 }
 
-impl Matrix {
-    pub(super) fn new(exchanges: usize) -> Self {
-        Self { exchanges, cells: vec![UNREACHABLE; exchanges * exchanges] }
+impl<Cell: Copy> Matrix<Cell> {
+    /// `unjoined` is the value of a pair with no pathlet.
+    pub(super) fn new(exchanges: usize, unjoined: Cell) -> Self {
+        Self { exchanges, cells: vec![unjoined; exchanges * exchanges] }
     }
 
-    pub(super) fn set(&mut self, from: usize, to: usize, latency: Micros) {
-        self.cells[to * self.exchanges + from] = latency;
+    pub(super) fn set(&mut self, from: usize, to: usize, value: Cell) {
+        self.cells[to * self.exchanges + from] = value;
     }
 
-    pub fn get(&self, from: usize, to: usize) -> Micros {
+    pub fn get(&self, from: usize, to: usize) -> Cell {
         self.cells[to * self.exchanges + from]
     }
 
-    /// The latency into `to` from each exchange. Searches run backwards, so these are contiguous.
-    pub fn towards(&self, to: usize) -> &[Micros] {
+    /// The hop into `to` from each exchange. Searches run backwards, so these are contiguous.
+    pub fn towards(&self, to: usize) -> &[Cell] {
         &self.cells[to * self.exchanges..][..self.exchanges]
     }
 }

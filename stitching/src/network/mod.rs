@@ -13,6 +13,7 @@ mod distances;
 mod matrix;
 mod mirror;
 mod peak;
+mod rate;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::OnceLock;
@@ -30,6 +31,7 @@ pub(crate) use self::matrix::{Matrix, Micros, UNREACHABLE, row_steps};
 pub use self::mirror::Mirror;
 use self::mirror::{Edit, Journal};
 use self::peak::Peak;
+pub(crate) use self::rate::Rate;
 use crate::{Demand, effort};
 
 const NO_BUNDLE: u32 = 0;
@@ -73,6 +75,8 @@ pub struct Network {
     mtu_counts: BTreeMap<Mtu, usize>,
     /// Each is built when a request of its class first needs it.
     matrices: [OnceLock<Matrix>; CLASSES],
+    /// The least rate of each pair. It is built when a search by price first needs it.
+    rates: OnceLock<Matrix<Rate>>,
     /// By [`Sense`].
     distances: [OnceLock<Distances>; 2],
 }
@@ -93,6 +97,7 @@ impl Default for Network {
             members: HashMap::new(),
             mtu_counts: BTreeMap::new(),
             matrices: [const { OnceLock::new() }; CLASSES],
+            rates: OnceLock::new(),
             distances: Default::default(),
         }
     }
@@ -114,6 +119,7 @@ impl Network {
         if count > self.pairs.len() {
             self.pairs.resize_with(count, Vec::new);
             self.matrices = [const { OnceLock::new() }; CLASSES];
+            self.rates = OnceLock::new();
             self.distances = Default::default();
         }
     }
@@ -165,7 +171,8 @@ impl Network {
         let account = &self.accounts[key.index()];
         let room = account.free_at_best();
         let is_timed = account.is_timed();
-        self.insert_lane(Lane { key, latency: place.latency, asn, mtu, room, is_timed });
+        let rate = Rate::least_of(tariff, account.offered);
+        self.insert_lane(Lane { key, latency: place.latency, asn, mtu, rate, room, is_timed });
         *self.mtu_counts.entry(mtu).or_default() += 1;
         if *tariff != Tariff::default() && self.tariffs.len() <= key.index() {
             self.tariffs.resize(key.index() + 1, Tariff::default());
@@ -392,12 +399,20 @@ impl Network {
     pub(crate) fn matrix(&self, size: Bandwidth) -> &Matrix {
         let class = classes_within(size).saturating_sub(1);
         self.matrices[class].get_or_init(|| {
-            let mut matrix = Matrix::new(self.exchanges());
+            let mut matrix = Matrix::new(self.exchanges(), UNREACHABLE);
             let floor = floor_of(class);
             for (from, to, bundle) in self.joined_pairs() {
                 matrix.set(from, to, bundle.fastest_with(floor));
             }
             matrix
+        })
+    }
+
+    pub(crate) fn rates(&self) -> &Matrix<Rate> {
+        self.rates.get_or_init(|| {
+            let mut rates = Matrix::new(self.exchanges(), Rate::MAX);
+            self.joined_pairs().for_each(|(from, to, it)| rates.set(from, to, it.least_rate()));
+            rates
         })
     }
 
@@ -459,6 +474,7 @@ impl Network {
             }
         }
         self.refresh(place, Bandwidth::ZERO, lane.room);
+        self.refresh_rate(place);
     }
 
     fn remove_lane(&mut self, key: PathletKey) -> Lane {
@@ -466,7 +482,16 @@ impl Network {
         let place = self.places[key.index()];
         let lane = self.bundle_mut(place).remove(key, place.latency);
         self.refresh(place, lane.room, Bandwidth::ZERO);
+        self.refresh_rate(place);
         lane
+    }
+
+    fn refresh_rate(&mut self, place: Place) {
+        let from = place.from as usize;
+        let to = place.to as usize;
+        if let Some(rates) = self.rates.get_mut() {
+            rates.set(from, to, self.bundles[self.pairs[from][to] as usize].least_rate());
+        }
     }
 
     fn bundle_mut(&mut self, place: Place) -> &mut Bundle {

@@ -13,7 +13,7 @@ use std::rc::Rc;
 
 use cxp_topology::{Diversity, Money, PathletKey};
 
-use super::path::{best_path, cost_of};
+use super::path::{best_path_below, cost_of};
 use super::{Cost, Layout, Objective, Resource, Service, plus};
 use crate::disjoint::max_disjoint_paths;
 use crate::view::View;
@@ -47,6 +47,13 @@ struct Leg {
     cost: Cost,
 }
 
+/// What a search for one leg has shown.
+enum Solved {
+    Best(Rc<Leg>),
+    /// No path costs less than this.
+    NoneBelow(Cost),
+}
+
 type Node = Vec<Rc<Leg>>;
 
 fn cost(node: &Node) -> Cost {
@@ -60,7 +67,7 @@ struct Search<'a> {
     /// For each direction, what the service keeps apart from, what its kept legs use, and the pathlets that the other leaves no room on.
     taken: Vec<Vec<Resource>>,
     kept_price: Money,
-    solved: BTreeMap<Constraints, Option<Rc<Leg>>>,
+    solved: BTreeMap<Constraints, Solved>,
     best: Option<(Cost, Layout)>,
 }
 
@@ -152,19 +159,33 @@ impl<'a> Search<'a> {
     }
 
     fn solve(&mut self, constraints: Constraints) -> Option<Rc<Leg>> {
+        self.solve_below(constraints, Cost::MAX)
+    }
+
+    /// May return `None` for a leg that would cost `ceiling` or more.
+    fn solve_below(&mut self, constraints: Constraints, ceiling: Cost) -> Option<Rc<Leg>> {
         effort::spend(20 + 10 * constraints.banned.len());
-        if let Some(known) = self.solved.get(&constraints) {
-            return known.clone();
+        match self.solved.get(&constraints) {
+            Some(Solved::Best(leg)) => return Some(leg.clone()),
+            Some(Solved::NoneBelow(floor)) if ceiling <= *floor => return None,
+            _ => {}
         }
         let objective = self.service.objective;
         let leg = self.with_view(&constraints, |view| {
-            let path = best_path(view, objective, constraints.max_price)?;
+            let path = best_path_below(view, objective, constraints.max_price, ceiling)?;
             let price = view.price_of(&path);
             let cost = cost_of(view, objective, &path);
             Some(Rc::new(Leg { constraints: constraints.clone(), path, price, cost }))
         });
-        self.solved.insert(constraints, leg.clone());
+        self.solved
+            .insert(constraints, leg.clone().map_or(Solved::NoneBelow(ceiling), Solved::Best));
         leg
+    }
+
+    /// What so many legs like this one must each cost less than, for the node to beat the best layout.
+    fn ceiling(&self, node: &Node, leg: &Leg, count: usize) -> Cost {
+        let Some((best, _)) = self.best else { return Cost::MAX };
+        leg.cost + best.saturating_sub(cost(node)).div_ceil(count as Cost)
     }
 
     /// A quick first layout: each leg in turn keeps off all that those before it use.
@@ -249,8 +270,10 @@ impl<'a> Search<'a> {
         for (position, &index) in legs.iter().enumerate() {
             let is_repeat =
                 legs[..position].iter().any(|other| Rc::ptr_eq(&node[*other], &node[index]));
+            let ceiling = self.ceiling(node, &node[index], 1);
             if !is_repeat
-                && let Some(leg) = tighten(&node[index]).and_then(|tighter| self.solve(tighter))
+                && let Some(leg) =
+                    tighten(&node[index]).and_then(|tighter| self.solve_below(tighter, ceiling))
             {
                 let mut child = node.clone();
                 child[index] = leg;
@@ -280,7 +303,8 @@ impl<'a> Search<'a> {
                     *(if is_source { &mut constraints.source } else { &mut constraints.sink }) =
                         Some(gate);
                 }
-                self.solve(constraints)
+                let twins = node.iter().filter(|other| Rc::ptr_eq(other, leg)).count();
+                self.solve_below(constraints, self.ceiling(node, leg, twins))
             };
             node.iter().map(fix).collect::<Option<Node>>()
         };

@@ -8,7 +8,7 @@ use cxp_topology::{Gate, Latency, Money, PathletKey};
 
 use super::{Cost, Objective, Service, plus};
 use crate::guide::Guide;
-use crate::network::Micros;
+use crate::network::{Micros, row_steps};
 use crate::sampler::fewest_hops;
 use crate::view::{View, micros};
 use crate::{Demand, Network, Path, effort};
@@ -16,13 +16,27 @@ use crate::{Demand, Network, Path, effort};
 /// The steps that it takes to keep a label in the heap.
 const LABEL_STEPS: usize = 12;
 
+/// Among paths of at most this many hops, the exact search is quick.
+const SHORT: usize = 2;
+
 /// The best path for the view's demand that costs at most `max_price`.
 pub(crate) fn best_path(
     view: &View<'_>,
     objective: Objective,
     max_price: Option<Money>,
 ) -> Option<Path> {
-    better_than(view, objective, max_price, fewest_hops::find(view)?)
+    best_path_below(view, objective, max_price, Cost::MAX)
+}
+
+/// The same, if its cost is below `ceiling`. The lower that is, the sooner the search ends.
+pub(super) fn best_path_below(
+    view: &View<'_>,
+    objective: Objective,
+    max_price: Option<Money>,
+    ceiling: Cost,
+) -> Option<Path> {
+    let best = better_than(view, objective, max_price, ceiling, fewest_hops::find(view)?)?;
+    (ceiling == Cost::MAX || cost_of(view, objective, &best) < ceiling).then_some(best)
 }
 
 /// The same for a service of one leg, given any path that meets its demand.
@@ -38,18 +52,26 @@ pub(super) fn improve(
     {
         return Some(first);
     }
-    better_than(&service.view(network, demand), service.objective, service.max_price, first)
+    better_than(
+        &service.view(network, demand),
+        service.objective,
+        service.max_price,
+        Cost::MAX,
+        first,
+    )
 }
 
 pub(super) fn cost_of(view: &View<'_>, objective: Objective, path: &Path) -> Cost {
     objective.cost(path.pathlets.len(), view.price_of(path), path.latency(view.network))
 }
 
-/// `first` is taken to have the fewest hops, and is returned unless a path is strictly better.
+/// `first` is taken to have the fewest hops, and is returned unless a path is strictly better. Paths
+/// that cost `ceiling` or more may be overlooked.
 fn better_than(
     view: &View<'_>,
     objective: Objective,
     max_price: Option<Money>,
+    ceiling: Cost,
     first: Path,
 ) -> Option<Path> {
     let price = view.price_of(&first);
@@ -59,25 +81,44 @@ fn better_than(
     {
         return Some(first);
     }
-    let mut search = if objective == Objective::FewestHops && is_affordable {
-        let max_hops = first.pathlets.len();
-        let guide = Guide::optimistic(view, max_hops - 1);
-        Search {
+    let fewest = first.pathlets.len();
+    let is_among_fewest = objective == Objective::FewestHops && is_affordable;
+    let mut search = Search {
+        view,
+        guide: Guide::optimistic(
             view,
-            guide,
-            objective: Objective::CHEAPEST,
-            max_hops,
-            max_price: None,
-            best: None,
-        }
-    } else {
-        let guide = Guide::complete(view);
-        Search { view, guide, objective, max_hops: view.max_hops(), max_price, best: None }
+            if is_among_fewest || fewest <= SHORT { fewest.max(1) - 1 } else { 0 },
+        ),
+        objective: if is_among_fewest { Objective::CHEAPEST } else { objective },
+        max_hops: fewest,
+        max_price: max_price.filter(|_| !is_among_fewest),
+        ceiling: if is_among_fewest { Cost::MAX } else { ceiling },
+        last_price: Money::default(),
+        best: None,
     };
     if is_affordable {
         search.best = Some((cost_of(view, search.objective, &first), first));
     }
-    search.run()
+    if fewest <= SHORT {
+        search.run(Pass::Exact);
+    }
+    if is_among_fewest && fewest > SHORT {
+        search.run_all_passes(|| None);
+    } else if !is_among_fewest {
+        search.max_hops = view.max_hops();
+        search.guide = Guide::in_empty_network(view);
+        search.last_price = least_last_price(view);
+        search.run_all_passes(|| Some(Guide::complete(view)));
+    }
+    search.best.map(|(_, path)| path)
+}
+
+/// A lower bound on the price of any pathlet that leads to an exchange of the destination.
+fn least_last_price(view: &View<'_>) -> Money {
+    let rates = view.network.rates();
+    effort::spend(view.demand.sinks.len() * row_steps(view.network.exchanges()));
+    let least_into = |gate: &Gate| rates.towards(gate.ixp.index()).iter().copied().min();
+    view.sinks().filter_map(least_into).min().map_or(Money::default(), |it| view.least_price(it))
 }
 
 /// The exact search can take exponential time, so two quick ones go first.
@@ -117,6 +158,9 @@ struct Search<'a> {
     objective: Objective,
     max_hops: usize,
     max_price: Option<Money>,
+    ceiling: Cost,
+    /// At most what the last pathlet of any path costs.
+    last_price: Money,
     best: Option<(Cost, Path)>,
 }
 
@@ -126,30 +170,40 @@ struct Labels {
     open: BinaryHeap<Reverse<(Cost, Micros, usize)>>,
     /// By exchange, the labels that none before them has beaten.
     kept: Vec<Vec<usize>>,
+    /// By exchange, the latency of its quickest way out to the destination.
+    exits: Vec<Option<Micros>>,
     /// The cost of the best path so far, or of the best label at the destination.
     to_beat: Cost,
 }
 
 impl Search<'_> {
-    fn run(mut self) -> Option<Path> {
-        let is_short = self.max_hops <= 2;
-        let passes =
-            if is_short { &[Pass::Exact][..] } else { &[Pass::Relaxed, Pass::Greedy, Pass::Exact] };
-        for &pass in passes {
-            let found = self.find(pass);
-            let is_valid = |(_, path): &(Cost, Path)| {
-                path.latency(self.view.network) <= self.view.demand.max_latency
-                    && self.max_price.is_none_or(|limit| self.view.price_of(path) <= limit)
-            };
-            if found.as_ref().is_some_and(|found| !is_valid(found)) {
-                continue;
-            }
-            self.best = found.or(self.best);
-            if pass == Pass::Relaxed {
-                break;
-            }
+    /// `better_guide` is asked for only if the relaxed pass does not settle it.
+    fn run_all_passes(&mut self, better_guide: impl FnOnce() -> Option<Guide>) {
+        if self.run(Pass::Relaxed) {
+            return;
         }
-        self.best.map(|(_, path)| path)
+        if let Some(guide) = better_guide() {
+            self.guide = guide;
+        }
+        self.run(Pass::Greedy);
+        self.run(Pass::Exact);
+    }
+
+    /// Keeps any better path that a pass finds. Returns `false` if that one is too slow or too dear.
+    fn run(&mut self, pass: Pass) -> bool {
+        let Some((cost, path)) = self.find(pass) else { return true };
+        let is_valid = path.latency(self.view.network) <= self.view.demand.max_latency
+            && self.max_price.is_none_or(|limit| self.view.price_of(&path) <= limit);
+        if is_valid {
+            self.best = Some((cost, path));
+        }
+        is_valid
+    }
+
+    /// A lower bound on the cost from an exchange to the destination, given one on the latency.
+    fn cost_ahead(&self, labels: &Labels, at: usize, rest: Micros) -> Cost {
+        let onward = self.objective.cost(1, self.last_price, Latency::from_micros(rest as u32));
+        labels.exits[at].map_or(onward, |exit| onward.min(self.objective.delay_cost(0, exit)))
     }
 
     /// The best path that this pass sees, if it beats the best so far.
@@ -157,8 +211,14 @@ impl Search<'_> {
         let exchanges = self.view.network.exchanges();
         effort::spend(exchanges / 4);
         let kept = vec![Vec::new(); exchanges];
-        let to_beat = self.best.as_ref().map_or(Cost::MAX, |(cost, _)| *cost);
-        let mut labels = Labels { pass, all: Vec::new(), open: BinaryHeap::new(), kept, to_beat };
+        let to_beat = self.best.as_ref().map_or(self.ceiling, |(cost, _)| self.ceiling.min(*cost));
+        let mut exits = vec![None; exchanges];
+        for gate in self.view.sinks() {
+            let exit = &mut exits[gate.ixp.index()];
+            *exit = Some(micros(gate).min(exit.unwrap_or(Micros::MAX)));
+        }
+        let mut labels =
+            Labels { pass, all: Vec::new(), open: BinaryHeap::new(), kept, exits, to_beat };
         for gate in self.view.sources() {
             let label = Label {
                 cost: self.objective.cost(0, Money::default(), gate.latency),
@@ -194,18 +254,28 @@ impl Search<'_> {
         let Some(hops_left) = (self.max_hops - label.hops).checked_sub(1) else { return };
         let remaining = self.guide.remaining(hops_left);
         effort::spend(remaining.len() / 8);
-        for (to, rest) in remaining.iter().enumerate() {
-            if *rest > slack || view.matrix.get(label.at, to) > slack - rest {
+        let rates = view.network.rates();
+        for (to, &rest) in remaining.iter().enumerate() {
+            if rest > slack || view.matrix.get(label.at, to) > slack - rest {
                 continue;
             }
-            let at_best = |latency| label.cost + self.objective.delay_cost(1, latency + rest);
-            if at_best(view.matrix.get(label.at, to)) >= labels.to_beat {
+            effort::spend(1);
+            let all_but_hop = label.cost + self.cost_ahead(labels, to, rest);
+            let at_best = |rate, latency: Micros| {
+                let delay = Latency::from_micros(latency as u32);
+                all_but_hop + self.objective.cost(1, view.least_price(rate), delay)
+            };
+            let least_rate = rates.get(label.at, to);
+            if at_best(least_rate, view.matrix.get(label.at, to)) >= labels.to_beat {
                 continue;
             }
             let mut cheapest = None;
-            for lane in view.lanes(label.at, to, slack - rest) {
-                if at_best(lane.latency) >= labels.to_beat {
+            for lane in view.lanes_at_any_time(label.at, to, slack - rest) {
+                if at_best(least_rate, lane.latency) >= labels.to_beat {
                     break;
+                }
+                if at_best(lane.rate, lane.latency) >= labels.to_beat || !view.has_room(lane) {
+                    continue;
                 }
                 // Lanes come fastest first, so only a cheaper one can be of use.
                 let price = view.price(lane.key);
@@ -229,12 +299,13 @@ impl Search<'_> {
 
     /// Keeps a label unless it is hopeless or beaten, and drops those that it beats.
     fn offer(&self, labels: &mut Labels, label: Label) {
-        let Labels { pass, all, open, kept, to_beat } = labels;
         let has_arrived = matches!(label.origin, Origin::Egress(_));
         let rest = self.guide.remaining(self.max_hops - label.hops)[label.at];
         // An optimistic guide has no layer for all the hops of a path.
-        let rest = if has_arrived || label.hops == 0 { 0 } else { rest };
-        let at_best = label.cost + self.objective.delay_cost(0, rest);
+        let rest = if label.hops == 0 { 0 } else { rest };
+        let ahead = if has_arrived { 0 } else { self.cost_ahead(labels, label.at, rest) };
+        let at_best = label.cost + ahead;
+        let Labels { pass, all, open, kept, to_beat, .. } = labels;
         let is_too_dear =
             *pass != Pass::Relaxed && self.max_price.is_some_and(|limit| label.price > limit);
         if is_too_dear || at_best >= *to_beat {
