@@ -2,7 +2,7 @@
 //!
 //! - `path`: the best single path, which the other two build on.
 //! - `legs`: one or two directions, each with one leg or several disjoint ones.
-//! - `multicast`: a tree.
+//! - `multicast`: a tree. `subsets`: the exact search for a new one with few receivers.
 //! - `access`: the choice among gates that have a price, around any of those.
 //! - `pair`: services that are diverse from each other.
 //!
@@ -14,6 +14,7 @@ mod legs;
 mod multicast;
 mod pair;
 mod path;
+mod subsets;
 
 use cxp_topology::{
     Asn, Bandwidth, Diversity, IxpKey, Latency, Money, PathletKey, RiskGroup, Tariff,

@@ -1,9 +1,10 @@
-//! The best multicast tree. Grafting gives a good one quickly, and branch and bound then improves it.
+//! The best multicast tree. A new one with few receivers is found exactly, by [`subsets`]. Otherwise
+//! grafting gives a good one quickly, and branch and bound then improves it.
 
 use cxp_topology::{Gate, Latency, Money, PathletKey};
 
 use super::path::best_path;
-use super::{Cost, Layout, LegRequest, Objective, Service, plus};
+use super::{Cost, Layout, LegRequest, Objective, Service, plus, subsets};
 use crate::guide::Guide;
 use crate::network::Micros;
 use crate::tree::{fastest_tree, graft_by};
@@ -12,6 +13,9 @@ use crate::{Network, Path, Shortfall, effort};
 
 /// The most hops, over all receivers, that branch and bound follows. It bounds the recursion.
 const MAX_DEPTH: usize = 400;
+
+/// The most that the search over sets of receivers may take.
+const EXACT_STEPS: u64 = 4_000_000;
 
 /// One copy of the packets on a pathlet, and the copy that it comes from.
 type Link = (Option<usize>, PathletKey);
@@ -66,6 +70,17 @@ struct Search<'a> {
 
 pub(super) fn search(network: &Network, service: &Service) -> Result<Layout, Shortfall> {
     let mut search = Search::new(network, service).ok_or(Shortfall::Proved)?;
+    if subsets::suits(service) {
+        // If this does not end, or its tree is too dear, grafting must still have steps left.
+        let steps = EXACT_STEPS.min(effort::left() / 2);
+        let exact = effort::within(steps, || subsets::best_tree(&search.views, service.objective));
+        if !exact.was_cut_short {
+            search.consider(exact.result.ok_or(Shortfall::Proved)?);
+        }
+        if let Some((_, layout)) = search.best {
+            return Ok(layout);
+        }
+    }
     let mut hopeful = Vec::new();
     for ingress in search.ingresses() {
         if let Some(order) = search.seed(ingress) {

@@ -2,7 +2,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use cxp_stitching::placement::{LegRequest, Objective, Service, Shape, place, place_pair};
 use cxp_stitching::{Demand, Mirror, Path, Sampler, Shortfall, effort, short_front};
-use cxp_topology::{Bandwidth, Diversity, Gate, Latency, Money, PathletKey, Tariff, Window};
+use cxp_topology::{
+    Bandwidth, Diversity, Exchange, Gate, Latency, Money, PathletKey, Tariff, Window,
+};
 use proptest::prelude::*;
 
 use crate::disjoint::are_apart;
@@ -11,7 +13,10 @@ use crate::world::World;
 
 /// Few distinct latencies and prices, so that many parallel pathlets are equal.
 pub fn priced_world(seed: u64) -> World {
-    let mut world = World::new(seed, 4, 22);
+    with_tariffs(World::new(seed, 4, 22))
+}
+
+fn with_tariffs(mut world: World) -> World {
     for key in world.topology.pathlets().map(|(key, _)| key).collect::<Vec<_>>() {
         let mut offer = world.topology[key].clone();
         offer.latency = Latency::from_micros(4 * world.rng.u32(1..=3));
@@ -21,6 +26,14 @@ pub fn priced_world(seed: u64) -> World {
         world.network.update(&world.topology, key);
     }
     world
+}
+
+fn add_idle_exchanges(world: &mut World, count: usize) {
+    for index in 0..count {
+        let id = format!("idle{index}").parse().unwrap();
+        world.topology.put_exchange(Exchange { id, name: String::new(), location: None }).unwrap();
+    }
+    world.network.set_exchanges(world.topology.exchange_count());
 }
 
 pub fn random_service(world: &mut World) -> Service {
@@ -144,6 +157,35 @@ proptest! {
                 }
                 Err(shortfall) => prop_assert_eq!((shortfall, expected), (Shortfall::Proved, None)),
             }
+        }
+    }
+
+    #[test]
+    fn a_tree_to_many_receivers_is_the_best_that_there_is(seed: u64) {
+        let mut world = if seed.is_multiple_of(2) { with_tariffs(World::new(seed, 6, 24)) } else { World::new(seed, 6, 24) };
+        let shared = Demand { max_hops: None, bandwidth: Bandwidth::from_kbps(5), ..world.demand() };
+        let receiver = |_| {
+            let Demand { sinks, max_latency, .. } = world.demand();
+            LegRequest::new(Demand { sinks, max_latency: max_latency + Latency::from_micros(8), ..shared.clone() }, 1)
+        };
+        let directions: Vec<_> = (0..4 + seed % 2).map(receiver).collect();
+        // A large network is searched less for roomy trees.
+        if seed.is_multiple_of(3) {
+            add_idle_exchanges(&mut world, 50);
+        }
+        let gamma = Money::from_micros(2000);
+        for objective in [Objective::FewestHops, Objective::CHEAPEST, Objective::Price { gamma }] {
+            let (agreed, apart, access) = Default::default();
+            let service = Service { shape: Shape::Tree, directions: directions.clone(), objective, max_price: None, agreed, apart, access };
+            let choices: Vec<_> = directions.iter().map(|it| world.feasible(&it.demand)).enumerate().collect();
+            if choices.iter().map(|(_, paths)| paths.len().max(1)).product::<usize>() > 20_000 {
+                continue;
+            }
+            let layout = place(&world.network, &service, &mut Sampler::default()).ok();
+            let legs: Option<Vec<_>> = layout.as_ref().map(|it| it.iter().flatten().enumerate().collect());
+            prop_assert!(legs.iter().flatten().all(|(index, path)| choices[*index].1.contains(path)));
+            let expected = best(&world, &service, &choices, &mut Vec::new());
+            prop_assert_eq!(legs.map(|legs| judge(&world, &service, &legs)), expected.map(Some));
         }
     }
 
