@@ -2,7 +2,7 @@
 
 use cxp_topology::{Gate, PathletKey};
 
-use crate::network::{Micros, Sense, UNREACHABLE, row_steps};
+use crate::network::{Micros, Sense, UNREACHABLE, min_plus, row_steps, vectorised};
 use crate::view::{View, micros};
 use crate::{Path, effort};
 
@@ -125,11 +125,7 @@ impl Guide {
                 (Precision::Exact, Some(limits)) => {
                     relax_exactly(view, to, before[to], limits, after)
                 }
-                _ => {
-                    for (best, hop) in after.iter_mut().zip(view.matrix.towards(to)) {
-                        *best = (*best).min(hop + before[to]);
-                    }
-                }
+                _ => min_plus(after, view.matrix.towards(to), before[to]),
             }
         }
         let start = self.improved.len();
@@ -201,6 +197,14 @@ impl Guide {
 
 /// Offers every exchange the way through `to`, asking the ledger only where the matrix is hopeful.
 fn relax_exactly(view: &View<'_>, to: usize, rest: Micros, limits: &[Micros], best: &mut [Micros]) {
+    vectorised(
+        #[inline(always)]
+        || relax_in_runs(view, to, rest, limits, best),
+    );
+}
+
+#[inline(always)]
+fn relax_in_runs(view: &View<'_>, to: usize, rest: Micros, limits: &[Micros], best: &mut [Micros]) {
     const RUN: usize = 16;
     let hopeful =
         |best: Micros, hop: Micros, limit: Micros| (hop + rest < best) & (hop + rest <= limit);

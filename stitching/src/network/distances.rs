@@ -5,6 +5,7 @@
 use std::sync::{Arc, OnceLock};
 
 use super::matrix::{Micros, UNREACHABLE, row_steps};
+use super::vectorised;
 use crate::effort;
 
 /// Whether a search goes with the packets or against them.
@@ -67,9 +68,16 @@ impl Distances {
     pub fn row(&self, from: usize) -> Option<&[Micros]> {
         let row = &self.rows[from];
         let is_at_hand = row.get().is_some() || !effort::is_spent();
-        is_at_hand.then(|| &**row.get_or_init(|| self.run_dijkstra(from).into()))
+        let work_out = || {
+            vectorised(
+                #[inline(always)]
+                || self.run_dijkstra(from),
+            )
+        };
+        is_at_hand.then(|| &**row.get_or_init(|| work_out().into()))
     }
 
+    #[inline(always)]
     fn run_dijkstra(&self, source: usize) -> Vec<Micros> {
         let exchanges = self.rows.len();
         let mut least = vec![UNREACHABLE; exchanges];
@@ -97,6 +105,7 @@ impl Distances {
 }
 
 /// The first of the least latencies, with its exchange. The two passes vectorise, which one would not.
+#[inline(always)]
 fn nearest(latencies: &[Micros]) -> Option<(usize, Micros)> {
     let least = latencies.iter().copied().min().filter(|least| *least < UNREACHABLE)?;
     Some((latencies.iter().position(|latency| *latency == least)?, least))

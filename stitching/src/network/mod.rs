@@ -14,6 +14,7 @@ mod matrix;
 mod mirror;
 mod peak;
 mod rate;
+mod simd;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::OnceLock;
@@ -32,6 +33,7 @@ pub use self::mirror::Mirror;
 use self::mirror::{Edit, Journal};
 use self::peak::Peak;
 pub(crate) use self::rate::Rate;
+pub(crate) use self::simd::{min_plus, vectorised};
 use crate::{Demand, effort};
 
 const NO_BUNDLE: u32 = 0;
