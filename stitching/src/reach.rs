@@ -179,10 +179,24 @@ impl<'a> Search<'a> {
 
     /// The first hop from an exchange that may be of use, to one of at least this rank.
     fn candidate(&self, at: usize, first: usize) -> Option<Candidate> {
+        // The matrix has the hops out of an exchange far apart, so lower bounds in one row go first.
+        let hops = match self.sense {
+            Sense::Forward => self.view.network.distances(Sense::Forward).hops(at),
+            Sense::Backward => self.view.matrix.towards(at),
+        };
+        let so_far = self.latencies[at];
         let found = self.ranking[first..].iter().zip(first..).find_map(|(&(limit, next), rank)| {
-            let at_best = self.at_best(at, next as usize);
-            let is_of_use = (at_best <= limit) & (at_best < self.latencies[next as usize]);
-            is_of_use.then_some(Candidate { rank: rank as u32, at_best, at: at as u32 })
+            let next = next as usize;
+            let worthwhile = limit.min(self.latencies[next] - 1);
+            if so_far + hops[next] > worthwhile {
+                return None;
+            }
+            let at_best = self.at_best(at, next);
+            (at_best <= worthwhile).then_some(Candidate {
+                rank: rank as u32,
+                at_best,
+                at: at as u32,
+            })
         });
         let end = found.map_or(self.ranking.len(), |found| found.rank as usize);
         effort::spend(1 + (end - first) / 4);

@@ -64,6 +64,11 @@ impl Distances {
         }
     }
 
+    /// The fastest pathlet from an exchange to each other.
+    pub fn hops(&self, from: usize) -> &[Micros] {
+        &self.hops[from * self.rows.len()..][..self.rows.len()]
+    }
+
     /// `None` if it has yet to be worked out, and the effort is spent.
     pub fn row(&self, from: usize) -> Option<&[Micros]> {
         let row = &self.rows[from];
