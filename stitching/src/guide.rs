@@ -2,7 +2,7 @@
 
 use cxp_topology::{Gate, PathletKey};
 
-use crate::network::{Micros, Sense, UNREACHABLE, row_steps};
+use crate::network::{Micros, Sense, UNREACHABLE, min_plus, row_steps, vectorised};
 use crate::view::{View, micros};
 use crate::{Path, effort};
 
@@ -65,6 +65,17 @@ impl Guide {
         guide
     }
 
+    /// Lower bounds for paths of any length, as if every pathlet had room. It takes no pass over the
+    /// matrix, and cannot be extended.
+    pub fn in_empty_network(view: &View<'_>) -> Self {
+        let mut guide = Self::at_sinks(view);
+        let limits = view.latency_limits(Sense::Forward);
+        for (rest, limit) in guide.layers.iter_mut().zip(limits) {
+            *rest = if limit < 0 { UNREACHABLE } else { view.bound() - limit };
+        }
+        guide
+    }
+
     /// The path of least latency, if it meets the bound.
     pub fn find_fastest(view: &View<'_>) -> Option<Path> {
         Self::exact(view, Reach::FastestPath).fastest_path(view)
@@ -114,11 +125,7 @@ impl Guide {
                 (Precision::Exact, Some(limits)) => {
                     relax_exactly(view, to, before[to], limits, after)
                 }
-                _ => {
-                    for (best, hop) in after.iter_mut().zip(view.matrix.towards(to)) {
-                        *best = (*best).min(hop + before[to]);
-                    }
-                }
+                _ => min_plus(after, view.matrix.towards(to), before[to]),
             }
         }
         let start = self.improved.len();
@@ -190,6 +197,14 @@ impl Guide {
 
 /// Offers every exchange the way through `to`, asking the ledger only where the matrix is hopeful.
 fn relax_exactly(view: &View<'_>, to: usize, rest: Micros, limits: &[Micros], best: &mut [Micros]) {
+    vectorised(
+        #[inline(always)]
+        || relax_in_runs(view, to, rest, limits, best),
+    );
+}
+
+#[inline(always)]
+fn relax_in_runs(view: &View<'_>, to: usize, rest: Micros, limits: &[Micros], best: &mut [Micros]) {
     const RUN: usize = 16;
     let hopeful =
         |best: Micros, hop: Micros, limit: Micros| (hop + rest < best) & (hop + rest <= limit);

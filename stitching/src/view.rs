@@ -2,7 +2,7 @@
 
 use cxp_topology::{Asn, Gate, Money, Mtu, PathletKey, Tariff, Timestamp};
 
-use crate::network::{Lane, Matrix, Micros, Sense, UNREACHABLE, row_steps};
+use crate::network::{Lane, Matrix, Micros, Rate, Sense, UNREACHABLE, row_steps};
 use crate::{Demand, Network, Path, effort};
 
 /// The steps that it takes to set up one search.
@@ -60,6 +60,13 @@ impl<'a> View<'a> {
     /// What a pathlet costs a month at the demand's bandwidth.
     pub fn price(&self, key: PathletKey) -> Money {
         self.network.price(key, self.demand.bandwidth, self.agreed)
+    }
+
+    /// A lower bound on the price of any pathlet with at least this rate.
+    #[inline]
+    pub fn least_price(&self, rate: Rate) -> Money {
+        // An agreed tariff may be below every offer.
+        if self.agreed.is_empty() { rate.price(self.demand.bandwidth) } else { Money::default() }
     }
 
     pub fn price_of(&self, path: &Path) -> Money {
@@ -136,6 +143,7 @@ impl<'a> View<'a> {
     }
 
     /// The same, with those that lack room only in the demand's window.
+    #[inline]
     pub fn lanes_at_any_time(
         &self,
         from: usize,
@@ -163,6 +171,7 @@ impl<'a> View<'a> {
     }
 
     /// For one of [`Self::lanes_at_any_time`].
+    #[inline]
     pub fn has_room(&self, lane: &Lane) -> bool {
         !lane.is_timed || self.has_room_in_time(lane.key)
     }
@@ -173,7 +182,13 @@ impl<'a> View<'a> {
         self.network.next_fit(key, self.demand)
     }
 
+    #[inline]
     fn has_room_in_time(&self, key: PathletKey) -> bool {
+        if let Some(until) = self.network.blocked_until(key, self.demand)
+            && self.patience.is_none_or(|limit| limit <= until)
+        {
+            return false;
+        }
         effort::spend(ACCOUNT_STEPS);
         self.network.free(key, self.demand.window) >= self.demand.bandwidth
             || self.frees_in_time(key)

@@ -12,6 +12,9 @@ mod calendar;
 mod distances;
 mod matrix;
 mod mirror;
+mod peak;
+mod rate;
+mod simd;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::OnceLock;
@@ -28,6 +31,9 @@ use self::matrix::{CLASSES, classes_within, floor_of};
 pub(crate) use self::matrix::{Matrix, Micros, UNREACHABLE, row_steps};
 pub use self::mirror::Mirror;
 use self::mirror::{Edit, Journal};
+use self::peak::Peak;
+pub(crate) use self::rate::Rate;
+pub(crate) use self::simd::{min_plus, vectorised};
 use crate::{Demand, effort};
 
 const NO_BUNDLE: u32 = 0;
@@ -54,6 +60,8 @@ pub struct Network {
     places: Vec<Place>,
     /// Also by key, as far as the last pathlet that has ever had a price.
     tariffs: Vec<Tariff>,
+    /// Also by key, as far as the last account that has ever depended on the time.
+    peaks: Vec<Peak>,
     /// How many accounts depend on the time.
     timed_accounts: usize,
     /// Set while a search asks what would fit if every offer lasted for ever.
@@ -69,6 +77,8 @@ pub struct Network {
     mtu_counts: BTreeMap<Mtu, usize>,
     /// Each is built when a request of its class first needs it.
     matrices: [OnceLock<Matrix>; CLASSES],
+    /// The least rate of each pair. It is built when a search by price first needs it.
+    rates: OnceLock<Matrix<Rate>>,
     /// By [`Sense`].
     distances: [OnceLock<Distances>; 2],
 }
@@ -79,6 +89,7 @@ impl Default for Network {
             accounts: Vec::new(),
             places: Vec::new(),
             tariffs: Vec::new(),
+            peaks: Vec::new(),
             timed_accounts: 0,
             ignores_terms: false,
             journal: Journal::default(),
@@ -88,6 +99,7 @@ impl Default for Network {
             members: HashMap::new(),
             mtu_counts: BTreeMap::new(),
             matrices: [const { OnceLock::new() }; CLASSES],
+            rates: OnceLock::new(),
             distances: Default::default(),
         }
     }
@@ -109,6 +121,7 @@ impl Network {
         if count > self.pairs.len() {
             self.pairs.resize_with(count, Vec::new);
             self.matrices = [const { OnceLock::new() }; CLASSES];
+            self.rates = OnceLock::new();
             self.distances = Default::default();
         }
     }
@@ -160,7 +173,8 @@ impl Network {
         let account = &self.accounts[key.index()];
         let room = account.free_at_best();
         let is_timed = account.is_timed();
-        self.insert_lane(Lane { key, latency: place.latency, asn, mtu, room, is_timed });
+        let rate = Rate::least_of(tariff, account.offered);
+        self.insert_lane(Lane { key, latency: place.latency, asn, mtu, rate, room, is_timed });
         *self.mtu_counts.entry(mtu).or_default() += 1;
         if *tariff != Tariff::default() && self.tariffs.len() <= key.index() {
             self.tariffs.resize(key.index() + 1, Tariff::default());
@@ -179,6 +193,12 @@ impl Network {
         self.timed_accounts -= usize::from(account.is_timed());
         edit(account);
         self.timed_accounts += usize::from(account.is_timed());
+        if account.is_timed() && self.peaks.len() <= key.index() {
+            self.peaks.resize(key.index() + 1, Peak::default());
+        }
+        if let Some(peak) = self.peaks.get_mut(key.index()) {
+            *peak = account.peak();
+        }
     }
 
     /// Whether any offer or booking has a start or an end.
@@ -271,6 +291,12 @@ impl Network {
 
     pub(crate) fn next_fit(&self, key: PathletKey, demand: &Demand) -> Option<Timestamp> {
         self.accounts[key.index()].next_fit(demand.window, demand.bandwidth)
+    }
+
+    /// A quick lower bound on [`Self::next_fit`], later than the demand's start. `None` says nothing.
+    #[inline]
+    pub(crate) fn blocked_until(&self, key: PathletKey, demand: &Demand) -> Option<Timestamp> {
+        self.peaks.get(key.index())?.blocks_until(demand.window, demand.bandwidth)
     }
 
     pub fn is_overbooked(&self, key: PathletKey, window: Window) -> bool {
@@ -375,12 +401,20 @@ impl Network {
     pub(crate) fn matrix(&self, size: Bandwidth) -> &Matrix {
         let class = classes_within(size).saturating_sub(1);
         self.matrices[class].get_or_init(|| {
-            let mut matrix = Matrix::new(self.exchanges());
+            let mut matrix = Matrix::new(self.exchanges(), UNREACHABLE);
             let floor = floor_of(class);
             for (from, to, bundle) in self.joined_pairs() {
                 matrix.set(from, to, bundle.fastest_with(floor));
             }
             matrix
+        })
+    }
+
+    pub(crate) fn rates(&self) -> &Matrix<Rate> {
+        self.rates.get_or_init(|| {
+            let mut rates = Matrix::new(self.exchanges(), Rate::MAX);
+            self.joined_pairs().for_each(|(from, to, it)| rates.set(from, to, it.least_rate()));
+            rates
         })
     }
 
@@ -442,6 +476,7 @@ impl Network {
             }
         }
         self.refresh(place, Bandwidth::ZERO, lane.room);
+        self.refresh_rate(place);
     }
 
     fn remove_lane(&mut self, key: PathletKey) -> Lane {
@@ -449,7 +484,16 @@ impl Network {
         let place = self.places[key.index()];
         let lane = self.bundle_mut(place).remove(key, place.latency);
         self.refresh(place, lane.room, Bandwidth::ZERO);
+        self.refresh_rate(place);
         lane
+    }
+
+    fn refresh_rate(&mut self, place: Place) {
+        let from = place.from as usize;
+        let to = place.to as usize;
+        if let Some(rates) = self.rates.get_mut() {
+            rates.set(from, to, self.bundles[self.pairs[from][to] as usize].least_rate());
+        }
     }
 
     fn bundle_mut(&mut self, place: Place) -> &mut Bundle {
