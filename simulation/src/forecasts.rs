@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use cxp_engine::leader::{Refusals, Task, rank_failures, what_if};
-use cxp_engine::state::Fault;
+use cxp_engine::state::{ExchangeFault, Fault};
 use cxp_engine::stored::AddPathlets;
 use cxp_engine::stored::command::Kind;
 use cxp_proto::v1::loss::Subject;
 use cxp_proto::v1::{self, ReservationState};
 
 use crate::ailments::Ailment;
-use crate::client::{carries, step_of};
+use crate::client::{carries, step_of, terms, window};
 use crate::cluster::Addressee;
 use crate::history::Supposition;
 use crate::report::{Verdict, Violation, require};
@@ -41,8 +41,10 @@ impl World {
     /// Nothing is to happen but what is asked about, and the controller knows of every fault.
     fn can_be_foreseen(&self) -> bool {
         let state = &self.cluster.state;
+        let is_soon = |time: i64| (self.now..self.now + 3 * SETTLING_TIME).contains(&time);
         self.is_quiet
-            && state.next_event().is_none_or(|due| due.micros() > self.now + 3 * SETTLING_TIME)
+            && state.next_event().is_none_or(|due| !is_soon(due.micros()))
+            && self.clients.open().all(|(_, it)| !is_soon(window(terms(&it.view)).0))
             && self.truth.impaired.is_empty()
             && self.truth.bad_ports.is_empty()
             && state.health().is_sound()
@@ -81,6 +83,10 @@ impl World {
         self.is_quiet = false;
         self.start_probing();
         self.run_until(self.now + SETTLING_TIME)?;
+        // With no probe across it, no one can tell that a switch that could outlive its agent is dead.
+        if self.cluster.state.health().exchanges_with(ExchangeFault::Unknown).next().is_some() {
+            return Ok(());
+        }
         let real = self.picture();
         for (step, foreseen) in &foreseen {
             require!(

@@ -21,7 +21,7 @@ pub(crate) struct Lane {
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Bundle {
-    /// Fastest first.
+    /// Fastest first, and then by key. So copies that have had other histories break ties alike.
     pub lanes: Vec<Lane>,
     /// The room of all lanes together.
     pub room: Bandwidth,
@@ -29,7 +29,9 @@ pub(crate) struct Bundle {
 
 impl Bundle {
     pub(super) fn insert(&mut self, lane: Lane) {
-        let at = self.lanes.partition_point(|other| other.latency <= lane.latency);
+        let at = self
+            .lanes
+            .partition_point(|other| (other.latency, other.key) < (lane.latency, lane.key));
         self.lanes.insert(at, lane);
         self.room = self.room + lane.room;
     }
@@ -70,8 +72,8 @@ impl Bundle {
     }
 
     pub(super) fn position(&self, key: PathletKey, latency: Micros) -> usize {
-        let first = self.lanes.partition_point(|lane| lane.latency < latency);
-        let offset = self.lanes[first..].iter().position(|lane| lane.key == key);
-        first + offset.expect("every pathlet has a lane in its bundle")
+        let found =
+            self.lanes.binary_search_by_key(&(latency, key), |lane| (lane.latency, lane.key));
+        found.expect("every pathlet has a lane in its bundle")
     }
 }
