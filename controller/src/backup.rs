@@ -27,7 +27,7 @@ pub enum BackupError {
 }
 
 pub(crate) fn encode(state: Snapshot, term: u64) -> Vec<u8> {
-    let mut file = [MARK, &term.to_le_bytes(), &state.encode()].concat();
+    let mut file = state.encode_after([MARK, &term.to_le_bytes()].concat());
     file.extend(xxh3_64(&file).to_le_bytes());
     file
 }

@@ -38,7 +38,7 @@ impl World {
         picture
     }
 
-    /// Nothing is to happen but what is asked about, and the controller knows of every fault.
+    /// Nothing is to happen but what is asked about, and no pathlet has a past that would sway its verdict.
     fn can_be_foreseen(&self) -> bool {
         let state = &self.cluster.state;
         let is_soon = |time: i64| (self.now..self.now + 3 * SETTLING_TIME).contains(&time);
@@ -46,6 +46,7 @@ impl World {
             && state.next_event().is_none_or(|due| !is_soon(due.micros()))
             && self.clients.open().all(|(_, it)| !is_soon(window(terms(&it.view)).0))
             && self.truth.impaired.is_empty()
+            && self.truth.at_fault.is_empty()
             && self.truth.bad_ports.is_empty()
             && state.health().is_sound()
             && self.truth.maintenance.values().all(|work| crate::truth::start_of(work) > self.now)

@@ -12,6 +12,8 @@ discard_cluster() {
 }
 field() { awk -v key="\"$1\":" '$1 == key {sub(",", "", $2); print $2}' "$scratch/said"; }
 ratio() { awk "BEGIN {printf \"%.2f\", $1 / $2}"; }
+# Of a column of a file in the scratch folder.
+median() { cut -d' ' -f"$2" "$scratch/$1" | sort -g | awk '{all[NR] = $1} END {printf "%g", all[int((NR + 1) / 2)]}'; }
 free_port() {
   local port
   while port=$((2000 + RANDOM % 8000)); grep -qi "$(printf ':%04x ' $port)" /proc/net/tcp; do :; done

@@ -1,12 +1,14 @@
 //! The multigraph of exchanges and pathlets, with the prefixes that reach it.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::ops::{Bound, Index};
 use std::sync::Arc;
 
+use hashbrown::HashTable;
 use ipnet::IpNet;
 use petgraph::stable_graph::{EdgeIndex, NodeIndex, StableDiGraph};
 
@@ -28,10 +30,19 @@ pub type PathletKey = EdgeIndex<u32>;
 /// A clone shares the large parts with the original, until either changes them.
 #[derive(Clone, Default)]
 pub struct Topology {
-    graph: Arc<StableDiGraph<Exchange, Pathlet>>,
-    exchange_keys: HashMap<IxpId, IxpKey>,
-    pathlet_keys: Arc<BTreeMap<PathletId, PathletKey>>,
+    graph: Arc<StableDiGraph<Exchange, Arc<Pathlet>>>,
+    exchange_keys: foldhash::HashMap<IxpId, IxpKey>,
+    pathlet_keys: Arc<PathletKeys>,
     access: Arc<AccessTable>,
+}
+
+/// By id. The ordered map serves listings, and the hash table, which is much quicker, all else.
+#[derive(Clone, Default)]
+struct PathletKeys {
+    ordered: BTreeMap<PathletId, PathletKey>,
+    /// Each with the hash of its id.
+    hashed: HashTable<(u64, PathletKey)>,
+    hasher: RandomState,
 }
 
 impl Topology {
@@ -90,12 +101,16 @@ impl Topology {
 
     pub fn add_pathlet(&mut self, pathlet: Pathlet) -> Result<PathletKey, Invalid> {
         let (from, to) = self.check_pathlet(&pathlet)?;
-        match Arc::make_mut(&mut self.pathlet_keys).entry(pathlet.id.clone()) {
+        let PathletKeys { ordered, hashed, hasher } = Arc::make_mut(&mut self.pathlet_keys);
+        let hash = hasher.hash_one(&pathlet.id);
+        match ordered.entry(pathlet.id.clone()) {
             Entry::Occupied(_) => {
                 Err(Invalid::new("id", format!("the id \"{}\" is repeated", pathlet.id)))
             }
             Entry::Vacant(slot) => {
-                Ok(*slot.insert(Arc::make_mut(&mut self.graph).add_edge(from, to, pathlet)))
+                let key = Arc::make_mut(&mut self.graph).add_edge(from, to, pathlet.into());
+                hashed.insert_unique(hash, (hash, key), |(hash, _)| *hash);
+                Ok(*slot.insert(key))
             }
         }
     }
@@ -113,21 +128,31 @@ impl Topology {
         if let Some((field, _)) = kept.into_iter().find(|(_, same)| !same) {
             return Err(Invalid::new(field, "cannot change; advertise another pathlet"));
         }
-        *old = pathlet;
+        *old = pathlet.into();
         Ok(())
     }
 
     pub fn remove_pathlet(&mut self, id: &PathletId) -> Option<Pathlet> {
-        Arc::make_mut(&mut self.graph)
-            .remove_edge(Arc::make_mut(&mut self.pathlet_keys).remove(id)?)
+        let PathletKeys { ordered, hashed, hasher } = Arc::make_mut(&mut self.pathlet_keys);
+        let key = ordered.remove(id)?;
+        hashed.find_entry(hasher.hash_one(id), |(_, known)| *known == key).ok()?.remove();
+        Arc::make_mut(&mut self.graph).remove_edge(key).map(Arc::unwrap_or_clone)
     }
 
     pub fn pathlet(&self, id: &PathletId) -> Option<&Pathlet> {
-        self.pathlet_key(id).map(|key| &self.graph[key])
+        self.pathlet_key(id).map(|key| &self[key])
     }
 
     pub fn pathlet_key(&self, id: &PathletId) -> Option<PathletKey> {
-        self.pathlet_keys.get(id).copied()
+        let hash = self.pathlet_keys.hasher.hash_one(id);
+        let is_it = |(known, key): &(u64, PathletKey)| *known == hash && self[*key].id == *id;
+        self.pathlet_keys.hashed.find(hash, is_it).map(|(_, key)| *key)
+    }
+
+    /// A pathlet's present terms, to keep without a copy.
+    #[doc(hidden)]
+    pub fn shared(&self, key: PathletKey) -> &Arc<Pathlet> {
+        &self.graph[key]
     }
 
     /// # Panics
@@ -138,13 +163,13 @@ impl Topology {
 
     /// In the order of their keys.
     pub fn pathlets(&self) -> impl Iterator<Item = (PathletKey, &Pathlet)> {
-        self.graph.edge_indices().map(|key| (key, &self.graph[key]))
+        self.graph.edge_indices().map(|key| (key, &self[key]))
     }
 
     /// In the order of their ids, from the first one after `id`.
     pub fn pathlets_after(&self, id: Option<&PathletId>) -> impl Iterator<Item = PathletKey> {
         let start = id.map_or(Bound::Unbounded, Bound::Excluded);
-        self.pathlet_keys.range((start, Bound::Unbounded)).map(|(_, key)| *key)
+        self.pathlet_keys.ordered.range((start, Bound::Unbounded)).map(|(_, key)| *key)
     }
 
     pub fn pathlet_count(&self) -> usize {

@@ -134,16 +134,17 @@ impl OperatorService for Api {
         _: Request<v1::AuditRequest>,
     ) -> Result<Response<v1::AuditResponse>, Status> {
         let leader = self.confirmed().await?;
-        let (mut violations, reservations, exchanges) = self
+        let (audit, reservations, exchanges) = self
             .replica
             .study(|state| {
                 let open = state.reservations().open();
                 let ids = state.topology().exchanges().map(|at| at.id.clone()).enumerate();
                 let exchanges: Vec<_> =
                     ids.filter(|(_, ixp)| state.anchor(ixp).is_some()).collect();
-                (state.audit(), open.count() as u64, exchanges)
+                (state.begin_audit(), open.count() as u64, exchanges)
             })
             .await;
+        let mut violations = off_thread(|| audit.run()).await;
         let audits =
             exchanges.iter().map(|(key, ixp)| audit_switch(&leader, IxpKey::new(*key), ixp));
         let switches = futures::future::join_all(audits).await;

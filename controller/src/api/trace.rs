@@ -37,7 +37,7 @@ impl Api {
                 let hop = Hop {
                     direction: v1::Direction::from(leg.slot.direction).into(),
                     leg_index: leg.slot.index,
-                    pathlet: Some(as_clients_see_it(pathlet.into())),
+                    pathlet: Some(as_clients_see_it(pathlet.as_ref().into())),
                     measured_latency_us: measured.as_ref().and_then(|it| it.latency_us),
                     measured_loss: measured.map(|it| it.loss),
                     to_egress_us: None,

@@ -44,7 +44,7 @@ pub enum Setback {
 impl RequestBatch<'_> {
     /// Accepts as many as it can.
     pub fn pack(&self, situation: Situation, time: TimeLeft<'_>) -> Packing {
-        let sandbox = situation.open();
+        let sandbox = situation.open_for_planning();
         let (admits, upper_bound) = self.admits(&sandbox, &self.check(&sandbox), time);
         let task = |admit| Task::Packed(Kind::Admit(admit).into());
         Packing { tasks: admits.into_iter().map(|admit| admit.map(task)).collect(), upper_bound }
@@ -53,7 +53,7 @@ impl RequestBatch<'_> {
     /// The one task that books them all.
     pub fn pack_all(&self, situation: Situation, time: TimeLeft<'_>) -> Result<Task, Setback> {
         let rejected = |index, rejection: Rejection| Setback::Rejected(rejection.in_item(index));
-        let mut sandbox = situation.open();
+        let mut sandbox = situation.open_for_planning();
         let checked = self.check(&sandbox);
         for (index, (consent, (_, request))) in checked.iter().zip(self.requests).enumerate() {
             let consent = consent.clone().map_err(|rejection| rejected(index, rejection))?;

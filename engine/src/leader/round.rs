@@ -111,14 +111,21 @@ impl Members {
         let goal = if reservation.has_had_a_path() { Goal::Restore } else { Goal::Admit };
         let lacks = reservation.failure.as_ref().map(|_| goal);
         let weight = weight(context, reservation);
-        self.members.push(Member { service, present, lacks, weight, partners: Vec::new() });
+        let limited_gates = terms.limited_gates(&service);
+        self.members.push(Member {
+            present,
+            lacks,
+            weight,
+            limited_gates,
+            ..Member::waiting(service)
+        });
         self.serials.push(reservation.serial);
     }
 }
 
 impl Round {
     pub fn plan(situation: Situation, memory: &mut RoundMemory) -> Self {
-        let mut sandbox = situation.open();
+        let mut sandbox = situation.open_for_planning();
         let Members { serials, members, next } = Members::choose(sandbox.context(), memory.next);
         let network = sandbox.state.take_network();
         let max_moves = sandbox.settings.max_moves;

@@ -34,10 +34,20 @@ impl Situation {
         Self { frozen: state.freeze(), anchors: anchors.clone(), settings: settings.clone(), now }
     }
 
+    /// For faults and their repair.
     pub(super) fn open(self) -> Sandbox {
+        self.open_by(Frozen::thaw)
+    }
+
+    /// For finding legs and admitting.
+    pub(super) fn open_for_planning(self) -> Sandbox {
+        self.open_by(Frozen::thaw_for_planning)
+    }
+
+    fn open_by(self, thaw: fn(Frozen) -> State) -> Sandbox {
         let Self { frozen, anchors, settings, now } = self;
         let engine = Engine::new(Settings { max_moves: 0, ..settings.clone() });
-        Sandbox { state: frozen.thaw(), anchors, settings, now, engine, changed: BTreeSet::new() }
+        Sandbox { state: thaw(frozen), anchors, settings, now, engine, changed: BTreeSet::new() }
     }
 }
 

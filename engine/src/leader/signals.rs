@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
 use cxp_proto::{Identity, v1};
-use cxp_stitching::placement::{Layout, place};
+use cxp_stitching::placement::place;
 use cxp_stitching::reoptimise::{Goal, Member, Shortage, shortages};
 use cxp_stitching::{Sampler, effort};
 use cxp_topology::{Bandwidth, IxpId, IxpKey, Latency, Timestamp, Topology};
@@ -49,7 +49,7 @@ fn is_possible(topology: &Topology, shortage: &Shortage) -> bool {
 
 impl Signals {
     pub fn find(situation: Situation, memory: &RoundMemory, refusals: &Refusals) -> Self {
-        let mut sandbox = situation.open();
+        let mut sandbox = situation.open_for_planning();
         let context = sandbox.context();
         let Members { serials, mut members, .. } = Members::choose(context, Serial::MIN);
         let owner = |serial: &Serial| context.state.reservation(*serial)?.owner.clone();
@@ -65,14 +65,7 @@ impl Signals {
             if !is_taken
                 && effort::within(context.settings.inline_steps(network), search).result.is_err()
             {
-                let lacks = Some(Goal::Admit);
-                members.push(Member {
-                    service,
-                    present: Layout::new(),
-                    lacks,
-                    weight: 1.0,
-                    partners: Vec::new(),
-                });
+                members.push(Member::waiting(service));
                 owners.push(Some(caller.clone()));
             }
         }

@@ -1,6 +1,7 @@
 //! Delays that are each too small to be a fault, and together put a leg over its bound.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use cxp_topology::{Latency, Pathlet, PathletId};
 
@@ -31,7 +32,7 @@ pub(super) fn too_late(state: &State, late: &BTreeMap<&PathletId, Latency>) -> B
     for reservation in users.into_iter().filter_map(|serial| state.reservation(serial)) {
         for leg in reservation.targets() {
             let measured =
-                |hop: &Pathlet| late.get(&hop.id).copied().unwrap_or(assumed(state, hop));
+                |hop: &Arc<Pathlet>| late.get(&hop.id).copied().unwrap_or(assumed(state, hop));
             let access = leg.route.access().map(|access| access.latency);
             let total: Latency = leg.route.pathlets.iter().map(measured).chain(access).sum();
             if total > leg.slot.direction.max_latency(&reservation.request) + LEG_TOLERANCE {

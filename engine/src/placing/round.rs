@@ -1,10 +1,13 @@
 //! What a round may do with a reservation.
 
+use std::collections::BTreeMap;
+
 use cxp_stitching::placement::{Layout, Objective, Service};
+use cxp_stitching::reoptimise::LimitedGate;
 use cxp_topology::{Money, Protection, Timestamp};
 
 use super::{Ingress, Terms};
-use crate::state::{Consent, Reservation, Stage, Version, directions};
+use crate::state::{Consent, Reservation, Side, Stage, Version, directions};
 
 impl Terms<'_> {
     /// The legs that it is on, for each of its directions.
@@ -36,6 +39,32 @@ impl Terms<'_> {
             Some(failure) => failure.refusal.is_some() && !is_stuck,
             None => !self.request.pinned && state.fault_ahead(reservation).is_none() && !is_stuck,
         }
+    }
+
+    /// The gates of its service whose access has a capacity, each once.
+    pub fn limited_gates(self, service: &Service) -> Vec<LimitedGate> {
+        let state = self.context.state;
+        if !state.offers().has_access_terms() {
+            return Vec::new();
+        }
+        let mut limited = BTreeMap::new();
+        for demand in service.directions.iter().map(|direction| &direction.demand) {
+            let sources = demand.sources.iter().map(|gate| (gate, Side::Entry));
+            for (gate, side) in sources.chain(demand.sinks.iter().map(|gate| (gate, Side::Exit))) {
+                let free = state.free_access(gate, side, self.request.window, &[]);
+                let Some((asn, free)) = gate.asn.zip(free) else { continue };
+                let is_ingress = side == Side::Entry;
+                let gate = LimitedGate {
+                    ixp: gate.ixp,
+                    asn,
+                    is_ingress,
+                    needed: self.request.bandwidth,
+                    free,
+                };
+                limited.insert((gate.ixp, asn, side), gate);
+            }
+        }
+        limited.into_values().collect()
     }
 
     /// All the layouts that a round may put it on. `None` if it must stay as it is.

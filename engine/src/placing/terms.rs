@@ -327,7 +327,7 @@ impl<'a> Terms<'a> {
             })
         };
         let pathlet = |&key: &PathletKey| {
-            state.network().contains(key).then(|| state.topology()[key].clone())
+            state.network().contains(key).then(|| state.topology().shared(key).clone())
         };
         Some(Route {
             ingress: end(Side::Entry, &path.ingress),

@@ -1,17 +1,54 @@
 //! Every invariant of the state, worked out again from the reservations alone.
 
-use std::collections::HashMap;
-
 use cxp_stitching::Network;
 use cxp_topology::Window;
 
 use super::footprint::Footprint;
-use super::index::Index;
-use super::{Leg, Reservation, State, slots};
+use super::{Leg, Reservation, Reservations, State, slots};
+
+/// What an audit needs of a state. It can run while the original changes.
+pub struct Audit {
+    /// With the ledger, and an empty index.
+    copy: State,
+    index_digest: u64,
+}
+
+impl Audit {
+    /// The violations, in words. There should be none.
+    pub fn run(self) -> Vec<String> {
+        let Self { mut copy, index_digest } = self;
+        let mut violations = copy.audit_bookings();
+        if copy.reservations.index.digest() != index_digest {
+            violations.push("the index of reservations is out of date".into());
+        }
+        for reservation in copy.reservations.by_serial.values() {
+            let mut report =
+                |fault: String| violations.push(format!("reservation {} {fault}", reservation.id));
+            copy.audit_legs(reservation, &mut report);
+            let is_listed = copy.reservations.overlapping.contains(&reservation.serial);
+            if is_listed != copy.overlap(reservation).is_some() {
+                report("is wrongly taken to be diverse, or not to be".into());
+            }
+        }
+        violations.extend(copy.audit_ports());
+        violations.extend(copy.audit_access());
+        violations
+    }
+}
 
 impl State {
-    /// The violations, in words. There should be none.
     pub fn audit(&self) -> Vec<String> {
+        self.begin_audit().run()
+    }
+
+    pub fn begin_audit(&self) -> Audit {
+        let mut copy = self.freeze().0;
+        copy.offers.network = self.offers.network.clone();
+        Audit { copy, index_digest: self.reservations.index.digest() }
+    }
+
+    /// Builds the index, and a ledger to compare with this one.
+    fn audit_bookings(&mut self) -> Vec<String> {
         let mut violations = Vec::new();
         let mut ledger = Network::new(&self.offers.topology);
         for (key, _) in self.offers.topology.pathlets() {
@@ -19,34 +56,36 @@ impl State {
                 ledger.assume_term(key, None);
             }
         }
-        let mut index = Index::default();
-        let mut label_holders = HashMap::new();
-        for reservation in self.reservations.by_serial.values() {
+        let Reservations { by_serial, serials, index, .. } = &mut self.reservations;
+        for reservation in by_serial.values() {
             let mut report =
                 |fault: String| violations.push(format!("reservation {} {fault}", reservation.id));
-            self.audit_legs(reservation, &mut report);
-            let is_listed = self.reservations.overlapping.contains(&reservation.serial);
-            if is_listed != self.overlap(reservation).is_some() {
-                report("is wrongly taken to be diverse, or not to be".into());
-            }
             let footprint = Footprint::of(reservation, &self.offers.topology);
             for &(key, bandwidth, window) in &footprint.bookings {
                 ledger.book(&[key], bandwidth, window);
             }
-            for &(exchange, label) in &footprint.labels {
-                if let Some(other) = label_holders.insert((exchange, label), reservation.id) {
-                    report(format!(
-                        "shares label {label} at {} with {other}",
-                        self.offers.topology[exchange].id
-                    ));
-                }
+            for (exchange, label) in footprint.labels.iter().filter(|it| index.labels.contains(it))
+            {
+                report(format!(
+                    "shares label {label} at {} with an older one",
+                    self.offers.topology[*exchange].id
+                ));
+            }
+            if footprint
+                .labels
+                .iter()
+                .enumerate()
+                .any(|(at, it)| footprint.labels[..at].contains(it))
+            {
+                report("has one label twice".into());
             }
             for rival in
                 footprint.claims.iter().filter_map(|c| index.claims.rival(c, reservation.serial))
             {
-                report(format!("shares a flow with {}", self.reservations.by_serial[&rival].id));
+                report(format!("shares a flow with {}", by_serial[&rival].id));
             }
             index.replace(reservation.serial, &Footprint::default(), &footprint);
+            serials.insert(reservation.id, reservation.serial);
         }
         for (key, pathlet) in self.offers.topology.pathlets() {
             let id = &pathlet.id;
@@ -59,11 +98,6 @@ impl State {
                 violations.push(format!("the ledger of pathlet {id} is not the sum of its legs"));
             }
         }
-        if !index.agrees_with(&self.reservations.index) {
-            violations.push("the index of reservations is out of date".into());
-        }
-        violations.extend(self.audit_ports());
-        violations.extend(self.audit_access());
         violations
     }
 

@@ -9,8 +9,9 @@ use cxp_topology::{BadValue, Invalid, IxpId, Label, PathRequest, Timestamp};
 use uuid::Uuid;
 
 use super::amendment::check_not_past;
+use super::placement::at_tariff;
 use super::reservation::{Failure, Terminal};
-use super::{Actor, Consent, asks_no_more, streams};
+use super::{Actor, Consent, Leg, asks_no_more, streams};
 use super::{
     Outcome, Rejection, Reservation, Route, Serial, Side, Slot, Stage, State, Version, slots,
     tenant,
@@ -169,9 +170,16 @@ impl State {
     }
 
     pub(super) fn confirm(&mut self, confirm: &Confirm) -> Outcome {
-        let Reservation { serial, ref legs, .. } = *self.reservations.find(uuid(&confirm.id)?)?;
-        if legs.iter().any(|leg| (leg.id, leg.since.version) == (confirm.leg, confirm.since)) {
-            self.edit(serial, |reservation, now| reservation.confirm(confirm.leg, now));
+        let reservation = self.reservations.find(uuid(&confirm.id)?)?;
+        let is_it = |leg: &&Leg| (leg.id, leg.since.version) == (confirm.leg, confirm.since);
+        let Some(leg) = reservation.legs.iter().find(is_it) else { return Ok(Receipt::default()) };
+        // Most confirmations are of a first leg, and change no rule but that of its ingress.
+        let is_first = reservation.next_leg == 1 && leg.is_target() && !leg.is_branch();
+        let ingress = self.offers.topology.exchange_key(&leg.route.ingress.ixp).ok();
+        let change = self.changes.len();
+        self.edit(reservation.serial, |reservation, now| reservation.confirm(confirm.leg, now));
+        if is_first {
+            self.changes[change].exchanges.retain(|exchange| Some(*exchange) == ingress);
         }
         Ok(Receipt::default())
     }
@@ -240,7 +248,7 @@ impl State {
                     route.egress.port = port(Side::Exit);
                     for hop in &mut route.pathlets {
                         if let Some(&tariff) = agreed.get(&hop.id) {
-                            hop.tariff = tariff.clone();
+                            *hop = at_tariff(hop, tariff);
                         }
                     }
                     for end in [&mut route.ingress, &mut route.egress] {
@@ -329,6 +337,7 @@ impl State {
             if reservation.terminal(direction, side, ixp).is_none() {
                 let label = self.draw_label(ixp, drawn)?;
                 let direction = side.owner(direction);
+                reservation.terminals.reserve_exact(1);
                 reservation.terminals.push(Terminal { direction, side, ixp: ixp.clone(), label });
             }
         }

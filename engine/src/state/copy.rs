@@ -114,11 +114,46 @@ impl Frozen {
     /// A state that decides and applies as the original does, and has no past: no history, receipts or
     /// accounts. This takes a few microseconds for each reservation.
     pub fn thaw(self) -> State {
+        let mut state = self.with_vacant_ledger();
+        let reservations = state.reservations.by_serial.clone();
+        reservations.values().for_each(|reservation| state.file(reservation.serial));
+        state
+    }
+
+    /// The same in half the time and memory, for finding legs and admitting. It does not know who is on
+    /// which pathlet or switch, so it must be told of no fault.
+    pub fn thaw_for_planning(self) -> State {
+        let mut state = self.with_vacant_ledger();
+        let Reservations { by_serial, serials, index, .. } = &mut state.reservations;
+        for reservation in by_serial.values().filter(|it| it.ended.is_none() || !it.legs.is_empty())
+        {
+            let whole = Footprint::of(reservation, &state.offers.topology);
+            for (key, bandwidth, window) in whole.bookings {
+                state.offers.network.book(&[key], bandwidth, window);
+            }
+            let Footprint {
+                access, claims, circuit_ends, named, usage, queue, undeleted_legs, ..
+            } = whole;
+            let part = Footprint {
+                access,
+                claims,
+                circuit_ends,
+                named,
+                usage,
+                queue,
+                undeleted_legs,
+                ..Footprint::default()
+            };
+            index.replace(reservation.serial, &Footprint::default(), &part);
+            serials.insert(reservation.id, reservation.serial);
+        }
+        state
+    }
+
+    fn with_vacant_ledger(self) -> State {
         let Self(mut state) = self;
         state.offers.network = Network::clone(&state.offers.vacant);
         state.books = Books { accounts: Default::default(), ..state.books };
-        let reservations = state.reservations.by_serial.clone();
-        reservations.values().for_each(|reservation| state.file(reservation.serial));
         state
     }
 }

@@ -28,7 +28,7 @@ pub fn crediting<T>(
 }
 
 /// What the leader or the clock owes a reservation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Queue {
     /// It has just lost a leg.
     Displaced,

@@ -1,10 +1,12 @@
 //! The footprints of all reservations, turned inside out for look-up. Never stored.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::hash::{BuildHasher, Hash};
 use std::ops::RangeInclusive;
 
 use cxp_proto::Identity;
 use cxp_topology::{Asn, Bandwidth, IxpKey, Label, PathletKey, PortId, Timestamp};
+use foldhash::quality::FixedState;
 
 use super::access::AccessLoad;
 use super::claims::Claims;
@@ -13,7 +15,7 @@ use super::reservation::Serial;
 use super::{MAX_ENDED, Version};
 
 /// Reservations filed under keys.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Hash)]
 pub struct Filed<K>(BTreeSet<(K, Serial)>);
 
 impl<K> Default for Filed<K> {
@@ -59,7 +61,7 @@ impl<K: Copy + Ord> Filed<K> {
 }
 
 /// The reservations that have ended, by when.
-#[derive(Clone, Default, PartialEq, Eq)]
+#[derive(Clone, Default, Hash)]
 pub struct Archive {
     all: Filed<Timestamp>,
     /// No entry is empty.
@@ -113,7 +115,7 @@ pub struct Index {
     /// By the id of the reservation that they are to be diverse from.
     pub naming: Filed<u128>,
     pub archive: Archive,
-    pub labels: HashSet<(IxpKey, Label)>,
+    pub labels: foldhash::HashSet<(IxpKey, Label)>,
     pub claims: Claims,
     /// For each port, its circuits and whether it is their `to`. No entry is empty.
     pub circuits: BTreeMap<PortId, BTreeSet<(Serial, bool)>>,
@@ -185,21 +187,19 @@ impl Index {
         }
     }
 
-    /// Whether two indexes file the same reservations under the same keys.
-    pub fn agrees_with(&self, other: &Self) -> bool {
-        let used = |index: &Self| -> HashMap<_, _> {
-            index.usage.clone().into_iter().filter(|(_, (count, _))| *count > 0).collect()
-        };
-        (&self.users, &self.exchanges, &self.awaited)
-            == (&other.users, &other.exchanges, &other.awaited)
-            && (&self.queues, &self.timers, &self.archive)
-                == (&other.queues, &other.timers, &other.archive)
-            && (&self.access_users, &self.access_load, &self.lingering)
-                == (&other.access_users, &other.access_load, &other.lingering)
-            && self.naming == other.naming
-            && self.circuits == other.circuits
-            && self.labels == other.labels
-            && self.undeleted_legs == other.undeleted_legs
-            && used(self) == used(other)
+    /// Equal for two indexes of one process that file the same reservations under the same keys.
+    pub fn digest(&self) -> u64 {
+        fn of_set(set: impl Iterator<Item = impl Hash>) -> u64 {
+            set.map(|entry| FixedState::default().hash_one(entry)).fold(0, u64::wrapping_add)
+        }
+        let unordered = [
+            of_set(self.labels.iter()),
+            of_set(self.undeleted_legs.iter()),
+            of_set(self.usage.iter().filter(|(_, (count, _))| *count > 0)),
+        ];
+        let filed =
+            (&self.users, &self.exchanges, &self.awaited, &self.queues, &self.timers, &self.naming);
+        let access = (&self.access_users, &self.access_load, &self.lingering);
+        FixedState::default().hash_one((filed, access, &self.archive, &self.circuits, unordered))
     }
 }

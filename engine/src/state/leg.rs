@@ -1,6 +1,7 @@
 //! One stitched path of a reservation, and the stages of its life on the switches.
 
 use std::iter;
+use std::sync::Arc;
 use std::time::Duration;
 
 use cxp_topology::{
@@ -69,7 +70,8 @@ pub struct End {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
     pub ingress: End,
-    pub pathlets: Vec<Pathlet>,
+    /// Each is the topology's own record, for as long as the two are equal.
+    pub pathlets: Vec<Arc<Pathlet>>,
     pub egress: End,
 }
 
@@ -81,7 +83,7 @@ impl Route {
 
     /// The least MTU of its transit pathlets, if it has any.
     pub fn mtu(&self) -> Option<Mtu> {
-        self.pathlets.iter().map(Pathlet::payload_mtu).min()
+        self.pathlets.iter().map(|pathlet| pathlet.payload_mtu()).min()
     }
 
     pub fn carries(&self, mtu: Mtu) -> bool {
@@ -175,7 +177,7 @@ impl Leg {
 
     /// Each pathlet with its label.
     pub fn hops(&self) -> impl Iterator<Item = (&Pathlet, Label)> {
-        self.route.pathlets.iter().zip(self.labels.iter().copied())
+        self.route.pathlets.iter().map(Arc::as_ref).zip(self.labels.iter().copied())
     }
 
     /// A month, as if it shared no pathlet with another leg.

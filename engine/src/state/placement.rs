@@ -1,15 +1,24 @@
 //! From a sampler's path to a logged placement, and from a placement to a checked route.
 
-use std::collections::HashSet;
+use std::sync::Arc;
 
 use cxp_stitching::Path;
 use cxp_topology::{
-    Access, Asn, Endpoint, Gate, PathRequest, Pathlet, PathletId, Window, parse_prefix,
+    Access, Asn, Endpoint, Gate, IxpId, PathRequest, Pathlet, PathletId, Tariff, Window,
+    parse_prefix,
 };
 
 use super::leg::End;
 use super::{Direction, Offers, Rejection, Route, Slot};
 use crate::stored::{Placement, placement};
+
+/// It is copied only if its tariff differs.
+pub(super) fn at_tariff(pathlet: &Arc<Pathlet>, tariff: &Tariff) -> Arc<Pathlet> {
+    if pathlet.tariff == *tariff {
+        return pathlet.clone();
+    }
+    Pathlet { tariff: tariff.clone(), ..Pathlet::clone(pathlet) }.into()
+}
 
 impl Route {
     pub fn placement(&self, slot: Slot) -> Placement {
@@ -40,11 +49,12 @@ impl Route {
         let (src, dst) = direction.endpoints(request);
         let joined = self.exchanges().zip(&self.pathlets).all(|(at, pathlet)| *at == pathlet.from);
         let mut isps = self.access().map(|way| way.asn).chain(self.pathlets.iter().map(|p| p.asn));
-        let mut seen = HashSet::new();
+        let is_revisited =
+            |(hop, id): (usize, &IxpId)| self.exchanges().take(hop).any(|it| it == id);
         let conditions = [
             (serves(&self.ingress, src) && serves(&self.egress, dst), "misses an endpoint"),
             (joined && self.exchanges().last() == Some(&self.egress.ixp), "is not connected"),
-            (self.exchanges().all(|id| seen.insert(id)), "has a loop"),
+            (!self.exchanges().enumerate().any(is_revisited), "has a loop"),
             (self.latency() <= direction.max_latency(request), "is over its latency bound"),
             (self.carries(request.mtu_per_leg()), "has too small an MTU"),
             (self.is_offered_in(request.window), "is not on offer throughout"),
@@ -115,8 +125,18 @@ impl Offers {
             .ok_or_else(|| Rejection::Stale("part of the path has been withdrawn".into()))
     }
 
-    fn usable(&self, id: &PathletId) -> Option<&Pathlet> {
-        self.topology.pathlet(id).filter(|pathlet| self.joints.mismatch(pathlet).is_none())
+    /// Has a route that was read from a snapshot share the records that it is equal to.
+    pub(super) fn share_pathlets(&self, route: &mut Route) {
+        for hop in &mut route.pathlets {
+            if let Some(offer) = self.usable(&hop.id).filter(|offer| *offer == hop) {
+                *hop = offer.clone();
+            }
+        }
+    }
+
+    fn usable(&self, id: &PathletId) -> Option<&Arc<Pathlet>> {
+        let offer = self.topology.pathlet_key(id).map(|key| self.topology.shared(key));
+        offer.filter(|pathlet| self.joints.mismatch(pathlet).is_none())
     }
 
     /// The same route on today's terms, unless part of it is gone or has moved to other ports.
@@ -127,10 +147,10 @@ impl Offers {
             None => Some(end.clone()),
         };
         let ports = |it: &Pathlet| (it.from_handoff, it.to_handoff, it.tunnel.as_deref().copied());
-        let pathlet = |old: &Pathlet| {
+        let pathlet = |old: &Arc<Pathlet>| {
             let new = self.usable(&old.id).filter(|new| ports(new) == ports(old))?;
             // The price was agreed when the leg was placed.
-            Some(Pathlet { tariff: old.tariff.clone(), ..new.clone() })
+            Some(at_tariff(new, &old.tariff))
         };
         Some(Route {
             ingress: end(&route.ingress)?,

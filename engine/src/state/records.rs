@@ -69,7 +69,7 @@ impl From<&Leg> for stored::Leg {
             id: leg.id,
             slot: Some(leg.slot.into()),
             ingress: Some(end(&leg.route.ingress)),
-            pathlets: leg.route.pathlets.iter().map(Into::into).collect(),
+            pathlets: leg.route.pathlets.iter().map(|hop| hop.as_ref().into()).collect(),
             egress: Some(end(&leg.route.egress)),
             labels: leg.labels.iter().map(|label| label.value()).collect(),
             bandwidth_kbps: leg.bandwidth.kbps(),
@@ -104,7 +104,7 @@ impl TryFrom<&stored::Leg> for Leg {
             slot: required(leg.slot, "slot")?.into(),
             route: Route {
                 ingress: end(required(leg.ingress.as_ref(), "ingress")?)?,
-                pathlets: all(&leg.pathlets, Pathlet::try_from)?,
+                pathlets: all(&leg.pathlets, |hop| Pathlet::try_from(hop).map(Into::into))?,
                 egress: end(required(leg.egress.as_ref(), "egress")?)?,
             },
             labels: all(&leg.labels, |&label| Label::new(label).field("labels"))?,

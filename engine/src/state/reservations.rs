@@ -1,6 +1,6 @@
 //! All reservations, and the ways to find them.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use cxp_topology::{Invalid, Label, PathRequest};
 use uuid::Uuid;
@@ -17,7 +17,7 @@ pub struct Reservations {
     pub(super) next_labels: Vec<Label>,
 
     // The rest is not stored.
-    pub(super) serials: HashMap<Uuid, Serial>,
+    pub(super) serials: foldhash::HashMap<Uuid, Serial>,
     pub(super) index: Index,
     /// Those that share something with a reservation that they are to be diverse from.
     pub(super) overlapping: BTreeSet<Serial>,

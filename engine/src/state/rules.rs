@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::hash::Hash;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1::{self, Classifier, Link, NextHop, Output, Reflector, Rule, TunnelEnd};
@@ -300,7 +301,7 @@ impl State {
 }
 
 /// Never zero. Legs that have the same fail together.
-fn sequence(pathlets: &[Pathlet]) -> u64 {
+fn sequence(pathlets: &[Arc<Pathlet>]) -> u64 {
     let mut hash = Xxh3::new();
     for hop in pathlets {
         (&hop.id, hop.asn, &hop.to, hop.from_handoff, hop.to_handoff).hash(&mut hash);

@@ -31,6 +31,9 @@ fn split_record<'a>(bytes: &mut &'a [u8]) -> Result<&'a [u8], SnapshotError> {
     Ok(bytes.split_off(..length).ok_or_else(|| Invalid::new("record", "it is cut short"))?)
 }
 
+/// More than a pathlet's record usually takes, or a quarter of a reservation's.
+const RECORD_BYTES: usize = 128;
+
 fn append(bytes: &mut Vec<u8>, records: impl Iterator<Item = Kind>) {
     for kind in records {
         let record = Record { kind: Some(kind) };
@@ -48,8 +51,15 @@ pub struct Snapshot {
 
 impl Snapshot {
     pub fn encode(self) -> Vec<u8> {
+        self.encode_after(Vec::new())
+    }
+
+    pub fn encode_after(self, mut bytes: Vec<u8>) -> Vec<u8> {
         let state = self.frozen.0;
-        let mut bytes = Vec::new();
+        // Growing it would hold two copies for a moment. What is never written takes no memory.
+        let records = state.offers.topology.pathlet_count()
+            + 4 * state.reservations.by_serial.values().count();
+        bytes.reserve(RECORD_BYTES * records + self.events.len() + self.receipts.len());
         append(&mut bytes, state.records_before_history());
         bytes.extend(self.events);
         let reservations = state.reservations.by_serial.values();
@@ -258,7 +268,11 @@ impl State {
                 self.books.lines_added.insert(identity.parse().field("identity")?, lines);
             }
             Kind::Reservation(stored) => {
-                let reservation = Reservation::try_from(stored)?;
+                let mut reservation = Reservation::try_from(stored)?;
+                reservation
+                    .legs
+                    .iter_mut()
+                    .for_each(|leg| self.offers.share_pathlets(&mut leg.route));
                 let footprint = Footprint::of(&reservation, &self.offers.topology);
                 self.insert(reservation, &Footprint::default(), &footprint);
             }

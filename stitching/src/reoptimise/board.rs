@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use cxp_topology::{Money, PathletKey};
+use cxp_topology::{Asn, Bandwidth, IxpKey, Money, PathletKey};
 
 use super::{Goal, Member, Move, moved_legs};
 use crate::placement::{Layout, Objective, Service, place};
-use crate::{Demand, Network, Sampler, effort};
+use crate::{Demand, Network, Path, Sampler, effort};
 
 /// The most that one search for a free layout may take. One for a tree would go on improving it.
 const SEARCH_STEPS: u64 = 300_000;
@@ -56,6 +56,8 @@ impl Change {
     }
 }
 
+type AccessTaken = HashMap<(IxpKey, Asn, bool), Bandwidth>;
+
 pub(super) struct Board<'a> {
     pub network: Network,
     pub members: &'a [Member],
@@ -65,6 +67,8 @@ pub(super) struct Board<'a> {
     /// Its layouts carry packets, so moves need an order, and each member makes one at most.
     pub is_live: bool,
     is_fixed: Vec<bool>,
+    /// What the moves so far take of access that has a capacity, whatever their windows.
+    access_taken: AccessTaken,
     pub moves_left: usize,
     moves: Vec<Move>,
 }
@@ -89,6 +93,7 @@ impl<'a> Board<'a> {
             users,
             is_live: false,
             is_fixed: vec![false; members.len()],
+            access_taken: AccessTaken::new(),
             moves_left: usize::MAX,
             moves: Vec::new(),
         }
@@ -188,6 +193,32 @@ impl<'a> Board<'a> {
             effort::within(steps, || place(&self.network, &service, &mut Sampler::default()));
         self.book(member, &own.crossings);
         Some(Column::new(&self.network, &service, found.result.ok()?))
+    }
+
+    /// Sets aside the access that these changes newly take, unless too little of some is left.
+    pub fn take_access(&mut self, changes: &[Change]) -> bool {
+        let mut taken = self.access_taken.clone();
+        for Change { member, from, to } in changes {
+            for gate in &self.members[*member].limited_gates {
+                let takes_it = |legs: &&Vec<Path>| {
+                    let mut ends = legs
+                        .iter()
+                        .map(|leg| if gate.is_ingress { leg.ingress } else { leg.egress });
+                    ends.any(|end| (end.ixp, end.asn) == (gate.ixp, Some(gate.asn)))
+                };
+                let [before, after] =
+                    [from, to].map(|it| it.layout.iter().filter(takes_it).count());
+                let total = taken.entry((gate.ixp, gate.asn, gate.is_ingress)).or_default();
+                let is_first = *total == Bandwidth::ZERO;
+                (before..after).for_each(|_| *total = *total + gate.needed);
+                // Its own search has seen to it that the first fits.
+                if after > before && !is_first && *total > gate.free {
+                    return false;
+                }
+            }
+        }
+        self.access_taken = taken;
+        true
     }
 
     /// Accepts a group of changes that have been put on the board, in this order.

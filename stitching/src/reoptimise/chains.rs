@@ -106,7 +106,8 @@ impl<'a, 'b> Chain<'a, 'b> {
             return None;
         }
         let ordered = order::put_in_safe_order(board, goal, changes)?;
-        if ordered.iter().map(Change::moved_legs).sum::<usize>() > board.moves_left {
+        let moved_legs: usize = ordered.iter().map(Change::moved_legs).sum();
+        if moved_legs > board.moves_left || !board.take_access(&ordered) {
             board.undo(&ordered);
             return None;
         }

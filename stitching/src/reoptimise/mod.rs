@@ -18,7 +18,7 @@ mod order;
 mod pack;
 mod shortage;
 
-use cxp_topology::{Money, PathletKey};
+use cxp_topology::{Asn, Bandwidth, IxpKey, Money, PathletKey};
 
 use self::board::Board;
 use self::market::Market;
@@ -61,6 +61,33 @@ pub struct Member {
     pub weight: f64,
     /// The members that it keeps apart from, and that therefore stay where they are if it moves.
     pub partners: Vec<usize>,
+    /// Those of its gates that have a capacity.
+    pub limited_gates: Vec<LimitedGate>,
+}
+
+/// An ISP's access at an exchange, in one sense.
+#[derive(Clone, Copy, Debug)]
+pub struct LimitedGate {
+    pub ixp: IxpKey,
+    pub asn: Asn,
+    pub is_ingress: bool,
+    /// What its member would take of it, and what is free in that member's window.
+    pub needed: Bandwidth,
+    pub free: Bandwidth,
+}
+
+impl Member {
+    /// One that has no legs yet, and stands alone.
+    pub fn waiting(service: Service) -> Self {
+        Self {
+            service,
+            present: Layout::new(),
+            lacks: Some(Goal::Admit),
+            weight: 1.0,
+            partners: Vec::new(),
+            limited_gates: Vec::new(),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -35,14 +35,7 @@ pub fn pack(
     let sets = PathSets::Growing(Sampler::default());
     let packing = heur_paths(&network, &demands, sets, &|| time().saturating_sub(reserved));
 
-    let waiting = |service| Member {
-        service,
-        present: Layout::new(),
-        lacks: Some(Goal::Admit),
-        weight: 1.0,
-        partners: Vec::new(),
-    };
-    let mut members: Vec<_> = services.into_iter().map(waiting).collect();
+    let mut members: Vec<_> = services.into_iter().map(Member::waiting).collect();
     for ((index, demand), path) in singles.into_iter().zip(&demands).zip(packing.paths) {
         members[index].lacks = None;
         if let Some(path) = path {

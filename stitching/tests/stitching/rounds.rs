@@ -68,7 +68,7 @@ fn members(world: &mut World, count: usize) -> Vec<Member> {
         let present = present.unwrap_or_default();
         book(world, &service, &service.crossings(&present));
         let weight = [1.0, 0.5][world.rng.usize(..2)];
-        members.push(Member { service, present, lacks, weight, partners: Vec::new() });
+        members.push(Member { present, lacks, weight, ..Member::waiting(service) });
         if members.len() == count {
             break;
         }

@@ -59,7 +59,7 @@ impl Loss {
         let mut loads = BTreeMap::<Self, Bandwidth>::new();
         for leg in state.reservations().open().flat_map(|reservation| reservation.targets()) {
             let mut losses: BTreeSet<_> =
-                leg.route.pathlets.iter().flat_map(Self::of_pathlet).collect();
+                leg.route.pathlets.iter().flat_map(|hop| Self::of_pathlet(hop)).collect();
             losses.extend(leg.route.exchanges().cloned().map(Self::Exchange));
             losses.extend(leg.route.access().map(|access| Self::Isp(access.asn)));
             for loss in losses {

@@ -24,7 +24,7 @@ fn book(steps: &mut Steps, (_, bandwidth, window): &AccessBooking, sign: i64) {
 }
 
 /// No entry is empty.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, Hash)]
 pub struct AccessLoad(BTreeMap<AccessWay, Steps>);
 
 impl AccessLoad {

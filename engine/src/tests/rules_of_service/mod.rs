@@ -139,7 +139,7 @@ impl Rig {
         match self.call(None, task).unwrap() {
             Answer::Done(receipt) => Ok(Serial(receipt.serials[0])),
             Answer::Refused(refusal) => Err(refusal.to_string()),
-            Answer::Quoted(_) => panic!("no quote was asked for"),
+            Answer::Quoted(_) | Answer::Moved(_) => panic!("no quote was asked for"),
         }
     }
 

@@ -65,7 +65,7 @@ impl Rig {
         match self.call(Some(ANN), task).map_err(|rejection| rejection.to_string())? {
             Answer::Done(receipt) => Ok(Serial(receipt.serials[0])),
             Answer::Refused(refusal) => Err(refusal.to_string()),
-            Answer::Quoted(_) => panic!("no quote was asked for"),
+            Answer::Quoted(_) | Answer::Moved(_) => panic!("no quote was asked for"),
         }
     }
 
