@@ -6,6 +6,7 @@
 //! - `origins`: its ROAs.
 //! - `leader`: what only the leader does: decide, propose, repair, and talk to anchors.
 //! - `api`: the gRPC services, and the forwarding that lets any node take any call.
+//! - `background`: threads of low priority.
 //! - `rate`: the token bucket that holds callers and anchors to their rates.
 //! - `logins`: the browsers' sessions, which `api` hands out and `web` checks.
 //! - `web`: the console, health checks and `metrics`, over HTTP.
@@ -13,6 +14,7 @@
 //! - `node`: all of it, assembled from a `config`.
 
 mod api;
+mod background;
 mod backup;
 mod clock;
 mod config;

@@ -66,6 +66,7 @@ impl Pricing {
         let slot = |at, hops: usize| hops.min(layers - 1) * exchanges + at;
         let mut soonest: Vec<Micros> = vec![UNREACHABLE; layers * exchanges];
         // Costs are never negative, so their bits sort as they do.
+        effort::spend(soonest.len() / 8);
         let mut labels = Vec::new();
         let mut queue = BinaryHeap::new();
         let mut best = None;
@@ -92,6 +93,7 @@ impl Pricing {
                 if cost + size * least_price >= ceiling {
                     break;
                 }
+                effort::spend(1);
                 let limit =
                     (view.bound() - remaining[to]).min(soonest[slot(to, hops + 1)] - 1) - spent;
                 if view.matrix.get(at, to) > limit {

@@ -148,7 +148,7 @@ def settle(binary: str, case: Case) -> tuple[float, int, int]:
             cxp("cluster", "up", "--dir", lab, "--scenario", folder, "--nodes", 1)
             replay = cxp("replay", folder / "requests.csv", "--out", folder / "out.csv")
             assert replay["accepted"] == len(case.requests), replay
-            cxp("pathlet", "advertise", "--file", folder / "cheap.csv")
+            cxp("pathlet", "advertise", folder / "cheap.csv")
             moved: list[int] = []
             while moved[-2:] != [0, 0] and len(moved) < MAX_ROUNDS:
                 # A leg that is still draining cannot move again.

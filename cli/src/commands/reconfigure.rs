@@ -75,13 +75,16 @@ fn scores(round: &ReconfigureResponse) -> Option<String> {
 }
 
 fn json(step: &Move) -> Value {
-    json!({
+    let mut json = json!({
         "id": step.reservation_id,
         "reverse": step.direction() == Direction::Reverse,
-        "receiver": (!step.receiver.is_empty()).then_some(&step.receiver),
         "from_pathlets": (!step.had_no_path).then_some(&step.from_pathlet_ids),
         "to_pathlets": step.to_pathlet_ids,
-    })
+    });
+    if !step.receiver.is_empty() {
+        json["receiver"] = step.receiver.clone().into();
+    }
+    json
 }
 
 fn row(step: &Move) -> [String; 3] {

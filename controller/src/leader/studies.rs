@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use cxp_engine::leader::Situation;
 use cxp_stitching::TimeLeft;
-use tokio::sync::{Mutex, oneshot};
+use tokio::sync::Mutex;
 use tonic::Status;
 
 use super::Leader;
-use super::worker::give_way;
+use crate::background;
 use crate::replica::Replica;
 
 /// Each runs one study at a time, in the order of arrival. That bounds the copies in memory, and keeps
@@ -39,20 +39,17 @@ impl Leader {
         let anchors = self.anchors.table().clone();
         let situation = Situation::new(&state, &anchors, &self.settings, replica.now(&state));
         drop(state);
-        let (sender, result) = oneshot::channel();
-        std::thread::spawn(move || {
-            give_way();
+        let result = background::run(move |is_wanted| {
+            let _turn = turn;
             let started = Instant::now();
-            let time_left = || match sender.is_closed() {
-                true => Duration::ZERO,
-                false => time_limit.saturating_sub(started.elapsed()),
+            let time_left = || match is_wanted() {
+                true => time_limit.saturating_sub(started.elapsed()),
+                false => Duration::ZERO,
             };
-            let outcome = work(situation, &time_left);
-            drop(turn);
-            _ = sender.send(outcome);
+            work(situation, &time_left)
         });
         tokio::select! {
-            outcome = result => outcome.map_err(|_| Status::internal("the solver has failed; see the leader's log")),
+            outcome = result => outcome.ok_or_else(|| Status::internal("the solver has failed; see the leader's log")),
             () = self.deposed() => Err(super::not_leading()),
         }
     }

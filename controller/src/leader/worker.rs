@@ -4,14 +4,7 @@ use std::sync::mpsc;
 
 use cxp_engine::leader::{FinishedSearch, Search};
 
-/// The scheduler gives a search little of a core that Raft or a call could use.
-const NICENESS: i32 = 10;
-
-/// Lowers the priority of the calling thread, where the system has one for each thread.
-pub(super) fn give_way() {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::process::nice(NICENESS);
-}
+use crate::background::give_way;
 
 /// Its thread starts with the first search, and ends when this is dropped.
 #[derive(Default)]

@@ -1,4 +1,6 @@
 //! The Raft log and vote in a redb file. Every write is synced before it is reported done.
+//!
+//! New entries can be read before that, so a leader sends them to its followers while it syncs.
 
 use std::fmt::Debug;
 use std::io;
@@ -14,9 +16,10 @@ use openraft::{EntryPayload, LogState, RaftLogReader};
 use prost::Message;
 use redb::backends::InMemoryBackend;
 use redb::{
-    Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, WriteTransaction,
+    Database, Durability, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition,
+    WriteTransaction,
 };
-use tokio::sync::watch;
+use tokio::sync::{Mutex, oneshot, watch};
 
 use super::codec::{decode_entry, encode_entry};
 use super::{Entry, LogId, NodeId, OpenError, Types, Vote};
@@ -37,6 +40,8 @@ const APPEND_BYTES: usize = 256 << 10;
 #[derive(Clone)]
 pub(super) struct LogStore {
     database: Arc<Database>,
+    /// Held until a write is synced, which keeps writes and their reports in order.
+    writing: Arc<Mutex<()>>,
     node: NodeId,
     snapshotted: Option<watch::Receiver<Option<u64>>>,
 }
@@ -48,7 +53,11 @@ impl LogStore {
         transaction.open_table(ENTRIES)?;
         transaction.open_table(META)?;
         transaction.commit()?;
-        Ok(Self { database: Arc::new(database), node, snapshotted: None })
+        Ok(Self::of(database, node))
+    }
+
+    fn of(database: Database, node: NodeId) -> Self {
+        Self { database: Arc::new(database), writing: Arc::default(), node, snapshotted: None }
     }
 
     /// Checks a copy in memory, since opening the file itself would write to it. Returns how far
@@ -61,7 +70,7 @@ impl LogStore {
         let check = move || -> Result<Option<u64>, OpenError> {
             let mut database = Database::builder().create_with_backend(copy)?;
             database.check_integrity()?.then_some(()).ok_or("a checksum is wrong")?;
-            let store = Self { database: Arc::new(database), node: 0, snapshotted: None };
+            let store = Self::of(database, 0);
             Ok(store.meta::<stored::LogId>(PURGED)?.map(|id| id.index))
         };
         // redb meets some kinds of damage with a panic.
@@ -137,14 +146,21 @@ impl LogStore {
         &self,
         change: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error> + Send + 'static,
     ) -> io::Result<()> {
+        let _writing = self.writing.lock().await;
         let database = self.database.clone();
-        let written = off_thread(move || -> Result<(), redb::Error> {
-            let transaction = database.begin_write()?;
-            change(&transaction)?;
-            Ok(transaction.commit()?)
-        });
-        written.await.map_err(io::Error::other)
+        off_thread(move || commit(&database, Durability::Immediate, change)).await
     }
+}
+
+fn commit(
+    database: &Database,
+    durability: Durability,
+    change: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
+) -> io::Result<()> {
+    let mut transaction = database.begin_write().map_err(io::Error::other)?;
+    transaction.set_durability(durability).map_err(io::Error::other)?;
+    change(&transaction).map_err(io::Error::other)?;
+    transaction.commit().map_err(io::Error::other)
 }
 
 fn put_meta(
@@ -205,16 +221,27 @@ impl RaftLogStorage<Types> for LogStore {
     {
         let encode = |entry: Entry| (entry.log_id.index, encode_entry(entry));
         let rows: Vec<_> = entries.into_iter().map(encode).collect();
-        self.write(move |transaction| {
+        let insert = move |transaction: &WriteTransaction| {
             let mut table = transaction.open_table(ENTRIES)?;
             for (index, bytes) in rows {
                 table.insert(index, bytes.as_slice())?;
             }
             Ok(())
-        })
-        .await?;
-        flushed.io_completed(Ok(()));
-        Ok(())
+        };
+        let writing = self.writing.clone().lock_owned().await;
+        let database = self.database.clone();
+        let (readable, is_readable) = oneshot::channel();
+        tokio::task::spawn_blocking(move || {
+            let inserted = commit(&database, Durability::None, insert);
+            let has_failed = inserted.is_err();
+            _ = readable.send(inserted);
+            if !has_failed {
+                // A durable commit also syncs those before it.
+                flushed.io_completed(commit(&database, Durability::Immediate, |_| Ok(())));
+            }
+            drop(writing);
+        });
+        is_readable.await.map_err(io::Error::other)?
     }
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {

@@ -16,6 +16,7 @@ use super::snapshots::Snapshots;
 use super::{
     Entry, LogId, LoggedMembership, Membership, NodeId, OpenError, Snapshot, SnapshotMeta, Types,
 };
+use crate::background;
 use crate::replica::{Replica, off_thread};
 
 #[derive(Clone)]
@@ -143,7 +144,8 @@ impl RaftSnapshotBuilder<Types> for Machine {
             (meta, state.snapshot())
         };
         let (meta, frozen) = self.replica.study(freeze).await;
-        let bytes = off_thread(|| frozen.encode()).await;
+        let bytes = background::run(|_| frozen.encode()).await;
+        let bytes = bytes.ok_or_else(|| io::Error::other("the state could not be encoded"))?;
         self.growth.restart(&bytes);
         let snapshots = self.snapshots.clone();
         off_thread(move || {

@@ -100,8 +100,8 @@ fn it_behaves_like_an_ordered_map_and_a_copy_never_changes() {
         match rng.u8(..100) {
             0 => copy = (map.clone(), model.clone()),
             1 => {
-                map.retain(|serial, _| serial.0 % 50 == 0);
-                model.retain(|serial: &Serial, _| serial.0 % 50 == 0);
+                map.retain(|serial, _| serial.0.is_multiple_of(50));
+                model.retain(|serial: &Serial, _| serial.0.is_multiple_of(50));
             }
             2..30 => assert_eq!(map.remove(&serial).map(|it| *it), model.remove(&serial)),
             30..50 => map

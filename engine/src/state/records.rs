@@ -162,7 +162,7 @@ impl From<&Reservation> for stored::Reservation {
             failure: reservation
                 .failure
                 .clone()
-                .map(|Failure { cause, refusal }| reservation::Failure { cause, refusal }),
+                .map(|it| reservation::Failure { cause: it.cause, refusal: it.refusal }),
             ended: reservation.ended.as_ref().map(|ended| reservation::Ended {
                 at_unix_us: ended.at.micros(),
                 expired: ended.expired,
@@ -202,8 +202,8 @@ impl TryFrom<stored::Reservation> for Reservation {
             terminals: all(&reservation.terminals, terminal)?,
             failure: reservation
                 .failure
-                .map(|reservation::Failure { cause, refusal }| Failure { cause, refusal }),
-            ended: ended.transpose()?,
+                .map(|reservation::Failure { cause, refusal }| Failure { cause, refusal }.into()),
+            ended: ended.transpose()?.map(Box::new),
             price: reservation.price_micros.map(Money::from_micros),
             agreed: all(&reservation.agreed, TryInto::try_into)?.into(),
             agreed_slots: reservation.agreed_slots.iter().map(slots).collect(),

@@ -53,8 +53,8 @@ pub struct Failure {
 
 impl Failure {
     /// For a request that has yet to get its first path.
-    pub(super) fn in_queue(refusal: Option<String>) -> Self {
-        Self { cause: "it is waiting in the queue".into(), refusal }
+    pub(super) fn in_queue(refusal: Option<String>) -> Box<Self> {
+        Self { cause: "it is waiting in the queue".into(), refusal }.into()
     }
 }
 
@@ -78,8 +78,9 @@ pub struct Reservation {
     pub legs: Vec<Leg>,
     pub next_leg: u32,
     pub terminals: Vec<Terminal>,
-    pub failure: Option<Failure>,
-    pub ended: Option<Ended>,
+    /// These two are boxed, since most of very many reservations have neither.
+    pub failure: Option<Box<Failure>>,
+    pub ended: Option<Box<Ended>>,
     /// After an extension: the legs that are on their way out are booked only until the old end.
     pub former_end: Option<Timestamp>,
     /// A month, as agreed with the client.

@@ -115,7 +115,7 @@ impl State {
         });
         reservation.ended = None;
         let cause = EXPIRED_EARLY.into();
-        reservation.failure = Some(Failure { cause, refusal: None });
+        reservation.failure = Some(Failure { cause, refusal: None }.into());
         self.store(reservation)
     }
 }

@@ -168,7 +168,7 @@ impl Reservation {
         for leg in self.legs.iter_mut().filter(|leg| leg.is_booked() && affected(leg)) {
             leg.broken = true;
             if leg.is_target() {
-                self.failure = Some(Failure { cause: cause.into(), refusal: None });
+                self.failure = Some(Failure { cause: cause.into(), refusal: None }.into());
             }
         }
         self.displace(|leg| leg.broken, now);
@@ -204,7 +204,7 @@ impl Reservation {
         if self.ended.is_none() {
             let at = if expired { self.expiry().unwrap_or(now.time) } else { now.time };
             let legs = self.targets().cloned().collect();
-            self.ended = Some(Ended { at, expired, cause: None, legs });
+            self.ended = Some(Ended { at, expired, cause: None, legs }.into());
             self.failure = None;
             self.remove(|_| true, now);
         }

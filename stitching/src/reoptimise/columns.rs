@@ -7,12 +7,12 @@
 use cxp_topology::{Money, PathletKey};
 use fastrand::Rng;
 
-use super::Goal;
 use super::board::{Board, Column};
 use super::market::{Bidder, Market};
-use crate::placement::{AccessPrices, Layout, Objective, Service, Shape, place};
+use super::{Goal, Member};
+use crate::placement::{AccessPrices, Layout, Objective, Service, Shape, best_path, place};
 use crate::pricing::Pricing;
-use crate::sampler::fewest_hops::at_one_exchange;
+use crate::sampler::fewest_hops::{self, at_one_exchange};
 use crate::view::View;
 use crate::{Demand, Network, Path, Sampler, effort};
 
@@ -84,7 +84,8 @@ impl Finder {
         }
     }
 
-    /// Finds what each bidder would pay with no tolls, and returns the sum. It takes half of the effort
+    /// Finds what each bidder would pay with no tolls, and returns the sum. It must go first, while the
+    /// market's network still has its tariffs. It takes half of the effort
     /// at most, and those that it does not reach then count for nothing.
     pub fn find_floors(&mut self, market: &mut Market, board: &Board<'_>) -> f64 {
         effort::within(effort::left() / 2, || {
@@ -107,7 +108,7 @@ impl Finder {
             let noise = noise * market.stake(bidder.mbps);
             let least = market.least_cost(bidder).min(bidder.outside);
             // One that pays next to nothing in tolls gains little from more layouts.
-            let is_content = least <= floor + noise / 16.0;
+            let is_content = bidder.instants == 0 || least <= floor + noise / 16.0;
             let proved = match is_content || effort::is_spent() {
                 true => None,
                 false => self.price(market, board, index, bidder.instants, noise),
@@ -139,7 +140,9 @@ impl Finder {
         instants: u8,
         noise: f64,
     ) -> Option<f64> {
-        self.use_instants(market, instants);
+        if instants != 0 {
+            self.use_instants(market, instants);
+        }
         let bidder = &market.bidders[index];
         let member = bidder.member;
         let service = &board.members[member].service;
@@ -150,8 +153,11 @@ impl Finder {
         let mut costs = Vec::new();
         let mut layout = Layout::new();
         for direction in &service.directions {
-            let found =
-                self.cheapest_path(market, board, bidder, &direction.demand, known + noise, noise);
+            let demand = &direction.demand;
+            let found = match instants {
+                0 => untolled_path(market, board, member, demand),
+                _ => self.cheapest_path(market, board, bidder, demand, known + noise, noise),
+            };
             costs.push(direction.wanted as f64 * found.as_ref().map_or(known, |(cost, _)| *cost));
             layout.push(found.into_iter().map(|(_, path)| path).collect());
         }
@@ -166,10 +172,10 @@ impl Finder {
         };
         let least = known.min(transit + access);
         if transit + access < known + noise {
-            let layout = if is_plain(service) {
-                Some(layout)
-            } else {
-                self.cheapest_layout(market, service)
+            let layout = match (is_plain(service), instants) {
+                (true, _) => Some(layout),
+                (false, 0) => search(&market.open, &untolled(market.goal, service)),
+                (false, _) => self.cheapest_layout(market, service),
             };
             layout.into_iter().for_each(|layout| add_column(market, board, index, layout));
         }
@@ -230,6 +236,33 @@ impl Finder {
         };
         search(&market.open, &tolled)
     }
+}
+
+/// The cheapest path with no tolls, and its cost. The searches that requests use are quicker at that.
+fn untolled_path(
+    market: &Market,
+    board: &Board<'_>,
+    member: usize,
+    demand: &Demand,
+) -> Option<(f64, Path)> {
+    let Member { service, weight, .. } = &board.members[member];
+    let mut view = View::new(&market.open, demand);
+    view.agreed = &service.agreed;
+    let path = match market.goal {
+        Goal::Payout => best_path(&view, Objective::CHEAPEST, None)?,
+        _ => fewest_hops::find(&view)?,
+    };
+    let cost = match market.goal {
+        Goal::Restore | Goal::Admit => 0.0,
+        Goal::Payout => view.price_of(&path).micros() as f64 * weight,
+        Goal::Capacity => demand.bandwidth.mbps() * path.pathlets.len() as f64,
+    };
+    Some((cost, path))
+}
+
+fn untolled(goal: Goal, service: &Service) -> Service {
+    let objective = if goal == Goal::Payout { Objective::CHEAPEST } else { Objective::FewestHops };
+    Service { objective, ..service.clone() }
 }
 
 fn search(network: &Network, service: &Service) -> Option<Layout> {

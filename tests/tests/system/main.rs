@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod batches;
 mod billing;
 mod calendar;
 mod cluster;
@@ -11,6 +12,7 @@ mod delivery;
 mod ethernet;
 mod failover;
 mod faults;
+mod forecasts;
 mod harness;
 mod identities;
 mod imports;

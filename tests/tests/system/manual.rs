@@ -69,7 +69,7 @@ fn the_page_for_clients_works_for_a_client() {
 
 #[test]
 fn the_pages_for_operators_and_planners_work() {
-    ["docs/operators.md", "docs/peering.md", "docs/delivery.md"]
+    ["docs/operators.md", "docs/optimising.md", "docs/peering.md", "docs/delivery.md"]
         .into_iter()
         .for_each(|page| follow("", page));
 }

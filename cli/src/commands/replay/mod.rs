@@ -90,17 +90,19 @@ impl Replay {
         let rejected = replies.len() - accepted - waiting - failed;
         let p50 = percentile_ms(&replies, 50);
         let p99 = percentile_ms(&replies, 99);
-        let json = json!({
+        let mut json = json!({
             "accepted": accepted,
             "waiting": waiting,
             "rejected": rejected,
             "failed": failed,
-            "upper_bound": upper_bound,
             "requests_per_second": per_second,
             "p50_ms": p50,
             "p99_ms": p99,
             "max_ms": percentile_ms(&replies, 100),
         });
+        if let Some(bound) = upper_bound {
+            json["upper_bound"] = bound.into();
+        }
         if let Some((index, refusal)) = setback {
             context.output.json_only(json)?;
             let line = lines.get(index).copied().unwrap_or_default();

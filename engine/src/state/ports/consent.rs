@@ -69,7 +69,7 @@ impl Reservation {
             self.request.max_wait.get_or_insert(DEFAULT_WAIT);
             let cause =
                 format!("it is waiting for the consent of the owner of port {}", ethernet.to.port);
-            self.failure = Some(Failure { cause, refusal: None });
+            self.failure = Some(Failure { cause, refusal: None }.into());
         }
         Some((ethernet.to.port.clone(), ethernet.key.take()?))
     }

@@ -1,7 +1,9 @@
 //! Pairs of features that must agree, each as a short story told to the whole [`Engine`]. The
 //! simulation looks for more.
 
+mod batches;
 mod diversity;
+mod forecasts;
 mod isolation;
 mod maintenance;
 mod money;
@@ -11,6 +13,7 @@ mod packets;
 mod placing;
 mod ports;
 mod recovery;
+mod rounds;
 mod truth;
 mod tunnels;
 
@@ -179,6 +182,10 @@ impl Rig {
     fn pass(&mut self, time: Duration) {
         self.wait(time);
         self.come_to_rest();
+    }
+
+    fn situation(&self) -> Situation {
+        Situation::new(&self.state, &anchors(), &Settings::default(), self.now)
     }
 
     fn shown(&self, serial: Serial) -> v1::Reservation {

@@ -19,8 +19,7 @@ fn a_round_does_not_shorten_a_path_by_making_it_dearer() {
     let mut rig = Rig::upgraded(vec![at_price("ab", 1), at_price("bc", 1), at_price("ac", 40)]);
     rig.book(PathRequest { budget: Some(money(2)), ..request("a", "c", 1000, 9) });
     let moves = |rig: &Rig| {
-        let situation = Situation::new(&rig.state, &anchors(), &Settings::default(), rig.now);
-        let moves = Round::plan(situation, &mut Default::default()).report(None).moves;
+        let moves = Round::plan(rig.situation(), &mut Default::default()).report(None).moves;
         moves.into_iter().flat_map(|step| step.to_pathlet_ids).collect::<Vec<_>>()
     };
     assert_eq!(moves(&rig), [""; 0]);
