@@ -70,12 +70,15 @@ impl Remote {
         Ok(outcome)
     }
 
-    /// Sends a batch of any size, and gathers its results. It needs an idempotency key, since it is
-    /// repeated if the leader changes.
+    /// Sends a batch of any size, and gathers its results. It is repeated if the leader changes, so one
+    /// with no idempotency key is given one.
     pub async fn request_batch(
         &self,
         mut batch: v1::RequestBatchRequest,
     ) -> Result<v1::RequestBatchResponse, Status> {
+        if batch.idempotency_key.is_empty() {
+            batch.idempotency_key = new_key();
+        }
         let requests = Arc::new(std::mem::take(&mut batch.requests));
         let parts = (0..requests.len()).step_by(BULK).map(move |start| v1::RequestBatchRequest {
             requests: requests[start..].iter().take(BULK).cloned().collect(),

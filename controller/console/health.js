@@ -89,7 +89,17 @@ export function rounds() {
     return [
       html("h1", {}, "Reconfiguration rounds"),
       table(
-        ["Started", "Took", "Steps planned", "Legs moved", "Restored", "Admitted", "Payout saved", "Above its bound", "Search"],
+        [
+          "Started",
+          "Took",
+          "Steps planned",
+          "Legs moved",
+          "Restored",
+          "Admitted",
+          "Payout saved",
+          "Above its bound",
+          "Search",
+        ],
         rows,
         "This leader has run no round yet.",
       ),

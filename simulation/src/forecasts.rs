@@ -38,7 +38,7 @@ impl World {
         picture
     }
 
-    /// Nothing is to happen but what is asked about, and no pathlet has a past that would sway its verdict.
+    /// Nothing is to happen but what is asked about, and the controller knows of every fault.
     fn can_be_foreseen(&self) -> bool {
         let state = &self.cluster.state;
         let is_soon = |time: i64| (self.now..self.now + 3 * SETTLING_TIME).contains(&time);
@@ -46,7 +46,6 @@ impl World {
             && state.next_event().is_none_or(|due| !is_soon(due.micros()))
             && self.clients.open().all(|(_, it)| !is_soon(window(terms(&it.view)).0))
             && self.truth.impaired.is_empty()
-            && self.truth.at_fault.is_empty()
             && self.truth.bad_ports.is_empty()
             && state.health().is_sound()
             && self.truth.maintenance.values().all(|work| crate::truth::start_of(work) > self.now)
@@ -58,6 +57,12 @@ impl World {
             return Ok(());
         };
         let Some(question) = self.question(number, supposition) else { return Ok(()) };
+        // A verdict that does not come from probes could be overturned by the evidence of an earlier fault.
+        let is_of_several =
+            matches!(supposition, Supposition::CutDuct(_) | Supposition::LostIsp(_));
+        if is_of_several && !self.truth.at_fault.is_empty() {
+            return Ok(());
+        }
         let before = self.cluster.state.encode();
         let answer = what_if(situation.clone(), &question, &Refusals::default(), &countdown());
         let answer =
@@ -79,7 +84,8 @@ impl World {
         let views: Vec<_> =
             answer.effects.into_iter().filter_map(|effect| effect.reservation).collect();
         views.iter().for_each(|view| add_to(&mut foreseen, view));
-        self.count("what-if", |_, view| views.iter().any(|it| it.id == view.id));
+        self.count("what-if", |_, _| true);
+        self.tally.foreseen += views.len() as u64;
         self.bring_about(question);
         self.is_quiet = false;
         self.start_probing();
@@ -89,6 +95,7 @@ impl World {
             return Ok(());
         }
         let real = self.picture();
+        self.truth.impaired.clear();
         for (step, foreseen) in &foreseen {
             require!(
                 3,

@@ -81,6 +81,8 @@ pub struct Tally {
     pub long_searches: u64,
     /// Of legs, by rounds.
     pub moves: u64,
+    /// Changes of reservations that what-if has foretold.
+    pub foreseen: u64,
     /// How often an event met a service, by its shape and how packets enter it.
     meetings: BTreeMap<(&'static str, &'static str, &'static str), u64>,
 }
@@ -102,6 +104,7 @@ impl Tally {
         self.drawn_packets += other.drawn_packets;
         self.long_searches += other.long_searches;
         self.moves += other.moves;
+        self.foreseen += other.foreseen;
         for (pair, count) in other.meetings {
             *self.meetings.entry(pair).or_default() += count;
         }
@@ -127,10 +130,20 @@ impl fmt::Display for Tally {
                 )?;
             }
         }
-        let Self { seeds, steps, events, packets, drawn_packets, long_searches, moves, .. } = self;
+        let Self {
+            seeds,
+            steps,
+            events,
+            packets,
+            drawn_packets,
+            long_searches,
+            moves,
+            foreseen,
+            ..
+        } = self;
         write!(
             f,
-            "\n{seeds} seeds, {steps} steps, {events} events, {packets} packets ({drawn_packets} from routers), {long_searches} searches on the worker, {moves} moves in rounds"
+            "\n{seeds} seeds, {steps} steps, {events} events, {packets} packets ({drawn_packets} from routers), {long_searches} searches on the worker, {moves} moves in rounds, {foreseen} changes foreseen"
         )
     }
 }

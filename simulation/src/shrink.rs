@@ -69,7 +69,7 @@ mod tests {
                 panic!("{failure}");
             }
         }
-        assert!(tally.covers_every_pair(), "{tally}");
+        assert!(tally.foreseen > 0 && tally.covers_every_pair(), "{tally}");
         assert!(tally.long_searches > 0 && tally.drawn_packets > 0 && tally.moves > 0, "{tally}");
     }
 

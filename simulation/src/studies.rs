@@ -1,7 +1,7 @@
 //! Rounds and batches. Each is planned on a copy, and reaches the engine when the state has moved on.
 
 use std::cell::Cell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use cxp_engine::leader::{Answer, RequestBatch, Round, Situation, Task};
@@ -79,10 +79,10 @@ impl World {
         let identity = caller.parse().expect("an identity");
         let batch = RequestBatch { caller: Some(&identity), requests: &requests };
         if !all_or_nothing {
-            let packed = orders.into_iter().zip(batch.pack(situation, &countdown()).tasks);
-            self.deliver(Planned::Batch(
-                packed.map(|((number, order), task)| (number, order, task)).collect(),
-            ));
+            let mut tasks: BTreeMap<_, _> =
+                batch.pack(situation, &countdown()).tasks.into_iter().collect();
+            let member = |(index, (number, order))| (number, order, tasks.remove(&index));
+            self.deliver(Planned::Batch(orders.into_iter().enumerate().map(member).collect()));
         } else if let Ok(task) = batch.pack_all(situation, &countdown())
             && !orders.is_empty()
         {
@@ -133,7 +133,7 @@ impl World {
             self.call(number);
             return Ok(());
         }
-        self.count("batch", |_, view| view.id == id_of(number).to_string());
+        self.count("batch", |_, _| true);
         self.hear_answer(number, answer)
     }
 

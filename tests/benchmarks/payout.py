@@ -133,7 +133,7 @@ def optimum(case: Case) -> tuple[float, float]:
 
 
 def settle(binary: str, case: Case) -> tuple[float, int, int]:
-    """The payout once two rounds in a row move nothing, with the rounds and the moves until then."""
+    """The payout once two rounds in a row move nothing, and the rounds and moves until then."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         write(folder, case)
@@ -142,7 +142,9 @@ def settle(binary: str, case: Case) -> tuple[float, int, int]:
         env["CXP_RECONFIGURE_INTERVAL"] = "0s"
 
         def cxp(*words: object) -> Any:  # noqa: ANN401
-            return json.loads(subprocess.check_output([binary, *map(str, words), "--json"], env=env))
+            return json.loads(
+                subprocess.check_output([binary, *map(str, words), "--json"], env=env)
+            )
 
         try:
             cxp("cluster", "up", "--dir", lab, "--scenario", folder, "--nodes", 1)

@@ -18,6 +18,8 @@ use crate::output::{Output, count, joined, spinner, table};
 use crate::quantity::{rate, units};
 
 const MAX_EFFECTS_SHOWN: usize = 40;
+const SUPPOSITIONS: [&str; 5] =
+    ["lose_pathlet", "lose_risk_group", "lose_isp", "lose_ixp", "add_pathlets"];
 
 #[derive(clap::Args)]
 #[group(id = "question", required = true, multiple = true,
@@ -43,14 +45,14 @@ pub struct WhatIf {
     #[arg(long, value_name = "FILE")]
     add_pathlets: Option<PathBuf>,
     /// Try every single loss, and list the worst
-    #[arg(long, conflicts_with_all = ["lose_pathlet", "lose_risk_group", "lose_isp", "lose_ixp", "add_pathlets"])]
+    #[arg(long, conflicts_with_all = SUPPOSITIONS)]
     rank: bool,
     /// How many losses --rank lists
-    #[arg(long, value_name = "N", default_value_t = 20, requires = "rank")]
+    #[arg(long, value_name = "N", default_value_t = 20, conflicts_with_all = SUPPOSITIONS)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=1000))]
     top: u32,
     /// How long --rank may take, up to 10min
-    #[arg(long, value_name = "Q", default_value = "60s", requires = "rank", value_parser = parse_duration)]
+    #[arg(long, value_name = "Q", default_value = "60s", conflicts_with_all = SUPPOSITIONS, value_parser = parse_duration)]
     time_limit: Duration,
 }
 
@@ -179,6 +181,7 @@ fn harm_json(harm: &Harm) -> Value {
         "gained": harm.gained,
         "at_risk": harm.at_risk,
         "lost_revenue": units(harm.lost_revenue_micros),
+        "gained_revenue": units(harm.gained_revenue_micros),
         "payout_change": harm.payout_change_micros as f64 / 1e6,
     })
 }
@@ -194,10 +197,12 @@ fn summary(harm: &Harm) -> String {
         text +=
             &format!("\n{at_risk} more start later, and must move if the loss lasts until then");
     }
-    if harm.lost_revenue_micros > 0 || harm.payout_change_micros != 0 {
-        let lost = Money::from_micros(harm.lost_revenue_micros);
+    let revenue =
+        (harm.gained_revenue_micros as i64).saturating_sub_unsigned(harm.lost_revenue_micros);
+    if revenue != 0 || harm.payout_change_micros != 0 {
         text += &format!(
-            "\na month: {lost} of revenue lost, payout {}",
+            "\na month: revenue {}, payout {}",
+            signed(revenue),
             signed(harm.payout_change_micros)
         );
     }

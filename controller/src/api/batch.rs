@@ -168,11 +168,7 @@ impl Api {
         let packing = packing.await?;
         let bound = fates.len() - open.len() + packing.upper_bound;
 
-        let packed = open
-            .iter()
-            .copied()
-            .zip(packing.tasks)
-            .filter_map(|(index, task)| Some((index, task?)));
+        let packed = packing.tasks.into_iter().map(|(place, task)| (open[place], task));
         let book =
             async |(index, task)| (index, self.submit(leader, batch.key_of(index), task).await);
         let mut answers = stream::iter(packed.collect::<Vec<_>>()).map(book).buffered(IN_FLIGHT);

@@ -11,7 +11,7 @@ use super::sandbox::Sandbox;
 use super::tentative::TentativeBatch;
 use super::{Answer, Situation, Task, checks};
 use crate::placing::{self, Legs, Problem, Purpose, Terms};
-use crate::state::{Consent, Rejection};
+use crate::state::{Consent, Rejection, tenant};
 use crate::stored::command::Kind;
 use crate::stored::{Admit, AdmitAll};
 
@@ -26,9 +26,10 @@ pub struct RequestBatch<'a> {
 }
 
 pub struct Packing {
-    /// For each request that has been given legs, the task that books them. The others are to be made
-    /// afterwards as ordinary requests, which also finds why they are refused.
-    pub tasks: Vec<Option<Task>>,
+    /// The requests that have been given legs, each by its index and with the task that books it, in the
+    /// order to book them in. The others are to be made afterwards as ordinary requests, which also finds
+    /// why they are refused.
+    pub tasks: Vec<(usize, Task)>,
     /// No packing around what stood accepts more.
     pub upper_bound: usize,
 }
@@ -45,16 +46,27 @@ impl RequestBatch<'_> {
     /// Accepts as many as it can.
     pub fn pack(&self, situation: Situation, time: TimeLeft<'_>) -> Packing {
         let sandbox = situation.open_for_planning();
-        let (admits, upper_bound) = self.admits(&sandbox, &self.check(&sandbox), time);
-        let task = |admit| Task::Packed(Kind::Admit(admit).into());
-        Packing { tasks: admits.into_iter().map(|admit| admit.map(task)).collect(), upper_bound }
+        let reserved = time() / 2;
+        let has_quota = tenant(self.caller).is_some();
+        let is_hopeless =
+            |request: &_| has_quota && time() > reserved && !sandbox.would_fit(request);
+        let (admits, upper_bound) = self.admits(&sandbox, &self.check(&sandbox, is_hopeless), time);
+        let task = |(index, admit): (_, Option<_>)| {
+            Some((index, Task::Packed(Kind::Admit(admit?).into())))
+        };
+        let mut tasks: Vec<_> = admits.into_iter().enumerate().filter_map(task).collect();
+        // The packing knows nothing of the capacity of access, which serves the most if the smallest go first.
+        if sandbox.state.offers().has_access_terms() {
+            tasks.sort_by_key(|(index, _)| self.requests[*index].1.bandwidth);
+        }
+        Packing { tasks, upper_bound }
     }
 
     /// The one task that books them all.
     pub fn pack_all(&self, situation: Situation, time: TimeLeft<'_>) -> Result<Task, Setback> {
         let rejected = |index, rejection: Rejection| Setback::Rejected(rejection.in_item(index));
         let mut sandbox = situation.open_for_planning();
-        let checked = self.check(&sandbox);
+        let checked = self.check(&sandbox, |_| false);
         for (index, (consent, (_, request))) in checked.iter().zip(self.requests).enumerate() {
             let consent = consent.clone().map_err(|rejection| rejected(index, rejection))?;
             check_is_immediate(request, consent)
@@ -74,7 +86,10 @@ impl RequestBatch<'_> {
                 || sandbox.call(self.caller, Task::Request(*id, request.clone().into()), time);
             let placed =
                 admit.map(|it| Ok((Answer::Done(Default::default()), Some(Kind::Admit(it)))));
-            match placed.unwrap_or_else(alone).map_err(|rejection| rejected(index, rejection))? {
+            match placed
+                .unwrap_or_else(alone)
+                .map_err(|it| rejected(index, self.without_own_ids(it)))?
+            {
                 (Answer::Refused(refusal), _) => {
                     return Err(Setback::Refused(index, refusal.into()));
                 }
@@ -95,13 +110,30 @@ impl RequestBatch<'_> {
         Ok(Task::Packed(Kind::AdmitAll(all).into()))
     }
 
-    /// Rights, sense and quota. The quota goes to the first requests, as if all were accepted.
-    fn check(&self, sandbox: &Sandbox) -> Vec<Result<Consent, Rejection>> {
+    /// The caller has never seen the ids of a batch that is not booked.
+    fn without_own_ids(&self, rejection: Rejection) -> Rejection {
+        let Rejection::Taken(Invalid { field, problem }) = &rejection else { return rejection };
+        let mut names = self.requests.iter().map(|(id, _)| format!("reservation {id}"));
+        let Some(name) = names.find(|name| problem.contains(name)) else { return rejection };
+        Rejection::Taken(Invalid::new(
+            field,
+            problem.replace(&name, "another request of this batch"),
+        ))
+    }
+
+    /// Rights, sense and quota. The quota goes to the first requests, as if all but the hopeless were accepted.
+    fn check(
+        &self,
+        sandbox: &Sandbox,
+        is_hopeless: impl Fn(&PathRequest) -> bool,
+    ) -> Vec<Result<Consent, Rejection>> {
         let mut mirror = Mirror::default();
         let mut batch = TentativeBatch::new(sandbox.context(), &mut mirror);
         let check = |(_, request): &(Uuid, PathRequest)| {
             let consent = checks::request(&batch, self.caller, request)?;
-            batch.count_usage(self.caller, 1, request.bandwidth);
+            if !is_hopeless(request) {
+                batch.count_usage(self.caller, 1, request.bandwidth);
+            }
             Ok(consent)
         };
         self.requests.iter().map(check).collect()

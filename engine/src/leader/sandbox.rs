@@ -6,12 +6,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cxp_proto::Identity;
-use cxp_stitching::TimeLeft;
-use cxp_topology::Timestamp;
+use cxp_stitching::placement::place;
+use cxp_stitching::{Sampler, TimeLeft, effort};
+use cxp_topology::{PathRequest, Timestamp};
 
 use super::{Answer, Call, Engine, Now, Settings, Task, Waiter};
 use crate::anchors::AnchorTable;
-use crate::placing::Context;
+use crate::placing::{Attempt, Context, Problem, Purpose, Terms};
 use crate::state::{Frozen, Outcome, Rejection, Serial, State};
 use crate::stored::command::Kind;
 use crate::stored::{Batch, Command};
@@ -79,6 +80,16 @@ impl Sandbox {
     pub fn context(&self) -> Context<'_> {
         let Self { state, anchors, settings, now, .. } = self;
         Context { state, anchors, settings, now: *now, supposed: None }
+    }
+
+    /// Whether a request finds legs at once, with no one moved.
+    pub fn would_fit(&self, request: &PathRequest) -> bool {
+        let network = self.state.network();
+        let terms = Terms { context: self.context(), request, reservation: None };
+        let attempts = Problem::new(terms, Purpose::Request).attempts;
+        let fits =
+            |attempt: &Attempt| place(network, &attempt.service, &mut Sampler::default()).is_ok();
+        effort::within(self.settings.inline_steps(network), || attempts.iter().any(fits)).result
     }
 
     /// Applies commands as one entry of the log.

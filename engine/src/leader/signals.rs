@@ -3,9 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
 use cxp_proto::{Identity, v1};
-use cxp_stitching::placement::place;
+use cxp_stitching::effort;
 use cxp_stitching::reoptimise::{Goal, Member, Shortage, shortages};
-use cxp_stitching::{Sampler, effort};
 use cxp_topology::{Bandwidth, IxpId, IxpKey, Latency, Timestamp, Topology};
 
 use super::round::Members;
@@ -24,20 +23,28 @@ const MICROS_PER_KM: f64 = 5.0;
 struct Signal {
     from: IxpId,
     to: IxpId,
-    max_latency: Latency,
     scarcity: f64,
-    /// What each owner asks for, and in how many requests.
-    demand: BTreeMap<Option<Identity>, (Bandwidth, u64)>,
+    requests: Vec<Wish>,
+}
+
+/// One request, as far as a signal goes.
+struct Wish {
+    owner: Option<Identity>,
+    bandwidth: Bandwidth,
+    max_latency: Latency,
 }
 
 /// Most demand first. Each direction of a request counts towards one signal.
 #[derive(Default)]
 pub struct Signals(Vec<Signal>);
 
-/// Rounds down, so that it shows no request's own bound.
+/// Rounds down to one of ten steps in each decade.
 fn coarse(latency: Latency) -> Latency {
-    let step = if latency.micros() < 20_000 { 1000 } else { 5000 };
-    Latency::from_micros(latency.micros() / step * step)
+    let unit = 10_u32.pow(latency.micros().max(10).ilog10() - 1);
+    let steps = [10, 12, 15, 20, 25, 30, 40, 50, 60, 80].map(|step| step * unit);
+    Latency::from_micros(
+        steps.into_iter().rfind(|step| *step <= latency.micros()).unwrap_or_default(),
+    )
 }
 
 /// Whether a pathlet that fast could be built.
@@ -45,6 +52,43 @@ fn is_possible(topology: &Topology, shortage: &Shortage) -> bool {
     let places = topology[shortage.from].location.zip(topology[shortage.to].location);
     let least = places.map_or(0.0, |(from, to)| from.km_to(to) * MICROS_PER_KM);
     f64::from(shortage.max_latency.micros()) > least
+}
+
+impl Signal {
+    fn summed<'a>(&self, requests: impl Iterator<Item = &'a Wish> + Clone) -> Option<v1::Signal> {
+        Some(v1::Signal {
+            from_ixp: self.from.to_string(),
+            to_ixp: self.to.to_string(),
+            max_latency_us: requests.clone().map(|it| it.max_latency).min()?.micros().into(),
+            demand_kbps: requests.clone().map(|it| it.bandwidth.kbps()).sum(),
+            scarcity: (self.scarcity * 10.0).round() / 10.0,
+            requests: Some(requests.count() as u64),
+        })
+    }
+
+    /// Its own requests do not count. No figure is any one client's: two ask for the latency, and the
+    /// largest counts for no more than the next.
+    fn for_isp(&self, isp: &Identity) -> Option<v1::Signal> {
+        let others = self.requests.iter().filter(|it| it.owner.as_ref() != Some(isp));
+        let askers: BTreeSet<_> = others.clone().map(|it| (it.max_latency, &it.owner)).collect();
+        let mut neighbours = askers.iter().zip(askers.iter().skip(1));
+        let ((latency, _), _) = neighbours.find(|(a, b)| a.0 == b.0)?;
+        let served = others.filter(|it| it.max_latency >= *latency);
+        let mut by_owner = BTreeMap::<_, u64>::new();
+        served
+            .clone()
+            .for_each(|it| *by_owner.entry(&it.owner).or_default() += it.bandwidth.kbps());
+        let mut parts: Vec<_> = by_owner.into_values().collect();
+        parts.sort_unstable_by(|a, b| b.cmp(a));
+        parts.get(MIN_CLIENTS - 1)?;
+        let capped = parts[1] + parts[1..].iter().sum::<u64>();
+        let unit = 10_u64.pow(capped.checked_ilog10()?);
+        Some(v1::Signal {
+            demand_kbps: capped / unit * unit,
+            requests: None,
+            ..self.summed(served)?
+        })
+    }
 }
 
 impl Signals {
@@ -58,13 +102,9 @@ impl Signals {
         for (caller, request) in refusals.recent(context.now) {
             let terms = Terms { context, request, reservation: None };
             let service = terms.service(Ingress::Any, Timestamp::MAX, |_| false);
-            let network = context.state.network();
-            let search = || place(network, &service, &mut Sampler::default());
             // Its client may have been served since, by asking again.
             let is_taken = context.state.check_request(request, Some(caller), context.now).is_err();
-            if !is_taken
-                && effort::within(context.settings.inline_steps(network), search).result.is_err()
-            {
+            if !is_taken && !sandbox.would_fit(request) {
                 members.push(Member::waiting(service));
                 owners.push(Some(caller.clone()));
             }
@@ -81,18 +121,16 @@ impl Signals {
         let bandwidth = |shortage: &Shortage| members[shortage.member].service.bandwidth();
         let signal = |served: Vec<Shortage>| {
             let last = served.last()?;
-            let mut demand = BTreeMap::<_, (Bandwidth, u64)>::new();
-            for shortage in &served {
-                let (total, requests) = demand.entry(owners[shortage.member].clone()).or_default();
-                *total = *total + bandwidth(shortage);
-                *requests += 1;
-            }
+            let wish = |shortage: &Shortage| Wish {
+                owner: owners[shortage.member].clone(),
+                bandwidth: bandwidth(shortage),
+                max_latency: shortage.max_latency,
+            };
             Some(Signal {
                 from: sandbox.state.topology()[last.from].id.clone(),
                 to: sandbox.state.topology()[last.to].id.clone(),
-                max_latency: last.max_latency,
                 scarcity: served.iter().map(|it| it.scarcity).sum::<f64>() / served.len() as f64,
-                demand,
+                requests: served.iter().map(wish).collect(),
             })
         };
         Self(
@@ -103,32 +141,10 @@ impl Signals {
         )
     }
 
-    /// An operator sees all. For an ISP, its own requests do not count, the largest client counts for no
-    /// more than the next, and the figures are rounded.
     pub fn shown_to(&self, viewer: Actor<'_>) -> Vec<v1::Signal> {
-        let isp = tenant(viewer);
-        let show = |signal: &Signal| {
-            let others =
-                signal.demand.iter().filter(|(owner, _)| isp.is_none() || owner.as_ref() != isp);
-            let mut parts: Vec<_> =
-                others.clone().map(|(_, (bandwidth, _))| bandwidth.kbps()).collect();
-            parts.sort_unstable_by(|a, b| b.cmp(a));
-            let mut shown = v1::Signal {
-                from_ixp: signal.from.to_string(),
-                to_ixp: signal.to.to_string(),
-                max_latency_us: signal.max_latency.micros().into(),
-                demand_kbps: parts.iter().sum(),
-                scarcity: (signal.scarcity * 10.0).round() / 10.0,
-                requests: Some(others.map(|(_, (_, requests))| requests).sum()),
-            };
-            if isp.is_some() {
-                parts.get(MIN_CLIENTS - 1)?;
-                let capped = shown.demand_kbps - parts[0] + parts[1];
-                let unit = 10_u64.pow(capped.checked_ilog10()?);
-                shown.demand_kbps = capped / unit * unit;
-                shown.requests = None;
-            }
-            Some(shown)
+        let show = |signal: &Signal| match tenant(viewer) {
+            Some(isp) => signal.for_isp(isp),
+            None => signal.summed(signal.requests.iter()),
         };
         let mut shown: Vec<_> = self.0.iter().filter_map(show).collect();
         // The order must tell no more than the figures do.

@@ -195,6 +195,14 @@ impl<'a> Board<'a> {
         Some(Column::new(&self.network, &service, found.result.ok()?))
     }
 
+    /// One member with more legs than the limit may move if no other does. It never could otherwise.
+    pub fn has_moves_for(&self, changes: &[Change]) -> bool {
+        let legs = changes.iter().map(Change::moved_legs).filter(|legs| *legs > 0);
+        let is_first = || self.moves.iter().all(|it| moved_legs(&it.from, &it.to) == 0);
+        legs.clone().sum::<usize>() <= self.moves_left
+            || (self.moves_left > 0 && legs.count() == 1 && is_first())
+    }
+
     /// Sets aside the access that these changes newly take, unless too little of some is left.
     pub fn take_access(&mut self, changes: &[Change]) -> bool {
         let mut taken = self.access_taken.clone();
@@ -233,7 +241,7 @@ impl<'a> Board<'a> {
             if !self.is_live {
                 continue;
             }
-            self.moves_left -= change.moved_legs();
+            self.moves_left = self.moves_left.saturating_sub(change.moved_legs());
             for &fixed in self.members[member].partners.iter().chain([&member]) {
                 self.is_fixed[fixed] = true;
             }

@@ -106,8 +106,7 @@ impl<'a, 'b> Chain<'a, 'b> {
             return None;
         }
         let ordered = order::put_in_safe_order(board, goal, changes)?;
-        let moved_legs: usize = ordered.iter().map(Change::moved_legs).sum();
-        if moved_legs > board.moves_left || !board.take_access(&ordered) {
+        if !board.has_moves_for(&ordered) || !board.take_access(&ordered) {
             board.undo(&ordered);
             return None;
         }

@@ -129,7 +129,7 @@ pub struct Outcome {
 }
 
 /// Plans at most `max_moves` moves of legs, within the present budget of effort. Giving legs to a member
-/// that has none is no move.
+/// that has none is no move, and one member may have more than that moved if it is the only one.
 ///
 /// Only for [`Goal::Payout`] may a member's price rise, and then its group's total falls.
 pub fn reoptimise(

@@ -51,6 +51,12 @@ fn the_readme_works() {
 }
 
 #[test]
+fn the_page_on_rounds_works() {
+    let cluster = "cxp cluster up --dir lab --scenario examples/demo";
+    follow(&format!("{cluster}\nexport CXP_PROFILE={OPERATOR}"), "docs/optimising.md");
+}
+
+#[test]
 fn the_page_on_circuits_works() {
     follow("", "docs/circuits.md");
 }
@@ -69,7 +75,7 @@ fn the_page_for_clients_works_for_a_client() {
 
 #[test]
 fn the_pages_for_operators_and_planners_work() {
-    ["docs/operators.md", "docs/optimising.md", "docs/peering.md", "docs/delivery.md"]
+    ["docs/operators.md", "docs/peering.md", "docs/delivery.md"]
         .into_iter()
         .for_each(|page| follow("", page));
 }

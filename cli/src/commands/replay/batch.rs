@@ -14,9 +14,10 @@ use super::Reply;
 use crate::output::spinner;
 
 #[derive(clap::Args)]
+#[group(conflicts_with = "concurrency")]
 pub struct Batch {
     /// Pack the whole file at once, to accept the most
-    #[arg(long = "batch", conflicts_with = "concurrency")]
+    #[arg(long = "batch")]
     pub is_wanted: bool,
     /// Book every request, or none
     #[arg(long, requires = "is_wanted", conflicts_with = "wait")]
@@ -25,7 +26,7 @@ pub struct Batch {
     #[arg(long, value_name = "Q", requires = "is_wanted", value_parser = parse_duration)]
     time_limit: Option<Duration>,
     /// Repeating the batch with this key books nothing twice, and finishes one that was cut short
-    #[arg(long, requires = "is_wanted")]
+    #[arg(long, requires = "is_wanted", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     key: Option<String>,
 }
 

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::ensure;
 use cxp_client::Remote;
 use cxp_proto::v1::admission::Outcome;
-use cxp_proto::v1::{Direction, PathRequest, Reservation};
+use cxp_proto::v1::{Direction, PathRequest, Reservation, ReservationState};
 use cxp_topology::parse_duration;
 use cxp_topology::scenario::{REQUESTS, read_requests};
 use futures::StreamExt;
@@ -83,9 +83,26 @@ impl Replay {
         let mut path_of = |held: &Reservation| now.remove(&held.id).or_else(|| stitched(held));
         let paths: Vec<_> =
             replies.iter().map(|reply| reply.reservation().and_then(&mut path_of)).collect();
-        let accepted = paths.iter().flatten().count();
+        let booked = || {
+            replies
+                .iter()
+                .zip(&paths)
+                .filter_map(|(reply, path)| Some((reply.reservation()?, path)))
+        };
+        let is_waiting = |(it, path): &(&Reservation, &Option<_>)| {
+            it.state() == ReservationState::Waiting && path.is_none()
+        };
+        let waiting = booked().filter(is_waiting).count();
+        let accepted = booked().count() - waiting;
+        let is_lost =
+            |it: &Reservation| it.state() == ReservationState::Failed || it.ended_unix_us.is_some();
+        let lost = booked().filter(|(it, _)| is_lost(it)).count();
+        if lost > 0 {
+            note(format!(
+                "of those that this batch had booked before, {lost} have since failed or ended"
+            ));
+        }
         out.write_embedding(rows.iter().map(|row| &row.record.id).zip(paths))?;
-        let waiting = replies.iter().filter_map(Reply::reservation).count() - accepted;
         let failed = replies.iter().filter(|reply| reply.outcome.is_err()).count();
         let rejected = replies.len() - accepted - waiting - failed;
         let p50 = percentile_ms(&replies, 50);

@@ -2,11 +2,8 @@
 
 use cxp_proto::v1::Harm;
 use cxp_proto::v1::what_if_response::{Change, Effect};
-use cxp_stitching::{Sampler, effort};
-use cxp_topology::PathRequest;
 
 use crate::leader::sandbox::Sandbox;
-use crate::placing::{Problem, Purpose, Terms};
 use crate::state::{Checkpoint, Reservation, State};
 use crate::view;
 
@@ -51,7 +48,11 @@ pub(super) fn total(sandbox: &Sandbox, checkpoint: &Checkpoint) -> Harm {
                 harm.degraded_kbps += kbps;
             }
             Change::Moves => harm.moved += 1,
-            Change::GainsLegs => harm.gained += 1,
+            Change::GainsLegs => {
+                harm.gained += 1;
+                let price = after.price.filter(|_| after.can_serve() && !before.can_serve());
+                harm.gained_revenue_micros += price.unwrap_or_default().micros();
+            }
             Change::AtRisk => harm.at_risk += 1,
             Change::Unspecified => {}
         }
@@ -76,16 +77,4 @@ pub(super) fn effects(sandbox: &Sandbox, checkpoint: &Checkpoint, most: usize) -
         reservation: Some(view::reservation(after, &sandbox.state, &sandbox.anchors)),
     };
     changes.into_iter().take(most).map(effect).collect()
-}
-
-/// Whether a request finds legs at once, with no one moved.
-pub(super) fn would_fit(sandbox: &Sandbox, request: &PathRequest) -> bool {
-    let context = sandbox.context();
-    let network = context.state.network();
-    let problem = Problem::new(Terms { context, request, reservation: None }, Purpose::Request);
-    let fits = |attempt: &crate::placing::Attempt| {
-        cxp_stitching::placement::place(network, &attempt.service, &mut Sampler::default()).is_ok()
-    };
-    effort::within(context.settings.inline_steps(network), || problem.attempts.iter().any(fits))
-        .result
 }

@@ -59,7 +59,7 @@ pub fn what_if(
     let mut refused = Vec::new();
     if !question.new_pathlets.is_empty() {
         refused.extend(refusals.recent(sandbox.now));
-        refused.retain(|(_, request)| !harm::would_fit(&sandbox, request));
+        refused.retain(|(_, request)| !sandbox.would_fit(request));
     }
     let before = sandbox.state.checkpoint();
     let offers = Kind::AddPathlets(AddPathlets { pathlets: question.new_pathlets.clone() });
@@ -76,7 +76,7 @@ pub fn what_if(
     for (number, (caller, request)) in (1..).zip(refused) {
         let firm = PathRequest { hold: None, ..request.clone() };
         let task = Task::Request(Uuid::from_u128(number), firm.into());
-        if harm::would_fit(&sandbox, request)
+        if sandbox.would_fit(request)
             && let Ok((Answer::Done(_), _)) = sandbox.call(Some(caller), task, time)
         {
             response.refusals_admitted += 1;

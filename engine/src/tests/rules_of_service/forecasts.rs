@@ -83,3 +83,14 @@ fn an_isp_sees_a_signal_only_if_three_others_ask_and_cannot_read_the_largest_fro
     assert_eq!(shown(&sizes, "isp:7"), []);
     assert_eq!(shown(&sizes[..2], "isp:8"), []);
 }
+
+#[test]
+fn an_isp_is_not_shown_a_latency_that_only_one_client_asks_for() {
+    let (rig, mut refusals) = refused(&[("client:a", 100), ("client:b", 100), ("client:c", 100)]);
+    refusals.record(&"client:d".parse().unwrap(), request("a", "c", 700, 17), rig.now);
+    let signals = Signals::find(rig.situation(), &Default::default(), &refusals);
+    let [operator, isp] =
+        ["operator:o", "isp:8"].map(|it| signals.shown_to(Some(&it.parse().unwrap())).remove(0));
+    assert_eq!((operator.max_latency_us, operator.demand_kbps), (15_000, 1000));
+    assert_eq!((isp.max_latency_us, isp.demand_kbps), (40_000, 300));
+}

@@ -123,3 +123,19 @@ fn bookings_for_different_days_share_one_cheap_pathlet() {
     // Three days of a month of thirty.
     assert_eq!((payout.before, payout.after, payout.bound), (500_000, 100_000, 100_000));
 }
+
+#[test]
+fn a_reservation_with_more_legs_than_the_limit_gets_a_round_to_itself() {
+    let offers =
+        |suffix, price| ["ab1", "ab2", "cd"].map(|id| at_price(&format!("{id}{suffix}"), price));
+    let mut rig = Rig::upgraded(offers("", 5).into());
+    rig.book(standby(request("a", "b", 1000, 9)));
+    rig.book(request("c", "d", 1000, 9));
+    rig.advertise(offers("-cheap", 1).into()).unwrap();
+    let settings = Settings { max_moves: 1, ..Settings::default() };
+    let moved = [(); 3].map(|()| {
+        let situation = Situation::new(&rig.state, &anchors(), &settings, rig.now);
+        rig.carry_out(&Round::plan(situation, &mut Default::default())).moved
+    });
+    assert_eq!(moved, [2, 1, 0]);
+}
