@@ -43,7 +43,7 @@ pub struct Watched {
     pub was_changed: bool,
     pub was_threatened: bool,
     pub was_overlapping: bool,
-    /// At some time it has come onto a pathlet that it did not have.
+    /// At some time it has come onto a pathlet that it did not have, or a lost leg has been replaced.
     pub has_moved: bool,
     /// Since then, the receivers that have left it, and the loosest bound that it has had.
     pub leavers: BTreeSet<String>,
@@ -179,8 +179,10 @@ impl World {
             let was_used =
                 BTreeSet::from_iter(old.legs.iter().flat_map(|leg| leg.pathlet_ids.clone()));
             let mut used = view.legs.iter().flat_map(|leg| &leg.pathlet_ids);
-            watched.has_moved |=
-                old.price_micros.is_some() && used.any(|id| !was_used.contains(id));
+            let is_repaired =
+                !old.id.is_empty() && !is_whole(&old) && view.legs.len() > old.legs.len();
+            watched.has_moved |= old.price_micros.is_some()
+                && (is_repaired || used.any(|id| !was_used.contains(id)));
             if is_closed {
                 self.is_disturbed = true;
                 watched.is_claim_intact = watched.claims.is_empty()
@@ -264,6 +266,7 @@ impl World {
             Kind::SetHealth(health) => health.down || health.slow_latency_us.is_some(),
             _ => false,
         };
+        self.studies.has_mended |= matches!(command, Kind::SetHealth(_)) && !is_fault;
         self.routers.has_new_access |= matches!(command, Kind::PutAccess(_) | Kind::LearnAccess(_));
         self.routers.had_accident |=
             is_fault && matches!(command, Kind::RegisterAnchor(_) | Kind::SetExchangeHealth(_));

@@ -324,6 +324,7 @@ impl World {
         self.truth.advance(batch.now_unix_us);
         self.clients.has_time_passed |= has_timers;
         let mut keys = BTreeSet::new();
+        let mut admitted = 0;
         for ((command, outcome), is_repeat) in batch.commands.iter().zip(&outcomes).zip(repeats) {
             let Some(kind) = &command.kind else { continue };
             if self.trace.is_some() {
@@ -333,9 +334,14 @@ impl World {
                     outcome.as_ref().map(drop)
                 ));
             }
+            // Each circuit is checked against its ports as they were before the entry.
+            let is_rival = admitted > 0
+                && outcome.as_ref().is_err_and(|it| it.to_string().starts_with("port "));
+            admitted += usize::from(matches!(kind, Kind::Admit(_)));
             require!(
                 13,
-                !matches!(outcome, Err(Rejection::Forbidden(_) | Rejection::Exhausted(_))),
+                is_rival
+                    || !matches!(outcome, Err(Rejection::Forbidden(_) | Rejection::Exhausted(_))),
                 "{outcome:?} was found only after it had been proposed"
             );
             let is_first = command.idempotency.as_ref().is_none_or(|key| keys.insert(&key.key));

@@ -57,12 +57,6 @@ impl World {
             return Ok(());
         };
         let Some(question) = self.question(number, supposition) else { return Ok(()) };
-        // A verdict that does not come from probes could be overturned by the evidence of an earlier fault.
-        let is_of_several =
-            matches!(supposition, Supposition::CutDuct(_) | Supposition::LostIsp(_));
-        if is_of_several && !self.truth.at_fault.is_empty() {
-            return Ok(());
-        }
         let before = self.cluster.state.encode();
         let answer = what_if(situation.clone(), &question, &Refusals::default(), &countdown());
         let answer =
@@ -86,12 +80,16 @@ impl World {
         views.iter().for_each(|view| add_to(&mut foreseen, view));
         self.count("what-if", |_, _| true);
         self.tally.foreseen += views.len() as u64;
+        self.studies.has_mended = false;
         self.bring_about(question);
         self.is_quiet = false;
         self.start_probing();
         self.run_until(self.now + SETTLING_TIME)?;
         // With no probe across it, no one can tell that a switch that could outlive its agent is dead.
-        if self.cluster.state.health().exchanges_with(ExchangeFault::Unknown).next().is_some() {
+        let is_in_doubt =
+            self.cluster.state.health().exchanges_with(ExchangeFault::Unknown).next().is_some();
+        // And a verdict that has not come from probes may be overturned by those from before the cut.
+        if is_in_doubt || self.studies.has_mended {
             return Ok(());
         }
         let real = self.picture();

@@ -49,7 +49,7 @@ impl Task {
         }
     }
 
-    /// Whether its command is left out of the tentative bookings, and so goes last in its batch.
+    /// Whether its command is left out of the tentative bookings.
     pub(super) fn books_nothing_on_trial(&self) -> bool {
         matches!(self, Self::Write(_) | Self::Packed(_))
     }

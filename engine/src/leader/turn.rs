@@ -42,6 +42,8 @@ struct Turn<'t, 'a, W> {
     now: Now,
     /// The commands that were decided on the state and the tentative bookings.
     decided: Vec<(Command, Option<Job<W>>)>,
+    /// The admissions of batches, whose legs were chosen on a copy. They go next.
+    packed: Vec<(Command, Option<Job<W>>)>,
     /// The plain writes. They go last, so that they cannot make those decisions stale.
     writes: Vec<(Command, Option<Job<W>>)>,
     bytes: usize,
@@ -69,6 +71,7 @@ pub(super) fn step<W: Waiter>(
         batch: TentativeBatch::new(context, mirror),
         now,
         decided: Vec::new(),
+        packed: Vec::new(),
         writes: Vec::new(),
         bytes: 0,
     };
@@ -87,14 +90,15 @@ pub(super) fn step<W: Waiter>(
     turn.shed_overdue_searches();
     let search = turn.start_search();
 
-    let Turn { desk, decided, writes, .. } = turn;
+    let Turn { desk, decided, packed, writes, .. } = turn;
     let mut step = Step {
         search,
         changed,
         needs_proof: !desk.in_flight.answers.is_empty(),
         ..Step::default()
     };
-    (step.batch.commands, desk.in_flight.proposers) = decided.into_iter().chain(writes).unzip();
+    (step.batch.commands, desk.in_flight.proposers) =
+        decided.into_iter().chain(packed).chain(writes).unzip();
     step.batch.now_unix_us = time.micros();
     step.must_commit = has_timers
         || !step.batch.commands.is_empty()
@@ -338,10 +342,10 @@ impl<W: Waiter> Turn<'_, '_, W> {
         let command =
             Command { actor, idempotency: job.call.idempotency.clone(), kind: Some(kind) };
         self.bytes += command.encoded_len();
-        let list = if job.call.task.books_nothing_on_trial() {
-            &mut self.writes
-        } else {
-            &mut self.decided
+        let list = match job.call.task {
+            Task::Write(_) => &mut self.writes,
+            Task::Packed(_) => &mut self.packed,
+            _ => &mut self.decided,
         };
         list.push((command, Some(job)));
     }

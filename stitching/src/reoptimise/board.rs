@@ -69,6 +69,8 @@ pub(super) struct Board<'a> {
     is_fixed: Vec<bool>,
     /// What the moves so far take of access that has a capacity, whatever their windows.
     access_taken: AccessTaken,
+    /// A member that lacked legs has been given them.
+    pub has_placed_any: bool,
     pub moves_left: usize,
     moves: Vec<Move>,
 }
@@ -94,6 +96,7 @@ impl<'a> Board<'a> {
             is_live: false,
             is_fixed: vec![false; members.len()],
             access_taken: AccessTaken::new(),
+            has_placed_any: false,
             moves_left: usize::MAX,
             moves: Vec::new(),
         }
@@ -241,6 +244,7 @@ impl<'a> Board<'a> {
             if !self.is_live {
                 continue;
             }
+            self.has_placed_any |= !from.is_whole;
             self.moves_left = self.moves_left.saturating_sub(change.moved_legs());
             for &fixed in self.members[member].partners.iter().chain([&member]) {
                 self.is_fixed[fixed] = true;

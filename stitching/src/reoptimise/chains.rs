@@ -102,7 +102,9 @@ impl<'a, 'b> Chain<'a, 'b> {
         board.undo(&changes);
         let rise =
             |it: &Change| i128::from(it.to.price.micros()) - i128::from(it.from.price.micros());
-        if goal == Goal::Payout && changes.iter().map(rise).sum::<i128>() > 0 {
+        // The controller's own repairs may take what is cleared to place a member, and leave a trade half made.
+        let is_risky = board.has_placed_any && changes.iter().any(|it| rise(it) > 0);
+        if goal == Goal::Payout && (is_risky || changes.iter().map(rise).sum::<i128>() > 0) {
             return None;
         }
         let ordered = order::put_in_safe_order(board, goal, changes)?;
