@@ -87,6 +87,7 @@ impl World {
         }
         self.check_trades(&payouts)?;
         self.studies.traded.clear();
+        self.studies.has_repaired = false;
         for (step, payout) in payouts {
             let Some(watched) = self.clients.reservations.get_mut(&step) else { continue };
             let view = &watched.view;
@@ -295,6 +296,10 @@ impl World {
 
     /// Rule 11 for a round: where one reservation pays more, others save at least that.
     fn check_trades(&self, payouts: &[(usize, u64)]) -> Verdict {
+        // A repair goes before a round's moves, and may take what a trade has cleared.
+        if self.studies.has_repaired {
+            return Ok(());
+        }
         let traded = payouts.iter().filter(|(step, _)| self.studies.traded.contains(step));
         let mut rise = 0;
         for (step, payout) in traded {

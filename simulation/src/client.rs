@@ -181,6 +181,7 @@ impl World {
             let mut used = view.legs.iter().flat_map(|leg| &leg.pathlet_ids);
             let is_repaired =
                 !old.id.is_empty() && !is_whole(&old) && view.legs.len() > old.legs.len();
+            self.studies.has_repaired |= is_repaired;
             watched.has_moved |= old.price_micros.is_some()
                 && (is_repaired || used.any(|id| !was_used.contains(id)));
             if is_closed {

@@ -33,6 +33,8 @@ pub struct Studies {
     began_alone: Option<u64>,
     /// The reservations of rounds since all was last quiet that move several. One may pay more for that.
     pub traded: BTreeSet<usize>,
+    /// Since all was last quiet, a reservation that lacked legs has been given them.
+    pub has_repaired: bool,
     /// A pathlet has been declared well since the last what-if.
     pub has_mended: bool,
     /// The members of each batch that has asked for all or nothing.

@@ -137,7 +137,14 @@ impl<'a> TentativeBatch<'a> {
     ) -> Result<(), Rejection> {
         let state = self.context.state;
         let after = state.preview(command)?;
-        self.exchange(&state.bookings(reservation.holdings()), state.bookings(after.holdings()))?;
+        let mut old = state.bookings(reservation.holdings());
+        let mut new = state.bookings(after.holdings());
+        // What stays is not asked for again: a round's claim may have taken more than was free there.
+        new.retain(|booking| {
+            let kept = old.iter().position(|it| it == booking);
+            kept.map(|index| old.swap_remove(index)).is_none()
+        });
+        self.exchange(&old, new)?;
         let growth = after.request.bandwidth.saturating_sub(reservation.request.bandwidth);
         self.count_usage(reservation.owner.as_ref(), 0, growth);
         self.touch(reservation.serial);
