@@ -10,9 +10,9 @@ const AS_JSON: &str = "Admission CommitPathRequest Counters Event Exchange FlowM
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=cxp");
-    let files =
-        ["model", "isp", "path", "anchor", "operator", "admin", "billing", "port", "access"]
-            .map(|f| format!("cxp/v1/{f}.proto"));
+    let files = "model isp path anchor operator admin billing port access token"
+        .split(' ')
+        .map(|name| format!("cxp/v1/{name}.proto"));
     let descriptors = protox::compile(files, ["."])?;
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out.join("cxp.v1.bin"), prost::Message::encode_to_vec(&descriptors))?;

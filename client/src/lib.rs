@@ -12,7 +12,7 @@
 //! # Ok(()) }
 //! ```
 //!
-//! - `path`, `port`, `isp`, `access`, `operator`, `billing`: the calls of each service.
+//! - `path`, `port`, `isp`, `access`, `operator`, `billing`, `token`: the calls of each service.
 
 use std::path::Path;
 
@@ -66,6 +66,7 @@ mod isp;
 mod operator;
 mod path;
 mod port;
+mod token;
 
 /// Collects a listing, given a way to fetch the page after a token.
 async fn all_pages<T>(

@@ -16,10 +16,17 @@ pub struct Config {
     pub id: u64,
     /// One port serves clients, anchors and the other controllers.
     pub listen: SocketAddr,
-    /// For the console, metrics and health checks.
+    /// For the JSON API, the console, metrics and health checks.
     pub http: SocketAddr,
     /// Where browsers reach that, if it is behind a proxy.
     pub http_url: Option<String>,
+    /// Serve that port with TLS, under the node's own certificate.
+    pub http_tls: bool,
+    /// Or under this chain and key, both in PEM.
+    pub http_certificate: Option<PathBuf>,
+    pub http_key: Option<PathBuf>,
+    /// Let other machines call the JSON API with no TLS.
+    pub http_allow_plain: bool,
     pub data: PathBuf,
     /// The `HOST:PORT` of every controller, this one included. Empty for a cluster of one.
     pub peers: BTreeMap<u64, String>,
@@ -55,6 +62,10 @@ impl Config {
             listen,
             http: ([127, 0, 0, 1], 0).into(),
             http_url: None,
+            http_tls: false,
+            http_certificate: None,
+            http_key: None,
+            http_allow_plain: false,
             data,
             peers,
             join,

@@ -9,7 +9,8 @@
 //! - `background`: threads of low priority.
 //! - `rate`: the token bucket that holds callers and anchors to their rates.
 //! - `logins`: the browsers' sessions, which `api` hands out and `web` checks.
-//! - `web`: the console, health checks and `metrics`, over HTTP.
+//! - `credential`: the certificate or the token that a caller has shown.
+//! - `web`: the JSON API, the console, health checks and `metrics`, over HTTP.
 //! - `backup`: the state as a file to start a new cluster from.
 //! - `node`: all of it, assembled from a `config`.
 
@@ -18,6 +19,7 @@ mod background;
 mod backup;
 mod clock;
 mod config;
+mod credential;
 mod feed;
 mod leader;
 mod logins;

@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cxp_proto::Bearer;
 use cxp_topology::Timestamp;
 use parking_lot::Mutex;
 use uuid::Uuid;
+
+use crate::credential::Credential;
 
 const LINK_LIFE: Duration = Duration::from_secs(5 * 60);
 const SESSION_LIFE: Duration = Duration::from_secs(8 * 3600);
@@ -16,12 +17,12 @@ const MAX_PER_IDENTITY: usize = 32;
 
 /// Secrets, each with its holder and its end.
 #[derive(Default)]
-struct Keys(HashMap<Uuid, (Arc<Bearer>, Timestamp)>);
+struct Keys(HashMap<Uuid, (Arc<Credential>, Timestamp)>);
 
 impl Keys {
-    fn issue(&mut self, bearer: Arc<Bearer>, now: Timestamp, life: Duration) -> Uuid {
+    fn issue(&mut self, credential: Arc<Credential>, now: Timestamp, life: Duration) -> Uuid {
         self.0.retain(|_, (_, end)| now < *end);
-        let own = || self.0.iter().filter(|(_, (holder, _))| holder.identity == bearer.identity);
+        let own = || self.0.iter().filter(|(_, (holder, _))| holder.bearer.identity == credential.bearer.identity);
         if own().count() >= MAX_PER_IDENTITY
             && let Some((&oldest, _)) = own().min_by_key(|(_, (_, end))| *end)
         {
@@ -29,12 +30,12 @@ impl Keys {
         }
         // 122 bits from the system's generator.
         let key = Uuid::new_v4();
-        self.0.insert(key, (bearer, now + life));
+        self.0.insert(key, (credential, now + life));
         key
     }
 
-    fn holder(&self, key: Uuid, now: Timestamp) -> Option<Arc<Bearer>> {
-        self.0.get(&key).filter(|(_, end)| now < *end).map(|(bearer, _)| bearer.clone())
+    fn holder(&self, key: Uuid, now: Timestamp) -> Option<Arc<Credential>> {
+        self.0.get(&key).filter(|(_, end)| now < *end).map(|(credential, _)| credential.clone())
     }
 }
 
@@ -55,26 +56,26 @@ impl Logins {
     }
 
     /// A link, and when it expires. Its secret is in the fragment, which reaches no proxy's log.
-    pub fn invite(&self, bearer: Arc<Bearer>) -> (String, Timestamp) {
+    pub fn invite(&self, credential: Arc<Credential>) -> (String, Timestamp) {
         let now = Timestamp::now();
         (
             format!(
                 "{}/#login/{}",
                 self.url,
-                self.links.lock().issue(bearer, now, LINK_LIFE).simple()
+                self.links.lock().issue(credential, now, LINK_LIFE).simple()
             ),
             now + LINK_LIFE,
         )
     }
 
     /// Uses a link up.
-    pub fn log_in(&self, link: &str, now: Timestamp) -> Option<(Uuid, Arc<Bearer>)> {
-        let (bearer, _) =
+    pub fn log_in(&self, link: &str, now: Timestamp) -> Option<(Uuid, Arc<Credential>)> {
+        let (credential, _) =
             self.links.lock().0.remove(&link.parse().ok()?).filter(|(_, end)| now < *end)?;
-        Some((self.sessions.lock().issue(bearer.clone(), now, SESSION_LIFE), bearer))
+        Some((self.sessions.lock().issue(credential.clone(), now, SESSION_LIFE), credential))
     }
 
-    pub fn holder(&self, session: Uuid, now: Timestamp) -> Option<Arc<Bearer>> {
+    pub fn holder(&self, session: Uuid, now: Timestamp) -> Option<Arc<Credential>> {
         self.sessions.lock().holder(session, now)
     }
 
@@ -85,20 +86,20 @@ impl Logins {
 
 #[test]
 fn a_link_works_once_and_soon_and_its_session_ends() {
-    let bearer = Arc::new(Bearer {
+    let credential = Arc::new(Credential::from(cxp_proto::Bearer {
         identity: "client:a".parse().unwrap(),
         issued: Timestamp::MIN,
         expires: Timestamp::MAX,
-    });
+    }));
     let logins = Logins::new("");
     let [(late, expiry), (prompt, _)] = [(); 2]
-        .map(|()| logins.invite(bearer.clone()))
+        .map(|()| logins.invite(credential.clone()))
         .map(|(url, at)| (url.replace("/#login/", ""), at));
     let now = Timestamp::now();
     let (session, _) = logins.log_in(&prompt, now).unwrap();
     assert_eq!((logins.log_in(&prompt, now), logins.log_in(&late, expiry)), (None, None));
     assert_eq!(
         [now, now + SESSION_LIFE].map(|at| logins.holder(session, at)),
-        [Some(bearer), None]
+        [Some(credential), None]
     );
 }

@@ -58,8 +58,12 @@ fn boxed(
 async fn serve(config: Config, stopping: oneshot::Receiver<()>) -> Result<(), NodeError> {
     let (listener, address) = listen(config.listen).await?;
     let (http, http_address) = listen(config.http).await?;
-    let url =
-        config.http_url.clone().unwrap_or_else(|| format!("http://{}", reachable(http_address)));
+    let https = web::acceptor(&config)?;
+    let scheme = if https.is_some() { "https" } else { "http" };
+    let own_url = || format!("{scheme}://{}", reachable(http_address));
+    let url = config.http_url.clone().unwrap_or_else(own_url);
+    // An outside address with TLS says that a proxy adds it.
+    let allows_plain = config.http_allow_plain || url.starts_with("https://");
     let members = members(&config, address)?;
 
     let mut replica = Replica::default();
@@ -87,7 +91,7 @@ async fn serve(config: Config, stopping: oneshot::Receiver<()>) -> Result<(), No
     };
     // Each task runs for as long as the node can, and then gives the cause.
     let mut tasks = JoinSet::new();
-    let web = web::serve(api.clone(), reachable(address).to_string(), http);
+    let web = web::serve(api.clone(), http, https, allows_plain);
     tasks.spawn(async { format!("{:?}", web.await) });
     let grpc = api::serve(api, listener, config.credentials.clone());
     tasks.spawn(async { format!("{:?}", grpc.await) });

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use cxp_engine::state::{Bans, State};
+use cxp_engine::state::{Bans, State, TokenTable};
 use cxp_proto::Bearer;
 use cxp_topology::Timestamp;
 use tokio::sync::{RwLock, watch};
 use tonic::Status;
 
 use crate::clock::Clock;
+use crate::credential::Credential;
 use crate::feed::Feed;
 use crate::metrics::Metrics;
 use crate::origins::Origins;
@@ -24,6 +25,7 @@ pub struct Replica {
     pub origins: Origins,
     /// Copies from the state, which every call can check without waiting for its lock.
     pub bans: watch::Sender<Arc<Bans>>,
+    pub tokens: watch::Sender<Arc<TokenTable>>,
     version: Arc<AtomicU32>,
     /// Why the node cannot go on, once that is so.
     halt: watch::Sender<Option<String>>,
@@ -36,6 +38,9 @@ impl Replica {
         self.version.store(state.cluster_version(), Relaxed);
         if !Arc::ptr_eq(&self.bans.borrow(), state.bans()) {
             self.bans.send_replace(state.bans().clone());
+        }
+        if !Arc::ptr_eq(&self.tokens.borrow(), state.tokens()) {
+            self.tokens.send_replace(state.tokens().clone());
         }
     }
 
@@ -78,6 +83,17 @@ impl Replica {
             return Err(Status::unauthenticated(problem));
         }
         Ok(())
+    }
+
+    /// The same for a certificate or a token.
+    pub fn check_credential(&self, credential: &Credential) -> Result<(), Status> {
+        let Some(id) = credential.token else { return self.check_standing(&credential.bearer) };
+        self.tokens.borrow().check(id, self.clock.estimate()).map_err(Status::unauthenticated)
+    }
+
+    pub fn is_read_only(&self, credential: &Credential) -> bool {
+        let Some(id) = credential.token else { return false };
+        self.tokens.borrow().get(id).is_none_or(|token| token.details.read_only)
     }
 
     /// Reads the state on a thread that may take its time.

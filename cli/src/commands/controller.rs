@@ -45,13 +45,29 @@ struct Settings {
     #[arg(long, env = "CXP_LISTEN", value_name = "IP:PORT")]
     listen: Option<SocketAddr>,
 
-    /// Where it serves the web console, metrics and health checks [default: a free port on 127.0.0.1]
+    /// Where it serves the HTTP API, the web console, metrics and health checks [default: a free port on 127.0.0.1]
     #[arg(long, env = "CXP_HTTP", value_name = "IP:PORT")]
     http: Option<SocketAddr>,
 
-    /// Where browsers reach that, if it is behind a proxy
+    /// Where users reach that, if under another name or behind a proxy
     #[arg(long, env = "CXP_HTTP_URL", value_name = "URL")]
     http_url: Option<String>,
+
+    /// Serve HTTPS there, with this node's own certificate
+    #[arg(long, env = "CXP_HTTP_TLS")]
+    http_tls: bool,
+
+    /// Serve HTTPS there, with this certificate chain in PEM; it is read again when it changes
+    #[arg(long, env = "CXP_HTTP_CERTIFICATE", value_name = "FILE")]
+    http_certificate: Option<PathBuf>,
+
+    /// The private key of that certificate, in PEM
+    #[arg(long, env = "CXP_HTTP_KEY", value_name = "FILE")]
+    http_key: Option<PathBuf>,
+
+    /// Let other machines call the HTTP API with no TLS
+    #[arg(long, env = "CXP_HTTP_ALLOW_PLAIN")]
+    http_allow_plain: bool,
 
     /// Every controller, this one included; leave out for a cluster of one
     #[arg(long, env = "CXP_PEERS", value_name = "ID=HOST:PORT", value_delimiter = ',', value_parser = parse_peer)]
@@ -144,7 +160,8 @@ impl Settings {
                 message.lines().next().unwrap_or_default().trim_start_matches("error: "),
             )
         })?;
-        for file in settings.data.iter_mut().chain(&mut settings.credentials) {
+        let Self { data, credentials, http_certificate, http_key, .. } = &mut settings;
+        for file in [data, credentials, http_certificate, http_key].into_iter().flatten() {
             *file = path.parent().unwrap_or(path).join(&file);
         }
         Ok(settings)
@@ -179,6 +196,10 @@ impl Controller {
         );
         config.http = given.http.or(file.http).unwrap_or(config.http);
         config.http_url = given.http_url.or(file.http_url);
+        config.http_tls = given.http_tls || file.http_tls;
+        config.http_certificate = given.http_certificate.or(file.http_certificate);
+        config.http_key = given.http_key.or(file.http_key);
+        config.http_allow_plain = given.http_allow_plain || file.http_allow_plain;
         config.rpki_cache = given.rpki_cache.or(file.rpki_cache);
         config.join = given.join || file.join;
         config.cluster_id = given.cluster_id.or(file.cluster_id).unwrap_or(config.cluster_id);

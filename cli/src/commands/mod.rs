@@ -33,6 +33,7 @@ mod simulate;
 mod steer;
 mod sweep;
 mod time;
+mod token;
 mod what_if;
 
 use std::io;
@@ -116,6 +117,9 @@ pub enum Command {
     /// Issue identities, and say what each may do
     #[command(subcommand)]
     Pki(pki::Command),
+    /// Make, list and revoke tokens for the HTTP API
+    #[command(subcommand)]
+    Token(token::Command),
     /// Show the history of changes, and who made each
     Events(events::Events),
     /// List, add, promote, remove and recover controllers
@@ -198,6 +202,7 @@ impl Command {
             Self::Billing(billing) => billing.run(context).await,
             Self::Lab(command) => command.run(context).await,
             Self::Pki(command) => command.run(context).await,
+            Self::Token(command) => command.run(context).await,
             Self::Events(events) => events.run(context).await,
             Self::Node(command) => command.run(context).await,
             Self::Time(command) => command.run(context).await,

@@ -130,9 +130,9 @@ impl AdminService for Api {
         let state = self.replica.study(State::snapshot).await;
         let file = off_thread(move || crate::backup::encode(state, term)).await;
         let replica = self.replica.clone();
-        let bearer = Caller::current().bearer;
+        let credential = Caller::current().credential;
         let chunks = (0..file.len()).step_by(CHUNK_BYTES).map(move |start| {
-            replica.check_standing(&bearer)?;
+            replica.check_credential(&credential)?;
             Ok(v1::BackupChunk { data: file[start..file.len().min(start + CHUNK_BYTES)].into() })
         });
         Ok(Response::new(futures::stream::iter(chunks).boxed()))

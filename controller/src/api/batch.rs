@@ -256,11 +256,11 @@ impl Api {
     /// Each reservation is shown as it is when the caller reads that far.
     fn results(&self, leader: Arc<Leader>, fates: Vec<(usize, Fate)>, bound: usize) -> Results {
         let replica = self.replica.clone();
-        let bearer = Caller::current().bearer;
+        let credential = Caller::current().credential;
         let show = move |stride: Vec<(usize, Fate)>| {
             let replica = replica.clone();
             let leader = leader.clone();
-            let standing = replica.check_standing(&bearer);
+            let standing = replica.check_credential(&credential);
             async move {
                 standing?;
                 let state = replica.state.read().await;

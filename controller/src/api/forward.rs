@@ -32,7 +32,7 @@ const ELECTION_PATIENCE: Duration = Duration::from_secs(4);
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
 
 #[derive(Clone)]
-pub(super) struct ToLeader<S> {
+pub struct ToLeader<S> {
     api: Api,
     local: S,
 }

@@ -17,6 +17,7 @@ use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::transport::server::Connected;
 
 use super::{Api, roles};
+use crate::credential::Credential;
 use crate::leader::{Origin, Task};
 use crate::rate::Rate;
 
@@ -24,6 +25,8 @@ type TlsInfo = <tokio_rustls::server::TlsStream<tokio::net::TcpStream> as Connec
 
 /// On a relayed call, who made it. Believed only from a controller.
 const BEARER_HEADER: &str = "cxp-bearer-bin";
+/// With that, the id of the token that the caller has shown.
+const TOKEN_HEADER: &str = "cxp-token";
 
 const MAX_REQUEST_ID_BYTES: usize = 128;
 
@@ -37,9 +40,9 @@ const STANDING_INTERVAL: Duration = Duration::from_secs(1);
 /// A call that has been let in. It counts as in flight for as long as a copy lives.
 #[derive(Clone)]
 pub(super) struct Caller {
-    pub bearer: Arc<Bearer>,
+    pub credential: Arc<Credential>,
     /// The controller that has relayed the call.
-    relay: Option<Arc<Bearer>>,
+    relay: Option<Arc<Credential>>,
     request_id: Option<Arc<str>>,
     pub load: Arc<Load>,
 }
@@ -64,7 +67,7 @@ impl Caller {
     }
 
     pub fn identity(&self) -> &Identity {
-        &self.bearer.identity
+        &self.credential.bearer.identity
     }
 
     pub fn origin(&self) -> Origin {
@@ -78,19 +81,24 @@ impl Caller {
     /// Says on a call that is to be relayed whose it is.
     pub fn vouch(&self, request: &mut Request<Body>) {
         let mut metadata = MetadataMap::from_headers(std::mem::take(request.headers_mut()));
-        vouch(&self.bearer, &mut metadata);
+        vouch(&self.credential, &mut metadata);
         *request.headers_mut() = metadata.into_headers();
     }
 
     /// Completes when the caller or its relay loses its standing, which ends its streams.
     pub async fn revoked(&self, api: &Api) -> Status {
         let mut bans = api.replica.bans.subscribe();
+        let mut tokens = api.replica.tokens.subscribe();
         loop {
-            let relay = self.relay.as_deref().map_or(Ok(()), |relay| check_relay(relay, api));
-            if let Err(status) = relay.and(api.replica.check_standing(&self.bearer)) {
+            let relay = self.relay.as_deref().map_or(Ok(()), |it| check_relay(&it.bearer, api));
+            if let Err(status) = relay.and(api.replica.check_credential(&self.credential)) {
                 return status;
             }
-            _ = tokio::time::timeout(STANDING_INTERVAL, bans.changed()).await;
+            tokio::select! {
+                _ = bans.changed() => {}
+                _ = tokens.changed(), if self.credential.token.is_some() => {}
+                () = tokio::time::sleep(STANDING_INTERVAL) => {}
+            }
         }
     }
 }
@@ -114,7 +122,7 @@ pub struct Guard {
     /// With no TLS there are no identities, and anyone may do anything.
     is_open: bool,
     /// Only certificates that the CA has signed get this far, so these stay small.
-    bearers: Arc<Mutex<HashMap<Vec<u8>, Arc<Bearer>>>>,
+    bearers: Arc<Mutex<HashMap<Vec<u8>, Arc<Credential>>>>,
     allowances: Arc<Mutex<HashMap<Identity, Allowance>>>,
 }
 
@@ -126,34 +134,44 @@ impl Guard {
     pub(super) fn admit(&self, request: &mut Request<Body>, api: &Api) -> Result<Caller, Status> {
         let request_id = request.headers().get(REQUEST_ID_HEADER).and_then(|id| id.to_str().ok());
         let request_id = request_id.map(|id| id[..id.len().min(MAX_REQUEST_ID_BYTES)].into());
-        if self.is_open {
-            let bearer = without_certificate("plaintext").into();
-            return Ok(Caller { bearer, relay: None, request_id, load: Arc::default() });
-        }
-        let mut bearer = self
-            .peer(request)
-            .ok_or_else(|| Status::unauthenticated("the certificate is not from `cxp pki`"))?;
         let is_raft = request.uri().path().starts_with("/cxp.store.");
-        let is_relayed = matches!(bearer.identity, Identity::Controller(_))
-            && request.headers().contains_key(BEARER_HEADER)
-            && !is_raft;
+        let is_vouched = request.headers().contains_key(BEARER_HEADER) && !is_raft;
+        let vouched = || {
+            let credential = vouched_for(request).map(Arc::new);
+            credential.ok_or_else(|| Status::unauthenticated("a relayed call names no caller"))
+        };
         let mut relay = None;
-        if is_relayed {
-            check_relay(&bearer, api)?;
-            let vouched = vouched_for(request)
-                .ok_or_else(|| Status::unauthenticated("a relayed call names no caller"))?;
-            relay = Some(std::mem::replace(&mut bearer, vouched.into()));
-        }
-        api.replica.check_standing(&bearer)?;
+        let credential = if let Some(known) = request.extensions().get::<Arc<Credential>>() {
+            // This node's HTTP server has checked the secret.
+            known.clone()
+        } else if self.is_open && is_vouched && request.headers().contains_key(TOKEN_HEADER) {
+            vouched()?
+        } else if self.is_open {
+            let credential = without_certificate("plaintext").into();
+            return Ok(Caller { credential, relay, request_id, load: Arc::default() });
+        } else {
+            let peer = self.peer(request);
+            let peer = peer
+                .ok_or_else(|| Status::unauthenticated("the certificate is not from `cxp pki`"))?;
+            if is_vouched && matches!(peer.bearer.identity, Identity::Controller(_)) {
+                check_relay(&peer.bearer, api)?;
+                relay = Some(peer);
+                vouched()?
+            } else {
+                peer
+            }
+        };
+        api.replica.check_credential(&credential)?;
+        let bearer = &credential.bearer;
         let identity = &bearer.identity;
         roles::check(identity, request.uri().path())?;
         if is_raft {
-            request.extensions_mut().insert(bearer.clone());
+            request.extensions_mut().insert(Arc::new(bearer.clone()));
         }
         let is_trusted = matches!(identity, Identity::Operator(_) | Identity::Controller(_));
         let load = if is_trusted { Arc::default() } else { self.charge(identity)? };
-        self.note_if_postdated(&bearer, api);
-        Ok(Caller { bearer, relay, request_id, load })
+        self.note_if_postdated(bearer, api);
+        Ok(Caller { credential, relay, request_id, load })
     }
 
     /// Has the cluster remember a certificate that a revocation would otherwise miss. The note is
@@ -174,12 +192,12 @@ impl Guard {
         }
     }
 
-    fn peer(&self, request: &Request<Body>) -> Option<Arc<Bearer>> {
+    fn peer(&self, request: &Request<Body>) -> Option<Arc<Credential>> {
         let certificates = request.extensions().get::<TlsInfo>()?.peer_certs()?;
         let der = certificates.first()?.as_ref();
         let mut bearers = self.bearers.lock();
         if !bearers.contains_key(der) {
-            bearers.insert(der.into(), Bearer::of(der)?.into());
+            bearers.insert(der.into(), Arc::new(Bearer::of(der)?.into()));
         }
         bearers.get(der).cloned()
     }
@@ -198,30 +216,35 @@ impl Guard {
 }
 
 /// An operator that no revocation or expiry can reach.
-pub fn without_certificate(name: &str) -> Bearer {
-    Bearer {
-        identity: Identity::Operator(name.into()),
-        issued: Timestamp::MAX,
-        expires: Timestamp::MAX,
-    }
+pub fn without_certificate(name: &str) -> Credential {
+    let identity = Identity::Operator(name.into());
+    Bearer { identity, issued: Timestamp::MAX, expires: Timestamp::MAX }.into()
 }
 
-/// Makes a controller's call count as this bearer's.
-pub fn vouch(Bearer { identity, issued, expires }: &Bearer, call: &mut MetadataMap) {
+/// Makes a controller's call count as that of whoever has shown this credential.
+pub fn vouch(credential: &Credential, call: &mut MetadataMap) {
+    let Bearer { identity, issued, expires } = &credential.bearer;
     let bearer = format!("{} {} {identity}", issued.micros(), expires.micros());
     call.insert_bin(BEARER_HEADER, MetadataValue::from_bytes(bearer.as_bytes()));
+    match credential.token {
+        Some(id) => call.insert(TOKEN_HEADER, id.into()),
+        None => call.remove(TOKEN_HEADER),
+    };
 }
 
-fn vouched_for(request: &Request<Body>) -> Option<Bearer> {
-    let bytes = MetadataMap::from_headers(request.headers().clone())
-        .get_bin(BEARER_HEADER)?
-        .to_bytes()
-        .ok()?;
+fn vouched_for(request: &Request<Body>) -> Option<Credential> {
+    let headers = MetadataMap::from_headers(request.headers().clone());
+    let bytes = headers.get_bin(BEARER_HEADER)?.to_bytes().ok()?;
     let mut parts = std::str::from_utf8(&bytes).ok()?.splitn(3, ' ');
     let mut time = || parts.next()?.parse().ok().map(Timestamp::from_micros);
     let issued = time()?;
     let expires = time()?;
-    Some(Bearer { identity: parts.next()?.parse().ok()?, issued, expires })
+    let bearer = Bearer { identity: parts.next()?.parse().ok()?, issued, expires };
+    let token = match headers.get(TOKEN_HEADER) {
+        Some(id) => Some(id.to_str().ok()?.parse().ok()?),
+        None => None,
+    };
+    Some(Credential { bearer, token })
 }
 
 #[cfg(test)]

@@ -230,7 +230,7 @@ impl Api {
     /// The present call, to be made again at another node.
     pub(super) fn vouched<T>(&self, message: T) -> Request<T> {
         let mut request = Request::new(message);
-        vouch(&Caller::current().bearer, request.metadata_mut());
+        vouch(&Caller::current().credential, request.metadata_mut());
         request
     }
 

@@ -2,7 +2,7 @@
 //!
 //! - `server`: the port, TLS, health and reflection.
 //! - `guard`: identity and limits, for every call. `roles`: who may make which.
-//! - `isp`, `access`, `path`, `port`, `operator`, `admin`, `billing`, `console`, `anchor`: one service each, written as if this node leads.
+//! - `isp`, `access`, `path`, `port`, `operator`, `admin`, `billing`, `token`, `console`, `anchor`: one service each, written as if this node leads.
 //! - `grants`, `membership`, `time`: the longer calls of `admin`.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
 //! - `pathlet_counts`: how much of the network is in use.
@@ -26,9 +26,10 @@ mod path;
 mod pathlet_counts;
 mod ping;
 mod port;
-mod roles;
+pub mod roles;
 mod server;
 mod time;
+mod token;
 mod trace;
 mod view;
 mod watch;
@@ -49,7 +50,7 @@ use uuid::Uuid;
 use self::guard::Caller;
 pub use self::guard::{Guard, vouch, without_certificate};
 pub use self::pathlet_counts::PathletCounts;
-pub use self::server::serve;
+pub use self::server::{InProcess, in_process, serve};
 use crate::leader::{Answer, Leader, Task, not_leading};
 use crate::logins::Logins;
 use crate::raft::{Consensus, NodeId};

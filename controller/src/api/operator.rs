@@ -112,7 +112,7 @@ impl OperatorService for Api {
         &self,
         _: Request<v1::OpenConsoleRequest>,
     ) -> Result<Response<v1::OpenConsoleResponse>, Status> {
-        let (url, expires) = self.logins.invite(Caller::current().bearer);
+        let (url, expires) = self.logins.invite(Caller::current().credential);
         Ok(Response::new(v1::OpenConsoleResponse { url, expires_unix_us: expires.micros() }))
     }
 

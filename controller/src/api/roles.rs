@@ -39,6 +39,7 @@ const RULES: &[(&str, &[&str], u8)] = &[
     ("cxp.v1.AdminService", &["SetGrant", "ListGrants", "Revoke", "ListEvents", "ChangeNode", "Backup"], OPERATOR),
     ("cxp.v1.AdminService", &["PreviewGrant", "SetLimits", "HandOver", "GetTime", "SetTime"], OPERATOR),
     ("cxp.v1.AdminService", &["PruneGrant", "NoteCertificates"], OPERATOR),
+    ("cxp.v1.TokenService", &["CreateToken", "ListTokens", "RevokeToken", "GetCaller"], USER),
     ("cxp.v1.AnchorService", &["Attach"], ANCHOR),
     ("cxp.console.v1.ConsoleService", &["Survey", "Search", "Inspect"], USER),
     ("cxp.console.v1.ConsoleService", &["Health"], OPERATOR),
@@ -50,10 +51,20 @@ const RULES: &[(&str, &[&str], u8)] = &[
     ("grpc.reflection.v1alpha.ServerReflection", &["ServerReflectionInfo"], u8::MAX),
 ];
 
-pub(super) fn check(identity: &Identity, path: &str) -> Result<(), Status> {
+/// The roles that may call the method with this gRPC path.
+fn allowed(path: &str) -> u8 {
     let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
     let rule = RULES.iter().find(|rule| rule.0 == service && rule.1.contains(&method));
-    let allowed = rule.map_or(0, |rule| rule.2);
+    rule.map_or(0, |rule| rule.2)
+}
+
+/// The same for people to read.
+pub fn names(path: &str) -> Vec<&'static str> {
+    let allowed = allowed(path);
+    NAMES.iter().filter(|(role, _)| allowed & role != 0).map(|(_, name)| *name).collect()
+}
+
+pub fn check(identity: &Identity, path: &str) -> Result<(), Status> {
     let role = match identity {
         Identity::Operator(_) => OPERATOR,
         Identity::Controller(_) => CONTROLLER,
@@ -61,11 +72,10 @@ pub(super) fn check(identity: &Identity, path: &str) -> Result<(), Status> {
         Identity::Isp(_) => ISP,
         Identity::Client(_) => CLIENT,
     };
-    if allowed & role != 0 {
+    if allowed(path) & role != 0 {
         return Ok(());
     }
-    let names: Vec<_> =
-        NAMES.iter().filter(|(role, _)| allowed & role != 0).map(|(_, name)| *name).collect();
+    let names = names(path);
     Err(Status::permission_denied(format!(
         "{identity} may not call {path}; it is for: {}",
         names.join(", ")

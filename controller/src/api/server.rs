@@ -10,9 +10,11 @@ use cxp_proto::v1::isp_service_server::IspServiceServer;
 use cxp_proto::v1::operator_service_server::OperatorServiceServer;
 use cxp_proto::v1::path_service_server::PathServiceServer;
 use cxp_proto::v1::port_service_server::PortServiceServer;
+use cxp_proto::v1::token_service_server::TokenServiceServer;
 use cxp_proto::{Credentials, MAX_RULES_MESSAGE, v1};
 use futures::StreamExt;
 use tokio::net::TcpListener;
+use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic_health::ServingStatus;
@@ -29,6 +31,26 @@ const MAX_STREAMS: u32 = 8192;
 /// What a peer may send before it hears back: half of it on one stream, which is about
 /// 50 Mbit/s at a round trip of 300 ms.
 const WINDOW_BYTES: u32 = 4 << 20;
+
+/// The services for people, as the HTTP server calls them. Each request must have an
+/// `Arc<Credential>` among its extensions. It then passes the guard and the relay like any other.
+pub type InProcess = forward::ToLeader<Routes>;
+
+pub fn in_process(api: &Api) -> InProcess {
+    forward::ToLeader::new(api.clone(), user_services(api).prepare())
+}
+
+fn user_services(api: &Api) -> Routes {
+    Routes::new(AccessServiceServer::new(api.clone()))
+        .add_service(AdminServiceServer::new(api.clone()))
+        .add_service(BillingServiceServer::new(api.clone()))
+        .add_service(ConsoleServiceServer::new(api.clone()))
+        .add_service(IspServiceServer::new(api.clone()))
+        .add_service(OperatorServiceServer::new(api.clone()))
+        .add_service(PathServiceServer::new(api.clone()))
+        .add_service(PortServiceServer::new(api.clone()))
+        .add_service(TokenServiceServer::new(api.clone()))
+}
 
 pub async fn serve(
     api: Api,
@@ -54,15 +76,8 @@ pub async fn serve(
         .layer(tower::layer::layer_fn(move |local| {
             forward::ToLeader::new(forwarding.clone(), local)
         }))
+        .add_routes(user_services(&api))
         .add_service(raft::server(api.raft.clone()))
-        .add_service(AccessServiceServer::new(api.clone()))
-        .add_service(AdminServiceServer::new(api.clone()))
-        .add_service(BillingServiceServer::new(api.clone()))
-        .add_service(ConsoleServiceServer::new(api.clone()))
-        .add_service(IspServiceServer::new(api.clone()))
-        .add_service(PathServiceServer::new(api.clone()))
-        .add_service(PortServiceServer::new(api.clone()))
-        .add_service(OperatorServiceServer::new(api))
         .add_service(anchors)
         .add_service(health)
         .add_service(reflection().build_v1()?)
@@ -95,6 +110,7 @@ async fn report_health(raft: Consensus, reporter: HealthReporter) {
             "cxp.v1.OperatorService",
             "cxp.v1.AdminService",
             "cxp.v1.BillingService",
+            "cxp.v1.TokenService",
             "cxp.v1.AnchorService",
         ] {
             reporter.set_service_status(service, health).await;

@@ -104,11 +104,6 @@ impl Peers {
         self.channel(peer, Purpose::Forwarding)
     }
 
-    /// A channel to this node's own gRPC address.
-    pub fn loopback(&self, address: &str) -> Result<Channel, Status> {
-        self.for_forwarding(&Peer { id: self.own_id, address: address.into() })
-    }
-
     pub(super) fn client(&self, peer: &Peer, purpose: Purpose) -> Result<PeerClient, Status> {
         let addressee = Addressee(addressee(&self.cluster_id, peer.id));
         Ok(RaftServiceClient::with_interceptor(self.channel(peer, purpose)?, addressee))

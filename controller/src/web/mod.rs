@@ -1,22 +1,32 @@
-//! What a node serves over HTTP: the console's files and its calls, metrics, and health checks.
+//! What a node serves over HTTP.
 //!
-//! `logins` says whose a browser is. `relay` then makes its calls over gRPC as that identity, so
-//! they meet the same roles, limits and revocations as any other. `scrape` is for Prometheus, and
-//! `readiness` for whatever restarts or routes to the node.
+//! - `connections`, `tls`: the port.
+//! - `json_api`: the API under `/v1`.
+//! - `relay`: the console's login, and the older calls under `/api`.
+//! - `scrape`: metrics for Prometheus. `readiness`: for whatever restarts or routes to the node.
 
+mod connections;
+mod json_api;
 mod readiness;
 mod relay;
 mod scrape;
+mod tls;
+
+use std::convert::Infallible;
+use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{DefaultBodyLimit, Request};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use http::{Method, StatusCode, header};
+use http::{Method, header};
 use tokio::net::TcpListener;
+use tokio_rustls::TlsAcceptor;
+use tonic::Status;
 
-use crate::api::Api;
+pub use self::tls::acceptor;
+use crate::api::{self, Api, InProcess};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 
@@ -42,12 +52,15 @@ const FILES: [(&str, &str); 14] = files!("index.html" "style.css" "icon.svg" "la
 #[derive(Clone)]
 struct Web {
     api: Api,
-    /// This node's own gRPC address.
-    own: String,
+    grpc: InProcess,
+    limits: Arc<json_api::Limits>,
+    /// The API may be called from other machines with no TLS.
+    allows_plain: bool,
 }
 
-pub async fn serve(api: Api, own: String, listener: TcpListener) -> std::io::Result<()> {
-    let mut router = relay::routes()
+pub async fn serve(api: Api, listener: TcpListener, tls: Option<TlsAcceptor>, allows_plain: bool) -> Infallible {
+    let mut router = json_api::routes()
+        .merge(relay::routes())
         .route("/metrics", get(scrape::metrics))
         .route("/livez", get("alive\n"))
         .route("/readyz", get(readiness::readiness));
@@ -67,8 +80,8 @@ pub async fn serve(api: Api, own: String, listener: TcpListener) -> std::io::Res
     let router: Router = router
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::from_fn(guard))
-        .with_state(Web { api, own });
-    axum::serve(listener, router).await
+        .with_state(Web { grpc: api::in_process(&api), api, limits: Arc::new(json_api::Limits::new()), allows_plain });
+    connections::serve(listener, tls, router).await
 }
 
 /// A session is never a cookie, so another site cannot ride on it. This refuses its calls all the same.
@@ -76,7 +89,7 @@ async fn guard(request: Request, next: Next) -> Response {
     let is_foreign =
         request.headers().get("sec-fetch-site").is_some_and(|site| site != "same-origin");
     let response = match is_foreign && request.method() != Method::GET {
-        true => (StatusCode::FORBIDDEN, "another site may not call the console").into_response(),
+        true => json_api::Error::from(Status::permission_denied("another site may not call this node")).into_response(),
         false => next.run(request).await,
     };
     (HEADERS, response).into_response()

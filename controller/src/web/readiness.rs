@@ -16,10 +16,18 @@ const PATIENCE: Duration = Duration::from_millis(1500);
 const POLL: Duration = Duration::from_millis(10);
 
 pub(super) async fn readiness(State(Web { api, .. }): State<Web>) -> (StatusCode, &'static str) {
+    check(&api).await
+}
+
+pub(super) async fn is_ready(api: &Api) -> bool {
+    check(api).await.0 == StatusCode::OK
+}
+
+async fn check(api: &Api) -> (StatusCode, &'static str) {
     if api.raft.exclusion().is_some() || !api.raft.is_member(api.raft.id()) {
         return (StatusCode::SERVICE_UNAVAILABLE, "not a member\n");
     }
-    let Ok(Some(goal)) = timeout(PATIENCE, index_of_leader(&api)).await else {
+    let Ok(Some(goal)) = timeout(PATIENCE, index_of_leader(api)).await else {
         return (StatusCode::SERVICE_UNAVAILABLE, "out of touch with a leader\n");
     };
     let catch_up = async {

@@ -1,12 +1,15 @@
-//! The console's calls: JSON from the browser, made again as gRPC for whoever is logged in.
+//! The routes under `/api`: logging in and out, and a few calls that `/v1` also serves, in an older
+//! form of JSON.
+
+use std::sync::Arc;
 
 use axum::extract::State;
 use axum::routing::{MethodRouter, post};
 use axum::{Json, Router};
-use cxp_proto::{Bearer, REQUEST_ID_HEADER, new_key, v1};
+use cxp_proto::{REQUEST_ID_HEADER, new_key, v1};
 use cxp_topology::Timestamp;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, StatusCode};
 use prost::Message;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -15,8 +18,9 @@ use tonic::{Code, Status};
 use uuid::Uuid;
 
 use super::Web;
-use crate::api::vouch;
+use super::json_api::bearer_secret;
 use crate::console;
+use crate::credential::Credential;
 
 type Failure = (StatusCode, String);
 
@@ -71,13 +75,13 @@ pub(super) fn routes() -> Router<Web> {
 }
 
 fn session(headers: &HeaderMap) -> Option<Uuid> {
-    headers.get(header::AUTHORIZATION)?.to_str().ok()?.strip_prefix("Bearer ")?.parse().ok()
+    bearer_secret(headers)?.parse().ok()
 }
 
 async fn log_in(State(web): State<Web>, Json(link): Json<String>) -> Result<Json<Value>, Failure> {
     let spent = (StatusCode::UNAUTHORIZED, "this link has been used, or has expired".into());
-    let (session, bearer) = web.api.logins.log_in(&link, Timestamp::now()).ok_or(spent)?;
-    Ok(Json(json!({ "token": session.to_string(), "identity": bearer.identity.to_string() })))
+    let (session, holder) = web.api.logins.log_in(&link, Timestamp::now()).ok_or(spent)?;
+    Ok(Json(json!({ "token": session.to_string(), "identity": holder.bearer.identity.to_string() })))
 }
 
 async fn log_out(State(web): State<Web>, headers: HeaderMap) -> Json<()> {
@@ -91,10 +95,10 @@ where
     Answer: Message + Default + Serialize + 'static,
 {
     post(async move |State(web): State<Web>, headers: HeaderMap, Json(asked): Json<Asked>| {
-        let bearer =
+        let holder =
             session(&headers).and_then(|session| web.api.logins.holder(session, Timestamp::now()));
-        let bearer = bearer.ok_or((StatusCode::UNAUTHORIZED, "you are not logged in".into()))?;
-        web.call::<_, Answer>(path, asked, &bearer).await.map(Json).map_err(failure)
+        let holder = holder.ok_or((StatusCode::UNAUTHORIZED, "you are not logged in".into()))?;
+        web.call::<_, Answer>(path, asked, holder).await.map(Json).map_err(failure)
     })
 }
 
@@ -117,20 +121,19 @@ impl Web {
         &self,
         path: &'static str,
         asked: Asked,
-        bearer: &Bearer,
+        holder: Arc<Credential>,
     ) -> Result<Answer, Status>
     where
         Asked: Message + 'static,
         Answer: Message + Default + 'static,
     {
         let mut request = tonic::Request::new(asked);
-        let mut grpc = tonic::client::Grpc::new(self.api.raft.peers.loopback(&self.own)?);
-        vouch(bearer, request.metadata_mut());
+        let mut grpc = tonic::client::Grpc::new(self.grpc.clone());
+        request.extensions_mut().insert(holder);
         new_key()
             .parse()
             .into_iter()
             .for_each(|id| _ = request.metadata_mut().insert(REQUEST_ID_HEADER, id));
-        grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
         Ok(grpc
             .unary(request, PathAndQuery::from_static(path), tonic_prost::ProstCodec::default())
             .await?

@@ -92,6 +92,7 @@ impl State {
             Kind::AnnounceMaintenance(_) | Kind::CancelMaintenance(_) => Ok(()),
             Kind::AddPortKey(_) | Kind::RevokePortKey(_) => Ok(()),
             Kind::AcceptCircuit(_) | Kind::EndCircuit(_) => Ok(()),
+            Kind::CreateToken(_) | Kind::RevokeToken(_) => Ok(()),
             Kind::RegisterAnchor(hello) if matches!(actor, Some(Identity::Anchor(ixp)) if ixp.as_str() == hello.ixp) => {
                 Ok(())
             }

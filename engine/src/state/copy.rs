@@ -39,6 +39,7 @@ impl State {
             calendar: self.calendar.clone(),
             reservations: self.reservations.without_index(),
             grants: self.grants.clone(),
+            tokens: self.tokens.clone(),
             books: self.books.clone(),
             ..Self::default()
         })

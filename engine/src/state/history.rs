@@ -60,6 +60,10 @@ impl State {
                 placements.iter().take(NAMED).map(|to| format!(" [{}]", to.pathlet_ids.join(" ")));
             id(bytes) + &paths.collect::<String>()
         };
+        let token = || {
+            let holder = self.tokens().get(receipt.token).map(|token| &*token.details.identity);
+            format!("{} of {}", receipt.token, holder.unwrap_or_default())
+        };
         let (action, subject) = match &command.kind {
             Some(Kind::PutExchanges(put)) => {
                 ("put_exchanges", some_of(put.exchanges.iter().map(|it| &*it.id)))
@@ -120,6 +124,8 @@ impl State {
             Some(Kind::Reject(reject)) => ("rules_rejected", reject.ixp.clone()),
             Some(Kind::SetGrant(grant)) => ("set_grant", grant.identity.clone()),
             Some(Kind::Revoke(identity)) => ("revoke", identity.clone()),
+            Some(Kind::CreateToken(_)) => ("create_token", token()),
+            Some(Kind::RevokeToken(_)) => ("revoke_token", token()),
             Some(Kind::AnnounceMaintenance(_)) => {
                 let work = self.calendar.windows.get(&receipt.maintenance).map(ToString::to_string);
                 (

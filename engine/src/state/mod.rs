@@ -12,6 +12,7 @@
 //! - `reservations`: all reservations. `index` and `claims` say who holds what.
 //! - `ports`: tenants' ports, and what is booked on them.
 //! - `grants`, `bans`: what each identity may do. `history`: what it has done.
+//! - `tokens`: who may use the HTTP API.
 //! - `billing`: what clients owe and ISPs have earned.
 //! - `receipts`: recognising a repeated write. `fair_queue` holds those and the history.
 //!
@@ -79,6 +80,7 @@ mod snapshot;
 mod steering;
 mod succession;
 mod together;
+mod tokens;
 mod version;
 
 use std::collections::BTreeMap;
@@ -118,6 +120,8 @@ pub use self::reservations::Reservations;
 pub use self::restriction::Restriction;
 pub use self::slot::{Direction, Slot, directions, slots, streams};
 pub use self::snapshot::Snapshot;
+use self::tokens::Tokens;
+pub use self::tokens::{MAX_TOKENS, Token, TokenTable};
 pub use self::version::{Version, version_for};
 #[cfg(test)]
 pub use self::{history::MAX_EVENTS, limits::MAX_UNDELETED_LEGS, receipts::MAX_RECEIPTS};
@@ -150,6 +154,7 @@ pub struct State {
     calendar: Calendar,
     reservations: Reservations,
     grants: Grants,
+    tokens: Tokens,
     books: Books,
     history: History,
     receipts: Receipts,
@@ -170,6 +175,8 @@ fn may_make_room(command: &Kind) -> bool {
             | Kind::Confirm(_)
             | Kind::RecordUsage(_)
             | Kind::Note(_)
+            | Kind::CreateToken(_)
+            | Kind::RevokeToken(_)
     )
 }
 
@@ -278,7 +285,9 @@ impl State {
                 self.admit_together(&all.members, actor).map_err(|(index, it)| it.in_item(index))
             }
             Kind::SetGrant(change) => self.set_grant(change),
-            Kind::Revoke(identity) => self.grants.revoke(identity, self.now.time),
+            Kind::Revoke(identity) => self.revoke_identity(identity),
+            Kind::CreateToken(create) => self.create_token(create, actor.as_ref()),
+            Kind::RevokeToken(id) => self.revoke_token(*id, actor.as_ref()),
             Kind::SetCommissionPpm(ppm) => self.set_commission(*ppm),
             Kind::RecordUsage(usage) => self.record_usage(usage),
             Kind::Note(_) => Ok(Receipt::default()),

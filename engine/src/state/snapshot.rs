@@ -164,6 +164,7 @@ impl State {
                     .map(|work| Kind::Maintenance(work.announced.clone())),
             )
             .chain(self.grants.bans.records().map(Kind::Certificates))
+            .chain(self.tokens.records().map(Kind::Token))
     }
 
     /// The version in the header of an encoded state, or 0 if it has none.
@@ -264,6 +265,7 @@ impl State {
                     .restore_event(required(record.event, "event")?, Some(&record.identity));
             }
             Kind::Certificates(record) => self.grants.bans_mut().restore(record)?,
+            Kind::Token(record) => self.tokens.restore(record)?,
             Kind::BillingLoad(BillingLoad { identity, lines }) => {
                 self.books.lines_added.insert(identity.parse().field("identity")?, lines);
             }

@@ -41,6 +41,7 @@ impl Kind {
     pub fn needs_version(&self) -> u32 {
         match self {
             Self::SetLimits(_) | Self::RewindToUnixUs(_) | Self::NoteCertificate(_) => 2,
+            Self::CreateToken(_) | Self::RevokeToken(_) => 2,
             Self::SetExchangeHealth(_) | Self::SetAccessHealth(_) | Self::SetSteering(_) => 2,
             Self::PutPort(_) | Self::RemovePort(_) | Self::AddPortKey(_) => 2,
             Self::RevokePortKey(_) | Self::AcceptCircuit(_) | Self::EndCircuit(_) => 2,

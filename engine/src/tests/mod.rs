@@ -9,6 +9,7 @@ mod life_cycle;
 mod rewinding;
 mod rules_of_service;
 mod tenants;
+mod tokens;
 mod versions;
 
 use std::time::Duration;

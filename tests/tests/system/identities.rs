@@ -16,7 +16,7 @@ use crate::harness::{OPERATOR, Site, TRIANGLE, eventually, text};
 const ROLES: [&str; 5] = ["operator:olga", "controller:9", "anchor:a", "isp:64512", "client:acme"];
 
 /// Each method, and the roles that may call it.
-const RULES: [(&str, &str); 11] = [
+pub const RULES: [(&str, &str); 11] = [
     (
         "IspService/AdvertisePathlet AdvertisePathlets UpdatePathlet WithdrawPathlet ListPathlets AdvertiseAccess WithdrawAccess ListAccess ListCompliance ListSignals AnnounceMaintenance CancelMaintenance ListMaintenance",
         "operator isp",
@@ -45,6 +45,7 @@ const RULES: [(&str, &str); 11] = [
         "PortService/ListPorts AddPortKey RevokePortKey AcceptCircuit EndCircuit",
         "operator isp client",
     ),
+    ("TokenService/CreateToken ListTokens RevokeToken GetCaller", "operator isp client"),
     ("AnchorService/Attach", "anchor"),
 ];
 

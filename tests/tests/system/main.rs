@@ -14,6 +14,7 @@ mod failover;
 mod faults;
 mod forecasts;
 mod harness;
+mod http_api;
 mod identities;
 mod imports;
 mod lab;
