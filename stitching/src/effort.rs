@@ -12,6 +12,17 @@ use std::cell::Cell;
 thread_local! {
     static TAKEN: Cell<u64> = const { Cell::new(0) };
     static LIMIT: Cell<u64> = const { Cell::new(u64::MAX) };
+    static PAUSE: Cell<Pause> = const { Cell::new(|| u64::MAX) };
+    static NEXT_PAUSE: Cell<u64> = const { Cell::new(u64::MAX) };
+}
+
+/// Called in the middle of long work. It returns the steps until it is to be called again.
+pub type Pause = fn() -> u64;
+
+/// Has this thread's searches call `pause` from now on. That changes none of their results.
+pub fn pause_with(pause: Pause) {
+    PAUSE.set(pause);
+    NEXT_PAUSE.set(0);
 }
 
 /// What a piece of work returned, and what it took.
@@ -50,7 +61,16 @@ pub fn left() -> u64 {
 
 #[inline]
 pub fn spend(steps: usize) {
-    TAKEN.set(taken() + steps as u64);
+    let total = taken() + steps as u64;
+    TAKEN.set(total);
+    if total >= NEXT_PAUSE.get() {
+        pause();
+    }
+}
+
+#[cold]
+fn pause() {
+    NEXT_PAUSE.set(taken().saturating_add(PAUSE.get()()));
 }
 
 #[inline]
@@ -66,4 +86,15 @@ fn an_inner_budget_counts_towards_the_outer_and_cannot_exceed_it() {
         assert_eq!(within(100, left).result, 6);
     });
     assert_eq!((outer.steps, outer.was_cut_short), (4, false));
+}
+
+#[test]
+fn a_thread_pauses_as_often_as_its_pause_asks() {
+    thread_local!(static PAUSES: Cell<u32> = const { Cell::new(0) });
+    pause_with(|| {
+        PAUSES.set(PAUSES.get() + 1);
+        10
+    });
+    let work = within(u64::MAX, || (0..100).for_each(|_| spend(1)));
+    assert_eq!((work.steps, PAUSES.get()), (100, 10));
 }
