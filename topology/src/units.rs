@@ -49,6 +49,10 @@ pub(crate) fn parse_micros(text: &str, rounding: Rounding) -> Result<u64, BadVal
     let problem =
         || BadValue::new(format!("{} is not a time with a unit, like 80ms or 20s", quoted(text)));
     let (number, unit) = split_unit(text).ok_or_else(problem)?;
+    scaled(number, micros_in(unit).ok_or_else(problem)?, rounding)
+}
+
+pub(crate) fn micros_in(unit: &str) -> Option<Decimal> {
     let micros: u64 = match unit.to_lowercase().as_str() {
         "us" | "µs" | "μs" => 1,
         "ms" => 1_000,
@@ -57,9 +61,26 @@ pub(crate) fn parse_micros(text: &str, rounding: Rounding) -> Result<u64, BadVal
         "h" => 3_600_000_000,
         "d" => 86_400_000_000,
         "y" => 365 * 86_400_000_000,
-        _ => return Err(problem()),
+        _ => return None,
     };
-    scaled(number, micros.into(), rounding)
+    Some(micros.into())
+}
+
+pub(crate) fn kbps_in(unit: &str) -> Option<Decimal> {
+    // A capital B among small letters means bytes.
+    if unit.ends_with("Bps") || unit.ends_with("B/s") {
+        return None;
+    }
+    let unit = unit.to_lowercase();
+    let prefix = ["bit/s", "bps", "b/s", "bit"].iter().find_map(|bits| unit.strip_suffix(bits));
+    match (prefix, prefix.unwrap_or(&unit)) {
+        (Some(_), "") => Some(Decimal::new(1, 3)),
+        (_, "k") => Some(Decimal::ONE),
+        (_, "m") => Some(Decimal::ONE_THOUSAND),
+        (_, "g") => Some(1_000_000.into()),
+        (_, "t") => Some(1_000_000_000.into()),
+        _ => None,
+    }
 }
 
 /// `value` / 10^`places`, without trailing zeros.
@@ -100,19 +121,8 @@ impl Bandwidth {
             let expected = "a bandwidth in bits with a unit, like 100M or 2.5Gbps";
             BadValue::new(format!("{} is not {expected}", quoted(text)))
         };
-        // A capital B among small letters means bytes.
-        let in_bytes = |unit: &str| unit.ends_with("Bps") || unit.ends_with("B/s");
-        let (number, unit) = split_unit(text).filter(|(_, u)| !in_bytes(u)).ok_or_else(problem)?;
-        let unit = unit.to_lowercase();
-        let prefix = ["bit/s", "bps", "b/s", "bit"].iter().find_map(|bits| unit.strip_suffix(bits));
-        let kbps = match (prefix, prefix.unwrap_or(&unit)) {
-            (Some(_), "") => Decimal::new(1, 3),
-            (_, "k") => Decimal::ONE,
-            (_, "m") => Decimal::ONE_THOUSAND,
-            (_, "g") => 1_000_000.into(),
-            (_, "t") => 1_000_000_000.into(),
-            _ => return Err(problem()),
-        };
+        let (number, unit) = split_unit(text).ok_or_else(problem)?;
+        let kbps = kbps_in(unit).ok_or_else(problem)?;
         Self::checked(scaled(number, kbps, rounding)?)
     }
 

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 pub use self::generated::Generated;
 pub use self::records::{ACCESS, EXCHANGES, PATHLETS, REQUESTS};
 use crate::table::{FileError, Row, Table};
-use crate::{Access, Exchange, Invalid, PathRequest, Pathlet, RequestId, Topology};
+use crate::{Access, Exchange, PathRequest, Pathlet, RequestId, Topology};
 
 /// A record with the line that it came from.
 #[derive(Clone, Debug, PartialEq)]
@@ -61,12 +61,13 @@ pub fn load_topology(folder: &Path) -> Result<Topology, FileError> {
 /// Reads a folder's requests, checked against its topology.
 pub fn load_requests(folder: &Path, topology: &Topology) -> Result<Vec<NamedRequest>, FileError> {
     let path = file(folder, "requests.csv");
-    let checked = |Lined { line, record }: Lined<NamedRequest>| {
-        let placed =
-            |bad: Invalid| FileError::new(&path, bad.problem).at(line, REQUESTS, bad.field);
-        topology.check_request(&record.request).map_err(placed).map(|()| record)
+    let checked = |row: &Row<'_>| {
+        let named = records::request(row)?;
+        topology.check_request(&named.request).map_err(|bad| row.invalid(bad))?;
+        Ok(named)
     };
-    read_requests(&path)?.into_iter().map(checked).collect()
+    let rows = read_unique(Table::open(&path, REQUESTS)?, checked, |named| named.id.clone())?;
+    Ok(rows.into_iter().map(|row| row.record).collect())
 }
 
 pub fn read_exchanges(path: &Path) -> Result<Vec<Lined<Exchange>>, FileError> {
@@ -120,12 +121,16 @@ pub fn files(folder: &Path) -> [PathBuf; 4] {
     ["ixps.csv", "pathlets.csv", "access.csv", "requests.csv"].map(|name| file(folder, name))
 }
 
-/// The folder's file of that name, in any letter case.
+/// The folder's file of that name in any letter case, or else the workbook that stands for it.
 fn file(folder: &Path, name: &str) -> PathBuf {
     let exact = folder.join(name);
     if exact.exists() {
         return exact;
     }
-    let mut entries = folder.read_dir().into_iter().flatten().flatten();
-    entries.find(|entry| entry.file_name().eq_ignore_ascii_case(name)).map_or(exact, |e| e.path())
+    let entries: Vec<_> = folder.read_dir().into_iter().flatten().flatten().collect();
+    let with_ending = |ending| {
+        let name = Path::new(name).with_extension(ending);
+        entries.iter().find(|entry| entry.file_name().eq_ignore_ascii_case(&name))
+    };
+    ["csv", "xlsx", "ods"].into_iter().find_map(with_ending).map_or(exact, |entry| entry.path())
 }

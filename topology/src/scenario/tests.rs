@@ -1,3 +1,5 @@
+use std::io::{self, Write};
+
 use tempfile::TempDir;
 
 use super::*;
@@ -146,5 +148,139 @@ fn an_empty_mtu_is_1500_and_a_bad_one_is_named() {
     assert_eq!(
         pathlets(file("576")).unwrap_err(),
         "pathlets.csv line 2, column \"mtu\": 576 is not an MTU from 1280 to 9216 bytes"
+    );
+}
+
+const WORKBOOKS: [&[u8]; 2] = [
+    include_bytes!("../../../tests/fixtures/workbooks/pathlets.xlsx"),
+    include_bytes!("../../../tests/fixtures/workbooks/pathlets.ods"),
+];
+
+/// A workbook with one of its parts edited.
+fn edited(workbook: &[u8], part: &str, edit: impl Fn(String) -> String) -> Vec<u8> {
+    let mut archive = zip::ZipArchive::new(io::Cursor::new(workbook)).unwrap();
+    let mut writer = zip::ZipWriter::new(io::Cursor::new(Vec::new()));
+    let index = archive.index_for_name(part).unwrap();
+    let content = io::read_to_string(archive.by_index(index).unwrap()).unwrap();
+    for other in (0..archive.len()).filter(|other| *other != index) {
+        writer.raw_copy_file(archive.by_index(other).unwrap()).unwrap();
+    }
+    writer.start_file(part, zip::write::SimpleFileOptions::default()).unwrap();
+    writer.write_all(edit(content).as_bytes()).unwrap();
+    writer.finish().unwrap().into_inner()
+}
+
+#[test]
+fn a_workbook_reads_like_its_csv_and_a_damaged_one_is_blamed() {
+    for (workbook, name) in WORKBOOKS.into_iter().zip(["Pathlets.xlsx", "pathlets.ods"]) {
+        assert_eq!(pathlets(workbook), pathlets(CLEAN));
+        assert!(load_topology(folder(&[(name, workbook)]).path()).is_ok());
+        assert!(pathlets(&workbook[..900]).unwrap_err().contains("damaged"));
+    }
+    for (workbook, part) in WORKBOOKS.into_iter().zip(["xl/worksheets/sheet2.xml", "content.xml"]) {
+        let error = pathlets(edited(workbook, part, |xml| xml.replace("8.5", "-8"))).unwrap_err();
+        assert!(error.contains("line 5, column \"latency_ms\": -8 is negative"), "{error}");
+    }
+}
+
+#[test]
+fn a_small_workbook_cannot_claim_a_huge_sheet() {
+    let repeated = edited(WORKBOOKS[1], "content.xml", |xml| {
+        xml.replace("<table:table-row", r#"<table:table-row table:number-rows-repeated="900000""#)
+    });
+    assert!(pathlets(repeated).unwrap_err().contains("the limit of 8000000 cells"));
+    let far_corner = edited(WORKBOOKS[0], "xl/worksheets/sheet2.xml", |xml| {
+        let row = r#"<row r="1048576"><c r="XFD1048576"><v>1</v></c></row>"#;
+        xml.replace("</sheetData>", &format!("{row}</sheetData>"))
+    });
+    assert!(pathlets(far_corner).unwrap_err().contains("line 1048576: more cells"));
+}
+
+#[test]
+fn a_number_is_read_in_its_own_unit_and_its_files_style_or_refused() {
+    let read = |cells: &str| {
+        let pathlet = pathlets(format!("{HEADER}p,1,ams-ix,zürich,{cells}\n"))?.remove(0);
+        Ok::<_, String>((pathlet.bandwidth.kbps() / 1000, pathlet.latency.micros()))
+    };
+    for (cells, expected) in [
+        ("10.000,\"4,25\"", (10_000, 4250)),
+        ("10.000,4.25", (10, 4250)),
+        ("\"10.000\",4", (10, 4000)),
+        ("10G,500 us", (10_000, 500)),
+        ("\"2,5 Gbit/s\",\"1.500 µs\"", (2500, 1500)),
+        ("100 Mbps,0.1s", (100, 100_000)),
+    ] {
+        assert_eq!(read(cells), Ok(expected), "{cells}");
+    }
+    for (cells, problem) in [
+        ("10 MB/s,1", "\"MB/s\" is not a unit of bandwidth"),
+        ("10,1 km", "\"km\" is not a unit of time"),
+        ("10.000,\"4,25\"\nq,1,ams-ix,zürich,1,4.25", "ambiguous"),
+    ] {
+        assert!(read(cells).unwrap_err().contains(problem), "{cells}");
+    }
+}
+
+#[test]
+fn a_list_has_any_usual_separator() {
+    let file = |column, cell| {
+        format!("{},{column}\np,1,ams-ix,zürich,1,1,\"{cell}\"\n", HEADER.trim_end())
+    };
+    let spaced = pathlets(file("risk_groups", "a b")).unwrap();
+    for cell in ["a, b", "a,b", "a; b;", "a|b", "a\nb"] {
+        assert_eq!(pathlets(file("risk_groups", cell)).as_ref(), Ok(&spaced), "{cell}");
+    }
+    assert!(pathlets(file("risk_groups", "64,512")).unwrap_err().contains("one number or a list"));
+    let steps = |cells| pathlets(file("price_steps,price_per_mbps", cells));
+    assert_eq!(steps("1G=0,5; 2G=0,25\",\"1").unwrap(), steps("1G=0.5 2G=0.25\",\"1").unwrap());
+}
+
+#[test]
+fn a_quotation_mark_swallows_no_row() {
+    let file = |notes: [&str; 3]| {
+        let rows = notes
+            .iter()
+            .enumerate()
+            .map(|(id, note)| format!("p{id},1,ams-ix,zürich,1,1,{note}\n"));
+        format!("{},note\n{}", HEADER.trim_end(), rows.collect::<String>())
+    };
+    for notes in [["\"new", "old", "old"], ["\"new", "\"old", "old"], ["\"new", "old", "19\""]] {
+        let error = pathlets(file(notes)).unwrap_err();
+        assert!(error.contains("line 2: a quotation mark"), "{error}");
+    }
+    assert_eq!(
+        pathlets(file(["19\" rack", "\"two,\nlines\"", "\"a \"\"b\"\"\""])).unwrap().len(),
+        3
+    );
+}
+
+#[test]
+fn all_bad_rows_are_named_at_once_up_to_a_hundred() {
+    let bad_rows = |count| {
+        pathlets(format!("{CLEAN}{}", "q,1,ams-ix,zürich,x,1\n".repeat(count))).unwrap_err()
+    };
+    let error = bad_rows(3);
+    assert!((4..=6).all(|line| error.contains(&format!("line {line},"))), "{error}");
+    let error = bad_rows(500);
+    assert_eq!(error.lines().count(), 101);
+    assert!(error.ends_with("only the first 100 are shown"));
+}
+
+#[test]
+fn a_line_or_a_file_past_its_limit_is_refused() {
+    let error = pathlets(format!("{HEADER}{}", ",".repeat(2 << 20))).unwrap_err();
+    assert_eq!(error, "pathlets.csv line 2: the line is longer than the limit of 1 MiB");
+    let one_row = format!("{HEADER}{}", "\"\n\",".repeat(1 << 19));
+    assert!(pathlets(one_row).unwrap_err().contains("the limit of 1 MiB"));
+
+    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    packer.write_all(&[b'\n'; 1 << 20]).unwrap();
+    let error = pathlets(packer.finish().unwrap().repeat(257)).unwrap_err();
+    assert!(error.contains("it unpacks to more than the limit of 256 MiB"), "{error}");
+
+    let folder = folder(&[]);
+    std::fs::File::create(folder.path().join("pathlets.csv")).unwrap().set_len(1 << 40).unwrap();
+    assert!(
+        load_topology(folder.path()).err().unwrap().to_string().contains("the limit of 256 MiB")
     );
 }

@@ -38,3 +38,33 @@ impl Display for FileError {
         write!(f, ": {}", self.problem)
     }
 }
+
+/// Gathers the bad rows of a file into one error, with a line for each.
+#[derive(Default)]
+pub struct BadRows {
+    error: Option<FileError>,
+    count: usize,
+}
+
+impl BadRows {
+    const MOST: usize = 100;
+
+    /// Fails once there are too many to go on.
+    pub fn note(&mut self, outcome: Result<(), FileError>) -> Result<(), FileError> {
+        let Err(error) = outcome else { return Ok(()) };
+        self.count += 1;
+        match &mut self.error {
+            None => self.error = Some(error),
+            Some(first) if self.count <= Self::MOST => first.problem += &format!("\n{error}"),
+            Some(first) => {
+                first.problem += &format!("\nand more; only the first {} are shown", Self::MOST);
+                return std::mem::take(self).finish();
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Result<(), FileError> {
+        self.error.map_or(Ok(()), Err)
+    }
+}

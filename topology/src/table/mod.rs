@@ -1,11 +1,15 @@
-//! The CSV reader that every command shares.
+//! The reader of tables that every command shares.
 //!
-//! It takes files as spreadsheets save them: in any common encoding, with commas, semicolons or
+//! It takes workbooks, and CSV as spreadsheets save it: in any common encoding, with commas, semicolons or
 //! tabs, either decimal mark, any header case, blank rows, and title lines above the header.
 
 mod error;
+mod header;
+mod lines;
 mod number;
 mod row;
+mod shape;
+mod workbook;
 mod write;
 
 use std::cell::OnceCell;
@@ -13,16 +17,21 @@ use std::path::{Path, PathBuf};
 
 use csv::StringRecord;
 
+#[doc(hidden)]
+pub use self::error::BadRows;
 pub use self::error::FileError;
-use self::number::{Mark, Readings};
+use self::header::{Header, expectation};
+#[doc(hidden)]
+pub use self::lines::for_each_line;
+use self::number::Style;
 pub use self::row::Row;
+use self::workbook::Sheet;
 pub use self::write::{as_inert, as_text};
+use crate::invalid::quoted;
 #[doc(hidden)]
 pub use crate::text::open_unpacked;
 pub use crate::text::read_text;
-
-const DELIMITERS: [u8; 4] = *b",;\t|";
-const MAX_TITLE_ROWS: usize = 50;
+use crate::text::{decode, is_zip, read_bytes};
 
 /// A column that a reader looks for by name.
 #[derive(Clone, Copy, Debug)]
@@ -65,16 +74,9 @@ impl Column {
         Self { field, ..self }
     }
 
-    pub(crate) const fn also_called(self, alias: &'static str) -> Self {
+    #[doc(hidden)]
+    pub const fn also_called(self, alias: &'static str) -> Self {
         Self { alias: Some(alias), ..self }
-    }
-
-    fn is_called(&self, header: &str) -> bool {
-        let letters = |text: &str| -> String {
-            text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
-        };
-        let header = letters(header);
-        header == letters(self.name) || self.alias.is_some_and(|alias| header == letters(alias))
     }
 }
 
@@ -83,86 +85,85 @@ pub struct Table {
     text: String,
     columns: &'static [Column],
     header: Header,
-    mark: OnceCell<Option<Mark>>,
-}
-
-struct Header {
-    delimiter: u8,
-    /// The header row's place among the rows, and its line.
-    index: usize,
-    line: u64,
-    cells: StringRecord,
-}
-
-impl Header {
-    fn positions<'a>(&'a self, column: &'a Column) -> impl Iterator<Item = usize> + 'a {
-        self.cells.iter().enumerate().filter(|(_, cell)| column.is_called(cell)).map(|(at, _)| at)
-    }
-
-    fn missing(&self, columns: &[Column]) -> Vec<&'static str> {
-        let absent = |column: &&Column| column.required && self.positions(column).next().is_none();
-        columns.iter().filter(absent).map(|column| column.name).collect()
-    }
+    has_quotes: bool,
+    style: OnceCell<Style>,
 }
 
 impl Table {
     pub fn open(path: &Path, columns: &'static [Column]) -> Result<Self, FileError> {
-        let text = read_text(path).map_err(|error| FileError::new(path, error))?;
-        let header = find_header(path, &text, columns)?;
-        Ok(Self { path: path.into(), text, columns, header, mark: OnceCell::new() })
+        let failed = |error| FileError::new(path, error);
+        let bytes = read_bytes(path).map_err(failed)?;
+        let text = match is_zip(&bytes) {
+            true => sheet_with(path, &bytes, columns)?,
+            false => decode(path, bytes).map_err(failed)?,
+        };
+        shape::check_lines(path, &text)?;
+        let empty = || FileError::new(path, format!("the file is empty; {}", expectation(columns)));
+        let header = Header::find(&text, columns).ok_or_else(empty)?;
+        header.check(path, columns)?;
+        let required = columns.iter().filter(|column| column.required).count();
+        shape::check_quotes(path, &text, header.delimiter, required.max(2) - 1)?;
+        let has_quotes = text.contains('"');
+        Ok(Self { path: path.into(), text, columns, header, has_quotes, style: OnceCell::new() })
     }
 
-    /// Calls `read` for each row that is not blank, and stops at the first error.
+    /// Calls `read` for each row that is not blank. The error names all the bad rows, up to a hundred.
     pub fn for_each(
         &self,
         mut read: impl FnMut(&Row<'_>) -> Result<(), FileError>,
     ) -> Result<(), FileError> {
         let position = |column| self.header.positions(column).next();
         let positions: Vec<_> = self.columns.iter().map(position).collect();
-        for (line, cells) in records(&self.text, self.header.delimiter).skip(self.header.index + 1)
-        {
+        let mut bad_rows = BadRows::default();
+        for (line, cells) in self.rows() {
             let row = Row { table: self, positions: &positions, cells: &cells, line };
             if cells.iter().skip(self.header.cells.len()).any(|cell| !cell.trim().is_empty()) {
                 let problem =
                     "more cells than the header has; quote values that hold the separator";
-                return Err(row.error("", problem));
-            }
-            if cells.iter().any(|cell| !cell.trim().is_empty()) {
-                read(&row)?;
+                bad_rows.note(Err(row.error("", problem)))?;
+            } else if cells.iter().any(|cell| !cell.trim().is_empty()) {
+                bad_rows.note(read(&row))?;
             }
         }
-        Ok(())
+        bad_rows.finish()
     }
 
-    /// The file's decimal mark, for cells such as `1,000` that do not tell. Other cells decide.
-    /// Where none does, a comma between semicolons is decimal. Where they disagree, nothing does.
-    fn mark(&self) -> Option<Mark> {
-        *self.mark.get_or_init(|| {
+    fn rows(&self) -> impl Iterator<Item = (u64, StringRecord)> {
+        records(&self.text, self.header.delimiter).skip(self.header.index + 1)
+    }
+
+    /// What the file's numbers show of its decimal mark.
+    fn style(&self) -> Style {
+        *self.style.get_or_init(|| {
             let numeric = self.columns.iter().filter(|column| column.kind != Kind::Text);
             let numeric: Vec<_> =
                 numeric.filter_map(|c| Some((self.header.positions(c).next()?, c.kind))).collect();
-            let mut point = false;
-            let mut comma = false;
-            let mut any_point = false;
-            for (_, cells) in records(&self.text, self.header.delimiter).skip(self.header.index + 1)
-            {
-                for (cell, kind) in
-                    numeric.iter().filter_map(|&(at, kind)| Some((cells.get(at)?, kind)))
-                {
-                    let proof = Readings::of(cell.trim()).proof(kind == Kind::Small);
-                    point |= proof == Some(Mark::Point);
-                    comma |= proof == Some(Mark::Comma);
-                    any_point |= cell.contains('.');
+            let mut style = Style::new(self.header.delimiter);
+            for (_, cells) in self.rows() {
+                for &(at, kind) in &numeric {
+                    style.learn(cells.get(at).unwrap_or_default(), kind == Kind::Small);
                 }
             }
-            match (point, comma) {
-                (true, false) => Some(Mark::Point),
-                (false, true) => Some(Mark::Comma),
-                (false, false) if !any_point && self.header.delimiter == b';' => Some(Mark::Comma),
-                _ => None,
-            }
+            style
         })
     }
+}
+
+/// The first sheet that has the required columns, or else the one that comes nearest.
+fn sheet_with(path: &Path, workbook: &[u8], columns: &[Column]) -> Result<String, FileError> {
+    let sheets = workbook::sheets(workbook).map_err(|error| FileError::new(path, error))?;
+    let missing = |sheet: &Sheet| {
+        Header::find(&sheet.text, columns).map_or(usize::MAX, |it| it.missing(columns).len())
+    };
+    let mut sheets: Vec<_> = sheets.into_iter().map(|sheet| (missing(&sheet), sheet)).collect();
+    sheets.sort_by_key(|(missing, _)| *missing);
+    let mut sheets = sheets.into_iter();
+    let Some((_, chosen)) = sheets.next() else { return Ok(String::new()) };
+    for (_, other) in sheets.take_while(|(missing, _)| *missing == 0) {
+        let [read, ignored] = [&chosen.name, &other.name].map(|name| quoted(name));
+        tracing::warn!("{}: the sheet {read} is read, and {ignored} is ignored", path.display());
+    }
+    Ok(chosen.text)
 }
 
 /// Each record with the line on which it starts.
@@ -176,40 +177,4 @@ fn records(text: &str, delimiter: u8) -> impl Iterator<Item = (u64, StringRecord
         let skipped = text.as_bytes()[byte..].iter().take_while(|&&byte| byte == b'\n').count();
         (line + skipped as u64, cells)
     })
-}
-
-/// The header is the early row, under any delimiter, that lacks the fewest required columns.
-fn find_header(path: &Path, text: &str, columns: &[Column]) -> Result<Header, FileError> {
-    let candidates = DELIMITERS.into_iter().flat_map(|delimiter| {
-        let rows = records(text, delimiter).take(MAX_TITLE_ROWS).enumerate();
-        rows.map(move |(index, (line, cells))| Header { delimiter, index, line, cells })
-    });
-    let required: Vec<_> = columns.iter().filter(|c| c.required).map(|c| c.name).collect();
-    let expected = format!("expected a header with {}", required.join(","));
-    let Some(header) = candidates.min_by_key(|header| header.missing(columns).len()) else {
-        return Err(FileError::new(path, format!("the file is empty; {expected}")));
-    };
-    let error =
-        |column, problem| Err(FileError::new(path, problem).at(header.line, columns, column));
-    if let Some(name) = header.missing(columns).first() {
-        return error(name, format!("the column is missing; {expected}"));
-    }
-    if let Some(twice) = columns.iter().find(|column| header.positions(column).count() > 1) {
-        return error(twice.name, "the column is there twice".into());
-    }
-    let unknown =
-        header.cells.iter().filter(|cell| !columns.iter().any(|known| known.is_called(cell)));
-    for cell in unknown {
-        let mut absent = columns.iter().filter(|column| header.positions(column).next().is_none());
-        let is_near = |column: &&Column| {
-            strsim::normalized_levenshtein(column.name, &cell.to_lowercase()) >= 0.75
-        };
-        if let Some(Column { name, .. }) = absent.find(is_near) {
-            tracing::warn!(
-                "{}: the column {cell:?} is ignored (did you mean {name:?}?)",
-                path.display()
-            );
-        }
-    }
-    Ok(header)
 }

@@ -35,6 +35,52 @@ impl Readings {
     }
 }
 
+/// What the numbers of one file show of its decimal mark.
+#[derive(Clone, Copy)]
+pub(super) struct Style {
+    delimiter: u8,
+    proves_point: bool,
+    proves_comma: bool,
+    has_point: bool,
+}
+
+impl Style {
+    pub fn new(delimiter: u8) -> Self {
+        Self { delimiter, proves_point: false, proves_comma: false, has_point: false }
+    }
+
+    pub fn learn(&mut self, cell: &str, is_small: bool) {
+        if !cell.contains(['.', ',']) {
+            return;
+        }
+        let (number, unit) = split_unit(cell.trim());
+        let proof = Readings::of(number).proof(is_small && unit.is_empty());
+        self.proves_point |= proof == Some(Mark::Point);
+        self.proves_comma |= proof == Some(Mark::Comma);
+        self.has_point |= cell.contains('.');
+    }
+
+    /// The mark of a cell such as `1,000`, which does not tell. The other cells decide. Where none does,
+    /// a point between commas is decimal, and so is a comma between semicolons.
+    pub fn mark_of(self, cell: &str, is_small: bool) -> Option<Mark> {
+        let is_plain = self.delimiter == b',' && cell.contains('.');
+        match (self.proves_point, self.proves_comma) {
+            (true, false) => Some(Mark::Point),
+            (false, true) => Some(Mark::Comma),
+            (false, false) if is_plain => Some(Mark::Point),
+            (false, false) if !self.has_point && self.delimiter == b';' => Some(Mark::Comma),
+            (true, true) if is_plain && is_small => Some(Mark::Point),
+            _ => None,
+        }
+    }
+}
+
+/// `2,5 Gbit/s` has the number `2,5` and the unit `Gbit/s`.
+pub(super) fn split_unit(cell: &str) -> (&str, &str) {
+    let number = cell.trim_end_matches(|c: char| c.is_alphabetic() || c == '/');
+    (number.trim_end(), &cell[number.len()..])
+}
+
 fn read(text: &str, mark: char, grouping: char) -> Option<Decimal> {
     let is_grouping = |c| c == grouping || matches!(c, ' ' | '\u{a0}' | '\u{202f}' | '\'' | '’');
     let (whole, fraction) = text.split_once(mark).unwrap_or((text, ""));

@@ -6,11 +6,11 @@ use std::str::FromStr;
 use csv::StringRecord;
 use rust_decimal::Decimal;
 
-use super::number::{Mark, Readings};
-use super::{FileError, Table};
+use super::number::{Mark, Readings, split_unit};
+use super::{Column, FileError, Kind, Table};
 use crate::invalid::quoted;
-use crate::units::parse_decimal;
-use crate::{Asn, BadValue, Invalid, Location, Money, Mtu, Tariff, parse_step};
+use crate::units::{kbps_in, micros_in, parse_decimal};
+use crate::{Asn, BadValue, Invalid, Location, Money, Mtu, Step, Tariff, parse_step};
 
 pub struct Row<'a> {
     pub(super) table: &'a Table,
@@ -57,19 +57,27 @@ impl Row<'_> {
         self.with(column, str::parse)
     }
 
-    /// Reads a list separated by spaces, which may be empty.
+    /// Reads a list separated by spaces, commas, semicolons or bars, which may be empty.
     pub fn list<T: FromStr<Err = BadValue>>(&self, column: &str) -> Result<Vec<T>, FileError> {
-        let items = self.text(column).split_whitespace().map(str::parse);
+        let text = self.text(column);
+        let is_grouped = |word: &&str| word.contains(',') && Readings::of(word).point.is_some();
+        if let Some(word) = text.split_whitespace().find(is_grouped) {
+            let problem = "may be one number or a list; separate a list with spaces";
+            return Err(self.error(column, format!("{} {problem}", quoted(word))));
+        }
+        let items = text.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '|'));
+        let items = items.filter(|item| !item.is_empty()).map(str::parse);
         items.collect::<Result<_, _>>().map_err(|bad| self.error(column, bad))
     }
 
-    /// Reads a number in the file's own style, and converts it.
+    /// Reads a number in the file's own style, and converts it. In a column of Mbit/s or ms, it may have
+    /// a unit of its own.
     pub fn number<T>(
         &self,
         column: &str,
         convert: impl FnOnce(Decimal) -> Result<T, BadValue>,
     ) -> Result<T, FileError> {
-        self.with(column, |text| convert(self.decimal(text)?))
+        self.with(column, |text| convert(self.quantity(self.column(column), text)?))
     }
 
     /// Reads a measurement or a price: any number from zero up.
@@ -100,7 +108,7 @@ impl Row<'_> {
                 .map(Option::unwrap_or_default)
         };
         let steps = self.optional("price_steps", |row, at| {
-            row.with(at, |text| text.split_whitespace().map(parse_step).collect())
+            row.with(at, |text| text.split_whitespace().map(|step| row.step(step)).collect())
         })?;
         let basis = self.optional("billed_on", Row::parse)?.unwrap_or_default();
         Tariff::new(money("price_per_mbps")?, steps.unwrap_or_default(), money("price_discount")?)
@@ -136,7 +144,7 @@ impl Row<'_> {
             let as_whole = |number: Decimal| number.is_integer().then(|| number.try_into().ok())?;
             let Readings { point, comma } = Readings::of(text);
             let whole = match (point.and_then(as_whole), comma.and_then(as_whole)) {
-                (Some(a), Some(b)) if a != b => as_whole(self.decimal(text)?),
+                (Some(a), Some(b)) if a != b => as_whole(self.decimal(text, false)?),
                 (a, b) => a.or(b),
             };
             let problem = || format!("{} is not a whole number up to {}", quoted(text), u32::MAX);
@@ -161,16 +169,49 @@ impl Row<'_> {
         self.error(invalid.field, invalid.problem)
     }
 
-    fn decimal(&self, text: &str) -> Result<Decimal, BadValue> {
-        let commas_separate = self.table.header.delimiter == b',';
-        if (commas_separate || !text.contains('.'))
+    fn column(&self, name: &str) -> &Column {
+        let column = self.table.columns.iter().find(|known| known.name == name);
+        column.expect("a column that the table was opened with")
+    }
+
+    /// The numbers of `BANDWIDTH=PRICE` are in the file's own style too.
+    fn step(&self, text: &str) -> Result<Step, BadValue> {
+        let text = text.trim_end_matches([',', ';']);
+        let Some((floor, rate)) = text.split_once('=') else { return parse_step(text) };
+        let (floor, unit) = split_unit(floor);
+        let floor = self.decimal(floor, false)?;
+        let rate = self.decimal(rate, false)?;
+        parse_step(&format!("{floor}{unit}={rate}"))
+    }
+
+    /// In the unit that the column's name ends in.
+    fn quantity(&self, column: &Column, text: &str) -> Result<Decimal, BadValue> {
+        let is_small = column.kind == Kind::Small;
+        let (number, unit) = split_unit(text);
+        let (thousandths, examples) = match column.name {
+            _ if number.is_empty() || unit.is_empty() => return self.decimal(text, is_small),
+            name if name.ends_with("_ms") => (micros_in(unit), "time, like ms or us"),
+            name if name.ends_with("_mbps") && !name.ends_with("_per_mbps") => {
+                (kbps_in(unit), "bandwidth in bits, like M or Gbit/s")
+            }
+            _ => return self.decimal(text, is_small),
+        };
+        let unknown = || BadValue::new(format!("{} is not a unit of {examples}", quoted(unit)));
+        let factor = thousandths.ok_or_else(unknown)? / Decimal::ONE_THOUSAND;
+        Ok(self.decimal(number, false)?.saturating_mul(factor))
+    }
+
+    fn decimal(&self, text: &str, is_small: bool) -> Result<Decimal, BadValue> {
+        // Between commas, a decimal comma would need quotation marks.
+        let has_no_commas = self.table.header.delimiter == b',' && !self.table.has_quotes;
+        if (has_no_commas || !text.contains('.'))
             && let Some(plain) = parse_decimal(text)
         {
             return Ok(plain);
         }
         match Readings::of(text) {
             Readings { point: Some(point), comma: Some(comma) } if point != comma => {
-                match self.table.mark() {
+                match self.table.style().mark_of(text, is_small) {
                     Some(Mark::Point) => Ok(point),
                     Some(Mark::Comma) => Ok(comma),
                     None => Err(BadValue::new(format!(

@@ -1,0 +1,132 @@
+//! From a file's bytes to its text, however it was saved.
+
+#[cfg(feature = "files")]
+mod packing;
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+use std::sync::OnceLock;
+
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use unicode_normalization::UnicodeNormalization;
+
+#[cfg(feature = "files")]
+pub use self::packing::open_unpacked;
+use crate::BadValue;
+use crate::invalid::quoted;
+
+/// Of a file that is held in memory, both packed and unpacked.
+pub(crate) const MAX_FILE_BYTES: usize = 256 << 20;
+
+static CODE_PAGE: OnceLock<&'static Encoding> = OnceLock::new();
+
+/// The encoding of the files that are neither UTF-8 nor UTF-16.
+#[doc(hidden)]
+#[derive(Clone, Copy)]
+pub struct CodePage(&'static Encoding);
+
+impl std::str::FromStr for CodePage {
+    type Err = BadValue;
+
+    fn from_str(name: &str) -> Result<Self, BadValue> {
+        let known = "windows-1250, koi8-r, shift_jis or gbk";
+        let unknown = || BadValue::new(format!("{} is not an encoding like {known}", quoted(name)));
+        Encoding::for_label_no_replacement(name.as_bytes()).map(Self).ok_or_else(unknown)
+    }
+}
+
+impl CodePage {
+    /// For the rest of the process.
+    pub fn assume(self) {
+        _ = CODE_PAGE.set(self.0);
+    }
+}
+
+/// With the feature `files`, the file may be packed with gzip or bzip2, whatever its name. It may hold
+/// 256 MiB.
+///
+/// Returns composed Unicode with `\n` line ends and no byte-order mark. Bytes that are not UTF-8 or
+/// UTF-16 are read as Windows-1252, Excel's usual default, with a warning.
+pub fn read_text(path: &Path) -> io::Result<String> {
+    decode(path, read_bytes(path)?)
+}
+
+pub(crate) fn too_large(verb: &str) -> io::Error {
+    io::Error::other(format!("it {verb} more than the limit of {} MiB", MAX_FILE_BYTES >> 20))
+}
+
+/// `None` if there is more than the limit.
+fn read_within_limit(reader: impl Read, expected: usize) -> io::Result<Option<Vec<u8>>> {
+    let mut bytes = Vec::with_capacity(expected);
+    let mut reader = reader.take(MAX_FILE_BYTES as u64);
+    reader.read_to_end(&mut bytes)?;
+    let is_at_end = bytes.len() < MAX_FILE_BYTES || reader.into_inner().read(&mut [0])? == 0;
+    Ok(is_at_end.then_some(bytes))
+}
+
+pub(crate) fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
+    let file = File::open(path)?;
+    let length = file.metadata()?.len();
+    if length > MAX_FILE_BYTES as u64 {
+        return Err(too_large("holds"));
+    }
+    let bytes = read_within_limit(file, length as usize)?.ok_or_else(|| too_large("holds"))?;
+    #[cfg(feature = "files")]
+    let bytes = packing::unpacked(bytes)?;
+    Ok(bytes)
+}
+
+pub(crate) fn is_zip(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"PK\x03\x04")
+}
+
+pub(crate) fn decode(path: &Path, bytes: Vec<u8>) -> io::Result<String> {
+    if is_zip(&bytes) {
+        return Err(io::Error::other("this is a workbook or a zip file; save it as text"));
+    }
+    if bytes.starts_with(b"\xd0\xcf\x11\xe0") {
+        let problem =
+            "this is an old .xls workbook, or one with a password; save it as .xlsx or CSV";
+        return Err(io::Error::other(problem));
+    }
+    let mut text = match utf16(&bytes) {
+        Some(encoding) => encoding.decode_with_bom_removal(&bytes).0.into_owned(),
+        None => String::from_utf8(bytes).or_else(|error| decode_legacy(path, &error))?,
+    };
+    if text.contains('\r') {
+        text = text.replace("\r\n", "\n").replace('\r', "\n");
+    }
+    if !text.is_ascii() {
+        text = text.trim_start_matches('\u{feff}').nfc().collect();
+    }
+    Ok(text)
+}
+
+fn decode_legacy(path: &Path, error: &std::string::FromUtf8Error) -> io::Result<String> {
+    let bytes = error.as_bytes();
+    if let Some(encoding) = CODE_PAGE.get() {
+        let text = encoding.decode_without_bom_handling_and_without_replacement(bytes);
+        let misfit = || io::Error::other(format!("it is neither UTF-8 nor {}", encoding.name()));
+        return text.map(Into::into).ok_or_else(misfit);
+    }
+    let valid = &bytes[..error.utf8_error().valid_up_to()];
+    tracing::warn!(
+        "{} line {} is not UTF-8 and was read as the code page Windows-1252; \
+         if its names look wrong, give --encoding or save it as UTF-8",
+        path.display(),
+        1 + valid.iter().filter(|&&byte| byte == b'\n').count()
+    );
+    let legacy = |bytes| WINDOWS_1252.decode_without_bom_handling(bytes).0;
+    let chunks = bytes.utf8_chunks();
+    Ok(chunks.flat_map(|chunk| [chunk.valid().into(), legacy(chunk.invalid())]).collect())
+}
+
+/// UTF-16 shows by its byte-order mark, or by the zero halves of its first characters.
+pub(crate) fn utf16(bytes: &[u8]) -> Option<&'static Encoding> {
+    match bytes {
+        [0xff, 0xfe, ..] | [1..=255, 0, 1..=255, 0, ..] => Some(UTF_16LE),
+        [0xfe, 0xff, ..] | [0, 1..=255, 0, 1..=255, ..] => Some(UTF_16BE),
+        _ => None,
+    }
+}
