@@ -70,6 +70,32 @@ fn a_percentile_counts_a_gap_as_zero_and_also_gives_the_figure_without() {
     let expected =
         json!({ "samples": 19, "missing": 1, "p95_mbps": 18.0, "p95_without_gaps_mbps": 20.0 });
     assert_eq!(site.ok("billing percentile port.csv"), expected);
-    site.write("port.csv", "timestamp,value\n2030-01-01 00:00:00,1\n2030-01-01T00:00:09Z,2\n");
-    assert!(site.fails(2, "billing percentile port.csv").contains("line 3"));
+}
+
+#[test]
+fn a_percentile_takes_a_pollers_export_as_it_comes() {
+    let site = Site::new();
+    let rows = ["00:00,4e6,1", "00:05,NaN,NaN", "00:10,2e6,1", "00:10,2e6,1", "00:10,3e6,1"];
+    let rows = rows.map(|row| format!("2030-01-01 {row}\n")).concat();
+    site.write("graph.csv", format!("Title,uplink\n\nDate,In,Out\n{rows}"));
+    let command = "billing percentile graph.csv --column in --unit bps";
+    let expected =
+        json!({ "samples": 3, "missing": 1, "p95_mbps": 4.0, "p95_without_gaps_mbps": 4.0 });
+    assert_eq!(site.ok(command), expected);
+    let warnings = String::from_utf8(site.run(command).stderr).unwrap();
+    assert!(warnings.contains("line 7: an earlier row has the same step"), "{warnings}");
+    assert!(warnings.contains("the column \"Out\" is ignored"), "{warnings}");
+
+    for (seconds, words, step) in
+        [(1800, "30 minutes", "30min"), (60, "1 minute", "1min"), (86_400, "24 hours", "24h")]
+    {
+        let rows = (0..5_u64).map(|n| format!("{},{}\n", n * seconds, seconds * 125_000));
+        site.write("port.csv", format!("timestamp,value\n{}", rows.collect::<String>()));
+        let error = site.fails(2, "billing percentile port.csv");
+        assert!(
+            error.contains(&format!("the step is {words},")) && error.contains(step),
+            "{error}"
+        );
+        assert_eq!(site.ok(&format!("billing percentile port.csv --step {step}"))["p95_mbps"], 1.0);
+    }
 }
