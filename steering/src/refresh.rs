@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use cxp_planner::log::ClientField;
 use cxp_planner::{Map, Mapper};
 use cxp_topology::BadValue;
 use cxp_topology::table::FileError;
@@ -14,6 +15,7 @@ pub struct Refresher {
     zone: Arc<Zone>,
     mapper: Box<dyn Mapper>,
     log: Option<Follower>,
+    client_field: ClientField,
 }
 
 impl Refresher {
@@ -24,18 +26,32 @@ impl Refresher {
     ) -> Result<Self, FileError> {
         let log = log
             .map(|path| Follower::open(path.clone()).map_err(|error| FileError::new(&path, error)));
-        Ok(Self { zone, mapper, log: log.transpose()? })
+        Ok(Self { zone, mapper, log: log.transpose()?, client_field: ClientField::default() })
+    }
+
+    pub fn with_client_field(self, client_field: ClientField) -> Self {
+        Self { client_field, ..self }
     }
 
     /// Reads what is new in the log, and serves a new map. On failure the last one stays.
     pub fn refresh(&mut self) -> Result<Map, BadValue> {
         if let Some(log) = &mut self.log {
             let mut bad = 0;
-            let read = log.read(|line| match line.parse() {
-                Ok(hit) => self.mapper.hear(hit),
+            let mut with_address = 0;
+            let mut without_address = 0;
+            let read = log.read(|line| match self.client_field.parse(line) {
+                Ok(hit) => {
+                    with_address += usize::from(hit.client.is_some());
+                    without_address += usize::from(hit.client.is_none());
+                    self.mapper.hear(hit);
+                }
                 Err(_) => bad += usize::from(!line.is_empty()),
             });
             read.map_err(|error| BadValue::new(FileError::new(&log.path, error)))?;
+            if without_address > with_address {
+                let path = log.path.display();
+                tracing::warn!("{path}: {without_address} lines give no address for their client");
+            }
             if bad > 0 {
                 tracing::warn!(
                     "{}: skipped {bad} lines that are not in the Common or Combined Log Format",

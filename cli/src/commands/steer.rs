@@ -14,7 +14,7 @@ use cxp_topology::{BadValue, Latency, parse_duration};
 use serde_json::json;
 
 use super::plan::assign::Servers;
-use super::plan::offload::Partners;
+use super::plan::offload::{LogFormat, Partners};
 use super::told_to_stop;
 use crate::output::Output;
 use crate::quantity::latency_bound;
@@ -73,6 +73,8 @@ pub struct Dns {
     /// The web log to follow
     #[arg(long, value_name = "FILE")]
     log: Option<PathBuf>,
+    #[command(flatten)]
+    log_format: LogFormat,
     /// Work out a new map this often
     #[arg(long, value_name = "Q", default_value = "10s", value_parser = parse_duration)]
     every: Duration,
@@ -122,7 +124,8 @@ impl Dns {
     ) -> anyhow::Result<()> {
         let zone = Arc::new(Zone::new(&self.name, self.zone.as_deref(), &self.ns, self.ttl)?);
         let stop = told_to_stop()?;
-        let mut refresher = Refresher::new(zone.clone(), mapper, self.log.clone())?;
+        let refresher = Refresher::new(zone.clone(), mapper, self.log.clone())?;
+        let mut refresher = refresher.with_client_field(self.log_format.client_field());
         self.save(&refresher.refresh()?, &inputs)?;
         let address = cxp_steering::serve(zone, self.listen, self.threads.into())
             .with_context(|| format!("cannot listen on {}", self.listen))?;

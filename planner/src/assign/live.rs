@@ -40,7 +40,9 @@ impl Mapper for Live {
     fn hear(&mut self, Hit { client, second, .. }: Hit) {
         self.now = second;
         if let Some(client) = client {
-            self.users.entry(client).or_insert((second, second)).1 = second;
+            // A line may be out of order.
+            let (_, last) = self.users.entry(client).or_insert((second, second));
+            *last = second.max(*last);
         }
     }
 

@@ -8,6 +8,7 @@
 mod clusters;
 mod coordinates;
 mod cop;
+mod history;
 mod live;
 mod predict;
 mod replay;

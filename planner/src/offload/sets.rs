@@ -108,7 +108,13 @@ pub fn read_sets(path: &Path, world: &World) -> Result<Vec<ServerSet>, FileError
             capacity: row.amount("capacity_mbps")?,
             model: model(row.text("model")).map_err(|bad| row.error("model", bad))?,
             servers: row.with("servers", |names| {
-                names.split_whitespace().map(|name| world.host(name)).collect()
+                let names =
+                    names.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '|'));
+                let servers: Result<Vec<_>, _> =
+                    names.filter(|name| !name.is_empty()).map(|name| world.host(name)).collect();
+                Some(servers?)
+                    .filter(|it| !it.is_empty())
+                    .ok_or_else(|| BadValue::new("the list is empty"))
             })?,
         });
         Ok(())

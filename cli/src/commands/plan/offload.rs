@@ -108,6 +108,21 @@ pub struct Offload {
     /// Count the log's bad lines, instead of stopping at the first
     #[arg(long)]
     skip_bad_lines: bool,
+    #[command(flatten)]
+    log_format: LogFormat,
+}
+
+#[derive(clap::Args)]
+pub struct LogFormat {
+    /// Behind a proxy: take the client from the log's last quoted field, X-Forwarded-For
+    #[arg(long)]
+    forwarded_for: bool,
+}
+
+impl LogFormat {
+    pub fn client_field(&self) -> log::ClientField {
+        if self.forwarded_for { log::ClientField::ForwardedFor } else { log::ClientField::Peer }
+    }
 }
 
 impl Offload {
@@ -115,7 +130,10 @@ impl Offload {
         let mut world = self.partners.world()?;
         let mut skipped = 0;
         let sets = read_sets(&self.partners.sets, &world)?;
-        let hits = log::read(&self.log, self.skip_bad_lines.then_some(&mut skipped))?;
+        let hits = self
+            .log_format
+            .client_field()
+            .read(&self.log, self.skip_bad_lines.then_some(&mut skipped))?;
         if self.scatter {
             world.scatter(&hits, self.partners.seed);
         }
