@@ -20,6 +20,7 @@ use std::process::ExitCode;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{CommandFactory, FromArgMatches, Parser};
 use cxp_anchor_agent::Logging;
+use cxp_topology::CodePage;
 use tonic::metadata::AsciiMetadataValue;
 
 use crate::commands::{Command, Context};
@@ -43,6 +44,10 @@ struct Arguments {
     /// Names this command's writes in the logs of controllers and anchors [default: random]
     #[arg(long, global = true, env = "CXP_REQUEST_ID", value_name = "ID", display_order = 100)]
     request_id: Option<AsciiMetadataValue>,
+
+    /// Of files that are not UTF-8 or UTF-16, like windows-1250 or shift_jis [default: windows-1252]
+    #[arg(long, global = true, env = "CXP_ENCODING", value_name = "NAME", display_order = 100)]
+    encoding: Option<CodePage>,
 
     #[command(flatten)]
     logging: Logging,
@@ -74,7 +79,7 @@ fn command_line() -> clap::Command {
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    let Arguments { json, profile, request_id, logging, command } = command_line()
+    let Arguments { json, profile, request_id, encoding, logging, command } = command_line()
         .try_get_matches()
         .and_then(|matches| Arguments::from_arg_matches(&matches))
         .unwrap_or_else(|error| {
@@ -87,6 +92,7 @@ pub fn main() -> ExitCode {
             error.exit()
         });
     logging.start();
+    encoding.into_iter().for_each(CodePage::assume);
     let context = Context { output: Output::new(json), profile, request_id };
     let outcome = command.runtime().map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(command.run(&context));

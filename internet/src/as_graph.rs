@@ -3,8 +3,10 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use cxp_topology::table::{FileError, read_text};
+use cxp_topology::table::{BadRows, FileError, read_text};
 use cxp_topology::{Asn, BadValue};
+
+const MAX_FIELDS: usize = 200_000;
 
 /// An AS's place in an [`AsGraph`], from 0.
 pub type Node = u32;
@@ -40,16 +42,38 @@ pub(crate) fn read_records(
 ) -> Result<(), FileError> {
     let text = read_text(path).map_err(|error| FileError::new(path, error))?;
     let mut records = 0;
+    let mut bad_lines = BadRows::default();
     for (index, line) in text.lines().enumerate() {
-        let data = line.split('#').next().unwrap_or_default();
-        let fields = data.split(separators).map(|field| field.trim().trim_matches('"'));
-        let fields: Vec<_> = fields.filter(|field| !field.is_empty()).collect();
-        if !fields.is_empty() {
-            read(&fields).map_err(|bad| FileError::new(path, bad).on_line(index + 1))?;
-            records += 1;
-        }
+        let fields =
+            without_comment(line).split(separators).map(|field| field.trim().trim_matches('"'));
+        let fields: Vec<_> =
+            fields.filter(|field| !field.is_empty()).take(MAX_FIELDS + 1).collect();
+        let outcome = match fields.len() {
+            0 => continue,
+            1..=MAX_FIELDS => read(&fields),
+            _ => Err(BadValue::new(format!(
+                "the line has more than the limit of {MAX_FIELDS} fields"
+            ))),
+        };
+        bad_lines.note(outcome.map_err(|bad| FileError::new(path, bad).on_line(index + 1)))?;
+        records += 1;
     }
+    bad_lines.finish()?;
     if records == 0 { Err(FileError::new(path, "the file is empty")) } else { Ok(()) }
+}
+
+/// A comment starts with `#`, or with `;` where that is not a spreadsheet's separator.
+fn without_comment(line: &str) -> &str {
+    let line = line.split('#').next().unwrap_or_default();
+    let is_comment = |before: &str| {
+        let is_after_record =
+            before.split_whitespace().nth(1).is_some() && before.ends_with([' ', '\t']);
+        before.trim().is_empty() || is_after_record
+    };
+    line.split_once(';')
+        .map(|(before, _)| before)
+        .filter(|before| is_comment(before))
+        .unwrap_or(line)
 }
 
 impl AsGraph {

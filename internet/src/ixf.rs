@@ -12,6 +12,7 @@ use crate::places::{located, middle};
 use crate::{Ixp, Membership};
 
 const IN_SERVICE: [&str; 5] = ["", "active", "operational", "connected", "production"];
+const INTERNAL: &str = "route servers and exchanges' own networks";
 
 /// A list, or the one object that stands in its place.
 fn items(value: &Value) -> &[Value] {
@@ -55,6 +56,36 @@ fn exchange(listed: &Value) -> Ixp {
         ),
         ..Ixp::default()
     }
+}
+
+fn speed(connection: &Value) -> u64 {
+    let speeds = items(&connection["if_list"]).iter().filter_map(|it| whole(&it["if_speed"]));
+    speeds.fold(0, u64::saturating_add)
+}
+
+/// `routeserver: true` on an address says only that it peers with one.
+fn serves_routes(connection: &Value) -> bool {
+    let vlans = items(&connection["vlan_list"]).iter();
+    let mut addresses = vlans.flat_map(|vlan| [&vlan["ipv4"], &vlan["ipv6"]]).flat_map(items);
+    addresses.any(|address| {
+        let services = items(&address["services"]).iter().map(|service| &service["type"]);
+        services.chain(items(&address["service_type"])).any(|kind| text(kind) == "ixrouteserver")
+    })
+}
+
+/// Exchanges give the types `ixp` and `routeserver` to real networks too, so something else must agree.
+fn looks_internal(member: &Value, ixps: &[Ixp]) -> bool {
+    let name = text(&member["name"]).to_lowercase();
+    let words: Vec<_> = name.split(|c: char| !c.is_alphanumeric()).collect();
+    let is_named_after = |ixp: &Ixp| {
+        let first_word = ixp.name.split_whitespace().next();
+        first_word.is_some_and(|word| name.split_whitespace().next() == Some(&word.to_lowercase()))
+    };
+    let connections = items(&member["connection_list"]);
+    words.concat().contains("routeserver")
+        || ixps.iter().any(is_named_after)
+        || connections.iter().any(serves_routes)
+        || connections.iter().all(|connection| speed(connection) == 0)
 }
 
 /// `AMS-IX Hong Kong` becomes `ams-ix-hong-kong`.
@@ -113,11 +144,14 @@ impl Membership {
                 self.findings.skipped("members with no AS number", text(&member["name"]));
                 continue;
             };
-            if ["ixp", "routeserver"]
-                .contains(&first_of([&member["member_type"], &member["type"]]).as_str())
-            {
-                self.findings.skipped("route servers and exchanges' own networks", asn);
-                continue;
+            let kind = first_of([&member["member_type"], &member["type"]]).to_lowercase();
+            if ["ixp", "routeserver"].contains(&kind.as_str()) {
+                if looks_internal(member, &ixps) {
+                    self.findings.skipped(INTERNAL, asn);
+                    continue;
+                }
+                self.findings
+                    .guessed("real networks, although their type is ixp or routeserver", asn);
             }
             let connections = items(&member["connection_list"]);
             if connections.is_empty() {
@@ -132,16 +166,21 @@ impl Membership {
                 let at = listed.iter().position(|it| {
                     whole(&it["ixp_id"]) == id || (id.is_none() && listed.len() == 1)
                 });
-                let speeds =
-                    items(&connection["if_list"]).iter().filter_map(|it| whole(&it["if_speed"]));
                 match at {
                     _ if !IN_SERVICE
                         .contains(&text(&connection["state"]).to_lowercase().as_str()) =>
                     {
                         self.findings.skipped("ports that are not operational", asn)
                     }
-                    Some(at) => ixps[at].add_port(asn, speeds.fold(0, u64::saturating_add)),
-                    None => self.findings.skipped("ports at an unknown exchange", asn),
+                    _ if serves_routes(connection) => self.findings.skipped(INTERNAL, asn),
+                    Some(at) => ixps[at].add_port(asn, speed(connection)),
+                    None => {
+                        let cause = id.map_or("no ixp_id".into(), |id| {
+                            format!("ixp_id {id} is not in ixp_list")
+                        });
+                        self.findings
+                            .skipped("ports at an unknown exchange", format!("{asn} ({cause})"));
+                    }
                 }
             }
         }

@@ -28,6 +28,8 @@ pub struct Ixp {
     pub(crate) location: Option<Location>,
     /// What else may tell where it is.
     pub(crate) peeringdb_id: Option<u64>,
+    /// That id is only a number in the user's table, which may be their own.
+    pub(crate) is_id_presumed: bool,
     pub(crate) facilities: Vec<u64>,
     pub(crate) city: String,
     pub(crate) country: String,
@@ -87,6 +89,7 @@ impl Membership {
                 }
             }
             ixp.peeringdb_id = number;
+            ixp.is_id_presumed = true;
             ixp.location = ixp.location.or(row.location()?);
             ixp.add_port(
                 row.asn("asn")?,
@@ -98,11 +101,15 @@ impl Membership {
     }
 
     pub(crate) fn finish(mut self, source: &Path) -> Result<Self, FileError> {
+        let skipped = self.findings.list().into_iter();
+        let causes = skipped
+            .map(|it| format!("; {} {}: {}", it.action, it.what, it.examples.join(", ")))
+            .join("");
         for (_, ixp) in self.ixps.extract_if(.., |_, ixp| ixp.members.is_empty()) {
             self.findings.skipped("exchanges with no operational member", ixp.name);
         }
         if self.ixps.is_empty() {
-            return Err(FileError::new(source, "no exchange has a member"));
+            return Err(FileError::new(source, format!("no exchange has a member{causes}")));
         }
         Ok(self)
     }

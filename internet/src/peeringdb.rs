@@ -38,6 +38,50 @@ impl Record {
 #[derive(Default, Deserialize)]
 pub(crate) struct Reply {
     pub data: Vec<Record>,
+    meta: Option<Meta>,
+}
+
+#[derive(Default, Deserialize)]
+struct Meta {
+    pagination: Option<Pagination>,
+    /// A sentence or a flag, if the server has cut the reply short.
+    truncated: Option<serde_json::Value>,
+}
+
+#[derive(Deserialize)]
+struct Pagination {
+    /// The records of all pages.
+    count: Option<usize>,
+}
+
+impl Reply {
+    /// A reply may be there both packed and plain.
+    fn extend(&mut self, page: Self) {
+        self.data.extend(page.data);
+        let mut seen = HashSet::new();
+        self.data.retain(|record| record.id.is_none_or(|id| seen.insert(id)));
+        if let Some(Meta { pagination, truncated }) = page.meta {
+            let meta = self.meta.get_or_insert_default();
+            meta.pagination = pagination.or(meta.pagination.take());
+            meta.truncated = truncated.filter(|it| *it != false).or(meta.truncated.take());
+        }
+    }
+
+    /// What shows that this is only a part of its table.
+    fn lack(&self) -> Option<String> {
+        let Meta { pagination, truncated } = self.meta.as_ref()?;
+        let found = self.data.len();
+        match pagination.as_ref().and_then(|it| it.count) {
+            Some(count) if found < count => {
+                Some(format!("has {found} of {count} records, so a page is missing"))
+            }
+            Some(_) => None,
+            None => truncated
+                .as_ref()
+                .filter(|it| **it != false)
+                .map(|_| "was truncated by the server".into()),
+        }
+    }
 }
 
 #[derive(Default, Deserialize)]
@@ -57,27 +101,37 @@ pub(crate) fn read_json<T: DeserializeOwned>(path: &Path, what: &str) -> Result<
 }
 
 impl Dump {
-    /// In a folder, a file's name starts with its table: `ix.json`, `netixlan-2.json.gz`.
     pub fn read(path: &Path) -> Result<Self, FileError> {
+        let dump = Self::read_files(path)?;
+        let Self { ix, fac, ixfac, ixlan, netixlan } = &dump;
+        let tables =
+            [("ix", ix), ("fac", fac), ("ixfac", ixfac), ("ixlan", ixlan), ("netixlan", netixlan)];
+        for (name, table) in tables {
+            if let Some(lack) = table.lack() {
+                tracing::warn!("{}: the table {name} {lack}", path.display());
+            }
+        }
+        Ok(dump)
+    }
+
+    /// In a folder, a file's name starts with its table: `ix.json`, `netixlan (2).json.gz`.
+    fn read_files(path: &Path) -> Result<Self, FileError> {
         let Ok(entries) = path.read_dir() else { return read_json(path, "a dump of PeeringDB") };
         let mut files: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
         files.sort();
         let mut dump = Self::default();
         for file in &files {
             let name = file.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-            let table = match name.split(['.', '-', '_']).next() {
+            let table = match name.split(|c: char| !c.is_alphabetic()).next() {
                 Some("ix") => &mut dump.ix,
                 Some("fac") => &mut dump.fac,
                 Some("ixfac") => &mut dump.ixfac,
                 Some("ixlan") => &mut dump.ixlan,
                 Some("netixlan") => &mut dump.netixlan,
-                Some("peeringdb") if files.len() == 1 => return Self::read(file),
+                Some("peeringdb") if files.len() == 1 => return Self::read_files(file),
                 _ => continue,
             };
-            table.data.extend(read_json::<Reply>(file, "a reply of PeeringDB's API")?.data);
-            // A reply may be there both packed and plain.
-            let mut seen = HashSet::new();
-            table.data.retain(|record| record.id.is_none_or(|id| seen.insert(id)));
+            table.extend(read_json(file, "a reply of PeeringDB's API")?);
         }
         Ok(dump)
     }

@@ -9,9 +9,14 @@ use cxp_topology::table::FileError;
 use crate::Ixp;
 use crate::peeringdb::Dump;
 
+/// An exchange of the same number that is further than this from a table's city is another one.
+const SAME_CITY_KM: f64 = 200.0;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Clue {
     Own,
+    /// PeeringDB's exchange of the same number, with no city to check that by.
+    Number,
     City,
     Country,
 }
@@ -86,16 +91,25 @@ impl Places {
         let city = plain(&ixp.city);
         let named: Vec<_> =
             ixp.facilities.iter().filter_map(|id| self.facilities.get(id)).copied().collect();
-        let home = || middle(self.homes.get(&(ixp.peeringdb_id?, country.clone()))?);
         let area = |city: &str| {
             if country.is_empty() {
                 return None;
             }
             middle(self.areas.get(&(country.clone(), city.into()))?)
         };
-        let own = ixp.location.or_else(|| middle(&named)).or_else(home);
+        let in_city = if city.is_empty() { None } else { area(&city) };
+        let home = || {
+            let home = middle(self.homes.get(&(ixp.peeringdb_id?, country.clone()))?)?;
+            match in_city {
+                _ if !ixp.is_id_presumed => Some((home, Clue::Own)),
+                Some(city) => (city.km_to(home) <= SAME_CITY_KM).then_some((home, Clue::Own)),
+                None => Some((home, Clue::Number)),
+            }
+        };
+        let own = ixp.location.or_else(|| middle(&named));
         own.zip(Some(Clue::Own))
-            .or_else(|| if city.is_empty() { None } else { area(&city).zip(Some(Clue::City)) })
+            .or_else(home)
+            .or_else(|| in_city.zip(Some(Clue::City)))
             .or_else(|| area("").zip(Some(Clue::Country)))
     }
 }

@@ -54,7 +54,9 @@ impl<'a> Latencies<'a> {
             return (DistanceModel::one_way(ms), Source::Measured);
         }
         let (km, source) = match (self.stops[from].place, self.stops[to].place) {
-            (Some((a, Clue::Own)), Some((b, Clue::Own))) => (a.km_to(b), Source::Model),
+            (Some((a, Clue::Own | Clue::Number)), Some((b, Clue::Own | Clue::Number))) => {
+                (a.km_to(b), Source::Model)
+            }
             (Some((a, _)), Some((b, _))) => (a.km_to(b), Source::Guessed),
             _ => (if from == to { 0.0 } else { self.median_km }, Source::Guessed),
         };

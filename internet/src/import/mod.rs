@@ -91,8 +91,9 @@ impl Stop<'_> {
 
     fn row(&self) -> [String; 5] {
         let [latitude, longitude] = coordinates(self.place.map(|(at, _)| at));
-        let clue =
-            self.place.map_or("nothing", |(_, clue)| ["own", "city", "country"][clue as usize]);
+        let clue = self
+            .place
+            .map_or("nothing", |(_, clue)| ["own", "number", "city", "country"][clue as usize]);
         [self.id.to_string(), self.name(), latitude, longitude, clue.into()]
     }
 }
@@ -195,6 +196,10 @@ impl Import {
         for stop in &stops {
             match stop.place {
                 Some((_, Clue::Own)) => {}
+                Some((_, Clue::Number)) => findings.guessed(
+                    "places of exchanges with no known city, by taking their ids for PeeringDB's",
+                    stop.id,
+                ),
                 Some((_, Clue::City)) => findings.guessed(
                     "places of exchanges with no located facility, by their city",
                     stop.id,

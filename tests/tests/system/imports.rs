@@ -110,6 +110,72 @@ fn member_exports_import_however_loosely_they_follow_the_schema() {
 }
 
 #[test]
+fn a_route_server_offers_nothing_and_a_type_alone_drops_no_network() {
+    let site = Site::new();
+    let member = |asn: u32, name: &str, kind: &str, address: Value| {
+        let at = |ixp: u32| json!({ "ixp_id": ixp, "if_list": [{ "if_speed": 1000 }], "vlan_list": [{ "ipv6": address }] });
+        json!({ "asnum": asn, "name": name, "member_type": kind, "connection_list": [at(1), at(2)] })
+    };
+    let members = [
+        member(1, "Carrier", "ixp", Value::Null),
+        member(2, "Hoster", "routeserver", json!({ "routeserver": true })),
+        member(3, "North office", "ixp", Value::Null),
+        member(4, "Route Servers", "routeserver", Value::Null),
+        member(5, "rs1", "peering", json!({ "services": [{ "type": "ixrouteserver" }] })),
+    ];
+    let export = |ids: [u32; 2]| {
+        let exchanges = json!([{ "ixp_id": ids[0], "shortname": "North IX" }, { "ixp_id": ids[1], "shortname": "South IX" }]);
+        json!({ "ixp_list": exchanges, "member_list": members }).to_string()
+    };
+    site.write("a.json", export([1, 2]));
+    assert_eq!(site.ok("import ixf a.json --out net")["pathlets"], 4);
+    assert!(site.read("net/members.csv").ends_with(",2,1000\n"));
+    site.write("a.json", export([8, 9]));
+    assert!(site.fails(2, "import ixf a.json --out net").contains("ixp_id 1 is not in ixp_list"));
+}
+
+#[test]
+fn every_page_of_peeringdb_is_read_and_a_missing_one_is_named() {
+    let site = Site::new();
+    let dump = peeringdb();
+    let ports = dump["netixlan"]["data"].as_array().unwrap();
+    let page = |ports: &[Value], meta: &Value| json!({ "data": ports, "meta": meta }).to_string();
+    let warnings = || String::from_utf8(site.run("import peeringdb pdb --out net").stderr).unwrap();
+    std::fs::create_dir(site.path("pdb")).unwrap();
+    site.write("pdb/ix.json", dump["ix"].to_string());
+    site.write("pdb/netixlan.json", page(&ports[..3], &json!({ "truncated": "to 3 rows" })));
+    assert!(warnings().contains("netixlan was truncated"));
+    let paged = json!({ "pagination": { "count": ports.len() } });
+    site.write("pdb/netixlan.json", page(&ports[..3], &paged));
+    assert!(warnings().contains("netixlan has 3 of 7 records"));
+    site.write("pdb/netixlan (1).json", page(&ports[3..], &paged));
+    assert!(!warnings().contains("the table"));
+    assert_eq!(site.ok("import peeringdb pdb --out net")["pathlets"], 4);
+}
+
+#[test]
+fn a_tables_own_numbers_and_code_page_are_not_mistaken() {
+    let site = Site::new();
+    let mut dump = peeringdb();
+    dump["fac"]["data"][0] =
+        json!({ "id": 7, "country": "DE", "latitude": 48.0, "longitude": 8.0 });
+    site.write("dump.json", dump.to_string());
+    site.write("prefixes", "; a pyasn table\n192.0.2.0/24\t1 ; a remark\n198.51.100.0;24;1\n");
+    let import = |city: &str| {
+        let rows = format!(",1,DE,{city}\n2,Two,1,DE,\n");
+        site.write(
+            "members.csv",
+            [b"ix_id,ix_name,asn,country,city\n1,\xa3\xf3d\x9f", rows.as_bytes()].concat(),
+        );
+        site.ok("import members members.csv --places dump.json --pfx2as prefixes --encoding windows-1250 --out net");
+        site.read("net/ixps.csv")
+    };
+    assert!(import("Berlin").contains("ix1,Łódź,52.5,13.4,city"));
+    assert!(import("").contains("ix1,Łódź,48,8,number"));
+    assert_eq!(site.read("net/access.csv").lines().count(), 1 + 4);
+}
+
+#[test]
 fn the_analyses_of_a_row_of_three_exchanges() {
     let (site, _) = imported();
     site.write("as-rel", "# made up\n1|4|-1\n1|2|0|bgp\n2|3|-1\n");
