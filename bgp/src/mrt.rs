@@ -1,7 +1,7 @@
 //! Routes from MRT files (RFC 6396): a dump of a table, and perhaps the updates since.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -13,6 +13,9 @@ use bgpkit_parser::{Elementor, ParserError};
 use ipnet::IpNet;
 
 use crate::wire::{Family, Route};
+
+/// A file that starts with more unreadable records is not read to its end.
+const MAX_UNREADABLE_START: usize = 10_000;
 
 /// A router's AS and address, and a family.
 type Source = (u32, IpAddr, Family);
@@ -58,6 +61,13 @@ impl Dump {
                 Err(ParserError::EofExpected) if unreadable == 0 => {
                     return Err("it is empty".into());
                 }
+                Err(ParserError::IoError(error)) if error.kind() == ErrorKind::Other => {
+                    return Err(error.to_string());
+                }
+                Err(ParserError::OversizedRecord { .. }) if readable > 0 => {
+                    let number = readable + unreadable + 1;
+                    return Err(format!("record {number} is longer than the limit of 16 MiB"));
+                }
                 Err(_) if readable == 0 => return Err(NOT_MRT.into()),
                 Err(error) => {
                     let count = readable + unreadable;
@@ -70,6 +80,9 @@ impl Dump {
                 Ok(record) => {
                     readable += 1;
                     self.follow(record, &mut elementor);
+                }
+                Err(_) if readable == 0 && unreadable == MAX_UNREADABLE_START => {
+                    return Err(NOT_MRT.into());
                 }
                 Err(_) => unreadable += 1,
             }
@@ -167,6 +180,14 @@ mod tests {
             read(b"server,prefix,route\na,10.0.0.0/8,peer\n").unwrap_err(),
             "it is no MRT file"
         );
+    }
+
+    #[test]
+    fn an_endless_file_or_record_is_refused() {
+        assert_eq!(Dump::of([]).read(std::io::repeat(0)).unwrap_err(), "it is no MRT file");
+        let header = [&[0, 0, 0, 1, 0, 13, 0, 2][..], &((16_u32 << 20) + 1).to_be_bytes()].concat();
+        let error = read(&[table(&[10]), header].concat()).unwrap_err();
+        assert_eq!(error, "record 3 is longer than the limit of 16 MiB");
     }
 
     #[test]

@@ -3,10 +3,8 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use cxp_topology::table::{BadRows, FileError, read_text};
+use cxp_topology::table::{BadRows, FileError, read_lines};
 use cxp_topology::{Asn, BadValue};
-
-const MAX_FIELDS: usize = 200_000;
 
 /// An AS's place in an [`AsGraph`], from 0.
 pub type Node = u32;
@@ -40,22 +38,18 @@ pub(crate) fn read_records(
     separators: &[char],
     mut read: impl FnMut(&[&str]) -> Result<(), BadValue>,
 ) -> Result<(), FileError> {
-    let text = read_text(path).map_err(|error| FileError::new(path, error))?;
+    let text = read_lines(path)?;
     let mut records = 0;
     let mut bad_lines = BadRows::default();
     for (index, line) in text.lines().enumerate() {
         let fields =
             without_comment(line).split(separators).map(|field| field.trim().trim_matches('"'));
-        let fields: Vec<_> =
-            fields.filter(|field| !field.is_empty()).take(MAX_FIELDS + 1).collect();
-        let outcome = match fields.len() {
-            0 => continue,
-            1..=MAX_FIELDS => read(&fields),
-            _ => Err(BadValue::new(format!(
-                "the line has more than the limit of {MAX_FIELDS} fields"
-            ))),
-        };
-        bad_lines.note(outcome.map_err(|bad| FileError::new(path, bad).on_line(index + 1)))?;
+        let fields: Vec<_> = fields.filter(|field| !field.is_empty()).collect();
+        if fields.is_empty() {
+            continue;
+        }
+        let placed = |bad| FileError::new(path, bad).on_line(index + 1);
+        bad_lines.note(read(&fields).map_err(placed))?;
         records += 1;
     }
     bad_lines.finish()?;

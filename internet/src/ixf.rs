@@ -4,10 +4,10 @@ use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use cxp_topology::table::FileError;
-use cxp_topology::{Asn, IxpId};
+use cxp_topology::{Asn, IxpId, MAX_EXCHANGES};
 use serde_json::Value;
 
-use crate::peeringdb::read_json;
+use crate::json::{self, Held};
 use crate::places::{located, middle};
 use crate::{Ixp, Membership};
 
@@ -33,7 +33,14 @@ fn number(value: &Value) -> Option<f64> {
 }
 
 fn whole(value: &Value) -> Option<u64> {
-    number(value).map(|number| number as u64)
+    number(value).filter(|number| *number >= 0.0).map(|number| number as u64)
+}
+
+/// An `ixp_id` should be a number, and may be a word.
+fn ixp_id(holder: &Value) -> Option<String> {
+    let id = &holder["ixp_id"];
+    let word = Some(text(id)).filter(|word| !word.is_empty());
+    whole(id).map(|number| number.to_string()).or(word.map(String::from))
 }
 
 fn first_of<'a>(values: impl IntoIterator<Item = &'a Value>) -> String {
@@ -63,6 +70,11 @@ fn speed(connection: &Value) -> u64 {
     speeds.fold(0, u64::saturating_add)
 }
 
+fn has_unreadable_speed(connection: &Value) -> bool {
+    let mut speeds = items(&connection["if_list"]).iter().map(|it| &it["if_speed"]);
+    speeds.any(|speed| whole(speed).is_none() && !speed.is_null() && speed != "")
+}
+
 /// `routeserver: true` on an address says only that it peers with one.
 fn serves_routes(connection: &Value) -> bool {
     let vlans = items(&connection["vlan_list"]).iter();
@@ -73,17 +85,18 @@ fn serves_routes(connection: &Value) -> bool {
     })
 }
 
+fn first_word(name: &str) -> Option<String> {
+    name.split_whitespace().next().map(str::to_lowercase)
+}
+
 /// Exchanges give the types `ixp` and `routeserver` to real networks too, so something else must agree.
-fn looks_internal(member: &Value, ixps: &[Ixp]) -> bool {
-    let name = text(&member["name"]).to_lowercase();
-    let words: Vec<_> = name.split(|c: char| !c.is_alphanumeric()).collect();
-    let is_named_after = |ixp: &Ixp| {
-        let first_word = ixp.name.split_whitespace().next();
-        first_word.is_some_and(|word| name.split_whitespace().next() == Some(&word.to_lowercase()))
-    };
+/// `first_words` are those of the exchanges' names.
+fn looks_internal(member: &Value, first_words: &HashSet<String>) -> bool {
+    let name = text(&member["name"]);
+    let letters = name.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
     let connections = items(&member["connection_list"]);
-    words.concat().contains("routeserver")
-        || ixps.iter().any(is_named_after)
+    letters.contains("routeserver")
+        || first_word(name).is_some_and(|word| first_words.contains(&word))
         || connections.iter().any(serves_routes)
         || connections.iter().all(|connection| speed(connection) == 0)
 }
@@ -102,7 +115,7 @@ impl Membership {
         let mut membership = Self::default();
         let mut ids = HashMap::new();
         for file in files {
-            let export: Value = read_json(file, "an IX-F Member Export")?;
+            let export: Value = json::read(file, "an IX-F Member Export", Held::Values)?;
             for (key, ixp) in membership.read_export(file, &export)? {
                 let unused = |id: &IxpId| !membership.ixps.contains_key(id);
                 let mut names = (1..).map(|n| {
@@ -127,14 +140,27 @@ impl Membership {
         file: &Path,
         export: &Value,
     ) -> Result<Vec<(String, Ixp)>, FileError> {
-        let listed = [items(&export["ixp_list"]), items(&export["ixp_info"])].concat();
+        let listed: Vec<_> =
+items(&export["ixp_list"]).iter().chain(items(&export["ixp_info"])).collect();
         if listed.is_empty() || export["member_list"].is_null() {
             return Err(FileError::new(
                 file,
                 "not an IX-F Member Export: it needs ixp_list and member_list",
             ));
         }
-        let mut ixps = listed.iter().map(exchange).collect::<Vec<_>>();
+        if listed.len() > MAX_EXCHANGES {
+            let problem = format!("it lists more than the limit of {MAX_EXCHANGES} exchanges");
+            return Err(FileError::new(file, problem));
+        }
+        let mut ixps: Vec<_> = listed.iter().copied().map(exchange).collect();
+        let first_words: HashSet<_> = ixps.iter().filter_map(|ixp| first_word(&ixp.name)).collect();
+        let mut positions = HashMap::new();
+        for (position, exchange) in listed.iter().enumerate() {
+            positions.entry(ixp_id(exchange)).or_insert(position);
+        }
+        if listed.len() == 1 {
+            positions.insert(None, 0);
+        }
         let mut seen = HashSet::new();
         for member in items(&export["member_list"]) {
             let asn = whole(&member["asnum"])
@@ -146,7 +172,7 @@ impl Membership {
             };
             let kind = first_of([&member["member_type"], &member["type"]]).to_lowercase();
             if ["ixp", "routeserver"].contains(&kind.as_str()) {
-                if looks_internal(member, &ixps) {
+                if looks_internal(member, &first_words) {
                     self.findings.skipped(INTERNAL, asn);
                     continue;
                 }
@@ -162,10 +188,8 @@ impl Membership {
                 continue;
             }
             for connection in connections {
-                let id = whole(&connection["ixp_id"]);
-                let at = listed.iter().position(|it| {
-                    whole(&it["ixp_id"]) == id || (id.is_none() && listed.len() == 1)
-                });
+                let id = ixp_id(connection);
+                let at = positions.get(&id).copied();
                 match at {
                     _ if !IN_SERVICE
                         .contains(&text(&connection["state"]).to_lowercase().as_str()) =>
@@ -173,7 +197,12 @@ impl Membership {
                         self.findings.skipped("ports that are not operational", asn)
                     }
                     _ if serves_routes(connection) => self.findings.skipped(INTERNAL, asn),
-                    Some(at) => ixps[at].add_port(asn, speed(connection)),
+                    Some(at) => {
+                        if has_unreadable_speed(connection) {
+                            self.findings.skipped("port speeds that are not numbers", asn);
+                        }
+                        ixps[at].add_port(asn, speed(connection));
+                    }
                     None => {
                         let cause = id.map_or("no ixp_id".into(), |id| {
                             format!("ixp_id {id} is not in ixp_list")
@@ -185,7 +214,7 @@ impl Membership {
             }
         }
         let key = |it: &Value, ixp: &Ixp| {
-            format!("{} {:?} {:?}", ixp.name, whole(&it["ixf_id"]), whole(&it["ixp_id"]))
+            format!("{} {:?} {:?}", ixp.name, whole(&it["ixf_id"]), ixp_id(it))
         };
         Ok(listed.iter().zip(ixps).map(|(it, ixp)| (key(it, &ixp), ixp)).collect())
     }

@@ -1,6 +1,6 @@
 //! Public data about the Internet, and what it says of a broker's prospects.
 //!
-//! - `membership`: who is at which exchange. `peeringdb` and `ixf` read it, and `places` locates it.
+//! - `membership`: who is at which exchange. `peeringdb` and `ixf` read it from `json`, and `places` locates it.
 //! - `as_graph`, `routes`: relationships between ASes, and the routes that their policies lead to.
 //! - `prefixes`: who announces which addresses. `round_trips`: measured latencies.
 //! - [`import`]: from all of that, or from SNDlib's networks, to a scenario folder.
@@ -13,6 +13,7 @@ mod findings;
 pub mod flow;
 pub mod import;
 mod ixf;
+mod json;
 mod membership;
 mod peeringdb;
 mod places;

@@ -4,12 +4,17 @@ use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use cxp_topology::Asn;
-use cxp_topology::table::{FileError, read_text};
+use cxp_topology::table::FileError;
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
+use serde::de::IgnoredAny;
+use serde_json::value::RawValue;
 
+use crate::json::{self, Held};
 use crate::membership::numbered;
 use crate::{Ixp, Membership, Places};
+
+const UNUSED_TABLES: [&str; 8] =
+    ["campus", "carrier", "carrierfac", "ixpfx", "net", "netfac", "org", "poc"];
 
 /// The fields in use, of any of the tables. PeeringDB leaves many of them null.
 #[derive(Debug, Default, Deserialize)]
@@ -45,7 +50,9 @@ pub(crate) struct Reply {
 struct Meta {
     pagination: Option<Pagination>,
     /// A sentence or a flag, if the server has cut the reply short.
-    truncated: Option<serde_json::Value>,
+    truncated: Option<Box<RawValue>>,
+    /// The server has refused the request, as when it throttles a client.
+    error: Option<IgnoredAny>,
 }
 
 #[derive(Deserialize)]
@@ -54,32 +61,41 @@ struct Pagination {
     count: Option<usize>,
 }
 
+impl Meta {
+    fn is_truncated(&self) -> bool {
+        self.truncated.as_ref().is_some_and(|flag| flag.get() != "false")
+    }
+}
+
 impl Reply {
-    /// A reply may be there both packed and plain.
-    fn extend(&mut self, page: Self) {
+    fn add_page(&mut self, page: Self) {
         self.data.extend(page.data);
+        let Some(other) = page.meta else { return };
+        let meta = self.meta.get_or_insert_default();
+        if other.is_truncated() {
+            meta.truncated = other.truncated;
+        }
+        meta.pagination = other.pagination.or(meta.pagination.take());
+        meta.error = other.error.or(meta.error);
+    }
+
+    /// A page may be there twice, as when it is both packed and plain.
+    fn drop_repeats(&mut self) {
         let mut seen = HashSet::new();
         self.data.retain(|record| record.id.is_none_or(|id| seen.insert(id)));
-        if let Some(Meta { pagination, truncated }) = page.meta {
-            let meta = self.meta.get_or_insert_default();
-            meta.pagination = pagination.or(meta.pagination.take());
-            meta.truncated = truncated.filter(|it| *it != false).or(meta.truncated.take());
-        }
     }
 
     /// What shows that this is only a part of its table.
-    fn lack(&self) -> Option<String> {
-        let Meta { pagination, truncated } = self.meta.as_ref()?;
+    fn sign_of_missing_records(&self) -> Option<String> {
+        let meta = self.meta.as_ref()?;
         let found = self.data.len();
-        match pagination.as_ref().and_then(|it| it.count) {
+        match meta.pagination.as_ref().and_then(|it| it.count) {
             Some(count) if found < count => {
                 Some(format!("has {found} of {count} records, so a page is missing"))
             }
-            Some(_) => None,
-            None => truncated
-                .as_ref()
-                .filter(|it| **it != false)
-                .map(|_| "was truncated by the server".into()),
+            None if meta.is_truncated() => Some("was truncated by the server".into()),
+            None if meta.error.is_some() => Some("has an error in place of a page".into()),
+            _ => None,
         }
     }
 }
@@ -94,44 +110,44 @@ pub(crate) struct Dump {
     netixlan: Reply,
 }
 
-pub(crate) fn read_json<T: DeserializeOwned>(path: &Path, what: &str) -> Result<T, FileError> {
-    let text = read_text(path).map_err(|error| FileError::new(path, error))?;
-    serde_json::from_str(&text)
-        .map_err(|error| FileError::new(path, format!("not {what} in JSON: {error}")))
-}
-
 impl Dump {
     pub fn read(path: &Path) -> Result<Self, FileError> {
-        let dump = Self::read_files(path)?;
-        let Self { ix, fac, ixfac, ixlan, netixlan } = &dump;
-        let tables =
-            [("ix", ix), ("fac", fac), ("ixfac", ixfac), ("ixlan", ixlan), ("netixlan", netixlan)];
-        for (name, table) in tables {
-            if let Some(lack) = table.lack() {
-                tracing::warn!("{}: the table {name} {lack}", path.display());
+        let mut dump = Self::read_files(path)?;
+        for (name, table) in dump.tables() {
+            if let Some(sign) = table.sign_of_missing_records() {
+                tracing::warn!("{}: the table {name} {sign}", path.display());
             }
         }
         Ok(dump)
     }
 
+    fn tables(&mut self) -> [(&'static str, &mut Reply); 5] {
+        let Self { ix, fac, ixfac, ixlan, netixlan } = self;
+        [("ix", ix), ("fac", fac), ("ixfac", ixfac), ("ixlan", ixlan), ("netixlan", netixlan)]
+    }
+
     /// In a folder, a file's name starts with its table: `ix.json`, `netixlan (2).json.gz`.
     fn read_files(path: &Path) -> Result<Self, FileError> {
-        let Ok(entries) = path.read_dir() else { return read_json(path, "a dump of PeeringDB") };
+        let Ok(entries) = path.read_dir() else {
+            return json::read(path, "a dump of PeeringDB", Held::ListItems);
+        };
         let mut files: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
         files.sort();
         let mut dump = Self::default();
         for file in &files {
             let name = file.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-            let table = match name.split(|c: char| !c.is_alphabetic()).next() {
-                Some("ix") => &mut dump.ix,
-                Some("fac") => &mut dump.fac,
-                Some("ixfac") => &mut dump.ixfac,
-                Some("ixlan") => &mut dump.ixlan,
-                Some("netixlan") => &mut dump.netixlan,
-                Some("peeringdb") if files.len() == 1 => return Self::read_files(file),
-                _ => continue,
-            };
-            table.extend(read_json(file, "a reply of PeeringDB's API")?);
+            let start = name.split(|c: char| !c.is_alphabetic()).next().unwrap_or_default();
+            if let Some((_, table)) = dump.tables().into_iter().find(|(name, _)| *name == start) {
+                table.add_page(json::read(file, "a reply of PeeringDB's API", Held::ListItems)?);
+            } else if start == "peeringdb" && files.len() == 1 {
+                return Self::read_files(file);
+            } else if name.contains(".json") && !UNUSED_TABLES.contains(&start) {
+                let reason = "its name does not start with a table of PeeringDB";
+                tracing::warn!("{} is ignored, since {reason}", file.display());
+            }
+        }
+        for (_, table) in dump.tables() {
+            table.drop_repeats();
         }
         Ok(dump)
     }

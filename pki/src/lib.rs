@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use cxp_proto::{CONTROLLER_NAME, Identity, Pem, Profile};
-use cxp_topology::{BadValue, Timestamp};
+use cxp_topology::{BadValue, Timestamp, read_settings};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose, PKCS_ECDSA_P256_SHA256,
@@ -100,7 +100,7 @@ impl Authority {
                     folder.display()
                 ))
             };
-            fs::read_to_string(folder.join(name)).map_err(missing)
+            read_settings(&folder.join(name)).map_err(missing)
         };
         let certificate = read("ca.pem")?;
         let key = KeyPair::from_pem(&read("ca.key")?)?;

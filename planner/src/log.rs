@@ -7,9 +7,6 @@ use std::str::FromStr;
 use cxp_topology::BadValue;
 use cxp_topology::table::{BadRows, FileError, for_each_line};
 
-/// Of a log that is read whole. Each takes 40 bytes.
-const MAX_HITS: usize = 100_000_000;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hit {
     /// `None` where the log has a host name. It is never looked up.
@@ -63,17 +60,12 @@ impl ClientField {
             if line.trim().is_empty() {
                 return Ok(());
             }
-            let error = |problem| Err(FileError::new(path, problem).on_line(number));
             match (self.parse(line), &mut skipped) {
-                (Ok(_), _) if hits.len() == MAX_HITS => {
-                    return error(format!(
-                        "the log has more than the limit of {MAX_HITS} requests"
-                    ));
-                }
                 (Ok(hit), _) => hits.push(hit),
                 (Err(_), Some(count)) => **count += 1,
                 (Err(bad), None) => {
-                    bad_lines.note(error(format!("{bad}; --skip-bad-lines goes on")))?
+                    let problem = format!("{bad}; --skip-bad-lines goes on");
+bad_lines.note(Err(FileError::new(path, problem).on_line(number)))?;
                 }
             }
             Ok(())

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use cxp_planner::{Map, Target};
 use cxp_topology::BadValue;
+use cxp_topology::table::list_items;
 use hickory_proto::rr::rdata::CNAME;
 use hickory_proto::rr::{Name, RData, RecordType};
 
@@ -31,7 +32,7 @@ pub(crate) fn host_name(text: &str) -> Result<Name, BadValue> {
 
 fn records(Target { answer, source, .. }: &Target) -> Result<Vec<RData>, BadValue> {
     let addresses: Result<Vec<_>, _> =
-        answer.split_whitespace().map(|word| word.parse::<IpAddr>().map(RData::from)).collect();
+        list_items(answer).map(|word| word.parse::<IpAddr>().map(RData::from)).collect();
     let records =
         addresses.or_else(|_| host_name(answer).map(|alias| vec![RData::CNAME(CNAME(alias))])).ok();
     let problem = || {

@@ -19,7 +19,7 @@ fn map(answers: [&str; 3]) -> Map {
 
 fn zone() -> Zone {
     let zone = Zone::new("www.cdn.example.com", Some("example.com"), &[], 20).unwrap();
-    zone.publish(map(["203.0.113.1 2001:db8::1", "203.0.113.2", "partner.example.net"])).unwrap();
+    zone.publish(map(["203.0.113.1, 2001:db8::1", "203.0.113.2", "partner.example.net"])).unwrap();
     zone
 }
 

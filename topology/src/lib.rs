@@ -45,8 +45,7 @@ pub use request::{Endpoint, PathRequest};
 pub use sender::Sender;
 pub use tariff::{Basis, SAMPLE, Step, Tariff, parse_step, percentile_95};
 #[doc(hidden)]
-pub use text::CodePage;
-pub use text::read_text;
+pub use text::{CodePage, read_settings, read_text};
 pub use time::{Month, Timestamp, Window, parse_duration};
 pub use tunnel::{Dscp, Tunnel};
 pub use units::{Bandwidth, Latency, Money, Rounding};

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use cxp_topology::BadValue;
+use cxp_topology::{BadValue, read_settings};
 use tokio_rustls::rustls::client::danger::{
     HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
 };
@@ -37,7 +37,8 @@ fn unusable(path: &Path, error: impl std::fmt::Display) -> BadValue {
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, BadValue> {
-    let read = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let text = read_settings(path).map_err(|error| unusable(path, error))?;
+    let read: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
     match read {
         Ok(all) if all.is_empty() => Err(unusable(path, "it holds no certificate")),
         read => read.map_err(|error| unusable(path, error)),
@@ -46,7 +47,8 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, BadValue> {
 
 impl Tls {
     pub fn load(files: &TlsFiles) -> Result<Self, BadValue> {
-        let key = PrivateKeyDer::from_pem_file(&files.key);
+        let text = read_settings(&files.key).map_err(|error| unusable(&files.key, error))?;
+        let key = PrivateKeyDer::from_pem_slice(text.as_bytes());
         let key = key.map_err(|error| unusable(&files.key, error))?;
         let chain = certificates(&files.certificate)?;
         let mut roots = RootCertStore::empty();

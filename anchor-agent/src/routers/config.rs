@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use cxp_bgp::{Config, Neighbour, RouteTarget};
-use cxp_topology::{Asn, BadValue, parse_duration, read_text};
+use cxp_topology::{Asn, BadValue, parse_duration, read_settings};
 use serde::Deserialize;
 
 const BGP_PORT: u16 = 179;
@@ -108,7 +108,7 @@ pub(crate) fn read(
     outlives_agent: bool,
     can_pass_on: bool,
 ) -> Result<Config, BadValue> {
-    let text = read_text(path).map_err(BadValue::new);
+    let text = read_settings(path).map_err(BadValue::new);
     let config = text.and_then(|text| parse(&text, outlives_agent, can_pass_on));
     config.map_err(|bad| BadValue::new(format!("{}: {bad}", path.display())))
 }

@@ -1,6 +1,8 @@
 //! `cxp backup` and `cxp restore`
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
 
 use cxp_controller::{BackupError, restore_backup, verify_backup};
 use cxp_local::{Cluster, Shape};
@@ -48,9 +50,21 @@ impl Backup {
     }
 }
 
+/// A backup has no limit on its size, so a file of another kind is refused by its start.
+fn read_backup(path: &Path) -> Result<Vec<u8>, BackupError> {
+    let mut file = File::open(path)?;
+    let mut bytes = Vec::new();
+    file.by_ref().take(4096).read_to_end(&mut bytes)?;
+    if let Err(foreign @ BackupError::Foreign) = verify_backup(&bytes) {
+        return Err(foreign);
+    }
+    file.read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
 impl Restore {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let bytes = std::fs::read(&self.file).map_err(|error| FileError::new(&self.file, error))?;
+        let bytes = read_backup(&self.file).map_err(|error| FileError::new(&self.file, error))?;
         let reservations =
             verify_backup(&bytes).map_err(|error| FileError::new(&self.file, error))?;
         let seed = |data: &PathBuf| {

@@ -8,8 +8,8 @@ use clap::{CommandFactory, Parser};
 use cxp_controller::Config;
 use cxp_proto::Credentials;
 use cxp_stitching::{Method, Sampler};
-use cxp_topology::table::{FileError, read_text};
-use cxp_topology::{BadValue, parse_duration};
+use cxp_topology::table::FileError;
+use cxp_topology::{BadValue, parse_duration, read_settings};
 
 use super::told_to_stop;
 
@@ -130,7 +130,7 @@ fn parse_peer(text: &str) -> Result<(u64, String), BadValue> {
 impl Settings {
     /// The file's keys are read as the flags of the same names, so the two cannot drift apart.
     fn from_file(path: &Path) -> Result<Self, FileError> {
-        let text = read_text(path).map_err(|error| FileError::new(path, error))?;
+        let text = read_settings(path).map_err(|error| FileError::new(path, error))?;
         let table: toml::Table = text.parse().map_err(|error| FileError::new(path, error))?;
         let keys: Vec<_> =
             Self::command().get_arguments().map(|flag| flag.get_id().to_string()).collect();

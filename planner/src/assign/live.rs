@@ -1,6 +1,6 @@
 //! A map from the assignment of the users that a log has lately seen.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
@@ -11,6 +11,29 @@ use super::{Bgp, Inputs, Network, Policy, greedy};
 use crate::log::Hit;
 use crate::{Map, Mapper};
 
+/// The time by a log. Apache stamps a line with the start of its request, so the last may be late.
+#[derive(Default)]
+struct Clock {
+    recent: VecDeque<i64>,
+}
+
+impl Clock {
+    const LINES: usize = 100;
+    /// In seconds. A line that is further ahead of the last one has a wrong date.
+    const MAX_LATENESS: i64 = 86_400;
+
+    fn hear(&mut self, second: i64) {
+        self.recent.truncate(Self::LINES - 1);
+        self.recent.push_front(second);
+    }
+
+    fn now(&self) -> i64 {
+        let last = self.recent.front().copied().unwrap_or(0);
+        let believable = self.recent.iter().filter(|second| **second - last <= Self::MAX_LATENESS);
+        believable.copied().max().unwrap_or(last)
+    }
+}
+
 pub struct Live {
     inputs: Inputs,
     bgp: Option<Bgp>,
@@ -19,15 +42,14 @@ pub struct Live {
     stay: Duration,
     /// When each came, and was last seen.
     users: HashMap<IpAddr, (i64, i64)>,
-    /// The time of the last line.
-    now: i64,
+    clock: Clock,
     /// Routes take a while, so they are worked out again only when a file or the feed has changed.
     network: Option<(Vec<SystemTime>, Network)>,
 }
 
 impl Live {
     pub fn new(inputs: Inputs, policy: Policy, stay: Duration) -> Self {
-        Self { inputs, bgp: None, policy, stay, users: HashMap::new(), now: 0, network: None }
+        Self { inputs, bgp: None, policy, stay, users: HashMap::new(), clock: Clock::default(), network: None }
     }
 
     #[doc(hidden)]
@@ -38,7 +60,7 @@ impl Live {
 
 impl Mapper for Live {
     fn hear(&mut self, Hit { client, second, .. }: Hit) {
-        self.now = second;
+        self.clock.hear(second);
         if let Some(client) = client {
             // A line may be out of order.
             let (_, last) = self.users.entry(client).or_insert((second, second));
@@ -54,7 +76,8 @@ impl Mapper for Live {
             Some(known) if known.0 == changed && !has_news => &self.network.insert(known).1,
             _ => &self.network.insert((changed, self.inputs.read_with(self.bgp.as_ref())?)).1,
         };
-        self.users.retain(|_, times| times.1 + self.stay.as_secs() as i64 >= self.now);
+        let now = self.clock.now();
+        self.users.retain(|_, times| times.1 + self.stay.as_secs() as i64 >= now);
         let arrivals = self.users.iter().sorted_by_key(|(client, times)| (times.0, **client));
         let users = arrivals.filter_map(|(client, _)| network.by_prefix.of(*client)).collect_vec();
         let placement = network
@@ -78,4 +101,16 @@ impl Mapper for Live {
         let targets = network.servers.iter().map(|server| server.target.clone()).collect();
         Ok(Map { targets, groups: network.by_prefix.clone(), shares })
     }
+}
+
+#[test]
+fn a_stray_line_does_not_move_the_clock() {
+    let now = |seconds: &[i64]| {
+        let mut clock = Clock::default();
+        seconds.iter().for_each(|second| clock.hear(*second));
+        clock.now()
+    };
+    assert_eq!(now(&[5000, 5001, 3500]), 5001);
+    assert_eq!(now(&[5000, 9_000_000, 5001]), 5001);
+    assert_eq!(now(&[&[5000][..], &[1400; 100]].concat()), 1400);
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use cxp_topology::table::{Column, FileError, Table};
+use cxp_topology::table::{Column, FileError, Table, list_items};
 use cxp_topology::{BadValue, Basis};
 use fastrand::Rng;
 use itertools::Itertools;
@@ -94,6 +94,11 @@ fn model(text: &str) -> Result<Model, BadValue> {
     }
 }
 
+fn servers(list: &str, world: &World) -> Result<Vec<Point>, BadValue> {
+    let servers: Vec<_> = list_items(list).map(|name| world.host(name)).try_collect()?;
+    if servers.is_empty() { Err(BadValue::new("the list is empty")) } else { Ok(servers) }
+}
+
 /// The first is one's own, which takes what no other can.
 pub fn read_sets(path: &Path, world: &World) -> Result<Vec<ServerSet>, FileError> {
     let mut sets = Vec::<ServerSet>::new();
@@ -107,15 +112,7 @@ pub fn read_sets(path: &Path, world: &World) -> Result<Vec<ServerSet>, FileError
             price: Price::read(row, Basis::Percentile95)?,
             capacity: row.amount("capacity_mbps")?,
             model: model(row.text("model")).map_err(|bad| row.error("model", bad))?,
-            servers: row.with("servers", |names| {
-                let names =
-                    names.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '|'));
-                let servers: Result<Vec<_>, _> =
-                    names.filter(|name| !name.is_empty()).map(|name| world.host(name)).collect();
-                Some(servers?)
-                    .filter(|it| !it.is_empty())
-                    .ok_or_else(|| BadValue::new("the list is empty"))
-            })?,
+            servers: row.with("servers", |names| servers(names, world))?,
         });
         Ok(())
     })?;

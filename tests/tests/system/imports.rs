@@ -135,6 +135,28 @@ fn a_route_server_offers_nothing_and_a_type_alone_drops_no_network() {
 }
 
 #[test]
+fn an_export_may_have_words_for_ids_and_an_odd_speed_is_named() {
+    let site = Site::new();
+    let at = |ixp: &str| json!({ "ixp_id": ixp, "if_list": [{ "if_speed": 1000 }, { "if_speed": "10G" }] });
+    let exchanges = ["north", "south"].map(|name| json!({ "ixp_id": name, "shortname": name }));
+    let members = [json!({ "asnum": 1, "connection_list": [at("north"), at("south")] })];
+    site.write("a.json", json!({ "ixp_list": exchanges, "member_list": members }).to_string());
+    let report = site.ok("import ixf a.json --out net");
+    assert_eq!(report["pathlets"], 2);
+    assert!(report["findings"].to_string().contains("port speeds that are not numbers"));
+}
+
+#[test]
+fn a_range_of_latency_runs_upwards() {
+    let site = Site::new();
+    let command = "import generated --exchanges 3 --requests 1 --out net --latency";
+    for range in ["150ms,100ms", "100ms,150ms,200ms"] {
+        assert!(site.fails(2, &format!("{command} {range}")).contains("--latency: give the least"));
+    }
+    assert_eq!(site.ok(&format!("{command} 100ms"))["latency_ms"], json!([100.0, 100.0]));
+}
+
+#[test]
 fn every_page_of_peeringdb_is_read_and_a_missing_one_is_named() {
     let site = Site::new();
     let dump = peeringdb();
@@ -150,6 +172,10 @@ fn every_page_of_peeringdb_is_read_and_a_missing_one_is_named() {
     assert!(warnings().contains("netixlan has 3 of 7 records"));
     site.write("pdb/netixlan (1).json", page(&ports[3..], &paged));
     assert!(!warnings().contains("the table"));
+    site.write("pdb/Copy of netixlan.json", "{}");
+    site.write("pdb/fac.json", page(&[], &json!({ "error": "throttled" })));
+    assert!(warnings().contains("Copy of netixlan.json is ignored"));
+    assert!(warnings().contains("fac has an error in place of a page"));
     assert_eq!(site.ok("import peeringdb pdb --out net")["pathlets"], 4);
 }
 

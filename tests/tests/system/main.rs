@@ -12,6 +12,7 @@ mod delivery;
 mod ethernet;
 mod failover;
 mod faults;
+mod files;
 mod forecasts;
 mod harness;
 mod http_api;

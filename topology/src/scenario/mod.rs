@@ -121,7 +121,7 @@ pub fn files(folder: &Path) -> [PathBuf; 4] {
     ["ixps.csv", "pathlets.csv", "access.csv", "requests.csv"].map(|name| file(folder, name))
 }
 
-/// The folder's file of that name in any letter case, or else the workbook that stands for it.
+/// The folder's file of that name in any letter case, or else the workbook or packed file that stands for it.
 fn file(folder: &Path, name: &str) -> PathBuf {
     let exact = folder.join(name);
     if exact.exists() {
@@ -132,5 +132,6 @@ fn file(folder: &Path, name: &str) -> PathBuf {
         let name = Path::new(name).with_extension(ending);
         entries.iter().find(|entry| entry.file_name().eq_ignore_ascii_case(&name))
     };
-    ["csv", "xlsx", "ods"].into_iter().find_map(with_ending).map_or(exact, |entry| entry.path())
+    let endings = ["csv", "xlsx", "ods", "csv.gz", "csv.bz2"];
+    endings.into_iter().find_map(with_ending).map_or(exact, |entry| entry.path())
 }

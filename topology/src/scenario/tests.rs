@@ -189,6 +189,10 @@ fn a_small_workbook_cannot_claim_a_huge_sheet() {
         xml.replace("<table:table-row", r#"<table:table-row table:number-rows-repeated="900000""#)
     });
     assert!(pathlets(repeated).unwrap_err().contains("the limit of 8000000 cells"));
+    let spaces = edited(WORKBOOKS[1], "content.xml", |xml| {
+        xml.replace("<text:p>", r#"<text:p><text:s text:c="2000000000"/>"#)
+    });
+    assert!(pathlets(spaces).unwrap_err().contains("the limit of 256 MiB"));
     let far_corner = edited(WORKBOOKS[0], "xl/worksheets/sheet2.xml", |xml| {
         let row = r#"<row r="1048576"><c r="XFD1048576"><v>1</v></c></row>"#;
         xml.replace("</sheetData>", &format!("{row}</sheetData>"))
@@ -273,14 +277,29 @@ fn a_line_or_a_file_past_its_limit_is_refused() {
     let one_row = format!("{HEADER}{}", "\"\n\",".repeat(1 << 19));
     assert!(pathlets(one_row).unwrap_err().contains("the limit of 1 MiB"));
 
-    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
     packer.write_all(&[b'\n'; 1 << 20]).unwrap();
-    let error = pathlets(packer.finish().unwrap().repeat(257)).unwrap_err();
-    assert!(error.contains("it unpacks to more than the limit of 256 MiB"), "{error}");
+    let error = pathlets(packer.finish().unwrap().repeat(64)).unwrap_err();
+    assert!(error.contains("it unpacks to more than the limit of 200 times its size"), "{error}");
 
     let folder = folder(&[]);
     std::fs::File::create(folder.path().join("pathlets.csv")).unwrap().set_len(1 << 40).unwrap();
     assert!(
         load_topology(folder.path()).err().unwrap().to_string().contains("the limit of 256 MiB")
     );
+}
+
+#[test]
+fn a_file_of_another_kind_is_called_so() {
+    let noise: Vec<u8> = (0..=255).rev().collect();
+    assert_eq!(pathlets(noise).unwrap_err(), "pathlets.csv: this is not a text file");
+}
+
+#[test]
+fn a_folder_may_hold_packed_files() {
+    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    packer.write_all(b"prefix,asn,ixp,latency_ms\n10.0.0.0/8,1,ams-ix,1\n").unwrap();
+    let access = packer.finish().unwrap();
+    let folder = folder(&[("pathlets.csv", CLEAN.as_bytes()), ("access.csv.gz", &access)]);
+    assert_eq!(load_topology(folder.path()).unwrap().access_after(None).count(), 1);
 }

@@ -47,7 +47,7 @@ pub struct BadRows {
 }
 
 impl BadRows {
-    const MOST: usize = 100;
+    const MAX_SHOWN: usize = 100;
 
     /// Fails once there are too many to go on.
     pub fn note(&mut self, outcome: Result<(), FileError>) -> Result<(), FileError> {
@@ -55,9 +55,9 @@ impl BadRows {
         self.count += 1;
         match &mut self.error {
             None => self.error = Some(error),
-            Some(first) if self.count <= Self::MOST => first.problem += &format!("\n{error}"),
+            Some(first) if self.count <= Self::MAX_SHOWN => first.problem += &format!("\n{error}"),
             Some(first) => {
-                first.problem += &format!("\nand more; only the first {} are shown", Self::MOST);
+                first.problem += &format!("\nand more; only the first {} are shown", Self::MAX_SHOWN);
                 return std::mem::take(self).finish();
             }
         }

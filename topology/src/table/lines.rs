@@ -1,13 +1,22 @@
-//! Files of one record a line, which may be too large to hold.
+//! Files of one record a line.
 
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use super::FileError;
-use super::shape::{MAX_LINE_BYTES, too_long};
-use crate::text::{open_unpacked, read_text, utf16};
+use super::shape::{MAX_LINE_BYTES, check_lines, too_long};
+use crate::text::{MAX_FILE_BYTES, decode, open_unpacked, read_bytes, read_text, utf16};
 
-/// Calls `read` with each line and its number, until it fails. A byte that is not UTF-8 becomes U+FFFD.
+/// Like [`read_text`], with the limit on a line.
+pub fn read_lines(path: &Path) -> Result<String, FileError> {
+    let failed = |error| FileError::new(path, error);
+    let bytes = read_bytes(path, MAX_FILE_BYTES).map_err(failed)?;
+    check_lines(path, &bytes)?;
+    decode(path, bytes).map_err(failed)
+}
+
+/// For a file that may be too large to hold. Calls `read` with each line and its number, until it fails.
+/// A byte that is not UTF-8 becomes U+FFFD.
 pub fn for_each_line(
     path: &Path,
     mut read: impl FnMut(usize, &str) -> Result<(), FileError>,

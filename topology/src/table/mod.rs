@@ -22,16 +22,20 @@ pub use self::error::BadRows;
 pub use self::error::FileError;
 use self::header::{Header, expectation};
 #[doc(hidden)]
-pub use self::lines::for_each_line;
+pub use self::lines::{for_each_line, read_lines};
 use self::number::Style;
 pub use self::row::Row;
+#[doc(hidden)]
+pub use self::row::list_items;
+#[doc(hidden)]
+pub use self::shape::check_lines;
 use self::workbook::Sheet;
 pub use self::write::{as_inert, as_text};
 use crate::invalid::quoted;
 #[doc(hidden)]
 pub use crate::text::open_unpacked;
 pub use crate::text::read_text;
-use crate::text::{decode, is_zip, read_bytes};
+use crate::text::{MAX_FILE_BYTES, decode, is_zip, read_bytes};
 
 /// A column that a reader looks for by name.
 #[derive(Clone, Copy, Debug)]
@@ -92,12 +96,15 @@ pub struct Table {
 impl Table {
     pub fn open(path: &Path, columns: &'static [Column]) -> Result<Self, FileError> {
         let failed = |error| FileError::new(path, error);
-        let bytes = read_bytes(path).map_err(failed)?;
-        let text = match is_zip(&bytes) {
-            true => sheet_with(path, &bytes, columns)?,
-            false => decode(path, bytes).map_err(failed)?,
+        let bytes = read_bytes(path, MAX_FILE_BYTES).map_err(failed)?;
+        let text = if is_zip(&bytes) {
+            let text = sheet_with(path, &bytes, columns)?;
+            check_lines(path, text.as_bytes())?;
+            text
+        } else {
+            check_lines(path, &bytes)?;
+            decode(path, bytes).map_err(failed)?
         };
-        shape::check_lines(path, &text)?;
         let empty = || FileError::new(path, format!("the file is empty; {}", expectation(columns)));
         let header = Header::find(&text, columns).ok_or_else(empty)?;
         header.check(path, columns)?;

@@ -20,6 +20,12 @@ pub struct Row<'a> {
     pub(super) line: u64,
 }
 
+/// The items of a cell, which spaces, commas, semicolons or bars separate.
+pub fn list_items(cell: &str) -> impl Iterator<Item = &str> {
+    let is_separator = |c: char| c.is_whitespace() || matches!(c, ',' | ';' | '|');
+    cell.split(is_separator).filter(|item| !item.is_empty())
+}
+
 impl Row<'_> {
     pub fn line(&self) -> u64 {
         self.line
@@ -65,8 +71,7 @@ impl Row<'_> {
             let problem = "may be one number or a list; separate a list with spaces";
             return Err(self.error(column, format!("{} {problem}", quoted(word))));
         }
-        let items = text.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '|'));
-        let items = items.filter(|item| !item.is_empty()).map(str::parse);
+        let items = list_items(text).map(str::parse);
         items.collect::<Result<_, _>>().map_err(|bad| self.error(column, bad))
     }
 

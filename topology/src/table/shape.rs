@@ -13,11 +13,17 @@ pub(super) fn too_long(path: &Path) -> FileError {
     )
 }
 
-pub(super) fn check_lines(path: &Path, text: &str) -> Result<(), FileError> {
-    match text.lines().position(|line| line.len() > MAX_LINE_BYTES) {
-        Some(index) => Err(too_long(path).on_line(index + 1)),
-        None => Ok(()),
+/// Takes bytes, so that a file is refused before the work of decoding it.
+pub fn check_lines(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
+    let mut start = 0;
+    while let Some(window) = bytes.get(start..=start + MAX_LINE_BYTES) {
+        let Some(last_end) = window.iter().rposition(|byte| matches!(byte, b'\n' | b'\r')) else {
+            let earlier_lines = bytes[..start].iter().filter(|byte| **byte == b'\n').count();
+            return Err(too_long(path).on_line(earlier_lines + 1));
+        };
+        start += last_end + 1;
     }
+    Ok(())
 }
 
 /// A cell may span lines, if it is closed where a cell ends and none of its lines looks like a row, with

@@ -37,18 +37,25 @@ fn damaged(error: impl Error) -> Box<dyn Error> {
     format!("the workbook is damaged or cut short: {error}").into()
 }
 
-/// By unpacking, since the sizes that an archive declares may be false.
+fn unpacks_too_far() -> Box<dyn Error> {
+    too_large("unpacks to", MAX_FILE_BYTES as u64).into()
+}
+
+/// Also by unpacking, since the sizes that an archive declares may be false.
 fn check_unpacked_size(archive: &mut ZipArchive<Cursor<&[u8]>>) -> Result<()> {
+    if archive.decompressed_size().is_some_and(|declared| declared > MAX_FILE_BYTES as u128) {
+        return Err(unpacks_too_far());
+    }
     let mut left = MAX_FILE_BYTES as u64;
     for index in 0..archive.len() {
         let mut part = archive.by_index(index).map_err(damaged)?.take(left + 1);
         let size = io::copy(&mut part, &mut io::sink()).map_err(damaged)?;
-        left = left.checked_sub(size).ok_or_else(|| too_large("unpacks to"))?;
+        left = left.checked_sub(size).ok_or_else(unpacks_too_far)?;
     }
     Ok(())
 }
 
-/// An `.ods` file may say that a cell or a row is repeated a million times.
+/// An `.ods` file may say that a cell, a row or a space is repeated a million times.
 fn check_repeats(content: impl Read) -> Result<()> {
     let repeats = |tag: &BytesStart<'_>, name: &str| -> u64 {
         let attribute = tag.try_get_attribute(name).ok().flatten();
@@ -82,6 +89,10 @@ fn check_repeats(content: impl Read) -> Result<()> {
                         cells = row.saturating_mul(width);
                     }
                 }
+                "text:s" => {
+                    let spaces = copies.saturating_mul(repeats(&tag, "text:c"));
+                    text_bytes = text_bytes.saturating_add(spaces);
+                }
                 _ => {}
             },
             Event::Text(text) if !text.trim().is_empty() => {
@@ -94,7 +105,7 @@ fn check_repeats(content: impl Read) -> Result<()> {
             return Err(format!("its sheets span more than the limit of {MAX_CELLS} cells").into());
         }
         if text_bytes > MAX_FILE_BYTES as u64 {
-            return Err(too_large("unpacks to").into());
+            return Err(unpacks_too_far());
         }
     }
 }
@@ -155,7 +166,7 @@ impl SheetWriter {
         let cell = as_csv(value);
         self.bytes += new_lines + commas + cell.len();
         if self.bytes > MAX_FILE_BYTES {
-            return Err(too_large("unpacks to").into());
+            return Err(unpacks_too_far());
         }
         self.text.extend(std::iter::repeat_n('\n', new_lines));
         self.text.extend(std::iter::repeat_n(',', commas));

@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::OnceLock;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
-use unicode_normalization::UnicodeNormalization;
+use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 #[cfg(feature = "files")]
 pub use self::packing::open_unpacked;
@@ -18,6 +18,7 @@ use crate::invalid::quoted;
 
 /// Of a file that is held in memory, both packed and unpacked.
 pub(crate) const MAX_FILE_BYTES: usize = 256 << 20;
+const MAX_SETTINGS_BYTES: usize = 2 << 20;
 
 static CODE_PAGE: OnceLock<&'static Encoding> = OnceLock::new();
 
@@ -49,31 +50,42 @@ impl CodePage {
 /// Returns composed Unicode with `\n` line ends and no byte-order mark. Bytes that are not UTF-8 or
 /// UTF-16 are read as Windows-1252, Excel's usual default, with a warning.
 pub fn read_text(path: &Path) -> io::Result<String> {
-    decode(path, read_bytes(path)?)
+    decode(path, read_bytes(path, MAX_FILE_BYTES)?)
 }
 
-pub(crate) fn too_large(verb: &str) -> io::Error {
-    io::Error::other(format!("it {verb} more than the limit of {} MiB", MAX_FILE_BYTES >> 20))
+/// Like [`read_text`], for a profile, a configuration or a certificate. It may hold 2 MiB.
+pub fn read_settings(path: &Path) -> io::Result<String> {
+    decode(path, read_bytes(path, MAX_SETTINGS_BYTES)?)
+}
+
+pub(crate) fn too_large(verb: &str, limit: u64) -> io::Error {
+    let (count, unit) = if limit < 1 << 30 { (limit >> 20, "MiB") } else { (limit >> 30, "GiB") };
+    io::Error::other(format!("it {verb} more than the limit of {count} {unit}"))
 }
 
 /// `None` if there is more than the limit.
-fn read_within_limit(reader: impl Read, expected: usize) -> io::Result<Option<Vec<u8>>> {
+fn read_within_limit(
+    reader: impl Read,
+    expected: usize,
+    limit: usize,
+) -> io::Result<Option<Vec<u8>>> {
     let mut bytes = Vec::with_capacity(expected);
-    let mut reader = reader.take(MAX_FILE_BYTES as u64);
+    let mut reader = reader.take(limit as u64);
     reader.read_to_end(&mut bytes)?;
-    let is_at_end = bytes.len() < MAX_FILE_BYTES || reader.into_inner().read(&mut [0])? == 0;
+    let is_at_end = bytes.len() < limit || reader.into_inner().read(&mut [0])? == 0;
     Ok(is_at_end.then_some(bytes))
 }
 
-pub(crate) fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
+pub(crate) fn read_bytes(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
     let file = File::open(path)?;
     let length = file.metadata()?.len();
-    if length > MAX_FILE_BYTES as u64 {
-        return Err(too_large("holds"));
+    let over_limit = || too_large("holds", limit as u64);
+    if length > limit as u64 {
+        return Err(over_limit());
     }
-    let bytes = read_within_limit(file, length as usize)?.ok_or_else(|| too_large("holds"))?;
+    let bytes = read_within_limit(file, length as usize, limit)?.ok_or_else(over_limit)?;
     #[cfg(feature = "files")]
-    let bytes = packing::unpacked(bytes)?;
+    let bytes = packing::unpacked(bytes, limit)?;
     Ok(bytes)
 }
 
@@ -94,17 +106,23 @@ pub(crate) fn decode(path: &Path, bytes: Vec<u8>) -> io::Result<String> {
         Some(encoding) => encoding.decode_with_bom_removal(&bytes).0.into_owned(),
         None => String::from_utf8(bytes).or_else(|error| decode_legacy(path, &error))?,
     };
+    let marks = text.len() - text.trim_start_matches('\u{feff}').len();
+    text.drain(..marks);
     if text.contains('\r') {
-        text = text.replace("\r\n", "\n").replace('\r', "\n");
+        text = text.replace("\r\n", "\n");
+        text = text.replace('\r', "\n");
     }
-    if !text.is_ascii() {
-        text = text.trim_start_matches('\u{feff}').nfc().collect();
+    if !text.is_ascii() && !is_nfc(&text) {
+        text = text.nfc().collect();
     }
     Ok(text)
 }
 
 fn decode_legacy(path: &Path, error: &std::string::FromUtf8Error) -> io::Result<String> {
     let bytes = error.as_bytes();
+    if looks_binary(bytes) {
+        return Err(io::Error::other("this is not a text file"));
+    }
     if let Some(encoding) = CODE_PAGE.get() {
         let text = encoding.decode_without_bom_handling_and_without_replacement(bytes);
         let misfit = || io::Error::other(format!("it is neither UTF-8 nor {}", encoding.name()));
@@ -120,6 +138,13 @@ fn decode_legacy(path: &Path, error: &std::string::FromUtf8Error) -> io::Result<
     let legacy = |bytes| WINDOWS_1252.decode_without_bom_handling(bytes).0;
     let chunks = bytes.utf8_chunks();
     Ok(chunks.flat_map(|chunk| [chunk.valid().into(), legacy(chunk.invalid())]).collect())
+}
+
+/// By the control characters at its start. Random bytes have one in ten.
+fn looks_binary(bytes: &[u8]) -> bool {
+    let start = &bytes[..bytes.len().min(4096)];
+    let is_control = |byte: &&u8| byte.is_ascii_control() && !byte.is_ascii_whitespace();
+    20 * start.iter().filter(is_control).count() > start.len()
 }
 
 /// UTF-16 shows by its byte-order mark, or by the zero halves of its first characters.

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use cxp_internet::import::generate;
-use cxp_topology::Latency;
 use cxp_topology::scenario::Generated;
+use cxp_topology::{BadValue, Latency};
 use serde_json::json;
 
 use super::folder;
@@ -28,7 +28,7 @@ pub struct Options {
     /// Pathlets of 50M to 2G and requests of 50M to 1G, instead of 1G for all
     #[arg(long)]
     mixed: bool,
-    /// Bounds are drawn evenly between the least and the most of these
+    /// Bounds are drawn evenly from the first of these up to the second
     #[arg(long, value_name = "Q,Q", default_value = "200ms,250ms", value_delimiter = ',', value_parser = latency_bound)]
     latency: Vec<Latency>,
     /// The same seed gives the same files
@@ -39,8 +39,14 @@ pub struct Options {
 impl Options {
     pub fn run(self, output: &Output) -> anyhow::Result<()> {
         folder::check_free(&self.out)?;
-        let least = self.latency.iter().copied().min().unwrap_or_default();
-        let most = self.latency.iter().copied().max().unwrap_or_default();
+        let (least, most) = match self.latency[..] {
+            [only] => (only, only),
+            [least, most] if least <= most => (least, most),
+            _ => {
+                let problem = "--latency: give the least bound and then the most, like 100ms,150ms";
+                return Err(BadValue::new(problem).into());
+            }
+        };
         let shape = Generated {
             exchanges: self.exchanges.into(),
             requests: self.requests,

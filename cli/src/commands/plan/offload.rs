@@ -105,7 +105,7 @@ pub struct Offload {
     /// Put clients of unknown place at random hosts, for experiments
     #[arg(long)]
     scatter: bool,
-    /// Count the log's bad lines, instead of stopping at the first
+    /// Count the log's bad lines, instead of refusing it
     #[arg(long)]
     skip_bad_lines: bool,
     #[command(flatten)]
@@ -130,10 +130,8 @@ impl Offload {
         let mut world = self.partners.world()?;
         let mut skipped = 0;
         let sets = read_sets(&self.partners.sets, &world)?;
-        let hits = self
-            .log_format
-            .client_field()
-            .read(&self.log, self.skip_bad_lines.then_some(&mut skipped))?;
+        let client_field = self.log_format.client_field();
+        let hits = client_field.read(&self.log, self.skip_bad_lines.then_some(&mut skipped))?;
         if self.scatter {
             world.scatter(&hits, self.partners.seed);
         }

@@ -2,6 +2,7 @@
 //! exchanges, links become pathlets, and demands become requests.
 //!
 //! - `network`: what a file holds. `native`, `xml` and `node_link` read its three formats.
+//!   `xml_shape` has the limits on XML.
 //! - `exchanges`, `pathlets`, `requests`: one file of the scenario each.
 
 mod exchanges;
@@ -13,6 +14,7 @@ mod requests;
 #[cfg(test)]
 mod tests;
 mod xml;
+mod xml_shape;
 
 use std::path::{Path, PathBuf};
 

@@ -1,9 +1,9 @@
 //! SNDlib's native format: sections in brackets, with one record a line.
 
 use cxp_topology::BadValue;
-use cxp_topology::table::FileError;
+use cxp_topology::table::{BadRows, FileError, check_lines};
 
-use super::network::{Demand, Link, Network, Node, hop_limit, non_negative, number, quoted};
+use super::network::{Demand, Link, MAX_DEMANDS, Network, Node, hop_limit, non_negative, number, quoted};
 
 const NODE: &str = "a node, as ID ( LONGITUDE LATITUDE )";
 const LINK: &str = "a link, as ID ( SOURCE TARGET ) CAPACITY CAPACITY_COST ROUTING_COST SETUP_COST \
@@ -24,6 +24,8 @@ enum Section {
 }
 
 pub(super) fn read(text: &str, network: &mut Network) -> Result<(), FileError> {
+    check_lines(&network.path, text.as_bytes())?;
+    let mut bad_lines = BadRows::default();
     let mut section = None;
     let mut section_line = 0;
     for (line, content) in (1..).zip(text.lines()) {
@@ -38,8 +40,19 @@ pub(super) fn read(text: &str, network: &mut Network) -> Result<(), FileError> {
                 open_section(content)
             }
         };
-        section = next.map_err(|bad| network.error(line, bad))?;
+        match next {
+            Ok(next) => section = next,
+            Err(bad) => {
+                bad_lines.note(Err(network.error(line, bad)))?;
+                // After a bad start of a section, the lines that follow mean nothing.
+                if section.is_none() {
+                    break;
+                }
+            }
+        }
+        network.check_counts()?;
     }
+    bad_lines.finish()?;
     match section {
         Some(_) => {
             Err(network.error(section_line, "this section has no end; is the file cut short?"))
@@ -102,7 +115,7 @@ fn skip_paths(mut depth: usize, content: &str, network: &mut Network) -> Option<
         match token {
             "(" => depth += 1,
             ")" => depth = depth.checked_sub(1)?,
-            demand if depth == 0 => network.restricted_demands.push(demand.into()),
+            demand if depth == 0 && network.restricted_demands.len() < MAX_DEMANDS => network.restricted_demands.push(demand.into()),
             _ => {}
         }
     }

@@ -4,14 +4,13 @@ use std::collections::HashMap;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
-use cxp_topology::table::{FileError, read_text};
+use cxp_topology::table::{BadRows, FileError, read_text};
 use cxp_topology::{BadValue, Bandwidth, MAX_EXCHANGES, Rounding};
 
 use super::{Coordinates, LinkModel, native, node_link, xml};
 
-const MAX_MEGABYTES: usize = 256;
 const MAX_LINKS: usize = 50_000;
-const MAX_DEMANDS: usize = 1_000_000;
+pub(super) const MAX_DEMANDS: usize = 1_000_000;
 
 #[derive(Default)]
 pub(super) struct Network {
@@ -59,9 +58,6 @@ pub(super) struct Demand {
 impl Network {
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let text = read_text(path).map_err(|error| FileError::new(path, error))?;
-        if text.len() > MAX_MEGABYTES << 20 {
-            return Err(FileError::new(path, format!("its text is over {MAX_MEGABYTES} MiB")));
-        }
         let mut network = Self { path: path.into(), ..Self::default() };
         match text.trim_start().chars().next() {
             None => return Err(FileError::new(path, "the file is empty")),
@@ -69,33 +65,38 @@ impl Network {
             Some('{') => node_link::read(&text, &mut network)?,
             Some(_) => native::read(&text, &mut network)?,
         }
-        let nodes = network.nodes.iter().map(|node| (node.id.as_str(), node.line));
-        network.check_ids("node", nodes, MAX_EXCHANGES)?;
-        let links = network.links.iter().map(|link| (link.id.as_str(), link.line));
-        network.check_ids("link", links, MAX_LINKS)?;
-        let demands = network.demands.iter().map(|demand| (demand.id.as_str(), demand.line));
-        network.check_ids("demand", demands, MAX_DEMANDS)?;
+        network.check_counts()?;
+        network.check_ids("node", network.nodes.iter().map(|it| (it.id.as_str(), it.line)))?;
+        network.check_ids("link", network.links.iter().map(|it| (it.id.as_str(), it.line)))?;
+        network.check_ids("demand", network.demands.iter().map(|it| (it.id.as_str(), it.line)))?;
         Ok(network)
     }
 
-    /// Checks that there are `limit` ids at most, and that none comes twice.
+    pub fn check_counts(&self) -> Result<(), FileError> {
+        let check = |kind, limit, first_too_many: Option<usize>| match first_too_many {
+            Some(line) => Err(self.error(line, format!("there are more than {limit} {kind}"))),
+            None => Ok(()),
+        };
+        check("nodes", MAX_EXCHANGES, self.nodes.get(MAX_EXCHANGES).map(|it| it.line))?;
+        check("links", MAX_LINKS, self.links.get(MAX_LINKS).map(|it| it.line))?;
+        check("demands", MAX_DEMANDS, self.demands.get(MAX_DEMANDS).map(|it| it.line))
+    }
+
+    /// Checks that no id comes twice.
     fn check_ids<'a>(
         &self,
         kind: &str,
         ids: impl Iterator<Item = (&'a str, usize)>,
-        limit: usize,
     ) -> Result<(), FileError> {
         let mut lines = HashMap::new();
+        let mut repeats = BadRows::default();
         for (id, line) in ids {
             if let Some(first) = lines.insert(id, line) {
                 let problem = format!("the {kind} {} is repeated from line {first}", quoted(id));
-                return Err(self.error(line, problem));
-            }
-            if lines.len() > limit {
-                return Err(self.error(line, format!("there are more than {limit} {kind}s")));
+                repeats.note(Err(self.error(line, problem)))?;
             }
         }
-        Ok(())
+        repeats.finish()
     }
 
     pub fn error(&self, line: usize, problem: impl Display) -> FileError {
@@ -121,18 +122,34 @@ impl Network {
 }
 
 /// Finds the line of a byte in a text.
-pub(super) struct LineIndex {
-    line_ends: Vec<usize>,
+pub(super) struct LineIndex<'a> {
+    text: &'a [u8],
+    /// The line on which each block of the text starts.
+    first_lines: Vec<usize>,
 }
 
-impl LineIndex {
-    pub fn new(text: &str) -> Self {
-        Self { line_ends: text.match_indices('\n').map(|(offset, _)| offset).collect() }
+impl<'a> LineIndex<'a> {
+    const BLOCK: usize = 256;
+
+    pub fn new(text: &'a str) -> Self {
+        let text = text.as_bytes();
+        let mut line = 1;
+        let mut first_lines = vec![line];
+        for block in text.chunks(Self::BLOCK) {
+            line += line_ends(block);
+            first_lines.push(line);
+        }
+        Self { text, first_lines }
     }
 
     pub fn line_of(&self, offset: usize) -> usize {
-        1 + self.line_ends.partition_point(|&end| end < offset)
+        let block = offset / Self::BLOCK;
+        self.first_lines[block] + line_ends(&self.text[block * Self::BLOCK..offset])
     }
+}
+
+fn line_ends(text: &[u8]) -> usize {
+    text.iter().filter(|byte| **byte == b'\n').count()
 }
 
 /// Text from a file, for a message: cut short, and escaped so that it cannot drive a terminal.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::fmt::Display;
 use std::path::Path;
 
-use cxp_topology::table::FileError;
+use cxp_topology::table::{BadRows, FileError};
 use itertools::Itertools;
 use serde::Deserialize;
 use serde_json::Value;
@@ -13,6 +13,7 @@ use serde_json::value::RawValue;
 
 use super::LinkModel;
 use super::network::{Demand, LineIndex, Link, Network, Node, non_negative, quoted};
+use crate::json::{self, Held};
 
 /// Records stay raw at first, since their place in the text gives their line.
 #[derive(Deserialize)]
@@ -51,23 +52,29 @@ struct EdgeRecord {
 struct Reader<'a> {
     path: &'a Path,
     text: &'a str,
-    lines: LineIndex,
+    lines: LineIndex<'a>,
     /// Each node's place in the list and its name, by the id that edges and demands use for it.
     nodes: HashMap<String, (usize, String)>,
 }
 
 pub(super) fn read(text: &str, network: &mut Network) -> Result<(), FileError> {
     let path = &network.path;
+    json::check_shape(path, text, Held::Values)?;
     let mut reader = Reader { path, text, lines: LineIndex::new(text), nodes: HashMap::new() };
     let document: Document<'_> = reader.parse(text)?;
     network.link_model = document
         .directed
         .map(|directed| if directed { LinkModel::Directed } else { LinkModel::Bidirected });
+    let mut bad_nodes = BadRows::default();
     for raw in document.nodes {
-        network.nodes.push(reader.node(raw.get())?);
+        bad_nodes.note(reader.node(raw.get()).map(|node| network.nodes.push(node)))?;
+        network.check_counts()?;
     }
+    bad_nodes.finish()?;
+    let mut bad_records = BadRows::default();
     for (number, raw) in (1..).zip(document.edges) {
-        network.links.push(reader.link(number, raw.get())?);
+        bad_records.note(reader.link(number, raw.get()).map(|link| network.links.push(link)))?;
+        network.check_counts()?;
     }
     let demands = document.graph.demands.iter().flat_map(|(source, row)| {
         row.iter().map(move |(target, value)| ([source.as_str(), target.as_str()], value.get()))
@@ -76,9 +83,10 @@ pub(super) fn read(text: &str, network: &mut Network) -> Result<(), FileError> {
     let place = |key: &str| reader.nodes.get(key).map(|(place, _)| *place);
     let in_node_order = demands.sorted_by_key(|(ends, _)| ends.map(place));
     for (number, (ends, value)) in (1..).zip(in_node_order) {
-        network.demands.push(reader.demand(number, ends, value)?);
+        let demand = reader.demand(number, ends, value);
+        bad_records.note(demand.map(|demand| network.demands.push(demand)))?;
     }
-    Ok(())
+    bad_records.finish()
 }
 
 /// An id may be a number or a string. As a key of the demands it is always a string.

@@ -201,6 +201,8 @@ fn a_demand_matrix_replaces_the_demands_and_has_its_own_unit() {
 #[test]
 fn an_error_names_the_file_the_line_and_the_cause() {
     let deep = "<a>".repeat(100_000);
+    let wide = format!("<demands {}>", "a='1' ".repeat(101));
+    let long = "(".repeat(2 << 20);
     for (clean, right, wrong, expected) in [
         (NATIVE, "type: network", "type: model", "1: expected the header of a network file"),
         (NATIVE, "# made up", "META (\nunit = CALLS\n)", "3: unknown unit \"CALLS\""),
@@ -219,7 +221,10 @@ fn an_error_names_the_file_the_line_and_the_cause() {
         (XML, "</links>", "</link>", "17: bad XML"),
         (XML, "<demandValue>30</demandValue>", "", "24: <demand> has no <demandValue>"),
         (XML, "</network>\n", "", "25: the XML has no end"),
-        (XML, "<demands>", &deep, "25: bad XML"),
+        (XML, "<demands>", &deep, "20: the XML is nested deeper than the limit of 100"),
+(XML, "<demands>", &wide, "20: an element has more than the limit of 100 attributes"),
+(NATIVE, "# made up", &long, "2: the line is longer than the limit of 1 MiB"),
+(JSON, "9999.9", &"[".repeat(100), "6: the JSON is nested deeper than the limit of 100"),
         (JSON, "15}", "null}", "3: the demand value \"null\" is not a number"),
         (JSON, "[30.0, 40.0]", "[30.0]", "5: not a node-link graph in JSON: invalid length 1"),
         (JSON, "\"target\": 2", "\"target\": 7", "7: no node has the id \"7\""),
@@ -228,6 +233,27 @@ fn an_error_names_the_file_the_line_and_the_cause() {
         let message = import(clean.replace(right, wrong), &DEFAULTS).unwrap_err();
         assert!(message.starts_with(&format!("net line {expected}")), "{message}");
     }
+}
+
+#[test]
+fn all_bad_records_are_named_at_once() {
+    for (clean, numbers, lines) in [
+        (NATIVE, ["40.00", "30.00"], [9, 14]),
+        (XML, ["40.0", "1.1"], [12, 22]),
+        (JSON, ["15", "25"], [3, 2]),
+    ] {
+        let spoil = |text: String, number| text.replace(number, &format!("-{number}"));
+        let file = numbers.into_iter().fold(clean.into(), spoil);
+        let message = import(file, &DEFAULTS).unwrap_err();
+        assert_eq!(message.lines().count(), 2, "{message}");
+        assert!(lines.iter().all(|line| message.contains(&format!("line {line}:"))), "{message}");
+    }
+}
+
+#[test]
+fn too_many_tags_are_refused() {
+    let message = import("<a/>".repeat(2_000_001), &DEFAULTS).unwrap_err();
+    assert_eq!(message, "net: the XML has more than the limit of 2000000 tags and attributes");
 }
 
 #[test]

@@ -4,20 +4,21 @@ use std::fmt::Display;
 use std::path::Path;
 
 use cxp_topology::BadValue;
-use cxp_topology::table::FileError;
+use cxp_topology::table::{BadRows, FileError};
 use roxmltree::{Document, Node as Element};
 
-use super::Coordinates;
+use super::{Coordinates, xml_shape};
 use super::network::{
     Demand, LineIndex, Link, Network, Node, hop_limit, non_negative, number, quoted,
 };
 
 struct Reader<'a> {
     path: &'a Path,
-    lines: LineIndex,
+    lines: LineIndex<'a>,
 }
 
 pub(super) fn read(text: &str, network: &mut Network) -> Result<(), FileError> {
+    xml_shape::check(&network.path, text)?;
     let reader = Reader { path: &network.path, lines: LineIndex::new(text) };
     let document = Document::parse(text).map_err(|error| reader.malformed(&error, text))?;
     let root = document.root_element();
@@ -35,20 +36,20 @@ pub(super) fn read(text: &str, network: &mut Network) -> Result<(), FileError> {
     for nodes in find(root, &["networkStructure", "nodes"]) {
         network.coordinates = reader.coordinates(nodes)?;
     }
+    let mut bad_records = BadRows::default();
     for element in find(root, &["networkStructure", "nodes", "node"]) {
-        network.nodes.push(reader.node(element)?);
+        bad_records.note(reader.node(element).map(|node| network.nodes.push(node)))?;
     }
     for element in find(root, &["networkStructure", "links", "link"]) {
-        network.links.push(reader.link(element)?);
+        bad_records.note(reader.link(element).map(|link| network.links.push(link)))?;
     }
     for element in find(root, &["demands", "demand"]) {
-        let demand = reader.demand(element)?;
+        bad_records.note(reader.demand(element).map(|demand| network.demands.push(demand)))?;
         if !find(element, &["admissiblePaths", "admissiblePath"]).is_empty() {
-            network.restricted_demands.push(demand.id.clone());
+            network.restricted_demands.extend(element.attribute("id").map(String::from));
         }
-        network.demands.push(demand);
     }
-    Ok(())
+    bad_records.finish()
 }
 
 /// The elements at the end of a path of names.
