@@ -17,7 +17,7 @@ fn has_version_2_term(pathlet: &v1::Pathlet) -> bool {
 
 impl Remote {
     /// Makes a call that a leader of version 1 does not know, and that changes nothing.
-    async fn require_version_2(&self) -> Result<(), Status> {
+    pub(super) async fn require_version_2(&self) -> Result<(), Status> {
         let message = v1::ListPortsRequest { page_size: 1, page_token: String::new() };
         let answer = call!(self, PortServiceClient::new, list_ports, message);
         answer.map(drop).map_err(|status| match status.code() {
@@ -62,6 +62,22 @@ impl Remote {
         call!(self, IspServiceClient::new, advertise_pathlets, futures::stream::iter(parts))
     }
 
+    /// Makes one ISP's pathlets equal to a list of any length.
+    pub async fn sync_pathlets(
+        &self,
+        mut list: v1::SyncPathletsRequest,
+    ) -> Result<v1::SyncPathletsResponse, Status> {
+        list.idempotency_key = new_key();
+        let pathlets = std::sync::Arc::new(std::mem::take(&mut list.pathlets));
+        // An empty list needs a message too.
+        let starts = (0..pathlets.len().max(1)).step_by(BULK);
+        let parts = starts.map(move |start| v1::SyncPathletsRequest {
+            pathlets: pathlets[start..].iter().take(BULK).cloned().collect(),
+            ..list.clone()
+        });
+        call!(self, IspServiceClient::new, sync_pathlets, futures::stream::iter(parts))
+    }
+
     pub async fn update_pathlet(
         &self,
         change: v1::UpdatePathletRequest,
@@ -101,6 +117,14 @@ impl Remote {
             dry_run,
         };
         call!(self, IspServiceClient::new, announce_maintenance, message)
+    }
+
+    pub async fn change_maintenance(
+        &self,
+        change: v1::ChangeMaintenanceRequest,
+    ) -> Result<v1::AnnounceMaintenanceResponse, Status> {
+        let message = v1::ChangeMaintenanceRequest { idempotency_key: new_key(), ..change };
+        call!(self, IspServiceClient::new, change_maintenance, message)
     }
 
     pub async fn cancel_maintenance(&self, id: u64) -> Result<(), Status> {

@@ -25,6 +25,22 @@ impl Remote {
         )
     }
 
+    pub async fn remove_exchange(
+        &self,
+        id: String,
+        dry_run: bool,
+    ) -> Result<v1::RemoveExchangeResponse, Status> {
+        let message = v1::RemoveExchangeRequest { idempotency_key: new_key(), id, dry_run };
+        call!(self, operator, remove_exchange, message)
+    }
+
+    pub async fn preview_impact(
+        &self,
+        changes: v1::PreviewImpactRequest,
+    ) -> Result<v1::Impact, Status> {
+        call!(self, operator, preview_impact, changes)
+    }
+
     pub async fn exchanges(&self) -> Result<Vec<v1::list_exchanges_response::Entry>, Status> {
         Ok(call!(self, operator, list_exchanges, v1::ListExchangesRequest {})?.entries)
     }

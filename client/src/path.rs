@@ -6,7 +6,7 @@ use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::path_service_client::PathServiceClient;
 use cxp_proto::{MAX_RULES_MESSAGE, is_transient, new_key, v1};
 use cxp_topology::Mtu;
-use tonic::{Status, Streaming};
+use tonic::{Code, Status, Streaming};
 
 use super::{BULK, Remote, all_pages};
 
@@ -25,6 +25,7 @@ fn has_version_2_term(request: &v1::PathRequest) -> bool {
         || !request.from_port.is_empty()
         || !request.diverse_from.is_empty()
         || !request.customer.is_empty()
+        || !request.name.is_empty()
 }
 
 /// The reservation, if there is one and it has no such term.
@@ -35,7 +36,7 @@ fn lacks_version_2_term(outcome: &Outcome) -> Option<&v1::Reservation> {
 
 fn needs_upgrade() -> Status {
     Status::failed_precondition(
-        "an MTU, a burst, a sender, a customer or diversity needs cluster version 2; upgrade the controllers",
+        "an MTU, a burst, a sender, a customer, a name, a duration or diversity needs cluster version 2; upgrade the controllers",
     )
 }
 
@@ -61,8 +62,20 @@ impl Remote {
         idempotency_key: String,
     ) -> Result<Outcome, Status> {
         let needs_version_2 = has_version_2_term(&request);
+        let has_duration = request.duration_us.is_some();
         let message = v1::RequestPathRequest { idempotency_key, request: Some(request) };
         let outcome = outcome(call!(self, PathServiceClient::new, request_path, message)?)?;
+        let has_lost_end = |booked: &v1::Reservation| {
+            has_duration && booked.request.as_ref().is_some_and(|it| it.end_unix_us.is_none())
+        };
+        if let Outcome::Reservation(booked) = &outcome
+            && has_lost_end(booked)
+            // A repeat may find one whose end its owner has taken away since.
+            && self.require_version_2().await.is_err_and(|it| it.code() == Code::FailedPrecondition)
+        {
+            self.release_path(booked.id.clone()).await?;
+            return Err(needs_upgrade());
+        }
         if needs_version_2 && let Some(booked) = lacks_version_2_term(&outcome) {
             self.release_path(booked.id.clone()).await?;
             return Err(needs_upgrade());

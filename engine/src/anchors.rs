@@ -176,7 +176,7 @@ impl AnchorTable {
 
     /// The exchanges for which that is not so, in order.
     pub fn away(&self, state: &State) -> Vec<IxpKey> {
-        let exchanges = (0..state.topology().exchange_count()).map(IxpKey::new);
+        let exchanges = state.topology().keyed_exchanges().map(|(key, _)| key);
         exchanges.filter(|exchange| self.confirmed(*exchange).is_none()).collect()
     }
 

@@ -9,7 +9,7 @@ use cxp_topology::{Asn, Bandwidth, IxpId, Label, Money, Mtu, Protection, Timesta
 
 use crate::anchors::AnchorTable;
 use crate::state::{
-    Consent, Direction, ExchangeFault, Leg, Port, Reservation, Route, Side, Stage, State,
+    Consent, Direction, ExchangeFault, Leg, Port, Reservation, Route, Serial, Side, Stage, State,
     directions, slots,
 };
 
@@ -275,6 +275,19 @@ pub fn access_user(reservation: &Reservation, asn: Asn, state: &State) -> v1::Ac
         end_unix_us: end.map(Timestamp::micros),
         customer: customer.map(ToString::to_string).unwrap_or_default(),
     }
+}
+
+/// What has become of the reservations that a change displaced, once their repairs have ended.
+pub fn impact(state: &State, displaced: impl IntoIterator<Item = Serial>) -> v1::Impact {
+    let mut impact = v1::Impact::default();
+    for serial in displaced {
+        match state.reservation(serial).filter(|it| it.failure.is_some()) {
+            None => impact.moved += 1,
+            Some(lacking) if lacking.can_serve() => impact.degraded += 1,
+            Some(_) => impact.failed += 1,
+        }
+    }
+    impact
 }
 
 pub fn refusal(refusal: &Refusal) -> v1::Refusal {

@@ -160,6 +160,8 @@ impl World {
                 self.tell_routers(exchange)?;
             }
             Action::RejectRule(exchange) => self.anchors[exchange].is_full = true,
+            Action::Sync(pick, ref offer) => self.sync(step.number, pick, offer)?,
+            Action::ToggleExchange(first) => self.toggle_exchange(first),
             Action::Round => self.begin_round(),
             Action::Batch(ref wishes, all_or_nothing) => {
                 self.begin_batch(step.number, wishes, all_or_nothing)

@@ -8,7 +8,7 @@ use cxp_engine::stored::Reroute;
 use cxp_proto::v1::{self, ReservationState, protection};
 
 use crate::client::{
-    carries, is_flow, is_open, is_whole, kbps_per_leg, leg_counts, step_of, terms, window,
+    bound, carries, is_flow, is_open, is_whole, kbps_per_leg, leg_counts, step_of, terms, window,
 };
 use crate::oracle::{Question, Totals, copies, is_affordable, mtu, overhead};
 use crate::orders::{Body, MAX_KBPS, MAX_RESERVATIONS, Order};
@@ -57,7 +57,7 @@ fn is_no_more(old: &v1::PathRequest, new: &v1::PathRequest) -> bool {
     has_less_protection
         && new.bandwidth_kbps <= old.bandwidth_kbps
         && mtu(new.mtu) <= mtu(old.mtu)
-        && new.max_latency_us >= old.max_latency_us
+        && bound(new.max_latency_us) >= bound(old.max_latency_us)
         && new.end_unix_us.unwrap_or(i64::MAX) <= old.end_unix_us.unwrap_or(i64::MAX)
         && new.receivers.iter().all(|receiver| old.receivers.contains(receiver))
 }
@@ -100,6 +100,7 @@ impl World {
                 let is_over_quota = matches!(body, Body::Request(_))
                     && !self.is_within_quota(caller, 1, request.bandwidth_kbps);
                 expectation.is_barred = is_over_quota
+                    || (matches!(body, Body::Request(_)) && self.is_name_taken(caller, request))
                     || !self.is_granted(caller, request)
                     || !self.ports_allow(request, None);
                 let named = self
@@ -263,7 +264,7 @@ impl World {
         let rule = if expected.before.is_some() { 6 } else { 3 };
         let is_exact = !self.clients.has_time_passed;
         match answer {
-            Err(Rejection::Taken(taken)) if taken.field.ends_with("_port") && is_exact => {
+            Err(Rejection::Taken(taken)) if (taken.field.ends_with("_port") || taken.field == "name") && is_exact => {
                 let is_write = matches!(order.body, Body::Write(_));
                 require!(rule, expected.is_barred || is_write, "step {number} is rejected: {text}");
             }

@@ -86,6 +86,7 @@ impl World {
             payouts.push((step, bill.payout()));
         }
         self.check_trades(&payouts)?;
+        self.check_names()?;
         self.studies.traded.clear();
         self.studies.has_repaired = false;
         for (step, payout) in payouts {

@@ -73,6 +73,11 @@ pub fn terms(view: &v1::Reservation) -> &v1::PathRequest {
     view.request.as_ref().expect("a reservation has a request")
 }
 
+/// What a field `max_latency_us` allows. With no bound, that is more than any path takes.
+pub fn bound(max_latency_us: u64) -> u64 {
+    if max_latency_us == 0 { 600_000_000 } else { max_latency_us }
+}
+
 pub fn window(request: &v1::PathRequest) -> (i64, i64) {
     (request.start_unix_us.unwrap_or(i64::MIN), request.end_unix_us.unwrap_or(i64::MAX))
 }
@@ -256,6 +261,7 @@ impl World {
             Kind::UpdatePathlet(_)
             | Kind::WithdrawPathlet(_)
             | Kind::WithdrawAccess(_)
+            | Kind::RemoveExchange(_)
             | Kind::Reject(_)
             | Kind::RegisterAnchor(_)
             | Kind::SetGrant(_) => true,
@@ -270,7 +276,7 @@ impl World {
         self.studies.has_mended |= matches!(command, Kind::SetHealth(_)) && !is_fault;
         self.routers.has_new_access |= matches!(command, Kind::PutAccess(_) | Kind::LearnAccess(_));
         self.routers.had_accident |=
-            is_fault && matches!(command, Kind::RegisterAnchor(_) | Kind::SetExchangeHealth(_));
+            is_fault && matches!(command, Kind::RegisterAnchor(_) | Kind::SetExchangeHealth(_) | Kind::RemoveExchange(_));
         if is_fault {
             self.is_disturbed = true;
             self.clients.last_fault = self.now;
@@ -308,7 +314,7 @@ impl World {
                     watched.was_changed = true;
                     watched.leavers.extend(change.leave.iter().cloned());
                     watched.loosest_bound =
-                        watched.loosest_bound.max(change.max_latency_us.unwrap_or(0));
+                        watched.loosest_bound.max(change.max_latency_us.map_or(0, bound));
                     watched.has_new_terms = true;
                     watched.is_claim_intact = false;
                     self.tally.meet(shape(&watched.view), "change");

@@ -350,6 +350,11 @@ impl World {
                 && let Ok(receipt) = outcome
             {
                 self.check_blame(kind)?;
+                for withdrawal in self.truth.withdrawn_by(kind).into_iter().map(Kind::WithdrawPathlet) {
+                    self.truth.follow(&withdrawal, receipt, batch.now_unix_us);
+                    self.follow_command(&withdrawal);
+                }
+                self.tally.removals += u64::from(matches!(kind, Kind::RemoveExchange(_)));
                 self.truth.follow(kind, receipt, batch.now_unix_us);
                 let members: Vec<_> = match kind {
                     Kind::AdmitPair(AdmitPair { members })

@@ -77,7 +77,7 @@ impl History {
             Step { number, action: dice.action(number), pause }
         };
         let steps = (0..STEPS).map(step).collect();
-        Self {
+        let mut history = Self {
             seed,
             has_heartbeats: dice.one_in(3),
             exchanges,
@@ -91,11 +91,44 @@ impl History {
             turn_steps,
             has_ports,
             steps,
+        };
+        if dice.one_in(3) {
+            history.steps.iter_mut().for_each(|step| dice.vary(step));
         }
+        history
     }
 }
 
 impl Dice {
+    /// Gives requests names and takes bounds away, and puts rarer calls in the place of some others.
+    fn vary(&mut self, step: &mut Step) {
+        match &mut step.action {
+            Action::Request(wish) | Action::Pair(wish, _) => self.vary_wish(wish),
+            Action::Batch(wishes, _) => wishes.iter_mut().for_each(|wish| self.vary_wish(wish)),
+            Action::Change(_, Change::Ms(ms)) if self.rng.bool() => *ms = 0,
+            Action::Withdraw(pick) | Action::Update(pick, _) if self.rng.bool() => {
+                step.action = Action::Sync(*pick, self.offer());
+            }
+            Action::Round | Action::Wait(_) if self.rng.bool() => {
+                let starts_in = if self.one_in(4) { 0 } else { self.soon_or_far() };
+                step.action = Action::MoveMaintenance { starts_in, lasts: self.rng.u32(2..10) };
+            }
+            Action::Advertise(_) | Action::Foresee(_) if !self.has_ports && self.rng.bool() => {
+                step.action = Action::ToggleExchange(self.exchange());
+            }
+            _ => {}
+        }
+    }
+
+    fn vary_wish(&mut self, wish: &mut Wish) {
+        if self.rng.bool() {
+            wish.options.push(Extra::Name(self.rng.u8(..6)));
+        }
+        if self.one_in(4) {
+            wish.ms = 0;
+        }
+    }
+
     fn one_in(&mut self, chances: u8) -> bool {
         self.rng.u8(..chances) == 0
     }

@@ -54,6 +54,7 @@ pub struct Wish {
     /// Several make a tree.
     pub to: Vec<Place>,
     pub mbps: u64,
+    /// Zero is no bound, here and in a change.
     pub ms: u64,
     pub options: Vec<Extra>,
 }
@@ -73,6 +74,7 @@ pub enum Extra {
     MaxHops(u32),
     AvoidIsp(u32),
     Mtu(u32),
+    Name(u8),
     Pin,
     Wait,
     Hold,
@@ -170,6 +172,15 @@ pub enum Action {
         lasts: u32,
     },
     CancelMaintenance,
+    /// Gives the oldest maintenance a new end and, unless it has begun, a new start.
+    MoveMaintenance {
+        starts_in: u32,
+        lasts: u32,
+    },
+    /// The ISP of a pathlet sends its list: without that one, with the next on other terms, and with a new one.
+    Sync(Pick, Offer),
+    /// The first from this one on that no reservation names. If one is removed already, that comes back.
+    ToggleExchange(usize),
     /// Takes a client's prefix away, or gives it back.
     ToggleGrant(usize),
     Impair(Pick, Impairment),

@@ -14,6 +14,7 @@
 //! - `ports`: ports, Ethernet circuits and consent. `diversity`: reservations that share nothing.
 //! - `tunnels`: what they take of a pathlet, and which anchors speak them.
 //! - `access`: the prefixes and terms of access ISPs. `routers`: how those follow announcements.
+//! - `names`: what stands for an id. `offers`: lists of pathlets, and exchanges that come and go.
 //! - `studies`: rounds and batches. `forecasts`: what-if answers, beside what then happens.
 //! - `client`: what has been seen of each reservation.
 //! - `checks`, `answers`: the rules. They go by the brute force of `oracle`, and share no code with the engine.
@@ -32,6 +33,8 @@ mod diversity;
 mod forecasts;
 mod heartbeats;
 mod history;
+mod names;
+mod offers;
 mod oracle;
 mod orders;
 mod packets;

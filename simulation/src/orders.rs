@@ -12,13 +12,13 @@ use crate::history::{
     AccessOffer, Action, CLIENTS, Change, Extra, Offer, Peer, Place, SITES, Scope, Update, Wish,
 };
 use crate::ports::{is_ethernet, key_of, owner_of, port_name};
-use crate::truth::SECOND;
+use crate::truth::{SECOND, start_of};
 use crate::world::{World, exchange_index, exchange_name};
 
 const UNIT: u64 = 1_000_000;
 pub const MAX_RESERVATIONS: u64 = 6;
 pub const MAX_KBPS: u64 = 80_000;
-const OPERATOR: &str = "operator:o";
+pub const OPERATOR: &str = "operator:o";
 
 /// A call, in a form that can be made again.
 #[derive(Clone)]
@@ -93,6 +93,9 @@ impl Wish {
             *host += 2;
         }
         for option in &mut second.options {
+            if let Extra::Name(number) = option {
+                *number += *number % 2;
+            }
             if let Extra::Ports(vlans, _) = option {
                 vlans.iter_mut().flatten().for_each(|vlan| *vlan = 10 + *vlan % 3);
             }
@@ -167,6 +170,7 @@ impl World {
                 Extra::MaxHops(hops) => request.max_hops = Some(hops),
                 Extra::AvoidIsp(asn) => request.avoid_asns.push(asn),
                 Extra::Mtu(bytes) => request.mtu = Some(bytes),
+                Extra::Name(number) => request.name = format!("name{number}"),
                 Extra::Pin => request.pinned = true,
                 Extra::Wait => request.max_wait_us = Some(40 * SECOND as u64),
                 Extra::Hold => request.hold_us = Some(20 * SECOND as u64),
@@ -266,6 +270,19 @@ impl World {
                 OPERATOR.into(),
                 Body::Write(Kind::CancelMaintenance(*self.truth.maintenance.keys().next()?)),
             ),
+            &Action::MoveMaintenance { starts_in, lasts } => {
+                let (&id, work) = self.truth.maintenance.first_key_value()?;
+                let has_begun = start_of(work) <= self.now;
+                let starts_in = if has_begun { 0 } else { starts_in };
+                let change = v1::ChangeMaintenanceRequest {
+                    id,
+                    start_unix_us: (!has_begun).then(|| self.after(starts_in)),
+                    end_unix_us: Some(self.after(starts_in + lasts)),
+                    ..Default::default()
+                };
+                self.tally.moved_windows += 1;
+                (OPERATOR.into(), Body::Write(Kind::ChangeMaintenance(change)))
+            }
             Action::ToggleGrant(client) => {
                 let has_own_site = self.truth.grants[&client_name(*client)].len() > 1;
                 (OPERATOR.into(), Body::Write(grant(*client, !has_own_site)))

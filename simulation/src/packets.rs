@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use cxp_proto::v1::{self, Direction, Output, Rule, protection};
 
-use crate::client::{carries, is_flow, is_open, leg_counts, step_of, terms};
+use crate::client::{self, carries, is_flow, is_open, leg_counts, step_of, terms};
 use crate::heartbeats::is_standby_ingress;
 use crate::ports::handoffs;
 use crate::report::{Verdict, require};
@@ -293,9 +293,8 @@ impl World {
                 "the two ends of {name} frame it differently"
             );
             let age = arrived[needed - 1].age;
-            let bound = terms(promise)
-                .max_latency_us
-                .max(present.max_latency_us)
+            let bound = client::bound(terms(promise).max_latency_us)
+                .max(client::bound(present.max_latency_us))
                 .max(watched.loosest_bound * u64::from(*rule == 8));
             let is_late = self.truth.impaired.keys().any(|id| self.truth.extra_delay(id) > 0);
             let bound = if is_late { bound + TOLERANCE } else { bound };

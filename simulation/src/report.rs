@@ -83,6 +83,11 @@ pub struct Tally {
     pub moves: u64,
     /// Changes of reservations that what-if has foretold.
     pub foreseen: u64,
+    pub syncs: u64,
+    /// Of maintenance.
+    pub moved_windows: u64,
+    /// Of exchanges.
+    pub removals: u64,
     /// How often an event met a service, by its shape and how packets enter it.
     meetings: BTreeMap<(&'static str, &'static str, &'static str), u64>,
 }
@@ -105,6 +110,9 @@ impl Tally {
         self.long_searches += other.long_searches;
         self.moves += other.moves;
         self.foreseen += other.foreseen;
+        self.syncs += other.syncs;
+        self.moved_windows += other.moved_windows;
+        self.removals += other.removals;
         for (pair, count) in other.meetings {
             *self.meetings.entry(pair).or_default() += count;
         }
@@ -139,11 +147,14 @@ impl fmt::Display for Tally {
             long_searches,
             moves,
             foreseen,
+            syncs,
+            moved_windows,
+            removals,
             ..
         } = self;
         write!(
             f,
-            "\n{seeds} seeds, {steps} steps, {events} events, {packets} packets ({drawn_packets} from routers), {long_searches} searches on the worker, {moves} moves in rounds, {foreseen} changes foreseen"
+            "\n{seeds} seeds, {steps} steps, {events} events, {packets} packets ({drawn_packets} from routers), {long_searches} searches on the worker, {moves} moves in rounds, {foreseen} changes foreseen, {syncs} syncs, {moved_windows} windows moved, {removals} exchanges removed"
         )
     }
 }

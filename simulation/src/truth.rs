@@ -59,6 +59,10 @@ pub struct Truth {
     pub quarantined: BTreeMap<String, i64>,
     pub plain_switch: Option<String>,
     pub anchor_kinds: BTreeMap<String, AnchorKind>,
+    /// What each anchor last said of itself.
+    pub hellos: BTreeMap<String, v1::Hello>,
+    /// The exchanges that have been removed, until their anchors are back.
+    pub removed: BTreeSet<String>,
     /// The product can learn of these only by probing.
     pub impaired: BTreeMap<String, Impairment>,
     /// The pathlets that have ever failed to carry packets as offered, each with its ISP.
@@ -122,11 +126,19 @@ impl Truth {
             }
             Kind::RegisterAnchor(hello) => {
                 self.anchor_kinds.insert(hello.ixp.clone(), AnchorKind::of(hello));
+                self.hellos.insert(hello.ixp.clone(), hello.clone());
+                self.removed.remove(&hello.ixp);
             }
             Kind::PutPort(_) => self.has_ports = true,
             Kind::AnnounceMaintenance(work) => {
                 _ = self.maintenance.insert(receipt.maintenance, work.clone())
             }
+            Kind::ChangeMaintenance(change) => {
+                let Some(work) = self.maintenance.get_mut(&change.id) else { return };
+                work.start_unix_us = change.start_unix_us.or(work.start_unix_us);
+                work.end_unix_us = change.end_unix_us.unwrap_or(work.end_unix_us);
+            }
+            Kind::RemoveExchange(ixp) => self.remove_exchange(ixp),
             Kind::CancelMaintenance(id) => _ = self.maintenance.remove(id),
             Kind::SetGrant(grant) => {
                 if let Some(new) = &grant.prefixes {

@@ -150,7 +150,7 @@ impl Refusal {
         let Demand { bandwidth, max_latency, .. } = demand;
         let is_restricted = demand.max_hops.is_some() || demand.avoid.names_any();
         let path = if is_restricted { "allowed path" } else { "path" };
-        Self::because(format!("no {path} has {bandwidth} free within {max_latency}"))
+        Self::because(format!("no {path} has {bandwidth} free{}", max_latency.as_clause()))
     }
 
     /// The words that [`Self::reason`] gives.
@@ -242,7 +242,7 @@ impl Refusal {
             None => write!(f, "no {path} has {bandwidth} free")?,
         }
         if let Some(widest) = self.widest {
-            write!(f, "; {widest} would fit within {max_latency}")?;
+            write!(f, "; {widest} would fit{}", max_latency.as_clause())?;
         }
         if let Some(hops) = self.fewest_hops {
             write!(f, "; a hop limit of {hops} would fit")?;

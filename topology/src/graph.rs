@@ -32,6 +32,8 @@ pub type PathletKey = EdgeIndex<u32>;
 pub struct Topology {
     graph: Arc<StableDiGraph<Exchange, Arc<Pathlet>>>,
     exchange_keys: foldhash::HashMap<IxpId, IxpKey>,
+    /// These keep their keys, so that no other exchange's key changes.
+    removed_keys: foldhash::HashMap<IxpId, IxpKey>,
     pathlet_keys: Arc<PathletKeys>,
     access: Arc<AccessTable>,
 }
@@ -49,6 +51,7 @@ impl Topology {
     /// Adds an exchange, or replaces the name and place of the one with its id.
     pub fn put_exchange(&mut self, exchange: Exchange) -> Result<IxpKey, Invalid> {
         exchange.validate()?;
+        self.exchange_keys.extend(self.removed_keys.remove_entry(&exchange.id));
         if let Some(&key) = self.exchange_keys.get(&exchange.id) {
             Arc::make_mut(&mut self.graph)[key] = exchange;
             return Ok(key);
@@ -60,6 +63,18 @@ impl Topology {
         let key = Arc::make_mut(&mut self.graph).add_node(exchange);
         self.exchange_keys.insert(id, key);
         Ok(key)
+    }
+
+    /// Removes an exchange that has no pathlet and no access. It has the same key if it is added again.
+    #[doc(hidden)]
+    pub fn remove_exchange(&mut self, id: &IxpId) {
+        self.removed_keys.extend(self.exchange_keys.remove_entry(id));
+    }
+
+    /// The key of an exchange, also after its removal.
+    #[doc(hidden)]
+    pub fn lasting_key(&self, id: &IxpId) -> Option<IxpKey> {
+        self.exchange_keys.get(id).or_else(|| self.removed_keys.get(id)).copied()
     }
 
     pub fn exchange_key(&self, id: &IxpId) -> Result<IxpKey, BadValue> {
@@ -85,9 +100,16 @@ impl Topology {
 
     /// In the order of their keys.
     pub fn exchanges(&self) -> impl Iterator<Item = &Exchange> {
-        self.graph.node_weights()
+        self.keyed_exchanges().map(|(_, exchange)| exchange)
     }
 
+    /// The same, each with its key.
+    pub fn keyed_exchanges(&self) -> impl Iterator<Item = (IxpKey, &Exchange)> {
+        let all = self.graph.node_indices().map(|key| (key, &self.graph[key]));
+        all.filter(|(_, exchange)| !self.removed_keys.contains_key(&exchange.id))
+    }
+
+    /// How many keys there are. That counts the exchanges that a controller has removed too.
     pub fn exchange_count(&self) -> usize {
         self.graph.node_count()
     }

@@ -55,6 +55,24 @@ fn check_port_id(text: &str) -> Result<(), BadValue> {
     Ok(())
 }
 
+fn check_reservation_name(text: &str) -> Result<(), BadValue> {
+    let as_a_name = |bad: BadValue| bad.to_string().replacen("the id", "the name", 1);
+    if text.is_empty() {
+        return Err(BadValue::new("a name is required"));
+    }
+    check_word(text).map_err(as_a_name).map_err(BadValue::new)?;
+    let problem = if text.contains(['/', ':', '{']) {
+        "holds a /, : or {"
+    } else if text.bytes().all(|byte| byte == b'.') {
+        "is only dots"
+    } else if ReservationName::reads_as_id(text) {
+        "reads as a reservation id; add a letter after f"
+    } else {
+        return Ok(());
+    };
+    Err(BadValue::new(format!("the name {} {problem}", quoted(text))))
+}
+
 macro_rules! text_id {
     ($(#[$doc:meta])* $name:ident, $check:ident) => {
         $(#[$doc])*
@@ -100,6 +118,10 @@ text_id!(
     Customer, check_id
 );
 text_id!(
+    /// A reservation, named by its owner.
+    ReservationName, check_reservation_name
+);
+text_id!(
     /// A row of `requests.csv`.
     RequestId, check_id
 );
@@ -107,6 +129,16 @@ text_id!(
     /// Something that fails as a whole and takes its pathlets with it: a duct, a cable, a router.
     RiskGroup, check_word
 );
+
+impl ReservationName {
+    /// Whether a text is eight hexadecimal digits, and then only more of those and hyphens. No name is.
+    #[doc(hidden)]
+    pub fn reads_as_id(text: &str) -> bool {
+        let Some((start, rest)) = text.as_bytes().split_at_checked(8) else { return false };
+        start.iter().all(u8::is_ascii_hexdigit)
+            && rest.iter().all(|byte| byte.is_ascii_hexdigit() || *byte == b'-')
+    }
+}
 
 /// An autonomous system number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -190,6 +222,12 @@ mod tests {
     fn ids_that_would_be_ambiguous_are_refused() {
         assert!("two words".parse::<PathletId>().is_err());
         assert!("192.0.2.1".parse::<IxpId>().is_err());
+        for name in ["20300131", "DEADBEEF-1", "urn:uuid:1", "a/b", "a b", "..", ""] {
+            assert!(name.parse::<ReservationName>().is_err(), "{name}");
+        }
+        for name in ["web", "cafe", "20300131-night", "münchen.1"] {
+            assert!(name.parse::<ReservationName>().is_ok(), "{name}");
+        }
     }
 
     #[test]

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::{
     Asn, BadValue, Bandwidth, Customer, DiverseFrom, Diversity, Ethernet, FlowMatch, Invalid,
-    IxpId, Latency, Money, Mtu, Protection, Receiver, ReceiverKey, Sender, Window,
+    IxpId, Latency, Money, Mtu, Protection, Receiver, ReceiverKey, ReservationName, Sender, Window,
 };
 
 const MAX_AVOIDED: usize = 1024;
@@ -106,6 +106,10 @@ pub struct PathRequest {
     pub diverse_from: Option<Box<DiverseFrom>>,
     /// Whom it is requested for.
     pub customer: Option<Customer>,
+    /// No other open reservation of its owner has it.
+    pub name: Option<ReservationName>,
+    /// The client has named no latency bound. `max_latency` is then [`Latency::MAX`].
+    pub is_unbounded: bool,
 }
 
 impl PathRequest {
@@ -137,7 +141,20 @@ impl PathRequest {
             ethernet: None,
             diverse_from: None,
             customer: None,
+            name: None,
+            is_unbounded: false,
         }
+    }
+
+    /// `None` if the client has named none.
+    pub fn latency_bound(&self) -> Option<Latency> {
+        let has_none = self.is_unbounded && self.max_latency == Latency::MAX;
+        (!has_none).then_some(self.max_latency)
+    }
+
+    pub fn set_latency_bound(&mut self, bound: Option<Latency>) {
+        self.max_latency = bound.unwrap_or(Latency::MAX);
+        self.is_unbounded = bound.is_none();
     }
 
     /// The packets that the ingress steers into the path: the given match, or else all those

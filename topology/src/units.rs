@@ -200,6 +200,12 @@ impl Latency {
         f64::from(self.0) / 1e3
     }
 
+    /// Such as ` within 80 ms`, to end a sentence with. It is empty for a bound that any path meets.
+    #[doc(hidden)]
+    pub fn as_clause(self) -> String {
+        if self >= Self::MAX { String::new() } else { format!(" within {self}") }
+    }
+
     pub fn positive(self) -> Result<(), BadValue> {
         match self.0 {
             0 => Err(BadValue::new("the latency must be above zero")),

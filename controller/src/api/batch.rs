@@ -20,7 +20,7 @@ use uuid::Uuid;
 
 use super::forecast::{MAX_OPERATOR_TIME, time_limit};
 use super::guard::Caller;
-use super::{Api, idempotency, unexpected, view};
+use super::{Api, idempotency, shorthand, unexpected, view};
 use crate::leader::{Answer, Lane, Leader};
 
 const MAX_REQUESTS: usize = 100_000;
@@ -78,6 +78,8 @@ impl Api {
         let work = async {
             // A repeat may arrive before this node has noticed that the first try is gone.
             let _only_one = caller.load.batch.lock().await;
+            // Reading the requests looks up ports and names.
+            self.confirmed().await?;
             let batch = self.gather(stream).await?;
             let leader = self.confirmed().await?;
             let (fates, bound) = match batch.all_or_nothing {
@@ -98,6 +100,7 @@ impl Api {
         let mut requests = Vec::new();
         let mut bytes = 0;
         let mut fingerprint = 0;
+        let now = self.replica.now(&*self.state().await);
         while let Some(mut message) = stream.message().await? {
             let wires = std::mem::take(&mut message.requests);
             let header: &RequestBatchRequest = header.get_or_insert(message);
@@ -114,8 +117,7 @@ impl Api {
                 for wire in stride {
                     fingerprint =
                         xxhash_rust::xxh3::xxh3_64_with_seed(&wire.encode_to_vec(), fingerprint);
-                    let request = state
-                        .read_request(wire)
+                    let request = shorthand::read(&state, wire, now)
                         .map_err(|it| Rejection::from(it).in_item(requests.len()))?;
                     requests.push((Uuid::new_v4(), request));
                 }

@@ -21,17 +21,21 @@ const MAX_BYTES: usize = 256 << 20;
 const PART_BYTES: usize = 128 << 10;
 
 /// Items stay encoded while they wait, which takes a fifth of the memory.
-fn decode<T: Message + Default>(mut part: &[u8]) -> impl Iterator<Item = T> {
+pub(super) fn decode<T: Message + Default>(mut part: &[u8]) -> impl Iterator<Item = T> {
     std::iter::from_fn(move || T::decode_length_delimited(&mut part).ok())
 }
 
 /// One stream's share of its caller's bytes, which it gives back when dropped.
-struct Gathered {
+pub(super) struct Gathered {
     load: Arc<Load>,
     bytes: usize,
 }
 
 impl Gathered {
+    pub fn new() -> Self {
+        Self { load: Caller::current().load, bytes: 0 }
+    }
+
     /// Returns the caller's total.
     fn add(&mut self, bytes: usize) -> usize {
         self.bytes += bytes;
@@ -45,18 +49,18 @@ impl Drop for Gathered {
     }
 }
 
-/// The stream's key, and its items in parts.
-async fn gather<M, T: Message>(
+/// What the stream's first message says of the whole, such as its key, and all its items in parts.
+pub(super) async fn gather<M, Header: Default, T: Message>(
     mut stream: Streaming<M>,
-    open: impl Fn(M) -> (String, Vec<T>),
+    open: impl Fn(M) -> (Header, Vec<T>),
     gathered: &mut Gathered,
-) -> Result<(String, Vec<Vec<u8>>), Status> {
-    let mut key = None;
+) -> Result<(Header, Vec<Vec<u8>>), Status> {
+    let mut header = None;
     let mut parts = Vec::<Vec<u8>>::new();
     let mut count = 0;
     while let Some(message) = stream.message().await? {
-        let (own_key, items) = open(message);
-        key.get_or_insert(own_key);
+        let (own_header, items) = open(message);
+        header.get_or_insert(own_header);
         count += items.len();
         let caller_bytes = gathered.add(items.iter().map(Message::encoded_len).sum());
         for item in items {
@@ -72,7 +76,11 @@ async fn gather<M, T: Message>(
             )));
         }
     }
-    Ok((key.unwrap_or_default(), parts))
+    Ok((header.unwrap_or_default(), parts))
+}
+
+pub(super) fn fingerprint(parts: &[Vec<u8>]) -> u64 {
+    parts.iter().fold(0, |seed, part| xxhash_rust::xxh3::xxh3_64_with_seed(part, seed))
 }
 
 pub(super) type Check<T> =
@@ -102,11 +110,10 @@ impl Api {
         check: Check<T>,
         command: fn(Vec<T>) -> Kind,
     ) -> Result<Response<AdvertiseResponse>, Status> {
-        let mut gathered = Gathered { load: Caller::current().load, bytes: 0 };
+        let mut gathered = Gathered::new();
         let (key, parts) = gather(stream, open, &mut gathered).await?;
         let leader = self.confirmed().await?;
-        let fingerprint =
-            parts.iter().fold(0, |seed, part| xxhash_rust::xxh3::xxh3_64_with_seed(part, seed));
+        let fingerprint = fingerprint(&parts);
         let whole = idempotency(&key, &AdvertiseResponse::default())?;
         let part_ticket = |part: usize| {
             let key = |key: &String| if part == 0 { key.clone() } else { format!("{key}\0{part}") };

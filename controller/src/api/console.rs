@@ -4,13 +4,13 @@ use cxp_engine::state::{Fault, Reservation, Serial, tenant};
 use cxp_proto::Identity;
 use cxp_proto::v1::operator_service_server::OperatorService;
 use cxp_proto::v1::{Event, GetNodeRequest};
-use cxp_topology::{IxpKey, Window};
+use cxp_topology::Window;
 use tonic::{Request, Response, Status};
 
 use super::guard::Caller;
-use super::path::reservation_id;
 use super::{Api, page, view};
 use crate::console::console_service_server::ConsoleService;
+use crate::console::survey_response::Bundle;
 use crate::console::{self, health_response};
 
 /// More would not be readable.
@@ -31,8 +31,9 @@ fn words_of(reservation: &Reservation) -> String {
     let receivers: Vec<_> =
         reservation.request.receivers.iter().map(|it| it.endpoint().to_string()).collect();
     let owner = reservation.owner.as_ref().map(ToString::to_string).unwrap_or_default();
+    let name = reservation.request.name.as_ref().map_or("", |name| name.as_str());
     format!(
-        "{} {owner} {state} {} {} {} {}",
+        "{} {name} {owner} {state} {} {} {} {}",
         reservation.id,
         reservation.request.from,
         reservation.request.to,
@@ -62,10 +63,15 @@ impl ConsoleService for Api {
                 _ => [].into(),
             };
             let bundles = all.iter().filter(|it| focus.is_none_or(|at| at == it.a || at == it.b));
+            // A removed exchange leaves a gap among the keys, and none in the list.
+            let keys = state.topology().keyed_exchanges().map(|(key, _)| key.index() as u32);
+            let keys: Vec<_> = keys.collect();
+            let place = |key| keys.binary_search(&key).ok().map(|place| place as u32);
+            let bundles = bundles.filter_map(|it| Some(Bundle { a: place(it.a)?, b: place(it.b)?, ..*it }));
             console::SurveyResponse {
                 exchanges: state.topology().exchanges().map(Into::into).collect(),
                 all_bundles: bundles.clone().count() as u32,
-                bundles: bundles.take(MAX_BUNDLES).copied().collect(),
+                bundles: bundles.take(MAX_BUNDLES).collect(),
             }
         });
         Ok(Response::new(survey.await))
@@ -102,7 +108,7 @@ impl ConsoleService for Api {
         &self,
         call: Request<console::InspectRequest>,
     ) -> Result<Response<console::InspectResponse>, Status> {
-        let id = reservation_id(&call.get_ref().id)?;
+        let id = self.reservation_id(&call.get_ref().id).await?;
         let caller = Caller::current();
         let leader = self.confirmed().await?;
         let state = self.state().await;
@@ -139,7 +145,7 @@ impl ConsoleService for Api {
         let node = self.get_node(Request::new(GetNodeRequest::default())).await?;
         let state = self.state().await;
         let anchors =
-            state.topology().exchanges().zip((0..).map(IxpKey::new)).map(|(exchange, key)| {
+            state.topology().keyed_exchanges().map(|(key, exchange)| {
                 health_response::Anchor {
                     ixp: exchange.id.to_string(),
                     connected: leader.anchors.table().is_synced(&state, &exchange.id),

@@ -52,7 +52,7 @@ pub(super) struct Caller {
 pub(super) struct Load {
     /// What its bulk streams have gathered.
     pub bulk_bytes: AtomicUsize,
-    /// Held by the batch that is being read or booked.
+    /// Held by the batch, sync or preview that is under way.
     pub batch: tokio::sync::Mutex<()>,
 }
 

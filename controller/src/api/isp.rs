@@ -1,7 +1,7 @@
 //! The ISPs' service.
 
 use cxp_engine::leader::Rehearsal;
-use cxp_engine::state::{Fault, Serial, acts_for};
+use cxp_engine::state::{Fault, Maintenance, Serial, acts_for};
 use cxp_engine::stored::command::Kind;
 use cxp_engine::stored::{AddPathlets, IdempotencyKey, PutAccess, SetHealth};
 use cxp_proto::convert::{Field, invalid_argument, required, without_item};
@@ -31,19 +31,50 @@ impl Api {
         command: Kind,
     ) -> Result<Response<Impact>, Status> {
         let displaced = self.write(idempotency, command).await?.serials;
+        self.after_repairs(displaced).await.map(Response::new)
+    }
+
+    /// Waits for the repair of the reservations with these serials.
+    pub(super) async fn after_repairs(&self, displaced: Vec<u64>) -> Result<Impact, Status> {
         if !displaced.is_empty() {
             self.leading()?.submit(Default::default(), None, Task::Settle).await?;
         }
-        let state = self.state().await;
-        let mut impact = Impact::default();
-        for serial in displaced {
-            match state.reservation(Serial(serial)).filter(|it| it.failure.is_some()) {
-                None => impact.moved += 1,
-                Some(lacking) if lacking.can_serve() => impact.degraded += 1,
-                Some(_) => impact.failed += 1,
-            }
+        Ok(cxp_engine::view::impact(&*self.state().await, displaced.into_iter().map(Serial)))
+    }
+
+    /// Finds who could make way for maintenance. With a command, then puts it into the calendar.
+    async fn schedule(
+        &self,
+        work: Maintenance,
+        idempotency: Option<IdempotencyKey>,
+        command: Option<Kind>,
+    ) -> Result<Response<v1::AnnounceMaintenanceResponse>, Status> {
+        let leader = self.leading()?;
+        let task = Task::Rehearse(Rehearsal::new(work).into());
+        let rehearsal = match leader.submit(Caller::current().origin(), None, task).await? {
+            Answer::Done(receipt) => receipt,
+            answer => return Err(unexpected(&answer)),
+        };
+        let mut id = 0;
+        if let Some(command) = command {
+            id = self.write(idempotency, command).await?.maintenance;
+            leader.submit(Default::default(), None, Task::Settle).await?;
         }
-        Ok(Response::new(impact))
+        let state = self.state().await;
+        let stuck = rehearsal
+            .serials
+            .iter()
+            .filter_map(|&serial| state.reservation(Serial(serial)))
+            .filter(|reservation| reservation.is_visible_to(Some(Caller::current().identity())));
+        Ok(Response::new(v1::AnnounceMaintenanceResponse {
+            id,
+            movable: rehearsal.changed,
+            stuck: rehearsal.serials.len() as u64,
+            stuck_ids: stuck
+                .take(MAX_STUCK_NAMED)
+                .map(|reservation| reservation.id.to_string())
+                .collect(),
+        }))
     }
 }
 
@@ -94,6 +125,13 @@ impl IspService for Api {
         let call = call.into_inner();
         self.disturb(idempotency(&call.idempotency_key, &call)?, Kind::WithdrawPathlet(call.id))
             .await
+    }
+
+    async fn sync_pathlets(
+        &self,
+        call: Request<Streaming<v1::SyncPathletsRequest>>,
+    ) -> Result<Response<v1::SyncPathletsResponse>, Status> {
+        self.sync(call.into_inner()).await.map(Response::new)
     }
 
     async fn list_pathlets(
@@ -172,38 +210,41 @@ impl IspService for Api {
         call: Request<v1::AnnounceMaintenanceRequest>,
     ) -> Result<Response<v1::AnnounceMaintenanceResponse>, Status> {
         let call = call.into_inner();
-        let leader = self.leading()?;
+        self.leading()?;
         let idempotency = idempotency(&call.idempotency_key, &call)?;
         let wire = required(call.maintenance, "maintenance").map_err(invalid_argument)?;
         let state = self.state().await;
         let now = self.replica.now(&state);
         let work = state.check_maintenance(&wire, Some(Caller::current().identity()), now)?;
         drop(state);
-        let task = Task::Rehearse(Rehearsal::new(work).into());
-        let rehearsal = match leader.submit(Caller::current().origin(), None, task).await? {
-            Answer::Done(receipt) => receipt,
-            answer => return Err(unexpected(&answer)),
-        };
-        let mut id = 0;
-        if !call.dry_run {
-            id = self.write(idempotency, Kind::AnnounceMaintenance(wire)).await?.maintenance;
-            leader.submit(Default::default(), None, Task::Settle).await?;
-        }
+        let command = (!call.dry_run).then_some(Kind::AnnounceMaintenance(wire));
+        self.schedule(work, idempotency, command).await
+    }
+
+    async fn change_maintenance(
+        &self,
+        call: Request<v1::ChangeMaintenanceRequest>,
+    ) -> Result<Response<v1::AnnounceMaintenanceResponse>, Status> {
+        let mut call = call.into_inner();
+        self.confirmed().await?;
+        let idempotency = idempotency(&call.idempotency_key, &call)?;
         let state = self.state().await;
-        let stuck = rehearsal
-            .serials
-            .iter()
-            .filter_map(|&serial| state.reservation(Serial(serial)))
-            .filter(|reservation| reservation.is_visible_to(Some(Caller::current().identity())));
-        Ok(Response::new(v1::AnnounceMaintenanceResponse {
-            id,
-            movable: rehearsal.changed,
-            stuck: rehearsal.serials.len() as u64,
-            stuck_ids: stuck
-                .take(MAX_STUCK_NAMED)
-                .map(|reservation| reservation.id.to_string())
-                .collect(),
-        }))
+        let now = self.replica.now(&state);
+        let checked = state.changed_maintenance(&call, Some(Caller::current().identity()), now);
+        let earlier = idempotency.as_ref().and_then(|key| state.recall(key));
+        drop(state);
+        let work = match (checked, earlier) {
+            (Ok(work), _) => work,
+            // A repeat passed the check the first time, whatever has happened since.
+            (Err(_), Some(Ok(_))) => {
+                let answer = v1::AnnounceMaintenanceResponse { id: call.id, ..Default::default() };
+                return Ok(Response::new(answer));
+            }
+            (Err(rejection), _) => return Err(rejection.into()),
+        };
+        call.idempotency_key.clear();
+        let command = (!call.dry_run).then_some(Kind::ChangeMaintenance(call));
+        self.schedule(work, idempotency, command).await
     }
 
     async fn cancel_maintenance(

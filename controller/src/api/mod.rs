@@ -5,8 +5,10 @@
 //! - `isp`, `access`, `path`, `port`, `operator`, `admin`, `billing`, `token`, `console`, `anchor`: one service each, written as if this node leads.
 //! - `grants`, `membership`, `time`: the longer calls of `admin`.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
+//! - `names`: what may stand for a reservation's id. `shorthand`: the same and more within a request.
 //! - `pathlet_counts`: how much of the network is in use.
-//! - `view`: reservations as clients see them. `watch`, `ping`, `trace`, `bulk`, `batch` and `forecast` are the long-running calls.
+//! - `view`: reservations as clients see them. `watch`, `ping`, `trace`, `bulk`, `sync`, `batch`,
+//!   `preview` and `forecast` are the long-running calls.
 
 mod access;
 mod admin;
@@ -21,13 +23,17 @@ mod grants;
 mod guard;
 mod isp;
 mod membership;
+mod names;
 mod operator;
 mod path;
 mod pathlet_counts;
 mod ping;
 mod port;
+mod preview;
 pub mod roles;
 mod server;
+mod shorthand;
+mod sync;
 mod time;
 mod token;
 mod trace;

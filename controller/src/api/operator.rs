@@ -84,14 +84,39 @@ impl OperatorService for Api {
         }))
     }
 
+    async fn remove_exchange(
+        &self,
+        call: Request<v1::RemoveExchangeRequest>,
+    ) -> Result<Response<v1::RemoveExchangeResponse>, Status> {
+        let call = call.into_inner();
+        let idempotency = idempotency(&call.idempotency_key, &call)?;
+        let command = Kind::RemoveExchange(call.id);
+        let (impact, withdrawn) = if call.dry_run {
+            let (impact, receipts) = self.preview(vec![command]).await?;
+            (impact, receipts.iter().map(|receipt| receipt.changed).sum())
+        } else {
+            let receipt = self.write(idempotency, command).await?;
+            (self.after_repairs(receipt.serials).await?, receipt.changed)
+        };
+        Ok(Response::new(v1::RemoveExchangeResponse { withdrawn, impact: Some(impact) }))
+    }
+
+    async fn preview_impact(
+        &self,
+        call: Request<v1::PreviewImpactRequest>,
+    ) -> Result<Response<v1::Impact>, Status> {
+        let commands = super::preview::commands(call.into_inner()).map_err(invalid_argument)?;
+        Ok(Response::new(self.preview(commands).await?.0))
+    }
+
     async fn list_exchanges(
         &self,
         _: Request<v1::ListExchangesRequest>,
     ) -> Result<Response<v1::ListExchangesResponse>, Status> {
         let leader = self.confirmed().await?;
         let state = self.state().await;
-        let entries = state.topology().exchanges().enumerate().map(|(index, exchange)| Entry {
-            anchor_version: leader.anchors.anchor_version(IxpKey::new(index)),
+        let entries = state.topology().keyed_exchanges().map(|(key, exchange)| Entry {
+            anchor_version: leader.anchors.anchor_version(key),
             exchange: Some(exchange.into()),
             fault: state
                 .health()
@@ -138,7 +163,7 @@ impl OperatorService for Api {
             .replica
             .study(|state| {
                 let open = state.reservations().open();
-                let ids = state.topology().exchanges().map(|at| at.id.clone()).enumerate();
+                let ids = state.topology().keyed_exchanges().map(|(key, at)| (key, at.id.clone()));
                 let exchanges: Vec<_> =
                     ids.filter(|(_, ixp)| state.anchor(ixp).is_some()).collect();
                 (state.begin_audit(), open.count() as u64, exchanges)
@@ -146,7 +171,7 @@ impl OperatorService for Api {
             .await;
         let mut violations = off_thread(|| audit.run()).await;
         let audits =
-            exchanges.iter().map(|(key, ixp)| audit_switch(&leader, IxpKey::new(*key), ixp));
+            exchanges.iter().map(|(key, ixp)| audit_switch(&leader, *key, ixp));
         let switches = futures::future::join_all(audits).await;
         let away = exchanges.iter().zip(&switches).filter(|(_, audit)| audit.is_none());
         let switches_away: Vec<_> = away.map(|((_, ixp), _)| ixp.to_string()).collect();

@@ -1,6 +1,6 @@
 //! The clients' service.
 
-use cxp_engine::state::{Rejection, Serial};
+use cxp_engine::state::{Rejection, Serial, State};
 use cxp_engine::stored::command::Kind;
 use cxp_engine::stored::{Receipt, Reroute};
 use cxp_proto::convert::{invalid_argument, required};
@@ -13,23 +13,28 @@ use tonic::{Request, Response, Status};
 use uuid::Uuid;
 
 use super::guard::Caller;
-use super::{Api, idempotency, page, page_token, unexpected, view};
+use super::{Api, idempotency, page, page_token, shorthand, unexpected, view};
 use crate::leader::{Answer, Leader, Task};
-
-pub(super) fn reservation_id(text: &str) -> Result<Uuid, Status> {
-    let problem = "not a reservation id, which looks like 67e55044-10b1-426f-9247-bb680e5fe0c8";
-    text.parse().map_err(|_| invalid_argument(Invalid::new("id", problem)))
-}
 
 impl Api {
     async fn read_request(&self, wire: Option<&v1::PathRequest>) -> Result<PathRequest, Status> {
         let wire = required(wire, "request").map_err(invalid_argument)?;
-        if wire.from_port.is_empty() && wire.to_port.is_empty() {
+        if shorthand::is_complete(wire) {
             // It need not wait for the state.
             return wire.try_into().map_err(invalid_argument);
         }
         self.confirmed().await?;
-        self.state().await.read_request(wire).map_err(invalid_argument)
+        let state = self.state().await;
+        shorthand::read(&state, wire, self.replica.now(&state)).map_err(invalid_argument)
+    }
+
+    /// Both are read at one time, so that equal durations give equal ends.
+    async fn read_pair(&self, wires: [&v1::PathRequest; 2]) -> Result<[PathRequest; 2], Status> {
+        self.confirmed().await?;
+        let state = self.state().await;
+        let now = self.replica.now(&state);
+        let [first, second] = wires.map(|it| shorthand::read(&state, it, now).map_err(invalid_argument));
+        Ok([first?, second?])
     }
 
     async fn admission(
@@ -97,10 +102,8 @@ impl PathService for Api {
             return Err(invalid_argument(Invalid::new("diverse_from", problem)));
         }
         let first = required(call.first.as_ref(), "first").map_err(invalid_argument)?;
-        let pair = [
-            (first_id, self.read_request(Some(first)).await?),
-            (Uuid::new_v4(), self.read_request(Some(&second)).await?),
-        ];
+        let [first, second] = self.read_pair([first, &second]).await?;
+        let pair = [(first_id, first), (Uuid::new_v4(), second)];
         let leader = self.leading()?;
         let idempotency = idempotency(&call.idempotency_key, &call)?;
         let mut response = v1::RequestPairResponse::default();
@@ -125,7 +128,7 @@ impl PathService for Api {
         let now = self.replica.now(&state);
         for (index, request) in call.get_ref().requests.iter().enumerate() {
             let checked =
-                state.read_request(request).and_then(|request| state.check_sense(&request, now));
+                shorthand::read(&state, request, now).and_then(|request| state.check_sense(&request, now));
             checked.map_err(|invalid| Rejection::from(invalid).in_item(index))?;
         }
         Ok(Response::new(v1::CheckRequestsResponse {}))
@@ -149,8 +152,9 @@ impl PathService for Api {
     ) -> Result<Response<v1::Reservation>, Status> {
         let call = call.into_inner();
         let leader = self.leading()?;
-        let command = Kind::Commit(reservation_id(&call.id)?.into());
-        let receipt = self.write(idempotency(&call.idempotency_key, &call)?, command).await?;
+        let idempotency = idempotency(&call.idempotency_key, &call)?;
+        let id = self.id_for_write(State::resolve, &call.id, idempotency.as_ref()).await?;
+        let receipt = self.write(idempotency, Kind::Commit(id.into())).await?;
         self.subject_of(&receipt, &leader).await.map(Response::new)
     }
 
@@ -159,8 +163,10 @@ impl PathService for Api {
         call: Request<v1::ModifyPathRequest>,
     ) -> Result<Response<Admission>, Status> {
         let call = call.into_inner();
+        let idempotency = idempotency(&call.idempotency_key, &call)?;
+        let id = self.id_for_write(State::resolve, &call.id, idempotency.as_ref()).await?;
         let change = Reroute {
-            id: reservation_id(&call.id)?.into(),
+            id: id.into(),
             bandwidth_kbps: call.bandwidth_kbps,
             max_latency_us: call.max_latency_us,
             end_unix_us: call.end_unix_us,
@@ -176,7 +182,6 @@ impl PathService for Api {
             ..Reroute::default()
         };
         let leader = self.leading()?;
-        let idempotency = idempotency(&call.idempotency_key, &call)?;
         let answer = self.submit(&leader, idempotency, Task::Change(change.into())).await?;
         self.admission(answer, &leader).await
     }
@@ -187,8 +192,9 @@ impl PathService for Api {
     ) -> Result<Response<v1::Reservation>, Status> {
         let call = call.into_inner();
         let leader = self.leading()?;
-        let command = Kind::Release(reservation_id(&call.id)?.into());
-        let receipt = self.write(idempotency(&call.idempotency_key, &call)?, command).await?;
+        let idempotency = idempotency(&call.idempotency_key, &call)?;
+        let id = self.id_for_write(State::resolve, &call.id, idempotency.as_ref()).await?;
+        let receipt = self.write(idempotency, Kind::Release(id.into())).await?;
         self.subject_of(&receipt, &leader).await.map(Response::new)
     }
 
@@ -196,7 +202,7 @@ impl PathService for Api {
         &self,
         call: Request<v1::GetPathRequest>,
     ) -> Result<Response<v1::Reservation>, Status> {
-        let id = reservation_id(&call.get_ref().id)?;
+        let id = self.reservation_id(&call.get_ref().id).await?;
         let leader = self.confirmed().await?;
         let state = self.state().await;
         Ok(Response::new(view::with_measurements(
@@ -236,8 +242,11 @@ impl PathService for Api {
         &self,
         call: Request<v1::WatchPathsRequest>,
     ) -> Result<Response<Self::WatchPathsStream>, Status> {
-        let id = Some(&call.get_ref().id).filter(|id| !id.is_empty());
-        self.watch(id.map(|id| reservation_id(id)).transpose()?).await.map(Response::new)
+        let id = match call.get_ref().id.as_str() {
+            "" => None,
+            text => Some(self.reservation_id(text).await?),
+        };
+        self.watch(id).await.map(Response::new)
     }
 
     async fn trace_path(

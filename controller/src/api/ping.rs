@@ -12,7 +12,6 @@ use tonic::Status;
 use uuid::Uuid;
 
 use super::guard::Caller;
-use super::path::reservation_id;
 use super::{Api, view};
 use crate::leader::{Anchors, not_leading};
 
@@ -42,7 +41,7 @@ impl Api {
         &self,
         call: v1::PingPathRequest,
     ) -> Result<v1::PingPathResponse, Status> {
-        let id = reservation_id(&call.id)?;
+        let id = self.reservation_id(&call.id).await?;
         let count = if call.count == 0 { DEFAULT_COUNT } else { call.count };
         if count > MAX_COUNT {
             return Err(invalid_argument(Invalid::new("count", format!("more than {MAX_COUNT}"))));

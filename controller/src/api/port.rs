@@ -1,5 +1,6 @@
 //! The service for ports and their owners.
 
+use cxp_engine::state::State;
 use cxp_engine::stored::AcceptCircuit;
 use cxp_engine::stored::command::Kind;
 use cxp_proto::convert::{invalid_argument, required};
@@ -10,12 +11,16 @@ use prost::Name;
 use tonic::{Request, Response, Status};
 
 use super::guard::Caller;
-use super::path::reservation_id;
 use super::{Api, idempotency, page, page_token};
 
 type Written = Result<Response<PortWriteResponse>, Status>;
 
 impl Api {
+    async fn circuit_id(&self, text: &str, key: &str, call: &impl Name) -> Result<Vec<u8>, Status> {
+        let idempotency = idempotency(key, call)?;
+        Ok(self.id_for_write(State::resolve_circuit, text, idempotency.as_ref()).await?.into())
+    }
+
     async fn write_port(&self, key: &str, call: &impl Name, command: Kind) -> Written {
         self.write(idempotency(key, call)?, command).await?;
         Ok(Response::new(PortWriteResponse {}))
@@ -65,7 +70,7 @@ impl PortService for Api {
 
     async fn accept_circuit(&self, call: Request<v1::AcceptCircuitRequest>) -> Written {
         let call = call.into_inner();
-        let id = reservation_id(&call.reservation_id)?.into();
+        let id = self.circuit_id(&call.reservation_id, &call.idempotency_key, &call).await?;
         let until_unix_us = call.endless.then_some(Timestamp::MAX.micros()).or(call.until_unix_us);
         let accept =
             AcceptCircuit { id, max_bandwidth_kbps: call.max_bandwidth_kbps, until_unix_us };
@@ -74,7 +79,7 @@ impl PortService for Api {
 
     async fn end_circuit(&self, call: Request<v1::EndCircuitRequest>) -> Written {
         let call = call.into_inner();
-        let id = reservation_id(&call.reservation_id)?.into();
+        let id = self.circuit_id(&call.reservation_id, &call.idempotency_key, &call).await?;
         self.write_port(&call.idempotency_key, &call, Kind::EndCircuit(id)).await
     }
 }

@@ -7,7 +7,6 @@ use cxp_proto::v1::{self, trace_path_response::Hop};
 use tonic::Status;
 
 use super::guard::Caller;
-use super::path::reservation_id;
 use super::ping::GRACE;
 use super::{Api, view};
 
@@ -20,7 +19,7 @@ fn as_clients_see_it(pathlet: v1::Pathlet) -> v1::Pathlet {
 impl Api {
     /// The last hop whose probe is lost is where a leg is broken.
     pub(super) async fn trace(&self, id: &str) -> Result<v1::TracePathResponse, Status> {
-        let id = reservation_id(id)?;
+        let id = self.reservation_id(id).await?;
         let leader = self.confirmed().await?;
         let state = self.state().await;
         state.reservations().find_for(Some(Caller::current().identity()), id)?;

@@ -144,8 +144,8 @@ impl Leader {
     /// The BGP sessions of the anchors that are connected.
     pub fn sessions(&self, state: &State) -> Vec<(IxpId, BgpSession)> {
         let mut all = Vec::new();
-        for (index, exchange) in state.topology().exchanges().enumerate() {
-            let sessions = self.anchors.routers(IxpKey::new(index), |it| it.sessions.clone());
+        for (key, exchange) in state.topology().keyed_exchanges() {
+            let sessions = self.anchors.routers(key, |it| it.sessions.clone());
             all.extend(sessions.into_iter().flatten().map(|it| (exchange.id.clone(), it)));
         }
         all

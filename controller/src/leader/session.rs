@@ -56,6 +56,8 @@ pub struct Session {
     /// One update is out at a time. What changes meanwhile goes into the next, all together.
     out_since: Option<Instant>,
     dumps: VecDeque<(oneshot::Sender<Dump>, Vec<Rule>)>,
+    /// Its exchange has been removed. The session ends once the switch has deleted its rules.
+    is_removed: bool,
 }
 
 impl Session {
@@ -84,6 +86,7 @@ impl Session {
             learned_asns: Vec::new(),
             out_since: None,
             dumps: VecDeque::new(),
+            is_removed: false,
         }
     }
 
@@ -114,6 +117,9 @@ impl Session {
         loop {
             if order.is_some() {
                 orders.send(Ok(ControllerMessage { kind: order })).await.map_err(|_| gone())?;
+            }
+            if self.is_removed && self.out_since.is_none() {
+                return Err(Status::failed_precondition("this exchange has been removed"));
             }
             order = tokio::select! {
                 report = reports.message() => {
@@ -274,11 +280,12 @@ impl Session {
     /// The next update, unless the anchor has nothing to do and nothing to confirm.
     async fn update(&mut self) -> Option<Order> {
         let state = self.replica.state.clone().read_owned().await;
+        let ixp = state.topology()[self.exchange].id.clone();
+        self.is_removed = state.anchor(&ixp).is_none();
         let causes = &self.leader.anchors.causes;
         let update = self.rules.next_update(&state, self.changes.take(), |id| causes.of(id))?;
         self.leader.anchors.forget_labels(self.exchange, &update.removed_labels);
         self.count_sent(&update);
-        let ixp = state.topology()[self.exchange].id.clone();
         drop(state);
         if update.complete || self.learned_asns != update.learned_asns {
             self.learned_asns.clone_from(&update.learned_asns);

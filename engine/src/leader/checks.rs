@@ -29,6 +29,7 @@ pub fn write(state: &State, caller: Actor<'_>, command: &Kind) -> Result<(), Rej
         Kind::UpdatePathlet(update) => state.updated_pathlet(update).map(drop),
         Kind::SetAccessTerms(change) => state.changed_access_terms(change).map(drop),
         Kind::WithdrawPathlet(id) => state.offers().pathlet_key(id).map(drop),
+        Kind::RemoveExchange(id) => state.check_removal(id).map(drop),
         Kind::Release(id) | Kind::Commit(id) => state.reservations().find(uuid(id)).map(drop),
         Kind::AcceptCircuit(accept) => state.check_acceptance(accept, caller).map(drop),
         _ => Ok(()),
@@ -89,6 +90,9 @@ pub fn pair(
 ) -> Result<(), Rejection> {
     if first.window != second.window {
         return Err(Invalid::new("second", "the two of a pair have the same start and end").into());
+    }
+    if first.name.is_some() && first.name == second.name {
+        return Err(Invalid::new("second.name", "the two of a pair need different names").into());
     }
     // The one that it names is not there yet.
     let second = &PathRequest { diverse_from: None, ..second.clone() };

@@ -11,7 +11,7 @@
 //! - `worker`: the searches that take too long for that. `round_robin` shares both among tenants.
 //! - `rerouter`: moving others on a refusal. It plans over `movable`, and `plan` carries out its steps.
 //! - `sandbox`: a copy of it all, for another thread. On that, `round` plans the moves that `schedule`
-//!   carries out, `batch` packs many requests, `forecast` tries faults, and `signals` finds where
+//!   carries out, `batch` packs many requests, `forecast` tries faults and changes of offers, and `signals` finds where
 //!   capacity would sell. The last two also read `refusals`.
 //! - `rehearsal`: who could make way for maintenance. `repeats`: calls with the same idempotency key.
 
@@ -50,7 +50,7 @@ use cxp_topology::Timestamp;
 pub use self::batch::{MAX_TOGETHER, Packing, RequestBatch, Setback};
 use self::call::Job;
 pub use self::call::{Answer, Call, Task, Waiter};
-pub use self::forecast::{rank_failures, what_if};
+pub use self::forecast::{PathletSync, preview, rank_failures, what_if};
 use self::plan::Plan;
 use self::reconciler::{Chore, Reconciler};
 pub use self::refusals::Refusals;

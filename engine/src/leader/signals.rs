@@ -17,6 +17,8 @@ const MAX_SIGNALS: usize = 1000;
 const MIN_CLIENTS: usize = 3;
 /// A signal's latency serves at least this share of the demand between its exchanges.
 const SERVED_SHARE: f64 = 0.75;
+/// Every pathlet is faster than this. Requests with no bound leave more.
+const ANY_LATENCY: Latency = Latency::from_micros(60_000_000);
 /// Light in fibre.
 const MICROS_PER_KM: f64 = 5.0;
 
@@ -56,10 +58,11 @@ fn is_possible(topology: &Topology, shortage: &Shortage) -> bool {
 
 impl Signal {
     fn summed<'a>(&self, requests: impl Iterator<Item = &'a Wish> + Clone) -> Option<v1::Signal> {
+        let bound = requests.clone().map(|it| it.max_latency).min()?;
         Some(v1::Signal {
             from_ixp: self.from.to_string(),
             to_ixp: self.to.to_string(),
-            max_latency_us: requests.clone().map(|it| it.max_latency).min()?.micros().into(),
+            max_latency_us: if bound < ANY_LATENCY { bound.micros().into() } else { 0 },
             demand_kbps: requests.clone().map(|it| it.bandwidth.kbps()).sum(),
             scarcity: (self.scarcity * 10.0).round() / 10.0,
             requests: Some(requests.count() as u64),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cxp_proto::v1::Witness;
-use cxp_topology::{IxpKey, Pathlet, PathletKey};
+use cxp_topology::{Exchange, IxpKey, Pathlet, PathletKey};
 
 use super::flaps::{Flaps, HOLD_DOWN};
 use super::{LOST, Scene, Verdicts};
@@ -98,8 +98,7 @@ impl Exchanges {
 
     pub fn judge(&mut self, scene: Scene<'_>, verdicts: &mut Verdicts) {
         let Scene { state, anchors, now } = scene;
-        for (exchange, ixp) in state.topology().exchanges().map(|it| &it.id).enumerate() {
-            let exchange = IxpKey::new(exchange);
+        for (exchange, Exchange { id: ixp, .. }) in state.topology().keyed_exchanges() {
             let quiet = now.saturating_sub(anchors.last_seen(exchange));
             let fault = state.health().exchange_fault(ixp);
             let is_in_use = || state.index().exchanges.under(exchange).next().is_some();

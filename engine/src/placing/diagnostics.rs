@@ -327,8 +327,9 @@ impl Diagnostics {
             let most = 1 + (2..=legs).take_while(fits).count();
             if most < legs {
                 let Demand { bandwidth, max_latency, .. } = request.demand;
+                let within = max_latency.as_clause();
                 return Refusal::because(format!(
-                    "{way}{protection} needs {legs} disjoint paths with {bandwidth} free within {max_latency}; there is room for {most}"
+                    "{way}{protection} needs {legs} disjoint paths with {bandwidth} free{within}; there is room for {most}"
                 ));
             }
         }

@@ -1,7 +1,7 @@
 //! The commands that change what is on offer, and what they do to the reservations that rely on it.
 
 use std::borrow::Borrow;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::hash::Hash;
 use std::net::{IpAddr, SocketAddr};
 
@@ -66,9 +66,9 @@ impl State {
         let mut fresh = Vec::new();
         sift(wire, identity, check, |exchange| fresh.push(exchange))?;
         let added =
-            fresh.iter().filter(|new| self.offers.topology.exchange(&new.id).is_none()).count();
+            fresh.iter().filter(|new| self.offers.topology.lasting_key(&new.id).is_none()).count();
         if self.offers.topology.exchange_count() + added > MAX_EXCHANGES {
-            return Err(Rejection::Exhausted(format!("more than {MAX_EXCHANGES} exchanges")));
+            return Err(Rejection::Exhausted(format!("more than {MAX_EXCHANGES} exchanges, removed ones included")));
         }
         let receipt = tally(fresh.len(), wire.len());
         for exchange in fresh {
@@ -295,40 +295,63 @@ impl State {
     }
 
     pub(super) fn withdraw_pathlet(&mut self, id: &str) -> Outcome {
-        let key = self.offers.pathlet_key(id)?;
-        let (id, cause) =
-            (self.offers.topology[key].id.clone(), format!("pathlet {id} was withdrawn"));
-        let users: Vec<_> = self.reservations.index.users.under(key).collect();
-        for &serial in &users {
-            self.edit(serial, |reservation, now| reservation.break_legs(uses(&id), &cause, now));
+        self.withdraw_pathlets(&[id.into()])
+    }
+
+    pub(super) fn withdraw_pathlets(&mut self, ids: &[String]) -> Outcome {
+        let keys = ids.iter().map(|id| self.offers.pathlet_key(id));
+        let keys: Vec<_> = keys.collect::<Result<_, _>>()?;
+        let ids: BTreeSet<_> =
+            keys.into_iter().map(|key| self.offers.topology[key].id.clone()).collect();
+        let users = self.take_off_offer(&ids);
+        Ok(Receipt { changed: ids.len() as u64, unchanged: 0, ..self.displaced_among(&users) })
+    }
+
+    /// Withdraws pathlets, and returns the reservations that were on them, oldest first.
+    pub(super) fn take_off_offer(&mut self, ids: &BTreeSet<PathletId>) -> Vec<Serial> {
+        let keys: Vec<_> = ids.iter().filter_map(|id| self.offers.topology.pathlet_key(id)).collect();
+        let mut all_users = BTreeSet::new();
+        for &key in &keys {
+            let id = self.offers.topology[key].id.clone();
+            let cause = format!("pathlet {id} was withdrawn");
+            let users: Vec<_> = self.reservations.index.users.under(key).collect();
+            for &serial in &users {
+                self.edit(serial, |reservation, now| reservation.break_legs(uses(&id), &cause, now));
+            }
+            all_users.extend(users);
         }
         if self.version >= Version::V2 {
-            self.end_agreements(&id);
+            self.end_agreements(ids);
         }
-        self.clear_fault(key);
-        let tunnel_ends = Vec::from_iter(tunnel_end(&self.offers.topology[key]));
-        self.offers.remove_pathlet(key);
+        let mut tunnel_ends = Vec::new();
+        for key in keys {
+            self.clear_fault(key);
+            tunnel_ends.extend(tunnel_end(&self.offers.topology[key]));
+            self.offers.remove_pathlet(key);
+        }
         self.review_tunnel_ends(tunnel_ends);
         self.revision += 1;
-        Ok(self.displaced_among(&users))
+        all_users.into_iter().collect()
     }
 
     /// A withdrawal ends all that was agreed or announced about a pathlet. Its id is then free for
     /// another offer, of any ISP.
-    fn end_agreements(&mut self, id: &PathletId) {
-        for serial in self.interrupted(|interruption| interruption.concerns(id)) {
+    fn end_agreements(&mut self, ids: &BTreeSet<PathletId>) {
+        for serial in self.interrupted(|interruption| interruption.concerns(ids)) {
             self.edit(serial, |reservation, _| {
-                reservation.drop_suspended(|hop, _| hop.id == *id);
-                reservation.interruption.iter_mut().for_each(|it| _ = it.tariffs.remove(id));
+                reservation.drop_suspended(|hop, _| ids.contains(&hop.id));
+                if let Some(interruption) = &mut reservation.interruption {
+                    interruption.tariffs.retain(|id, _| !ids.contains(id));
+                }
             });
         }
-        self.cancel_maintenance_of(id);
+        self.cancel_maintenance_of_pathlets(ids);
         if self.health.exchanges_with(ExchangeFault::Down).next().is_some() {
-            self.end_compensation(|_, item| item.is_for(id));
+            self.end_compensation(|_, item| item.is_for_any(ids));
         }
     }
 
-    fn interrupted(&self, chosen: impl Fn(&Interruption) -> bool) -> Vec<Serial> {
+    pub(super) fn interrupted(&self, chosen: impl Fn(&Interruption) -> bool) -> Vec<Serial> {
         let lacking = self.reservations.index.queues.between(Queue::Displaced..=Queue::Failed);
         lacking
             .filter(|serial| {

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use cxp_proto::convert::{Field, changed_end, diversity, sender, window};
-use cxp_topology::{Bandwidth, Endpoint, Invalid, Latency, Money, Mtu, PathRequest, Timestamp};
+use cxp_proto::convert::{Field, changed_end, diversity, latency_bound, sender, window};
+use cxp_topology::{Bandwidth, Endpoint, Invalid, Money, Mtu, PathRequest, Timestamp};
 
 use super::{Direction, Rejection, Reservation, State, Version, directions};
 use crate::stored::Reroute;
@@ -14,7 +14,7 @@ impl Reroute {
             request.bandwidth = Bandwidth::checked(kbps).field("bandwidth_kbps")?;
         }
         if let Some(micros) = self.max_latency_us {
-            request.max_latency = Latency::checked(micros).field("max_latency_us")?;
+            request.set_latency_bound(latency_bound(micros)?);
         }
         if let Some(wire) = self.protection {
             request.protection = wire.try_into().field("protection")?;

@@ -25,6 +25,13 @@ impl Audit {
             let mut report =
                 |fault: String| violations.push(format!("reservation {} {fault}", reservation.id));
             copy.audit_legs(reservation, &mut report);
+            if let Some(name) = &reservation.request.name
+                && let Some(newest) = copy.reservations.named(name, reservation.owner.as_ref())
+                && newest.serial != reservation.serial
+                && reservation.ended.is_none()
+            {
+                report(format!("shares its name with {}", newest.id));
+            }
             let is_listed = copy.reservations.overlapping.contains(&reservation.serial);
             if is_listed != copy.overlap(reservation).is_some() {
                 report("is wrongly taken to be diverse, or not to be".into());
@@ -56,7 +63,7 @@ impl State {
                 ledger.assume_term(key, None);
             }
         }
-        let Reservations { by_serial, serials, index, .. } = &mut self.reservations;
+        let Reservations { by_serial, serials, directory, index, .. } = &mut self.reservations;
         for reservation in by_serial.values() {
             let mut report =
                 |fault: String| violations.push(format!("reservation {} {fault}", reservation.id));
@@ -86,6 +93,7 @@ impl State {
             }
             index.replace(reservation.serial, &Footprint::default(), &footprint);
             serials.insert(reservation.id, reservation.serial);
+            directory.add(reservation);
         }
         for (key, pathlet) in self.offers.topology.pathlets() {
             let id = &pathlet.id;

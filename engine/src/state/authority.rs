@@ -62,7 +62,7 @@ impl State {
             return Ok(());
         }
         let owns_pathlet =
-            |id| check_isp(actor, self.offers.topology[self.offers.pathlet_key(id)?].asn.number());
+            |id: &String| check_isp(actor, self.offers.topology[self.offers.pathlet_key(id)?].asn.number());
         let owns_reservation = |id| {
             self.reservations.find_for(actor, Uuid::from_slice(id).unwrap_or_default()).map(drop)
         };
@@ -81,6 +81,7 @@ impl State {
             }
             Kind::UpdatePathlet(v1::UpdatePathletRequest { id, .. })
             | Kind::WithdrawPathlet(id) => owns_pathlet(id),
+            Kind::WithdrawPathlets(all) => all.ids.iter().try_for_each(owns_pathlet),
             Kind::WithdrawAccess(which) => check_isp(actor, which.asn),
             Kind::SetAccessTerms(change) => check_isp(actor, change.asn),
             Kind::Admit(admit) => may_steer(admit),
@@ -90,6 +91,7 @@ impl State {
             Kind::Release(id) | Kind::Commit(id) => owns_reservation(id),
             // These check for themselves.
             Kind::AnnounceMaintenance(_) | Kind::CancelMaintenance(_) => Ok(()),
+            Kind::ChangeMaintenance(_) => Ok(()),
             Kind::AddPortKey(_) | Kind::RevokePortKey(_) => Ok(()),
             Kind::AcceptCircuit(_) | Kind::EndCircuit(_) => Ok(()),
             Kind::CreateToken(_) | Kind::RevokeToken(_) => Ok(()),

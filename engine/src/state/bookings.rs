@@ -56,6 +56,7 @@ impl State {
     ) -> Result<Consent, Rejection> {
         self.check_sense(request, now)?;
         self.reservations.check_claims(request, self.reservations.next_serial, owner)?;
+        self.reservations.check_name(request, owner)?;
         self.check_partner(request, owner)?;
         self.check_new_circuit(request, owner, now)
     }

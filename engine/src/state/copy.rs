@@ -94,6 +94,7 @@ impl State {
     pub(crate) fn take_out(&mut self, serial: Serial) {
         let Some(reservation) = self.reservations.by_serial.remove(&serial) else { return };
         self.reservations.serials.remove(&reservation.id);
+        self.reservations.directory.remove(&reservation);
         self.swap(
             serial,
             &Footprint::of(&reservation, &self.offers.topology),
@@ -106,6 +107,7 @@ impl State {
         let reservation = &self.reservations.by_serial[&serial];
         let footprint = Footprint::of(reservation, &self.offers.topology);
         self.reservations.serials.insert(reservation.id, serial);
+        self.reservations.directory.add(reservation);
         self.swap(serial, &Footprint::default(), &footprint);
         self.changes.clear();
     }
@@ -125,7 +127,7 @@ impl Frozen {
     /// which pathlet or switch, so it must be told of no fault.
     pub fn thaw_for_planning(self) -> State {
         let mut state = self.with_vacant_ledger();
-        let Reservations { by_serial, serials, index, .. } = &mut state.reservations;
+        let Reservations { by_serial, serials, directory, index, .. } = &mut state.reservations;
         for reservation in by_serial.values().filter(|it| it.ended.is_none() || !it.legs.is_empty())
         {
             let whole = Footprint::of(reservation, &state.offers.topology);
@@ -147,6 +149,7 @@ impl Frozen {
             };
             index.replace(reservation.serial, &Footprint::default(), &part);
             serials.insert(reservation.id, reservation.serial);
+            directory.add(reservation);
         }
         state
     }

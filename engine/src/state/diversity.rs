@@ -12,7 +12,8 @@ use crate::stored::AdmitPair;
 const MAX_NAMING: usize = 8;
 
 /// The fields in which the second of a pair differs from the first, with their names there.
-const FIELDS_OF_SECOND: [(&str, &str); 5] = [
+const FIELDS_OF_SECOND: [(&str, &str); 6] = [
+    ("name", "second.name"),
     ("src", "second.src"),
     ("dst", "second.dst"),
     ("from_port", "second.from_port"),

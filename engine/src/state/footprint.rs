@@ -102,7 +102,7 @@ impl Footprint {
                 ..Self::default()
             };
         }
-        let key = |id: &IxpId| topology.exchange_key(id).ok();
+        let key = |id: &IxpId| topology.lasting_key(id);
         let terminals = reservation.terminals.iter().map(|at| (&at.ixp, &at.label));
         let hops = legs.iter().flat_map(|leg| leg.route.exchanges().skip(1).zip(&leg.labels));
         let awaited = legs.iter().flat_map(|leg| leg.awaited().map(|id| (id, leg.since.version)));

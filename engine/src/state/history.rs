@@ -64,6 +64,10 @@ impl State {
             let holder = self.tokens().get(receipt.token).map(|token| &*token.details.identity);
             format!("{} of {}", receipt.token, holder.unwrap_or_default())
         };
+        let window = || {
+            let work = self.calendar.windows.get(&receipt.maintenance).map(ToString::to_string);
+            format!("{}: {}", receipt.maintenance, work.unwrap_or_default())
+        };
         let (action, subject) = match &command.kind {
             Some(Kind::PutExchanges(put)) => {
                 ("put_exchanges", some_of(put.exchanges.iter().map(|it| &*it.id)))
@@ -73,6 +77,10 @@ impl State {
             }
             Some(Kind::UpdatePathlet(update)) => ("update_pathlet", update.id.clone()),
             Some(Kind::WithdrawPathlet(pathlet)) => ("withdraw_pathlet", pathlet.clone()),
+            Some(Kind::WithdrawPathlets(all)) => {
+                ("withdraw_pathlets", some_of(all.ids.iter().map(String::as_str)))
+            }
+            Some(Kind::RemoveExchange(ixp)) => ("remove_exchange", ixp.clone()),
             Some(Kind::PutAccess(put)) => {
                 ("advertise_access", some_of(put.access.iter().map(|it| &*it.prefix)))
             }
@@ -127,12 +135,9 @@ impl State {
             Some(Kind::CreateToken(_)) => ("create_token", token()),
             Some(Kind::RevokeToken(_)) => ("revoke_token", token()),
             Some(Kind::AnnounceMaintenance(_)) => {
-                let work = self.calendar.windows.get(&receipt.maintenance).map(ToString::to_string);
-                (
-                    "announce_maintenance",
-                    format!("{}: {}", receipt.maintenance, work.unwrap_or_default()),
-                )
+                ("announce_maintenance", window())
             }
+            Some(Kind::ChangeMaintenance(_)) => ("change_maintenance", window()),
             Some(Kind::CancelMaintenance(id)) => ("cancel_maintenance", id.to_string()),
             Some(Kind::PutPort(port)) => ("put_port", port.id.clone()),
             Some(Kind::RemovePort(port)) => ("remove_port", port.clone()),

@@ -1,6 +1,6 @@
 //! What a reservation keeps while it lacks a leg, from cluster version 2.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use cxp_topology::{Asn, IxpId, Pathlet, PathletId, Tariff, Timestamp};
 
@@ -25,9 +25,9 @@ pub struct SuspendedLeg {
 }
 
 impl Interruption {
-    pub(super) fn concerns(&self, pathlet: &PathletId) -> bool {
+    pub(super) fn concerns(&self, pathlets: &BTreeSet<PathletId>) -> bool {
         let mut suspended = self.suspended.iter().flat_map(|it| &it.leg.route.pathlets);
-        self.tariffs.contains_key(pathlet) || suspended.any(|hop| hop.id == *pathlet)
+        self.tariffs.keys().any(|id| pathlets.contains(id)) || suspended.any(|hop| pathlets.contains(&hop.id))
     }
 }
 

@@ -59,6 +59,10 @@ impl Joints {
             .then(|| format!("pathlet {id} joins a software switch and an OpenFlow switch"))
     }
 
+    pub fn forget(&mut self, ixp: &IxpId) {
+        self.anchors.remove(ixp);
+    }
+
     /// If so, no pathlet has a mismatch.
     fn are_alike(&self) -> bool {
         let first = self.anchors.values().next().and_then(|anchor| anchor.mpls);

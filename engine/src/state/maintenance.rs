@@ -206,10 +206,57 @@ impl State {
         Ok(Receipt { maintenance: self.calendar.last_id, ..Receipt::default() })
     }
 
-    pub(super) fn cancel_maintenance(&mut self, id: u64, actor: Actor<'_>) -> Outcome {
-        if !self.calendar.windows.get(&id).is_some_and(|work| work.is_visible_to(actor)) {
-            return Err(Rejection::NotFound(format!("there is no maintenance {id}")));
+    /// Another's maintenance looks just like one that does not exist.
+    fn own_maintenance(&self, id: u64, actor: Actor<'_>) -> Result<&Maintenance, Rejection> {
+        let own = self.calendar.windows.get(&id).filter(|work| work.is_visible_to(actor));
+        own.ok_or_else(|| Rejection::NotFound(format!("there is no maintenance {id}")))
+    }
+
+    /// The maintenance as a change would leave it.
+    pub fn changed_maintenance(
+        &self,
+        change: &v1::ChangeMaintenanceRequest,
+        actor: Actor<'_>,
+        now: Timestamp,
+    ) -> Result<Maintenance, Rejection> {
+        let old = self.own_maintenance(change.id, actor)?;
+        let announced = old.announced.clone();
+        let new = Maintenance::try_from(v1::Maintenance {
+            start_unix_us: change.start_unix_us.or(announced.start_unix_us),
+            end_unix_us: change.end_unix_us.unwrap_or(announced.end_unix_us),
+            note: change.note.clone().unwrap_or(announced.note),
+            ..announced
+        })?;
+        if old.has_begun(now) && new.window.start != old.window.start {
+            let problem = "this maintenance has begun; cancel it and announce another";
+            return Err(Invalid::new("start_unix_us", problem).into());
         }
+        check_not_past("end_unix_us", new.window.end, now)?;
+        Ok(new)
+    }
+
+    pub(super) fn change_maintenance(
+        &mut self,
+        change: &v1::ChangeMaintenanceRequest,
+        actor: Actor<'_>,
+    ) -> Outcome {
+        let new = self.changed_maintenance(change, actor, self.now.time)?;
+        let old = self.calendar.windows.insert(change.id, new.clone());
+        if let Some(old) = old.filter(|old| old.window != new.window) {
+            self.put_cause_in_the_past(&old.to_string(), &new.to_string());
+            let is_concerned = |it: &&Reservation| old.threatens(it) || new.threatens(it);
+            let concerned = self.reservations.open().filter(is_concerned);
+            self.review_threats(concerned.map(|reservation| reservation.serial).collect());
+            self.revision += 1;
+            if new.has_begun(self.now.time) {
+                self.begin(&new);
+            }
+        }
+        Ok(Receipt { maintenance: change.id, ..Receipt::default() })
+    }
+
+    pub(super) fn cancel_maintenance(&mut self, id: u64, actor: Actor<'_>) -> Outcome {
+        self.own_maintenance(id, actor)?;
         self.finish(id);
         Ok(Receipt::default())
     }
@@ -279,16 +326,17 @@ impl State {
         }
     }
 
-    pub(super) fn cancel_maintenance_of(&mut self, pathlet: &PathletId) {
-        let is_about_it =
-            |work: &&Maintenance| matches!(&work.subject, Subject::Pathlet(id) if id == pathlet);
-        let ids: Vec<_> = self
-            .calendar
-            .windows
-            .values()
-            .filter(is_about_it)
-            .map(|work| work.announced.id)
-            .collect();
+    pub(super) fn cancel_maintenance_of_pathlets(&mut self, pathlets: &BTreeSet<PathletId>) {
+        self.cancel_all(|subject| matches!(subject, Subject::Pathlet(id) if pathlets.contains(id)));
+    }
+
+    pub(super) fn cancel_maintenance_of_exchange(&mut self, ixp: &IxpId) {
+        self.cancel_all(|subject| matches!(subject, Subject::Exchange(id) if id == ixp));
+    }
+
+    fn cancel_all(&mut self, is_gone: impl Fn(&Subject) -> bool) {
+        let chosen = self.calendar.windows.iter().filter(|(_, work)| is_gone(&work.subject));
+        let ids: Vec<_> = chosen.map(|(id, _)| *id).collect();
         ids.into_iter().for_each(|id| self.finish(id));
     }
 

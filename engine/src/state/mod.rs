@@ -9,7 +9,8 @@
 //! - `access`: what access ISPs offer.
 //! - `joints`: which pathlets their anchors can use.
 //! - `outages`: the faults of exchanges and of access ports. `imminence`: whom faults count for.
-//! - `reservations`: all reservations. `index` and `claims` say who holds what.
+//! - `reservations`: all reservations. `index` and `claims` say who holds what, and `directory`
+//!   finds them by name.
 //! - `ports`: tenants' ports, and what is booked on them.
 //! - `grants`, `bans`: what each identity may do. `history`: what it has done.
 //! - `tokens`: who may use the HTTP API.
@@ -27,7 +28,7 @@
 //! The commands, and the rest:
 //!
 //! - `advertising`, `bookings`, `losses`: those of ISPs, of clients, and of a change of grant.
-//!   `together` books several reservations or none.
+//!   `together` books several reservations or none. `removal` takes an exchange away.
 //! - `authority`, `limits`, `placement`, `amendment`: the checks of the sender, of a chosen path,
 //!   and of a change of terms.
 //! - `version`: which commands the cluster has. `rewind`: setting its time back.
@@ -48,6 +49,7 @@ mod bookings;
 mod by_serial;
 mod claims;
 mod copy;
+mod directory;
 mod diversity;
 mod fair_queue;
 mod footprint;
@@ -70,6 +72,7 @@ mod ports;
 mod pricing;
 mod receipts;
 mod records;
+mod removal;
 mod reservation;
 mod reservations;
 mod restriction;
@@ -266,6 +269,8 @@ impl State {
             Kind::AddPathlets(add) => self.add_pathlets(&add.pathlets),
             Kind::UpdatePathlet(update) => self.update_pathlet(update),
             Kind::WithdrawPathlet(id) => self.withdraw_pathlet(id),
+            Kind::WithdrawPathlets(all) => self.withdraw_pathlets(&all.ids),
+            Kind::RemoveExchange(id) => self.remove_exchange(id),
             Kind::PutAccess(put) => self.put_access(&put.access),
             Kind::WithdrawAccess(withdrawal) => self.withdraw_access(withdrawal),
             Kind::SetAccessTerms(change) => self.set_access_terms(change),
@@ -278,6 +283,7 @@ impl State {
             Kind::SetAccessHealth(health) => self.set_access_health(health),
             Kind::Reject(reject) => self.reject(reject),
             Kind::AnnounceMaintenance(wire) => self.announce(wire, actor.as_ref()),
+            Kind::ChangeMaintenance(change) => self.change_maintenance(change, actor.as_ref()),
             Kind::CancelMaintenance(id) => self.cancel_maintenance(*id, actor.as_ref()),
             Kind::Admit(admit) => self.admit(admit, actor),
             Kind::AdmitPair(pair) => self.admit_pair(pair, actor),
@@ -456,7 +462,9 @@ impl State {
     fn insert(&mut self, reservation: Reservation, old: &Footprint, new: &Footprint) {
         let serial = reservation.serial;
         self.swap(serial, old, new);
-        self.reservations.serials.insert(reservation.id, serial);
+        if self.reservations.serials.insert(reservation.id, serial).is_none() {
+            self.reservations.directory.add(&reservation);
+        }
         self.reservations.by_serial.insert(serial, reservation);
         self.review_threat(serial);
         self.review_partners(serial);
@@ -465,6 +473,7 @@ impl State {
     fn forget(&mut self, serial: Serial) {
         if let Some(reservation) = self.reservations.by_serial.remove(&serial) {
             self.reservations.serials.remove(&reservation.id);
+            self.reservations.directory.remove(&reservation);
             let old = Footprint::of(&reservation, &self.offers.topology);
             self.reservations.index.replace(serial, &old, &Footprint::default());
         }

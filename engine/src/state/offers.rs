@@ -149,8 +149,12 @@ impl Offers {
     }
 
     pub(super) fn check_pathlet_count(&self, asn: Asn, more: usize) -> Result<(), Rejection> {
-        if self.pathlet_counts.get(&asn).copied().unwrap_or_default() + more > MAX_PATHLETS_PER_ISP
-        {
+        let present = self.pathlet_counts.get(&asn).copied().unwrap_or_default();
+        Self::check_pathlet_total(asn, present + more)
+    }
+
+    pub(crate) fn check_pathlet_total(asn: Asn, total: usize) -> Result<(), Rejection> {
+        if total > MAX_PATHLETS_PER_ISP {
             return Err(Rejection::Exhausted(format!(
                 "{asn} would have more than {MAX_PATHLETS_PER_ISP} pathlets"
             )));

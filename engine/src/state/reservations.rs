@@ -6,6 +6,7 @@ use cxp_topology::{Invalid, Label, PathRequest};
 use uuid::Uuid;
 
 use super::claims::Claim;
+use super::directory::Directory;
 use super::index::Index;
 use super::{Actor, BySerial, Rejection, Reservation, Serial};
 
@@ -18,6 +19,7 @@ pub struct Reservations {
 
     // The rest is not stored.
     pub(super) serials: foldhash::HashMap<Uuid, Serial>,
+    pub(super) directory: Directory,
     pub(super) index: Index,
     /// Those that share something with a reservation that they are to be diverse from.
     pub(super) overlapping: BTreeSet<Serial>,

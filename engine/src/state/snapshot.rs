@@ -2,7 +2,7 @@
 
 use cxp_proto::convert::{Field, required};
 use cxp_proto::{Identity, Unreadable, VERSION, decode_exact};
-use cxp_topology::{Asn, Invalid, IxpId, Label, Timestamp};
+use cxp_topology::{Asn, Exchange, Invalid, IxpId, IxpKey, Label, Timestamp};
 use prost::Message;
 
 use super::footprint::Footprint;
@@ -99,13 +99,14 @@ impl State {
             commission_ppm: self.books.commission_ppm,
             removed_nodes: self.grants.bans.removed_nodes.iter().copied().collect(),
         });
-        let exchanges =
-            topology.exchanges().zip(&self.reservations.next_labels).map(|(exchange, next)| {
-                Kind::Exchange(ExchangeRecord {
-                    exchange: Some(exchange.into()),
-                    next_label: next.value(),
-                })
-            });
+        let exchanges = self.reservations.next_labels.iter().enumerate().map(|(index, next)| {
+            let exchange = &topology[IxpKey::new(index)];
+            Kind::Exchange(ExchangeRecord {
+                exchange: Some(exchange.into()),
+                next_label: next.value(),
+                is_removed: topology.exchange(&exchange.id).is_none(),
+            })
+        });
         std::iter::once(header)
             .chain(exchanges)
             .chain(topology.pathlets_after(None).map(|key| Kind::Pathlet((&topology[key]).into())))
@@ -204,9 +205,13 @@ impl State {
                 self.now = Moment { version, time: Timestamp::from_micros(now_unix_us) };
                 self.reservations.next_serial = Serial(next_serial);
             }
-            Kind::Exchange(ExchangeRecord { exchange, next_label }) => {
-                let exchange = required(exchange.as_ref(), "exchange")?.try_into()?;
+            Kind::Exchange(ExchangeRecord { exchange, next_label, is_removed }) => {
+                let exchange = Exchange::try_from(required(exchange.as_ref(), "exchange")?)?;
+                let id = exchange.id.clone();
                 self.offers.add_exchange(exchange)?;
+                if is_removed {
+                    self.offers.topology.remove_exchange(&id);
+                }
                 self.reservations.next_labels.push(Label::new(next_label).field("next_label")?);
             }
             Kind::Pathlet(pathlet) => self.offers.add_pathlet((&pathlet).try_into()?)?,

@@ -20,6 +20,8 @@ pub enum Version {
     /// can be diverse from each other, and be booked all or none. Pathlets can be tunnels and have a DSCP, and are on offer only
     /// while the anchors at their ends speak their encapsulation. Access has terms, can come from BGP and
     /// can be slow, and a flow that is announced to a router is withdrawn before its rules go.
+    /// Requests can have a name and no latency bound, exchanges can be removed, maintenance can be
+    /// changed, and many pathlets can be withdrawn at once.
     V2 = 2,
 }
 
@@ -46,6 +48,7 @@ impl Kind {
             Self::PutPort(_) | Self::RemovePort(_) | Self::AddPortKey(_) => 2,
             Self::RevokePortKey(_) | Self::AcceptCircuit(_) | Self::EndCircuit(_) => 2,
             Self::AdmitPair(_) | Self::AdmitAll(_) => 2,
+            Self::RemoveExchange(_) | Self::ChangeMaintenance(_) | Self::WithdrawPathlets(_) => 2,
             Self::SetAccessTerms(_) | Self::LearnAccess(_) | Self::SetAccessDelay(_) => 2,
             Self::RegisterAnchor(hello) if !hello.steered_asns.is_empty() => 2,
             Self::RegisterAnchor(hello) if hello.abilities.is_some_and(has_version_2_ability) => 2,
@@ -72,7 +75,7 @@ impl Kind {
 impl Reroute {
     pub fn needs_version(&self) -> u32 {
         let has_new_term =
-            self.budget_micros.is_some() || self.mtu.is_some() || self.changes_policing();
+            self.budget_micros.is_some() || self.mtu.is_some() || self.changes_policing() || self.max_latency_us == Some(0);
         if self.at_one_stroke || has_new_term { 2 } else { 1 }
     }
 }
@@ -94,10 +97,12 @@ fn has_version_2_field(request: &v1::PathRequest) -> bool {
         || !request.from_port.is_empty()
         || !request.diverse_from.is_empty()
         || !request.customer.is_empty()
+        || !request.name.is_empty()
+        || request.max_latency_us == 0
 }
 
 /// The cluster version that a request needs. Version 1 has γ only for unprotected paths, only the
-/// default MTU, and no burst, sender, port, customer or diversity from another.
+/// default MTU, and no burst, sender, port, customer, name or diversity from another. It needs a latency bound.
 pub fn version_for(request: &PathRequest) -> u32 {
     let is_single = request.protection == Protection::None && !request.is_tree();
     let needs_version_2 = (request.gamma.is_some() && !is_single)
@@ -107,7 +112,7 @@ pub fn version_for(request: &PathRequest) -> u32 {
         || request.reverse_sender.is_some()
         || request.ethernet.is_some()
         || request.diverse_from.is_some()
-        || request.customer.is_some();
+        || request.customer.is_some() || request.name.is_some() || request.latency_bound().is_none();
     if needs_version_2 { 2 } else { 1 }
 }
 

@@ -180,7 +180,7 @@ fn a_request_that_makes_no_sense_is_refused_with_the_field_named() {
         ("dst", v1::PathRequest { dst: "2001:db8::1".into(), ..sound.clone() }),
         ("bandwidth_kbps", v1::PathRequest { bandwidth_kbps: 0, ..sound.clone() }),
         ("bandwidth_kbps", v1::PathRequest { bandwidth_kbps: u64::MAX, ..sound.clone() }),
-        ("max_latency_us", v1::PathRequest { max_latency_us: 0, ..sound.clone() }),
+        ("name", v1::PathRequest { name: "0123abcd".into(), ..sound.clone() }),
         ("max_latency_us", v1::PathRequest { max_latency_us: u64::MAX, ..sound.clone() }),
         ("mtu", v1::PathRequest { mtu: Some(0), ..sound.clone() }),
         ("mtu", v1::PathRequest { mtu: Some(u32::MAX), ..sound.clone() }),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cxp_topology::{
     Asn, BadValue, Bandwidth, Customer, DiverseFrom, Diversity, Endpoint, Ethernet, FlowMatch,
-    Invalid, Latency, Money, PathRequest, Protection, Receiver, Sender, Timestamp, parse_prefix,
+    Invalid, Latency, Money, PathRequest, Protection, Receiver, ReservationName, Sender, Timestamp, parse_prefix,
 };
 use ipnet::IpNet;
 use uuid::Uuid;
@@ -107,6 +107,12 @@ impl TryFrom<&v1::Receiver> for Receiver {
     }
 }
 
+/// The field `max_latency_us` of a request or a change, in which zero stands for no bound.
+#[doc(hidden)]
+pub fn latency_bound(micros: u64) -> Result<Option<Latency>, Invalid> {
+    (micros > 0).then(|| Latency::checked(micros)).transpose().field("max_latency_us")
+}
+
 #[doc(hidden)]
 pub fn sender(text: &str) -> Result<Option<Sender>, BadValue> {
     if text.is_empty() { Ok(None) } else { text.parse().map(Some) }
@@ -148,7 +154,7 @@ impl From<&PathRequest> for v1::PathRequest {
             dst: if has_dst { request.to.to_string() } else { String::new() },
             receivers: request.receivers.iter().map(Into::into).collect(),
             bandwidth_kbps: request.bandwidth.kbps(),
-            max_latency_us: request.max_latency.micros().into(),
+            max_latency_us: request.latency_bound().map_or(0, |bound| bound.micros().into()),
             flow: request.flow.map(Into::into),
             bidirectional: request.bidirectional,
             max_hops: request.max_hops,
@@ -180,6 +186,8 @@ impl From<&PathRequest> for v1::PathRequest {
             diverse_isps: diverse_from.is_some_and(|it| it.diversity.isps),
             diverse_ixps: diverse_from.is_some_and(|it| it.diversity.exchanges),
             customer: request.customer.as_ref().map(Customer::to_string).unwrap_or_default(),
+            name: request.name.as_ref().map(ReservationName::to_string).unwrap_or_default(),
+            duration_us: None,
         }
     }
 }
@@ -188,6 +196,9 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
     type Error = Invalid;
 
     fn try_from(wire: &v1::PathRequest) -> Result<Self, Invalid> {
+        if wire.duration_us.is_some() {
+            return Err(Invalid::new("duration_us", "only a call can have one; give an end"));
+        }
         let from: Endpoint = wire.src.parse().field("src")?;
         let is_tree = !wire.receivers.is_empty();
         let to = if is_tree && wire.dst.is_empty() {
@@ -203,12 +214,15 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
         let exchanges = wire.avoid_ixps.iter().map(|id| id.parse().field("avoid_ixps"));
         let protection = wire.protection.unwrap_or_default();
         let customer = (!wire.customer.is_empty()).then(|| wire.customer.parse());
+        let name = (!wire.name.is_empty()).then(|| wire.name.parse());
+        let bound = latency_bound(wire.max_latency_us)?;
         let request = Self {
             from,
             to,
             receivers: receivers.collect::<Result<_, _>>().field("receivers")?,
             bandwidth: Bandwidth::checked(wire.bandwidth_kbps).field("bandwidth_kbps")?,
-            max_latency: Latency::checked(wire.max_latency_us).field("max_latency_us")?,
+            max_latency: bound.unwrap_or(Latency::MAX),
+ is_unbounded: bound.is_none(),
             window: super::window(wire.start_unix_us, wire.end_unix_us)?,
             flow: flow.transpose()?,
             bidirectional: wire.bidirectional,
@@ -233,6 +247,7 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
             ethernet: ethernet(wire)?.map(Box::new),
             diverse_from: diverse_from(wire).field("diverse_from")?.map(Box::new),
             customer: customer.transpose().field("customer")?,
+            name: name.transpose().field("name")?,
         };
         request.validate().map(|()| request)
     }

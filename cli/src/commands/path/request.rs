@@ -184,6 +184,8 @@ impl Request {
             diverse_ixps: self.diverse.contains(&Apart::Ixps),
             pinned: self.pin,
             customer: self.customer.as_ref().map(Customer::to_string).unwrap_or_default(),
+            name: String::new(),
+            duration_us: None,
             hold_us: self.hold.map(|hold| hold.as_micros() as u64),
             budget_micros: self.budget.map(Money::micros),
             gamma_micros_per_ms: self.gamma.map(Money::micros),

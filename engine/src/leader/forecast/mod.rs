@@ -2,9 +2,13 @@
 //!
 //! - `losses`: the commands by which the leader would learn of a loss.
 //! - `harm`: the difference that it makes to the reservations.
+//! - `preview`: the same for commands that an ISP or an operator is about to give.
+//! - `sync`: the commands that make an ISP's pathlets equal to a list.
 
 mod harm;
 mod losses;
+mod preview;
+mod sync;
 
 use cxp_proto::v1::rank_failures_response::Failure;
 use cxp_proto::v1::{self, RankFailuresResponse, WhatIfRequest, WhatIfResponse};
@@ -13,6 +17,8 @@ use cxp_topology::{Invalid, PathRequest};
 use uuid::Uuid;
 
 use self::losses::{Loss, Parts};
+pub use self::preview::preview;
+pub use self::sync::PathletSync;
 use super::sandbox::Sandbox;
 use super::{Answer, Refusals, Situation, Task};
 use crate::state::{Checkpoint, Queue, Rejection};

@@ -72,6 +72,17 @@ impl Offers {
         Some(removed)
     }
 
+    /// Takes away all access at an exchange, and its terms. Returns the access pathlets.
+    pub(super) fn remove_all_access_at(&mut self, ixp: &IxpId) -> Vec<Access> {
+        let here: Vec<_> = self.topology.access_after(None).filter(|it| it.ixp == *ixp).collect();
+        for access in &here {
+            self.remove_access(access.prefix, access.asn, ixp);
+        }
+        self.access.terms.retain(|(at, _), _| at != ixp);
+        self.access.learned.retain(|(at, _), _| at != ixp);
+        here
+    }
+
     /// The same access pathlet on its present terms, unless it has been withdrawn.
     pub fn current(&self, access: &Access) -> Option<Access> {
         self.topology.access(access.prefix, access.asn, &access.ixp)

@@ -10,7 +10,7 @@ mod compensation;
 mod records;
 mod usage;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use cxp_proto::Identity;
 use cxp_proto::convert::{Field, required};
@@ -48,8 +48,8 @@ pub struct Item {
 }
 
 impl Item {
-    pub(super) fn is_for(&self, pathlet: &PathletId) -> bool {
-        matches!(&self.subject, Subject::Pathlet(id) if id == pathlet)
+    pub(super) fn is_for_any(&self, pathlets: &BTreeSet<PathletId>) -> bool {
+        matches!(&self.subject, Subject::Pathlet(id) if pathlets.contains(id))
     }
 
     pub(super) fn is_used_by(&self, leg: &Leg) -> bool {

@@ -8,6 +8,8 @@ mod isolation;
 mod maintenance;
 mod money;
 mod monitoring;
+mod names;
+mod offers;
 mod outages;
 mod packets;
 mod placing;
