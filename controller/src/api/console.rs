@@ -17,6 +17,8 @@ use crate::console::{self, health_response};
 const MAX_BUNDLES: usize = 400;
 const MAX_ROWS: usize = 200;
 const MAX_WORDS: usize = 8;
+/// The state is locked for a search, so it looks at no more events than this.
+const MAX_SEARCHED_EVENTS: usize = 100_000;
 
 /// What a search looks in, in lower case.
 fn words_of(reservation: &Reservation) -> String {
@@ -41,6 +43,29 @@ fn words_of(reservation: &Reservation) -> String {
         stops.collect::<Vec<_>>().join(" ")
     )
     .to_lowercase()
+}
+
+/// The words of a search, in lower case.
+fn wanted_words(text: &str) -> Vec<String> {
+    text.split_whitespace().take(MAX_WORDS).map(str::to_lowercase).collect()
+}
+
+fn find_events<'a>(
+    newest_first: impl Iterator<Item = &'a Event>,
+    wanted: &[String],
+) -> console::SearchEventsResponse {
+    let mut events = Vec::new();
+    for (searched, event) in newest_first.enumerate() {
+        if events.len() == MAX_ROWS || searched == MAX_SEARCHED_EVENTS {
+            let next_before_number = Some(event.number + 1);
+            return console::SearchEventsResponse { events, next_before_number };
+        }
+        let words = format!("{} {} {}", event.actor, event.action, event.subject).to_lowercase();
+        if wanted.iter().all(|word| words.contains(word)) {
+            events.push(event.clone());
+        }
+    }
+    console::SearchEventsResponse { events, next_before_number: None }
 }
 
 #[tonic::async_trait]
@@ -85,8 +110,7 @@ impl ConsoleService for Api {
         let leader = self.confirmed().await?;
         let reader = Caller::current().identity().clone();
         let found = self.replica.study(move |state| {
-            let wanted: Vec<_> =
-                call.text.split_whitespace().take(MAX_WORDS).map(str::to_lowercase).collect();
+            let wanted = wanted_words(&call.text);
             let has_words = |words: String| wanted.iter().all(|word| words.contains(word));
             let matches =
                 state.reservations().onwards_from(Serial::MIN).rev().filter(|reservation| {
@@ -167,4 +191,51 @@ impl ConsoleService for Api {
             rounds: leader.rounds.lock().iter().copied().collect(),
         }))
     }
+
+    async fn list_samples(
+        &self,
+        call: Request<console::ListSamplesRequest>,
+    ) -> Result<Response<console::ListSamplesResponse>, Status> {
+        let call = call.into_inner();
+        let id = reservation_id(&call.id)?;
+        let caller = Caller::current();
+        let leader = self.confirmed().await?;
+        let state = self.state().await;
+        let reservation = state.reservations().find_for(Some(caller.identity()), id)?;
+        let now = self.replica.now(&state);
+        Ok(Response::new(leader.samples(reservation, caller.identity(), call.whole_day, now)))
+    }
+
+    async fn search_events(
+        &self,
+        call: Request<console::SearchEventsRequest>,
+    ) -> Result<Response<console::SearchEventsResponse>, Status> {
+        let call = call.into_inner();
+        self.confirmed().await?;
+        let found = self.replica.study(move |state| {
+            let older = state.history().events_before(call.before_number.unwrap_or(u64::MAX));
+            find_events(older.rev(), &wanted_words(&call.text))
+        });
+        Ok(Response::new(found.await))
+    }
+
+    async fn read_table(
+        &self,
+        call: Request<console::ReadTableRequest>,
+    ) -> Result<Response<console::ReadTableResponse>, Status> {
+        self.read_upload(call.into_inner()).await.map(Response::new)
+    }
+}
+
+#[test]
+fn a_search_of_events_goes_on_where_it_stopped() {
+    let event = |number| Event { number, action: format!("Act{}", number % 2), ..Event::default() };
+    let events: Vec<_> = (1..=500).map(event).collect();
+    let wanted = wanted_words("ACT1");
+    let first = find_events(events.iter().rev(), &wanted);
+    let before = first.next_before_number.unwrap();
+    let second = find_events(events.iter().rev().filter(|it| it.number < before), &wanted);
+    let found: Vec<_> = first.events.iter().chain(&second.events).map(|it| it.number).collect();
+    assert_eq!(found, (1..500).rev().step_by(2).collect::<Vec<_>>());
+    assert_eq!(second.next_before_number, None);
 }

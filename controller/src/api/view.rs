@@ -4,7 +4,7 @@ use cxp_engine::state::{Direction, Reservation, Side, State};
 pub(super) use cxp_engine::view::{receiver, refusal, state_of};
 use cxp_proto::v1;
 
-use crate::leader::{Anchors, Leader};
+use crate::leader::{Anchors, Leader, ingress_rule};
 
 pub(super) fn reservation(
     reservation: &Reservation,
@@ -26,21 +26,14 @@ pub(super) fn with_measurements(
         if seen.ixps.iter().any(|ixp| view.offline_anchors.contains(ixp)) {
             continue;
         }
-        let hops = leg.route.pathlets.iter().map(|pathlet| leader.measurement(&pathlet.id));
-        let Some(hops) = hops.collect::<Option<Vec<_>>>().filter(|hops| !hops.is_empty()) else {
-            continue;
-        };
-        let access = leg.route.access().map(|way| Some(u64::from(way.latency.micros())));
-        let transit =
-            hops.iter().map(|hop| hop.latency_us.map(|micros| micros.min(u32::MAX.into())));
-        seen.measured_latency_us = transit.chain(access).sum();
-        seen.measured_loss = Some(1.0 - hops.iter().map(|hop| 1.0 - hop.loss).product::<f64>());
+        if let Some(measured) = leader.measure_leg(leg) {
+            seen.measured_latency_us = measured.latency_us;
+            seen.measured_loss = Some(measured.loss);
+        }
     }
     let counted = |direction| {
-        let leg = reservation.targets().find(|leg| leg.slot.direction.stream() == direction)?;
-        let ingress = &leg.route.ingress.ixp;
-        let label = reservation.terminal(direction, Side::Entry, ingress)?;
-        leader.anchors.counters(state.topology().exchange_key(ingress).ok()?, label.value())
+        let (exchange, label) = ingress_rule(reservation, state, direction)?;
+        leader.anchors.counters(exchange, label)
     };
     let steered = |direction: Direction| {
         let leg = reservation.targets().find(|leg| leg.slot.direction == direction)?;

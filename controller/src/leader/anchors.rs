@@ -42,6 +42,8 @@ const ROUTERS_FRESH: Duration = Duration::from_secs(5);
 
 struct Connection {
     session: u64,
+    /// The leader's uptime when it began.
+    since: Duration,
     commands: mpsc::Sender<AnchorCommand>,
     /// By label.
     counters: HashMap<u32, Counters>,
@@ -101,8 +103,9 @@ impl Anchors {
         inner.sessions += 1;
         let session = inner.sessions;
         let (counters, routers) = Default::default();
-        let routers_heard = self.uptime();
-        let connection = Connection { session, commands, counters, routers, routers_heard };
+        let since = self.uptime();
+        let connection =
+            Connection { session, since, commands, counters, routers, routers_heard: since };
         inner.connections.insert(exchange, connection);
         self.table.write().connect(exchange, anchor_version, self.uptime());
         self.notify.notify_one();
@@ -225,6 +228,12 @@ impl Anchors {
                 .copied()
                 .unwrap_or_default(),
         )
+    }
+
+    /// For how long an exchange's anchor has been connected.
+    pub(super) fn connected_for(&self, exchange: IxpKey) -> Option<Duration> {
+        let since = self.inner.lock().connections.get(&exchange)?.since;
+        Some(self.uptime().saturating_sub(since))
     }
 
     pub(super) fn ask_for_measurements(&self, exchange: IxpKey, pathlets: Vec<String>) {

@@ -5,6 +5,7 @@
 //! - `studies`: the threads for rounds, batches and forecasts.
 //! - `anchors`: who is connected. `session` serves one of them, and tells it the `causes` of its rules.
 //! - `health`: acts on what their measurements say. `reports` bounds what they send.
+//! - `measured`: what they say of one reservation. `samples` keeps that over time, for charts.
 //! - `routes`: the access pathlets that come from BGP.
 //! - `duties`: raising the cluster version, finishing changes of membership, and giving way.
 
@@ -12,9 +13,11 @@ mod anchors;
 mod causes;
 mod duties;
 mod health;
+mod measured;
 mod reports;
 mod rounds;
 mod routes;
+mod samples;
 mod sequencer;
 mod session;
 mod studies;
@@ -36,6 +39,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;
 
 pub use self::anchors::Anchors;
+pub use self::measured::ingress_rule;
 pub use self::reports::{ReportLimit, check_hello};
 use self::sequencer::Sequencer;
 pub use self::session::Session;
@@ -66,6 +70,7 @@ pub struct Leader {
     pub membership_lock: tokio::sync::Mutex<()>,
     /// Newest first.
     pub rounds: parking_lot::Mutex<VecDeque<console::Round>>,
+    recorder: parking_lot::Mutex<samples::Recorder>,
 }
 
 /// Who asks. The default is the controller itself.
@@ -222,6 +227,7 @@ async fn lead(
         signals: Default::default(),
         membership_lock: Default::default(),
         rounds: Default::default(),
+        recorder: Default::default(),
     });
     let ready = || {
         tracing::info!(term, "leading");
@@ -236,6 +242,7 @@ async fn lead(
         () = sequencer.run(ready) => {}
         () = leader.watch_health(replica) => {}
         () = leader.learn_access(replica) => {}
+        () = leader.record_samples(replica) => {}
         () = leader.reconfigure_every(config.reconfigure_interval, replica), if has_rounds => {}
         () = leader.do_duties(raft, replica) => {}
         () = deposed => {}

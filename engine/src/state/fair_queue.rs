@@ -39,6 +39,11 @@ impl<T> FairQueue<T> {
         self.items.range(first..).map(|(_, (owner, item))| (&**owner, item))
     }
 
+    /// Oldest first, up to the one before `end`.
+    pub fn before(&self, end: u64) -> impl DoubleEndedIterator<Item = &T> {
+        self.items.range(..end).map(|(_, (_, item))| item)
+    }
+
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
         self.items.values_mut().map(|(_, item)| item)
     }

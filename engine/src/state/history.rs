@@ -36,6 +36,11 @@ impl History {
         self.events.from(number.saturating_add(1)).map(|(_, event)| event)
     }
 
+    /// Oldest first, up to the one before `number`.
+    pub fn events_before(&self, number: u64) -> impl DoubleEndedIterator<Item = &Event> {
+        self.events.before(number)
+    }
+
     pub(super) fn event_records(&self) -> impl Iterator<Item = record::Kind> {
         self.events.from(0).map(|(queue, event)| match queue.strip_prefix(BECAUSE_OF) {
             Some(identity) => record::Kind::TenantEvent(TenantEvent {
