@@ -22,7 +22,11 @@ struct Keys(HashMap<Uuid, (Arc<Credential>, Timestamp)>);
 impl Keys {
     fn issue(&mut self, credential: Arc<Credential>, now: Timestamp, life: Duration) -> Uuid {
         self.0.retain(|_, (_, end)| now < *end);
-        let own = || self.0.iter().filter(|(_, (holder, _))| holder.bearer.identity == credential.bearer.identity);
+        let own = || {
+            self.0
+                .iter()
+                .filter(|(_, (holder, _))| holder.bearer.identity == credential.bearer.identity)
+        };
         if own().count() >= MAX_PER_IDENTITY
             && let Some((&oldest, _)) = own().min_by_key(|(_, (_, end))| *end)
         {

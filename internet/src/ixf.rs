@@ -141,7 +141,7 @@ impl Membership {
         export: &Value,
     ) -> Result<Vec<(String, Ixp)>, FileError> {
         let listed: Vec<_> =
-items(&export["ixp_list"]).iter().chain(items(&export["ixp_info"])).collect();
+            items(&export["ixp_list"]).iter().chain(items(&export["ixp_info"])).collect();
         if listed.is_empty() || export["member_list"].is_null() {
             return Err(FileError::new(
                 file,

@@ -65,7 +65,7 @@ impl ClientField {
                 (Err(_), Some(count)) => **count += 1,
                 (Err(bad), None) => {
                     let problem = format!("{bad}; --skip-bad-lines goes on");
-bad_lines.note(Err(FileError::new(path, problem).on_line(number)))?;
+                    bad_lines.note(Err(FileError::new(path, problem).on_line(number)))?;
                 }
             }
             Ok(())

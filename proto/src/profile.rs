@@ -39,7 +39,8 @@ impl ProfileError {
 
 impl Profile {
     pub fn load(path: &Path) -> Result<Self, ProfileError> {
-        let text = cxp_topology::read_settings(path).map_err(|error| ProfileError::new(path, error))?;
+        let text =
+            cxp_topology::read_settings(path).map_err(|error| ProfileError::new(path, error))?;
         // The parser's full message quotes the file, which holds a key.
         let profile: Self = toml::from_str(&text).map_err(|error| {
             let line = error

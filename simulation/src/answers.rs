@@ -264,7 +264,9 @@ impl World {
         let rule = if expected.before.is_some() { 6 } else { 3 };
         let is_exact = !self.clients.has_time_passed;
         match answer {
-            Err(Rejection::Taken(taken)) if (taken.field.ends_with("_port") || taken.field == "name") && is_exact => {
+            Err(Rejection::Taken(taken))
+                if (taken.field.ends_with("_port") || taken.field == "name") && is_exact =>
+            {
                 let is_write = matches!(order.body, Body::Write(_));
                 require!(rule, expected.is_barred || is_write, "step {number} is rejected: {text}");
             }

@@ -275,8 +275,11 @@ impl World {
         };
         self.studies.has_mended |= matches!(command, Kind::SetHealth(_)) && !is_fault;
         self.routers.has_new_access |= matches!(command, Kind::PutAccess(_) | Kind::LearnAccess(_));
-        self.routers.had_accident |=
-            is_fault && matches!(command, Kind::RegisterAnchor(_) | Kind::SetExchangeHealth(_) | Kind::RemoveExchange(_));
+        self.routers.had_accident |= is_fault
+            && matches!(
+                command,
+                Kind::RegisterAnchor(_) | Kind::SetExchangeHealth(_) | Kind::RemoveExchange(_)
+            );
         if is_fault {
             self.is_disturbed = true;
             self.clients.last_fault = self.now;

@@ -350,7 +350,9 @@ impl World {
                 && let Ok(receipt) = outcome
             {
                 self.check_blame(kind)?;
-                for withdrawal in self.truth.withdrawn_by(kind).into_iter().map(Kind::WithdrawPathlet) {
+                for withdrawal in
+                    self.truth.withdrawn_by(kind).into_iter().map(Kind::WithdrawPathlet)
+                {
                     self.truth.follow(&withdrawal, receipt, batch.now_unix_us);
                     self.follow_command(&withdrawal);
                 }

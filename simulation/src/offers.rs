@@ -65,12 +65,14 @@ impl World {
         let asn = Asn::new(gone.asn).expect("an ISP");
         let is_dry_run = self.is_quiet;
         let list = list.into_iter();
-        let plan = PathletSync::plan(situation, Some(&identity), asn, list, is_dry_run, &countdown());
+        let plan =
+            PathletSync::plan(situation, Some(&identity), asn, list, is_dry_run, &countdown());
         let PathletSync { commands, report } =
             plan.map_err(|it| Violation { rule: 3, what: format!("a sync fails: {it}") })?;
         require!(
             3,
-            (report.added, report.changed, &report.withdrawn_ids[..]) == (added, changed, &[gone.id][..]),
+            (report.added, report.changed, &report.withdrawn_ids[..])
+                == (added, changed, &[gone.id][..]),
             "a sync reports {report:?}"
         );
         self.tally.syncs += 1;
@@ -90,7 +92,9 @@ impl World {
             None => {
                 let is_named = |ixp: &String| {
                     self.clients.open().map(|(_, it)| terms(&it.view)).any(|it| {
-                        it.src == *ixp || it.dst == *ixp || it.receivers.iter().any(|to| to.dst == *ixp)
+                        it.src == *ixp
+                            || it.dst == *ixp
+                            || it.receivers.iter().any(|to| to.dst == *ixp)
                     })
                 };
                 let count = self.anchors.len();

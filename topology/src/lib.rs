@@ -35,7 +35,9 @@ pub use distance::{DistanceModel, Location, normal};
 pub use ethernet::{Ethernet, PortEnd, VlanRange};
 pub use flow::{FlowMatch, parse_protocol};
 pub use graph::{IxpKey, MAX_EXCHANGES, PathletKey, Topology};
-pub use id::{Asn, Customer, IxpId, Label, PathletId, PortId, RequestId, ReservationName, RiskGroup};
+pub use id::{
+    Asn, Customer, IxpId, Label, PathletId, PortId, RequestId, ReservationName, RiskGroup,
+};
 pub use invalid::{BadValue, Invalid};
 pub use mtu::Mtu;
 pub use pathlet::{Exchange, Handoff, Pathlet};

@@ -92,7 +92,8 @@ impl ConsoleService for Api {
             let keys = state.topology().keyed_exchanges().map(|(key, _)| key.index() as u32);
             let keys: Vec<_> = keys.collect();
             let place = |key| keys.binary_search(&key).ok().map(|place| place as u32);
-            let bundles = bundles.filter_map(|it| Some(Bundle { a: place(it.a)?, b: place(it.b)?, ..*it }));
+            let bundles =
+                bundles.filter_map(|it| Some(Bundle { a: place(it.a)?, b: place(it.b)?, ..*it }));
             console::SurveyResponse {
                 exchanges: state.topology().exchanges().map(Into::into).collect(),
                 all_bundles: bundles.clone().count() as u32,
@@ -169,14 +170,12 @@ impl ConsoleService for Api {
         let node = self.get_node(Request::new(GetNodeRequest::default())).await?;
         let state = self.state().await;
         let anchors =
-            state.topology().keyed_exchanges().map(|(key, exchange)| {
-                health_response::Anchor {
-                    ixp: exchange.id.to_string(),
-                    connected: leader.anchors.table().is_synced(&state, &exchange.id),
-                    ever_connected: state.anchor(&exchange.id).is_some(),
-                    unconfirmed: state.index().awaited.between((key, 0)..=(key, u64::MAX)).count()
-                        as u32,
-                }
+            state.topology().keyed_exchanges().map(|(key, exchange)| health_response::Anchor {
+                ixp: exchange.id.to_string(),
+                connected: leader.anchors.table().is_synced(&state, &exchange.id),
+                ever_connected: state.anchor(&exchange.id).is_some(),
+                unconfirmed: state.index().awaited.between((key, 0)..=(key, u64::MAX)).count()
+                    as u32,
             });
         let faults =
             state.health().faults().take(MAX_ROWS).map(|(id, fault)| health_response::Fault {

@@ -170,8 +170,7 @@ impl OperatorService for Api {
             })
             .await;
         let mut violations = off_thread(|| audit.run()).await;
-        let audits =
-            exchanges.iter().map(|(key, ixp)| audit_switch(&leader, *key, ixp));
+        let audits = exchanges.iter().map(|(key, ixp)| audit_switch(&leader, *key, ixp));
         let switches = futures::future::join_all(audits).await;
         let away = exchanges.iter().zip(&switches).filter(|(_, audit)| audit.is_none());
         let switches_away: Vec<_> = away.map(|((_, ixp), _)| ixp.to_string()).collect();

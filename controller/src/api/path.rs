@@ -33,7 +33,8 @@ impl Api {
         self.confirmed().await?;
         let state = self.state().await;
         let now = self.replica.now(&state);
-        let [first, second] = wires.map(|it| shorthand::read(&state, it, now).map_err(invalid_argument));
+        let [first, second] =
+            wires.map(|it| shorthand::read(&state, it, now).map_err(invalid_argument));
         Ok([first?, second?])
     }
 
@@ -127,8 +128,8 @@ impl PathService for Api {
         let state = self.state().await;
         let now = self.replica.now(&state);
         for (index, request) in call.get_ref().requests.iter().enumerate() {
-            let checked =
-                shorthand::read(&state, request, now).and_then(|request| state.check_sense(&request, now));
+            let checked = shorthand::read(&state, request, now)
+                .and_then(|request| state.check_sense(&request, now));
             checked.map_err(|invalid| Rejection::from(invalid).in_item(index))?;
         }
         Ok(Response::new(v1::CheckRequestsResponse {}))

@@ -27,7 +27,8 @@ impl TokenService for Api {
         call: Request<v1::CreateTokenRequest>,
     ) -> Result<Response<v1::CreateTokenResponse>, Status> {
         let secret = Secret::generate();
-        let secret = secret.ok_or_else(|| Status::internal("the system gives no random numbers"))?;
+        let secret =
+            secret.ok_or_else(|| Status::internal("the system gives no random numbers"))?;
         let creator = Caller::current().credential;
         let command = CreateToken {
             request: Some(call.into_inner()),

@@ -48,7 +48,11 @@ fn max_connections() -> usize {
     MAX_CONNECTIONS.min(files / 2) as usize
 }
 
-pub(super) async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, router: Router) -> Infallible {
+pub(super) async fn serve(
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    router: Router,
+) -> Infallible {
     let max_connections = max_connections();
     let mut tasks = JoinSet::new();
     let mut open = BTreeMap::<u64, (InUse, AbortHandle)>::new();
@@ -81,7 +85,12 @@ pub(super) async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, route
     }
 }
 
-async fn shake_hands(stream: TcpStream, tls: Option<TlsAcceptor>, connection: Connection, router: Router) {
+async fn shake_hands(
+    stream: TcpStream,
+    tls: Option<TlsAcceptor>,
+    connection: Connection,
+    router: Router,
+) {
     _ = stream.set_nodelay(true);
     let Some(tls) = tls else { return answer(Box::new(stream), connection, router).await };
     if let Ok(Ok(stream)) = timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await {

@@ -58,7 +58,12 @@ struct Web {
     allows_plain: bool,
 }
 
-pub async fn serve(api: Api, listener: TcpListener, tls: Option<TlsAcceptor>, allows_plain: bool) -> Infallible {
+pub async fn serve(
+    api: Api,
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    allows_plain: bool,
+) -> Infallible {
     let mut router = json_api::routes()
         .merge(relay::routes())
         .route("/metrics", get(scrape::metrics))
@@ -80,7 +85,12 @@ pub async fn serve(api: Api, listener: TcpListener, tls: Option<TlsAcceptor>, al
     let router: Router = router
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::from_fn(guard))
-        .with_state(Web { grpc: api::in_process(&api), api, limits: Arc::new(json_api::Limits::new()), allows_plain });
+        .with_state(Web {
+            grpc: api::in_process(&api),
+            api,
+            limits: Arc::new(json_api::Limits::new()),
+            allows_plain,
+        });
     connections::serve(listener, tls, router).await
 }
 
@@ -89,7 +99,10 @@ async fn guard(request: Request, next: Next) -> Response {
     let is_foreign =
         request.headers().get("sec-fetch-site").is_some_and(|site| site != "same-origin");
     let response = match is_foreign && request.method() != Method::GET {
-        true => json_api::Error::from(Status::permission_denied("another site may not call this node")).into_response(),
+        true => {
+            json_api::Error::from(Status::permission_denied("another site may not call this node"))
+                .into_response()
+        }
         false => next.run(request).await,
     };
     (HEADERS, response).into_response()

@@ -81,7 +81,9 @@ fn session(headers: &HeaderMap) -> Option<Uuid> {
 async fn log_in(State(web): State<Web>, Json(link): Json<String>) -> Result<Json<Value>, Failure> {
     let spent = (StatusCode::UNAUTHORIZED, "this link has been used, or has expired".into());
     let (session, holder) = web.api.logins.log_in(&link, Timestamp::now()).ok_or(spent)?;
-    Ok(Json(json!({ "token": session.to_string(), "identity": holder.bearer.identity.to_string() })))
+    Ok(Json(
+        json!({ "token": session.to_string(), "identity": holder.bearer.identity.to_string() }),
+    ))
 }
 
 async fn log_out(State(web): State<Web>, headers: HeaderMap) -> Json<()> {

@@ -204,7 +204,11 @@ impl Gauges {
                 "Access ports that are down or wrong.",
                 state.health().closed_access().count() as f64,
             ),
-            ("cxp_exchanges", "Exchanges that the broker knows.", topology.exchanges().count() as f64),
+            (
+                "cxp_exchanges",
+                "Exchanges that the broker knows.",
+                topology.exchanges().count() as f64,
+            ),
             (
                 "cxp_anchors_away",
                 "Anchors that have connected before, and are not connected now.",

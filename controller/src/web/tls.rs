@@ -20,14 +20,15 @@ use crate::Config;
 
 /// `None` if the port serves plain HTTP.
 pub fn acceptor(config: &Config) -> Result<Option<TlsAcceptor>, BadValue> {
-    let certificate: Arc<dyn ResolvesServerCert> = match (&config.http_certificate, &config.http_key) {
-        (Some(chain), Some(key)) => Arc::new(PemFiles::open(chain, key)?),
-        (None, None) if !config.http_tls => return Ok(None),
-        (None, None) if config.credentials.bearer().is_some() => {
-            Arc::new(OwnCertificate(config.credentials.clone()))
-        }
-        _ => return Err(BadValue::new("HTTPS needs both --http-certificate and --http-key")),
-    };
+    let certificate: Arc<dyn ResolvesServerCert> =
+        match (&config.http_certificate, &config.http_key) {
+            (Some(chain), Some(key)) => Arc::new(PemFiles::open(chain, key)?),
+            (None, None) if !config.http_tls => return Ok(None),
+            (None, None) if config.credentials.bearer().is_some() => {
+                Arc::new(OwnCertificate(config.credentials.clone()))
+            }
+            _ => return Err(BadValue::new("HTTPS needs both --http-certificate and --http-key")),
+        };
     let mut server = ServerConfig::builder_with_provider(provider().into())
         .with_safe_default_protocol_versions()
         .map_err(|error| BadValue::new(error.to_string()))?
@@ -37,7 +38,10 @@ pub fn acceptor(config: &Config) -> Result<Option<TlsAcceptor>, BadValue> {
     Ok(Some(Arc::new(server).into()))
 }
 
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds quickly with just cc")]
+#[allow(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but builds quickly with just cc"
+)]
 fn provider() -> CryptoProvider {
     ring::default_provider()
 }

@@ -68,7 +68,9 @@ impl State {
         let added =
             fresh.iter().filter(|new| self.offers.topology.lasting_key(&new.id).is_none()).count();
         if self.offers.topology.exchange_count() + added > MAX_EXCHANGES {
-            return Err(Rejection::Exhausted(format!("more than {MAX_EXCHANGES} exchanges, removed ones included")));
+            return Err(Rejection::Exhausted(format!(
+                "more than {MAX_EXCHANGES} exchanges, removed ones included"
+            )));
         }
         let receipt = tally(fresh.len(), wire.len());
         for exchange in fresh {
@@ -309,14 +311,17 @@ impl State {
 
     /// Withdraws pathlets, and returns the reservations that were on them, oldest first.
     pub(super) fn take_off_offer(&mut self, ids: &BTreeSet<PathletId>) -> Vec<Serial> {
-        let keys: Vec<_> = ids.iter().filter_map(|id| self.offers.topology.pathlet_key(id)).collect();
+        let keys: Vec<_> =
+            ids.iter().filter_map(|id| self.offers.topology.pathlet_key(id)).collect();
         let mut all_users = BTreeSet::new();
         for &key in &keys {
             let id = self.offers.topology[key].id.clone();
             let cause = format!("pathlet {id} was withdrawn");
             let users: Vec<_> = self.reservations.index.users.under(key).collect();
             for &serial in &users {
-                self.edit(serial, |reservation, now| reservation.break_legs(uses(&id), &cause, now));
+                self.edit(serial, |reservation, now| {
+                    reservation.break_legs(uses(&id), &cause, now)
+                });
             }
             all_users.extend(users);
         }

@@ -61,8 +61,9 @@ impl State {
         if tenant(actor).is_none() {
             return Ok(());
         }
-        let owns_pathlet =
-            |id: &String| check_isp(actor, self.offers.topology[self.offers.pathlet_key(id)?].asn.number());
+        let owns_pathlet = |id: &String| {
+            check_isp(actor, self.offers.topology[self.offers.pathlet_key(id)?].asn.number())
+        };
         let owns_reservation = |id| {
             self.reservations.find_for(actor, Uuid::from_slice(id).unwrap_or_default()).map(drop)
         };

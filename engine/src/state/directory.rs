@@ -152,5 +152,8 @@ fn ambiguity(text: &str, candidates: &[&Reservation]) -> String {
     };
     let listed: Vec<_> = candidates.iter().take(MAX_LISTED).map(describe).collect();
     let count = candidates.len();
-    format!("\"{text}\" fits {count} reservations; give the id of one, such as {}", listed.join(", "))
+    format!(
+        "\"{text}\" fits {count} reservations; give the id of one, such as {}",
+        listed.join(", ")
+    )
 }

@@ -139,9 +139,7 @@ impl State {
             Some(Kind::Revoke(identity)) => ("revoke", identity.clone()),
             Some(Kind::CreateToken(_)) => ("create_token", token()),
             Some(Kind::RevokeToken(_)) => ("revoke_token", token()),
-            Some(Kind::AnnounceMaintenance(_)) => {
-                ("announce_maintenance", window())
-            }
+            Some(Kind::AnnounceMaintenance(_)) => ("announce_maintenance", window()),
             Some(Kind::ChangeMaintenance(_)) => ("change_maintenance", window()),
             Some(Kind::CancelMaintenance(id)) => ("cancel_maintenance", id.to_string()),
             Some(Kind::PutPort(port)) => ("put_port", port.id.clone()),

@@ -27,7 +27,8 @@ pub struct SuspendedLeg {
 impl Interruption {
     pub(super) fn concerns(&self, pathlets: &BTreeSet<PathletId>) -> bool {
         let mut suspended = self.suspended.iter().flat_map(|it| &it.leg.route.pathlets);
-        self.tariffs.keys().any(|id| pathlets.contains(id)) || suspended.any(|hop| pathlets.contains(&hop.id))
+        self.tariffs.keys().any(|id| pathlets.contains(id))
+            || suspended.any(|hop| pathlets.contains(&hop.id))
     }
 }
 

@@ -133,9 +133,10 @@ impl State {
             Kind::SetAccessTerms(change) if change.capacity_kbps.is_some() => {
                 self.check_billing_lines(identity)
             }
-            Kind::AddPathlets(_) | Kind::UpdatePathlet(_) | Kind::AnnounceMaintenance(_) | Kind::ChangeMaintenance(_) => {
-                self.check_billing_lines(identity)
-            }
+            Kind::AddPathlets(_)
+            | Kind::UpdatePathlet(_)
+            | Kind::AnnounceMaintenance(_)
+            | Kind::ChangeMaintenance(_) => self.check_billing_lines(identity),
             _ => Ok(()),
         }
     }

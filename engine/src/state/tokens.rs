@@ -147,7 +147,10 @@ impl Tokens {
     }
 }
 
-fn checked_holder(request: &v1::CreateTokenRequest, creator: &Identity) -> Result<Identity, Rejection> {
+fn checked_holder(
+    request: &v1::CreateTokenRequest,
+    creator: &Identity,
+) -> Result<Identity, Rejection> {
     let holder = match request.identity.as_str() {
         "" => creator.clone(),
         text => text.parse().field("identity")?,

@@ -74,8 +74,10 @@ impl Kind {
 
 impl Reroute {
     pub fn needs_version(&self) -> u32 {
-        let has_new_term =
-            self.budget_micros.is_some() || self.mtu.is_some() || self.changes_policing() || self.max_latency_us == Some(0);
+        let has_new_term = self.budget_micros.is_some()
+            || self.mtu.is_some()
+            || self.changes_policing()
+            || self.max_latency_us == Some(0);
         if self.at_one_stroke || has_new_term { 2 } else { 1 }
     }
 }
@@ -112,7 +114,9 @@ pub fn version_for(request: &PathRequest) -> u32 {
         || request.reverse_sender.is_some()
         || request.ethernet.is_some()
         || request.diverse_from.is_some()
-        || request.customer.is_some() || request.name.is_some() || request.latency_bound().is_none();
+        || request.customer.is_some()
+        || request.name.is_some()
+        || request.latency_bound().is_none();
     if needs_version_2 { 2 } else { 1 }
 }
 

@@ -63,7 +63,10 @@ fn a_token_cannot_be_outlived_by_those_that_it_made_with_its_own_rights() {
 
     rig.restart();
     rig.commit_as("operator:a", Kind::RevokeToken(first)).unwrap();
-    assert_eq!([first, second, third, of_client].map(|id| works(&rig, id)), [false, false, false, true]);
+    assert_eq!(
+        [first, second, third, of_client].map(|id| works(&rig, id)),
+        [false, false, false, true]
+    );
     let overtaken = made_with(&rig, first, "");
     assert!(create(&mut rig, "operator:a", overtaken).is_err());
 }

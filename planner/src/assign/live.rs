@@ -49,7 +49,15 @@ pub struct Live {
 
 impl Live {
     pub fn new(inputs: Inputs, policy: Policy, stay: Duration) -> Self {
-        Self { inputs, bgp: None, policy, stay, users: HashMap::new(), clock: Clock::default(), network: None }
+        Self {
+            inputs,
+            bgp: None,
+            policy,
+            stay,
+            users: HashMap::new(),
+            clock: Clock::default(),
+            network: None,
+        }
     }
 
     #[doc(hidden)]

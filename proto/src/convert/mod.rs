@@ -10,7 +10,9 @@ use cxp_topology::{BadValue, Invalid, Mtu, Timestamp, Window};
 
 #[doc(hidden)]
 pub use self::prefix::{prefix_from_bytes, prefix_to_bytes};
-pub use self::request::{diversity, ethernet, flow_between, latency_bound, protection_to_wire, sender};
+pub use self::request::{
+    diversity, ethernet, flow_between, latency_bound, protection_to_wire, sender,
+};
 #[cfg(feature = "grpc")]
 pub use self::status::{Complaint, about_item, invalid_argument, without_item};
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use cxp_topology::{
     Asn, BadValue, Bandwidth, Customer, DiverseFrom, Diversity, Endpoint, Ethernet, FlowMatch,
-    Invalid, Latency, Money, PathRequest, Protection, Receiver, ReservationName, Sender, Timestamp, parse_prefix,
+    Invalid, Latency, Money, PathRequest, Protection, Receiver, ReservationName, Sender, Timestamp,
+    parse_prefix,
 };
 use ipnet::IpNet;
 use uuid::Uuid;
@@ -222,7 +223,7 @@ impl TryFrom<&v1::PathRequest> for PathRequest {
             receivers: receivers.collect::<Result<_, _>>().field("receivers")?,
             bandwidth: Bandwidth::checked(wire.bandwidth_kbps).field("bandwidth_kbps")?,
             max_latency: bound.unwrap_or(Latency::MAX),
- is_unbounded: bound.is_none(),
+            is_unbounded: bound.is_none(),
             window: super::window(wire.start_unix_us, wire.end_unix_us)?,
             flow: flow.transpose()?,
             bidirectional: wire.bidirectional,

@@ -57,7 +57,8 @@ impl BadRows {
             None => self.error = Some(error),
             Some(first) if self.count <= Self::MAX_SHOWN => first.problem += &format!("\n{error}"),
             Some(first) => {
-                first.problem += &format!("\nand more; only the first {} are shown", Self::MAX_SHOWN);
+                first.problem +=
+                    &format!("\nand more; only the first {} are shown", Self::MAX_SHOWN);
                 return std::mem::take(self).finish();
             }
         }

@@ -86,7 +86,8 @@ impl<R: BufRead> Read for Unpacker<R> {
         self.unpacked += count as u64;
         let packed = u64::MAX - left;
         if self.unpacked > FREE_BYTES + MAX_RATIO * packed {
-            let problem = format!("it unpacks to more than the limit of {MAX_RATIO} times its size");
+            let problem =
+                format!("it unpacks to more than the limit of {MAX_RATIO} times its size");
             return Err(io::Error::other(problem));
         }
         if self.unpacked > MAX_STREAM_BYTES {

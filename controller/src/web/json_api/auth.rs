@@ -22,7 +22,8 @@ pub fn bearer_secret(headers: &HeaderMap) -> Option<&str> {
 
 /// Takes a token, or a session of the console.
 pub async fn authenticate(api: &Api, headers: &HeaderMap) -> Result<Arc<Credential>, Status> {
-    let hint = "send the header `Authorization: Bearer TOKEN`, with a token from `cxp token create`";
+    let hint =
+        "send the header `Authorization: Bearer TOKEN`, with a token from `cxp token create`";
     let text = bearer_secret(headers).ok_or_else(|| Status::unauthenticated(hint))?;
     let credential = match (Secret::parse(text), text.parse()) {
         (Some((id, secret)), _) => holder_of_token(api, id, &secret).await?,
@@ -41,9 +42,13 @@ async fn holder_of_token(api: &Api, id: u64, secret: &Secret) -> Result<Arc<Cred
     let heard_of = tokens.wait_for(|table| id <= table.last_id());
     let is_too_new = tokio::time::timeout(REPLICATION_PATIENCE, heard_of).await.is_err();
     if is_too_new && !is_ready(api).await {
-        return Err(Status::unavailable("this node is behind the cluster, and does not know the token"));
+        return Err(Status::unavailable(
+            "this node is behind the cluster, and does not know the token",
+        ));
     }
     let table = tokens.borrow();
     let token = table.get(id).filter(|token| token.hash == secret.hash());
-    token.map(|it| Arc::new(it.into())).ok_or_else(|| Status::unauthenticated("there is no such token"))
+    token
+        .map(|it| Arc::new(it.into()))
+        .ok_or_else(|| Status::unauthenticated("there is no such token"))
 }

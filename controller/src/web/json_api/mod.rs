@@ -49,8 +49,10 @@ pub(super) fn routes() -> Router<Web> {
         router = router.route(&route.path, on(method, handler));
     }
     let document = async || ([(header::CONTENT_TYPE, "application/json")], DOCUMENT.as_str());
-    let unknown = async || Error::from(Status::not_found("there is no such route; see /v1/openapi.json"));
-    let wrong_method = async || Error::http(StatusCode::METHOD_NOT_ALLOWED, "this route has no such method");
+    let unknown =
+        async || Error::from(Status::not_found("there is no such route; see /v1/openapi.json"));
+    let wrong_method =
+        async || Error::http(StatusCode::METHOD_NOT_ALLOWED, "this route has no such method");
     router
         .route("/v1/openapi.json", get(document))
         .method_not_allowed_fallback(wrong_method)
@@ -100,7 +102,8 @@ async fn answer(web: Web, route: &'static Route, request: Request) -> Result<Res
 
 async fn parameters(head: &mut Parts) -> Result<Parameters, Error> {
     let bad = |problem: String| Error::http(StatusCode::BAD_REQUEST, problem);
-    let path = RawPathParams::from_request_parts(head, &()).await.map_err(|it| bad(it.body_text()))?;
+    let path =
+        RawPathParams::from_request_parts(head, &()).await.map_err(|it| bad(it.body_text()))?;
     let Query(query) = Query::try_from_uri(&head.uri).map_err(|it| bad(it.body_text()))?;
     let key = head.headers.get("idempotency-key").map(|key| str::from_utf8(key.as_bytes()));
     let key = key.transpose().map_err(|_| bad("the header Idempotency-Key is not UTF-8".into()))?;

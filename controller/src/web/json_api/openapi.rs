@@ -22,9 +22,13 @@ pub fn document() -> Value {
         path[route.method.as_str().to_lowercase()] = schemas.operation(route);
     }
     schemas.0.insert("Error".into(), error_schema());
-    let services = POOL.services().filter(|it| ROUTES.iter().any(|route| route.rpc.parent_service() == it));
+    let services =
+        POOL.services().filter(|it| ROUTES.iter().any(|route| route.rpc.parent_service() == it));
     let tags = services.map(|service| {
-        described(json!({ "name": service.name() }), comment(&service.parent_file(), service.path()))
+        described(
+            json!({ "name": service.name() }),
+            comment(&service.parent_file(), service.path()),
+        )
     });
     json!({
         "openapi": "3.1.0",
@@ -110,7 +114,8 @@ impl Schemas {
                 true => self.object(&input, |field| !route.is_in_path(field)),
                 false => self.message(&input),
             };
-            operation["requestBody"] = json!({ "content": { "application/json": { "schema": schema } } });
+            operation["requestBody"] =
+                json!({ "content": { "application/json": { "schema": schema } } });
         }
         operation
     }
@@ -154,7 +159,11 @@ impl Schemas {
         reference(name)
     }
 
-    fn object(&mut self, message: &MessageDescriptor, keeps: impl Fn(&FieldDescriptor) -> bool) -> Value {
+    fn object(
+        &mut self,
+        message: &MessageDescriptor,
+        keeps: impl Fn(&FieldDescriptor) -> bool,
+    ) -> Value {
         let mut properties = Map::new();
         for field in message.fields().filter(keeps) {
             let schema = described(self.field(&field), comment(&field.parent_file(), field.path()));
@@ -179,7 +188,8 @@ impl Schemas {
             }
         }
         let names: Vec<_> = values.values().map(|value| value.name().to_owned()).collect();
-        let schema = described(json!({ "type": "string", "enum": names }), description.trim().into());
+        let schema =
+            described(json!({ "type": "string", "enum": names }), description.trim().into());
         self.0.insert(name.into(), schema);
         reference(name)
     }
@@ -203,12 +213,18 @@ impl Schemas {
             Kind::String => json!({ "type": "string" }),
             Kind::Bytes => json!({ "type": "string", "format": "byte" }),
             Kind::Double | Kind::Float => json!({ "type": "number", "format": "double" }),
-            Kind::Int32 | Kind::Sint32 | Kind::Sfixed32 => json!({ "type": "integer", "format": "int32" }),
-            Kind::Int64 | Kind::Sint64 | Kind::Sfixed64 => json!({ "type": "integer", "format": "int64" }),
+            Kind::Int32 | Kind::Sint32 | Kind::Sfixed32 => {
+                json!({ "type": "integer", "format": "int32" })
+            }
+            Kind::Int64 | Kind::Sint64 | Kind::Sfixed64 => {
+                json!({ "type": "integer", "format": "int64" })
+            }
             Kind::Uint32 | Kind::Fixed32 => {
                 json!({ "type": "integer", "format": "uint32", "minimum": 0, "maximum": u32::MAX })
             }
-            Kind::Uint64 | Kind::Fixed64 => json!({ "type": "integer", "format": "uint64", "minimum": 0 }),
+            Kind::Uint64 | Kind::Fixed64 => {
+                json!({ "type": "integer", "format": "uint64", "minimum": 0 })
+            }
         }
     }
 }

@@ -37,7 +37,10 @@ pub fn decode(route: &Route, parameters: Parameters, body: &[u8]) -> Result<Call
         from_body(&input, body)?
     } else {
         if !matches!(body, b"" | b"{}") {
-            return Err(Error::http(StatusCode::BAD_REQUEST, "this route takes a query, and no body"));
+            return Err(Error::http(
+                StatusCode::BAD_REQUEST,
+                "this route takes a query, and no body",
+            ));
         }
         from_texts(&input, parameters.query)?
     };
@@ -48,7 +51,8 @@ pub fn decode(route: &Route, parameters: Parameters, body: &[u8]) -> Result<Call
         let key = from_texts(&input, vec![(IDEMPOTENCY_FIELD.into(), key)])?;
         fill_in(&mut message, key, "the header Idempotency-Key")?;
     }
-    let is_dry_run = message.get_field_by_name("dry_run").is_some_and(|it| *it == Value::Bool(true));
+    let is_dry_run =
+        message.get_field_by_name("dry_run").is_some_and(|it| *it == Value::Bool(true));
     let messages = match streamed_list(&input) {
         Some(list) if route.rpc.is_client_streaming() => split(message, &list),
         _ => vec![message.encode_to_vec().into()],
@@ -87,7 +91,10 @@ fn from_body(input: &MessageDescriptor, body: &[u8]) -> Result<DynamicMessage, E
 }
 
 /// Protobuf's JSON takes numbers and enums as text too, so only truth values need reading here.
-fn from_texts(input: &MessageDescriptor, texts: Vec<(String, String)>) -> Result<DynamicMessage, Error> {
+fn from_texts(
+    input: &MessageDescriptor,
+    texts: Vec<(String, String)>,
+) -> Result<DynamicMessage, Error> {
     let mut object = serde_json::Map::new();
     for (name, text) in texts {
         let field = input.get_field_by_name(&name).or_else(|| input.get_field_by_json_name(&name));
@@ -118,7 +125,11 @@ fn unknown_parameter(input: &MessageDescriptor, name: &str) -> Error {
 }
 
 /// Moves the fields of `extra` into the message, unless that would replace another value.
-fn fill_in(message: &mut DynamicMessage, mut extra: DynamicMessage, source: &str) -> Result<(), Error> {
+fn fill_in(
+    message: &mut DynamicMessage,
+    mut extra: DynamicMessage,
+    source: &str,
+) -> Result<(), Error> {
     for (field, value) in extra.take_fields() {
         if message.has_field(&field) && *message.get_field(&field) != value {
             return Err(Error::in_field(field.name(), format!("it differs from that in {source}")));

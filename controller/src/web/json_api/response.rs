@@ -24,7 +24,8 @@ const JSON: SerializeOptions = SerializeOptions::new()
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
 fn decode(output: &MessageDescriptor, bytes: Bytes) -> Result<DynamicMessage, Status> {
-    DynamicMessage::decode(output.clone(), bytes).map_err(|error| Status::internal(error.to_string()))
+    DynamicMessage::decode(output.clone(), bytes)
+        .map_err(|error| Status::internal(error.to_string()))
 }
 
 fn write_json(message: &DynamicMessage, text: &mut Vec<u8>) -> Result<(), Status> {
@@ -39,7 +40,11 @@ fn to_json(output: &MessageDescriptor, bytes: Bytes) -> Result<Vec<u8>, Status> 
 }
 
 /// The response keeps `held` until its last byte has been handed to the connection.
-pub async fn send(route: &Route, mut messages: Streaming<Bytes>, held: impl Send + 'static) -> Result<Response, Error> {
+pub async fn send(
+    route: &Route,
+    mut messages: Streaming<Bytes>,
+    held: impl Send + 'static,
+) -> Result<Response, Error> {
     let output = route.rpc.output();
     Ok(match route.answer.clone() {
         Answer::Object => {
@@ -50,12 +55,17 @@ pub async fn send(route: &Route, mut messages: Streaming<Bytes>, held: impl Send
             }
             let text = Bytes::from(off_thread(move || to_json(&output, bytes)).await?);
             let starts = (0..text.len()).step_by(SMALL_BYTES);
-            let chunks = starts.map(move |start| Ok(text.slice(start..text.len().min(start + SMALL_BYTES))));
-            typed("application/json", Body::from_stream(holding::<Result<_, Status>>(stream::iter(chunks), held)))
+            let chunks =
+                starts.map(move |start| Ok(text.slice(start..text.len().min(start + SMALL_BYTES))));
+            typed(
+                "application/json",
+                Body::from_stream(holding::<Result<_, Status>>(stream::iter(chunks), held)),
+            )
         }
         Answer::Events => {
             let events = messages.map(move |bytes| Ok::<_, Infallible>(event(&output, bytes)));
-            let events = Sse::new(holding(events, held)).keep_alive(KeepAlive::new().interval(KEEP_ALIVE));
+            let events =
+                Sse::new(holding(events, held)).keep_alive(KeepAlive::new().interval(KEEP_ALIVE));
             // This asks nginx to pass each event on at once.
             ([("x-accel-buffering", "no")], events).into_response()
         }
@@ -120,7 +130,11 @@ fn joined(
 }
 
 /// Ends the list, and the object after its other fields.
-fn other_fields(output: &MessageDescriptor, list: &FieldDescriptor, part: Bytes) -> Result<Vec<u8>, Status> {
+fn other_fields(
+    output: &MessageDescriptor,
+    list: &FieldDescriptor,
+    part: Bytes,
+) -> Result<Vec<u8>, Status> {
     let mut part = decode(output, part)?;
     part.clear_field(list);
     let object = part.serialize_with_options(serde_json::value::Serializer, &JSON);

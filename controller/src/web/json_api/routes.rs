@@ -4,7 +4,9 @@
 use std::sync::LazyLock;
 
 use http::Method;
-use prost_reflect::{DescriptorPool, FieldDescriptor, FileDescriptor, Kind, MessageDescriptor, MethodDescriptor};
+use prost_reflect::{
+    DescriptorPool, FieldDescriptor, FileDescriptor, Kind, MessageDescriptor, MethodDescriptor,
+};
 
 const CONSOLE_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/cxp.console.v1.bin"));
 const ROUTE_LINE: &str = "HTTP: ";
@@ -50,7 +52,8 @@ pub struct Route {
 
 /// The comment above a declaration, as one paragraph.
 pub fn comment(file: &FileDescriptor, path: &[i32]) -> String {
-    let locations = file.file_descriptor_proto().source_code_info.iter().flat_map(|it| &it.location);
+    let locations =
+        file.file_descriptor_proto().source_code_info.iter().flat_map(|it| &it.location);
     let lines = locations.filter(|it| it.path == path).flat_map(|it| it.leading_comments().lines());
     lines.map(str::trim).collect::<Vec<_>>().join(" ")
 }

@@ -3,7 +3,9 @@
 use cxp_topology::BadValue;
 use cxp_topology::table::{BadRows, FileError, check_lines};
 
-use super::network::{Demand, Link, MAX_DEMANDS, Network, Node, hop_limit, non_negative, number, quoted};
+use super::network::{
+    Demand, Link, MAX_DEMANDS, Network, Node, hop_limit, non_negative, number, quoted,
+};
 
 const NODE: &str = "a node, as ID ( LONGITUDE LATITUDE )";
 const LINK: &str = "a link, as ID ( SOURCE TARGET ) CAPACITY CAPACITY_COST ROUTING_COST SETUP_COST \
@@ -115,7 +117,9 @@ fn skip_paths(mut depth: usize, content: &str, network: &mut Network) -> Option<
         match token {
             "(" => depth += 1,
             ")" => depth = depth.checked_sub(1)?,
-            demand if depth == 0 && network.restricted_demands.len() < MAX_DEMANDS => network.restricted_demands.push(demand.into()),
+            demand if depth == 0 && network.restricted_demands.len() < MAX_DEMANDS => {
+                network.restricted_demands.push(demand.into())
+            }
             _ => {}
         }
     }

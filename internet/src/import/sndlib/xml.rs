@@ -7,10 +7,10 @@ use cxp_topology::BadValue;
 use cxp_topology::table::{BadRows, FileError};
 use roxmltree::{Document, Node as Element};
 
-use super::{Coordinates, xml_shape};
 use super::network::{
     Demand, LineIndex, Link, Network, Node, hop_limit, non_negative, number, quoted,
 };
+use super::{Coordinates, xml_shape};
 
 struct Reader<'a> {
     path: &'a Path,

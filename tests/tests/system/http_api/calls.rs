@@ -36,7 +36,8 @@ fn a_client_books_once_follows_its_path_and_keeps_its_token_under_a_new_leader()
     let last = std::iter::from_fn(|| changes.event()).last().unwrap();
     assert_eq!(last["code"], "unavailable");
     let release = || client.open(&format!("DELETE /v1/paths/{id}"), "", "");
-    let released = eventually("there is a leader", || Some(release()).filter(|it| it.status != 503));
+    let released =
+        eventually("there is a leader", || Some(release()).filter(|it| it.status != 503));
     assert_eq!(released.json(200)["state"], "RESERVATION_STATE_RELEASED");
     assert_eq!(client.get("/v1/paths?include_ended=true")["reservations"][0]["id"], id);
 }
@@ -54,7 +55,10 @@ fn lists_go_in_and_come_out_whole_and_a_backup_has_no_secret() {
     let body = json!({ "pathlets": pathlets }).to_string();
     assert_eq!(operator.open("POST /v1/bulk/pathlets", "", &body).json(400)["item"], 700);
     pathlets[700] = pathlet(700);
-    assert_eq!(operator.ok("POST /v1/bulk/pathlets", json!({ "pathlets": pathlets }))["changed"], 1000);
+    assert_eq!(
+        operator.ok("POST /v1/bulk/pathlets", json!({ "pathlets": pathlets }))["changed"],
+        1000
+    );
     operator.ok("DELETE /v1/pathlets/a%2Fb%237", Value::Null);
     let page = operator.get("/v1/pathlets?from_ixp=a&to_ixp=b");
     assert_eq!(page["entries"].as_array().unwrap().len(), 1000);
@@ -83,7 +87,12 @@ fn nothing_in_a_request_is_ignored_and_each_error_names_its_cause() {
     for (request, body, status, cause) in [
         ("POST /v1/paths", r#"{"request": {"bandwith_kbps": 1}}"#, 400, "bandwith_kbps"),
         ("POST /v1/paths", r#"{"request": {"bandwidth_kbps": -1}}"#, 400, "request.bandwidth_kbps"),
-        ("POST /v1/paths", r#"{"request": {"bandwidth_kbps": 1.5}}"#, 400, "request.bandwidth_kbps"),
+        (
+            "POST /v1/paths",
+            r#"{"request": {"bandwidth_kbps": 1.5}}"#,
+            400,
+            "request.bandwidth_kbps",
+        ),
         ("POST /v1/paths", "{} {}", 400, "not JSON"),
         ("POST /v1/paths", &deep, 400, "does not fit"),
         ("POST /v1/batches", &wide, 413, "2000000 values"),

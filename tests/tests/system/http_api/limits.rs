@@ -16,7 +16,9 @@ fn an_identity_that_holds_all_its_streams_is_refused_alone() {
     assert_eq!(greedy.open("GET /v1/me", "", "").json(429)["code"], "resource_exhausted");
     Caller::new(&site, "client:modest").get("/v1/me");
     drop(streams);
-    eventually("it has room again", || (greedy.open("GET /v1/me", "", "").status == 200).then_some(()));
+    eventually("it has room again", || {
+        (greedy.open("GET /v1/me", "", "").status == 200).then_some(())
+    });
 }
 
 /// A follower relays everyone's calls over one connection, whose window they share.
@@ -39,7 +41,10 @@ async fn streams_that_no_one_reads_do_not_stall_a_followers_other_calls() {
     }
     let other = operator.at(&follower);
     for _ in 0..5 {
-        assert_eq!(other.get("/v1/paths?page_size=500")["reservations"].as_array().unwrap().len(), 500);
+        assert_eq!(
+            other.get("/v1/paths?page_size=500")["reservations"].as_array().unwrap().len(),
+            500
+        );
     }
 }
 

@@ -41,7 +41,8 @@ fn verdict(caller: &Caller, request: &str) -> Verdict {
 fn operations(document: &Value) -> Vec<(String, String)> {
     let mut operations = Vec::new();
     for (path, methods) in document["paths"].as_object().unwrap() {
-        let parts = path.split('/').map(|part| if part.starts_with('{') { "99999999" } else { part });
+        let parts =
+            path.split('/').map(|part| if part.starts_with('{') { "99999999" } else { part });
         let path = parts.collect::<Vec<_>>().join("/");
         for (method, operation) in methods.as_object().unwrap() {
             let request = format!("{} {path}", method.to_uppercase());
@@ -65,9 +66,14 @@ fn every_route_admits_just_its_roles_and_no_revoked_expired_or_read_only_token_t
     let expired = caller("operator:o --for 1ms");
     let revoked = caller("operator:o");
     site.ok(&format!("token revoke {}", revoked.token));
-    eventually("the follower knows", || (revoked.open("GET /v1/me", "", "").status == 401).then_some(()));
+    eventually("the follower knows", || {
+        (revoked.open("GET /v1/me", "", "").status == 401).then_some(())
+    });
     let operator = &holders[0].2;
-    let forged = Caller { token: format!("cxp_{}_{}", operator.token_id, "0".repeat(64)), ..operator.clone() };
+    let forged = Caller {
+        token: format!("cxp_{}_{}", operator.token_id, "0".repeat(64)),
+        ..operator.clone()
+    };
     let missing = Caller { token: String::new(), ..operator.clone() };
 
     let mut rules = Vec::new();
@@ -79,7 +85,8 @@ fn every_route_admits_just_its_roles_and_no_revoked_expired_or_read_only_token_t
     assert_eq!(operations.len(), rules.len());
     for (name, request) in &operations {
         let (_, roles) = rules.iter().find(|rule| rule.0 == name).expect(name);
-        let only_reads = request.starts_with("GET") || READING_POSTS.split(' ').any(|it| it == name);
+        let only_reads =
+            request.starts_with("GET") || READING_POSTS.split(' ').any(|it| it == name);
         for (role, is_read_only, holder) in &holders {
             let expected = match roles.contains(role) {
                 false => Verdict::WrongRole,
@@ -104,7 +111,11 @@ fn revoking_a_token_ends_its_streams_its_console_sessions_and_its_children() {
     let child = with_secret(&client.ok("POST /v1/tokens", json!({}))["token"]);
     let link = client.ok("POST /v1/console-links", json!({}));
     let link = json!(text(&link["url"]).rsplit('/').next().unwrap());
-    let session = with_secret(&client.open("POST /api/login", "content-type: application/json\r\n", &link.to_string()).json(200)["token"]);
+    let session = with_secret(
+        &client
+            .open("POST /api/login", "content-type: application/json\r\n", &link.to_string())
+            .json(200)["token"],
+    );
     assert_eq!(session.get("/v1/me")["identity"], "client:acme");
     let mut changes = client.open("GET /v1/watch/paths", "", "");
 
@@ -115,9 +126,13 @@ fn revoking_a_token_ends_its_streams_its_console_sessions_and_its_children() {
         assert!(text(&error["message"]).contains("was revoked"), "{error}");
     }
     let listed = site.ok("token list client:acme");
-    let works: Vec<_> = listed.as_array().unwrap().iter().map(|it| it["revoked"].is_null()).collect();
+    let works: Vec<_> =
+        listed.as_array().unwrap().iter().map(|it| it["revoked"].is_null()).collect();
     assert_eq!(works, [false, true, false]);
-    assert_eq!(Caller::new(&site, "client:rival").get("/v1/tokens")["tokens"].as_array().unwrap().len(), 1);
+    assert_eq!(
+        Caller::new(&site, "client:rival").get("/v1/tokens")["tokens"].as_array().unwrap().len(),
+        1
+    );
 
     site.ok("pki revoke client:acme");
     other.open("GET /v1/paths", "", "").json(401);
