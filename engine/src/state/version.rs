@@ -21,7 +21,7 @@ pub enum Version {
     /// while the anchors at their ends speak their encapsulation. Access has terms, can come from BGP and
     /// can be slow, and a flow that is announced to a router is withdrawn before its rules go.
     /// Requests can have a name and no latency bound, exchanges can be removed, maintenance can be
-    /// changed, and many pathlets can be withdrawn at once.
+    /// changed, and many pathlets can be withdrawn at once. There are tokens.
     V2 = 2,
 }
 
