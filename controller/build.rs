@@ -5,6 +5,8 @@ use std::path::PathBuf;
 
 use prost::Message;
 
+const JSON: &str = "#[derive(serde::Serialize, serde::Deserialize)] #[serde(default)]";
+
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=proto");
     let files = ["cxp/store/v1/raft.proto", "cxp/console/v1/console.proto"];
@@ -17,11 +19,15 @@ fn main() -> Result<(), Box<dyn Error>> {
     for file in descriptors.file.iter_mut().filter(|file| file.package() == "cxp.v1") {
         file.service.clear();
     }
-    let generator = tonic_prost_build::configure()
-        .message_attribute(
-            ".cxp.console.v1",
-            "#[derive(serde::Serialize, serde::Deserialize)] #[serde(default)]",
-        )
+    let mut generator = tonic_prost_build::configure();
+    // The routes under `/api` carry these calls as JSON.
+    for call in ["Survey", "Search", "Inspect", "Health"] {
+        for part in ["Request", "Response"] {
+            generator = generator.message_attribute(format!(".cxp.console.v1.{call}{part}"), JSON);
+        }
+    }
+    let generator = generator
+        .message_attribute(".cxp.console.v1.Round", JSON)
         .bytes(".cxp.store.v1.Entry.batch")
         .bytes(".cxp.store.v1.AppendRequest.entries")
         .extern_path(".cxp.v1", "::cxp_proto::v1");

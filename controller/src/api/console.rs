@@ -196,7 +196,7 @@ impl ConsoleService for Api {
         call: Request<console::ListSamplesRequest>,
     ) -> Result<Response<console::ListSamplesResponse>, Status> {
         let call = call.into_inner();
-        let id = reservation_id(&call.id)?;
+        let id = self.reservation_id(&call.id).await?;
         let caller = Caller::current();
         let leader = self.confirmed().await?;
         let state = self.state().await;
@@ -222,7 +222,7 @@ impl ConsoleService for Api {
         &self,
         call: Request<console::ReadTableRequest>,
     ) -> Result<Response<console::ReadTableResponse>, Status> {
-        self.read_upload(call.into_inner()).await.map(Response::new)
+        Err(Status::invalid_argument(format!("cannot read {}", call.into_inner().name)))
     }
 }
 

@@ -33,7 +33,7 @@ use cxp_engine::state::{Rejection, State};
 use cxp_engine::stored::IdempotencyKey;
 use cxp_proto::Identity;
 use cxp_proto::v1::BgpSession;
-use cxp_topology::{IxpId, IxpKey};
+use cxp_topology::IxpId;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;

@@ -16,9 +16,9 @@ use crate::harness::{OPERATOR, Site, TRIANGLE, eventually, text};
 const ROLES: [&str; 5] = ["operator:olga", "controller:9", "anchor:a", "isp:64512", "client:acme"];
 
 /// Each method, and the roles that may call it.
-pub const RULES: [(&str, &str); 11] = [
+pub const RULES: &[(&str, &str)] = &[
     (
-        "IspService/AdvertisePathlet AdvertisePathlets UpdatePathlet WithdrawPathlet ListPathlets AdvertiseAccess WithdrawAccess ListAccess ListCompliance ListSignals AnnounceMaintenance CancelMaintenance ListMaintenance",
+        "IspService/AdvertisePathlet AdvertisePathlets UpdatePathlet WithdrawPathlet ListPathlets AdvertiseAccess WithdrawAccess ListAccess ListCompliance ListSignals AnnounceMaintenance ChangeMaintenance CancelMaintenance ListMaintenance SyncPathlets",
         "operator isp",
     ),
     (
@@ -30,8 +30,9 @@ pub const RULES: [(&str, &str); 11] = [
         "operator isp",
     ),
     ("OperatorService/ListExchanges OpenConsole", "operator isp client"),
+    ("OperatorService/PreviewImpact", "operator isp"),
     (
-        "OperatorService/PutExchanges ListRules Audit Reconfigure WhatIf RankFailures GetNode",
+        "OperatorService/PutExchanges ListRules Audit Reconfigure WhatIf RankFailures GetNode RemoveExchange",
         "operator",
     ),
     (
@@ -69,7 +70,7 @@ async fn call(channel: Channel, path: &str) -> Result<(), tonic::Status> {
 async fn every_method_admits_just_its_roles_and_no_stranger() {
     let site = Site::cluster(TRIANGLE, "--anchors 0");
     let mut rules = Vec::new();
-    for (methods, roles) in RULES {
+    for &(methods, roles) in RULES {
         let (service, methods) = methods.split_once('/').unwrap();
         rules.extend(
             methods.split(' ').map(|method| (format!("/cxp.v1.{service}/{method}"), roles)),

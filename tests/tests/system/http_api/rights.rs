@@ -6,12 +6,14 @@ use super::client::Caller;
 use crate::harness::{Site, TRIANGLE, eventually, text};
 use crate::identities::RULES;
 
-const CONSOLE_RULES: [(&str, &str); 2] = [
-    ("ConsoleService/Survey Search Inspect", "operator isp client"),
-    ("ConsoleService/Health", "operator"),
+const CONSOLE_RULES: [(&str, &str); 3] = [
+    ("ConsoleService/Survey Search Inspect ListSamples", "operator isp client"),
+    ("ConsoleService/ReadTable", "operator isp"),
+    ("ConsoleService/Health SearchEvents", "operator"),
 ];
 /// These change nothing, although they are no `GET`.
-const READING_POSTS: &str = "CheckRequests QuotePath PingPath TracePath WhatIf PreviewGrant Backup";
+const READING_POSTS: &str =
+    "CheckRequests QuotePath PingPath TracePath WhatIf PreviewGrant PreviewImpact ReadTable Backup";
 
 #[derive(Debug, PartialEq)]
 enum Verdict {
