@@ -21,6 +21,10 @@ pub const REQUEST_ID_HEADER: &str = "cxp-request-id";
 /// All the rules of a switch travel as one message.
 pub const MAX_RULES_MESSAGE: usize = 256 << 20;
 
+/// The largest that HTTP/2 allows. A follower relays everyone's calls over one connection. With a
+/// smaller window, a few streams that are not read would fill it and stall all the others.
+pub const CONNECTION_WINDOW_BYTES: u32 = (1 << 31) - 1;
+
 /// A fresh idempotency key.
 pub fn new_key() -> String {
     uuid::Uuid::new_v4().to_string()
@@ -59,7 +63,7 @@ pub fn connect_to_peer(
     is_bulk: bool,
     check: impl Fn(&Bearer) -> Result<(), String> + Clone + Send + 'static,
 ) -> Result<Channel, BadValue> {
-    let endpoint = endpoint(address)?;
+    let endpoint = endpoint(address)?.initial_connection_window_size(CONNECTION_WINDOW_BYTES);
     let endpoint = if is_bulk { endpoint } else { with_pings(endpoint) };
     Ok(credentials.channel(&endpoint, check))
 }

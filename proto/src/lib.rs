@@ -26,18 +26,18 @@ mod version;
 
 pub use identity::{Bearer, Identity};
 #[cfg(feature = "grpc")]
+#[doc(hidden)]
+pub use {
+    client::{CONNECTION_WINDOW_BYTES, connect_to_peer, is_unknown_method, root_cause},
+    codec::ExactCodec,
+};
+#[cfg(feature = "grpc")]
 pub use {
     client::{
         Client, LEADER_HEADER, MAX_RULES_MESSAGE, REQUEST_ID_HEADER, connect, is_transient, new_key,
     },
     credentials::{CONTROLLER_NAME, Credentials},
     profile::{Pem, Profile, ProfileError},
-};
-#[cfg(feature = "grpc")]
-#[doc(hidden)]
-pub use {
-    client::{connect_to_peer, is_unknown_method, root_cause},
-    codec::ExactCodec,
 };
 #[doc(hidden)]
 pub use {

@@ -11,7 +11,7 @@ use cxp_proto::v1::operator_service_server::OperatorServiceServer;
 use cxp_proto::v1::path_service_server::PathServiceServer;
 use cxp_proto::v1::port_service_server::PortServiceServer;
 use cxp_proto::v1::token_service_server::TokenServiceServer;
-use cxp_proto::{Credentials, MAX_RULES_MESSAGE, v1};
+use cxp_proto::{CONNECTION_WINDOW_BYTES, Credentials, MAX_RULES_MESSAGE, v1};
 use futures::StreamExt;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
@@ -28,9 +28,8 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_HANDSHAKES: usize = 512;
 /// On one connection.
 const MAX_STREAMS: u32 = 8192;
-/// What a peer may send before it hears back: half of it on one stream, which is about
-/// 50 Mbit/s at a round trip of 300 ms.
-const WINDOW_BYTES: u32 = 4 << 20;
+/// What a peer may send on one stream before it hears back: about 50 Mbit/s at a round trip of 300 ms.
+const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 
 /// The services for people, as the HTTP server calls them. Each request must have an
 /// `Arc<Credential>` among its extensions. It then passes the guard and the relay like any other.
@@ -69,8 +68,8 @@ pub async fn serve(
     let forwarding = api.clone();
     let router = Server::builder()
         .max_concurrent_streams(Some(MAX_STREAMS))
-        .initial_stream_window_size(WINDOW_BYTES / 2)
-        .initial_connection_window_size(WINDOW_BYTES)
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .http2_keepalive_interval(Some(Duration::from_secs(5)))
         .http2_keepalive_timeout(Some(Duration::from_secs(10)))
         .layer(tower::layer::layer_fn(move |local| {
