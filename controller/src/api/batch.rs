@@ -86,6 +86,10 @@ impl Api {
                 true => self.book_all(&leader, &batch).await?,
                 false => self.book_most(&leader, &batch).await?,
             };
+            if let Some(request_id) = caller.origin().request_id.as_deref() {
+                let requests = batch.requests.len();
+                tracing::info!(request_id, caller = %caller.identity(), requests, "answered a batch");
+            }
             Ok(self.results(leader, fates, bound))
         };
         tokio::select! {

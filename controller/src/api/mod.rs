@@ -107,6 +107,7 @@ impl Api {
     ) -> Result<Answer, Status> {
         let caller = Caller::current();
         let origin = caller.origin();
+        let is_part_of_batch = matches!(task, Task::Packed(_));
         let request_id = origin.request_id.clone();
         let started = Instant::now();
         let is_request = matches!(task, Task::Request(..) | Task::Packed(_));
@@ -116,7 +117,9 @@ impl Api {
         if is_request && answer.is_ok() {
             self.replica.metrics.count_request(refusal, started.elapsed());
         }
-        if let Some(request_id) = request_id.as_deref() {
+        if let Some(request_id) = request_id.as_deref()
+            && !is_part_of_batch
+        {
             let problem = refusal
                 .map(ToString::to_string)
                 .or(answer.as_ref().err().map(|status| status.message().into()));
