@@ -1,124 +1,55 @@
-// Logs in, shows the view that the address names, and keeps it up to date.
+// Shows the page that the address names, once the user is logged in.
 
-import { LoggedOut, call, forgetSession, logIn, role, session } from "./api.js";
-import { book } from "./book.js";
-import { calendar } from "./calendar.js";
-import { html, update } from "./dom.js";
-import { health, rounds } from "./health.js";
-import { network } from "./network.js";
-import { reservation, reservations } from "./reservations.js";
+import { showHeader } from "./header.js";
+import { currentAddress } from "./lib/address.js";
+import { element, html, note } from "./lib/dom.js";
+import { announce } from "./lib/news.js";
+import { keepFresh } from "./lib/refresh.js";
+import { onSessionEnd, role, session } from "./lib/session.js";
+import { logInByLink, loginPage } from "./login.js";
+import { findPage } from "./pages.js";
 
-const REFRESH_MS = 1000;
-
-/** @type {Map<string, (argument: string) => View>} */
-const VIEWS = new Map(
-  Object.entries({ network, reservations, reservation, book, calendar, health, rounds }),
-);
-const TABS = {
-  network: "Network",
-  reservations: "Reservations",
-  book: "Book",
-  calendar: "Calendar",
-};
-const OPERATOR_TABS = { health: "Health", rounds: "Rounds" };
-
-const [header, trouble, main] = ["header", "#trouble", "main"].map(
-  (it) => /** @type {HTMLElement} */ (document.querySelector(it)),
-);
-/** @type {View | null} */
-let shown = null;
-
-function switchTheme() {
-  const system = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
-  const theme = (localStorage.getItem("theme") ?? system) === "dark" ? "light" : "dark";
-  localStorage.setItem("theme", theme);
-  document.documentElement.dataset.theme = theme;
+/**
+ * @param {string} title
+ * @param {View} view
+ */
+function show(title, view) {
+  document.querySelector("dialog")?.close();
+  document.title = `${title} · cxp`;
+  announce("");
+  element("#page").replaceChildren(view.heading ?? html("h1", {}, title), ...view.nodes);
+  element("main").focus({ preventScroll: true });
+  scrollTo(0, 0);
+  keepFresh(view);
 }
 
-/** @param {string} why */
-function showLoggedOut(why) {
-  forgetSession();
-  shown = null;
-  update(trouble);
-  update(header, html("strong", {}, "cxp"));
-  update(
-    main,
-    html("h1", {}, "Log in"),
-    html(
-      "p",
-      {},
-      `${why[0].toUpperCase()}${why.slice(1)}. For a new link, run `,
-      html("code", {}, "cxp console"),
-      ".",
-    ),
-  );
-}
-
-async function logOut() {
-  await call("logout").finally(() => showLoggedOut("you are logged out"));
-}
-
-/** @param {string} name */
-function showTabs(name) {
-  const tabs = Object.entries({ ...TABS, ...(role() === "operator" ? OPERATOR_TABS : {}) });
-  const links = tabs.map(([tab, text]) =>
-    html(
-      "a",
-      { href: `#${tab}`, ...(tab.startsWith(name) ? { "aria-current": "page" } : {}) },
-      text,
-    ),
-  );
-  const buttons = [
-    html("button", { click: switchTheme }, "Light or dark"),
-    html("button", { click: logOut }, "Log out"),
-  ];
-  update(
-    header,
-    html("strong", {}, "cxp"),
-    html("nav", {}, ...links),
-    html("span", { class: "faint" }, session()?.identity ?? ""),
-    ...buttons,
-  );
-}
-
-/** @param {View} view */
-async function keepFresh(view) {
-  while (view === shown) {
-    try {
-      if (!document.hidden) await view.refresh();
-      update(trouble);
-    } catch (error) {
-      if (view !== shown) return;
-      if (error instanceof LoggedOut) return showLoggedOut(error.message);
-      update(
-        trouble,
-        error instanceof TypeError
-          ? "This controller does not answer. Trying again."
-          : /** @type {Error} */ (error).message,
-      );
-    }
-    await new Promise((resolve) => setTimeout(resolve, REFRESH_MS));
-  }
+/** @param {string} reason why the user is not logged in, if there is more to say than that */
+function showLogin(reason) {
+  showHeader("");
+  show("Log in", loginPage(reason, route));
 }
 
 async function route() {
-  const [name, argument = ""] = location.hash.slice(1).split("/");
+  const { name, argument } = currentAddress();
   if (name === "login") {
-    history.replaceState(null, "", "#network");
-    await logIn(argument).then(route, (error) =>
-      session() ? route() : showLoggedOut(error.message),
-    );
-  } else if (session()) {
-    shown = (VIEWS.get(name) ?? network)(argument);
-    showTabs(VIEWS.has(name) ? name : "network");
-    main.replaceChildren(...shown.nodes);
-    main.focus({ preventScroll: true });
-    await keepFresh(shown);
+    const problem = await logInByLink(argument);
+    return session() ? route() : showLogin(problem);
+  }
+  if (!session()) return showLogin("");
+  const page = findPage(name);
+  showHeader(page?.under ?? page?.name ?? "");
+  if (!page) {
+    show("No such page", {
+      nodes: [note("The link may be cut short. Choose a page in the menu.")],
+    });
+  } else if (!page.roles.includes(role())) {
+    const text = `This page is not for ${session()?.identity}. Log in as another identity to see it.`;
+    show(page.title, { nodes: [note(text)] });
   } else {
-    showLoggedOut("you are not logged in");
+    show(page.title, page.view(argument));
   }
 }
 
-document.documentElement.dataset.theme = localStorage.getItem("theme") ?? "";
 addEventListener("hashchange", route);
+onSessionEnd(showLogin);
 route();

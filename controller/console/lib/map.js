@@ -1,5 +1,6 @@
 // The world map. Exchanges that would overlap share a marker, and so do their bundles.
 
+import { legendKey } from "./chart.js";
 import { html, svg, update } from "./dom.js";
 import { number, rate } from "./format.js";
 
@@ -34,9 +35,8 @@ export function legend() {
     full: "over 75%",
     faulty: "a pathlet is down or slow",
   };
-  const key = (/** @type {string[]} */ [kind, name]) =>
-    html("span", {}, svg("svg", {}, svg("path", { class: `line ${kind}`, d: "M2 5h22" })), name);
-  return html("div", { class: "legend" }, ...Object.entries(names).map(key));
+  const keys = Object.entries(names).map(([kind, name]) => legendKey(kind, name));
+  return html("div", { class: "legend" }, ...keys);
 }
 
 /**
@@ -53,8 +53,10 @@ function curve(from, to) {
 
 export class WorldMap {
   #view = { ...WORLD };
-  /** @type {Survey} */
-  #survey = { exchanges: [], bundles: [], all_bundles: 0 };
+  /** @type {Exchange[]} */
+  #exchanges = [];
+  /** @type {Bundle[]} */
+  #allBundles = [];
   /** @type {Leg[]} */
   #legs = [];
   #layer = svg("g");
@@ -77,7 +79,12 @@ export class WorldMap {
       /** @type {string} */ text,
       /** @type {string} */ name,
       /** @type {number} */ factor,
-    ) => html("button", { "aria-label": name, click: () => this.#move(0, 0, factor) }, text);
+    ) =>
+      html(
+        "button",
+        { type: "button", "aria-label": name, click: () => this.#move(0, 0, factor) },
+        text,
+      );
     const buttons = html(
       "div",
       { class: "zoom" },
@@ -90,18 +97,20 @@ export class WorldMap {
   }
 
   /**
-   * @param {Survey} survey
-   * @param {Leg[]} legs
+   * @param {Exchange[]} exchanges
+   * @param {{ bundles?: Bundle[], legs?: Leg[] }} lines
    */
-  show(survey, legs = []) {
-    [this.#survey, this.#legs] = [survey, legs];
+  show(exchanges, { bundles = [], legs = [] }) {
+    this.#exchanges = exchanges;
+    this.#allBundles = bundles;
+    this.#legs = legs;
     this.#draw();
   }
 
   /** Moves to where the legs are. */
   frame() {
     const stops = new Set(this.#legs.flatMap((leg) => leg.ixps));
-    const places = this.#survey.exchanges.flatMap((it) => (stops.has(it.id) && it.location) || []);
+    const places = this.#exchanges.flatMap((it) => (stops.has(it.id) && it.location) || []);
     if (places.length === 0) return;
     const [xs, ys] = [places.map((it) => it.longitude), places.map((it) => -it.latitude)];
     const [west, east, north, south] = [
@@ -174,7 +183,7 @@ export class WorldMap {
     const markerOf = new Map();
     /** @type {Marker[]} */
     const markers = [];
-    const shown = this.#survey.exchanges.filter((it) => stops.size === 0 || stops.has(it.id));
+    const shown = this.#exchanges.filter((it) => stops.size === 0 || stops.has(it.id));
     for (const exchange of shown) {
       if (!exchange.location) continue;
       const [x, y] = [exchange.location.longitude, -exchange.location.latitude];
@@ -190,10 +199,8 @@ export class WorldMap {
   #bundles(markerOf) {
     /** @type {Map<string, { from: Marker, to: Marker, sum: Bundle }>} */
     const merged = new Map();
-    for (const bundle of this.#survey.bundles) {
-      const [from, to] = [bundle.a, bundle.b].map((at) =>
-        markerOf.get(this.#survey.exchanges[at].id),
-      );
+    for (const bundle of this.#allBundles) {
+      const [from, to] = [bundle.a, bundle.b].map((at) => markerOf.get(this.#exchanges[at].id));
       if (!from || !to || from === to) continue;
       const key = curve(from, to);
       const sum = merged.get(key)?.sum ?? {

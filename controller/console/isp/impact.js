@@ -1,0 +1,40 @@
+// What a change to an offer does to reservations.
+
+import { call } from "../lib/api.js";
+import { html, toned } from "../lib/dom.js";
+import { count, number } from "../lib/format.js";
+
+/** @param {Impact} impact */
+function displaces({ moved, degraded, failed }) {
+  return moved + degraded + failed > 0;
+}
+
+/** Before the change. @param {Impact} impact */
+export function forecast(impact) {
+  if (!displaces(impact)) return html("p", {}, "No reservation would be affected.");
+  const { moved, degraded, failed } = impact;
+  const text = `${count(moved, "reservation")} would move, ${number(degraded)} would lose a leg, and ${number(failed)} would fail.`;
+  return html("p", {}, toned(text, failed > 0 ? "bad" : "warn"));
+}
+
+/**
+ * After it.
+ * @param {string} done
+ * @param {Impact} impact
+ */
+export function outcome(done, impact) {
+  if (!displaces(impact)) return done;
+  const { moved, degraded, failed } = impact;
+  return `${done} ${count(moved, "reservation")} moved, ${number(degraded)} lost a leg, and ${number(failed)} failed.`;
+}
+
+/** @param {Fields} changes */
+export async function previewImpact(changes) {
+  return [forecast(await call("POST /v1/previews/impact", changes))];
+}
+
+/** Nothing, if no reservation is affected. @param {Fields} changes */
+export async function warnOfImpact(changes) {
+  const impact = await call("POST /v1/previews/impact", changes);
+  return displaces(impact) ? [forecast(impact)] : [];
+}

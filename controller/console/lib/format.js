@@ -1,0 +1,92 @@
+// Quantities and states, in words. An absent value gives an empty text.
+
+import { toned } from "./dom.js";
+
+/** @type {Record<string, Tone>} */
+const STATE_TONES = {
+  active: "good",
+  failed: "bad",
+  pending: "warn",
+  waiting: "warn",
+  degraded: "warn",
+  held: "warn",
+};
+const TIME_UNITS = Object.entries({ days: 86400e6, h: 3600e6, min: 60e6, s: 1e6, ms: 1e3 });
+
+/** @param {string} name as in the API */
+export function state(name) {
+  const word = name.replace("RESERVATION_STATE_", "").toLowerCase();
+  return toned(word, STATE_TONES[word] ?? "faint");
+}
+
+/** @param {number | undefined} value */
+export function number(value, decimals = 1) {
+  return value?.toLocaleString("en", { maximumFractionDigits: decimals }) ?? "";
+}
+
+/**
+ * @param {number} value
+ * @param {string} singular
+ */
+export function count(value, singular, plural = `${singular}s`) {
+  return `${number(value)} ${value === 1 ? singular : plural}`;
+}
+
+/** @param {number | undefined} kbps */
+export function rate(kbps, decimals = 2) {
+  if (kbps === undefined) return "";
+  if (kbps === 0) return "0";
+  const power = Math.min(3, Math.floor(Math.log10(Math.max(1, kbps)) / 3));
+  return `${number(kbps / 1000 ** power, decimals)}\u00a0${"kMGT"[power]}bit/s`;
+}
+
+/** @param {number | undefined} micros */
+export function delay(micros, decimals = 1) {
+  return micros === undefined ? "" : `${number(micros / 1e3, decimals)}\u00a0ms`;
+}
+
+/** @param {number | undefined} micros */
+export function duration(micros) {
+  if (micros === undefined) return "";
+  const [name, size] = TIME_UNITS.find(([, size]) => micros >= 2 * size) ?? ["ms", 1e3];
+  return `${number(micros / size)}\u00a0${name}`;
+}
+
+/** Small amounts keep all their digits. @param {number | undefined} micros */
+export function money(micros) {
+  if (micros === undefined) return "";
+  const maximumFractionDigits = Math.abs(micros) < 1e6 ? 6 : 2;
+  return (micros / 1e6).toLocaleString("en", { minimumFractionDigits: 2, maximumFractionDigits });
+}
+
+/** @param {number | undefined} share from 0 to 1 */
+export function percent(share) {
+  return share === undefined ? "" : `${number(100 * share, 2)}%`;
+}
+
+/** In the browser's zone. @param {number | undefined} micros */
+export function time(micros) {
+  return micros === undefined ? "" : new Date(micros / 1e3).toLocaleString("sv");
+}
+
+/** @param {Handoff | undefined} it */
+export function handoff(it) {
+  return it ? [it.port, it.vlan].filter((part) => part !== undefined).join("/") : "";
+}
+
+/** A controller's message, as a sentence. @param {string} text */
+export function sentence(text) {
+  // A name, such as "client:acme", keeps its case.
+  const capital = text.replace(/^[a-z]+ /, (word) => word[0].toUpperCase() + word.slice(1));
+  return /[.?]\)?$/.test(capital) ? capital : `${capital}.`;
+}
+
+/** Values to edit. `parse.js` reads each back exactly. */
+export const editable = {
+  /** @param {number | undefined} kbps */
+  rate: (kbps) => rate(kbps, 9).replaceAll(",", "").replace("\u00a0", " "),
+  /** @param {number | undefined} micros */
+  delay: (micros) => (micros === undefined ? "" : `${micros / 1e3} ms`),
+  /** @param {number | undefined} micros */
+  money: (micros) => (micros === undefined ? "" : String(micros / 1e6)),
+};
