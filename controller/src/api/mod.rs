@@ -3,7 +3,7 @@
 //! - `server`: the port, TLS, health and reflection.
 //! - `guard`: identity and limits, for every call. `roles`: who may make which.
 //! - `isp`, `access`, `path`, `port`, `operator`, `admin`, `billing`, `token`, `console`, `anchor`: one service each, written as if this node leads.
-//! - `grants`, `membership`, `time`: the longer calls of `admin`.
+//! - `grants`, `membership`, `time`: the longer calls of `admin`. `upload`: the tables that `console` reads.
 //! - `forward`: what makes that true, by passing calls on to the node that does.
 //! - `names`: what may stand for a reservation's id. `shorthand`: the same and more within a request.
 //! - `pathlet_counts`: how much of the network is in use.
@@ -37,6 +37,7 @@ mod sync;
 mod time;
 mod token;
 mod trace;
+mod upload;
 mod view;
 mod watch;
 

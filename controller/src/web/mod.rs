@@ -41,13 +41,8 @@ const HEADERS: [(&str, &str); 4] = [
     ("cache-control", "no-store"),
 ];
 
-macro_rules! files {
-    ($($name:literal)*) => { [$(($name, include_str!(concat!("../../console/", $name)))),*] };
-}
-
-const FILES: [(&str, &str); 14] = files!("index.html" "style.css" "icon.svg" "land.json"
-    "api.js" "app.js" "book.js" "calendar.js" "dom.js"
-    "format.js" "health.js" "map.js" "network.js" "reservations.js");
+/// The console's files, each with its name. `build.rs` lists them.
+const FILES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/console_files.rs"));
 
 #[derive(Clone)]
 struct Web {
@@ -69,7 +64,7 @@ pub async fn serve(
         .route("/metrics", get(scrape::metrics))
         .route("/livez", get("alive\n"))
         .route("/readyz", get(readiness::readiness));
-    for (name, content) in FILES {
+    for &(name, content) in FILES {
         let kind = match name.rsplit('.').next() {
             Some("html") => "text/html; charset=utf-8",
             Some("css") => "text/css",

@@ -71,17 +71,32 @@ pub fn load_requests(folder: &Path, topology: &Topology) -> Result<Vec<NamedRequ
 }
 
 pub fn read_exchanges(path: &Path) -> Result<Vec<Lined<Exchange>>, FileError> {
-    read_unique(Table::open(path, EXCHANGES)?, records::exchange, |exchange| exchange.id.clone())
+    exchanges_in(Table::open(path, EXCHANGES)?)
+}
+
+/// The table must have been opened with [`EXCHANGES`].
+pub fn exchanges_in(table: Table) -> Result<Vec<Lined<Exchange>>, FileError> {
+    read_unique(table, records::exchange, |exchange| exchange.id.clone())
 }
 
 pub fn read_pathlets(path: &Path) -> Result<Vec<Lined<Pathlet>>, FileError> {
-    read_unique(Table::open(path, PATHLETS)?, records::pathlet, |pathlet| pathlet.id.clone())
+    pathlets_in(Table::open(path, PATHLETS)?)
+}
+
+/// The table must have been opened with [`PATHLETS`].
+pub fn pathlets_in(table: Table) -> Result<Vec<Lined<Pathlet>>, FileError> {
+    read_unique(table, records::pathlet, |pathlet| pathlet.id.clone())
 }
 
 /// Of several rows for one prefix, ISP and exchange, the fastest counts.
 pub fn read_access(path: &Path) -> Result<Vec<Lined<Access>>, FileError> {
+    access_in(Table::open(path, ACCESS)?)
+}
+
+/// Like [`read_access`]. The table must have been opened with [`ACCESS`].
+pub fn access_in(table: Table) -> Result<Vec<Lined<Access>>, FileError> {
     let mut rows = Vec::new();
-    Table::open(path, ACCESS)?.for_each(|row| {
+    table.for_each(|row| {
         rows.push(Lined { line: row.line(), record: records::access(row)? });
         Ok(())
     })?;

@@ -7,6 +7,7 @@ use csv::StringRecord;
 use super::shape::MAX_LINE_BYTES;
 use super::{Column, FileError, records};
 use crate::invalid::quoted;
+use crate::text::Warn;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 const MAX_TITLE_ROWS: usize = 50;
@@ -51,7 +52,7 @@ impl Header {
     }
 
     /// Fails on a column that is missing or doubled, and warns of those that are ignored.
-    pub fn check(&self, path: &Path, columns: &[Column]) -> Result<(), FileError> {
+    pub fn check(&self, path: &Path, columns: &[Column], warn: Warn<'_>) -> Result<(), FileError> {
         let error =
             |column, problem| Err(FileError::new(path, problem).at(self.line, columns, column));
         if let Some(name) = self.missing(columns).first() {
@@ -63,8 +64,8 @@ impl Header {
         let ignored = self.ignored(columns);
         match &ignored[..] {
             [] => {}
-            [only] => tracing::warn!("{}: the column {only} is ignored", path.display()),
-            all => tracing::warn!("{}: the columns {} are ignored", path.display(), all.join(", ")),
+            [only] => warn(format!("{}: the column {only} is ignored", path.display())),
+            all => warn(format!("{}: the columns {} are ignored", path.display(), all.join(", "))),
         }
         Ok(())
     }

@@ -35,7 +35,9 @@ use crate::invalid::quoted;
 #[doc(hidden)]
 pub use crate::text::open_unpacked;
 pub use crate::text::read_text;
-use crate::text::{MAX_FILE_BYTES, decode, is_zip, read_bytes};
+use crate::text::{
+    MAX_FILE_BYTES, Warn, decode_and_warn, is_zip, log_warning, read_bytes, unpacked,
+};
 
 /// A column that a reader looks for by name.
 #[derive(Clone, Copy, Debug)]
@@ -95,19 +97,42 @@ pub struct Table {
 
 impl Table {
     pub fn open(path: &Path, columns: &'static [Column]) -> Result<Self, FileError> {
-        let failed = |error| FileError::new(path, error);
-        let bytes = read_bytes(path, MAX_FILE_BYTES).map_err(failed)?;
+        let bytes =
+            read_bytes(path, MAX_FILE_BYTES).map_err(|error| FileError::new(path, error))?;
+        Self::parse(path, bytes, columns, MAX_FILE_BYTES, &mut log_warning)
+    }
+
+    /// Reads a file's content, which may unpack to `max_bytes`. The name serves only in messages.
+    /// Warnings go to `warn`, and not to the log.
+    pub fn from_bytes(
+        name: &Path,
+        content: Vec<u8>,
+        columns: &'static [Column],
+        max_bytes: usize,
+        warn: &mut dyn FnMut(String),
+    ) -> Result<Self, FileError> {
+        let bytes = unpacked(content, max_bytes).map_err(|error| FileError::new(name, error))?;
+        Self::parse(name, bytes, columns, max_bytes, warn)
+    }
+
+    fn parse(
+        path: &Path,
+        bytes: Vec<u8>,
+        columns: &'static [Column],
+        max_bytes: usize,
+        warn: Warn<'_>,
+    ) -> Result<Self, FileError> {
         let text = if is_zip(&bytes) {
-            let text = sheet_with(path, &bytes, columns)?;
+            let text = sheet_with(path, &bytes, columns, max_bytes, warn)?;
             check_lines(path, text.as_bytes())?;
             text
         } else {
             check_lines(path, &bytes)?;
-            decode(path, bytes).map_err(failed)?
+            decode_and_warn(path, bytes, warn).map_err(|error| FileError::new(path, error))?
         };
         let empty = || FileError::new(path, format!("the file is empty; {}", expectation(columns)));
         let header = Header::find(&text, columns).ok_or_else(empty)?;
-        header.check(path, columns)?;
+        header.check(path, columns, warn)?;
         let required = columns.iter().filter(|column| column.required).count();
         shape::check_quotes(path, &text, header.delimiter, required.max(2) - 1)?;
         let has_quotes = text.contains('"');
@@ -135,6 +160,12 @@ impl Table {
         bad_rows.finish()
     }
 
+    /// Blank rows do not count.
+    pub fn has_more_rows_than(&self, limit: usize) -> bool {
+        let is_filled = |cells: &StringRecord| cells.iter().any(|cell| !cell.trim().is_empty());
+        self.rows().filter(|(_, cells)| is_filled(cells)).nth(limit).is_some()
+    }
+
     fn rows(&self) -> impl Iterator<Item = (u64, StringRecord)> {
         records(&self.text, self.header.delimiter).skip(self.header.index + 1)
     }
@@ -157,8 +188,15 @@ impl Table {
 }
 
 /// The first sheet that has the required columns, or else the one that comes nearest.
-fn sheet_with(path: &Path, workbook: &[u8], columns: &[Column]) -> Result<String, FileError> {
-    let sheets = workbook::sheets(workbook).map_err(|error| FileError::new(path, error))?;
+fn sheet_with(
+    path: &Path,
+    workbook: &[u8],
+    columns: &[Column],
+    max_bytes: usize,
+    warn: Warn<'_>,
+) -> Result<String, FileError> {
+    let sheets =
+        workbook::sheets(workbook, max_bytes).map_err(|error| FileError::new(path, error))?;
     let missing = |sheet: &Sheet| {
         Header::find(&sheet.text, columns).map_or(usize::MAX, |it| it.missing(columns).len())
     };
@@ -168,7 +206,7 @@ fn sheet_with(path: &Path, workbook: &[u8], columns: &[Column]) -> Result<String
     let Some((_, chosen)) = sheets.next() else { return Ok(String::new()) };
     for (_, other) in sheets.take_while(|(missing, _)| *missing == 0) {
         let [read, ignored] = [&chosen.name, &other.name].map(|name| quoted(name));
-        tracing::warn!("{}: the sheet {read} is read, and {ignored} is ignored", path.display());
+        warn(format!("{}: the sheet {read} is read, and {ignored} is ignored", path.display()));
     }
     Ok(chosen.text)
 }

@@ -9,7 +9,7 @@ use zip::ZipArchive;
 
 use crate::text::{MAX_FILE_BYTES, too_large};
 
-/// Of an `.ods` workbook, whose sheets are held as whole rectangles.
+/// Of an `.ods` workbook, whose sheets are held as whole rectangles. It falls in step with the limit on bytes.
 const MAX_CELLS: u64 = 8_000_000;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
@@ -19,15 +19,15 @@ pub(super) struct Sheet {
     pub text: String,
 }
 
-/// Hidden sheets are left out.
-pub(super) fn sheets(bytes: &[u8]) -> Result<Vec<Sheet>> {
+/// Hidden sheets are left out. The workbook may unpack to `max_bytes`.
+pub(super) fn sheets(bytes: &[u8], max_bytes: usize) -> Result<Vec<Sheet>> {
     let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
-    check_unpacked_size(&mut archive)?;
+    check_unpacked_size(&mut archive, max_bytes)?;
     if archive.index_for_name("content.xml").is_some() {
-        check_repeats(archive.by_name("content.xml")?)?;
-        read_ods(bytes)
+        check_repeats(archive.by_name("content.xml")?, max_bytes)?;
+        read_ods(bytes, max_bytes)
     } else if archive.index_for_name("[Content_Types].xml").is_some() {
-        read_xlsx(bytes)
+        read_xlsx(bytes, max_bytes)
     } else {
         Err("this zip file is no .xlsx or .ods workbook; unpack it first".into())
     }
@@ -37,26 +37,27 @@ fn damaged(error: impl Error) -> Box<dyn Error> {
     format!("the workbook is damaged or cut short: {error}").into()
 }
 
-fn unpacks_too_far() -> Box<dyn Error> {
-    too_large("unpacks to", MAX_FILE_BYTES as u64).into()
+fn unpacks_too_far(max_bytes: usize) -> Box<dyn Error> {
+    too_large("unpacks to", max_bytes as u64).into()
 }
 
 /// Also by unpacking, since the sizes that an archive declares may be false.
-fn check_unpacked_size(archive: &mut ZipArchive<Cursor<&[u8]>>) -> Result<()> {
-    if archive.decompressed_size().is_some_and(|declared| declared > MAX_FILE_BYTES as u128) {
-        return Err(unpacks_too_far());
+fn check_unpacked_size(archive: &mut ZipArchive<Cursor<&[u8]>>, max_bytes: usize) -> Result<()> {
+    if archive.decompressed_size().is_some_and(|declared| declared > max_bytes as u128) {
+        return Err(unpacks_too_far(max_bytes));
     }
-    let mut left = MAX_FILE_BYTES as u64;
+    let mut left = max_bytes as u64;
     for index in 0..archive.len() {
         let mut part = archive.by_index(index).map_err(damaged)?.take(left + 1);
         let size = io::copy(&mut part, &mut io::sink()).map_err(damaged)?;
-        left = left.checked_sub(size).ok_or_else(unpacks_too_far)?;
+        left = left.checked_sub(size).ok_or_else(|| unpacks_too_far(max_bytes))?;
     }
     Ok(())
 }
 
 /// An `.ods` file may say that a cell, a row or a space is repeated a million times.
-fn check_repeats(content: impl Read) -> Result<()> {
+fn check_repeats(content: impl Read, max_bytes: usize) -> Result<()> {
+    let max_cells = MAX_CELLS * max_bytes as u64 / MAX_FILE_BYTES as u64;
     let repeats = |tag: &BytesStart<'_>, name: &str| -> u64 {
         let attribute = tag.try_get_attribute(name).ok().flatten();
         attribute.and_then(|it| it.value.parse::<u32>().ok()).map_or(1, u64::from)
@@ -101,11 +102,11 @@ fn check_repeats(content: impl Read) -> Result<()> {
             Event::Eof => return Ok(()),
             _ => {}
         }
-        if earlier_cells.saturating_add(cells) > MAX_CELLS {
-            return Err(format!("its sheets span more than the limit of {MAX_CELLS} cells").into());
+        if earlier_cells.saturating_add(cells) > max_cells {
+            return Err(format!("its sheets span more than the limit of {max_cells} cells").into());
         }
-        if text_bytes > MAX_FILE_BYTES as u64 {
-            return Err(unpacks_too_far());
+        if text_bytes > max_bytes as u64 {
+            return Err(unpacks_too_far(max_bytes));
         }
     }
 }
@@ -117,9 +118,9 @@ fn visible_names(sheets: &[calamine::Sheet]) -> Vec<String> {
     sheets.iter().filter(is_shown).map(|it| it.name.clone()).collect()
 }
 
-fn read_xlsx(bytes: &[u8]) -> Result<Vec<Sheet>> {
+fn read_xlsx(bytes: &[u8], max_bytes: usize) -> Result<Vec<Sheet>> {
     let mut book = Xlsx::new(Cursor::new(bytes)).map_err(damaged)?;
-    let mut writer = SheetWriter::default();
+    let mut writer = SheetWriter { max_bytes, ..SheetWriter::default() };
     for name in visible_names(book.sheets_metadata()) {
         let mut cells = book.worksheet_cells_reader(&name).map_err(damaged)?;
         while let Some(cell) = cells.next_cell().map_err(damaged)? {
@@ -130,9 +131,9 @@ fn read_xlsx(bytes: &[u8]) -> Result<Vec<Sheet>> {
     Ok(writer.sheets)
 }
 
-fn read_ods(bytes: &[u8]) -> Result<Vec<Sheet>> {
+fn read_ods(bytes: &[u8], max_bytes: usize) -> Result<Vec<Sheet>> {
     let mut book = Ods::new(Cursor::new(bytes)).map_err(damaged)?;
-    let mut writer = SheetWriter::default();
+    let mut writer = SheetWriter { max_bytes, ..SheetWriter::default() };
     for name in visible_names(book.sheets_metadata()) {
         let range = book.worksheet_range(&name).map_err(damaged)?;
         let (top, left) = range.start().unwrap_or_default();
@@ -151,6 +152,7 @@ struct SheetWriter {
     /// The row and the column of the last cell.
     position: (u32, u32),
     bytes: usize,
+    max_bytes: usize,
 }
 
 impl SheetWriter {
@@ -165,8 +167,8 @@ impl SheetWriter {
         let commas = (if new_lines > 0 { column } else { column - self.position.1 }) as usize;
         let cell = as_csv(value);
         self.bytes += new_lines + commas + cell.len();
-        if self.bytes > MAX_FILE_BYTES {
-            return Err(unpacks_too_far());
+        if self.bytes > self.max_bytes {
+            return Err(unpacks_too_far(self.max_bytes));
         }
         self.text.extend(std::iter::repeat_n('\n', new_lines));
         self.text.extend(std::iter::repeat_n(',', commas));

@@ -13,6 +13,8 @@ use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 #[cfg(feature = "files")]
 pub use self::packing::open_unpacked;
+#[cfg(feature = "files")]
+pub(crate) use self::packing::unpacked;
 use crate::BadValue;
 use crate::invalid::quoted;
 
@@ -85,7 +87,7 @@ pub(crate) fn read_bytes(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
     }
     let bytes = read_within_limit(file, length as usize, limit)?.ok_or_else(over_limit)?;
     #[cfg(feature = "files")]
-    let bytes = packing::unpacked(bytes, limit)?;
+    let bytes = unpacked(bytes, limit)?;
     Ok(bytes)
 }
 
@@ -93,7 +95,18 @@ pub(crate) fn is_zip(bytes: &[u8]) -> bool {
     bytes.starts_with(b"PK\x03\x04")
 }
 
+/// Takes each warning about a file.
+pub(crate) type Warn<'a> = &'a mut dyn FnMut(String);
+
+pub(crate) fn log_warning(warning: String) {
+    tracing::warn!("{warning}");
+}
+
 pub(crate) fn decode(path: &Path, bytes: Vec<u8>) -> io::Result<String> {
+    decode_and_warn(path, bytes, &mut log_warning)
+}
+
+pub(crate) fn decode_and_warn(path: &Path, bytes: Vec<u8>, warn: Warn<'_>) -> io::Result<String> {
     if is_zip(&bytes) {
         return Err(io::Error::other("this is a workbook or a zip file; save it as text"));
     }
@@ -104,7 +117,7 @@ pub(crate) fn decode(path: &Path, bytes: Vec<u8>) -> io::Result<String> {
     }
     let mut text = match utf16(&bytes) {
         Some(encoding) => encoding.decode_with_bom_removal(&bytes).0.into_owned(),
-        None => String::from_utf8(bytes).or_else(|error| decode_legacy(path, &error))?,
+        None => String::from_utf8(bytes).or_else(|error| decode_legacy(path, &error, warn))?,
     };
     let marks = text.len() - text.trim_start_matches('\u{feff}').len();
     text.drain(..marks);
@@ -118,7 +131,11 @@ pub(crate) fn decode(path: &Path, bytes: Vec<u8>) -> io::Result<String> {
     Ok(text)
 }
 
-fn decode_legacy(path: &Path, error: &std::string::FromUtf8Error) -> io::Result<String> {
+fn decode_legacy(
+    path: &Path,
+    error: &std::string::FromUtf8Error,
+    warn: Warn<'_>,
+) -> io::Result<String> {
     let bytes = error.as_bytes();
     if looks_binary(bytes) {
         return Err(io::Error::other("this is not a text file"));
@@ -129,12 +146,12 @@ fn decode_legacy(path: &Path, error: &std::string::FromUtf8Error) -> io::Result<
         return text.map(Into::into).ok_or_else(misfit);
     }
     let valid = &bytes[..error.utf8_error().valid_up_to()];
-    tracing::warn!(
+    warn(format!(
         "{} line {} is not UTF-8 and was read as the code page Windows-1252; \
          if its names look wrong, give --encoding or save it as UTF-8",
         path.display(),
         1 + valid.iter().filter(|&&byte| byte == b'\n').count()
-    );
+    ));
     let legacy = |bytes| WINDOWS_1252.decode_without_bom_handling(bytes).0;
     let chunks = bytes.utf8_chunks();
     Ok(chunks.flat_map(|chunk| [chunk.valid().into(), legacy(chunk.invalid())]).collect())

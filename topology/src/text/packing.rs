@@ -16,7 +16,7 @@ const MAX_RATIO: u64 = 200;
 /// So many unpacked bytes do not count for the ratio.
 const FREE_BYTES: u64 = 32 << 20;
 
-pub(super) fn unpacked(bytes: Vec<u8>, limit: usize) -> io::Result<Vec<u8>> {
+pub(crate) fn unpacked(bytes: Vec<u8>, limit: usize) -> io::Result<Vec<u8>> {
     let Some(packing) = Packing::of(&bytes)? else { return Ok(bytes) };
     let plain = read_within_limit(packing.unpack(&bytes[..]), 0, limit)?;
     plain.ok_or_else(|| too_large("unpacks to", limit as u64))
