@@ -220,6 +220,7 @@ interface Routes {
   "POST /v1/quotes": { quotes: Quote[]; refusal?: Refusal; approximate: boolean };
   "POST /v1/paths": Admission;
   "POST /v1/pairs": { reservations: Reservation[]; refusal?: Refusal };
+  "GET /v1/paths/{id}": Reservation;
   "PATCH /v1/paths/{id}": Admission;
   "DELETE /v1/paths/{id}": Reservation;
   "POST /v1/paths/{id}/commit": Reservation;

@@ -29,6 +29,7 @@ function showLogin(reason) {
   show("Log in", loginPage(reason, route));
 }
 
+/** @returns {Promise<void>} */
 async function route() {
   const { name, argument } = currentAddress();
   if (name === "login") {

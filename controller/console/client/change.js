@@ -1,6 +1,7 @@
 // The changes that an owner can make to a reservation.
 
-import { write } from "../lib/api.js";
+import { call, write } from "../lib/api.js";
+import { html } from "../lib/dom.js";
 import { field, folded, grid, textField } from "../lib/fields.js";
 import { editable, money, time } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
@@ -94,14 +95,32 @@ export function change({ id, request }) {
  * @param {Reservation} reservation
  * @returns {Question}
  */
-export function commit({ id, price_micros }) {
+export function commit(reservation) {
+  /** @type {Reservation[]} */
+  let held = [];
+
+  /** The two of a pair are held together, and so they are committed together. */
+  async function preview() {
+    const twins = await Promise.all(
+      reservation.diverse_from_ids.map((id) => call("GET /v1/paths/{id}", { id })),
+    );
+    held = [reservation, ...twins.filter((it) => it.state === "RESERVATION_STATE_HELD")];
+    const price = money(held.reduce((total, it) => total + (it.price_micros ?? 0), 0));
+    const others = held.slice(1).map((it) => it.request.name || it.id.slice(0, 8));
+    const text =
+      others.length > 0
+        ? `It becomes firm, and so does ${others.join(", ")}. Together they cost up to ${price} a month.`
+        : `It becomes firm, and costs up to ${price} a month.`;
+    return [html("p", {}, text)];
+  }
+
   return {
     title: "Commit the reservation",
-    text: `It becomes firm, and costs up to ${money(price_micros ?? 0)} a month.`,
     confirm: "Commit",
+    preview,
     async run() {
-      await write("POST /v1/paths/{id}/commit", { id });
-      return "The reservation is committed.";
+      for (const { id } of held) await write("POST /v1/paths/{id}/commit", { id });
+      return held.length > 1 ? "The reservations are committed." : "The reservation is committed.";
     },
   };
 }

@@ -15,6 +15,7 @@ const KINDS = {
 };
 const PATHS = ["one-way", "two-way", "pair"];
 const ALL_BUT_CIRCUITS = [...PATHS, "tree"];
+const ALL_BUT_TREES = [...PATHS, "circuit"];
 
 function serviceFields() {
   const endpoint = { example: "exchange or IP address", required: true };
@@ -147,14 +148,8 @@ export class RequestFields {
       [["pair"], [service.secondSrc, service.secondDst, service.pairIsTwoWay]],
       [["tree"], [service.receivers, service.group]],
       [["circuit"], [service.fromPort, service.toPort, service.portKey]],
-      [
-        [...PATHS, "circuit"],
-        [this.protection.kind, this.price.gamma, route.maxHops],
-      ],
-      [
-        [...PATHS, "circuit"],
-        [route.diverseIsps, route.diverseIxps],
-      ],
+      [ALL_BUT_TREES, [this.protection.kind, this.price.gamma, route.maxHops]],
+      [ALL_BUT_TREES, [route.diverseIsps, route.diverseIxps]],
       [["one-way", "two-way", "circuit"], [route.diverseFrom]],
       [["one-way", "two-way", "tree", "circuit"], [this.window.wait]],
     ];

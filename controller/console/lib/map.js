@@ -14,6 +14,7 @@ const MARKERS_APART = 30;
 const USES = ["idle", "light", "busy", "full", "faulty"];
 /** With more lines than this, the lightly used ones fade. */
 const CROWD = 60;
+const SUMMED = /** @type {const} */ (["pathlets", "faulty", "offered_kbps", "booked_kbps"]);
 
 /** @typedef {{ x: number, y: number, members: Exchange[] }} Marker */
 
@@ -112,13 +113,12 @@ export class WorldMap {
     const stops = new Set(this.#legs.flatMap((leg) => leg.ixps));
     const places = this.#exchanges.flatMap((it) => (stops.has(it.id) && it.location) || []);
     if (places.length === 0) return;
-    const [xs, ys] = [places.map((it) => it.longitude), places.map((it) => -it.latitude)];
-    const [west, east, north, south] = [
-      Math.min(...xs),
-      Math.max(...xs),
-      Math.min(...ys),
-      Math.max(...ys),
-    ];
+    const xs = places.map((it) => it.longitude);
+    const ys = places.map((it) => -it.latitude);
+    const west = Math.min(...xs);
+    const east = Math.max(...xs);
+    const north = Math.min(...ys);
+    const south = Math.max(...ys);
     const width = 1.6 * Math.max(east - west, ASPECT * (south - north), 20);
     this.#view = { x: (west + east) / 2, y: (north + south) / 2, width };
     this.#move(0, 0, 1);
@@ -148,8 +148,10 @@ export class WorldMap {
     });
     canvas.addEventListener("wheel", (event) => {
       event.preventDefault();
-      const [box, factor] = [canvas.getBoundingClientRect(), event.deltaY > 0 ? 1.25 : 0.8];
-      const [x, y] = [event.x - box.x - box.width / 2, event.y - box.y - box.height / 2];
+      const box = canvas.getBoundingClientRect();
+      const factor = event.deltaY > 0 ? 1.25 : 0.8;
+      const x = event.x - box.x - box.width / 2;
+      const y = event.y - box.y - box.height / 2;
       this.#move((x / box.width) * (1 - factor), (y / box.width) * (1 - factor), factor);
     });
   }
@@ -186,9 +188,11 @@ export class WorldMap {
     const shown = this.#exchanges.filter((it) => stops.size === 0 || stops.has(it.id));
     for (const exchange of shown) {
       if (!exchange.location) continue;
-      const [x, y] = [exchange.location.longitude, -exchange.location.latitude];
+      const x = exchange.location.longitude;
+      const y = -exchange.location.latitude;
       const near = markers.find((it) => Math.hypot(it.x - x, it.y - y) < apart);
-      const marker = near ?? markers[markers.push({ x, y, members: [] }) - 1];
+      const marker = near ?? { x, y, members: [] };
+      if (!near) markers.push(marker);
       marker.members.push(exchange);
       markerOf.set(exchange.id, marker);
     }
@@ -210,13 +214,7 @@ export class WorldMap {
         offered_kbps: 0,
         booked_kbps: 0,
       };
-      for (const field of /** @type {const} */ ([
-        "pathlets",
-        "faulty",
-        "offered_kbps",
-        "booked_kbps",
-      ]))
-        sum[field] += bundle[field];
+      for (const field of SUMMED) sum[field] += bundle[field];
       merged.set(key, { from, to, sum });
     }
     this.#layer.classList.toggle("crowded", merged.size > CROWD);
@@ -253,7 +251,8 @@ export class WorldMap {
   #stops(markers, pixel) {
     return markers.flatMap((marker) => {
       const { x, y, members } = marker;
-      const [only, name] = [members.length === 1, members[0].id];
+      const only = members.length === 1;
+      const name = members[0].id;
       const radius = (only ? 4 : 7 + 2.5 * Math.log10(members.length)) * pixel;
       const click = () => {
         if (only || this.#view.width <= NARROWEST) return this.#pick(name);
