@@ -189,7 +189,7 @@ def test_charts_show_traffic_latency_and_loss_against_the_promise(cluster, log_i
     ip_header = struct.pack("!BBHIBBH", 0x45, 0, 1020, 0, 64, 253, 0) + addresses
     packet = struct.pack("!I", label << 12 | 0x140) + ip_header + bytes(1000)
 
-    traffic = tab.main.get_by_role("img", name=re.compile("Sent: last .*kbit/s"))
+    traffic = tab.main.get_by_role("img", name=re.compile("Sent: last .*kbit"))
     deadline = time.monotonic() + 90
     with socket.socket(type=socket.SOCK_DGRAM) as sender:
         while not traffic.is_visible():

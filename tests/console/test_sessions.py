@@ -85,7 +85,7 @@ def test_a_read_only_token_shows_no_changes_and_ends_when_it_is_revoked(cluster,
     tab = visit(cluster.url)
     tab.fill({"Token or login link": token[:-1]})
     tab.press("Log in")
-    expect(tab.main).to_contain_text("unknown")
+    expect(tab.main).to_contain_text("no such token")
     tab.log_in(token)
     expect(tab.rows("Pathlets")).to_have_count(12)
     expect(tab.main.get_by_role("button")).to_have_count(0)

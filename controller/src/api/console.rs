@@ -222,7 +222,7 @@ impl ConsoleService for Api {
         &self,
         call: Request<console::ReadTableRequest>,
     ) -> Result<Response<console::ReadTableResponse>, Status> {
-        Err(Status::invalid_argument(format!("cannot read {}", call.into_inner().name)))
+        self.read_upload(call.into_inner()).await.map(Response::new)
     }
 }
 
