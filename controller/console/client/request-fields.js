@@ -21,7 +21,7 @@ function serviceFields() {
   const endpoint = { example: "exchange or IP address", required: true };
   const port = { example: "port or port/VLAN", required: true };
   return {
-    kind: choice("kind", "Kind of service", KINDS),
+    kind: choice("kind", "Kind of service", KINDS, { wide: true }),
     src: exchangeField("src", "From", endpoint),
     dst: exchangeField("dst", "To", endpoint),
     receivers: receiversField(),

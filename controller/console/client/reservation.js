@@ -11,6 +11,7 @@ import {
   count,
   delay,
   editable,
+  moment,
   money,
   number,
   percent,
@@ -141,7 +142,7 @@ function historyTable(history, id) {
     rows: history,
     key: (it) => it.number,
     columns: {
-      When: (it) => time(it.unix_us),
+      When: (it) => moment(it.unix_us),
       What: (it) => it.action.replace("_path", ""),
       By: (it) => it.actor || "the controller",
       Details: (it) => it.subject.slice(id.length).trim(),

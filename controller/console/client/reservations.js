@@ -12,7 +12,7 @@ import { bound, ends, reservationLink, slowest } from "./describe.js";
 /** @returns {View} */
 export function reservations() {
   const example = "name, state, exchange or pathlet";
-  const text = filter(textField("search", "Search", { type: "search", example }));
+  const text = filter(textField("search", "Search", { type: "search", example, wide: true }));
   const withEnded = filter(checkbox("ended", "Also ended ones"));
   const list = html("div");
 

@@ -146,7 +146,7 @@ async function sessionList(asn) {
 
 /** @returns {View} */
 export function access() {
-  const isp = filter(ispField({ type: "search" }));
+  const isp = filter(ispField({ type: "search", example: "any" }));
   isp.input.addEventListener("input", () => setParameters({ terms: "", users: "", sessions: "" }));
   const body = html("div");
 

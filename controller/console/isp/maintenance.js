@@ -7,7 +7,7 @@ import { action } from "../lib/dialog.js";
 import { controls, html, toned, update } from "../lib/dom.js";
 import { exchangeField, loadExchanges } from "../lib/exchanges.js";
 import { choice, field, textField } from "../lib/fields.js";
-import { count, number, time } from "../lib/format.js";
+import { count, moment, number, time } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
 import { isOperator, mayWrite } from "../lib/session.js";
 import { pager, table } from "../lib/table.js";
@@ -154,8 +154,8 @@ export function maintenance() {
         key: (it) => it.id,
         columns: {
           "Out of service": subject,
-          Start: (it) => time(it.start_unix_us),
-          End: (it) => time(it.end_unix_us),
+          Start: (it) => moment(it.start_unix_us),
+          End: (it) => moment(it.end_unix_us),
           Note: (it) => it.note,
           "Announced by": isOperator() && ((it) => it.announcer),
           Actions: mayWrite() && buttons,

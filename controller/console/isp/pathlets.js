@@ -33,10 +33,10 @@ function buttons({ pathlet }) {
 
 /** @returns {View} */
 export function pathlets() {
-  const options = { type: "search", list: "exchanges", example: "any exchange" };
+  const options = { type: "search", list: "exchanges", example: "any" };
   const from = filter(field("from_ixp", "From", knownExchangeId, options));
   const to = filter(field("to_ixp", "To", knownExchangeId, options));
-  const isp = filter(ispField({ type: "search" }));
+  const isp = filter(ispField({ type: "search", example: "any" }));
   const list = html("div");
 
   async function refresh() {
@@ -64,7 +64,7 @@ export function pathlets() {
           Bandwidth: (it) => rate(it.pathlet.bandwidth_kbps),
           Booked: (it) => share(it.booked_kbps, it.capacity_kbps ?? it.pathlet.bandwidth_kbps),
           Latency: (it) => delay(it.pathlet.latency_us, 3),
-          Price: (it) => price(it.pathlet.tariff),
+          "Price per Mbit/s": (it) => price(it.pathlet.tariff),
           Fault: condition,
           Actions: mayWrite() && buttons,
         },

@@ -10,6 +10,7 @@ import { html, update } from "./dom.js";
  * @property {string} [list] the id of a datalist
  * @property {string} [type]
  * @property {boolean} [required]
+ * @property {boolean} [wide] it takes more room than others
  */
 
 let fieldCount = 0;
@@ -37,7 +38,7 @@ export class Field {
    * @param {(text: string) => Value} parse
    * @param {Options} options
    */
-  constructor(name, label, input, parse, { value, hint, required }) {
+  constructor(name, label, input, parse, { value, hint, required, wide }) {
     const id = `field-${++fieldCount}`;
     this.name = name;
     this.input = input;
@@ -50,7 +51,7 @@ export class Field {
     input.addEventListener("input", () => this.showProblem(""));
     this.node = html(
       "div",
-      { class: `field ${input.type}` },
+      { class: `field ${input.type} ${wide ? "wide" : ""}` },
       html("label", { for: id }, label),
       input,
       html("div", { id: `${id}-about` }, this.#problem, hint && html("small", {}, hint)),

@@ -1,6 +1,6 @@
 // Quantities and states, in words. An absent value gives an empty text.
 
-import { toned } from "./dom.js";
+import { html, toned } from "./dom.js";
 
 /** @type {Record<string, Tone>} */
 const STATE_TONES = {
@@ -67,6 +67,11 @@ export function percent(share) {
 /** In the browser's zone. @param {number | undefined} micros */
 export function time(micros) {
   return micros === undefined ? "" : new Date(micros / 1e3).toLocaleString("sv");
+}
+
+/** A time for a table, where it stays on one line. @param {number | undefined} micros */
+export function moment(micros) {
+  return micros !== undefined && html("time", {}, time(micros));
 }
 
 /** @param {Handoff | undefined} it */

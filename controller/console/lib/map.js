@@ -244,7 +244,28 @@ export class WorldMap {
   }
 
   /**
-   * A marker gets its name if that would cover no other marker.
+   * 1 for the right and -1 for the left, if the name fits in the view there and covers no other marker.
+   * @param {Marker} marker
+   * @param {Marker[]} markers
+   * @param {number} pixel in degrees
+   */
+  #sideForName({ x, y, members }, markers, pixel) {
+    const view = this.#view;
+    if (markers.length >= 40 && view.width >= 60) return undefined;
+    const length = (16 + 7 * members[0].id.length) * pixel;
+    const covers = (/** @type {number} */ side, /** @type {Marker} */ other) => {
+      const ahead = side * (other.x - x);
+      return Math.abs(other.y - y) <= 16 * pixel && ahead > 0 && ahead <= length + 8 * pixel;
+    };
+    const fits = (/** @type {number} */ side) =>
+      Math.abs(x + side * length - view.x) < view.width / 2 &&
+      !markers.some((other) => covers(side, other));
+    // A path leaves its western end to the right.
+    const isWesternEnd = this.#legs.length > 0 && markers.every((other) => other.x >= x);
+    return (isWesternEnd ? [-1, 1] : [1, -1]).find(fits);
+  }
+
+  /**
    * @param {Marker[]} markers
    * @param {number} pixel in degrees
    */
@@ -268,12 +289,7 @@ export class WorldMap {
           .join("\n"),
       );
       const text = { x, y: y + 3.5 * pixel, "font-size": 10 * pixel };
-      const isFree = (/** @type {number} */ side) =>
-        markers.every((it) => {
-          const ahead = (side * (it.x - x)) / pixel;
-          return Math.abs(it.y - y) > 16 * pixel || ahead <= 0 || ahead > 24 + 7 * name.length;
-        });
-      const side = markers.length < 40 || this.#view.width < 60 ? [1, -1].find(isFree) : undefined;
+      const side = this.#sideForName(marker, markers, pixel);
       const label =
         side &&
         svg(

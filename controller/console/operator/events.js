@@ -6,7 +6,7 @@ import { call } from "../lib/api.js";
 import { controls, html, update } from "../lib/dom.js";
 import { textField } from "../lib/fields.js";
 import { filter } from "../lib/filters.js";
-import { time } from "../lib/format.js";
+import { moment } from "../lib/format.js";
 import { pager, table } from "../lib/table.js";
 
 /** @param {LoggedEvent} event */
@@ -18,7 +18,7 @@ function subjectOf({ action, subject }) {
 /** @returns {View} */
 export function events() {
   const example = "identity, action or subject";
-  const search = filter(textField("search", "Search", { type: "search", example }));
+  const search = filter(textField("search", "Search", { type: "search", example, wide: true }));
   const list = html("div");
 
   async function refresh() {
@@ -32,9 +32,9 @@ export function events() {
         rows: events,
         key: (it) => it.number,
         columns: {
-          When: (it) => time(it.unix_us),
+          When: (it) => moment(it.unix_us),
           By: (it) => it.actor || "the controller",
-          Action: (it) => it.action,
+          Action: (it) => it.action.replaceAll("_", " "),
           Subject: subjectOf,
         },
         ifEmpty: [

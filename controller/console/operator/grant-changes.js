@@ -26,8 +26,8 @@ export function setGrant(present) {
     value: present?.prefixes.join(", "),
     example: "192.0.2.0/24, 2001:db8::/32",
     hint: "It may steer traffic from these, and an ISP may advertise access to them.",
+    wide: true,
   });
-  prefixes.node.classList.add("wide");
   const reservations = field("max_reservations", "Most reservations", parse.whole, {
     value: present?.max_reservations,
     hint: "By default 1,000.",

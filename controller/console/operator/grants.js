@@ -4,7 +4,7 @@ import { address, parameter } from "../lib/address.js";
 import { call } from "../lib/api.js";
 import { action } from "../lib/dialog.js";
 import { controls, html, link, update } from "../lib/dom.js";
-import { number, rate, time } from "../lib/format.js";
+import { moment, number, rate } from "../lib/format.js";
 import { mayWrite } from "../lib/session.js";
 import { pager, table } from "../lib/table.js";
 import { revoke, setGrant, setLimits } from "./grant-changes.js";
@@ -48,7 +48,7 @@ export function grants() {
           Prefixes: somePrefixes,
           "Most reservations": (it) => number(it.max_reservations) || "default",
           "Most bandwidth": (it) => rate(it.max_bandwidth_kbps) || "default",
-          "Last revoked": (it) => time(it.revoked_unix_us),
+          "Last revoked": (it) => moment(it.revoked_unix_us),
           Actions: mayWrite() && buttons,
         },
         ifEmpty: [

@@ -4,7 +4,7 @@ import { reservationLink } from "../client/describe.js";
 import { call } from "../lib/api.js";
 import { html, note, update } from "../lib/dom.js";
 import { Form } from "../lib/form.js";
-import { count, delay, money, number, rate, time } from "../lib/format.js";
+import { count, delay, moment, money, number, rate } from "../lib/format.js";
 import { refreshNow } from "../lib/refresh.js";
 import { mayWrite } from "../lib/session.js";
 import { table } from "../lib/table.js";
@@ -72,14 +72,14 @@ export function rounds() {
         name: "Latest rounds",
         rows: rounds,
         columns: {
-          Started: (it) => time(it.unix_us),
+          Started: (it) => moment(it.unix_us),
           Took: (it) => delay(it.took_us),
           "Steps planned": (it) => number(it.planned),
           "Legs moved": (it) => number(it.moved),
           Restored: (it) => number(it.restored),
           Admitted: (it) => number(it.admitted),
           "Payout saved": (it) => money(it.saved_micros),
-          "Above its bound": (it) => money(it.above_bound_micros),
+          "Most left to save": (it) => money(it.above_bound_micros),
           Search: (it) => (it.out_of_time ? "out of time" : "complete"),
         },
         ifEmpty: [

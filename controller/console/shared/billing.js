@@ -83,6 +83,7 @@ function statement(title, charges) {
         Total: (it) => money(it.total),
       },
     }),
+    html("h3", {}, "Lines"),
     table({
       name: `${title} lines`,
       rows: largest,
@@ -156,7 +157,7 @@ export function billing() {
     choice("month", "Month (UTC)", Object.fromEntries(months().map((it) => [it, it]))),
   );
   const example = "party, customer or pathlet";
-  const search = filter(textField("search", "Search", { type: "search", example }));
+  const search = filter(textField("search", "Search", { type: "search", example, wide: true }));
   const body = html("div");
   /** @type {Awaited<ReturnType<typeof load>> & { month: string, until: number } | null} */
   let books = null;

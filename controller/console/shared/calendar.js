@@ -6,7 +6,7 @@ import { call } from "../lib/api.js";
 import { controls, html, link, note, svg, update } from "../lib/dom.js";
 import { choice } from "../lib/fields.js";
 import { filter } from "../lib/filters.js";
-import { rate, time } from "../lib/format.js";
+import { moment, rate } from "../lib/format.js";
 import { role } from "../lib/session.js";
 import { table } from "../lib/table.js";
 
@@ -80,8 +80,8 @@ export function calendar() {
         columns: {
           What: (it) => it.what,
           About: (it) => it.about,
-          Start: (it) => time(it.start),
-          End: (it) => time(it.end),
+          Start: (it) => moment(it.start),
+          End: (it) => moment(it.end),
           [`The next ${span.text}`]: (it) => bar(it, DAY_US * DAYS[span.text]),
         },
         ifEmpty: [

@@ -6,7 +6,7 @@ import { call } from "../lib/api.js";
 import { action } from "../lib/dialog.js";
 import { controls, html, link, toned, update } from "../lib/dom.js";
 import { loadExchanges } from "../lib/exchanges.js";
-import { rate, state, time } from "../lib/format.js";
+import { moment, rate, state } from "../lib/format.js";
 import { isOperator, mayWrite, session } from "../lib/session.js";
 import { pager, table } from "../lib/table.js";
 import { putPort, removePort } from "../operator/port-changes.js";
@@ -66,8 +66,8 @@ function circuitTable(entries) {
       "Other end": (it) => it.other_end,
       Requester: (it) => it.requester,
       Bandwidth: (it) => rate(it.bandwidth_kbps),
-      Start: all.some((it) => it.start_unix_us) && ((it) => time(it.start_unix_us)),
-      Until: all.some((it) => it.end_unix_us) && ((it) => time(it.end_unix_us)),
+      Start: all.some((it) => it.start_unix_us) && ((it) => moment(it.start_unix_us)),
+      Until: all.some((it) => it.end_unix_us) && ((it) => moment(it.end_unix_us)),
       State: (it) => (it.awaits_consent ? toned("needs consent", "warn") : state(it.state)),
       Actions: mayWrite() && buttons,
     },

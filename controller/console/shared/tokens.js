@@ -5,7 +5,7 @@ import { call } from "../lib/api.js";
 import { action } from "../lib/dialog.js";
 import { controls, html, note, toned, update } from "../lib/dom.js";
 import { checkbox, field, textField } from "../lib/fields.js";
-import { time } from "../lib/format.js";
+import { moment, time } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
 import { isOperator, mayWrite, session } from "../lib/session.js";
 import { pager, table } from "../lib/table.js";
@@ -81,7 +81,7 @@ export function tokens() {
           Note: (it) => it.note,
           May: (it) => (it.read_only ? "only read" : "read and write"),
           "Made by": (it) => it.creator,
-          Expires: (it) => (isRevoked(it) ? toned("revoked", "bad") : time(it.expires_unix_us)),
+          Expires: (it) => (isRevoked(it) ? toned("revoked", "bad") : moment(it.expires_unix_us)),
           Actions:
             mayWrite() &&
             ((it) => !isRevoked(it) && action("Revoke", () => revokeToken(it), `token ${it.id}`)),
