@@ -55,8 +55,8 @@ def test_pathlets_are_uploaded_sold_edited_and_paid_for(cluster, log_in):
     expect(tab.rows("Pathlets", "west")).to_contain_text("1.50, 1.00 from 500 Mbit/s")
 
     tab.open_dialog("Edit east", {"Bandwidth": "100M"})
-    tab.press("Save")
-    expect(tab.dialog).to_contain_text("1 would fail")
+    tab.dialog.get_by_role("button", name="Save").dblclick(delay=200)
+    expect(tab.dialog).to_contain_text("1 reservation would fail.")
     tab.confirm("Back")
     expect(tab.rows("Pathlets", "east")).to_contain_text("1 Gbit/s")
 
@@ -66,9 +66,9 @@ def test_pathlets_are_uploaded_sold_edited_and_paid_for(cluster, log_in):
 
     tab.go("Pathlets")
     tab.open_dialog("Withdraw east")
-    expect(tab.dialog).to_contain_text("1 would fail")
+    expect(tab.dialog).to_contain_text("1 reservation would fail.")
     tab.confirm("Withdraw")
-    expect(tab.news).to_contain_text("1 failed")
+    expect(tab.news).to_contain_text("1 reservation failed.")
     expect(tab.rows("Pathlets")).to_contain_text(["west"])
 
 
@@ -103,7 +103,7 @@ def test_maintenance_is_previewed_announced_moved_and_called_off(cluster, log_in
     window = {"Pathlet": "cable", "Start": "tomorrow 02:00", "End": "2h", "Note": "splicing"}
     tab.open_dialog("Announce maintenance", window)
     tab.press("Preview")
-    expect(tab.dialog).to_contain_text("1 would have no other path")
+    expect(tab.dialog).to_contain_text("1 reservation would have no path")
     assert cluster.call("isp:65004", "GET /v1/maintenance")["maintenance"] == []
     tab.confirm("Announce")
     expect(tab.rows("Maintenance")).to_contain_text(re.compile("02:00.*04:00.*splicing"))
@@ -152,7 +152,7 @@ def test_access_is_advertised_priced_used_and_withdrawn(cluster, log_in):
     expect(tab.rows("Terms")).to_contain_text("100 Mbit/s")
     tab.check()
     tab.act("Withdraw 198.18.0.0/24 at linx", "Withdraw")
-    expect(tab.news).to_contain_text("1 failed")
+    expect(tab.news).to_contain_text("1 reservation failed.")
 
     rows = b"prefix,asn,ixp,latency_ms\n198.19.0.0/24,65007,six,3\n"
     preview(tab, "Access pathlets", "access.csv", rows)

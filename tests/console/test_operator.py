@@ -20,6 +20,7 @@ def test_a_tenant_gets_a_grant_and_a_token_and_is_revoked(cluster, log_in, visit
     tab.act("Limits of client:newcomer", "Save", {"Booking ahead": "30 days"})
     tab.rows("Grants", "newcomer").get_by_role("link", name="Tokens").click()
     tab.act("Make a token", "Make the token")
+    expect(tab.rows("Tokens")).to_have_count(1)
     tab.check()
 
     tenant = visit(cluster.url)
@@ -27,7 +28,7 @@ def test_a_tenant_gets_a_grant_and_a_token_and_is_revoked(cluster, log_in, visit
     tenant.go("Book")
     tenant.fill({"From": "192.0.2.1", "To": "198.51.100.1", "Bandwidth": "1M", "Start": "in 40d"})
     tenant.press("Book now")
-    expect(tenant.main).to_contain_text("30 days")
+    expect(tenant.main).to_contain_text(re.compile(r"starts by [-\d]+ [:\d]+\."))
     tenant.fill({"Start": ""})
     tenant.press("Book now")
     expect(tenant.fact("State")).to_have_text("active")

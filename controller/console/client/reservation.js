@@ -18,6 +18,7 @@ import {
   rate,
   state,
   time,
+  withLocalTimes,
 } from "../lib/format.js";
 import { WorldMap } from "../lib/map.js";
 import { mayWrite, session } from "../lib/session.js";
@@ -49,7 +50,7 @@ function summary(it) {
   const steering = it.steering.map((way) => `AS${way.asn}: ${way.means || way.problem}`);
   return facts({
     State: state(it.state),
-    Reason: it.reason,
+    Reason: withLocalTimes(it.reason),
     "Waiting for anchors": it.missing_anchors.join(", "),
     Service: `${kind(request)}, ${ends(request)}`,
     Protection: protection(request),
@@ -145,7 +146,7 @@ function historyTable(history, id) {
       When: (it) => moment(it.unix_us),
       What: (it) => it.action.replace("_path", ""),
       By: (it) => it.actor || "the controller",
-      Details: (it) => it.subject.slice(id.length).trim(),
+      Details: (it) => withLocalTimes(it.subject.slice(id.length).trim()),
     },
     ifEmpty: ["Its history is no longer kept."],
   });

@@ -2,7 +2,7 @@
 
 import { call } from "../lib/api.js";
 import { html, toned } from "../lib/dom.js";
-import { count, number } from "../lib/format.js";
+import { fates } from "../lib/format.js";
 
 /** @param {Impact} impact */
 function displaces({ moved, degraded, failed }) {
@@ -13,7 +13,7 @@ function displaces({ moved, degraded, failed }) {
 export function forecast(impact) {
   if (!displaces(impact)) return html("p", {}, "No reservation would be affected.");
   const { moved, degraded, failed } = impact;
-  const text = `${count(moved, "reservation")} would move, ${number(degraded)} would lose a leg, and ${number(failed)} would fail.`;
+  const text = fates({ "would fail": failed, "would lose a leg": degraded, "would move": moved });
   return html("p", {}, toned(text, failed > 0 ? "bad" : "warn"));
 }
 
@@ -25,7 +25,7 @@ export function forecast(impact) {
 export function outcome(done, impact) {
   if (!displaces(impact)) return done;
   const { moved, degraded, failed } = impact;
-  return `${done} ${count(moved, "reservation")} moved, ${number(degraded)} lost a leg, and ${number(failed)} failed.`;
+  return `${done} ${fates({ failed, "lost a leg": degraded, moved })}`;
 }
 
 /** @param {Fields} changes */

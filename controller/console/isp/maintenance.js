@@ -7,7 +7,7 @@ import { action } from "../lib/dialog.js";
 import { controls, html, toned, update } from "../lib/dom.js";
 import { exchangeField, loadExchanges } from "../lib/exchanges.js";
 import { choice, field, textField } from "../lib/fields.js";
-import { count, moment, number, time } from "../lib/format.js";
+import { fates, moment, time } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
 import { isOperator, mayWrite } from "../lib/session.js";
 import { pager, table } from "../lib/table.js";
@@ -25,7 +25,10 @@ export function subject({ pathlet_id, asn, ixp }) {
 /** @param {Announced} answer */
 function effects({ movable, stuck, stuck_ids }) {
   if (movable + stuck === 0) return [html("p", {}, "No reservation would be affected.")];
-  const text = `${count(movable, "reservation")} would move at once, with no loss. ${number(stuck)} would have no other path during the window.`;
+  const text = fates({
+    "would have no path during the window": stuck,
+    "would move at once, with no loss": movable,
+  });
   const links = stuck_ids.slice(0, NAMED_RESERVATIONS).flatMap((id) => [reservationLink(id), " "]);
   return [html("p", {}, toned(text, stuck > 0 ? "bad" : "warn")), html("p", {}, ...links)];
 }

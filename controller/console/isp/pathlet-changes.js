@@ -5,6 +5,7 @@ import { exchangeField } from "../lib/exchanges.js";
 import { field, folded, grid, textField } from "../lib/fields.js";
 import { editable, handoff, time } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
+import { isOperator } from "../lib/session.js";
 import { chosenAsn, ispField } from "./asn.js";
 import { outcome, previewImpact, warnOfImpact } from "./impact.js";
 import { tariffFields } from "./tariff.js";
@@ -78,6 +79,7 @@ export function advertisePathlet(suggested = {}) {
   const id = textField("id", "Id", {
     required: true,
     hint: "Unique among all ISPs, with no spaces.",
+    wide: !isOperator(),
   });
   const isp = ispField({ required: true });
   const from = exchangeField("from_ixp", "From", { value: suggested.from_ixp, required: true });

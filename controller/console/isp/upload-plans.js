@@ -8,7 +8,7 @@ import { table } from "../lib/table.js";
 import { forecast, outcome, previewImpact } from "./impact.js";
 import { price } from "./tariff.js";
 
-const ROWS = 20;
+const ROWS = 10;
 const NAMED_IDS = 20;
 /** The most changes that the controller previews at once. */
 const MAX_PREVIEWED = 1000;

@@ -95,8 +95,8 @@ export function upload() {
       result,
       heading,
       ...remarks(read),
-      button && html("p", {}, button),
       ...(plan?.preview ?? []),
+      button && html("p", {}, button),
     );
     heading.focus();
   }

@@ -40,6 +40,7 @@ export function openDialog(title, content) {
     // The button that opened it may be gone.
     if (document.activeElement === document.body) element("main").focus({ preventScroll: true });
   });
+  announce("");
   document.body.append(dialog);
   dialog.showModal();
 }
@@ -49,6 +50,8 @@ export function ask(question) {
   const { title, text, fields = [], layout = [grid(...fields)], confirm, preview, run } = question;
   const firstWords = question.previewFirst ?? confirm;
   const button = submitButton(firstWords);
+  // A double click must not confirm a preview that its first click has brought up.
+  button.addEventListener("click", (event) => event.detail > 1 && event.preventDefault());
   const previewed = html("div", { role: "status", class: "preview" });
   const typed = () => JSON.stringify(fields.map((field) => field.text));
   /** What the fields held for the preview that is shown. */

@@ -79,10 +79,33 @@ export function handoff(it) {
   return it ? [it.port, it.vlan].filter((part) => part !== undefined).join("/") : "";
 }
 
+/** A controller's text, with its times in the browser's zone. Quoted ones stay. @param {string} text */
+export function withLocalTimes(text) {
+  return text.replace(/(?<!")\b\d{4}-\d\d-\d\dT\d\d:\d\d:[\d.]+Z/g, (utc) =>
+    Number.isNaN(Date.parse(utc)) ? utc : time(1000 * Date.parse(utc)),
+  );
+}
+
+/**
+ * Like "2 reservations would fail and 1 would move." What happens to none is left out.
+ * @param {Record<string, number>} counts of reservations, by what happens to them
+ */
+export function fates(counts) {
+  const parts = Object.entries(counts)
+    .filter(([, total]) => total > 0)
+    .map(
+      ([fate, total], at) => `${at === 0 ? count(total, "reservation") : number(total)} ${fate}`,
+    );
+  return parts.length > 0 ? `${new Intl.ListFormat("en").format(parts)}.` : "";
+}
+
 /** A controller's message, as a sentence. @param {string} text */
 export function sentence(text) {
   // A name, such as "client:acme", keeps its case.
-  const capital = text.replace(/^[a-z]+ /, (word) => word[0].toUpperCase() + word.slice(1));
+  const capital = withLocalTimes(text).replace(
+    /^[a-z]+ /,
+    (word) => word[0].toUpperCase() + word.slice(1),
+  );
   return /[.?]\)?$/.test(capital) ? capital : `${capital}.`;
 }
 

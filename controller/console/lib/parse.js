@@ -134,6 +134,13 @@ export function asn(text) {
 }
 
 /** @param {string} text */
+export function identity(text) {
+  if (!/^((client|operator):\S+|isp:\d+)$/.test(text))
+    throw misfit(text, "like client:acme or isp:64512");
+  return text;
+}
+
+/** @param {string} text */
 export function protocol(text) {
   const names = new Map(Object.entries({ icmp: 1, tcp: 6, udp: 17, icmpv6: 58, sctp: 132 }));
   if (/^\d{1,3}$/.test(text)) return Number(text);

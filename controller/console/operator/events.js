@@ -6,13 +6,14 @@ import { call } from "../lib/api.js";
 import { controls, html, update } from "../lib/dom.js";
 import { textField } from "../lib/fields.js";
 import { filter } from "../lib/filters.js";
-import { moment } from "../lib/format.js";
+import { moment, withLocalTimes } from "../lib/format.js";
 import { pager, table } from "../lib/table.js";
 
 /** @param {LoggedEvent} event */
 function subjectOf({ action, subject }) {
   const id = action.endsWith("_path") && /^[0-9a-f-]{36}/.exec(subject)?.[0];
-  return id ? [reservationLink(id), subject.slice(id.length)] : subject;
+  const text = withLocalTimes(subject);
+  return id ? [reservationLink(id), text.slice(id.length)] : text;
 }
 
 /** @returns {View} */

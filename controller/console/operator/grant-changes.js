@@ -3,13 +3,16 @@
 import { call, write } from "../lib/api.js";
 import { html, toned } from "../lib/dom.js";
 import { field, textField } from "../lib/fields.js";
-import { count, editable, number } from "../lib/format.js";
+import { count, editable, fates, number } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
 
 /** @param {GrantImpact} impact */
 function losses({ access_count, ended_count, displaced_count }) {
   if (access_count + ended_count + displaced_count === 0) return [];
-  const text = `${count(access_count, "access pathlet")} would be withdrawn, ${count(ended_count, "reservation")} would end, and ${number(displaced_count)} would move or fail.`;
+  const withdrawn =
+    access_count > 0 ? `${count(access_count, "access pathlet")} would be withdrawn. ` : "";
+  const text =
+    withdrawn + fates({ "would end": ended_count, "would move or fail": displaced_count });
   return [html("p", {}, toned(text, "bad"))];
 }
 

@@ -1,6 +1,6 @@
 // Changes to the cluster's members.
 
-import { call } from "../lib/api.js";
+import { ApiError, call } from "../lib/api.js";
 import { field, textField } from "../lib/fields.js";
 import * as parse from "../lib/parse.js";
 
@@ -65,6 +65,14 @@ export function handOver(to) {
     title: `Hand over to node ${to}`,
     text: "It becomes the leader. Traffic goes on, and the charts start again.",
     confirm: "Hand over",
-    run: async () => `Node ${(await call("POST /v1/hand-over", { to })).leader_id} is the leader.`,
+    async run() {
+      const send = () => call("POST /v1/hand-over", { to });
+      // A node that relays the call gives it up when the leader changes. The repeat changes nothing.
+      const { leader_id } = await send().catch((error) => {
+        if (error instanceof ApiError && error.isUncertain) return send();
+        throw error;
+      });
+      return `Node ${leader_id} is the leader.`;
+    },
   };
 }

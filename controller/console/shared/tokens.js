@@ -5,6 +5,7 @@ import { call } from "../lib/api.js";
 import { action } from "../lib/dialog.js";
 import { controls, html, note, toned, update } from "../lib/dom.js";
 import { checkbox, field, textField } from "../lib/fields.js";
+import { filter, filterValue } from "../lib/filters.js";
 import { moment, time } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
 import { isOperator, mayWrite, session } from "../lib/session.js";
@@ -19,7 +20,7 @@ const PAGE_SIZE = 100;
 function createToken(place) {
   const identity = textField("identity", "Identity", {
     value: parameter("identity") || session()?.identity,
-    hint: "Like client:acme, isp:64512 or operator:anna.",
+    hint: "Like client:acme, isp:64512 or operator:noc.",
   });
   identity.node.hidden = !isOperator();
   const purpose = textField("note", "Note", { hint: "What it is for." });
@@ -64,9 +65,17 @@ function revokeToken({ id, identity }) {
 export function tokens() {
   const created = html("div");
   const list = html("div");
+  const owner = filter(
+    field("identity", "Of identity", parse.identity, { type: "search", example: "any" }),
+  );
+  owner.node.hidden = !isOperator();
 
   async function refresh() {
-    const asked = { page_size: PAGE_SIZE, page_token: parameter("page") };
+    const asked = {
+      identity: filterValue(owner),
+      page_size: PAGE_SIZE,
+      page_token: parameter("page"),
+    };
     const { tokens, next_page_token } = await call("GET /v1/tokens", asked);
     const isRevoked = (/** @type {Token} */ it) => it.revoked_unix_us !== undefined;
     update(
@@ -98,7 +107,15 @@ export function tokens() {
     ". A token also logs you in here.",
   );
   return {
-    nodes: [controls(action("Make a token", () => createToken(created))), created, list, help],
+    nodes: [
+      controls(
+        owner.node,
+        action("Make a token", () => createToken(created)),
+      ),
+      created,
+      list,
+      help,
+    ],
     refresh,
   };
 }

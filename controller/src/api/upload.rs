@@ -65,9 +65,10 @@ fn read(call: ReadTableRequest) -> Result<ReadTableResponse, Invalid> {
     }
     let name = Path::new(if call.name.is_empty() { "the file" } else { &call.name });
     let mut warnings = Vec::new();
-    let mut warn = |warning| {
+    let mut warn = |warning: String| {
         if warnings.len() < MAX_WARNINGS {
-            warnings.push(warning);
+            // Only the command line has that option.
+            warnings.push(warning.replace("give --encoding or ", ""));
         }
     };
     let table = Table::from_bytes(name, call.content, columns, MAX_UNPACKED_BYTES, &mut warn);
@@ -134,6 +135,7 @@ mod tests {
         assert_eq!(answer.exchanges[0].name, "Zürich");
         assert_eq!(answer.exchanges[0].location.unwrap().latitude, 47.4);
         assert!(answer.warnings[0].contains("Windows-1252"), "{answer:?}");
+        assert!(!answer.warnings[0].contains("--"), "{answer:?}");
         assert_eq!(answer.warnings[1], "offer.csv: the column \"Colour\" is ignored");
         assert!(answer.problems.is_empty());
     }
