@@ -9,6 +9,7 @@ use cxp_topology::table::FileError;
 use cxp_topology::{BadValue, Invalid};
 use tonic::{Code, Status};
 
+use crate::flags::Flags;
 use crate::output::{Output, note};
 
 /// There is no path for a request.
@@ -16,9 +17,9 @@ use crate::output::{Output, note};
 #[error("{0}")]
 pub struct Refused(pub String);
 
-pub fn status(outcome: anyhow::Result<()>, output: &Output) -> ExitCode {
+pub fn status(outcome: anyhow::Result<()>, output: &Output, flags: &Flags) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    let message = describe(&error);
+    let message = describe(&error, flags);
     output.failure(&message);
     if error.is::<Refused>() {
         note(format!("refused: {message}"));
@@ -28,49 +29,10 @@ pub fn status(outcome: anyhow::Result<()>, output: &Output) -> ExitCode {
     ExitCode::from(if is_bad_input(&error) { 2 } else { 1 })
 }
 
-/// The API's fields whose options have other names.
-const OPTIONS: [(&str, &str); 29] = [
-    ("time_limit_us", "--time-limit"),
-    ("src", "--from"),
-    ("dst", "--to"),
-    ("bandwidth_kbps", "--bandwidth"),
-    ("max_latency_us", "--latency"),
-    ("latency_us", "--latency"),
-    ("start_unix_us", "--start"),
-    ("end_unix_us", "--end"),
-    ("hold_us", "--hold"),
-    ("max_wait_us", "--wait"),
-    ("burst_us", "--burst"),
-    ("reverse_sender", "--reverse-sender"),
-    ("avoid_asns", "--avoid-isp"),
-    ("avoid_ixps", "--avoid-ixp"),
-    ("gamma_micros_per_ms", "--gamma"),
-    ("from_ixp", "--from"),
-    ("to_ixp", "--to"),
-    ("from_port", "--from-port"),
-    ("to_port", "--to-port"),
-    ("diverse_from", "--diverse-from"),
-    ("port_key", "--port-key"),
-    ("speed_kbps", "--speed"),
-    ("max_bandwidth_kbps", "--max-bandwidth"),
-    ("until_unix_us", "--max-end"),
-    ("second.src", "--second-from"),
-    ("second.dst", "--second-to"),
-    ("second.from_port", "--second-from-port"),
-    ("second.to_port", "--second-to-port"),
-    ("second.port_key", "--second-port-key"),
-];
-
-fn in_our_words(message: &str) -> String {
-    let renamed = |(field, problem)| {
-        OPTIONS.iter().find(|it| it.0 == field).map(|(_, option)| format!("{option}: {problem}"))
-    };
-    message.split_once(": ").and_then(renamed).unwrap_or_else(|| message.into())
-}
-
-fn describe(error: &anyhow::Error) -> String {
+fn describe(error: &anyhow::Error, flags: &Flags) -> String {
     let words = |cause: &(dyn std::error::Error + 'static)| match cause.downcast_ref::<Status>() {
-        Some(status) => in_our_words(status.message()),
+        Some(status) => flags.reword(status.message()),
+        None if cause.is::<Invalid>() => flags.reword(&cause.to_string()),
         None => cause.to_string(),
     };
     error.chain().map(words).collect::<Vec<_>>().join(": ")

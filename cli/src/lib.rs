@@ -1,7 +1,10 @@
 //! The `cxp` command.
 //!
 //! - `commands`: one module for each subcommand, with its arguments and its output.
-//! - `complaint`: the line of a file that the cluster refused.
+//! - `complaint`: the line of a file that the cluster refused. `flags`: the same for a flag.
+//! - `when`, `exchange_names`: times and exchanges as people write them. `suggestion`: "did you mean".
+//! - `listing`: filters, sorting and CSV for every list.
+//! - `confirmation`: the question before reservations are made to fail.
 //! - `output`, `exit`: what goes to standard output, and with which status the process ends.
 //! - `chart`: line charts in SVG.
 //! - `quantity`, `results`: quantities on the command line, and the file of results.
@@ -9,10 +12,16 @@
 mod chart;
 mod commands;
 mod complaint;
+mod confirmation;
+mod exchange_names;
 mod exit;
+mod flags;
+mod listing;
 mod output;
 mod quantity;
 mod results;
+mod suggestion;
+mod when;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -23,7 +32,8 @@ use cxp_anchor_agent::Logging;
 use cxp_topology::CodePage;
 use tonic::metadata::AsciiMetadataValue;
 
-use crate::commands::{Command, Context};
+use crate::commands::{Command, Context, default_profile};
+use crate::flags::Flags;
 use crate::output::Output;
 
 /// Stitch paths with guaranteed bandwidth and latency across Internet exchanges
@@ -36,7 +46,7 @@ struct Arguments {
     #[arg(long, global = true, display_order = 100)]
     json: bool,
 
-    /// The file that says where the controllers are, and who you are
+    /// The file that says where the controllers are, and who you are [default: that of `cxp profile use`]
     #[arg(long, global = true, env = "CXP_PROFILE", value_name = "FILE", display_order = 100)]
     #[arg(value_parser = OsStringValueParser::new().map(PathBuf::from))]
     profile: Option<PathBuf>,
@@ -77,20 +87,27 @@ fn command_line() -> clap::Command {
     with_examples(Arguments::command())
 }
 
+fn parse() -> Result<(Arguments, Flags), clap::Error> {
+    let mut command = command_line();
+    let matches = command.try_get_matches_from_mut(std::env::args_os())?;
+    Ok((Arguments::from_arg_matches(&matches)?, Flags::of(&command, &matches)))
+}
+
+fn exit_with_usage(error: clap::Error) -> ! {
+    if error.use_stderr() {
+        let message = error.to_string();
+        let first_paragraph = message.split("\n\n").next().unwrap_or_default();
+        let json = std::env::args_os().any(|word| word == "--json");
+        Output::new(json).failure(first_paragraph.trim_start_matches("error: "));
+    }
+    error.exit()
+}
+
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    let Arguments { json, profile, request_id, encoding, logging, command } = command_line()
-        .try_get_matches()
-        .and_then(|matches| Arguments::from_arg_matches(&matches))
-        .unwrap_or_else(|error| {
-            if error.use_stderr() {
-                let message = error.to_string();
-                let first_paragraph = message.split("\n\n").next().unwrap_or_default();
-                let json = std::env::args_os().any(|word| word == "--json");
-                Output::new(json).failure(first_paragraph.trim_start_matches("error: "));
-            }
-            error.exit()
-        });
+    let (arguments, flags) = parse().unwrap_or_else(|error| exit_with_usage(error));
+    let Arguments { json, profile, request_id, encoding, logging, command } = arguments;
+    let profile = profile.or_else(default_profile);
     logging.start();
     encoding.into_iter().for_each(CodePage::assume);
     let context = Context { output: Output::new(json), profile, request_id };
@@ -100,7 +117,7 @@ pub fn main() -> ExitCode {
         runtime.shutdown_background();
         outcome
     });
-    exit::status(outcome, &context.output)
+    exit::status(outcome, &context.output, &flags)
 }
 
 #[test]

@@ -15,8 +15,19 @@ pub fn demanded_bandwidth(text: &str) -> Result<Bandwidth, BadValue> {
     Bandwidth::parse(text, Up)
 }
 
-pub fn latency_bound(text: &str) -> Result<Latency, BadValue> {
-    Latency::parse(text, Down).and_then(|bound| bound.positive().map(|()| bound))
+/// As on the wire, in microseconds. Zero stands for `none`.
+pub fn bound_or_none(text: &str) -> Result<u64, BadValue> {
+    if text == "none" {
+        return Ok(0);
+    }
+    let bound = Latency::parse(text, Down)?;
+    bound.positive()?;
+    Ok(bound.micros().into())
+}
+
+/// The bound that a field `max_latency_us` stands for.
+pub fn bound(micros: u64) -> Option<Latency> {
+    (micros > 0).then(|| delay(micros))
 }
 
 pub fn rate(kbps: u64) -> Bandwidth {
@@ -25,11 +36,6 @@ pub fn rate(kbps: u64) -> Bandwidth {
 
 pub fn delay(micros: u64) -> Latency {
     Latency::from_micros(micros.try_into().unwrap_or(u32::MAX))
-}
-
-/// A time, or `never`, which is the end of time.
-pub fn end_or_never(text: &str) -> Result<Timestamp, BadValue> {
-    if text == "never" { Ok(Timestamp::MAX) } else { text.parse() }
 }
 
 /// A new end as the fields `end_unix_us` and `endless`.

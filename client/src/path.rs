@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use cxp_proto::convert::{Complaint, invalid_argument};
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::path_service_client::PathServiceClient;
 use cxp_proto::{MAX_RULES_MESSAGE, is_transient, new_key, v1};
-use cxp_topology::Mtu;
+use cxp_topology::{Invalid, Mtu};
 use tonic::{Code, Status, Streaming};
 
 use super::{BULK, Remote, all_pages};
@@ -40,6 +41,16 @@ fn needs_upgrade() -> Status {
     )
 }
 
+/// A controller of version 1 takes the lack of a bound for a bound of zero.
+fn about_bound(status: Status, is_unbounded: bool) -> Status {
+    if is_unbounded && Complaint::of(&status).field == Some("max_latency_us") {
+        let problem =
+            "a request with no bound needs cluster version 2; give one, or upgrade the controllers";
+        return invalid_argument(Invalid::new("max_latency_us", problem));
+    }
+    status
+}
+
 impl Remote {
     /// On failure, also gives the index that the status's item counts from.
     pub async fn check_requests(
@@ -63,8 +74,10 @@ impl Remote {
     ) -> Result<Outcome, Status> {
         let needs_version_2 = has_version_2_term(&request);
         let has_duration = request.duration_us.is_some();
+        let is_unbounded = request.max_latency_us == 0;
         let message = v1::RequestPathRequest { idempotency_key, request: Some(request) };
-        let outcome = outcome(call!(self, PathServiceClient::new, request_path, message)?)?;
+        let answer = call!(self, PathServiceClient::new, request_path, message);
+        let outcome = outcome(answer.map_err(|status| about_bound(status, is_unbounded))?)?;
         let has_lost_end = |booked: &v1::Reservation| {
             has_duration && booked.request.as_ref().is_some_and(|it| it.end_unix_us.is_none())
         };

@@ -4,18 +4,17 @@ use cxp_proto::v1::Compliance;
 use serde_json::{Value, json};
 
 use super::Context;
-use crate::output::table;
+use crate::listing::{List, Listing};
 
-pub async fn run(context: &Context) -> anyhow::Result<()> {
+const HEADER: [&str; 6] = ["ISP", "OUTAGES", "TIME DOWN", "SLOWDOWNS", "TIME SLOW", "DISPLACED"];
+
+pub async fn run(listing: &Listing, context: &Context) -> anyhow::Result<()> {
     let records = context.remote()?.compliance().await?;
-    let text = || match records.is_empty() {
-        true => "no fault is on any ISP's record".into(),
-        false => table(
-            &["ISP", "OUTAGES", "TIME DOWN", "SLOWDOWNS", "TIME SLOW", "DISPLACED"],
-            records.iter().map(row),
-        ),
-    };
-    Ok(context.output.result(records.iter().map(json).collect(), text)?)
+    let list = List::new(&HEADER, &json(&Compliance::default()))
+        .aliases(&[("time_down", "down_seconds"), ("time_slow", "slow_seconds")])
+        .if_empty("no fault is on any ISP's record")
+        .with(records.iter().map(|record| (json(record), row(record))));
+    listing.show(list, &context.output)
 }
 
 fn seconds(micros: u64) -> f64 {

@@ -1,10 +1,10 @@
 //! `cxp events`
 
 use cxp_proto::v1::Event;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::Context;
-use crate::output::table;
+use crate::listing::{List, Listing};
 use crate::quantity::time;
 
 #[derive(clap::Args)]
@@ -13,20 +13,24 @@ pub struct Events {
     /// Only those after the event with this number
     #[arg(long, value_name = "N", default_value_t = 0)]
     after: u64,
+    #[command(flatten)]
+    listing: Listing,
 }
 
 impl Events {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let events = context.remote()?.events(self.after).await?;
-        let rows = events.into_iter().map(|Event { number, unix_us, actor, action, subject }| {
-            let time = time(unix_us);
-            let actor = if actor.is_empty() { "controller".into() } else { actor };
-            let json = json!({ "number": number, "time": time, "actor": actor, "action": action, "subject": subject });
-            (json, [number.to_string(), time, actor, action, subject])
-        });
-        let (json, rows): (Vec<_>, Vec<_>) = rows.unzip();
-        Ok(context
-            .output
-            .result(json.into(), || table(&["EVENT", "TIME", "WHO", "ACTION", "SUBJECT"], rows))?)
+        let list =
+            List::new(&["EVENT", "TIME", "WHO", "ACTION", "SUBJECT"], &show(Event::default()).0)
+                .aliases(&[("event", "number"), ("who", "actor")])
+                .with(events.into_iter().map(show));
+        self.listing.show(list, &context.output)
     }
+}
+
+fn show(Event { number, unix_us, actor, action, subject }: Event) -> (Value, [String; 5]) {
+    let time = time(unix_us);
+    let actor = if actor.is_empty() { "controller".into() } else { actor };
+    let json = json!({ "number": number, "time": time, "actor": actor, "action": action, "subject": subject });
+    (json, [number.to_string(), time, actor, action, subject])
 }

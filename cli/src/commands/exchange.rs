@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use cxp_client::Remote;
 use cxp_proto::convert::{flow_between, without_item};
 use cxp_proto::v1::{self, InstalledRule, Link, Output, Rule};
 use cxp_topology::IxpId;
@@ -9,9 +10,12 @@ use cxp_topology::scenario::{EXCHANGES, read_exchanges};
 use serde_json::{Value, json};
 
 use super::Context;
-use super::offer::{show_stored, to_wire};
+use super::offer::{impact_json, impact_text, show_stored, to_wire};
 use crate::complaint::blame_line;
-use crate::output::table;
+use crate::confirmation::Confirmation;
+use crate::exchange_names::ExchangeResolver;
+use crate::listing::{List, Listing};
+use crate::output::{count, joined};
 use crate::quantity::rate;
 
 #[derive(clap::Subcommand)]
@@ -35,12 +39,53 @@ pub enum Command {
         #[arg(long, value_name = "DEGREES", requires = "latitude", allow_hyphen_values = true)]
         longitude: Option<f64>,
     },
+    /// Remove an exchange with its pathlets and access; the reservations that cross it are moved
+    #[command(after_help = "Example:\n  cxp exchange remove sgix --dry-run")]
+    Remove(Remove),
     /// List the exchanges and their anchors
     #[command(after_help = "Example:\n  cxp exchange list")]
-    List,
+    List(Listing),
     /// Show the rules that an exchange's switch holds, with their counters
     #[command(after_help = "Example:\n  cxp exchange rules ams-ix")]
-    Rules { ixp: IxpId },
+    Rules {
+        /// Its id or name
+        ixp: IxpId,
+        #[command(flatten)]
+        listing: Listing,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Remove {
+    /// Its id or name
+    ixp: IxpId,
+    /// Only say what would happen
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    confirmation: Confirmation,
+}
+
+impl Remove {
+    async fn run(mut self, remote: &Remote, context: &Context) -> anyhow::Result<()> {
+        ExchangeResolver::new(remote).id("<IXP>", &mut self.ixp).await?;
+        let Self { ixp, dry_run, confirmation } = self;
+        if !dry_run && confirmation.is_wanted() {
+            let preview = remote.remove_exchange(ixp.to_string(), true).await;
+            confirmation.for_preview(preview.map(|it| it.impact.unwrap_or_default())).await?;
+        }
+        let removal = remote.remove_exchange(ixp.to_string(), dry_run).await?;
+        let impact = removal.impact.unwrap_or_default();
+        let json =
+            json!({ "ixp": ixp.as_str(), "dry_run": dry_run, "withdrawn": removal.withdrawn });
+        let text = format!(
+            "{} {ixp} and {}: {}",
+            if dry_run { "would remove" } else { "removed" },
+            count(removal.withdrawn, "pathlet"),
+            impact_text(impact, dry_run)
+        );
+        Ok(context.output.result(joined([json, impact_json(impact)]), || text)?)
+    }
 }
 
 impl Command {
@@ -65,18 +110,21 @@ impl Command {
                     stored.map_err(|status| blame_line(status, &file, &lines, EXCHANGES))?;
                 show_stored(output, stored, "exchange")?;
             }
-            Self::List => {
-                let (json, rows): (Vec<_>, Vec<_>) =
-                    remote.exchanges().await?.into_iter().map(exchange).unzip();
-                output.result(json.into(), || {
-                    table(&["ID", "NAME", "ANCHOR", "SWITCH", "VERSION"], rows)
-                })?;
+            Self::Remove(remove) => remove.run(&remote, context).await?,
+            Self::List(listing) => {
+                let header = ["ID", "NAME", "ANCHOR", "SWITCH", "VERSION"];
+                let list = List::new(&header, &exchange(Default::default()).0)
+                    .aliases(&[("switch", "data_address"), ("version", "anchor_version")])
+                    .with(remote.exchanges().await?.into_iter().map(exchange));
+                listing.show(list, output)?;
             }
-            Self::Rules { ixp } => {
-                let (json, rows): (Vec<_>, Vec<_>) =
-                    remote.rules(ixp.to_string()).await?.into_iter().map(rule).unzip();
+            Self::Rules { mut ixp, listing } => {
+                ExchangeResolver::new(&remote).id("<IXP>", &mut ixp).await?;
                 let header = ["RESERVATION", "MATCH", "ACTION", "PACKETS", "BYTES", "POLICED"];
-                output.result(json.into(), || table(&header, rows))?;
+                let list = List::new(&header, &rule(InstalledRule::default()).0)
+                    .aliases(&[("policed", "policed_packets")])
+                    .with(remote.rules(ixp.to_string()).await?.into_iter().map(rule));
+                listing.show(list, output)?;
             }
         }
         Ok(())

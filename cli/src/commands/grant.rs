@@ -12,6 +12,7 @@ use ipnet::IpNet;
 use serde_json::{Value, json};
 use tonic::Code;
 
+use crate::confirmation::Confirmation;
 use crate::output::count;
 use crate::quantity::offered_bandwidth;
 
@@ -45,6 +46,8 @@ pub struct Grant {
     /// Only show what would be taken away
     #[arg(long)]
     dry_run: bool,
+    #[command(flatten)]
+    confirmation: Confirmation,
 }
 
 impl Grant {
@@ -70,6 +73,10 @@ impl Grant {
 
         let mut impact = GrantImpact::default();
         if self.prune {
+            if !self.dry_run && self.confirmation.is_wanted() {
+                confirm(&self.confirmation, &remote.prune_grant(identity.clone(), true).await?)
+                    .await?;
+            }
             impact = remote.prune_grant(identity.clone(), self.dry_run).await?;
         } else if self.dry_run || change.prefixes.is_some() || limits.origins.is_some() {
             let origins = limits.origins.clone();
@@ -79,6 +86,9 @@ impl Grant {
                 // A leader of version 1 has no preview, and takes nothing away.
                 Err(status) if status.code() == Code::FailedPrecondition && !self.dry_run => {}
                 Err(status) => return Err(status.into()),
+            }
+            if !self.dry_run {
+                confirm(&self.confirmation, &impact).await?;
             }
         }
         if !self.dry_run {
@@ -92,6 +102,15 @@ impl Grant {
         }
         Ok(show(&identity, &impact, self.dry_run))
     }
+}
+
+async fn confirm(confirmation: &Confirmation, impact: &GrantImpact) -> anyhow::Result<()> {
+    let GrantImpact { ended_count, displaced_count, .. } = *impact;
+    if ended_count == 0 && displaced_count == 0 {
+        return Ok(());
+    }
+    let ended = count(ended_count, "reservation");
+    confirmation.ask(&format!("{ended} would end, and {displaced_count} would move or fail")).await
 }
 
 fn show(identity: &str, impact: &GrantImpact, dry_run: bool) -> (Value, String) {

@@ -24,6 +24,7 @@ mod pathlet;
 mod pki;
 mod plan;
 mod port;
+mod profile;
 mod reconfigure;
 mod replay;
 mod reservation;
@@ -37,7 +38,7 @@ mod token;
 mod what_if;
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use cxp_client::Remote;
 use cxp_proto::{Client, Credentials, new_key};
@@ -46,6 +47,8 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tonic::metadata::AsciiMetadataValue;
 
+pub use self::profile::default_profile;
+use crate::listing::Listing;
 use crate::output::Output;
 
 #[derive(clap::Subcommand)]
@@ -70,7 +73,7 @@ pub enum Command {
     /// Announce outages, so that paths move beforehand
     #[command(subcommand)]
     Maintenance(maintenance::Command),
-    /// Add exchanges, and look into their switches
+    /// Add and remove exchanges, and look into their switches
     #[command(subcommand)]
     Exchange(exchange::Command),
     /// Print a link that logs you in to the web console
@@ -102,13 +105,13 @@ pub enum Command {
     WhatIf(what_if::WhatIf),
     /// Show where new capacity would sell
     #[command(after_help = "Example:\n  cxp signals --json")]
-    Signals,
+    Signals(Listing),
     /// Check a cluster's ledger and switches
     #[command(after_help = "Example:\n  cxp audit --profile lab/operator.toml")]
     Audit,
     /// Show how well each ISP has kept its word
     #[command(after_help = "Example:\n  cxp compliance --json")]
-    Compliance,
+    Compliance(Listing),
     /// Show invoices and payouts
     Billing(billing::Billing),
     /// Run exchanges as real Open vSwitch bridges, in a private network namespace
@@ -117,6 +120,9 @@ pub enum Command {
     /// Issue identities, and say what each may do
     #[command(subcommand)]
     Pki(pki::Command),
+    /// Choose the profile that commands use by default
+    #[command(subcommand)]
+    Profile(profile::Command),
     /// Make, list and revoke tokens for the HTTP API
     #[command(subcommand)]
     Token(token::Command),
@@ -151,14 +157,14 @@ pub struct Context {
 }
 
 impl Context {
+    fn profile(&self) -> Result<&Path, BadValue> {
+        let hint = "give --profile FILE, set CXP_PROFILE, or run `cxp profile use FILE`; `cxp cluster up --dir D` writes D/operator.toml";
+        let path = self.profile.as_deref().filter(|path| !path.as_os_str().is_empty());
+        path.ok_or_else(|| BadValue::new(hint))
+    }
+
     fn remote(&self) -> anyhow::Result<Remote> {
-        let hint = "give --profile FILE or set CXP_PROFILE; `cxp cluster up --dir D` writes D/operator.toml";
-        let path = self
-            .profile
-            .as_deref()
-            .filter(|path| !path.as_os_str().is_empty())
-            .ok_or_else(|| BadValue::new(hint))?;
-        let (credentials, controllers) = Credentials::load(path)?;
+        let (credentials, controllers) = Credentials::load(self.profile()?)?;
         let request_id = self.request_id.clone().or_else(|| new_key().parse().ok());
         tracing::debug!(
             request_id = request_id.as_ref().and_then(|id| id.to_str().ok()),
@@ -192,16 +198,17 @@ impl Command {
             Self::Sweep(sweep) => sweep.run(context),
             Self::Reconfigure(reconfigure) => reconfigure.run(context).await,
             Self::WhatIf(question) => question.run(context).await,
-            Self::Signals => signals::run(context).await,
+            Self::Signals(listing) => signals::run(&listing, context).await,
             Self::Import(command) => command.run(&context.output),
             Self::Draw(draw) => draw.run(&context.output),
             Self::Analyze(command) => command.run(&context.output),
             Self::Plan(command) => command.run(context).await,
             Self::Steer(command) => command.run(&context.output).await,
-            Self::Compliance => compliance::run(context).await,
+            Self::Compliance(listing) => compliance::run(&listing, context).await,
             Self::Billing(billing) => billing.run(context).await,
             Self::Lab(command) => command.run(context).await,
             Self::Pki(command) => command.run(context).await,
+            Self::Profile(command) => command.run(context),
             Self::Token(command) => command.run(context).await,
             Self::Events(events) => events.run(context).await,
             Self::Node(command) => command.run(context).await,

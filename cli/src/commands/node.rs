@@ -17,7 +17,8 @@ use serde_json::{Value, json};
 use tonic::Code;
 
 use super::Context;
-use crate::output::{note, table};
+use crate::listing::{List, Listing};
+use crate::output::note;
 
 /// A smaller offset of a clock is not worth a note.
 const NOTABLE_OFFSET_US: u64 = 2_000_000;
@@ -41,7 +42,7 @@ pub enum Command {
     },
     /// List the controllers, with their lag, version and last contact
     #[command(after_help = "Example:\n  cxp node list")]
-    List,
+    List(Listing),
     /// After a majority is lost for good, make one stopped survivor the only member
     #[command(after_help = "Example:\n  cxp node recover --data /var/lib/cxp --dry-run")]
     Recover {
@@ -63,6 +64,7 @@ impl Command {
         let change = async |change: Change, id, address| {
             remote.change_node(ChangeNodeRequest { change: change.into(), id, address }).await
         };
+        let mut listing = Listing::default();
         match self {
             Self::Add { id, address } => change(Change::Add, id, address).await?,
             Self::Promote { id } => {
@@ -95,16 +97,16 @@ impl Command {
                     remote.hand_over(HandOverRequest { to, from }).await?
                 ));
             }
-            Self::List | Self::Recover { .. } => {}
+            Self::List(chosen) => listing = chosen,
+            Self::Recover { .. } => {}
         }
         let node = view_of_leader(&remote, context).await?;
-        let (json, rows): (Vec<_>, Vec<_>) =
-            node.members.iter().map(|member| show(member, &node)).unzip();
         let header = ["NODE", "ADDRESS", "ROLE", "VERSION", "LAG", "LAST CONTACT", "NOTE"];
-        let text = || {
-            format!("{}\n\ncluster version {}", table(&header, rows), node.cluster_version.max(1))
-        };
-        Ok(context.output.result(json.into(), text)?)
+        let list = List::new(&header, &show(&Member::default(), &node).0)
+            .aliases(&[("node", "id")])
+            .footer(format!("cluster version {}", node.cluster_version.max(1)))
+            .with(node.members.iter().map(|member| show(member, &node)));
+        listing.show(list, &context.output)
     }
 }
 

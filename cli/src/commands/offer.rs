@@ -27,13 +27,25 @@ pub fn show_stored(output: &Output, stored: v1::AdvertiseResponse, noun: &str) -
     })
 }
 
-pub fn show_impact(output: &Output, impact: v1::Impact, done: &str) -> io::Result<()> {
+pub fn impact_json(v1::Impact { moved, failed, degraded }: v1::Impact) -> Value {
+    json!({ "moved": moved, "failed": failed, "degraded": degraded })
+}
+
+pub fn impact_text(impact: v1::Impact, is_dry_run: bool) -> String {
     let v1::Impact { moved, failed, degraded } = impact;
-    let mut text = format!("{done}: {} moved, {failed} failed", count(moved, "reservation"));
+    let [have_moved, have_failed, are_degraded] = match is_dry_run {
+        true => ["would move", "would fail", "would be degraded"],
+        false => ["moved", "failed", "degraded"],
+    };
+    let mut text = format!("{} {have_moved}, {failed} {have_failed}", count(moved, "reservation"));
     if degraded > 0 {
-        text += &format!(", {degraded} degraded");
+        text += &format!(", {degraded} {are_degraded}");
     }
-    output.result(json!({ "moved": moved, "failed": failed, "degraded": degraded }), || text)
+    text
+}
+
+pub fn show_impact(output: &Output, impact: v1::Impact, done: &str) -> io::Result<()> {
+    output.result(impact_json(impact), || format!("{done}: {}", impact_text(impact, false)))
 }
 
 #[derive(clap::Args)]

@@ -11,7 +11,8 @@ use cxp_topology::{BadValue, Timestamp, parse_duration};
 use serde_json::{Value, json};
 
 use super::{Context, grant};
-use crate::output::{note, table};
+use crate::listing::{List, Listing};
+use crate::output::note;
 use crate::quantity::{rate, time};
 
 /// A cluster that takes longer to tell its time is taken to be down.
@@ -65,7 +66,7 @@ pub enum Command {
     },
     /// List grants and revocations
     #[command(after_help = "Example:\n  cxp pki list")]
-    List,
+    List(Listing),
 }
 
 impl Command {
@@ -128,23 +129,12 @@ impl Command {
                 remote.revoke(name).await?;
                 (json!({ "revoked": identity.to_string() }), format!("revoked {identity}"))
             }
-            Self::List => {
-                let (json, rows): (Vec<_>, Vec<_>) =
-                    context.remote()?.grants().await?.into_iter().map(show).unzip();
-                (
-                    json.into(),
-                    table(
-                        &[
-                            "IDENTITY",
-                            "MAX RESERVATIONS",
-                            "MAX BANDWIDTH",
-                            "OTHER LIMITS",
-                            "VOID IF ISSUED BY",
-                            "PREFIXES",
-                        ],
-                        rows,
-                    ),
-                )
+            Self::List(listing) => {
+                let grants = context.remote()?.grants().await?;
+                let list = List::new(&HEADER, &show(Grant::default()).0)
+                    .aliases(&[("void_if_issued_by", "revoked")])
+                    .with(grants.into_iter().map(show));
+                return listing.show(list, &context.output);
             }
         };
         Ok(context.output.result(json, || text)?)
@@ -193,6 +183,15 @@ async fn cluster_time(context: &Context, authority: &Authority) -> Option<Timest
     };
     Some(Timestamp::from_micros(answer.unix_us))
 }
+
+const HEADER: [&str; 6] = [
+    "IDENTITY",
+    "MAX RESERVATIONS",
+    "MAX BANDWIDTH",
+    "OTHER LIMITS",
+    "VOID IF ISSUED BY",
+    "PREFIXES",
+];
 
 fn show(grant: Grant) -> (Value, [String; 6]) {
     let revoked = grant.revoked_unix_us.map(time);

@@ -10,8 +10,12 @@ use cxp_topology::{BadValue, Bandwidth, IxpId, PortEnd, PortId, Timestamp, VlanR
 use serde_json::{Value, json};
 
 use super::Context;
+use crate::confirmation::Confirmation;
+use crate::exchange_names::ExchangeResolver;
+use crate::listing::{List, Listing};
 use crate::output::table;
-use crate::quantity::{end_or_never, new_end, offered_bandwidth, rate, time};
+use crate::quantity::{new_end, offered_bandwidth, rate, time};
+use crate::when;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -21,7 +25,7 @@ pub enum Command {
     Add(Add),
     /// List your ports, or as an operator all
     #[command(after_help = "Example:\n  cxp port list")]
-    List,
+    List(Listing),
     /// Show a port with its circuits and keys
     #[command(after_help = "Example:\n  cxp port show acme-ams")]
     Show { id: PortId },
@@ -47,20 +51,22 @@ pub enum Command {
     /// Consent to another tenant's circuit to your port
     #[command(after_help = "Example:\n  cxp port accept \"$id\"")]
     Accept {
-        /// The reservation's id, from `cxp port show`
+        /// The reservation's id from `cxp port show`, or its first 8 characters
         circuit: String,
         /// The most that its requester may raise it to [default: what it has now]
         #[arg(long, value_name = "Q", value_parser = offered_bandwidth, allow_hyphen_values = true)]
         max_bandwidth: Option<Bandwidth>,
-        /// The latest that its requester may extend it to, in RFC 3339, or never [default: its present end]
-        #[arg(long, value_name = "TIME", value_parser = end_or_never)]
+        /// The latest that its requester may extend it to: a time, or never [default: its present end]
+        #[arg(long, value_name = "TIME", value_parser = when::end_or_never)]
         max_end: Option<Timestamp>,
     },
     /// End a circuit at your port, or turn down one that is waiting
     #[command(after_help = "Example:\n  cxp port end \"$id\"")]
     End {
-        /// The reservation's id, from `cxp port show`
+        /// The reservation's id from `cxp port show`, or its first 8 characters
         circuit: String,
+        #[command(flatten)]
+        confirmation: Confirmation,
     },
 }
 
@@ -119,11 +125,25 @@ async fn find(remote: &Remote, id: &PortId) -> anyhow::Result<Option<Entry>> {
     Ok(remote.ports().await?.into_iter().find(is_it))
 }
 
+/// Who has booked the circuit whose id starts so, if it has consent and that is not the port's owner.
+async fn other_tenant_of(remote: &Remote, id: &str) -> anyhow::Result<Option<String>> {
+    let id = id.to_lowercase();
+    for Entry { port, circuits, .. } in remote.ports().await? {
+        let owner = port.unwrap_or_default().owner;
+        let mut named = circuits.into_iter().filter(|it| it.reservation_id.starts_with(&id));
+        if let Some(circuit) = named.find(|it| !it.awaits_consent && it.requester != owner) {
+            return Ok(Some(circuit.requester));
+        }
+    }
+    Ok(None)
+}
+
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let remote = context.remote()?;
         let (json, text) = match self {
-            Self::Add(add) => {
+            Self::Add(mut add) => {
+                ExchangeResolver::new(&remote).id("--ixp", &mut add.ixp).await?;
                 let present = find(&remote, &add.id).await?;
                 let port = add.onto(present.and_then(|entry| entry.port));
                 remote.put_port(port.clone()).await?;
@@ -132,9 +152,11 @@ impl Command {
                     format!("port {} is number {} at {}", port.id, port.number, port.ixp),
                 )
             }
-            Self::List => {
+            Self::List(listing) => {
                 let listed = remote.ports().await?;
-                (listed.iter().map(json).collect(), table(&HEADER, listed.iter().map(row)))
+                let list = List::new(&HEADER, &json(&Entry::default()))
+                    .with(listed.iter().map(|entry| (json(entry), row(entry))));
+                return listing.show(list, &context.output);
             }
             Self::Show { id } => {
                 let entry = find(&remote, &id).await?;
@@ -169,7 +191,12 @@ impl Command {
                 remote.accept_circuit(consent).await?;
                 (json!({ "accepted": circuit }), format!("accepted {circuit}"))
             }
-            Self::End { circuit } => {
+            Self::End { circuit, confirmation } => {
+                if confirmation.is_wanted()
+                    && let Some(requester) = other_tenant_of(&remote, &circuit).await?
+                {
+                    confirmation.ask(&format!("1 reservation of {requester} would end")).await?;
+                }
                 remote.end_circuit(circuit.clone()).await?;
                 (json!({ "ended": circuit }), format!("ended {circuit}"))
             }

@@ -2,14 +2,15 @@
 
 use cxp_proto::convert::flow_between;
 use cxp_proto::v1::{Counters, Direction, Leg, PathRequest, Refusal, Reservation, Steering};
-use cxp_topology::{Money, Mtu, Protection};
+use cxp_topology::{Latency, Money, Mtu, Protection};
 use itertools::Itertools;
 use serde_json::{Value, json};
 
+use crate::listing::List;
 use crate::output::{count, joined, table};
-use crate::quantity::{delay, mtu, rate, time, units};
+use crate::quantity::{bound, delay, mtu, rate, time, units};
 
-pub const HEADER: [&str; 7] = ["ID", "STATE", "FROM", "TO", "BANDWIDTH", "LATENCY", "PATHLETS"];
+const HEADER: [&str; 7] = ["ID", "STATE", "FROM", "TO", "BANDWIDTH", "LATENCY", "PATHLETS"];
 
 pub fn leg(reservation: &Reservation, direction: Direction) -> Option<&Leg> {
     reservation.legs.iter().find(|leg| leg.direction() == direction)
@@ -68,7 +69,7 @@ fn leg_json(leg: Option<&Leg>) -> Value {
 
 pub fn json(reservation: &Reservation) -> Value {
     let request = reservation.request.clone().unwrap_or_default();
-    let head = json!({ "id": reservation.id, "state": state(reservation) });
+    let head = json!({ "id": reservation.id, "name": Some(&request.name).filter(|name| !name.is_empty()), "state": state(reservation) });
     let tail = json!({
         "reverse": request.bidirectional.then(|| leg_json(leg(reservation, Direction::Reverse))),
         "legs": reservation.legs.iter().map(|leg| joined([place(leg), leg_json(Some(leg))])).collect::<Value>(),
@@ -82,9 +83,9 @@ pub fn json(reservation: &Reservation) -> Value {
         "to": Some(&request.dst).filter(|to| !to.is_empty()),
         "from_port": Some(&request.from_port).filter(|port| !port.is_empty()),
         "to_port": Some(&request.to_port).filter(|port| !port.is_empty()),
-        "receivers": request.receivers.iter().map(|it| json!({ "to": it.dst, "max_latency_ms": delay(it.max_latency_us.unwrap_or(request.max_latency_us)).ms() })).collect::<Value>(),
+        "receivers": request.receivers.iter().map(|it| json!({ "to": it.dst, "max_latency_ms": bound(it.max_latency_us.unwrap_or(request.max_latency_us)).map(Latency::ms) })).collect::<Value>(),
         "bandwidth_mbps": rate(request.bandwidth_kbps).mbps(),
-        "max_latency_ms": delay(request.max_latency_us).ms(),
+        "max_latency_ms": bound(request.max_latency_us).map(Latency::ms),
         "requested_mtu": mtu(request.mtu),
         "burst_ms": request.burst_us.map(|micros| delay(micros).ms()),
         "sender": Some(&request.sender).filter(|sender| !sender.is_empty()),
@@ -155,7 +156,26 @@ fn destination(request: &PathRequest) -> String {
     }
 }
 
-pub fn row(reservation: &Reservation) -> [String; 7] {
+fn name(reservation: &Reservation) -> &str {
+    reservation.request.as_ref().map_or("", |request| &request.name)
+}
+
+/// The table has a last column for names if any reservation has one.
+pub fn list(reservations: &[Reservation]) -> List {
+    let has_names = reservations.iter().any(|reservation| !name(reservation).is_empty());
+    let mut header = HEADER.to_vec();
+    header.extend(has_names.then_some("NAME"));
+    let cells = |reservation| {
+        let mut cells = row(reservation).to_vec();
+        cells.extend(has_names.then(|| name(reservation).into()));
+        cells
+    };
+    let if_protected = json!({ "protection": null, "backup_pathlets": null });
+    let sample = joined([json(&Reservation::default()), if_protected]);
+    List::new(&header, &sample).with(reservations.iter().map(|it| (json(it), cells(it))))
+}
+
+fn row(reservation: &Reservation) -> [String; 7] {
     let request = reservation.request.clone().unwrap_or_default();
     // Of a protected path, the first leg that it still has.
     let first = leg(reservation, Direction::Forward).map(|leg| leg.index);
@@ -188,7 +208,9 @@ pub fn line(reservation: &Reservation) -> String {
     };
     let mut parts = row(reservation).to_vec();
     parts.extend(others);
-    parts.push(format!("bound: {}", delay(request.max_latency_us)));
+    let bound = bound(request.max_latency_us).map_or("none".into(), |bound| bound.to_string());
+    parts.push(format!("bound: {bound}"));
+    parts.extend((!request.name.is_empty()).then(|| format!("name: {}", request.name)));
     let mtus = reservation.legs.iter().filter_map(|leg| leg.mtu);
     if mtus.clone().any(|bytes| bytes != Mtu::DEFAULT.bytes()) {
         parts.push(format!("leg MTU: {}", mtus.format(" ")));
@@ -241,20 +263,20 @@ fn conditions(request: &PathRequest) -> String {
 pub fn details(reservation: &Reservation) -> String {
     let request = reservation.request.clone().unwrap_or_default();
     let bandwidth = rate(request.bandwidth_kbps);
-    let bound = delay(request.max_latency_us);
+    let within = match bound(request.max_latency_us) {
+        Some(bound) => format!(" within {bound}"),
+        None => ", no latency bound".into(),
+    };
     let mut lines = vec![
         ("id", reservation.id.clone()),
+        ("name", request.name.clone()),
         ("state", state(reservation)),
         ("reason", reservation.reason.clone()),
         ("waiting for", reservation.missing_anchors.join(", ")),
         ("anchors away", reservation.offline_anchors.join(", ")),
         (
             "request",
-            format!(
-                "{} to {}, {bandwidth} within {bound}",
-                source(&request),
-                destination(&request)
-            ),
+            format!("{} to {}, {bandwidth}{within}", source(&request), destination(&request)),
         ),
         (
             "price",

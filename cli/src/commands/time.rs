@@ -6,6 +6,7 @@ use serde_json::json;
 use super::Context;
 use crate::output::count;
 use crate::quantity::time;
+use crate::when;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -16,6 +17,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  cxp time set")]
     Set {
         /// The time now, which most of those clocks must show to a minute [default: this machine's]
+        #[arg(value_parser = when::instant)]
         time: Option<Timestamp>,
     },
 }

@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 use super::offer::to_wire;
 use super::{Context, reservation};
 use crate::complaint::blame_line;
+use crate::exchange_names::ExchangeResolver;
 use crate::output::{Output, count, joined, spinner, table};
 use crate::quantity::{rate, units};
 
@@ -57,11 +58,12 @@ pub struct WhatIf {
 }
 
 impl WhatIf {
-    pub async fn run(self, context: &Context) -> anyhow::Result<()> {
+    pub async fn run(mut self, context: &Context) -> anyhow::Result<()> {
         let remote = context.remote()?;
         if self.rank {
             return self.rank(&remote, &context.output).await;
         }
+        ExchangeResolver::new(&remote).ids("--lose-ixp", &mut self.lose_ixp).await?;
         let file = self.add_pathlets.clone().unwrap_or_default();
         let (new_pathlets, lines) = match &self.add_pathlets {
             Some(file) => to_wire(read_pathlets(file)?),

@@ -83,7 +83,7 @@ fn the_exit_status_tells_bad_input_from_refusal() {
         (&format!("{advertise} --id x --from a --to a"), "self-loop"),
         (
             &format!("{advertise} --id ac --from a --to c"),
-            "error: id: \"ac\" is already advertised",
+            "error: --id: \"ac\" is already advertised",
         ),
         (&format!("{advertise} --id x --from a"), "--to"),
         ("audit --profile missing.toml", "missing.toml"),

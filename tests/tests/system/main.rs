@@ -6,6 +6,7 @@ mod batches;
 mod billing;
 mod calendar;
 mod cluster;
+mod command_line;
 mod commands;
 mod compatibility;
 mod delivery;

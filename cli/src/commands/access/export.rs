@@ -10,6 +10,7 @@ use serde_json::json;
 use uuid::Uuid;
 
 use super::users::flow;
+use crate::exchange_names::ExchangeResolver;
 use crate::output::{Output, note};
 
 /// FRR numbers the rules of one map from 1 to this.
@@ -74,11 +75,8 @@ impl Steered {
 }
 
 impl Export {
-    pub async fn run(self, remote: &Remote, output: &Output) -> anyhow::Result<()> {
-        let exchanges = remote.exchanges().await?;
-        if !exchanges.iter().flat_map(|it| &it.exchange).any(|it| it.id == self.ixp.as_str()) {
-            return Err(BadValue::new(format!("unknown exchange \"{}\"", self.ixp)).into());
-        }
+    pub async fn run(mut self, remote: &Remote, output: &Output) -> anyhow::Result<()> {
+        ExchangeResolver::new(remote).id("--ixp", &mut self.ixp).await?;
         let mut flows = Vec::new();
         for user in remote.access_users(self.asn.map(Asn::number)).await? {
             let id = user.reservation_id.parse()?;

@@ -5,10 +5,12 @@ mod sessions;
 mod terms;
 mod users;
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 
+use cxp_client::Remote;
 use cxp_proto::convert::without_item;
-use cxp_proto::v1::{self, WithdrawAccessRequest};
+use cxp_proto::v1::{self, PreviewImpactRequest, WithdrawAccessRequest};
 use cxp_topology::scenario::{ACCESS, read_access};
 use cxp_topology::{Access, Asn, Handoff, IxpId, Latency, parse_prefix};
 use ipnet::IpNet;
@@ -17,8 +19,13 @@ use serde_json::{Value, json};
 use super::Context;
 use super::offer::{handoff, show_impact, show_stored, to_wire};
 use crate::complaint::blame_line;
-use crate::output::table;
+use crate::confirmation::Confirmation;
+use crate::exchange_names::ExchangeResolver;
+use crate::listing::{List, Listing};
 use crate::quantity::{delay, offered_latency};
+
+/// The most changes that one preview may have.
+const MAX_PREVIEWED: usize = 1000;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -33,6 +40,8 @@ pub enum Command {
         file: Option<PathBuf>,
         #[command(flatten)]
         one: Option<One>,
+        #[command(flatten)]
+        confirmation: Confirmation,
     },
     /// Take an access pathlet back; its reservations are moved
     #[command(
@@ -45,6 +54,8 @@ pub enum Command {
         asn: Asn,
         #[arg(long)]
         ixp: IxpId,
+        #[command(flatten)]
+        confirmation: Confirmation,
     },
     /// List access pathlets
     #[command(after_help = "Example:\n  cxp access list --asn 64512")]
@@ -52,6 +63,8 @@ pub enum Command {
         /// Only this ISP's
         #[arg(long)]
         asn: Option<Asn>,
+        #[command(flatten)]
+        listing: Listing,
     },
     /// Set what holds for all of an ISP's access pathlets at one exchange
     Set(terms::Change),
@@ -61,6 +74,8 @@ pub enum Command {
         /// Only this ISP's
         #[arg(long)]
         asn: Option<Asn>,
+        #[command(flatten)]
+        listing: Listing,
     },
     /// List the reservations that use an ISP's access
     Users(users::Users),
@@ -72,6 +87,8 @@ pub enum Command {
         /// Only this ISP's
         #[arg(long)]
         asn: Option<Asn>,
+        #[command(flatten)]
+        listing: Listing,
     },
     /// List the announcements that have not become access pathlets, and why
     #[command(after_help = "Example:\n  cxp access refused --asn 64512")]
@@ -82,6 +99,8 @@ pub enum Command {
         /// Only those at this exchange
         #[arg(long)]
         ixp: Option<IxpId>,
+        #[command(flatten)]
+        listing: Listing,
     },
 }
 
@@ -109,47 +128,99 @@ impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let remote = context.remote()?;
         let output = &context.output;
+        let exchanges = ExchangeResolver::new(&remote);
         match self {
-            Self::Advertise { one: Some(One { prefix, asn, ixp, latency, handoff }), .. } => {
-                let access = Access { prefix, asn, ixp, latency, handoff };
-                let stored = remote.advertise_access(vec![(&access).into()]).await;
+            Self::Advertise { one: Some(one), confirmation, .. } => {
+                let One { prefix, asn, mut ixp, latency, handoff } = one;
+                exchanges.id("--ixp", &mut ixp).await?;
+                let access = vec![(&Access { prefix, asn, ixp, latency, handoff }).into()];
+                confirm_offers(&confirmation, &remote, &access).await?;
+                let stored = remote.advertise_access(access).await;
                 show_stored(
                     output,
                     stored.map_err(|status| without_item(&status))?,
                     "access pathlet",
                 )?;
             }
-            Self::Advertise { file, .. } => {
+            Self::Advertise { file, confirmation, .. } => {
                 let file = file.unwrap_or_default();
                 let (access, lines) = to_wire(read_access(&file)?);
+                confirm_offers(&confirmation, &remote, &access).await?;
                 let stored = remote.advertise_access(access).await;
                 let stored = stored.map_err(|status| blame_line(status, &file, &lines, ACCESS))?;
                 show_stored(output, stored, "access pathlet")?;
             }
-            Self::Withdraw { prefix, asn, ixp } => {
+            Self::Withdraw { prefix, asn, mut ixp, confirmation } => {
+                exchanges.id("--ixp", &mut ixp).await?;
                 let done = format!("withdrew {prefix} at {ixp}");
                 let prefix = prefix.to_string();
                 let asn = asn.number();
                 let ixp = ixp.to_string();
                 let which = WithdrawAccessRequest { prefix, asn, ixp, ..Default::default() };
+                let changes = PreviewImpactRequest {
+                    withdraw_access: vec![which.clone()],
+                    ..Default::default()
+                };
+                confirmation.for_changes(&remote, changes).await?;
                 show_impact(output, remote.withdraw_access(which).await?, &done)?;
             }
-            Self::List { asn } => {
+            Self::List { asn, listing } => {
                 let pages = remote.access_pages(asn.map(Asn::number)).await?;
-                let listed: Vec<_> = pages.iter().flat_map(entries).collect();
                 let header = ["PREFIX", "ISP", "EXCHANGE", "LATENCY", "FAULT", "SOURCE"];
-                let text = || table(&header, listed.iter().map(Entry::row));
-                output.result(listed.iter().map(Entry::json).collect(), text)?;
+                let blank = v1::Access::default();
+                let sample =
+                    Entry { access: &blank, problem: None, slow_latency: None, source: "" };
+                let list = List::new(&header, &sample.json())
+                    .readable_again()
+                    .with(pages.iter().flat_map(entries).map(|entry| (entry.json(), entry.row())));
+                listing.show(list, output)?;
             }
             Self::Set(change) => change.run(&remote, output).await?,
-            Self::Terms { asn } => terms::list(&remote, asn, output).await?,
+            Self::Terms { asn, listing } => {
+                listing.show(terms::list(&remote, asn).await?, output)?
+            }
             Self::Users(users) => users.run(&remote, output).await?,
             Self::Export(export) => export.run(&remote, output).await?,
-            Self::Sessions { asn } => sessions::list(&remote, asn, output).await?,
-            Self::Refused { asn, ixp } => sessions::list_refused(&remote, asn, ixp, output).await?,
+            Self::Sessions { asn, listing } => {
+                listing.show(sessions::list(&remote, asn).await?, output)?;
+            }
+            Self::Refused { asn, mut ixp, listing } => {
+                exchanges.ids("--ixp", &mut ixp).await?;
+                listing.show(sessions::list_refused(&remote, asn, ixp).await?, output)?;
+            }
         }
         Ok(())
     }
+}
+
+/// Of a file too long for one preview, only the rows that change a present access pathlet are tried.
+async fn confirm_offers(
+    confirmation: &Confirmation,
+    remote: &Remote,
+    offers: &[v1::Access],
+) -> anyhow::Result<()> {
+    fn key(access: &v1::Access) -> (&str, u32, &str) {
+        (&access.prefix, access.asn, &access.ixp)
+    }
+    if !confirmation.is_wanted() {
+        return Ok(());
+    }
+    let mut tried: Vec<_> = offers.iter().collect();
+    if tried.len() > MAX_PREVIEWED {
+        let present = remote.access(None).await?;
+        let present: HashMap<_, _> = present.iter().map(|old| (key(old), old)).collect();
+        tried.retain(|new| present.get(&key(new)).is_some_and(|old| old != new));
+    }
+    if tried.is_empty() {
+        return Ok(());
+    }
+    if tried.len() > MAX_PREVIEWED {
+        let reason = format!("more than {MAX_PREVIEWED} access pathlets change");
+        return confirmation.without_count(&reason).await;
+    }
+    let advertise_access = tried.into_iter().cloned().collect();
+    let changes = PreviewImpactRequest { advertise_access, ..Default::default() };
+    confirmation.for_changes(remote, changes).await
 }
 
 struct Entry<'a> {

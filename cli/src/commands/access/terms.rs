@@ -3,13 +3,16 @@
 use cxp_client::Remote;
 use cxp_proto::v1::list_access_terms_response::Entry;
 use cxp_proto::v1::set_access_terms_request::Reflectors;
-use cxp_proto::v1::{AccessMeasurement, SetAccessTermsRequest};
+use cxp_proto::v1::{AccessMeasurement, PreviewImpactRequest, SetAccessTermsRequest};
 use cxp_topology::{Asn, Bandwidth, IxpId, Latency, Money};
 use itertools::Itertools;
 use serde_json::{Value, json};
 
 use crate::commands::offer::{Price, show_impact, tariff_json};
-use crate::output::{Output, joined, note, table};
+use crate::confirmation::Confirmation;
+use crate::exchange_names::ExchangeResolver;
+use crate::listing::List;
+use crate::output::{Output, joined, note};
 use crate::quantity::{delay, offered_bandwidth, offered_latency, rate};
 
 #[derive(clap::Args)]
@@ -42,10 +45,13 @@ pub struct Change {
     /// All the STAMP reflectors that the anchor is to measure; with no value, none [default port: 862]
     #[arg(long, value_name = "IP[:PORT],...", value_delimiter = ',', num_args = 0..=1)]
     reflectors: Option<Vec<String>>,
+    #[command(flatten)]
+    confirmation: Confirmation,
 }
 
 impl Change {
-    pub async fn run(self, remote: &Remote, output: &Output) -> anyhow::Result<()> {
+    pub async fn run(mut self, remote: &Remote, output: &Output) -> anyhow::Result<()> {
+        ExchangeResolver::new(remote).id("--ixp", &mut self.ixp).await?;
         let change = SetAccessTermsRequest {
             asn: self.asn.number(),
             ixp: self.ixp.to_string(),
@@ -57,6 +63,9 @@ impl Change {
             reflectors: self.reflectors.map(|addresses| Reflectors { addresses }),
             ..Default::default()
         };
+        let changes =
+            PreviewImpactRequest { set_access_terms: vec![change.clone()], ..Default::default() };
+        self.confirmation.for_changes(remote, changes).await?;
         let done = format!("set the terms of {} at {}", self.asn, self.ixp);
         show_impact(output, remote.set_access_terms(change).await?, &done)?;
         if self.from_bgp.is_some() {
@@ -68,7 +77,7 @@ impl Change {
     }
 }
 
-pub async fn list(remote: &Remote, asn: Option<Asn>, output: &Output) -> anyhow::Result<()> {
+pub async fn list(remote: &Remote, asn: Option<Asn>) -> anyhow::Result<List> {
     let listed = remote.access_terms(asn.map(Asn::number)).await?;
     let header = [
         "ISP",
@@ -80,8 +89,9 @@ pub async fn list(remote: &Remote, asn: Option<Asn>, output: &Output) -> anyhow:
         "FROM BGP",
         "REFLECTORS",
     ];
-    Ok(output
-        .result(listed.iter().map(json).collect(), || table(&header, listed.iter().map(row)))?)
+    Ok(List::new(&header, &json(&Entry::default()))
+        .aliases(&[("price", "price_per_mbps"), ("from_bgp", "learned")])
+        .with(listed.iter().map(|entry| (json(entry), row(entry)))))
 }
 
 fn json(entry: &Entry) -> Value {

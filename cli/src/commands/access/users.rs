@@ -12,7 +12,8 @@ use itertools::Itertools;
 use serde_json::{Value, json};
 
 use crate::commands::offer::handoff;
-use crate::output::{Output, table};
+use crate::listing::{List, Listing};
+use crate::output::Output;
 use crate::quantity::{rate, time};
 
 #[derive(clap::Args)]
@@ -22,8 +23,10 @@ pub struct Users {
     #[arg(long)]
     asn: Option<Asn>,
     /// Go on, with a line for each change
-    #[arg(long)]
+    #[arg(long, conflicts_with_all = ["filter", "sort", "columns", "csv"])]
     watch: bool,
+    #[command(flatten)]
+    listing: Listing,
 }
 
 pub fn flow(usage: &Use) -> Option<FlowMatch> {
@@ -90,8 +93,9 @@ impl Users {
         }
         let users = remote.access_users(asn).await?;
         let header = ["ID", "STATE", "END", "EXCHANGE", "BANDWIDTH", "PACKETS", "CUSTOMER"];
-        let text = || table(&header, users.iter().flat_map(rows));
-        Ok(output.result(users.iter().map(json).collect(), text)?)
+        let mut list = List::new(&header, &json(&AccessUser::default()));
+        users.iter().for_each(|user| list.push(json(user), rows(user)));
+        self.listing.show(list, output)
     }
 }
 

@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::summary;
 use crate::chart::{Chart, tail};
+use crate::exchange_names::ExchangeNames;
 use crate::output::{Output, count, joined, progress, records};
 
 #[derive(clap::Args)]
@@ -32,6 +33,10 @@ impl Diversity {
         let topology = scenario::load_topology(&self.scenario)?;
         let graph = Multigraph::of(&topology);
         if let Some((from, to)) = self.from.zip(self.to) {
+            let names: ExchangeNames =
+                topology.exchanges().map(|it| (it.id.clone(), it.name.to_string())).collect();
+            let from = names.find("--from", &from)?;
+            let to = names.find("--to", &to)?;
             if from == to {
                 return Err(BadValue::new("--from and --to are the same exchange").into());
             }

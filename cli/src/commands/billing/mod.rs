@@ -8,7 +8,9 @@ use serde_json::json;
 
 use self::statement::Statement;
 use super::Context;
+use crate::listing::Selection;
 use crate::quantity::percentage;
+use crate::when;
 
 #[derive(clap::Args)]
 #[command(
@@ -23,11 +25,11 @@ pub struct Billing {
     /// A calendar month in UTC, such as 2030-01 [default: this one, so far]
     #[arg(long, conflicts_with_all = ["start", "end"])]
     month: Option<Month>,
-    /// The start of another period, in RFC 3339
-    #[arg(long, value_name = "TIME")]
+    /// The start of another period, like 2030-01-15 or "7d ago"
+    #[arg(long, value_name = "TIME", value_parser = when::instant)]
     start: Option<Timestamp>,
     /// Its end [default: now]
-    #[arg(long, value_name = "TIME", requires = "start")]
+    #[arg(long, value_name = "TIME", value_parser = when::instant, requires = "start")]
     end: Option<Timestamp>,
     /// A row for each reservation and pathlet, instead of each party
     #[arg(long)]
@@ -38,6 +40,8 @@ pub struct Billing {
     /// Print CSV
     #[arg(long)]
     csv: bool,
+    #[command(flatten)]
+    selection: Selection,
 }
 
 #[derive(clap::Subcommand)]
@@ -75,7 +79,8 @@ impl Billing {
                     listed.charges.retain(|charge| charge.customer == customer.as_str());
                     listed.complete = false;
                 }
-                let statement = Statement::new(period.start, listed);
+                let mut statement = Statement::new(period.start, listed);
+                statement.select(self.lines, &self.selection)?;
                 let text =
                     if self.csv { statement.csv(self.lines)? } else { statement.text(self.lines) };
                 Ok(output.result(statement.json(self.lines), || text.trim_end())?)

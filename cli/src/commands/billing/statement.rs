@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use cxp_proto::v1::charge::Kind;
 use cxp_proto::v1::{Charge, ListChargesResponse};
 use cxp_topology::table::as_text;
-use cxp_topology::{Basis, Timestamp};
+use cxp_topology::{BadValue, Basis, Timestamp};
 use serde_json::{Value, json};
 
+use crate::listing::{List, Selection};
 use crate::output::table;
 use crate::quantity::time;
 
@@ -124,15 +125,31 @@ fn table_of(columns: &[&str], rows: &[Vec<Cell>]) -> String {
     table(&header, rows.iter().map(|row| row.iter().map(Cell::text)))
 }
 
+fn objects((columns, rows): (&[&str], Vec<Vec<Cell>>)) -> Vec<Value> {
+    let object =
+        |row: &Vec<Cell>| columns.iter().copied().zip(row.iter().map(Cell::json)).collect();
+    rows.iter().map(object).collect()
+}
+
 pub struct Statement {
     start: Timestamp,
     listed: ListChargesResponse,
+    /// Whether the chosen rows are lines or parties, and their indexes. The totals count all rows.
+    selected: Option<(bool, Vec<usize>)>,
 }
 
 impl Statement {
     pub fn new(start: Timestamp, mut listed: ListChargesResponse) -> Self {
         listed.charges.sort_by(|a, b| (a.kind, &a.party).cmp(&(b.kind, &b.party)));
-        Self { start, listed }
+        Self { start, listed, selected: None }
+    }
+
+    pub fn select(&mut self, lines: bool, selection: &Selection) -> Result<(), BadValue> {
+        let (columns, rows) = self.rows(lines);
+        let sample = columns.iter().map(|column| (*column, Value::Null)).collect();
+        let list = List::of_records(&sample, objects((columns, rows)));
+        self.selected = Some((lines, selection.rows_of(&list)?));
+        Ok(())
     }
 
     fn parties(&self) -> Vec<Vec<Cell>> {
@@ -155,10 +172,14 @@ impl Statement {
     }
 
     fn rows(&self, lines: bool) -> (&[&str], Vec<Vec<Cell>>) {
-        match lines {
+        let (columns, mut rows): (&[&str], Vec<_>) = match lines {
             true => (&LINE_COLUMNS, self.listed.charges.iter().map(line).collect()),
             false => (&PARTY_COLUMNS, self.parties()),
+        };
+        if let Some((_, indexes)) = self.selected.as_ref().filter(|(kind, _)| *kind == lines) {
+            rows = indexes.iter().map(|index| std::mem::take(&mut rows[*index])).collect();
         }
+        (columns, rows)
     }
 
     fn sum(&self, kind: Kind) -> Sum {
@@ -178,11 +199,6 @@ impl Statement {
     }
 
     pub fn json(&self, lines: bool) -> Value {
-        let objects = |(columns, rows): (&[&str], Vec<Vec<Cell>>)| -> Vec<Value> {
-            rows.iter()
-                .map(|row| columns.iter().copied().zip(row.iter().map(Cell::json)).collect())
-                .collect()
-        };
         let (invoices, payouts): (Vec<_>, Vec<_>) =
             objects(self.rows(false)).into_iter().partition(|it| it["kind"] == "invoice");
         let margin = self.margin();
@@ -204,7 +220,7 @@ impl Statement {
     pub fn text(&self, lines: bool) -> String {
         let period = format!("{} to {}", self.start, time(self.listed.end_unix_us));
         let (columns, rows) = self.rows(lines);
-        if rows.is_empty() {
+        if self.listed.charges.is_empty() {
             return format!("nothing is owed for {period}");
         }
         let mut rows = table_of(columns, &rows);

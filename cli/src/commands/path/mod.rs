@@ -1,41 +1,47 @@
 //! `cxp path`
 
+mod activation;
 mod pair;
 mod ping;
 mod quote;
 mod request;
 mod trace;
 
-use std::time::Duration;
-
 use anyhow::ensure;
 use cxp_client::Remote;
 use cxp_proto::v1::admission::Outcome;
-use cxp_proto::v1::{Direction, ModifyPathRequest, PingPathRequest, Reservation, ReservationState};
+use cxp_proto::v1::{Direction, ModifyPathRequest, PingPathRequest, Reservation};
 use cxp_proto::{is_transient, new_key};
-use cxp_topology::{Bandwidth, Endpoint, Latency, Money, Mtu, Receiver, Timestamp};
-use tokio::time::{Instant, sleep};
+use cxp_topology::{Bandwidth, Endpoint, Money, Mtu, Receiver, Timestamp};
 use tonic::Status;
 use xxhash_rust::xxh3::xxh3_64;
 
+use self::activation::Activation;
+pub use self::activation::activated;
 use self::pair::Pair;
 pub use self::ping::Ping;
 use self::request::{Protect, Request};
 use super::{Context, reservation};
+use crate::exchange_names::ExchangeResolver;
 use crate::exit::Refused;
-use crate::output::{Output, table};
+use crate::listing::Listing;
+use crate::output::Output;
 use crate::quantity::{
-    burst_or_default, demanded_bandwidth, end_or_never, latency_bound, new_end, sender_or_any,
+    bound_or_none, burst_or_default, demanded_bandwidth, new_end, sender_or_any,
 };
+use crate::when;
 
-/// How long a command waits for anchors to confirm rules, and for one that is away to come back.
-const ACTIVATION_TIMEOUT: Duration = Duration::from_secs(5);
-const RECONNECTION_TIMEOUT: Duration = Duration::from_millis(300);
+const ID_HELP: &str = "The reservation's name, its id, or the first 8 characters of that";
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Reserve a path, and give its anchors a moment to confirm it
-    Request(Box<Request>),
+    Request {
+        #[command(flatten)]
+        request: Box<Request>,
+        #[command(flatten)]
+        activation: Activation,
+    },
     /// Reserve two paths that are diverse from each other, or neither
     #[command(after_help = "Examples:
   cxp path pair --from ams-ix --to nyiix --bandwidth 1G --latency 80ms --diverse isps
@@ -46,33 +52,53 @@ pub enum Command {
     #[command(
         after_help = "Example:\n  cxp path quote --from ams-ix --to jpnap --bandwidth 1G --latency 200ms"
     )]
-    Quote(Box<Request>),
+    Quote {
+        #[command(flatten)]
+        request: Box<Request>,
+        #[command(flatten)]
+        listing: Listing,
+    },
     /// Make a held reservation firm
     #[command(after_help = "Example:\n  cxp path commit \"$id\"")]
-    Commit { id: String },
+    Commit {
+        #[arg(help = ID_HELP)]
+        id: String,
+        #[command(flatten)]
+        activation: Activation,
+    },
     /// Show one reservation
     #[command(after_help = "Example:\n  cxp path show \"$id\" --json")]
-    Show { id: String },
+    Show {
+        #[arg(help = ID_HELP)]
+        id: String,
+        #[command(flatten)]
+        activation: Activation,
+    },
     /// List the reservations that have not ended
-    #[command(after_help = "Example:\n  cxp path list --all")]
+    #[command(
+        after_help = "Examples:\n  cxp path list --all\n  cxp path list --filter state=active --sort -bandwidth --csv"
+    )]
     List {
         /// Also those that have
         #[arg(long)]
         all: bool,
+        #[command(flatten)]
+        listing: Listing,
     },
     /// Change a reservation's terms; if they cannot be met, it stays as it is
     #[command(after_help = "Example:\n  cxp path modify \"$id\" --bandwidth 500M")]
     #[command(group = clap::ArgGroup::new("terms").arg("protect").required(true).multiple(true))]
     Modify {
+        #[arg(help = ID_HELP)]
         id: String,
         /// The new bandwidth
         #[arg(long, value_name = "Q", group = "terms", value_parser = demanded_bandwidth, allow_hyphen_values = true)]
         bandwidth: Option<Bandwidth>,
-        /// The new latency bound
-        #[arg(long, value_name = "Q", group = "terms", value_parser = latency_bound, allow_hyphen_values = true)]
-        latency: Option<Latency>,
-        /// The new end, in RFC 3339, or never
-        #[arg(long, value_name = "TIME", group = "terms", value_parser = end_or_never)]
+        /// The new latency bound, or none
+        #[arg(long, value_name = "Q", group = "terms", value_parser = bound_or_none, allow_hyphen_values = true)]
+        latency: Option<u64>,
+        /// The new end, like "2030-01-31 09:00 Europe/Berlin" or +2h, or never
+        #[arg(long, value_name = "TIME", group = "terms", value_parser = when::end_or_never)]
         end: Option<Timestamp>,
         #[command(flatten)]
         protection: Protect,
@@ -91,10 +117,13 @@ pub enum Command {
         /// The same for the ingress of the path back
         #[arg(long, value_name = "IP[:PORT]", group = "terms", value_parser = sender_or_any)]
         reverse_sender: Option<String>,
+        #[command(flatten)]
+        activation: Activation,
     },
     /// Add receivers to a multicast tree
     #[command(after_help = "Example:\n  cxp path join \"$id\" jpnap=150ms")]
     Join {
+        #[arg(help = ID_HELP)]
         id: String,
         /// Each an IP address or an exchange, perhaps with a latency bound of its own
         #[arg(value_name = "ENDPOINT[=Q]", required = true)]
@@ -103,16 +132,21 @@ pub enum Command {
     /// Take receivers off a multicast tree
     #[command(after_help = "Example:\n  cxp path leave \"$id\" jpnap")]
     Leave {
+        #[arg(help = ID_HELP)]
         id: String,
         #[arg(value_name = "ENDPOINT", required = true)]
         receivers: Vec<Endpoint>,
     },
     /// End a reservation and free its capacity
     #[command(after_help = "Example:\n  cxp path release \"$id\"")]
-    Release { id: String },
+    Release {
+        #[arg(help = ID_HELP)]
+        id: String,
+    },
     /// Send probe packets along a path, through its anchors
     #[command(after_help = "Example:\n  cxp path ping \"$id\" --count 20")]
     Ping {
+        #[arg(help = ID_HELP)]
         id: String,
         /// How many to send
         #[arg(long, short, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
@@ -122,35 +156,50 @@ pub enum Command {
         reverse: bool,
         /// To just this receiver of a tree
         #[arg(long, value_name = "ENDPOINT")]
-        receiver: Option<String>,
+        receiver: Option<Endpoint>,
     },
     /// Go along a path hop by hop, with what is measured on each
     #[command(after_help = "Example:\n  cxp path trace \"$id\"")]
-    Trace { id: String },
+    Trace {
+        #[arg(help = ID_HELP)]
+        id: String,
+    },
     /// Print the present state of one reservation or of all, then a line for each change
     #[command(after_help = "Example:\n  cxp path watch --json")]
-    Watch { id: Option<String> },
+    Watch {
+        #[arg(help = ID_HELP)]
+        id: Option<String>,
+    },
 }
 
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let remote = context.remote()?;
         let output = &context.output;
-        let show = |shown: Reservation| {
-            Ok(output.result(reservation::json(&shown), || reservation::details(&shown))?)
+        let show = |shown: &Reservation| {
+            anyhow::Ok(output.result(reservation::json(shown), || reservation::details(shown))?)
         };
-        let modify = async |change| {
-            show(activated(&remote, admitted(remote.modify_path(change).await?, output)?).await)
+        let show_when_active = async |reservation, activation: Activation| {
+            let mut latest = [reservation];
+            activation.wait(&remote, &mut latest).await;
+            let [latest] = latest;
+            show(&latest)?;
+            activation.check(&latest).map(|()| latest)
         };
+        let modify = async |change, activation| {
+            let changed = admitted(remote.modify_path(change).await?, output)?;
+            show_when_active(changed, activation).await.map(drop)
+        };
+        let exchanges = ExchangeResolver::new(&remote);
         match self {
-            Self::Request(request) => {
-                let key = request.key.clone().unwrap_or_else(new_key);
-                let outcome = remote.request_path(request.to_wire(), key.clone()).await;
+            Self::Request { mut request, activation } => {
+                activation.check_hold(&request)?;
+                let key = request.key.take().unwrap_or_else(new_key);
+                let request = request.resolve(&exchanges).await?;
+                let outcome = remote.request_path(request, key.clone()).await;
                 let outcome = outcome.map_err(|status| safe_to_repeat(status, &key))?;
-                let held = activated(&remote, admitted(outcome, output)?).await;
-                let is_open = held.ended_unix_us.is_none();
-                show(held)?;
-                ensure!(is_open, "the reservation has ended");
+                let booked = show_when_active(admitted(outcome, output)?, activation).await?;
+                ensure!(booked.ended_unix_us.is_none(), "the reservation has ended");
                 Ok(())
             }
             Self::Pair(pair) => pair.run(&remote, output).await,
@@ -165,14 +214,14 @@ impl Command {
                 burst,
                 sender,
                 reverse_sender,
+                activation,
             } => {
                 let (end_unix_us, endless) = new_end(end);
                 let bandwidth_kbps = bandwidth.map(Bandwidth::kbps);
-                let max_latency_us = latency.map(|bound| bound.micros().into());
                 let change = ModifyPathRequest {
                     id,
                     bandwidth_kbps,
-                    max_latency_us,
+                    max_latency_us: latency,
                     end_unix_us,
                     endless,
                     protection: protection.to_wire(),
@@ -183,39 +232,42 @@ impl Command {
                     reverse_sender,
                     ..Default::default()
                 };
-                modify(change).await
+                modify(change, activation).await
             }
-            Self::Join { id, receivers } => {
+            Self::Join { id, mut receivers } => {
+                exchanges.receivers("<ENDPOINT>", &mut receivers).await?;
                 let join = receivers.iter().map(Into::into).collect();
-                modify(ModifyPathRequest { id, join, ..Default::default() }).await
+                modify(ModifyPathRequest { id, join, ..Default::default() }, Activation::default())
+                    .await
             }
-            Self::Leave { id, receivers } => {
+            Self::Leave { id, mut receivers } => {
+                exchanges.endpoints("<ENDPOINT>", &mut receivers).await?;
                 let leave = receivers.iter().map(ToString::to_string).collect();
-                modify(ModifyPathRequest { id, leave, ..Default::default() }).await
+                modify(ModifyPathRequest { id, leave, ..Default::default() }, Activation::default())
+                    .await
             }
-            Self::Quote(request) => {
-                quote::show(remote.quote_path(request.to_wire()).await?, output)
+            Self::Quote { request, listing } => {
+                let request = request.resolve(&exchanges).await?;
+                quote::show(remote.quote_path(request).await?, &listing, output)
             }
-            Self::Commit { id } => show(activated(&remote, remote.commit_path(id).await?).await),
-            Self::Show { id } => show(remote.path(id).await?),
-            Self::Release { id } => show(remote.release_path(id).await?),
-            Self::List { all } => {
-                let listed = remote.paths(all).await?;
-                let text = || table(&reservation::HEADER, listed.iter().map(reservation::row));
-                Ok(output.result(listed.iter().map(reservation::json).collect(), text)?)
+            Self::Commit { id, activation } => {
+                show_when_active(remote.commit_path(id).await?, activation).await.map(drop)
             }
-            Self::Ping { id, count, reverse, receiver } => {
+            Self::Show { id, activation } if activation.is_wanted() => {
+                show_when_active(remote.path(id).await?, activation).await.map(drop)
+            }
+            Self::Show { id, .. } => show(&remote.path(id).await?),
+            Self::Release { id } => show(&remote.release_path(id).await?),
+            Self::List { all, listing } => {
+                listing.show(reservation::list(&remote.paths(all).await?), output)
+            }
+            Self::Ping { id, count, reverse, mut receiver } => {
+                exchanges.endpoints("--receiver", &mut receiver).await?;
+                let receiver = receiver.map(|endpoint| endpoint.to_string()).unwrap_or_default();
                 let direction =
                     if reverse { Direction::Reverse } else { Direction::Forward }.into();
                 let ping = Ping::from(
-                    remote
-                        .ping_path(PingPathRequest {
-                            id,
-                            count,
-                            direction,
-                            receiver: receiver.unwrap_or_default(),
-                        })
-                        .await?,
+                    remote.ping_path(PingPathRequest { id, count, direction, receiver }).await?,
                 );
                 output.result(ping.json(), || &ping)?;
                 ensure!(ping.median().is_some(), "no probe arrived");
@@ -246,30 +298,9 @@ pub fn admitted(outcome: Outcome, output: &Output) -> anyhow::Result<Reservation
     }
 }
 
-/// The reservation once its anchors have confirmed it, or as it stands if they do not.
-pub async fn activated(remote: &Remote, mut latest: Reservation) -> Reservation {
-    let started = Instant::now();
-    loop {
-        let settled =
-            latest.state() != ReservationState::Pending && latest.missing_anchors.is_empty();
-        let timeout = if latest.offline_anchors.is_empty() {
-            ACTIVATION_TIMEOUT
-        } else {
-            RECONNECTION_TIMEOUT
-        };
-        if settled || started.elapsed() > timeout {
-            return latest;
-        }
-        sleep(Duration::from_millis(10)).await;
-        // It is booked whatever happens now, and its id must reach the user.
-        match remote.path(latest.id.clone()).await {
-            Ok(newer) => latest = newer,
-            Err(_) => return latest,
-        }
-    }
-}
-
 async fn watch(remote: &Remote, id: String, output: &Output) -> anyhow::Result<()> {
+    // After a change of leader, a name could stand for a newer reservation.
+    let id = if id.is_empty() { id } else { remote.path(id).await?.id };
     let mut printed = std::collections::HashMap::new();
     loop {
         let mut changes = remote.watch_paths(id.clone()).await?;

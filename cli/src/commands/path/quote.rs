@@ -2,14 +2,16 @@
 
 use cxp_proto::v1::QuotePathResponse;
 use cxp_proto::v1::admission::Outcome;
+use cxp_proto::v1::quote_path_response::Quote;
 use cxp_topology::Money;
 use itertools::Itertools;
 use serde_json::json;
 
-use crate::output::{Output, note, table};
+use crate::listing::{List, Listing};
+use crate::output::{Output, note};
 use crate::quantity::{delay, units};
 
-pub fn show(response: QuotePathResponse, output: &Output) -> anyhow::Result<()> {
+pub fn show(response: QuotePathResponse, listing: &Listing, output: &Output) -> anyhow::Result<()> {
     if let Some(refusal) = response.refusal {
         return super::admitted(Outcome::Refusal(refusal), output).map(drop);
     }
@@ -22,7 +24,7 @@ pub fn show(response: QuotePathResponse, output: &Output) -> anyhow::Result<()> 
             note(format!("no sound path fits: at present, {warning}"));
         }
     }
-    let shown = response.quotes.into_iter().map(|quote| {
+    let show = |quote: Quote| {
         let leg = quote.leg.unwrap_or_default();
         let price = Money::from_micros(quote.price_micros);
         let latency = delay(leg.latency_us);
@@ -46,9 +48,10 @@ pub fn show(response: QuotePathResponse, output: &Output) -> anyhow::Result<()> 
                 leg.pathlet_ids.join(" "),
             ],
         )
-    });
-    let (json, rows): (Vec<_>, Vec<_>) = shown.unzip();
-    Ok(output.result(json.into(), || {
-        table(&["A MONTH", "LATENCY", "INGRESS", "EGRESS", "PATHLETS"], rows)
-    })?)
+    };
+    let header = ["A MONTH", "LATENCY", "INGRESS", "EGRESS", "PATHLETS"];
+    let list = List::new(&header, &show(Quote::default()).0)
+        .aliases(&[("a_month", "price")])
+        .with(response.quotes.into_iter().map(show));
+    listing.show(list, output)
 }

@@ -5,25 +5,28 @@ use std::time::Duration;
 use cxp_proto::convert::protection_to_wire;
 use cxp_proto::v1;
 use cxp_topology::{
-    Asn, Bandwidth, Customer, Diversity, Endpoint, IxpId, Latency, Money, Mtu, PortEnd, Protection,
-    Receiver, Sender, Timestamp, parse_duration, parse_prefix, parse_protocol,
+    Asn, Bandwidth, Customer, Diversity, Endpoint, IxpId, Money, Mtu, PortEnd, Protection,
+    Receiver, ReservationName, Sender, Timestamp, parse_duration, parse_prefix, parse_protocol,
 };
 use ipnet::IpNet;
 
-use crate::quantity::{demanded_bandwidth, latency_bound};
+use crate::exchange_names::ExchangeResolver;
+use crate::quantity::{bound_or_none, demanded_bandwidth, new_end};
+use crate::when;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   cxp path request --from ams-ix --to nyiix --bandwidth 1G --latency 50ms
+  cxp path request --from ams-ix --to linx --bandwidth 1G --name backup --start 'tomorrow 02:00 UTC' --for 2h
   cxp path request --from 192.0.2.10 --to 198.51.100.20 --bandwidth 200M --latency 80ms \\
     --protocol udp --dst-port 5004 --bidirectional
   cxp path request --from ams-ix --receiver linx,nyiix=60ms --bandwidth 1G --latency 20ms
   cxp path request --from-port acme-ams/100 --to-port acme-nyc/200 --bandwidth 1G --latency 50ms")]
 pub struct Request {
-    /// An IP address or an exchange
+    /// An IP address, or an exchange's id or name
     #[arg(long, value_name = "ENDPOINT", required_unless_present_any = ["from_port", "to_port"])]
     from: Option<Endpoint>,
-    /// An IP address or an exchange
+    /// An IP address, or an exchange's id or name
     #[arg(long, value_name = "ENDPOINT", required_unless_present_any = ["receiver", "from_port", "to_port"])]
     to: Option<Endpoint>,
     /// Makes it an Ethernet circuit, both ways, from a VLAN of your port or from the whole port
@@ -41,9 +44,12 @@ pub struct Request {
     /// Such as 100M or 2.5Gbps
     #[arg(long, value_name = "Q", value_parser = demanded_bandwidth, allow_hyphen_values = true)]
     bandwidth: Bandwidth,
-    /// The most that the path may take one way, such as 80ms
-    #[arg(long, value_name = "Q", value_parser = latency_bound, allow_hyphen_values = true)]
-    latency: Latency,
+    /// The most that the path may take one way, such as 80ms [default: none]
+    #[arg(long, value_name = "Q", value_parser = bound_or_none, allow_hyphen_values = true)]
+    latency: Option<u64>,
+    /// Your own name for it, which serves wherever its id does
+    #[arg(long)]
+    name: Option<ReservationName>,
     /// The largest IP packet that the path must carry, from 1280 to 9216 [default: 1500]
     #[arg(long, value_name = "BYTES", allow_hyphen_values = true)]
     mtu: Option<Mtu>,
@@ -56,12 +62,15 @@ pub struct Request {
     /// The same for the ingress of the path back
     #[arg(long, value_name = "IP[:PORT]")]
     reverse_sender: Option<Sender>,
-    /// When it begins, in RFC 3339 [default: now]
-    #[arg(long, value_name = "TIME")]
+    /// When it begins, like "2030-01-31 09:00 Europe/Berlin", "tomorrow 09:00 UTC" or +2h [default: now]
+    #[arg(long, value_name = "TIME", value_parser = when::instant)]
     start: Option<Timestamp>,
     /// When it ends [default: never]
-    #[arg(long, value_name = "TIME")]
+    #[arg(long, value_name = "TIME", value_parser = when::end_or_never)]
     end: Option<Timestamp>,
+    /// How long it lasts from its start, such as 2h or 30d
+    #[arg(long = "for", value_name = "Q", value_parser = when::duration, conflicts_with = "end", allow_hyphen_values = true)]
+    duration: Option<Duration>,
     /// Also reserve a path back
     #[arg(long)]
     bidirectional: bool,
@@ -90,7 +99,7 @@ pub struct Request {
     wait: Option<Duration>,
     /// Book it but install nothing; it lapses unless `cxp path commit` comes within this time
     #[arg(long, value_name = "Q", value_parser = parse_duration, conflicts_with = "wait")]
-    hold: Option<Duration>,
+    pub hold: Option<Duration>,
     /// The most that it may cost a month; without --gamma, the cheapest path is taken
     #[arg(long, value_name = "AMOUNT")]
     budget: Option<Money>,
@@ -153,7 +162,19 @@ struct Flow {
 }
 
 impl Request {
-    pub fn to_wire(&self) -> v1::PathRequest {
+    /// The request with the ids of the exchanges that it names.
+    pub async fn resolve(
+        mut self,
+        exchanges: &ExchangeResolver<'_>,
+    ) -> anyhow::Result<v1::PathRequest> {
+        exchanges.endpoints("--from", &mut self.from).await?;
+        exchanges.endpoints("--to", &mut self.to).await?;
+        exchanges.receivers("--receiver", &mut self.receiver).await?;
+        exchanges.ids("--avoid-ixp", &mut self.avoid_ixp).await?;
+        Ok(self.to_wire())
+    }
+
+    fn to_wire(&self) -> v1::PathRequest {
         let prefix =
             |prefix: Option<IpNet>| prefix.map(|prefix| prefix.to_string()).unwrap_or_default();
         v1::PathRequest {
@@ -164,7 +185,7 @@ impl Request {
             dst: self.to.as_ref().map(ToString::to_string).unwrap_or_default(),
             receivers: self.receiver.iter().map(Into::into).collect(),
             bandwidth_kbps: self.bandwidth.kbps(),
-            max_latency_us: self.latency.micros().into(),
+            max_latency_us: self.latency.unwrap_or_default(),
             flow: self.flow.as_ref().map(|flow| v1::FlowMatch {
                 src_prefix: prefix(flow.src_prefix),
                 dst_prefix: prefix(flow.dst_prefix),
@@ -177,15 +198,15 @@ impl Request {
             avoid_asns: self.avoid_isp.iter().map(|asn| asn.number()).collect(),
             avoid_ixps: self.avoid_ixp.iter().map(ToString::to_string).collect(),
             start_unix_us: self.start.map(Timestamp::micros),
-            end_unix_us: self.end.map(Timestamp::micros),
+            end_unix_us: new_end(self.end).0,
             protection: self.protection.to_wire(),
             diverse_from: self.diverse_from.clone().unwrap_or_default(),
             diverse_isps: self.diverse.contains(&Apart::Isps),
             diverse_ixps: self.diverse.contains(&Apart::Ixps),
             pinned: self.pin,
             customer: self.customer.as_ref().map(Customer::to_string).unwrap_or_default(),
-            name: String::new(),
-            duration_us: None,
+            name: self.name.as_ref().map(ReservationName::to_string).unwrap_or_default(),
+            duration_us: self.duration.map(|duration| duration.as_micros() as u64),
             hold_us: self.hold.map(|hold| hold.as_micros() as u64),
             budget_micros: self.budget.map(Money::micros),
             gamma_micros_per_ms: self.gamma.map(Money::micros),

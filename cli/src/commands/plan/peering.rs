@@ -10,6 +10,7 @@ use cxp_topology::{Asn, BadValue, IxpId, parse_duration};
 use itertools::Itertools;
 use serde_json::{Value, json};
 
+use crate::exchange_names::ExchangeNames;
 use crate::output::{Output, count, figure, note, records, spinner};
 
 #[derive(clap::Args)]
@@ -122,17 +123,16 @@ impl Peering {
         let Some(membership) = self.members.as_deref().map(Membership::open).transpose()? else {
             return Ok(None);
         };
-        if let Some(unknown) = self.ixps.iter().find(|id| !membership.ixps.contains_key(id)) {
+        let names: ExchangeNames =
+            membership.ixps.iter().map(|(id, ixp)| (id.clone(), ixp.name.clone())).collect();
+        let with_examples = |bad| {
             let some = membership.ixps.keys().take(3).join(", ");
-            return Err(BadValue::new(format!(
-                "--ixps: there is no exchange \"{unknown}\"; the ids are like {some}"
-            ))
-            .into());
-        }
-        let chosen = membership
-            .ixps
-            .into_iter()
-            .filter(|(id, _)| self.ixps.is_empty() || self.ixps.contains(id));
+            BadValue::new(format!("{bad}; the ids are like {some}"))
+        };
+        let wanted = self.ixps.iter().map(|typed| names.find("--ixps", typed));
+        let wanted: Vec<_> = wanted.collect::<Result<_, _>>().map_err(with_examples)?;
+        let chosen =
+            membership.ixps.into_iter().filter(|(id, _)| wanted.is_empty() || wanted.contains(id));
         Ok(Some(chosen.flat_map(|(_, ixp)| ixp.members.into_keys()).collect()))
     }
 }

@@ -55,6 +55,15 @@ fn a_sync_names_the_row_that_is_wrong_and_leaves_other_isps_alone() {
 }
 
 #[test]
+fn a_sync_finds_no_change_in_a_pathlet_whose_start_has_passed() {
+    let mut rig = Rig::upgraded(Vec::new());
+    let list = [v1::Pathlet { start_unix_us: Some((rig.now + HOUR).micros()), ..hop("ab") }];
+    rig.advertise(list.to_vec()).unwrap();
+    rig.pass(2 * HOUR);
+    assert_eq!(plan(&rig, &list).unwrap().report.unchanged, 1);
+}
+
+#[test]
 fn a_preview_has_its_callers_rights() {
     let mut rig = Rig::upgraded(vec![hop("ab")]);
     rig.book(request("a", "b", 1000, 9));

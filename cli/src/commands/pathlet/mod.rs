@@ -1,10 +1,12 @@
 //! `cxp pathlet`
 
+mod sync;
+
 use std::path::PathBuf;
 
 use cxp_proto::v1::list_pathlets_response::Entry;
 use cxp_proto::v1::update_pathlet_request::RiskGroups;
-use cxp_proto::v1::{ListPathletsRequest, UpdatePathletRequest};
+use cxp_proto::v1::{ListPathletsRequest, PreviewImpactRequest, UpdatePathletRequest};
 use cxp_topology::scenario::{PATHLETS, read_pathlets};
 use cxp_topology::{
     Asn, BadValue, Bandwidth, Dscp, Handoff, IxpId, Latency, Mtu, Pathlet, PathletId, RiskGroup,
@@ -15,10 +17,12 @@ use serde_json::{Value, json};
 use super::Context;
 use super::offer::{Price, handoff, show_impact, show_stored, tariff_json, to_wire};
 use crate::complaint::blame_line;
-use crate::output::{joined, table};
-use crate::quantity::{
-    delay, end_or_never, mtu, new_end, offered_bandwidth, offered_latency, rate, time,
-};
+use crate::confirmation::Confirmation;
+use crate::exchange_names::ExchangeResolver;
+use crate::listing::{List, Listing};
+use crate::output::joined;
+use crate::quantity::{delay, mtu, new_end, offered_bandwidth, offered_latency, rate, time};
+use crate::when;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -43,10 +47,19 @@ pub enum Command {
         id: PathletId,
         #[command(flatten)]
         terms: Terms,
+        #[command(flatten)]
+        confirmation: Confirmation,
     },
     /// Take a pathlet back; its reservations are moved
     #[command(after_help = "Example:\n  cxp pathlet withdraw p1")]
-    Withdraw { id: PathletId },
+    Withdraw {
+        id: PathletId,
+        #[command(flatten)]
+        confirmation: Confirmation,
+    },
+    /// Make an ISP's pathlets equal to a file: add, change and withdraw
+    #[command(after_help = "Example:\n  cxp pathlet sync pathlets.csv --dry-run")]
+    Sync(sync::Synchronize),
     /// List pathlets and what is booked on them
     #[command(after_help = "Example:\n  cxp pathlet list --from ams-ix")]
     List {
@@ -59,6 +72,8 @@ pub enum Command {
         /// Only those that end at this exchange
         #[arg(long, value_name = "IXP")]
         to: Option<IxpId>,
+        #[command(flatten)]
+        listing: Listing,
     },
 }
 
@@ -116,11 +131,11 @@ pub struct Terms {
     /// Ducts, cables or routers that it shares with other pathlets
     #[arg(long, value_name = "GROUP,...", value_delimiter = ',', num_args = 0..=1)]
     risk_groups: Option<Vec<RiskGroup>>,
-    /// When the offer begins, in RFC 3339 [default: now]
-    #[arg(long, value_name = "TIME")]
+    /// When the offer begins, like "2030-01-31 09:00 Europe/Berlin" or +2h [default: now]
+    #[arg(long, value_name = "TIME", value_parser = when::instant)]
     start: Option<Timestamp>,
     /// When it ends [default: never]
-    #[arg(long, value_name = "TIME", value_parser = end_or_never)]
+    #[arg(long, value_name = "TIME", value_parser = when::end_or_never)]
     end: Option<Timestamp>,
 }
 
@@ -128,8 +143,11 @@ impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let remote = context.remote()?;
         let output = &context.output;
+        let exchanges = ExchangeResolver::new(&remote);
         match self {
-            Self::Advertise { one: Some(one), terms, .. } => {
+            Self::Advertise { one: Some(mut one), terms, .. } => {
+                exchanges.id("--from", &mut one.from).await?;
+                exchanges.id("--to", &mut one.to).await?;
                 let stored = remote.advertise_pathlet((&terms.of(one)?).into()).await?;
                 show_stored(output, stored, "pathlet")?;
             }
@@ -141,23 +159,38 @@ impl Command {
                     stored.map_err(|status| blame_line(status, &file, &lines, PATHLETS))?;
                 show_stored(output, stored, "pathlet")?;
             }
-            Self::Update { id, terms } => {
-                let impact = remote.update_pathlet(terms.as_change_to(&id)?).await?;
+            Self::Update { id, terms, confirmation } => {
+                let change = terms.as_change_to(&id)?;
+                let changes = PreviewImpactRequest {
+                    update_pathlets: vec![change.clone()],
+                    ..Default::default()
+                };
+                confirmation.for_changes(&remote, changes).await?;
+                let impact = remote.update_pathlet(change).await?;
                 show_impact(output, impact, &format!("updated {id}"))?;
             }
-            Self::Withdraw { id } => {
+            Self::Withdraw { id, confirmation } => {
+                let changes = PreviewImpactRequest {
+                    withdraw_pathlet_ids: vec![id.to_string()],
+                    ..Default::default()
+                };
+                confirmation.for_changes(&remote, changes).await?;
                 let impact = remote.withdraw_pathlet(id.to_string()).await?;
                 show_impact(output, impact, &format!("withdrew {id}"))?;
             }
-            Self::List { asn, from, to } => {
+            Self::Sync(sync) => sync.run(&remote, output).await?,
+            Self::List { asn, mut from, mut to, listing } => {
+                exchanges.ids("--from", &mut from).await?;
+                exchanges.ids("--to", &mut to).await?;
                 let [from_ixp, to_ixp] = [from, to].map(|id| id.map(|id| id.to_string()));
                 let asn = asn.map(Asn::number);
                 let filter = ListPathletsRequest { asn, from_ixp, to_ixp, ..Default::default() };
                 let listed = remote.pathlets(filter).await?;
                 let header = ["ID", "ISP", "FROM", "TO", "BANDWIDTH", "BOOKED", "LATENCY", "FAULT"];
-                output.result(listed.iter().map(json).collect(), || {
-                    table(&header, listed.iter().map(row))
-                })?;
+                let list = List::new(&header, &json(&Entry::default()))
+                    .readable_again()
+                    .with(listed.iter().map(|entry| (json(entry), row(entry))));
+                listing.show(list, output)?;
             }
         }
         Ok(())
