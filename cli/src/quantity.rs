@@ -15,14 +15,13 @@ pub fn demanded_bandwidth(text: &str) -> Result<Bandwidth, BadValue> {
     Bandwidth::parse(text, Up)
 }
 
+pub fn latency_bound(text: &str) -> Result<Latency, BadValue> {
+    Latency::parse(text, Down).and_then(|bound| bound.positive().map(|()| bound))
+}
+
 /// As on the wire, in microseconds. Zero stands for `none`.
 pub fn bound_or_none(text: &str) -> Result<u64, BadValue> {
-    if text == "none" {
-        return Ok(0);
-    }
-    let bound = Latency::parse(text, Down)?;
-    bound.positive()?;
-    Ok(bound.micros().into())
+    if text == "none" { Ok(0) } else { Ok(latency_bound(text)?.micros().into()) }
 }
 
 /// The bound that a field `max_latency_us` stands for.

@@ -30,6 +30,9 @@ pub struct Anchor {
     pub ixp: String,
     pub listen: SocketAddr,
     pub deliver: SocketAddr,
+    /// It is not to run. It keeps its place in the list, since the files of later ones are named by theirs.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_retired: bool,
 }
 
 pub fn is_free(address: SocketAddr) -> bool {
@@ -37,6 +40,11 @@ pub fn is_free(address: SocketAddr) -> bool {
 }
 
 impl Layout {
+    /// Those that are to run, each with its index.
+    pub fn wanted_anchors(&self) -> impl Iterator<Item = (usize, &Anchor)> {
+        self.anchors.iter().enumerate().filter(|(_, anchor)| !anchor.is_retired)
+    }
+
     pub fn exists_in(folder: &Path) -> bool {
         folder.join(FILE).exists()
     }

@@ -99,7 +99,7 @@ impl Cluster {
             leader: node.as_ref().is_some_and(|node| node.leader),
             http: node.map(|node| node.http_url),
         });
-        let anchors = self.layout.anchors.iter().enumerate().map(|(index, anchor)| AnchorStatus {
+        let anchors = self.layout.wanted_anchors().map(|(index, anchor)| AnchorStatus {
             ixp: anchor.ixp.clone(),
             pid: self.anchor(index).pid(),
             address: anchor.listen,

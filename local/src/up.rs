@@ -1,6 +1,7 @@
 //! Brings a local cluster to readiness from whatever state it is in.
 
 use std::collections::HashMap;
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::SocketAddr;
@@ -205,35 +206,45 @@ impl Cluster {
         Ok(())
     }
 
+    /// Gives each of the first exchanges an anchor in the layout, and stops all other anchors.
+    async fn plan_anchors(&mut self) -> anyhow::Result<()> {
+        let most = self.layout.most_anchors.map_or(usize::MAX, |most| most as usize);
+        let listed = self.remote()?.exchanges().await?.into_iter().take(most);
+        let exchanges: Vec<_> = listed.filter_map(|entry| Some(entry.exchange?.id)).collect();
+        let mut retired = Vec::new();
+        for index in 0..self.layout.anchors.len() {
+            let is_retired = !exchanges.contains(&self.layout.anchors[index].ixp);
+            self.layout.anchors[index].is_retired = is_retired;
+            retired.extend(is_retired.then(|| self.anchor(index)));
+        }
+        stop(&retired).await?;
+        while self.layout.anchors.pop_if(|last| last.is_retired).is_some() {}
+        for ixp in exchanges {
+            if self.layout.anchors.iter().all(|anchor| anchor.ixp != ixp) {
+                let listen = self.layout.spare_address(None)?;
+                let deliver = self.layout.spare_address(Some(listen))?;
+                self.layout.anchors.push(Anchor { ixp, listen, deliver, is_retired: false });
+            }
+        }
+        self.layout.save(&self.folder)?;
+        Ok(())
+    }
+
     async fn start_anchors(&mut self, started: &mut Started) -> anyhow::Result<()> {
         let remote = self.remote()?;
         let deadline = Instant::now() + READY_TIMEOUT;
-        let most = self.layout.most_anchors.map_or(usize::MAX, |most| most as usize);
-        stop(
-            &(most..self.layout.anchors.len()).map(|index| self.anchor(index)).collect::<Vec<_>>(),
-        )
-        .await?;
-        self.layout.anchors.truncate(most);
-        for entry in
-            remote.exchanges().await?.into_iter().take(most).skip(self.layout.anchors.len())
-        {
-            let listen = self.layout.spare_address(None)?;
-            let deliver = self.layout.spare_address(Some(listen))?;
-            self.layout.anchors.push(Anchor {
-                ixp: entry.exchange.unwrap_or_default().id,
-                listen,
-                deliver,
-            });
-        }
-        self.layout.save(&self.folder)?;
+        self.plan_anchors().await?;
+        let wanted: Vec<_> = self.layout.wanted_anchors().map(|(index, _)| index).collect();
         loop {
+            let connected = remote.exchanges().await?.into_iter().filter(|it| it.anchor_connected);
+            let connected: HashSet<_> = connected.filter_map(|it| Some(it.exchange?.id)).collect();
             let mut awaited = Vec::new();
-            for (index, entry) in (0..self.layout.anchors.len()).zip(remote.exchanges().await?) {
+            for &index in &wanted {
                 let is_down = self.anchor(index).pid().is_none();
                 if is_down {
                     self.start_anchor(index, started)?;
                 }
-                if is_down || !entry.anchor_connected {
+                if is_down || !connected.contains(&self.layout.anchors[index].ixp) {
                     awaited.push(self.anchor(index).name);
                 }
             }
@@ -256,7 +267,7 @@ impl Cluster {
             self.layout.save(&self.folder)?;
             started.remove(&self.anchor(index).name);
         }
-        let Anchor { ixp, listen, deliver } = &self.layout.anchors[index];
+        let Anchor { ixp, listen, deliver, .. } = &self.layout.anchors[index];
         let listen = listen.to_string();
         let deliver = deliver.to_string();
         let mut words = arguments([

@@ -74,6 +74,11 @@ fn the_page_for_clients_works_for_a_client() {
 }
 
 #[test]
+fn the_page_on_the_command_line_works() {
+    follow(&as_user("isp:64512"), "docs/command-line.md");
+}
+
+#[test]
 fn the_pages_for_operators_and_planners_work() {
     ["docs/operators.md", "docs/peering.md", "docs/delivery.md"]
         .into_iter()
