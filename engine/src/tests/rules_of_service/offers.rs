@@ -29,7 +29,8 @@ fn a_sync_adds_before_it_withdraws_and_leaves_exactly_the_list() {
         dscp: 46,
         ..at_price("bc", 2)
     };
-    let mut rig = Rig::upgraded(vec![hop("ab1"), with_all_terms, hop("cd"), hop("da")]);
+    let mut rig = Rig::upgraded(vec![hop("ab1"), hop("cd"), hop("da")]);
+    rig.advertise(vec![with_all_terms]).unwrap();
     let [movable, stuck] = [("a", "b"), ("c", "d")].map(|(a, b)| rig.book(request(a, b, 1, 9)));
     let list = [hop("ab2"), hop("bc"), pathlet("cd", "c", "a", 1000, 1), hop("da")];
     let PathletSync { commands, report } = plan(&rig, &list).unwrap();
