@@ -96,8 +96,9 @@ def time_views(browser: Browser, identity: str, options: argparse.Namespace) -> 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name in ["binary", "lab", "scenario"]:
-        parser.add_argument(name, type=Path)
+    parser.add_argument("binary")
+    parser.add_argument("lab", type=Path)
+    parser.add_argument("scenario", type=Path)
     parser.add_argument("--paths", type=int, default=10_000, help="how many requests to make")
     parser.add_argument("--screenshots", type=Path, help="a folder for a picture of each view")
     options = parser.parse_args()

@@ -123,7 +123,7 @@ function legTable(legs) {
     columns: {
       Leg: job,
       Exchanges: (leg) => leg.ixps.join(" → "),
-      Pathlets: (leg) => leg.pathlet_ids.join(", "),
+      Pathlets: (leg) => leg.pathlet_ids.join(", ") || "none needed",
       "Labels in, out": hasLabels && ((leg) => `${leg.ingress_label}, ${leg.egress_label}`),
       Advertised: (leg) => delay(leg.latency_us),
       Measured: measured,

@@ -6,7 +6,7 @@ import { html, note, update } from "../lib/dom.js";
 import { loadExchanges } from "../lib/exchanges.js";
 import { delay, number, rate } from "../lib/format.js";
 import { isOperator, mayWrite } from "../lib/session.js";
-import { table } from "../lib/table.js";
+import { empty, table } from "../lib/table.js";
 import { advertisePathlet } from "./pathlet-changes.js";
 
 const ROWS = 200;
@@ -24,7 +24,10 @@ function offerButton({ from_ixp, to_ixp, demand_kbps, max_latency_us }) {
 
 /** @returns {View} */
 export function signals() {
-  const list = html("div");
+  const wait = empty(
+    "The controller is working this out. On a large network, that can take a minute.",
+  );
+  const list = html("div", {}, wait);
 
   async function refresh() {
     const [{ signals }] = await Promise.all([call("GET /v1/signals"), loadExchanges()]);

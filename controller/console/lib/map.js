@@ -14,6 +14,9 @@ const MARKERS_APART = 30;
 const USES = ["idle", "light", "busy", "full", "faulty"];
 /** With more lines than this, the lightly used ones fade. */
 const CROWD = 60;
+/** With more exchanges than this, their names are shown only in a view narrower than CLOSE_VIEW. */
+const MAX_NAMED = 40;
+const CLOSE_VIEW = 60;
 const SUMMED = /** @type {const} */ (["pathlets", "faulty", "offered_kbps", "booked_kbps"]);
 
 /** @typedef {{ x: number, y: number, members: Exchange[] }} Marker */
@@ -251,7 +254,8 @@ export class WorldMap {
    */
   #sideForName({ x, y, members }, markers, pixel) {
     const view = this.#view;
-    if (markers.length >= 40 && view.width >= 60) return undefined;
+    const isCrowded = this.#legs.length === 0 && this.#exchanges.length > MAX_NAMED;
+    if (isCrowded && view.width >= CLOSE_VIEW) return undefined;
     const length = (16 + 7 * members[0].id.length) * pixel;
     const covers = (/** @type {number} */ side, /** @type {Marker} */ other) => {
       const ahead = side * (other.x - x);

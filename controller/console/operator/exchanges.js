@@ -92,7 +92,7 @@ export function exchanges() {
     const words = search.text.toLowerCase();
     const found = entries
       .filter(({ exchange }) => `${exchange.id} ${exchange.name}`.toLowerCase().includes(words))
-      .sort((a, b) => b.fault.length - a.fault.length);
+      .sort((a, b) => Number(b.fault !== "") - Number(a.fault !== ""));
     const first = Number(parameter("page")) || 0;
     const connected = entries.filter((it) => it.anchor_connected).length;
     const buttons = (/** @type {ExchangeEntry} */ { exchange }) => [

@@ -9,7 +9,7 @@ import { mayWrite } from "../lib/session.js";
 import { table } from "../lib/table.js";
 import { addNode, handOver, promoteNode, removeNode } from "./node-changes.js";
 
-const MAX_ANCHORS = 50;
+const MAX_ANCHORS = 20;
 
 /** @param {Member} member */
 function progress({ problem, snapshot_progress, lag_entries }) {

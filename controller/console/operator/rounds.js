@@ -4,7 +4,7 @@ import { reservationLink } from "../client/describe.js";
 import { call } from "../lib/api.js";
 import { html, note, update } from "../lib/dom.js";
 import { Form } from "../lib/form.js";
-import { count, delay, moment, money, number, rate } from "../lib/format.js";
+import { count, duration, moment, money, number, rate } from "../lib/format.js";
 import { refreshNow } from "../lib/refresh.js";
 import { mayWrite } from "../lib/session.js";
 import { table } from "../lib/table.js";
@@ -73,7 +73,7 @@ export function rounds() {
         rows: rounds,
         columns: {
           Started: (it) => moment(it.unix_us),
-          Took: (it) => delay(it.took_us),
+          Took: (it) => duration(it.took_us),
           "Steps planned": (it) => number(it.planned),
           "Legs moved": (it) => number(it.moved),
           Restored: (it) => number(it.restored),
