@@ -9,6 +9,7 @@ mod cluster;
 mod command_line;
 mod commands;
 mod compatibility;
+mod dashboard;
 mod delivery;
 mod ethernet;
 mod failover;
