@@ -36,3 +36,4 @@ mod route_prices;
 mod routers;
 mod stamp;
 mod tunnels;
+mod tutorial;
