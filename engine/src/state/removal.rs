@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use cxp_proto::convert::Field;
 use cxp_topology::{Endpoint, IxpId, IxpKey, PathRequest};
 
-use super::{Change, Leg, Outcome, Rejection, Serial, Stage, State};
+use super::{Change, ExchangeFault, Leg, Outcome, Rejection, Serial, Stage, State};
 use crate::stored::Receipt;
 
 fn names_as_endpoint(request: &PathRequest, ixp: &IxpId) -> bool {
@@ -49,14 +49,21 @@ impl State {
         self.follow_access(&access);
 
         self.cancel_maintenance_of_exchange(&ixp);
-        self.health.exchanges.remove(&ixp);
+        self.end_outages_at(&ixp)?;
         self.health.quarantined.remove(&ixp);
-        self.health.closed_access.retain(|port, _| port.ixp != ixp);
         self.offers.joints.forget(&ixp);
         self.offers.topology.remove_exchange(&ixp);
         self.changes.push(Change { serial: None, exchanges: vec![key] });
         let changed = (ids.len() + access.len()) as u64;
         Ok(Receipt { changed, unchanged: 0, ..self.displaced_among(&users) })
+    }
+
+    /// No reason goes on naming them as present, and no one goes on being paid because of them.
+    fn end_outages_at(&mut self, ixp: &IxpId) -> Result<(), Rejection> {
+        self.set_exchange_health(&ExchangeFault::record(None, ixp))?;
+        let openings: Vec<_> =
+            self.health.closures_at(ixp).map(|(port, _)| port.record(None)).collect();
+        openings.iter().try_for_each(|opening| self.set_access_health(opening).map(drop))
     }
 
     /// Deletes every leg at an exchange at once, since its anchor may never answer again.

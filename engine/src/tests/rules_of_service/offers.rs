@@ -1,7 +1,10 @@
+use cxp_proto::v1::Link;
 use cxp_topology::Asn;
 
 use super::*;
 use crate::leader::{PathletSync, preview};
+use crate::state::ExchangeFault;
+use crate::stored::SetAccessHealth;
 
 fn minute() -> Duration {
     Duration::from_secs(60)
@@ -101,6 +104,24 @@ fn a_removed_exchange_takes_its_offers_along_and_can_come_back() {
     rig.advertise(vec![hop("bd")]).unwrap();
     rig.happen(Kind::PutAccess(PutAccess { access: vec![access("10.0.1.0/24", "b", 1)] }));
     assert_eq!(rig.path(flow), ["bd"]);
+}
+
+#[test]
+fn the_outages_of_a_removed_exchange_are_in_the_past() {
+    let closed_port = Kind::SetAccessHealth(SetAccessHealth {
+        ixp: "b".into(),
+        link: Some(Link { asn: access("10.0.1.0/24", "b", 1).asn, ..Link::default() }),
+        problem: Some("its port is down".into()),
+    });
+    let dead_switch = ExchangeFault::command(Some(ExchangeFault::Down), &"b".parse().unwrap());
+    for (outage, past) in [(closed_port, "at b was closed"), (dead_switch, "of b was down")] {
+        let mut rig = Rig::upgraded(vec![hop("bd")]);
+        let flow = rig.book(request("10.0.1.1", "10.0.3.1", 100, 9));
+        rig.happen(outage);
+        rig.happen(Kind::RemoveExchange("b".into()));
+        let reason = rig.shown(flow).reason;
+        assert!(reason.contains(past), "{reason}");
+    }
 }
 
 #[test]
