@@ -92,7 +92,8 @@ impl History {
             has_ports,
             steps,
         };
-        if dice.one_in(3) {
+        // Circuits between ports meet some events so rarely that their histories have no step to spare.
+        if !has_ports && dice.rng.bool() {
             history.steps.iter_mut().for_each(|step| dice.vary(step));
         }
         history
@@ -113,7 +114,7 @@ impl Dice {
                 let starts_in = if self.one_in(4) { 0 } else { self.soon_or_far() };
                 step.action = Action::MoveMaintenance { starts_in, lasts: self.rng.u32(2..10) };
             }
-            Action::Advertise(_) | Action::Foresee(_) if !self.has_ports && self.rng.bool() => {
+            Action::Advertise(_) | Action::Foresee(_) if self.rng.bool() => {
                 step.action = Action::ToggleExchange(self.exchange());
             }
             _ => {}

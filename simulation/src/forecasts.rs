@@ -109,6 +109,10 @@ impl World {
         let subject = match supposition {
             Supposition::Offer(offer) => {
                 let new_pathlets = vec![self.pathlet(format!("n{number}"), offer)];
+                let mut ends = new_pathlets.iter().flat_map(|it| [&it.from_ixp, &it.to_ixp]);
+                if ends.any(|ixp| self.truth.removed.contains(ixp)) {
+                    return None;
+                }
                 return Some(v1::WhatIfRequest { losses: Vec::new(), new_pathlets });
             }
             Supposition::Cut(pick) => Subject::PathletId(self.picked(*pick)?.id),

@@ -71,6 +71,7 @@ mod tests {
         }
         assert!(tally.foreseen > 0 && tally.covers_every_pair(), "{tally}");
         assert!(tally.long_searches > 0 && tally.drawn_packets > 0 && tally.moves > 0, "{tally}");
+        assert!(tally.syncs > 0 && tally.moved_windows > 0 && tally.removals > 0, "{tally}");
     }
 
     #[test]
