@@ -12,7 +12,9 @@ use crate::operations::lone_controller;
 
 fn releases() -> impl Iterator<Item = std::path::PathBuf> {
     let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").read_dir().unwrap();
-    fixtures.flatten().map(|entry| entry.path()).filter(|path| path.is_dir())
+    let is_format =
+        |entry: &std::fs::DirEntry| entry.file_name().to_string_lossy().starts_with("format-");
+    fixtures.flatten().filter(is_format).map(|entry| entry.path())
 }
 
 /// One line for each thing that a program may rely on.
