@@ -59,7 +59,7 @@ pub enum Command {
         listing: Listing,
     },
     /// Make a held reservation firm
-    #[command(after_help = "Example:\n  cxp path commit \"$id\"")]
+    #[command(after_help = "Example:\n  cxp path commit web")]
     Commit {
         #[arg(help = ID_HELP)]
         id: String,
@@ -67,7 +67,7 @@ pub enum Command {
         activation: Activation,
     },
     /// Show one reservation
-    #[command(after_help = "Example:\n  cxp path show \"$id\" --json")]
+    #[command(after_help = "Example:\n  cxp path show web --json")]
     Show {
         #[arg(help = ID_HELP)]
         id: String,
@@ -86,7 +86,7 @@ pub enum Command {
         listing: Listing,
     },
     /// Change a reservation's terms; if they cannot be met, it stays as it is
-    #[command(after_help = "Example:\n  cxp path modify \"$id\" --bandwidth 500M")]
+    #[command(after_help = "Example:\n  cxp path modify web --bandwidth 500M")]
     #[command(group = clap::ArgGroup::new("terms").arg("protect").required(true).multiple(true))]
     Modify {
         #[arg(help = ID_HELP)]
@@ -121,7 +121,7 @@ pub enum Command {
         activation: Activation,
     },
     /// Add receivers to a multicast tree
-    #[command(after_help = "Example:\n  cxp path join \"$id\" jpnap=150ms")]
+    #[command(after_help = "Example:\n  cxp path join tv jpnap=150ms")]
     Join {
         #[arg(help = ID_HELP)]
         id: String,
@@ -130,7 +130,7 @@ pub enum Command {
         receivers: Vec<Receiver>,
     },
     /// Take receivers off a multicast tree
-    #[command(after_help = "Example:\n  cxp path leave \"$id\" jpnap")]
+    #[command(after_help = "Example:\n  cxp path leave tv jpnap")]
     Leave {
         #[arg(help = ID_HELP)]
         id: String,
@@ -138,13 +138,13 @@ pub enum Command {
         receivers: Vec<Endpoint>,
     },
     /// End a reservation and free its capacity
-    #[command(after_help = "Example:\n  cxp path release \"$id\"")]
+    #[command(after_help = "Example:\n  cxp path release web")]
     Release {
         #[arg(help = ID_HELP)]
         id: String,
     },
     /// Send probe packets along a path, through its anchors
-    #[command(after_help = "Example:\n  cxp path ping \"$id\" --count 20")]
+    #[command(after_help = "Example:\n  cxp path ping web --count 20")]
     Ping {
         #[arg(help = ID_HELP)]
         id: String,
@@ -159,7 +159,7 @@ pub enum Command {
         receiver: Option<Endpoint>,
     },
     /// Go along a path hop by hop, with what is measured on each
-    #[command(after_help = "Example:\n  cxp path trace \"$id\"")]
+    #[command(after_help = "Example:\n  cxp path trace web")]
     Trace {
         #[arg(help = ID_HELP)]
         id: String,

@@ -14,27 +14,35 @@ use crate::commands::reservation;
 use crate::exchange_names::ExchangeResolver;
 use crate::output::Output;
 
+const SECOND: &str = "The second path";
+
 #[derive(clap::Args)]
 pub struct Pair {
     #[command(flatten)]
     first: Request,
     /// [default: as --from]
     #[arg(long, value_name = "ENDPOINT", conflicts_with = "from_port")]
+    #[arg(help_heading = SECOND)]
     second_from: Option<Endpoint>,
     /// [default: as --to]
     #[arg(long, value_name = "ENDPOINT", conflicts_with = "from_port")]
+    #[arg(help_heading = SECOND)]
     second_to: Option<Endpoint>,
     /// The second circuit needs a port or a VLAN of its own at each end
     #[arg(long, value_name = "ID[/VLAN]", requires = "from_port", requires = "second_to_port")]
+    #[arg(help_heading = SECOND)]
     second_from_port: Option<PortEnd>,
     /// Its other end
     #[arg(long, value_name = "ID[/VLAN]", requires = "second_from_port")]
+    #[arg(help_heading = SECOND)]
     second_to_port: Option<PortEnd>,
     /// [default: as --port-key]
     #[arg(long, value_name = "KEY", requires = "second_to_port")]
+    #[arg(help_heading = SECOND)]
     second_port_key: Option<String>,
     /// [default: the --name, with -2 after it]
     #[arg(long, value_name = "NAME")]
+    #[arg(help_heading = SECOND)]
     second_name: Option<ReservationName>,
     #[command(flatten)]
     activation: Activation,
