@@ -74,7 +74,7 @@ impl AsGraph {
     /// CAIDA's AS relationships, serial 1 or 2.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let mut graph = Self::default();
-        read_records(path, &['|'], |fields| {
+        read_records(path, &['|', ',', ';', '\t'], |fields| {
             let (a, b, relation) = match *fields {
                 [a, b, "-1", ..] => (a, b, Relation::Provider),
                 [a, b, "0", ..] => (a, b, Relation::Peer),

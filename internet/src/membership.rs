@@ -78,6 +78,10 @@ impl Membership {
     pub fn read_csv(path: &Path) -> Result<Self, FileError> {
         let mut membership = Self::default();
         Table::open(path, COLUMNS)?.for_each(|row| {
+            // A spreadsheet's sum of AS numbers would pass for one.
+            if ["total", "sum"].iter().any(|word| row.text("ix_id").eq_ignore_ascii_case(word)) {
+                return Err(row.error("ix_id", "this row looks like a total; remove it"));
+            }
             let number = row.whole("ix_id").ok().map(u64::from);
             let id = number.map_or_else(|| row.parse("ix_id"), |number| Ok(numbered(number)))?;
             let ixp = membership.ixps.entry(id).or_default();

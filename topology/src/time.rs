@@ -33,15 +33,27 @@ impl Timestamp {
     }
 
     /// For the times in a measurement file, which often have no zone, and are then taken as UTC.
+    /// A whole number counts seconds since 1970, or milliseconds if it is too large for that.
     pub fn parse_leniently(text: &str) -> Result<Self, BadValue> {
-        let civil = || {
-            jiff::tz::Offset::UTC
-                .to_timestamp(text.parse().ok()?)
-                .ok()
-                .map(|time| time.as_microsecond())
+        if let Ok(time) = text.parse() {
+            return Ok(time);
+        }
+        if let Ok(count) = text.parse::<i64>() {
+            let seconds = Self::checked(count.saturating_mul(1_000_000));
+            return seconds.or_else(|_| Self::checked(count.saturating_mul(1000)));
+        }
+        let time = clock_time(text).and_then(|time| jiff::tz::Offset::UTC.to_timestamp(time).ok());
+        let Some(time) = time else {
+            let expected = "like 2030-01-31 09:00:00 or 2030-01-31T09:00:00Z";
+            let has_slashes = text.find('/').is_some_and(|at| at <= 2);
+            let why = if has_slashes {
+                "; with slashes, the day and the month can be confused"
+            } else {
+                ""
+            };
+            return Err(BadValue::new(format!("{} is not a time {expected}{why}", quoted(text))));
         };
-        let seconds = || text.parse::<i64>().ok()?.checked_mul(1_000_000);
-        text.parse().or_else(|bad| seconds().or_else(civil).map_or(Err(bad), Self::checked))
+        Self::checked(time.as_microsecond())
     }
 
     pub const fn micros(self) -> i64 {
@@ -52,6 +64,15 @@ impl Timestamp {
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0).max(0).unsigned_abs())
     }
+}
+
+/// A time with no zone, in one of the forms whose day and month cannot be confused.
+fn clock_time(text: &str) -> Option<jiff::civil::DateTime> {
+    let written = |date: &str| {
+        let parse = |time| jiff::civil::DateTime::strptime(format!("{date} {time}"), text).ok();
+        ["%H:%M:%S", "%H:%M"].into_iter().find_map(parse).filter(|time| time.year() >= 1970)
+    };
+    text.parse().ok().or_else(|| ["%Y/%m/%d", "%d.%m.%Y", "%d %b %Y"].into_iter().find_map(written))
 }
 
 impl Add<Duration> for Timestamp {
@@ -184,5 +205,25 @@ impl FromStr for Month {
     fn from_str(text: &str) -> Result<Self, BadValue> {
         let problem = |_| BadValue::new(format!("{} is not a month, like 2030-01", quoted(text)));
         format!("{text}-01").parse().map(Self).map_err(problem)
+    }
+}
+
+#[test]
+fn a_measurements_time_is_read_unless_its_day_and_month_can_be_confused() {
+    let expected: Timestamp = "2030-02-01T09:10:00Z".parse().unwrap();
+    for text in [
+        "2030-02-01T10:10:00+01:00",
+        "2030-02-01 09:10",
+        "2030/02/01 09:10:00",
+        "01.02.2030 09:10",
+        "1 Feb 2030 09:10:00",
+        "1896167400",
+        "1896167400000",
+    ] {
+        assert_eq!(Timestamp::parse_leniently(text).unwrap(), expected, "{text}");
+    }
+    for text in ["01/02/2030 09:10:00", "01/02/30 09:10"] {
+        let error = Timestamp::parse_leniently(text).unwrap_err();
+        assert!(error.to_string().contains("can be confused"), "{error}");
     }
 }

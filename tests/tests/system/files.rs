@@ -82,3 +82,18 @@ fn a_list_of_servers_may_have_commas() {
     site.write("sets.csv", sets);
     assert_eq!(site.ok(&command)["runs"], spaced["runs"]);
 }
+
+#[test]
+fn a_spreadsheets_separators_are_read_and_its_total_is_not() {
+    let site = Site::with_example("delivery");
+    let command = "plan peering --max-hops 3 --as-rel as-rel.txt";
+    let links = site.read("as-rel.txt");
+    let clean = site.ok(command);
+    for separator in [",", ";", "\t"] {
+        site.write("as-rel.txt", links.replace('|', separator));
+        assert_eq!(site.ok(command)["connections"], clean["connections"]);
+    }
+    site.write("members.csv", "ix_id,asn\n1,64500\n2,64500\nTotal,129000\n");
+    let error = site.fails(2, "import members members.csv --out net");
+    assert!(error.contains("line 4") && error.contains("looks like a total"), "{error}");
+}
