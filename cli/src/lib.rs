@@ -83,7 +83,9 @@ fn with_examples(command: clap::Command) -> clap::Command {
     }
 }
 
-fn command_line() -> clap::Command {
+/// For the tests, which generate the reference of commands from it.
+#[doc(hidden)]
+pub fn command_line() -> clap::Command {
     with_examples(Arguments::command())
 }
 

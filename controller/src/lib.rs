@@ -40,6 +40,11 @@ pub use {
     raft::recovery::{Survivor, recover},
 };
 
+/// The encoded `FileDescriptorSet` of `cxp.console.v1`. The tests generate its reference from it.
+#[doc(hidden)]
+pub const CONSOLE_DESCRIPTORS: &[u8] =
+    include_bytes!(concat!(env!("OUT_DIR"), "/cxp.console.v1.bin"));
+
 /// Generated from `proto/cxp/console/v1`.
 mod console {
     tonic::include_proto!("cxp.console.v1");

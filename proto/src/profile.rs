@@ -4,23 +4,30 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+/// A profile says where the controllers are, and who you are. `cxp pki issue` writes it. It holds a
+/// private key, so keep it secret.
 #[derive(Clone, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Profile {
-    /// Each as `HOST:PORT`.
+    /// A list of the controllers' addresses, each as `HOST:PORT`.
     #[serde(default)]
     pub controllers: Vec<String>,
-    /// Must be set where there is no `tls`.
+    /// `true` connects with no TLS. A profile has either this or `tls`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub plaintext: bool,
+    /// The table `[tls]`, with the identity.
     pub tls: Option<Pem>,
 }
 
+/// The table `[tls]`. Each value is PEM text, and not the name of a file.
 #[derive(Clone, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Pem {
+    /// The certificate of the cluster's authority.
     pub ca: String,
+    /// The identity's certificate.
     pub certificate: String,
+    /// The private key of that certificate.
     pub key: String,
 }
 

@@ -14,27 +14,45 @@ const BGP_PORT: u16 = 179;
 const HOLD_TIME: Duration = Duration::from_secs(9);
 const MAX_NEIGHBOURS: usize = 2000;
 
+/// `cxp anchor --bgp FILE` reads this file when it starts.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
+    /// The anchor's own AS number.
     asn: u32,
+    /// Its BGP identifier, as an IPv4 address.
     router_id: Ipv4Addr,
+    /// One table `[[neighbour]]` or `[[neighbor]]` for each router, up to 2,000.
     #[serde(default, rename = "neighbour", alias = "neighbor")]
     neighbours: Vec<Entry>,
 }
 
+/// Each table `[[neighbour]]` describes one router.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Entry {
+    /// The router's AS number. It must differ from the anchor's.
     asn: u32,
+    /// The router's address, as `IP` or `IP:PORT`. The default port is 179.
     address: String,
+    /// The anchor's address, in the same form. The anchor both listens and connects. Port 179 needs
+    /// `CAP_NET_BIND_SERVICE`. With port 0, the router must accept the anchor's connection.
     local: String,
+    /// For TCP MD5 signatures, 1 to 80 bytes.
     password: Option<String>,
+    /// A router that announces more is blocked for five minutes. The default is 10,000.
     max_prefixes: Option<usize>,
+    /// If the anchor's machine dies, the router keeps sending packets to it for this long. The default
+    /// is `"9s"`.
     hold_time: Option<String>,
+    /// The next hop of plain IPv4 routes. The default is `local`, if that is IPv4.
     ipv4_next_hop: Option<Ipv4Addr>,
+    /// The next hop of plain IPv6 routes. The default is `local`, if that is IPv6.
     ipv6_next_hop: Option<Ipv6Addr>,
+    /// The route target for FlowSpec, such as `"64512:100"`. Without it, the router gets no FlowSpec.
     redirect: Option<String>,
+    /// Whether the router gets plain routes when it does not use FlowSpec. Only a Linux anchor allows
+    /// `true`, and there it is the default.
     plain_routes: Option<bool>,
 }
 

@@ -30,6 +30,7 @@ mod packets;
 mod prices;
 mod real_data;
 mod reconfiguration;
+mod reference;
 mod reservations;
 mod rig;
 mod route_prices;

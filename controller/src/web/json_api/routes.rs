@@ -8,7 +8,8 @@ use prost_reflect::{
     DescriptorPool, FieldDescriptor, FileDescriptor, Kind, MessageDescriptor, MethodDescriptor,
 };
 
-const CONSOLE_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/cxp.console.v1.bin"));
+use crate::CONSOLE_DESCRIPTORS;
+
 const ROUTE_LINE: &str = "HTTP: ";
 
 pub static POOL: LazyLock<DescriptorPool> = LazyLock::new(|| {
