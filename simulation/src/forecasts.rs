@@ -108,12 +108,12 @@ impl World {
     fn question(&self, number: usize, supposition: &Supposition) -> Option<v1::WhatIfRequest> {
         let subject = match supposition {
             Supposition::Offer(offer) => {
-                let new_pathlets = vec![self.pathlet(format!("n{number}"), offer)];
-                let mut ends = new_pathlets.iter().flat_map(|it| [&it.from_ixp, &it.to_ixp]);
-                if ends.any(|ixp| self.truth.removed.contains(ixp)) {
+                let pathlet = self.pathlet(format!("n{number}"), offer);
+                let removed = &self.truth.removed;
+                if removed.contains(&pathlet.from_ixp) || removed.contains(&pathlet.to_ixp) {
                     return None;
                 }
-                return Some(v1::WhatIfRequest { losses: Vec::new(), new_pathlets });
+                return Some(v1::WhatIfRequest { losses: Vec::new(), new_pathlets: vec![pathlet] });
             }
             Supposition::Cut(pick) => Subject::PathletId(self.picked(*pick)?.id),
             Supposition::CutDuct(pick) => {
