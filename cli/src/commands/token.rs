@@ -7,7 +7,8 @@ use cxp_topology::{BadValue, parse_duration};
 use serde_json::{Value, json};
 
 use super::Context;
-use crate::output::{joined, note, records};
+use crate::listing::{List, Listing};
+use crate::output::{joined, note};
 use crate::quantity::time;
 
 #[derive(clap::Subcommand)]
@@ -32,6 +33,8 @@ pub enum Command {
     List {
         /// Only those of this identity
         identity: Option<Identity>,
+        #[command(flatten)]
+        listing: Listing,
     },
     /// End a token, and the tokens that were made with it
     #[command(after_help = "Example:\n  cxp token revoke 12")]
@@ -96,10 +99,11 @@ impl Command {
                     time(details.expires_unix_us)
                 ));
             }
-            Self::List { identity } => {
+            Self::List { identity, listing } => {
                 let tokens = remote.tokens(&name_or_empty(identity)).await?;
-                let rows: Vec<_> = tokens.iter().map(describe).collect();
-                context.output.result(rows.clone().into(), || records(&rows))?;
+                let sample = describe(&v1::Token::default());
+                let list = List::of_records(&sample, tokens.iter().map(describe));
+                listing.show(list.if_empty("no tokens"), &context.output)?;
             }
             Self::Revoke { id } => {
                 let token = remote.revoke_token(id).await?;

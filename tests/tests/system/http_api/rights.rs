@@ -131,6 +131,8 @@ fn revoking_a_token_ends_its_streams_its_console_sessions_and_its_children() {
     let works: Vec<_> =
         listed.as_array().unwrap().iter().map(|it| it["revoked"].is_null()).collect();
     assert_eq!(works, [false, true, false]);
+    let working = site.ok("token list client:acme --filter revoked= --columns id");
+    assert_eq!(working, json!([{ "id": listed[1]["id"] }]));
     assert_eq!(
         Caller::new(&site, "client:rival").get("/v1/tokens")["tokens"].as_array().unwrap().len(),
         1
