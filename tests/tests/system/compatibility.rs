@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
+use cxp_topology::Timestamp;
 use prost::Message;
 use prost_types::{DescriptorProto, EnumDescriptorProto, FileDescriptorSet};
 use serde_json::Value;
 
-use crate::harness::Site;
+use crate::harness::{Site, text};
 use crate::operations::lone_controller;
 
 fn releases() -> impl Iterator<Item = std::path::PathBuf> {
@@ -71,6 +72,10 @@ fn holds(now: &Value, then: &Value) -> bool {
     }
 }
 
+fn has_not_expired(token: &Value) -> bool {
+    text(&token["expires"]).parse::<Timestamp>().unwrap() > Timestamp::now()
+}
+
 #[test]
 fn the_api_keeps_all_that_it_has_defined() {
     let now = promises(cxp_proto::v1::DESCRIPTORS);
@@ -113,12 +118,16 @@ fn stored_data_and_backups_open_whole() {
             ("events", "events"),
             ("port", "port list"),
             ("terms", "access terms"),
+            ("token", "token list"),
         ] {
             let file = release.join(name).with_extension("json");
-            if matches!(name, "port" | "terms") && release.ends_with("format-1") {
+            if matches!(name, "port" | "terms" | "token") && release.ends_with("format-1") {
                 continue;
             }
-            let then = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
+            let mut then: Value = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
+            if name == "token" {
+                then.as_array_mut().unwrap().retain(has_not_expired);
+            }
             assert!(holds(&site.ok(listing), &then), "{release:?}: {listing}");
         }
         site.ok("audit");
