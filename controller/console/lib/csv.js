@@ -2,17 +2,22 @@
 
 import { html } from "./dom.js";
 
-/** @param {string | number} value */
-function cell(value) {
-  if (typeof value === "number") return String(value);
-  // A spreadsheet would run text that starts like a formula.
-  const inert = /^[=+\-@\t\r]/.test(value) ? `'${value}` : value;
-  return /[",\r\n]/.test(inert) ? `"${inert.replaceAll('"', '""')}"` : inert;
+/**
+ * A name that someone else chose. A spreadsheet must not take it for a formula, a number or a date.
+ * @param {string} name
+ */
+export function asText(name) {
+  return /^\P{Alphabetic}/u.test(name) ? `'${name}` : name;
+}
+
+/** @param {string} text */
+function cell(text) {
+  return /[",\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
 }
 
 /**
  * @param {string} name
- * @param {Record<string, string | number>[]} rows at least one, and all with the same columns
+ * @param {Record<string, string>[]} rows at least one, and all with the same columns. Names need `asText`
  */
 export function saveCsv(name, rows) {
   const lines = [Object.keys(rows[0]), ...rows.map(Object.values)];

@@ -3,7 +3,7 @@
 import { reservationLink } from "../client/describe.js";
 import { BASES } from "../isp/tariff.js";
 import { call, write } from "../lib/api.js";
-import { saveCsv } from "../lib/csv.js";
+import { asText, saveCsv } from "../lib/csv.js";
 import { action } from "../lib/dialog.js";
 import { controls, facts, html, link, note, update } from "../lib/dom.js";
 import { choice, field, textField } from "../lib/fields.js";
@@ -49,7 +49,7 @@ async function load(month) {
 /** @param {Charge} charge */
 function item({ pathlet_id, access }) {
   if (!access) return pathlet_id;
-  return `access of AS${access.asn} ${access.is_egress ? "from" : "to"} ${access.ixp}`;
+  return `access of AS${access.asn} ${access.is_egress ? "out of" : "into"} ${access.ixp}`;
 }
 
 /** @param {Charge[]} charges */
@@ -104,22 +104,44 @@ function statement(title, charges) {
   ];
 }
 
-/** @param {Charge} it */
-function csvRow(it) {
-  return {
-    kind: it.kind === "KIND_INVOICE" ? "invoice" : "payout",
-    party: it.party,
-    customer: it.customer,
-    reservation: it.reservation_id,
-    pathlet: item(it),
-    billed_on: BASES[it.basis],
-    rate_mbps: it.rate_bps / 1e6,
-    start: new Date(it.start_unix_us / 1e3).toISOString(),
-    seconds: it.time_us / 1e6,
-    amount: it.amount_micros / 1e6,
-    deduction: it.deduction_micros / 1e6,
-    total: (it.amount_micros - it.deduction_micros) / 1e6,
-  };
+/** With all six decimals. @param {number} millionths */
+function exact(millionths) {
+  const digits = String(Math.abs(millionths)).padStart(7, "0");
+  return `${millionths < 0 ? "-" : ""}${digits.slice(0, -6)}.${digits.slice(-6)}`;
+}
+
+/** In RFC 3339. @param {number} micros */
+function utc(micros) {
+  const seconds = new Date(Math.floor(micros / 1e3)).toISOString().slice(0, 19);
+  return `${seconds}${exact(micros % 1e6)
+    .slice(1)
+    .replace(/\.?0*$/, "")}Z`;
+}
+
+/** The same rows as those of `cxp billing --lines --csv`. @param {Charge[]} charges */
+function csvRows(charges) {
+  const order = (/** @type {Charge} */ it) => `${it.kind} ${it.party}`;
+  const sorted = charges.toSorted(
+    (a, b) => Number(order(a) > order(b)) - Number(order(a) < order(b)),
+  );
+  return sorted.map((it) => {
+    const isInvoice = it.kind === "KIND_INVOICE";
+    return {
+      kind: isInvoice ? "invoice" : "payout",
+      party: asText(it.party),
+      reservation: it.reservation_id,
+      pathlet: asText(item(it)),
+      billed_on: BASES[it.basis],
+      rate_mbps: exact(it.rate_bps),
+      start: utc(it.start_unix_us),
+      seconds: exact(it.time_us),
+      amount: exact(it.amount_micros),
+      credit: exact(isInvoice ? it.deduction_micros : 0),
+      commission: exact(isInvoice ? 0 : it.deduction_micros),
+      total: exact(it.amount_micros - it.deduction_micros),
+      customer: asText(it.customer),
+    };
+  });
 }
 
 /**
@@ -174,7 +196,7 @@ export function billing() {
     const invoices = charges.filter((it) => it.kind === "KIND_INVOICE");
     const payouts = charges.filter((it) => it.kind === "KIND_PAYOUT");
     const { commissionPpm } = books;
-    const save = () => saveCsv(`cxp-${wanted}.csv`, charges.map(csvRow));
+    const save = () => saveCsv(`cxp-${wanted}.csv`, csvRows(charges));
     update(
       body,
       controls(
