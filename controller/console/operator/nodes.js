@@ -13,33 +13,44 @@ const MAX_ANCHORS = 20;
 
 /** @param {Member} member */
 function progress({ problem, snapshot_progress, lag_entries }) {
-  if (problem) return toned(problem, "bad");
+  if (problem) return toned("unknown", "faint");
   if (snapshot_progress !== undefined)
     return toned(`has ${percent(snapshot_progress)} of a snapshot`, "warn");
   if (lag_entries) return toned(`${count(lag_entries, "entry", "entries")} behind`, "warn");
   return toned("up to date", "good");
 }
 
+/** @param {Member} member */
+function contact({ problem }) {
+  if (!problem) return toned("answers", "good");
+  return toned(`does not answer: ${problem.replace(/ \(os error \d+\)/, "")}`, "bad");
+}
+
 /** @param {Health["leader"]} leader */
 function members(leader) {
   const duty = (/** @type {Member} */ it) => {
     if (it.id === leader.id) return leader.leader ? "leader" : "leader, with no majority";
-    return it.voter ? "follower" : "learner";
+    if (!it.voter) return "learner";
+    return it.problem ? "voter" : "follower";
   };
-  const buttons = (/** @type {Member} */ { id, voter }) => [
-    !voter && action("Promote", () => promoteNode(id), `node ${id}`),
-    voter && id !== leader.id && action("Hand over", () => handOver(id), `to node ${id}`),
+  const buttons = (/** @type {Member} */ { id, voter, problem }) => [
+    !voter && !problem && action("Promote", () => promoteNode(id), `node ${id}`),
+    voter &&
+      !problem &&
+      id !== leader.id &&
+      action("Hand over", () => handOver(id), `to node ${id}`),
     action("Remove", () => removeNode(id), `node ${id}`),
   ];
   return [
     table({
       name: "Controllers",
       rows: leader.members,
-      key: (it) => `${it.id} ${duty(it)}`,
+      key: (it) => `${it.id} ${duty(it)} ${it.problem === ""}`,
       columns: {
         Node: (it) => String(it.id),
         Address: (it) => it.address,
         Duty: duty,
+        Contact: contact,
         Log: progress,
         Version: (it) => number(it.version),
         "Clock ahead by": (it) => delay(it.clock_offset_us, 0),
