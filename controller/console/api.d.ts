@@ -98,9 +98,16 @@ interface PathRequest extends Windowed, Texts<"name" | "src" | "dst" | "from_por
   bidirectional: boolean;
   protection?: Protection;
   budget_micros?: number;
+  gamma_micros_per_ms?: number;
   receivers: Receiver[];
   mtu?: number;
   burst_us?: number;
+  hold_us?: number;
+  max_wait_us?: number;
+  max_hops?: number;
+  avoid_asns: number[];
+  avoid_ixps: string[];
+  pinned: boolean;
   sender: string;
   reverse_sender: string;
   customer: string;
@@ -119,6 +126,7 @@ interface Reservation extends Texts<"id" | "state" | "reason" | "owner"> {
   legs: Leg[];
   missing_anchors: string[];
   diverse_from_ids: string[];
+  created_unix_us: number;
   ended_unix_us?: number;
   price_micros?: number;
   counters?: Counters;
@@ -128,9 +136,8 @@ interface Reservation extends Texts<"id" | "state" | "reason" | "owner"> {
 type Refusal = { reason: string };
 type Admission = { reservation?: Reservation; refusal?: Refusal };
 type Quote = { price_micros: number; leg: Leg; warning: string };
-type Hop = { pathlet: Pathlet } & Partial<
-  Numbers<"measured_latency_us" | "measured_loss" | "to_egress_us">
->;
+type Hop = { pathlet: Pathlet; leg_index: number } & Texts<"direction" | "receiver"> &
+  Partial<Numbers<"measured_latency_us" | "measured_loss" | "to_egress_us">>;
 type Sample = { unix_us: number } & Partial<
   Numbers<"forward_bps" | "reverse_bps" | "policed_pps" | "latency_us" | "loss">
 >;
@@ -252,7 +259,10 @@ interface Routes {
   "POST /v1/pathlets": Advertised;
   "POST /v1/bulk/pathlets": Advertised;
   "POST /v1/sync/pathlets": Numbers<"added" | "changed" | "withdrawn" | "unchanged"> &
-    Record<"added_ids" | "changed_ids" | "withdrawn_ids", string[]> & { impact: Impact };
+    Record<"added_ids" | "changed_ids" | "withdrawn_ids", string[]> & {
+      impact: Impact;
+      changed_terms?: string[];
+    };
   "PATCH /v1/pathlets/{id}": Impact;
   "DELETE /v1/pathlets/{id}": Impact;
   "GET /v1/access": Paged & {

@@ -1,7 +1,9 @@
 """One browser tab with the console in it, used as a person would: by labels and by visible text."""
 
+import re
+
 from cluster import ROOT
-from playwright.sync_api import Locator, Page, expect
+from playwright.sync_api import Locator, Page, Route, expect
 
 AXE = ROOT / "controller/console/node_modules/axe-core/axe.min.js"
 SERIOUS_FINDINGS = """async () => {
@@ -87,6 +89,22 @@ class Tab:
     def act(self, button: str, confirm: str, fields: Fields | None = None) -> None:
         self.open_dialog(button, fields)
         self.confirm(confirm)
+
+    def lose_next_answer(self, url: str) -> None:
+        """The controller gets the next write to this address, and the browser gets no answer."""
+        lost = []
+
+        def lose(route: Route) -> None:
+            if lost or "idempotency-key" not in route.request.headers:
+                return route.fallback()
+            lost.append(route.fetch())
+            route.abort()
+
+        self.page.route(url, lose)
+
+    def expect_problem(self, label: str, words: str) -> None:
+        expect(self.field(label)).to_have_attribute("aria-invalid", "true")
+        expect(self.field(label)).to_have_accessible_description(re.compile(re.escape(words)))
 
     def rows(self, table: str, text: str = "") -> Locator:
         rows = self.front().get_by_role("table", name=table, exact=True).locator("tbody tr")

@@ -78,7 +78,8 @@ def test_pathlets_are_made_equal_to_a_workbook_after_a_preview(cluster, log_in):
     rows = [HEADER.strip(), "kept,65002,sgix,linx,20 Gbit/s,50,", "new,65002,six,sgix,100,90,"]
     tab = log_in("isp:65002")
     preview(tab, "All pathlets of an ISP", "all.ods", workbook(row.split(",") for row in rows))
-    expect(tab.main.locator("dd")).to_have_text(["1: new", "1: kept", "1: old", "0"])
+    kept = re.compile(r"^1: kept( \(bandwidth.*\))?$")
+    expect(tab.main.locator("dd")).to_have_text(["1: new", kept, "1: old", "0"])
     assert len(cluster.call("isp:65002", "GET /v1/pathlets?from_ixp=linx")["entries"]) == 1
     tab.press("Make the pathlets of AS65002 equal to the file")
     expect(tab.news).to_contain_text("1 added, 1 changed, 1 withdrawn")
@@ -86,14 +87,82 @@ def test_pathlets_are_made_equal_to_a_workbook_after_a_preview(cluster, log_in):
     expect(tab.rows("Pathlets")).to_contain_text(["20 Gbit/s", "new"])
 
 
-def test_a_row_that_the_controller_refuses_is_named(log_in):
-    tab = log_in("isp:65003")
-    rows = HEADER + "fine,65003,linx,six,10,70,\nlost,65003,linx,sxi,10,70,\n"
-    preview(tab, "Pathlets to add", "offer.csv", rows.encode())
-    tab.press("Advertise 2 pathlets")
-    expect(tab.main).to_contain_text(re.compile('The pathlet lost.*"sxi"'))
+def test_the_preview_says_which_terms_of_a_pathlet_change(cluster, log_in):
+    def with_terms(route):
+        route.fulfill(json={**route.fetch().json(), "changed_terms": ["bandwidth, price"]})
+
+    cluster.advertise("grown", 65012, "sgix", "linx")
+    tab = log_in("isp:65012")
+    tab.page.route("**/v1/sync/pathlets", with_terms)
+    rows = HEADER + "grown,65012,sgix,linx,20000,50,1\n"
+    preview(tab, "All pathlets of an ISP", "all.csv", rows.encode())
+    expect(tab.fact("Changed")).to_have_text("1: grown (bandwidth, price)")
+
+
+def test_the_preview_names_each_row_that_would_be_refused(cluster, log_in):
+    cluster.advertise("had", 65013, "linx", "six")
+    tab = log_in("isp:65013")
+    problems = tab.main.get_by_role("list", name="Problems").get_by_role("listitem")
+    files = {
+        "lost,65013,linx,sxi,10,70,\nfar,65013,mars,six,10,70,\n": [
+            'unknown exchange "sxi" (did you mean "six"?)',
+            'unknown exchange "mars"',
+        ],
+        "alien,64512,linx,six,10,70,\n": ["The pathlet alien: it is of AS64512"],
+        "albatross.linx.nyiix,65013,linx,six,10,70,\n": ["by another ISP"],
+        "had,65013,linx,six,10,70,\n": ["The pathlet had: it is already advertised"],
+        "had,65013,six,linx,10,70,\n": ["The pathlet had: it is already advertised"],
+    }
+    for rows, expected in files.items():
+        content = HEADER + "fine,65013,linx,six,10,70,\n" + rows
+        preview(tab, "Pathlets to add", "offer.csv", content.encode())
+        expect(problems).to_contain_text(expected)
+        expect(tab.main.get_by_role("button", name="Advertise")).to_have_count(0)
+    access = b"prefix,asn,ixp,latency_ms\n198.19.0.0/24,65013,sxi,3\n"
+    preview(tab, "Access pathlets", "access.csv", access)
+    expect(problems).to_contain_text(['unknown exchange "sxi"'])
+    misspelt = HEADER.replace("price", "prise") + "had,65013,linx,six,10,70,2\n"
+    preview(tab, "All pathlets of an ISP", "all.csv", misspelt.encode())
+    expect(problems).to_contain_text(['"prise_per_mbps" is meant as price_per_mbps'])
+
+
+def test_a_preview_that_is_out_of_date_is_shown_again(cluster, log_in):
+    tab = log_in("isp:65014")
+    rows = HEADER + "listed,65014,linx,six,10,70,\n"
+    preview(tab, "All pathlets of an ISP", "all.csv", rows.encode())
+    expect(tab.fact("Withdrawn")).to_have_text("0")
+    cluster.advertise("late", 65014, "jpnap", "ix-br")
+    tab.press("Make the pathlets of AS65014 equal to the file")
+    expect(tab.main).to_contain_text("Things have changed")
+    expect(tab.fact("Withdrawn")).to_have_text("1: late")
+
     tab.go("Pathlets")
-    expect(tab.main).to_contain_text("There are no pathlets")
+    tab.open_dialog("Withdraw late")
+    expect(tab.dialog).to_contain_text("No reservation would be affected")
+    cluster.book("client:acme", "jpnap", "ix-br", max_hops=1)
+    tab.press("Withdraw")
+    expect(tab.dialog).to_contain_text(re.compile("Things have changed.*1 reservation would fail"))
+    tab.lose_next_answer("**/v1/pathlets/late")
+    tab.press("Withdraw")
+    expect(tab.dialog).to_contain_text("It may have been done")
+    tab.confirm("Withdraw")
+    expect(tab.news).to_contain_text("The pathlet is withdrawn")
+
+
+def test_maintenance_whose_answer_is_lost_is_not_announced_twice(cluster, log_in):
+    cluster.advertise("duct", 65015, "linx", "six")
+    tab = log_in("isp:65015", "#maintenance")
+    tab.open_dialog("Announce maintenance", {"Pathlet": "dcut", "Start": "in 1h", "End": "2h"})
+    tab.press("Preview")
+    tab.expect_problem("Pathlet", "dcut")
+    tab.fill({"Pathlet": "duct"})
+    tab.press("Preview")
+    expect(tab.dialog).to_contain_text("No reservation would be affected")
+    tab.lose_next_answer("**/v1/maintenance")
+    tab.press("Announce")
+    expect(tab.dialog).to_contain_text("It may have been done")
+    tab.confirm("Announce")
+    assert len(cluster.call("isp:65015", "GET /v1/maintenance")["maintenance"]) == 1
 
 
 def test_maintenance_is_previewed_announced_moved_and_called_off(cluster, log_in):
@@ -146,6 +215,10 @@ def test_access_is_advertised_priced_used_and_withdrawn(cluster, log_in):
     tab = log_in("isp:65007", "#access")
     access = {"Prefix": "198.18.0.0/24", "Exchange": "linx", "Latency": "2ms"}
     tab.act("Advertise access", "Advertise", access)
+    tab.open_dialog("Advertise access", {**access, "Latency": "9ms"})
+    tab.press("Advertise")
+    tab.expect_problem("Prefix", "already")
+    tab.confirm("Back")
     tab.act("Set terms", "Save", {"Exchange": "linx", "Capacity": "1G", "Price": "0.1"})
     cluster.book("isp:65007", "198.18.0.1", "198.51.100.20")
     expect(tab.rows("Users")).to_contain_text("enters at linx")

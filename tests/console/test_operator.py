@@ -72,6 +72,30 @@ def test_exchanges_and_ports_are_added_edited_and_removed(log_in):
     expect(tab.rows("Exchanges", "Vienna")).to_have_count(0)
 
 
+def test_adding_never_overwrites(cluster, log_in):
+    cluster.add_port("taken", "client:acme", "linx", 9)
+    cluster.call(OPERATOR, "PATCH /v1/grants/isp:65020", {"max_reservations": 5})
+    port = {"Exchange": "linx", "Number on the switch": "9", "Owner": "client:acme", "Speed": "1G"}
+    tab = log_in(OPERATOR)
+    for page, button, label, fields in [
+        ("Exchanges", "Add an exchange", "Id", {"Id": "sgix", "Name": "Other"}),
+        ("Ports", "Add a port", "Id", {"Id": "taken", **port}),
+        ("Grants", "Add a grant", "Identity", {"Identity": "isp:AS65020"}),
+    ]:
+        tab.go(page)
+        tab.open_dialog(button, fields)
+        tab.press("Add")
+        tab.expect_problem(label, "already")
+        tab.confirm("Back")
+    cluster.call(OPERATOR, "DELETE /v1/ports/taken")
+
+    tab.go("Upload")
+    rows = b"id,name,latitude,longitude\nsgix,Other,,\n"
+    tab.fill({"The file holds": "Exchanges", "File": ("ixps.csv", rows)})
+    tab.press("Preview")
+    expect(tab.main).to_contain_text("exchanges that exist. 1: sgix")
+
+
 def test_what_if_and_the_ranking_of_failures_change_nothing(cluster, log_in):
     cluster.advertise("only", 65001, "ix-br", "sgix")
     cluster.book("client:acme", "ix-br", "sgix", name="exposed", max_latency_us=60_000)
@@ -127,6 +151,21 @@ def spare_node(cluster):
             yield address
         finally:
             process.kill()
+
+
+def test_a_node_that_does_not_answer_is_not_offered_the_lead(log_in):
+    def with_one_away(route):
+        health = route.fetch().json()
+        away = {"id": 9, "address": "127.0.0.1:9", "voter": True}
+        health["leader"]["members"].append({**away, "problem": "Connection refused (os error 111)"})
+        route.fulfill(json=health)
+
+    tab = log_in(OPERATOR)
+    tab.page.route("**/v1/health", with_one_away)
+    tab.go("Nodes")
+    node = tab.rows("Controllers", "does not answer: Connection refused")
+    expect(node.get_by_role("button")).to_have_text(["Remove"])
+    tab.page.unroute_all(behavior="wait")
 
 
 def test_a_node_is_added_promoted_made_leader_and_removed(spare_node, log_in):

@@ -70,17 +70,17 @@ def test_users_text_stays_text(log_in):
     expect(tab.page.locator("img, b")).to_have_count(0)
 
 
-def test_a_shared_link_brings_back_the_filters_and_the_form(log_in, cluster):
+def test_a_shared_link_brings_back_the_filters_and_the_form(log_in):
     tab = log_in(OPERATOR, "#pathlets")
     tab.fill({"From": "linx", "To": "nyiix", "ISP": "AS64512"})
-    colleague = log_in(ISP, tab.page.url.removeprefix(f"{cluster.url}/"))
+    colleague = log_in(ISP, tab.page.evaluate("location.hash"))
     expect(colleague.rows("Pathlets")).to_contain_text(["albatross.linx.nyiix"])
     expect(colleague.rows("Pathlets")).to_have_count(1)
 
     tab.go("Book")
     request = {"From": "linx", "To": "six", "Bandwidth": "2.5 G", "Avoid ISPs": "AS64513"}
     tab.fill(request)
-    client = log_in(CLIENT, tab.page.url.removeprefix(f"{cluster.url}/"))
+    client = log_in(CLIENT, tab.page.evaluate("location.hash"))
     for label, text in request.items():
         expect(client.field(label)).to_be_visible()
         expect(client.field(label)).to_have_value(text)

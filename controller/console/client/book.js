@@ -1,7 +1,7 @@
 // Quotes and books a service. Each booking is one call, so it is made whole or not at all.
 
-import { ApiError, call, write } from "../lib/api.js";
-import { html, link, note, update } from "../lib/dom.js";
+import { call, unansweredWrite, write } from "../lib/api.js";
+import { html, link, note, toned, update } from "../lib/dom.js";
 import { loadExchanges } from "../lib/exchanges.js";
 import { enter } from "../lib/filters.js";
 import { Form, submitButton } from "../lib/form.js";
@@ -13,11 +13,15 @@ import { RequestFields } from "./request-fields.js";
 
 const PRICE_HOLD_US = 10 * 60e6;
 
-/** Books one request or a pair, and goes to the reservation. @param {Fields} body */
-async function send(body) {
+/**
+ * Books one request or a pair, and goes to the reservation.
+ * @param {Fields} body
+ * @param {string} intent
+ */
+async function send(body, intent) {
   const answer = body.request
-    ? await write("POST /v1/paths", body)
-    : await write("POST /v1/pairs", body);
+    ? await write("POST /v1/paths", body, intent)
+    : await write("POST /v1/pairs", body, intent);
   if (answer.refusal) throw refused(answer.refusal);
   const booked = "reservations" in answer ? answer.reservations[0] : answer.reservation;
   location.hash = `reservation/${booked?.id}`;
@@ -41,11 +45,7 @@ export function book() {
   let exchanges = [];
   /** @type {Leg[]} */
   let legs = [];
-  /**
-   * A booking that got no answer. It is sent again unchanged, although "in 2h" is later by then.
-   * @type {{ typed: string, body: Fields } | null}
-   */
-  let unanswered = null;
+  const reminder = html("div");
 
   const isQuotable = () => fields.kind === "one-way" && !fields.protection.kind.read();
   const typedText = () => JSON.stringify(fields.all.map((it) => it.text));
@@ -59,13 +59,20 @@ export function book() {
 
   /** @param {Fields} extra */
   async function buy(extra = {}) {
-    const typed = typedText() + JSON.stringify(extra);
-    const body = unanswered?.typed === typed ? unanswered.body : bodyWith(extra);
-    unanswered = null;
-    await send(body).catch((error) => {
-      if (error instanceof ApiError && error.isUncertain) unanswered = { typed, body };
-      throw error;
-    });
+    const body = bodyWith(extra);
+    update(reminder);
+    await send(body, typedText() + JSON.stringify(extra));
+  }
+
+  /** Tells of a booking that got no answer before this page was opened. */
+  function remind() {
+    const last = unansweredWrite();
+    if (!last || !["POST /v1/paths", "POST /v1/pairs"].includes(last.route)) return;
+    const sendAgain = () =>
+      send(last.fields, last.intent).finally(() => unansweredWrite() || update(reminder));
+    const words = toned("Your last booking got no answer, and may have been made.", "warn");
+    const advice = " Send it again to find out. It is not booked twice. ";
+    update(reminder, html("p", {}, words, advice, form.button("Send it again", sendAgain)));
   }
 
   /** @param {Quote} [quote] */
@@ -79,8 +86,10 @@ export function book() {
     const answer = await call("POST /v1/quotes", { request: fields.request() });
     if (typed !== typedText()) return;
     if (answer.refusal) throw refused(answer.refusal);
-    const buyQuote = (/** @type {Quote} */ it) => form.run(() => buy(termsFor(it, answer.quotes)));
-    update(offers, ...quoteList(answer, draw, buyQuote));
+    const bound = fields.service.latency.read();
+    const buyQuote = (/** @type {Quote} */ it) =>
+      form.run(() => buy(termsFor(it, answer.quotes, bound !== undefined)));
+    update(offers, ...quoteList(answer, bound, draw, buyQuote));
     draw(answer.quotes[0]);
     map.frame();
     offers.scrollIntoView({ block: "nearest" });
@@ -109,10 +118,11 @@ export function book() {
   }
 
   const buttons = form.buttons(priceButton, mayWrite() && form.button("Book now", buy));
-  form.layout(...fields.layout(), buttons, holdHelp, circuitHelp, ports);
+  form.layout(reminder, ...fields.layout(), buttons, holdHelp, circuitHelp, ports);
   form.node.classList.add("card");
   form.node.addEventListener("input", startAgain);
   startAgain();
+  remind();
   const beside = html("div", {}, offers, map.node);
   return {
     nodes: [html("div", { class: "columns even" }, form.node, beside)],

@@ -1,8 +1,8 @@
 // The changes that an owner can make to a reservation.
 
 import { call, write } from "../lib/api.js";
-import { html } from "../lib/dom.js";
-import { field, folded, grid, textField } from "../lib/fields.js";
+import { html, toned } from "../lib/dom.js";
+import { endAfter, field, folded, grid, textField, timeField } from "../lib/fields.js";
 import { editable, money, time } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
 import { refused } from "./describe.js";
@@ -26,7 +26,7 @@ function joinAndLeave(before, after) {
  * @param {Reservation} reservation
  * @returns {Question}
  */
-export function change({ id, request }) {
+export function change({ id, request, price_micros }) {
   const isTree = request.receivers.length > 0;
   const bandwidth = field("bandwidth_kbps", "Bandwidth", parse.rate, {
     value: editable.rate(request.bandwidth_kbps),
@@ -34,31 +34,59 @@ export function change({ id, request }) {
   const latency = field("max_latency_us", "Latency bound", parse.duration, {
     value: editable.delay(request.max_latency_us || undefined),
     hint: "Empty: no bound.",
+    emptyWord: "none",
   });
-  const end = field("end_unix_us", "End", parse.time, {
+  const end = timeField("end_unix_us", "End", {
+    ...endAfter(request.start_unix_us, "Empty: never."),
     value: time(request.end_unix_us),
-    example: "2030-01-31 04:00 or in 2h",
-    hint: "Empty: never.",
   });
   const budget = field("budget_micros", "Budget", parse.money, {
     value: editable.money(request.budget_micros),
-    hint: "Raise it if the change costs more.",
+    hint: "The most a month may cost. A change that costs more is refused.",
   });
   const protection = protectionFields(request.protection);
   const receivers = receiversField(request.receivers);
   const mtu = field("mtu", "MTU", parse.whole, { value: request.mtu ?? 1500 });
   const burst = field("burst_us", "Burst", parse.duration, {
     value: editable.delay(request.burst_us),
+    emptyWord: "default",
   });
-  const sender = textField("sender", "Sender", { value: request.sender });
+  const sender = textField("sender", "Sender", { value: request.sender, emptyWord: "any" });
   const reverseSender = textField("reverse_sender", "Sender of the way back", {
     value: request.reverse_sender,
+    emptyWord: "any",
   });
   sender.node.hidden = request.from_port !== "";
   reverseSender.node.hidden = sender.node.hidden || !request.bidirectional;
   const main = [bandwidth, latency, end, budget, ...(isTree ? [receivers] : protection.all)];
   const packets = [mtu, burst, sender, reverseSender];
   const fields = [...main, ...packets];
+
+  /** Whether the change may be priced anew. One that asks for less never costs more. */
+  function asksForMore() {
+    const bound = latency.change(0);
+    return (
+      (bandwidth.change() ?? 0) > request.bandwidth_kbps ||
+      (!!bound && bound < (request.max_latency_us || Infinity)) ||
+      (mtu.change(1500) ?? 0) > (request.mtu ?? 1500) ||
+      (protection.all.some((it) => it.isChanged) && protection.read() !== undefined) ||
+      (receivers.isChanged && joinAndLeave(request.receivers, receivers.need()).join.length > 0)
+    );
+  }
+
+  /** The controller tells the new price only when it has made the change. */
+  async function preview() {
+    if (!budget.isEmpty || price_micros === undefined || !asksForMore()) return [];
+    const growth = (bandwidth.change() ?? 0) / request.bandwidth_kbps;
+    const words = [
+      `It costs ${money(price_micros)} a month now, and this change may raise that.`,
+      growth > 1 &&
+        price_micros > 0 &&
+        `At the same price per Mbit/s, it would cost ${money(growth * price_micros)}.`,
+      "Give a budget to limit the price, or press Change again.",
+    ];
+    return [html("p", {}, toned(words.filter(Boolean).join(" "), "warn"))];
+  }
 
   async function run() {
     if (!fields.some((it) => it.isChanged)) return "Nothing was changed.";
@@ -87,6 +115,7 @@ export function change({ id, request }) {
     fields,
     layout: [grid(...main), folded("Packets", ...packets)],
     confirm: "Change",
+    preview,
     run,
   };
 }

@@ -4,7 +4,7 @@ import { timeChart } from "../lib/chart.js";
 import { html, note } from "../lib/dom.js";
 import { delay, number, percent, rate } from "../lib/format.js";
 import { empty } from "../lib/table.js";
-import { slowest } from "./describe.js";
+import { latencyBounds, slowest } from "./describe.js";
 
 /** A young series fills the chart, but not with fewer steps than this. */
 const MIN_STEPS = 24;
@@ -21,9 +21,8 @@ function whyEmpty(reservation, isRecorded) {
 }
 
 /** The loosest bound of a tree, or the one bound of a path. 0 if there is none. @param {PathRequest} request */
-function latencyBound({ max_latency_us, receivers }) {
-  const bounds = receivers.map((it) => it.max_latency_us ?? max_latency_us);
-  if (bounds.length === 0) return max_latency_us;
+function latencyBound(request) {
+  const bounds = latencyBounds(request);
   return bounds.includes(0) ? 0 : Math.max(...bounds);
 }
 

@@ -53,6 +53,38 @@ export function bound(micros) {
 }
 
 /**
+ * The bound of each receiver of a tree, or the one bound of a path. 0 stands for none.
+ * @param {PathRequest} request
+ */
+export function latencyBounds({ max_latency_us, receivers }) {
+  if (receivers.length === 0) return [max_latency_us];
+  return receivers.map((it) => it.max_latency_us ?? max_latency_us);
+}
+
+/** A range, if the receivers of a tree differ. @param {PathRequest} request */
+export function boundRange(request) {
+  const all = latencyBounds(request).map((micros) => micros || Infinity);
+  const [low, high] = [Math.min(...all), Math.max(...all)].map((it) => (it < Infinity ? it : 0));
+  if (low === high) return bound(low);
+  return high > 0 ? `${bound(low)} to ${bound(high)}` : `${bound(low)}, or none`;
+}
+
+/**
+ * What a leg is for.
+ * @param {Pick<Leg, "receiver" | "direction" | "index">} leg
+ * @param {PathRequest} request
+ */
+export function legName({ receiver, direction, index }, { protection }) {
+  if (receiver) return `to ${receiver}`;
+  const way = direction === "DIRECTION_REVERSE" ? "back" : "forward";
+  if (protection?.kind === "KIND_FEC") {
+    return `${way}, part ${index + 1} of ${protection.data_legs + protection.parity_legs}`;
+  }
+  if (protection?.kind === "KIND_DUPLICATE") return `${way}, copy ${index + 1}`;
+  return index > 0 ? `${way}, backup` : way;
+}
+
+/**
  * The most that any leg has of a figure.
  * @param {Leg[]} legs
  * @param {"latency_us" | "measured_latency_us"} figure

@@ -9,12 +9,15 @@ import { table } from "../lib/table.js";
 const MAX_MICROS = 1e15;
 
 /**
- * The budget shuts out the faster quotes, and a millisecond is worth enough to beat all the cheaper
- * ones. So one call books the quote, and a repair may still use all of the user's latency bound.
+ * The terms with which one call books a quote. Its price becomes the budget, which shuts out the faster
+ * quotes. Its latency becomes the bound, which shuts out the slower ones, now and in a repair.
+ * A bound that the user gave stays. Then a millisecond is worth enough to beat all the cheaper quotes.
  * @param {Quote} quote
  * @param {Quote[]} quotes
+ * @param {boolean} hasBound
  */
-export function termsFor(quote, quotes) {
+export function termsFor(quote, quotes, hasBound) {
+  if (!hasBound) return { budget_micros: quote.price_micros, max_latency_us: quote.leg.latency_us };
   const cheaper = quotes.filter((it) => it.price_micros < quote.price_micros);
   const savingsPerMs = cheaper.map(
     (it) =>
@@ -60,10 +63,11 @@ function chart(quotes) {
 
 /**
  * @param {Routes["POST /v1/quotes"]} answer
+ * @param {number | undefined} bound the latency bound that the user gave
  * @param {(quote: Quote) => void} show is told which quote the user points at
  * @param {(quote: Quote) => void} buy
  */
-export function quoteList({ quotes, approximate }, show, buy) {
+export function quoteList({ quotes, approximate }, bound, show, buy) {
   const bookButton = (/** @type {Quote} */ quote) => {
     const handlers = {
       click: () => buy(quote),
@@ -85,6 +89,11 @@ export function quoteList({ quotes, approximate }, show, buy) {
         Action: mayWrite() && bookButton,
       },
     }),
+    note(
+      bound === undefined
+        ? "The latency that you book is guaranteed. To allow a slower path when this one fails, give a latency bound."
+        : `Your bound of ${delay(bound, 3)} is guaranteed. A repair may take a slower path within it, at the same price.`,
+    ),
     approximate && note("These are a selection, from the fastest to the cheapest."),
     quotes.length > 1 && chart(quotes),
   ];

@@ -1,7 +1,7 @@
 // The fields of a request for any kind of service, and the request that they make.
 
-import { exchangeField, exchangeId } from "../lib/exchanges.js";
-import { checkbox, choice, field, folded, grid, textField } from "../lib/fields.js";
+import { exchangeField, exchangeIds } from "../lib/exchanges.js";
+import { checkbox, choice, field, folded, grid, textField, timeField } from "../lib/fields.js";
 import { keptInAddress } from "../lib/filters.js";
 import * as parse from "../lib/parse.js";
 import { protectionFields, receiversField } from "./terms.js";
@@ -36,24 +36,36 @@ function serviceFields() {
     }),
     latency: field("max_latency_us", "Latency bound", parse.duration, {
       example: "80ms",
+      emptyWord: "none",
       hint: "One way. Empty: no bound.",
     }),
     name: textField("name", "Name", { hint: "Optional, with no spaces." }),
-    group: textField("group", "Group address", { hint: "Empty: the tree has labels." }),
-    secondSrc: exchangeField("second_src", "Second path from", { hint: "Empty: as the first." }),
-    secondDst: exchangeField("second_dst", "Second path to", { hint: "Empty: as the first." }),
+    group: textField("group", "Group address", {
+      hint: "Empty: the tree has labels.",
+      otherNames: ["dst"],
+    }),
+    secondSrc: exchangeField("second_src", "Second path from", {
+      hint: "Empty: as the first.",
+      otherNames: ["second.src"],
+    }),
+    secondDst: exchangeField("second_dst", "Second path to", {
+      hint: "Empty: as the first.",
+      otherNames: ["second.dst"],
+    }),
     pairIsTwoWay: checkbox("bidirectional", "Both are two-way"),
   };
 }
 
 function windowFields() {
-  const start = field("start_unix_us", "Start", parse.time, {
+  const start = timeField("start_unix_us", "Start", {
     example: "tomorrow 02:00",
     hint: "Empty: now.",
   });
   return {
     start,
-    end: field("end_unix_us", "End", (text) => parse.end(text, start.read()), {
+    end: timeField("end_unix_us", "End", {
+      from: () => start.read(),
+      emptyWord: "never",
       example: "2030-01-31 04:00 or 2h",
       hint: "A time or a duration. Empty: never.",
     }),
@@ -83,8 +95,8 @@ function routeFields() {
     diverseFrom: textField("diverse_from", "Diverse from", { hint: "A reservation's name or id." }),
     diverseIsps: checkbox("diverse_isps", "The two share no ISP"),
     diverseIxps: checkbox("diverse_ixps", "The two share no exchange"),
-    avoidAsns: field("avoid_asns", "Avoid ISPs", parse.listOf(parse.asn), { example: "AS64512" }),
-    avoidIxps: field("avoid_ixps", "Avoid exchanges", parse.listOf(exchangeId)),
+    avoidAsns: field("avoid_asns", "Avoid ISPs", parse.asns, { example: "AS64512" }),
+    avoidIxps: field("avoid_ixps", "Avoid exchanges", exchangeIds),
     maxHops: field("max_hops", "Most pathlets", parse.whole),
     pinned: checkbox("pinned", "Move it only to repair it"),
   };
@@ -93,14 +105,14 @@ function routeFields() {
 function packetFields() {
   return {
     mtu: field("mtu", "MTU", parse.whole, { example: "1500" }),
-    burst: field("burst_us", "Burst", parse.duration, { example: "20ms" }),
-    srcPrefix: textField("src_prefix", "Source prefix"),
-    dstPrefix: textField("dst_prefix", "Destination prefix"),
+    burst: field("burst_us", "Burst", parse.duration, { example: "20ms", emptyWord: "default" }),
+    srcPrefix: textField("src_prefix", "Source prefix", { otherNames: ["flow"] }),
+    dstPrefix: textField("dst_prefix", "Destination prefix", { otherNames: ["flow"] }),
     protocol: field("protocol", "Protocol", parse.protocol, { example: "udp" }),
     srcPort: field("src_port", "Source port", parse.whole),
     dstPort: field("dst_port", "Destination port", parse.whole),
-    sender: textField("sender", "Sender", { example: "IP or IP:PORT" }),
-    reverseSender: textField("reverse_sender", "Sender of the way back"),
+    sender: textField("sender", "Sender", { example: "IP or IP:PORT", emptyWord: "any" }),
+    reverseSender: textField("reverse_sender", "Sender of the way back", { emptyWord: "any" }),
   };
 }
 
@@ -188,20 +200,19 @@ export class RequestFields {
     };
   }
 
-  /** The two requests of a diverse pair. Their names end in -1 and -2. */
+  /** The two requests of a diverse pair. The second has the name of the first with "-2" after it. */
   pair() {
     const { diverse_isps, diverse_ixps, ...both } = this.request();
     const { name, secondSrc, secondDst } = this.service;
-    const numbered = (/** @type {number} */ place) => name.text && `${name.text}-${place}`;
     const second = {
       ...both,
-      name: numbered(2),
+      name: name.text && `${name.text}-2`,
       src: secondSrc.read() ?? both.src,
       dst: secondDst.read() ?? both.dst,
       diverse_isps,
       diverse_ixps,
     };
-    return { first: { ...both, name: numbered(1) }, second };
+    return { first: both, second };
   }
 }
 

@@ -21,11 +21,21 @@ import {
   withLocalTimes,
 } from "../lib/format.js";
 import { WorldMap } from "../lib/map.js";
+import { PROTOCOLS } from "../lib/parse.js";
 import { mayWrite, session } from "../lib/session.js";
 import { table } from "../lib/table.js";
 import { change, commit, release } from "./change.js";
 import { charts } from "./charts.js";
-import { bound, ends, kind, protection, reservationLink } from "./describe.js";
+import {
+  bound,
+  boundRange,
+  ends,
+  kind,
+  latencyBounds,
+  legName,
+  protection,
+  reservationLink,
+} from "./describe.js";
 import { probe } from "./probe.js";
 
 /** @param {Counters | undefined} counted */
@@ -39,8 +49,39 @@ function match(flow) {
   if (!flow) return "";
   const side = (/** @type {string} */ prefix, /** @type {number | undefined} */ port) =>
     `${prefix || "any"}${port === undefined ? "" : ` port ${port}`}`;
-  const protocol = flow.protocol === undefined ? "" : `, protocol ${flow.protocol}`;
+  const name = [...PROTOCOLS].find(([, number]) => number === flow.protocol)?.[0];
+  const protocol = flow.protocol === undefined ? "" : `, ${name ?? `protocol ${flow.protocol}`}`;
   return `${side(flow.src_prefix, flow.src_port)} → ${side(flow.dst_prefix, flow.dst_port)}${protocol}`;
+}
+
+/** Each with its latency bound. @param {PathRequest} request */
+function receivers(request) {
+  const bounds = latencyBounds(request);
+  const withBound = (/** @type {Receiver} */ { dst }, /** @type {number} */ at) =>
+    bounds[at] > 0 ? `${dst} within ${bound(bounds[at])}` : dst;
+  return request.receivers.map(withBound).join(", ");
+}
+
+/** @param {PathRequest} request */
+function routeConditions({ avoid_asns, avoid_ixps, max_hops, pinned }) {
+  const avoided = [...avoid_asns.map((asn) => `AS${asn}`), ...avoid_ixps];
+  const parts = [
+    avoided.length > 0 && `avoids ${avoided.join(", ")}`,
+    max_hops !== undefined && `at most ${count(max_hops, "pathlet")}`,
+    pinned && "moved only for a repair",
+  ];
+  return parts.filter(Boolean).join("; ");
+}
+
+/**
+ * When it expires, if it is still in this state by then.
+ * @param {Reservation} it
+ * @param {"HELD" | "WAITING"} state
+ * @param {number | undefined} limit_us
+ */
+function deadline(it, state, limit_us) {
+  if (it.state !== `RESERVATION_STATE_${state}` || limit_us === undefined) return "";
+  return time(it.created_unix_us + limit_us);
 }
 
 /** @param {Reservation} it */
@@ -50,18 +91,27 @@ function summary(it) {
   const steering = it.steering.map((way) => `AS${way.asn}: ${way.means || way.problem}`);
   return facts({
     State: state(it.state),
+    "Held until": deadline(it, "HELD", request.hold_us),
+    "Waits until": deadline(it, "WAITING", request.max_wait_us),
     Reason: withLocalTimes(it.reason),
     "Waiting for anchors": it.missing_anchors.join(", "),
     Service: `${kind(request)}, ${ends(request)}`,
     Protection: protection(request),
     Bandwidth: rate(request.bandwidth_kbps),
-    "Latency bound": bound(request.max_latency_us),
+    "Latency bound": boundRange(request),
+    Receivers: receivers(request),
     "Price a month": money(it.price_micros),
+    Budget: money(request.budget_micros),
+    "Worth of 1 ms": money(request.gamma_micros_per_ms),
     Start: time(request.start_unix_us),
     End: time(it.ended_unix_us ?? request.end_unix_us),
     "Diverse from": twins.length > 0 && html("span", {}, ...twins),
+    Route: routeConditions(request),
     Packets: match(request.flow),
-    MTU: number(request.mtu),
+    MTU: request.mtu?.toString(),
+    Burst: delay(request.burst_us, 3),
+    Sender: request.sender,
+    "Sender of the way back": request.reverse_sender,
     Steering: steering.join("; "),
     Sent: traffic(it.counters),
     "Sent back": traffic(it.reverse_counters),
@@ -88,23 +138,17 @@ function buttons(it) {
   if (it.ended_unix_us !== undefined) return [];
   const isCarrying = /_(ACTIVE|DEGRADED)$/.test(it.state);
   const mayHaveTwin = it.owner === session()?.identity && it.request.receivers.length === 0;
+  const awaitsConsent = it.state.endsWith("_WAITING") && /waiting for the consent/.test(it.reason);
   const all = [
     it.state === "RESERVATION_STATE_HELD" && action("Commit", () => commit(it)),
-    action("Change", () => change(it)),
+    !awaitsConsent && action("Change", () => change(it)),
     action("Release", () => release(it)),
-    isCarrying && html("button", { click: () => probe(it.id) }, "Ping and trace"),
+    isCarrying && html("button", { click: () => probe(it) }, "Ping and trace"),
     mayHaveTwin && mayWrite() && link(twinAddress(it), "Book a diverse one"),
   ];
   // A button that has the focus must not turn into another when the state changes.
   all.forEach((node) => node && node.setAttribute("data-key", node.textContent ?? ""));
   return all;
-}
-
-/** @param {Leg} leg */
-function job(leg) {
-  if (leg.receiver) return `to ${leg.receiver}`;
-  const direction = leg.direction === "DIRECTION_REVERSE" ? "back" : "forward";
-  return leg.index > 0 ? `${direction}, backup ${leg.index}` : direction;
 }
 
 /** @param {Leg} leg */
@@ -114,17 +158,21 @@ function measured({ measured_latency_us, latency_us }) {
   return toned(delay(measured_latency_us), isSlow ? "warn" : "good");
 }
 
-/** @param {Leg[]} legs */
-function legTable(legs) {
+/** @param {Reservation} reservation */
+function legTable({ legs, request }) {
+  const bounds = latencyBounds(request);
+  const boundOf = (/** @type {Leg} */ leg) =>
+    bound(bounds[request.receivers.findIndex((it) => it.dst === leg.receiver)]);
   const hasLabels = legs.some((leg) => leg.ingress_label !== undefined);
   return table({
     name: "Legs",
     rows: legs,
     columns: {
-      Leg: job,
+      Leg: (leg) => legName(leg, request),
       Exchanges: (leg) => leg.ixps.join(" → "),
       Pathlets: (leg) => leg.pathlet_ids.join(", ") || "none needed",
       "Labels in, out": hasLabels && ((leg) => `${leg.ingress_label}, ${leg.egress_label}`),
+      Bound: request.receivers.length > 0 && boundOf,
       Advertised: (leg) => delay(leg.latency_us),
       Measured: measured,
       Loss: (leg) => percent(leg.measured_loss),
@@ -138,17 +186,22 @@ function legTable(legs) {
  * @param {string} id
  */
 function historyTable(history, id) {
+  /** An event of a pair or a batch also tells of other reservations. @param {LoggedEvent} event */
+  const details = ({ subject }) => {
+    const own = subject.split(/, (?=[0-9a-f]{8}-[0-9a-f]{4}-)/).find((it) => it.startsWith(id));
+    return own?.slice(id.length).trim() ?? subject;
+  };
   return table({
     name: "History",
     rows: history,
     key: (it) => it.number,
     columns: {
       When: (it) => moment(it.unix_us),
-      What: (it) => it.action.replace("_path", ""),
+      What: (it) => it.action.replace("_path", "").replaceAll("_", " "),
       By: (it) => it.actor || "the controller",
-      Details: (it) => withLocalTimes(it.subject.slice(id.length).trim()),
+      Details: (it) => withLocalTimes(details(it)),
     },
-    ifEmpty: ["Its history is no longer kept."],
+    ifEmpty: ["The log has no events for it."],
   });
 }
 
@@ -188,7 +241,7 @@ export function reservation(id) {
     update(
       tables,
       html("h2", {}, "Legs"),
-      legTable(legs),
+      legTable(reservation),
       html("h2", {}, "History"),
       historyTable(history, reservation.id),
     );

@@ -7,7 +7,7 @@ import { filter } from "../lib/filters.js";
 import { delay, money, rate, state } from "../lib/format.js";
 import { isOperator } from "../lib/session.js";
 import { table } from "../lib/table.js";
-import { bound, ends, reservationLink, slowest } from "./describe.js";
+import { boundRange, ends, reservationLink, slowest } from "./describe.js";
 
 /** @returns {View} */
 export function reservations() {
@@ -33,7 +33,7 @@ export function reservations() {
           State: (it) => state(it.state),
           "From and to": (it) => ends(it.request),
           Bandwidth: (it) => rate(it.request.bandwidth_kbps),
-          "Latency bound": (it) => bound(it.request.max_latency_us),
+          "Latency bound": (it) => boundRange(it.request),
           Advertised: (it) => delay(slowest(it.legs, "latency_us")),
           Measured: (it) => delay(slowest(it.legs, "measured_latency_us")),
           "Price a month": (it) => money(it.price_micros),

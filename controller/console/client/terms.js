@@ -1,6 +1,6 @@
 // The fields that booking and changing a reservation share.
 
-import { exchangeId } from "../lib/exchanges.js";
+import { exchangeIds } from "../lib/exchanges.js";
 import { checkbox, choice, field } from "../lib/fields.js";
 import { editable } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
@@ -17,6 +17,7 @@ function parseLegs(text) {
 export function protectionFields(present) {
   const kind = choice("protection", "Protection", PROTECTIONS, { value: present?.kind });
   const legs = field("fec", "Data legs + parity legs", parseLegs, {
+    otherNames: ["protection"],
     value: present?.kind === "KIND_FEC" ? `${present.data_legs}+${present.parity_legs}` : "2+1",
   });
   const isps = checkbox("disjoint_isps", "Legs share no ISP", {
@@ -48,13 +49,18 @@ export function protectionFields(present) {
  * @returns {Receiver[]}
  */
 function parseReceivers(text) {
-  // The space in "nyiix = 80 ms" separates no receivers.
-  const packed = text.replace(/\s*=\s*([\d.]+)\s*/g, "=$1");
-  return parse.listOf((item) => {
-    const [dst, bound] = item.split(/=(.*)/);
-    const max_latency_us = bound === undefined ? undefined : parse.duration(bound);
-    return { dst: exchangeId(dst), max_latency_us };
-  })(packed);
+  // Lists of receivers alternate with bounds. Each bound belongs to the receiver just before it.
+  const parts = text.split(/=\s*((?:\d,\d|[\d.])*\s*[^\s,;|]*)/);
+  return parts.flatMap((part, at) => {
+    if (at % 2 === 1) return [];
+    /** @type {Receiver[]} */
+    const receivers = exchangeIds(part).map((dst) => ({ dst }));
+    if (at + 1 === parts.length) return receivers;
+    const last = receivers.at(-1);
+    if (!last) throw new Error(`"=${parts[at + 1]}" has no receiver before it`);
+    last.max_latency_us = parse.duration(parts[at + 1].trim());
+    return receivers;
+  });
 }
 
 /** @param {Receiver[]} present */
@@ -64,6 +70,7 @@ export function receiversField(present = []) {
   );
   return field("receivers", "Receivers", parseReceivers, {
     value: written.join(", "),
+    otherNames: ["join", "leave"],
     required: true,
     hint: "With commas between them. One may have its own bound: jpnap=150ms",
   });

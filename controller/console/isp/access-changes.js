@@ -1,13 +1,28 @@
 // Changes to access pathlets, and to their terms at an exchange.
 
-import { write } from "../lib/api.js";
+import { pagesOf, write } from "../lib/api.js";
 import { exchangeField } from "../lib/exchanges.js";
-import { field, folded, grid, textField } from "../lib/fields.js";
+import { FieldError, field, folded, grid, textField } from "../lib/fields.js";
 import { editable, handoff } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
 import { chosenAsn, ispField } from "./asn.js";
 import { outcome, previewImpact, warnOfImpact } from "./impact.js";
 import { tariffFields } from "./tariff.js";
+
+/** An ISP may have a million access pathlets, and the API cannot look one up. */
+const MAX_SEARCHED = 20_000;
+
+/** One that was only learned from BGP does not count. @param {Access} offer */
+async function isAdvertised({ prefix, asn, ixp }) {
+  let searched = 0;
+  for await (const { access, from_bgp } of pagesOf("GET /v1/access", { asn })) {
+    const at = access.findIndex((it) => it.prefix === prefix.toLowerCase() && it.ixp === ixp);
+    if (at >= 0) return !from_bgp.includes(at);
+    searched += access.length;
+    if (searched >= MAX_SEARCHED) break;
+  }
+  return false;
+}
 
 /**
  * @param {Access} [present]
@@ -17,7 +32,7 @@ export function advertiseAccess(present) {
   const prefix = textField("prefix", "Prefix", { example: "192.0.2.0/24", required: true });
   const isp = ispField({ required: true });
   const ixp = exchangeField("ixp", "Exchange", { required: true });
-  const latency = field("latency_us", "Latency", parse.duration, {
+  const latency = field("latency_us", "Latency", parse.span, {
     value: editable.delay(present?.latency_us),
     example: "2ms",
     required: true,
@@ -37,7 +52,15 @@ export function advertiseAccess(present) {
     text: "The prefix reaches the exchange through this ISP, both ways.",
     fields: present ? [latency, port] : [prefix, isp, ixp, latency, port],
     confirm: present ? "Save" : "Advertise",
-    preview: () => warnOfImpact({ advertise_access: [access()] }),
+    async preview() {
+      const offer = access();
+      if (!present && (await isAdvertised(offer))) {
+        const problem =
+          "it is advertised at this exchange already; use its Edit button to change it";
+        throw new FieldError(prefix, problem);
+      }
+      return warnOfImpact({ advertise_access: [offer] });
+    },
     async run() {
       await write("POST /v1/access", { access: [access()] });
       return "The access pathlet is advertised.";
@@ -72,7 +95,7 @@ export function setAccessTerms(present) {
     hint: "In each direction. Empty: no limit.",
   });
   const tariff = tariffFields(present?.tariff);
-  const bgp = field("bgp_latency_us", "Latency of prefixes from BGP", parse.duration, {
+  const bgp = field("bgp_latency_us", "Latency of prefixes from BGP", parse.span, {
     value: editable.delay(present?.bgp_latency_us),
     hint: "Empty: announcements do not become access.",
   });

@@ -6,9 +6,8 @@ import { call, write } from "../lib/api.js";
 import { action } from "../lib/dialog.js";
 import { controls, html, toned, update } from "../lib/dom.js";
 import { exchangeField, loadExchanges } from "../lib/exchanges.js";
-import { choice, field, textField } from "../lib/fields.js";
+import { choice, textField, timeField } from "../lib/fields.js";
 import { fates, moment, time } from "../lib/format.js";
-import * as parse from "../lib/parse.js";
 import { isOperator, mayWrite } from "../lib/session.js";
 import { pager, table } from "../lib/table.js";
 import { chosenAsn, ispField } from "./asn.js";
@@ -35,15 +34,16 @@ function effects({ movable, stuck, stuck_ids }) {
 
 /** @param {Maintenance} [present] */
 function windowFields(present) {
-  const start = field("start_unix_us", "Start", parse.time, {
+  const start = timeField("start_unix_us", "Start", {
     value: time(present?.start_unix_us),
     example: "tomorrow 02:00",
     hint: present ? "" : "Empty: now.",
   });
-  const end = field("end_unix_us", "End", (text) => parse.end(text, start.read()), {
+  const end = timeField("end_unix_us", "End", {
+    from: () => start.read(),
     value: time(present?.end_unix_us),
     example: "2030-01-31 04:00 or 2h",
-    hint: "A time or a duration.",
+    hint: "A time, or a duration from the start.",
     required: true,
   });
   return { start, end, note: textField("note", "Note", { value: present?.note }) };
@@ -60,6 +60,7 @@ function announce() {
   const isp = ispField({ required: true });
   const ixp = exchangeField("ixp", "Exchange", { required: true });
   const { start, end, note } = windowFields();
+  const fields = [scope, pathlet, isp, ixp, start, end, note];
 
   function arrange() {
     pathlet.node.hidden = scope.text !== "pathlet_id";
@@ -81,13 +82,14 @@ function announce() {
   arrange();
   return {
     title: "Announce maintenance",
-    fields: [scope, pathlet, isp, ixp, start, end, note],
+    fields,
     previewFirst: "Preview",
     confirm: "Announce",
     preview: async () =>
       effects(await call("POST /v1/maintenance", { maintenance: maintenance(), dry_run: true })),
     async run() {
-      await write("POST /v1/maintenance", { maintenance: maintenance() });
+      const typed = JSON.stringify(fields.map((it) => it.text));
+      await write("POST /v1/maintenance", { maintenance: maintenance() }, typed);
       return "The maintenance is announced.";
     },
   };

@@ -2,7 +2,7 @@
 
 import { write } from "../lib/api.js";
 import { exchangeField } from "../lib/exchanges.js";
-import { field, folded, grid, textField } from "../lib/fields.js";
+import { field, folded, grid, textField, timeField } from "../lib/fields.js";
 import { editable, handoff, time } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
 import { isOperator } from "../lib/session.js";
@@ -13,6 +13,7 @@ import { tariffFields } from "./tariff.js";
 /** @param {Partial<Pathlet>} present */
 function termFields(present) {
   const memberPort = { example: "port or port/VLAN", hint: "Empty: your member port." };
+  const start = timeField("start_unix_us", "On offer from", { value: time(present.start_unix_us) });
   return {
     bandwidth: field("bandwidth_kbps", "Bandwidth", parse.rate, {
       value: editable.rate(present.bandwidth_kbps),
@@ -30,10 +31,12 @@ function termFields(present) {
       value: present.risk_groups?.join(", "),
       hint: "Ducts or routers that it shares.",
     }),
-    start: field("start_unix_us", "On offer from", parse.time, {
-      value: time(present.start_unix_us),
+    start,
+    end: timeField("end_unix_us", "On offer until", {
+      value: time(present.end_unix_us),
+      from: () => start.read(),
+      emptyWord: "never",
     }),
-    end: field("end_unix_us", "On offer until", parse.time, { value: time(present.end_unix_us) }),
     fromHandoff: field("from_handoff", "Hand-off at the start", parse.handoff, {
       value: handoff(present.from_handoff),
       ...memberPort,

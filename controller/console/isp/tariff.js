@@ -31,6 +31,13 @@ function parseStep(text) {
   return { from_kbps: parse.rate(from), micros_per_mbps: parse.money(amount) };
 }
 
+/** A comma inside one step is a part of its number, as in "2,5G=0,3". @param {string} text */
+function parseSteps(text) {
+  const packed = text.replace(/\s*=\s*/g, "=").replace(/(?<=\d)\s+(?=[a-z])/gi, "");
+  const words = packed.split(/,?[\s;|]+|,$/).filter(Boolean);
+  return words.flatMap((word) => (/=.*=/.test(word) ? word.split(",") : [word])).map(parseStep);
+}
+
 /** @param {Tariff} [present] */
 export function tariffFields(present) {
   const writtenSteps = present?.steps.map(
@@ -40,11 +47,13 @@ export function tariffFields(present) {
     value: editable.money(present?.micros_per_mbps),
     hint: "Per Mbit/s and month. Empty: free.",
   });
-  const steps = field("steps", "Price steps", parse.listOf(parseStep), {
+  const steps = field("steps", "Price steps", parseSteps, {
+    otherNames: ["tariff"],
     value: writtenSteps?.join(", "),
     example: "1G=0.3, 10G=0.1",
   });
   const discount = field("discount_micros", "Discount", parse.money, {
+    otherNames: ["tariff"],
     value: editable.money(present?.discount_micros || undefined),
     hint: "The price falls by this times ln(Mbit/s).",
   });

@@ -1,9 +1,10 @@
 // For each kind of file: what storing its rows would do, and the call that does it.
 
 import { ApiError, call, write } from "../lib/api.js";
-import { facts, html, note } from "../lib/dom.js";
-import { rememberExchanges } from "../lib/exchanges.js";
-import { count, delay, handoff, number, rate } from "../lib/format.js";
+import { facts, html, note, toned } from "../lib/dom.js";
+import { loadExchanges } from "../lib/exchanges.js";
+import { count, delay, handoff, number, rate, sentence } from "../lib/format.js";
+import { ownAsn } from "../lib/session.js";
 import { table } from "../lib/table.js";
 import { forecast, outcome, previewImpact } from "./impact.js";
 import { price } from "./tariff.js";
@@ -12,8 +13,71 @@ const ROWS = 10;
 const NAMED_IDS = 20;
 /** The most changes that the controller previews at once. */
 const MAX_PREVIEWED = 1000;
+const MAX_PROBLEMS = 100;
+/** Each takes a trial on a copy of the controller's state. */
+const MAX_TRIED_ISPS = 20;
 
 /** @typedef {{ preview: Child[], confirm: string, run: () => Promise<string> }} Plan */
+/** @typedef {{ problems: string[] }} Unfit why the rows cannot be stored */
+/** @typedef {Pathlet | Access | Exchange} Offer */
+
+/** @param {Offer} row */
+function nameOf(row) {
+  if ("prefix" in row) return `The access to ${row.prefix} at ${row.ixp}`;
+  return "asn" in row ? `The pathlet ${row.id}` : `The exchange ${row.id}`;
+}
+
+/** The controller's words about one item, without its number. @param {ApiError} error */
+function causeOf({ message }) {
+  return message.replace(/^item \d+: ((from_|to_)?ixp: |id: )?/, "");
+}
+
+/**
+ * Handles the error of a call with rows. The controller counts them from 0, which means little to the
+ * file's author.
+ * @param {Offer[]} rows
+ * @returns {(error: unknown) => never}
+ */
+function namingRow(rows) {
+  return (error) => {
+    if (!(error instanceof ApiError) || error.item === undefined) throw error;
+    throw new Error(`${nameOf(rows[error.item])}: ${causeOf(error)}`);
+  };
+}
+
+/**
+ * The rows that are another ISP's, or that name an unknown exchange, each with its problem.
+ * @param {(Pathlet | Access)[]} rows
+ */
+async function misfits(rows) {
+  const known = new Set((await loadExchanges(0)).map((it) => it.id));
+  const own = ownAsn();
+  /** @type {Map<Offer, string>} */
+  const problems = new Map();
+  for (const row of rows) {
+    const unknown = ("ixp" in row ? [row.ixp] : [row.from_ixp, row.to_ixp]).find(
+      (it) => !known.has(it),
+    );
+    if (own !== undefined && row.asn !== own) {
+      problems.set(row, `it is of AS${row.asn}, and you are AS${own}`);
+    } else if (unknown !== undefined) {
+      problems.set(row, `unknown exchange "${unknown}"`);
+    }
+  }
+  return problems;
+}
+
+/**
+ * @param {Offer[]} rows
+ * @param {Map<Offer, string>} problems
+ * @returns {Unfit}
+ */
+function unfit(rows, problems) {
+  const bad = rows.filter((row) => problems.has(row));
+  const lines = bad.slice(0, MAX_PROBLEMS).map((row) => `${nameOf(row)}: ${problems.get(row)}`);
+  const more = bad.length - lines.length;
+  return { problems: more > 0 ? [...lines, `There are ${number(more)} more.`] : lines };
+}
 
 /**
  * @template Row
@@ -46,22 +110,49 @@ function stored({ changed, unchanged }) {
 }
 
 /**
+ * Has the controller try one ISP's new pathlets, and adds to `problems` what it refuses.
+ * Only the call that makes pathlets equal to a list has a dry run, and it checks each row as adding does.
+ * @param {number} asn
+ * @param {Pathlet[]} pathlets
+ * @param {Map<Offer, string>} problems
+ * @returns {Promise<string>} why they could not be tried, if so
+ */
+async function tryPathlets(asn, pathlets, problems) {
+  try {
+    const plan = await call("POST /v1/sync/pathlets", { asn, pathlets, dry_run: true });
+    const replaced = new Set([...plan.changed_ids, ...plan.withdrawn_ids]);
+    for (const row of pathlets.filter((it) => replaced.has(it.id))) {
+      problems.set(row, "it is already advertised, with other terms");
+    }
+  } catch (error) {
+    if (!(error instanceof ApiError)) throw error;
+    if (error.item === undefined) return error.message;
+    problems.set(pathlets[error.item], causeOf(error));
+  }
+  return "";
+}
+
+/**
  * Adds pathlets, and leaves all others as they are.
  * @param {Pathlet[]} pathlets
- * @returns {Plan}
+ * @returns {Promise<Plan | Unfit>}
  */
-export function addPathlets(pathlets) {
-  /** The controller counts the items of a list from 0, which means little to the file's author. */
-  const naming = (/** @type {unknown} */ error) => {
-    if (!(error instanceof ApiError)) throw error;
-    throw new Error(
-      error.message.replace(/^item (\d+)/, (_, at) => `The pathlet ${pathlets[at].id}`),
-    );
-  };
+export async function addPathlets(pathlets) {
+  const problems = await misfits(pathlets);
+  const isps = [...Map.groupBy(pathlets, (it) => it.asn)].filter(
+    ([asn]) => asn === (ownAsn() ?? asn),
+  );
+  let untried = isps.length > MAX_TRIED_ISPS ? `the file has over ${MAX_TRIED_ISPS} ISPs` : "";
+  for (const [asn, rows] of isps.slice(0, MAX_TRIED_ISPS)) {
+    untried = (await tryPathlets(asn, rows, problems)) || untried;
+  }
+  if (problems.size > 0) return unfit(pathlets, problems);
+  const caveat = `Some checks come only when you store the file: ${untried}`;
   return {
-    preview: pathletRows(pathlets),
+    preview: [untried && note(sentence(caveat)), ...pathletRows(pathlets)],
     confirm: `Advertise ${count(pathlets.length, "pathlet")}`,
-    run: async () => stored(await write("POST /v1/bulk/pathlets", { pathlets }).catch(naming)),
+    run: async () =>
+      stored(await write("POST /v1/bulk/pathlets", { pathlets }).catch(namingRow(pathlets))),
   };
 }
 
@@ -77,16 +168,24 @@ function some(total, ids) {
 /**
  * Makes one ISP's pathlets equal to the file.
  * @param {Pathlet[]} pathlets
- * @returns {Promise<Plan>}
+ * @returns {Promise<Plan | Unfit>}
  */
 export async function syncPathlets(pathlets) {
   const { asn } = pathlets[0];
   const other = pathlets.find((it) => it.asn !== asn);
   if (other) throw new Error(`the file must be of one ISP, but it has AS${asn} and AS${other.asn}`);
-  const plan = await call("POST /v1/sync/pathlets", { asn, pathlets, dry_run: true });
+  const problems = await misfits(pathlets);
+  if (problems.size > 0) return unfit(pathlets, problems);
+  const asked = { asn, pathlets };
+  const plan = await call("POST /v1/sync/pathlets", { ...asked, dry_run: true }).catch(
+    namingRow(pathlets),
+  );
+  const changed = plan.changed_ids.map((id, at) =>
+    plan.changed_terms?.[at] ? `${id} (${plan.changed_terms[at]})` : id,
+  );
   const changes = facts({
     Added: some(plan.added, plan.added_ids),
-    Changed: some(plan.changed, plan.changed_ids),
+    Changed: some(plan.changed, changed),
     Withdrawn: some(plan.withdrawn, plan.withdrawn_ids),
     Unchanged: number(plan.unchanged),
   });
@@ -97,10 +196,10 @@ export async function syncPathlets(pathlets) {
     ],
     confirm: `Make the pathlets of AS${asn} equal to the file`,
     async run() {
-      const { added, changed, withdrawn, impact } = await write("POST /v1/sync/pathlets", {
-        asn,
-        pathlets,
-      });
+      const { added, changed, withdrawn, impact } = await write(
+        "POST /v1/sync/pathlets",
+        asked,
+      ).catch(namingRow(pathlets));
       const done = `The file is stored: ${number(added)} added, ${number(changed)} changed, ${number(withdrawn)} withdrawn.`;
       return outcome(done, impact);
     },
@@ -109,13 +208,15 @@ export async function syncPathlets(pathlets) {
 
 /**
  * @param {Access[]} access
- * @returns {Promise<Plan>}
+ * @returns {Promise<Plan | Unfit>}
  */
 export async function addAccess(access) {
+  const problems = await misfits(access);
+  if (problems.size > 0) return unfit(access, problems);
   const impact =
     access.length > MAX_PREVIEWED
       ? [note("The effect on reservations is previewed only for up to 1,000 rows.")]
-      : await previewImpact({ advertise_access: access });
+      : await previewImpact({ advertise_access: access }).catch(namingRow(access));
   const rows = firstRows(access, {
     Prefix: (it) => it.prefix,
     ISP: (it) => `AS${it.asn}`,
@@ -126,27 +227,34 @@ export async function addAccess(access) {
   return {
     preview: [...impact, ...rows],
     confirm: `Advertise ${count(access.length, "access pathlet")}`,
-    run: async () => stored(await write("POST /v1/access", { access })),
+    run: async () => stored(await write("POST /v1/access", { access }).catch(namingRow(access))),
   };
 }
 
 /**
  * @param {Exchange[]} exchanges
- * @returns {Plan}
+ * @returns {Promise<Plan>}
  */
-export function addExchanges(exchanges) {
+export async function addExchanges(exchanges) {
+  const terms = (/** @type {Exchange} */ { name, location }) =>
+    JSON.stringify([name, location?.latitude, location?.longitude]);
+  const known = new Map((await loadExchanges(0)).map((it) => [it.id, terms(it)]));
+  const changed = exchanges
+    .filter((it) => known.has(it.id) && known.get(it.id) !== terms(it))
+    .map((it) => it.id);
+  const warning = `This changes the name or the place of exchanges that exist. ${some(changed.length, changed)}`;
+  const rows = firstRows(exchanges, {
+    Exchange: (it) => it.id,
+    Name: (it) => it.name,
+    Latitude: (it) => number(it.location?.latitude, 4),
+    Longitude: (it) => number(it.location?.longitude, 4),
+  });
   return {
-    preview: firstRows(exchanges, {
-      Exchange: (it) => it.id,
-      Name: (it) => it.name,
-      Latitude: (it) => number(it.location?.latitude, 4),
-      Longitude: (it) => number(it.location?.longitude, 4),
-    }),
-    confirm: `Add ${count(exchanges.length, "exchange")}`,
+    preview: [changed.length > 0 && html("p", {}, toned(warning, "warn")), ...rows],
+    confirm: `${changed.length > 0 ? "Store" : "Add"} ${count(exchanges.length, "exchange")}`,
     async run() {
-      const answer = await write("POST /v1/exchanges", { exchanges });
-      const { entries } = await call("GET /v1/exchanges");
-      rememberExchanges(entries.map((it) => it.exchange));
+      const answer = await write("POST /v1/exchanges", { exchanges }).catch(namingRow(exchanges));
+      await loadExchanges(0);
       return stored(answer);
     },
   };

@@ -1,6 +1,8 @@
 // Uploads a file of pathlets, access or exchanges. Nothing is stored before the user has seen the preview.
 
-import { html, note, update } from "../lib/dom.js";
+import { unansweredWrite } from "../lib/api.js";
+import { outdatedNote } from "../lib/dialog.js";
+import { html, note, textOf, update } from "../lib/dom.js";
 import { choice, fileField, grid } from "../lib/fields.js";
 import { keptInAddress } from "../lib/filters.js";
 import { Form, submitButton } from "../lib/form.js";
@@ -16,8 +18,23 @@ const PATHLET_COLUMNS = {
 };
 
 /**
+ * An absent column takes its default, so a misnamed price would make every pathlet of the ISP free.
+ * @param {ReadTable} read
+ * @returns {Unfit | undefined}
+ */
+function misnamedColumns({ warnings }) {
+  const guesses = warnings.join().matchAll(/("[^"]*") \(did you mean "(\w+)"\?\)/g);
+  const problems = [...guesses].map(
+    ([, written, meant]) =>
+      `If the column ${written} is meant as ${meant}, rename it. Otherwise remove it.`,
+  );
+  return problems.length > 0 ? { problems } : undefined;
+}
+
+/**
  * @typedef {import("./upload-plans.js").Plan} Plan
- * @type {Record<string, { words: string, kind: "pathlets" | "access" | "exchanges", needed: string, optional?: string, plan: (read: ReadTable) => Plan | Promise<Plan> }>}
+ * @typedef {import("./upload-plans.js").Unfit} Unfit
+ * @type {Record<string, { words: string, kind: "pathlets" | "access" | "exchanges", needed: string, optional?: string, plan: (read: ReadTable) => Promise<Plan | Unfit> }>}
  */
 const UPLOADS = {
   pathlets: {
@@ -30,7 +47,7 @@ const UPLOADS = {
     words: "All pathlets of an ISP",
     kind: "pathlets",
     ...PATHLET_COLUMNS,
-    plan: (read) => syncPathlets(read.pathlets),
+    plan: async (read) => misnamedColumns(read) ?? syncPathlets(read.pathlets),
   },
   access: {
     words: "Access pathlets",
@@ -70,14 +87,6 @@ export function upload() {
     );
   }
 
-  /** @param {Plan} plan */
-  async function store(plan) {
-    announce(await plan.run());
-    file.text = "";
-    startAgain();
-    file.input.focus();
-  }
-
   async function preview() {
     const asked = edits;
     const { kind, plan: makePlan } = UPLOADS[holds.text];
@@ -85,16 +94,50 @@ export function upload() {
     const isSound = read.problems.length === 0;
     if (isSound && read[kind].length === 0)
       throw new Error("the file has no rows below its header");
-    const plan = isSound ? await makePlan(read) : null;
-    if (asked !== edits) return;
-    const button = plan && mayWrite() && form.button(plan.confirm, () => store(plan));
+    const made = isSound ? await makePlan(read) : read;
+    if (asked === edits) show(read, made);
+  }
+
+  /**
+   * Makes the plan once more, and stores the file only if it still does what the user has seen.
+   * @param {ReadTable} read
+   * @param {Plan} plan
+   */
+  function storing(read, plan) {
+    const seen = textOf(plan.preview);
+    /** After a write with no answer, a new plan might show the file as stored already. */
+    let isUnanswered = false;
+    return async () => {
+      const asked = edits;
+      const fresh = isUnanswered ? null : await UPLOADS[holds.text].plan(read);
+      if (asked !== edits) return;
+      if (fresh && ("problems" in fresh || textOf(fresh.preview) !== seen)) {
+        return show(read, fresh, outdatedNote());
+      }
+      announce(await plan.run().finally(() => (isUnanswered = unansweredWrite() !== null)));
+      file.text = "";
+      startAgain();
+      file.input.focus();
+    };
+  }
+
+  /**
+   * @param {ReadTable} read
+   * @param {Plan | Unfit} made
+   * @param {Child} [remark]
+   */
+  function show(read, made, remark) {
+    const plan = "problems" in made ? null : made;
+    const problems = "problems" in made ? made.problems : [];
+    const button = plan && mayWrite() && form.button(plan.confirm, storing(read, plan));
     if (button) button.classList.add("primary");
     const heading = html("h2", { tabindex: -1 }, "Preview");
     result.replaceChildren();
     update(
       result,
       heading,
-      ...remarks(read),
+      remark,
+      ...remarks({ ...read, problems }),
       ...(plan?.preview ?? []),
       button && html("p", {}, button),
     );

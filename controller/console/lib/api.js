@@ -7,11 +7,13 @@ export class ApiError extends Error {
    * @param {string} message
    * @param {number} status 0 if no answer came
    * @param {string} field the request's field that is at fault, if one is
+   * @param {number} [item] the place of the item that is at fault in the request's list, from 0
    */
-  constructor(message, status, field = "") {
+  constructor(message, status, field = "", item = undefined) {
     super(message);
     this.status = status;
     this.field = field;
+    this.item = item;
   }
 
   /** The call may have had its effect all the same. */
@@ -21,10 +23,28 @@ export class ApiError extends Error {
 }
 
 /**
- * The last write whose outcome is not known. Sent again, it has the same key, and so no second effect.
- * @type {{ call: string, key: string } | null}
+ * A write whose outcome is not known. Sent again, it has the same key, and so no second effect.
+ * @typedef {{ identity?: string, route: string, fields: Fields, intent: string, key: string }} Write
  */
-let unanswered = null;
+
+/** The last such write. It outlasts a reload of the page. @type {Write | null} */
+let unanswered = JSON.parse(sessionStorage.getItem("unanswered") ?? "null");
+
+/** @param {Write | null} write */
+function rememberUnanswered(write) {
+  unanswered = write;
+  sessionStorage.removeItem("unanswered");
+  try {
+    if (write) sessionStorage.setItem("unanswered", JSON.stringify(write));
+  } catch {
+    // A large upload does not fit. Storing a file twice has no second effect anyway.
+  }
+}
+
+/** The user's last write, if it got no answer. */
+export function unansweredWrite() {
+  return unanswered?.identity === session()?.identity ? unanswered : null;
+}
 
 /**
  * @param {string} method
@@ -46,7 +66,7 @@ async function send(method, url, headers, body) {
   if (response.ok) return JSON.parse(text);
   const isJson = response.headers.get("content-type")?.includes("json");
   const problem = isJson ? JSON.parse(text) : { message: text || response.statusText };
-  throw new ApiError(problem.message, response.status, problem.field);
+  throw new ApiError(problem.message, response.status, problem.field, problem.item);
 }
 
 /** @param {string | undefined} token */
@@ -84,25 +104,50 @@ export async function call(route, fields = {}, headers = {}) {
 }
 
 /**
- * Makes a call with an idempotency key.
+ * Makes a call with an idempotency key. If the last one had this intent and got no answer, that one is
+ * sent again unchanged.
  * @template {keyof Routes} Route
  * @param {Route} route
  * @param {Fields} fields
+ * @param {string} intent what the user typed, where the same text can give other fields, as "in 2h" does
  * @returns {Promise<Routes[Route]>}
  */
-export async function write(route, fields = {}) {
-  const thisCall = JSON.stringify([route, fields]);
-  if (unanswered?.call !== thisCall) {
-    unanswered = { call: thisCall, key: crypto.getRandomValues(new Uint32Array(4)).join("-") };
-  }
+export async function write(route, fields = {}, intent = JSON.stringify(fields)) {
+  const last = unansweredWrite();
+  const isRepeat = last?.route === route && last.intent === intent;
+  const key = crypto.getRandomValues(new Uint32Array(4)).join("-");
+  const sent = isRepeat ? last : { identity: session()?.identity, route, fields, intent, key };
+  rememberUnanswered(sent);
   try {
-    const answer = await call(route, fields, { "idempotency-key": unanswered.key });
-    unanswered = null;
+    const answer = await call(route, sent.fields, { "idempotency-key": sent.key });
+    rememberUnanswered(null);
     return answer;
   } catch (error) {
-    if (error instanceof ApiError && !error.isUncertain) unanswered = null;
+    if (!(error instanceof ApiError)) throw error;
+    // A repeat that was not let in says nothing about the first try.
+    const isStillOpen = error.isUncertain || (isRepeat && [401, 429].includes(error.status));
+    if (!isStillOpen) rememberUnanswered(null);
+    if (error.isUncertain) {
+      error.message += ". It may have been done. Press the button again: it is not done twice";
+    }
     throw error;
   }
+}
+
+/**
+ * The pages of a list, one after another.
+ * @template {{ [Route in keyof Routes]: Routes[Route] extends Paged ? Route : never }[keyof Routes]} Route
+ * @param {Route} route
+ * @param {Fields} fields
+ * @returns {AsyncGenerator<Routes[Route]>}
+ */
+export async function* pagesOf(route, fields = {}) {
+  let page_token = "";
+  do {
+    const page = await call(route, { ...fields, page_token });
+    yield page;
+    page_token = page.next_page_token;
+  } while (page_token);
 }
 
 /** @param {string} token */
@@ -122,6 +167,7 @@ export async function logInWithLink(secret) {
 export async function logOut() {
   const headers = bearer(session()?.token);
   history.replaceState(null, "", location.pathname);
+  rememberUnanswered(null);
   endSession("");
   // This tab has forgotten the secret, whether or not the controller answers.
   await send("POST", "api/logout", headers).catch(() => {});

@@ -1,6 +1,7 @@
 // Asks before a change. A dialog lies above the page, so a refresh never touches what is typed in it.
 
-import { element, html, update } from "./dom.js";
+import { unansweredWrite } from "./api.js";
+import { element, html, textOf, toned, update } from "./dom.js";
 import { grid } from "./fields.js";
 import { Form, submitButton } from "./form.js";
 import { announce } from "./news.js";
@@ -15,7 +16,8 @@ import { mayWrite } from "./session.js";
  * @property {Child[]} [layout] absent: all the fields in a grid
  * @property {string} confirm the words on the button
  * @property {() => Promise<Child[]>} [preview] what the change would do. If that is anything, the user
- *   sees it first, and presses the button again
+ *   sees it first, and presses the button again. It is worked out once more then, and if it has
+ *   changed, the user sees that first too
  * @property {string} [previewFirst] the words on the button until then
  * @property {() => Promise<string>} run makes the change, and says what it has done
  */
@@ -45,6 +47,12 @@ export function openDialog(title, content) {
   dialog.showModal();
 }
 
+/** Stands above a preview that is no longer what the user has agreed to. */
+export function outdatedNote() {
+  const words = "Things have changed since the preview, so nothing was done. Read it again.";
+  return html("p", {}, toned(words, "warn"));
+}
+
 /** @param {Question} question */
 export function ask(question) {
   const { title, text, fields = [], layout = [grid(...fields)], confirm, preview, run } = question;
@@ -57,27 +65,35 @@ export function ask(question) {
   /** What the fields held for the preview that is shown. */
   let previewedFor = "";
 
-  /** Returns whether there is anything for the user to read. */
+  let previewedText = "";
+  /** The change was sent as previewed and got no answer. A new preview might show it as done already. */
+  let isUnanswered = false;
+
+  /** Returns whether there is anything new for the user to read. */
   async function showPreview() {
     const asked = typed();
     const effects = (await preview?.()) ?? [];
     if (asked !== typed()) return true;
+    const isSecondLook = previewedFor === asked;
+    if (isSecondLook && textOf(effects) === previewedText) return false;
     previewedFor = asked;
-    update(previewed, ...effects);
+    previewedText = textOf(effects);
+    update(previewed, isSecondLook && effects.length > 0 && outdatedNote(), ...effects);
     update(button, confirm);
     return effects.length > 0;
   }
 
   openDialog(title, (close) => {
     const form = new Form(fields, async () => {
-      if (previewedFor !== typed() && (await showPreview())) return;
-      const outcome = await run();
+      if (!isUnanswered && (await showPreview())) return;
+      const outcome = await run().finally(() => (isUnanswered = unansweredWrite() !== null));
       close();
       announce(outcome);
       refreshNow();
     });
     form.node.addEventListener("input", () => {
       previewedFor = "";
+      isUnanswered = false;
       update(previewed);
       update(button, firstWords);
     });

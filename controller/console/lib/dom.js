@@ -115,6 +115,13 @@ function updateNode(old, fresh) {
   updateChildren(old, [...fresh.childNodes]);
 }
 
+/** What a reader would see of them. @param {Child[]} children */
+export function textOf(children) {
+  return present(children)
+    .map((it) => (typeof it === "string" ? it : it.textContent))
+    .join("\n");
+}
+
 /** @param {...Child} children */
 export function note(...children) {
   return html("p", { class: "faint" }, ...children);

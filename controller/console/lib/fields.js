@@ -1,6 +1,8 @@
 // The inputs of forms. Each reads its own text, and shows its own problem.
 
 import { html, update } from "./dom.js";
+import { time } from "./format.js";
+import * as parse from "./parse.js";
 
 /**
  * @typedef {object} Options
@@ -8,6 +10,8 @@ import { html, update } from "./dom.js";
  * @property {string} [hint] shown below it
  * @property {string} [example] shown in it while it is empty
  * @property {string} [list] the id of a datalist
+ * @property {string} [emptyWord] means the same as no text, as "never" does for an end
+ * @property {string[]} [otherNames] by which the API's errors may also name it
  * @property {string} [type]
  * @property {boolean} [required]
  * @property {boolean} [wide] it takes more room than others
@@ -29,6 +33,7 @@ export class FieldError extends Error {
 /** @template Value */
 export class Field {
   #parse;
+  #emptyWord;
   #problem = html("small", { class: "bad" });
 
   /**
@@ -38,10 +43,13 @@ export class Field {
    * @param {(text: string) => Value} parse
    * @param {Options} options
    */
-  constructor(name, label, input, parse, { value, hint, required, wide }) {
+  constructor(name, label, input, parse, options) {
+    const { value, hint, required, wide, emptyWord, otherNames = [] } = options;
     const id = `field-${++fieldCount}`;
     this.name = name;
+    this.apiNames = [name, ...otherNames];
     this.input = input;
+    this.#emptyWord = emptyWord;
     this.#parse = parse;
     input.id = id;
     input.setAttribute("aria-describedby", `${id}-about`);
@@ -49,12 +57,13 @@ export class Field {
     if (value !== undefined) this.text = String(value);
     this.firstText = this.text;
     input.addEventListener("input", () => this.showProblem(""));
+    this.about = html("div", { id: `${id}-about` }, this.#problem, hint && html("small", {}, hint));
     this.node = html(
       "div",
       { class: `field ${input.type} ${wide ? "wide" : ""}` },
       html("label", { for: id }, label),
       input,
-      html("div", { id: `${id}-about` }, this.#problem, hint && html("small", {}, hint)),
+      this.about,
     );
   }
 
@@ -81,17 +90,23 @@ export class Field {
     return this.text !== this.firstText;
   }
 
+  get isEmpty() {
+    return this.text === "" || this.text.toLowerCase() === this.#emptyWord;
+  }
+
   /** The user has taken its value away. */
   get isCleared() {
-    return this.isChanged && this.text === "";
+    return this.isChanged && this.isEmpty;
   }
 
   /** Its value, unless it is empty or hidden. */
   read() {
-    if (this.text === "" || this.node.hidden) return undefined;
+    if (this.isEmpty || this.node.hidden) return undefined;
     try {
       return this.#parse(this.text);
     } catch (error) {
+      // The problem may be that of another field, on which this one depends.
+      if (error instanceof FieldError) throw error;
       throw new FieldError(this, /** @type {Error} */ (error).message);
     }
   }
@@ -140,6 +155,51 @@ export function field(name, label, parse, options = {}) {
  */
 export function textField(name, label, options = {}) {
   return field(name, label, String, options);
+}
+
+/**
+ * A field for a time. While the user types, it shows the time that it reads.
+ * @param {string} name
+ * @param {string} label
+ * @param {Options & { from?: () => number | undefined }} options with `from`, it also takes a duration,
+ *   which counts from that time, or from now if there is none
+ */
+export function timeField(name, label, { from, ...options } = {}) {
+  const made = field(name, label, from ? (text) => parse.end(text, from) : parse.time, options);
+  const reading = html("small");
+  made.about.prepend(reading);
+
+  function showReading() {
+    try {
+      const read = made.isChanged && time(made.read());
+      update(reading, read && read !== made.text && `That is ${read}.`);
+    } catch {
+      // The problem is shown when the form is sent. The text may not be finished yet.
+      update(reading);
+    }
+  }
+
+  made.input.addEventListener("input", () => {
+    showReading();
+    // A duration moves with the start, which is another field of the form.
+    made.input.form?.addEventListener("input", showReading);
+  });
+  return made;
+}
+
+/**
+ * The options of a time field for the end of something that is booked already.
+ * @param {number | undefined} start
+ * @param {string} ifEmpty says what no text means
+ */
+export function endAfter(start, ifEmpty) {
+  const isAhead = start !== undefined && start > 1000 * Date.now();
+  return {
+    from: () => (isAhead ? start : undefined),
+    example: "2030-01-31 04:00 or 2h",
+    hint: `A time, or a duration from ${isAhead ? "its start" : "now"}. ${ifEmpty}`,
+    emptyWord: "never",
+  };
 }
 
 /**

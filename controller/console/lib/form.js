@@ -65,18 +65,38 @@ export class Form {
     }
   }
 
+  /**
+   * The field that the controller's error is about. Of several that make one value, it is the last
+   * that the user has changed.
+   * @param {ApiError} error
+   */
+  #fieldOf({ field: path, status, message }) {
+    const shown = this.#fields.filter((it) => !it.node.hidden);
+    if (!path) {
+      // An error about a thing that does not exist names no field, but it quotes the text.
+      const missing = status === 404 && /"([^"]+)"/.exec(message)?.[1];
+      const holders = shown.filter((it) => missing && it.text.split(/[\s,;|]+/).includes(missing));
+      return holders.length === 1 ? holders[0] : undefined;
+    }
+    for (const name of [path, ...path.split(".").reverse()]) {
+      const named = shown.filter((it) => it.apiNames.includes(name));
+      if (named.length > 0) return named.findLast((it) => it.isChanged) ?? named[0];
+    }
+    return undefined;
+  }
+
   /** @param {Error} error */
   #showProblem(error) {
-    const apiName = error instanceof ApiError ? (error.field.split(".").at(-1) ?? "") : "";
-    const named = this.#fields.find((it) => it.name === apiName && !it.node.hidden);
+    const named = error instanceof ApiError ? this.#fieldOf(error) : undefined;
     const field = error instanceof FieldError ? error.field : named;
+    // A form sends one item, and a field's label stands in place of its name in the API.
+    const text = error instanceof ApiError ? error.message.replace(/^item 0: /, "") : error.message;
     if (!field) {
-      update(this.#status, html("p", {}, toned(sentence(error.message), "bad")));
+      update(this.#status, html("p", {}, toned(sentence(text), "bad")));
       this.#status.scrollIntoView({ block: "nearest" });
       return;
     }
-    // The field's label stands in place of its name in the API.
-    field.showProblem(sentence(named ? error.message.replace(/^[\w.]+: /, "") : error.message));
+    field.showProblem(sentence(named ? text.replace(/^[\w.]+: /, "") : text));
     field.node.closest("details")?.setAttribute("open", "");
     field.input.focus();
   }

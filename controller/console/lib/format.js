@@ -1,6 +1,7 @@
 // Quantities and states, in words. An absent value gives an empty text.
 
 import { html, toned } from "./dom.js";
+import { offsetText } from "./parse.js";
 
 /** @type {Record<string, Tone>} */
 const STATE_TONES = {
@@ -11,6 +12,7 @@ const STATE_TONES = {
   degraded: "warn",
   held: "warn",
 };
+const DAY_MS = 86400e3;
 const TIME_UNITS = Object.entries({ days: 86400e6, h: 3600e6, min: 60e6, s: 1e6, ms: 1e3 });
 
 /** @param {string} name as in the API */
@@ -64,9 +66,20 @@ export function percent(share) {
   return share === undefined ? "" : `${number(100 * share, 2)}%`;
 }
 
-/** In the browser's zone. @param {number | undefined} micros */
+/**
+ * In the browser's zone. A time that comes twice, because the clocks go back, has its offset.
+ * @param {number | undefined} micros
+ */
 export function time(micros) {
-  return micros === undefined ? "" : new Date(micros / 1e3).toLocaleString("sv");
+  if (micros === undefined) return "";
+  const millis = Math.floor(micros / 1e3);
+  const offsetAt = (/** @type {number} */ instant) => -60e3 * new Date(instant).getTimezoneOffset();
+  const offset = offsetAt(millis);
+  const comesTwice = [millis - DAY_MS, millis + DAY_MS]
+    .map(offsetAt)
+    .some((other) => other !== offset && offsetAt(millis + offset - other) === other);
+  const text = new Date(millis).toLocaleString("sv");
+  return comesTwice ? `${text} ${offsetText(offset)}` : text;
 }
 
 /** A time for a table, where it stays on one line. @param {number | undefined} micros */

@@ -5,8 +5,8 @@ import { parameter } from "../lib/address.js";
 import { call, write } from "../lib/api.js";
 import { action } from "../lib/dialog.js";
 import { controls, html, link, note, toned, update } from "../lib/dom.js";
-import { rememberExchanges } from "../lib/exchanges.js";
-import { field, textField } from "../lib/fields.js";
+import { loadExchanges, rememberExchanges } from "../lib/exchanges.js";
+import { FieldError, field, textField } from "../lib/fields.js";
 import { filter } from "../lib/filters.js";
 import { count, number } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
@@ -46,6 +46,12 @@ function putExchange(present) {
         name: name.text,
         location: hasPlace ? { latitude: latitude.need(), longitude: longitude.need() } : undefined,
       };
+      if (!present && (await loadExchanges(0)).some((it) => it.id === exchange.id)) {
+        throw new FieldError(
+          id,
+          "an exchange has this id already; use its Edit button to change it",
+        );
+      }
       await write("POST /v1/exchanges", { exchanges: [exchange] });
       return `The exchange ${exchange.id} is saved.`;
     },

@@ -24,7 +24,9 @@ function lossLink(loss) {
 
 /** @returns {View} */
 export function failures() {
-  const top = keptInAddress(field("limit", "Show the worst", parse.whole, { value: 20 }));
+  const top = keptInAddress(
+    field("limit", "Show the worst", parse.aboveZero(parse.whole), { value: 20 }),
+  );
   const timeLimit = keptInAddress(
     field("time_limit_us", "Time limit", parse.duration, { value: "20s" }),
   );

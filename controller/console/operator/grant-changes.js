@@ -1,8 +1,8 @@
 // Changes to what an identity may do.
 
-import { call, write } from "../lib/api.js";
+import { call, pagesOf, write } from "../lib/api.js";
 import { html, toned } from "../lib/dom.js";
-import { field, textField } from "../lib/fields.js";
+import { FieldError, field, textField } from "../lib/fields.js";
 import { count, editable, fates, number } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
 
@@ -14,6 +14,16 @@ function losses({ access_count, ended_count, displaced_count }) {
   const text =
     withdrawn + fates({ "would end": ended_count, "would move or fail": displaced_count });
   return [html("p", {}, toned(text, "bad"))];
+}
+
+/** @param {string} identity */
+async function hasGrant(identity) {
+  // The controller also takes "isp:AS64512".
+  const listedAs = identity.replace(/^isp:(as)?0*/i, "isp:");
+  for await (const { grants } of pagesOf("GET /v1/grants")) {
+    if (grants.some((it) => it.identity === listedAs)) return true;
+  }
+  return false;
 }
 
 /**
@@ -49,7 +59,16 @@ export function setGrant(present) {
     title: present ? `Edit the grant of ${present.identity}` : "Add a grant",
     fields: [...(present ? [] : [identity]), prefixes, reservations, bandwidth],
     confirm: present ? "Save" : "Add",
-    preview: async () => losses(await call("POST /v1/previews/grant", { change: changes() })),
+    async preview() {
+      const change = changes();
+      if (!present && (await hasGrant(change.identity))) {
+        throw new FieldError(
+          identity,
+          "it has a grant already; use its Edit button to change that",
+        );
+      }
+      return losses(await call("POST /v1/previews/grant", { change }));
+    },
     async run() {
       await write("PATCH /v1/grants/{identity}", changes());
       return "The grant is saved.";
@@ -63,7 +82,7 @@ export function setGrant(present) {
  */
 export function setLimits(grant) {
   const { identity, max_advance_us } = grant;
-  const advance = field("max_advance_us", "Booking ahead", parse.duration, {
+  const advance = field("max_advance_us", "Booking ahead", parse.span, {
     value:
       max_advance_us === undefined
         ? ""
@@ -78,7 +97,7 @@ export function setLimits(grant) {
     value: grant.max_access,
     hint: "By default 1,000,000.",
   });
-  const origins = field("origins", "Origin ASes", parse.listOf(parse.asn), {
+  const origins = field("origins", "Origin ASes", parse.asns, {
     value: grant.origin_asns.join(", "),
     hint: "Their RPKI-valid announcements may become access.",
   });

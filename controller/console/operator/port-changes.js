@@ -1,8 +1,8 @@
 // Adding, editing and removing a port.
 
-import { write } from "../lib/api.js";
+import { pagesOf, write } from "../lib/api.js";
 import { exchangeField } from "../lib/exchanges.js";
-import { field, textField } from "../lib/fields.js";
+import { FieldError, field, textField } from "../lib/fields.js";
 import { editable } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
 
@@ -11,6 +11,14 @@ function parseVlans(text) {
   const parts = /^(\d{1,4})(?:\s*[-–]\s*(\d{1,4}))?$/.exec(text);
   if (!parts) throw new Error(`"${text}" is not a range of VLANs like 100-199`);
   return { first_vlan: Number(parts[1]), last_vlan: Number(parts[2] ?? parts[1]) };
+}
+
+/** @param {string} id */
+async function isPort(id) {
+  for await (const { entries } of pagesOf("GET /v1/ports")) {
+    if (entries.some((it) => it.port.id === id)) return true;
+  }
+  return false;
 }
 
 /**
@@ -29,6 +37,7 @@ export function putPort(present) {
     required,
   });
   const vlans = field("vlans", "VLANs", parseVlans, {
+    otherNames: ["first_vlan", "last_vlan"],
     value: present ? `${present.first_vlan}-${present.last_vlan}` : "1-4094",
     required,
   });
@@ -53,6 +62,9 @@ export function putPort(present) {
         ...vlans.need(),
         remote: remote.text,
       };
+      if (!present && (await isPort(port.id))) {
+        throw new FieldError(id, "a port has this id already; use its Edit button to change it");
+      }
       await write("POST /v1/ports", { port });
       return `The port ${port.id} is saved.`;
     },

@@ -4,7 +4,7 @@ import { ends, reservationLink } from "../client/describe.js";
 import { TABLE_HINT, readTable, remarks } from "../isp/read-table.js";
 import { call } from "../lib/api.js";
 import { facts, html, note, toned, update } from "../lib/dom.js";
-import { exchangeId, loadExchanges } from "../lib/exchanges.js";
+import { exchangeIds, loadExchanges } from "../lib/exchanges.js";
 import { field, fileField, grid } from "../lib/fields.js";
 import { keptInAddress } from "../lib/filters.js";
 import { Form, submitButton } from "../lib/form.js";
@@ -59,13 +59,14 @@ function report({ harm, effects, refusals_admitted, refusals_admitted_kbps }) {
 export function whatIf() {
   /** @type {Field<(string | number)[]>[]} */
   const lost = [
-    field("ixp", "Lose exchanges", parse.listOf(exchangeId), { list: "exchanges" }),
-    field("asn", "Lose ISPs", parse.listOf(parse.asn), { example: "AS64512" }),
+    field("ixp", "Lose exchanges", exchangeIds, { list: "exchanges" }),
+    field("asn", "Lose ISPs", parse.asns, { example: "AS64512" }),
     field("pathlet_id", "Lose pathlets", parse.listOf(String)),
     field("risk_group", "Lose risk groups", parse.listOf(String)),
   ];
   lost.forEach(keptInAddress);
   const file = fileField("new_pathlets", "Add pathlets", {
+    otherNames: ["id", "from_ixp", "to_ixp"],
     hint: TABLE_HINT.replace("20,000", "1,000"),
   });
   const result = html("div", { role: "status" });

@@ -1,7 +1,7 @@
 // What the owner of a port allows others to do on it.
 
 import { write } from "../lib/api.js";
-import { checkbox, field } from "../lib/fields.js";
+import { checkbox, endAfter, field, timeField } from "../lib/fields.js";
 import { editable, rate, time } from "../lib/format.js";
 import * as parse from "../lib/parse.js";
 
@@ -57,14 +57,15 @@ export function revokeKey(port_id, key) {
  * @param {PortCircuit} circuit
  * @returns {Question}
  */
-export function acceptCircuit({ reservation_id, requester, end, bandwidth_kbps, end_unix_us }) {
+export function acceptCircuit(circuit) {
+  const { reservation_id, requester, end, bandwidth_kbps, start_unix_us, end_unix_us } = circuit;
   const bandwidth = field("max_bandwidth_kbps", "Most bandwidth", parse.rate, {
     value: editable.rate(bandwidth_kbps),
     hint: "The requester may raise it this far.",
   });
-  const until = field("until_unix_us", "Latest end", parse.time, {
+  const until = timeField("until_unix_us", "Latest end", {
     value: time(end_unix_us),
-    hint: "Empty: no limit.",
+    ...endAfter(start_unix_us, "Empty: no limit."),
   });
   return {
     title: `Accept the circuit on ${end}`,
@@ -75,7 +76,7 @@ export function acceptCircuit({ reservation_id, requester, end, bandwidth_kbps, 
       await write("POST /v1/circuits/{reservation_id}/accept", {
         reservation_id,
         max_bandwidth_kbps: bandwidth.read(),
-        ...(until.text ? { until_unix_us: until.change() } : { endless: true }),
+        ...(until.isEmpty ? { endless: true } : { until_unix_us: until.change() }),
       });
       return "The circuit is accepted.";
     },
