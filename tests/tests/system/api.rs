@@ -116,6 +116,6 @@ async fn a_node_answers_health_checks_and_reflection() {
     };
     assert_eq!(
         listed.service.iter().filter(|service| service.name.starts_with("cxp.v1.")).count(),
-        8
+        9
     );
 }

@@ -221,8 +221,8 @@ fn an_error_names_the_file_the_line_and_the_cause() {
         (XML, "</links>", "</link>", "17: bad XML"),
         (XML, "<demandValue>30</demandValue>", "", "24: <demand> has no <demandValue>"),
         (XML, "</network>\n", "", "25: the XML has no end"),
-        (XML, "<demands>", &deep, "20: the XML is nested deeper than the limit of 100"),
-        (XML, "<demands>", &wide, "20: an element has more than the limit of 100 attributes"),
+        (XML, "<demands>", &deep, "19: the XML is nested deeper than the limit of 100"),
+        (XML, "<demands>", &wide, "19: an element has more than the limit of 100 attributes"),
         (NATIVE, "# made up", &long, "2: the line is longer than the limit of 1 MiB"),
         (JSON, "9999.9", &"[".repeat(100), "6: the JSON is nested deeper than the limit of 100"),
         (JSON, "15}", "null}", "3: the demand value \"null\" is not a number"),
@@ -239,7 +239,7 @@ fn an_error_names_the_file_the_line_and_the_cause() {
 fn all_bad_records_are_named_at_once() {
     for (clean, numbers, lines) in [
         (NATIVE, ["40.00", "30.00"], [9, 14]),
-        (XML, ["40.0", "1.1"], [12, 22]),
+        (XML, ["40.0", "1.1"], [11, 21]),
         (JSON, ["15", "25"], [3, 2]),
     ] {
         let spoil = |text: String, number| text.replace(number, &format!("-{number}"));
