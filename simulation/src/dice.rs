@@ -361,6 +361,9 @@ impl Dice {
                 Change::Protect(protection, diversity)
             }
             9 => Change::Join(self.exchange()),
+            10 if self.rng.bool() => {
+                Change::Rejoin(self.rng.usize(..3), self.pick(&[4, 8, 15, 40]))
+            }
             10 => Change::Leave(self.rng.usize(..3)),
             11 => Change::BurstMs(self.pick(&[5, 50])),
             _ => Change::Budget(self.pick(&[20, 100, 1000])),

@@ -95,6 +95,8 @@ pub enum Change {
     Join(usize),
     /// The receiver at this index, counted in a circle.
     Leave(usize),
+    /// That receiver's own bound, in ms.
+    Rejoin(usize, u64),
     Budget(u64),
     Mtu(u32),
     BurstMs(u64),

@@ -307,6 +307,11 @@ impl World {
                 let receivers = &terms(&self.clients.reservations.get(&of)?.view).receivers;
                 reroute.leave.push(receivers.get(nth % receivers.len().max(1))?.dst.clone());
             }
+            Change::Rejoin(nth, ms) => {
+                reroute = self.change(of, Change::Leave(nth))?;
+                let dst = reroute.leave[0].clone();
+                reroute.join.push(v1::Receiver { dst, max_latency_us: Some(ms * 1000) });
+            }
             Change::Mtu(bytes) => reroute.mtu = Some(bytes),
             Change::BurstMs(ms) => reroute.burst_us = Some(ms * 1000),
             Change::Budget(units) => reroute.budget_micros = Some(units * UNIT),

@@ -304,15 +304,10 @@ fn on_present_legs(terms: Terms<'_>, change: &Reroute) -> Reroute {
     let protection = terms.request.protection;
     let keeps_slots = terms.reservation.is_some_and(|it| it.request.protection == protection);
     let mut placements = Vec::new();
-    if change.concerns_every_leg() {
-        for direction in directions(terms.request) {
-            for (leg, index) in terms.retained(direction).into_iter().zip(0..) {
-                placements.push(leg.route.placement(if keeps_slots {
-                    leg.slot
-                } else {
-                    Slot { direction, index }
-                }));
-            }
+    for direction in directions(terms.request).filter(|it| change.concerns(*it, terms.request)) {
+        for (leg, index) in terms.retained(direction).into_iter().zip(0..) {
+            let slot = if keeps_slots { leg.slot } else { Slot { direction, index } };
+            placements.push(leg.route.placement(slot));
         }
     }
     Reroute { placements, ..change.clone() }

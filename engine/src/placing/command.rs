@@ -89,8 +89,8 @@ fn commands(
     let changed: Vec<_> =
         all.iter().filter(|it| !stays(it)).map(|(slot, _)| *slot).chain(dropped.clone()).collect();
     let command = |is_included: &dyn Fn(Slot) -> bool, at_one_stroke| {
-        let included =
-            all.iter().filter(|(slot, _)| change.concerns_every_leg() || is_included(*slot));
+        let is_concerned = |slot: &Slot| change.concerns(slot.direction, terms.request);
+        let included = all.iter().filter(|(slot, _)| is_concerned(slot) || is_included(*slot));
         let placements = included.map(|(_, placement)| placement.clone()).collect();
         Reroute { id: reservation.id.into(), placements, at_one_stroke, ..change.clone() }
     };

@@ -87,6 +87,13 @@ impl Reroute {
             || self.mtu.is_some()
     }
 
+    /// Whether the legs in this direction must meet something new. A receiver that leaves and joins in
+    /// one change may have a new bound.
+    pub fn concerns(&self, direction: Direction, amended: &PathRequest) -> bool {
+        let mut joining = amended.receivers.iter().rev().take(self.join.len());
+        self.concerns_every_leg() || joining.any(|it| direction == Direction::Branch(it.key()))
+    }
+
     pub fn changes_terms(&self) -> bool {
         self.concerns_every_leg()
             || self.changes_receivers()

@@ -50,6 +50,20 @@ fn a_receiver_can_join_a_tree_that_has_failed() {
 }
 
 #[test]
+fn a_receiver_gets_a_new_bound_by_leaving_and_joining_in_one_change() {
+    let mut rig = Rig::upgraded(vec![hop("ab"), hop("bc"), hop("ad")]);
+    let serial = rig.book(tree(&["c", "d"]));
+    rig.advertise(vec![hop("ac")]).unwrap();
+    for (ms, expected) in [(20, vec!["ab", "bc"]), (2, vec!["ab", "bc"]), (1, vec!["ac"])] {
+        let receiver = v1::Receiver { dst: "c".into(), max_latency_us: Some(ms * 1000) };
+        rig.ask_for(serial, Reroute { join: vec![receiver], ..leaving("c") }).unwrap();
+        let legs = rig.shown(serial).legs;
+        let leg = legs.iter().find(|leg| leg.receiver == "c").unwrap();
+        assert_eq!(leg.pathlet_ids, expected, "within {ms} ms");
+    }
+}
+
+#[test]
 fn a_request_that_may_wait_gets_the_path_that_appears_during_its_search() {
     let mut rig = Rig::upgraded(["ab1", "bc1", "bc2"].map(hop).into());
     let mut engine = Engine::new(Settings { turn_steps: 0, ..Settings::default() });
