@@ -33,12 +33,13 @@ impl Timestamp {
     }
 
     /// For the times in a measurement file, which often have no zone, and are then taken as UTC.
-    /// A whole number counts seconds since 1970, or milliseconds if it is too large for that.
+    /// Twelve or fourteen digits may spell a time, like `203001310900`. Any other whole number counts
+    /// seconds since 1970, or milliseconds if it is too large for that.
     pub fn parse_leniently(text: &str) -> Result<Self, BadValue> {
         if let Ok(time) = text.parse() {
             return Ok(time);
         }
-        if let Ok(count) = text.parse::<i64>() {
+        if let (Ok(count), None) = (text.parse::<i64>(), compact_time(text)) {
             let seconds = Self::checked(count.saturating_mul(1_000_000));
             return seconds.or_else(|_| Self::checked(count.saturating_mul(1000)));
         }
@@ -72,7 +73,19 @@ fn clock_time(text: &str) -> Option<jiff::civil::DateTime> {
         let parse = |time| jiff::civil::DateTime::strptime(format!("{date} {time}"), text).ok();
         ["%H:%M:%S", "%H:%M"].into_iter().find_map(parse).filter(|time| time.year() >= 1970)
     };
-    text.parse().ok().or_else(|| ["%Y/%m/%d", "%d.%m.%Y", "%d %b %Y"].into_iter().find_map(written))
+    let dates = ["%Y/%m/%d", "%d.%m.%Y", "%d %b %Y"];
+    compact_time(text).or_else(|| text.parse().ok()).or_else(|| dates.into_iter().find_map(written))
+}
+
+/// As counts since 1970, such numbers would be before 1977 or after 2500.
+fn compact_time(text: &str) -> Option<jiff::civil::DateTime> {
+    let format = match text.len() {
+        12 => "%Y%m%d%H%M",
+        14 => "%Y%m%d%H%M%S",
+        _ => return None,
+    };
+    let time = jiff::civil::DateTime::strptime(format, text).ok()?;
+    (1970..2200).contains(&time.year()).then_some(time)
 }
 
 impl Add<Duration> for Timestamp {
@@ -217,6 +230,8 @@ fn a_measurements_time_is_read_unless_its_day_and_month_can_be_confused() {
         "2030/02/01 09:10:00",
         "01.02.2030 09:10",
         "1 Feb 2030 09:10:00",
+        "203002010910",
+        "20300201091000",
         "1896167400",
         "1896167400000",
     ] {

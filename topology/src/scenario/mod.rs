@@ -35,16 +35,16 @@ pub fn load_topology(folder: &Path) -> Result<Topology, FileError> {
         return Err(FileError::new(folder, "not a folder with ixps.csv and pathlets.csv in it"));
     }
     let mut topology = Topology::default();
-    let exchanges = file(folder, "ixps.csv");
+    let exchanges = file_to_read(folder, "ixps.csv");
     for Lined { line, record } in read_exchanges(&exchanges)? {
         topology.put_exchange(record).map_err(|invalid| {
             FileError::new(&exchanges, invalid.problem).at(line, EXCHANGES, invalid.field)
         })?;
     }
-    Table::open(&file(folder, "pathlets.csv"), PATHLETS)?.for_each(|row| {
+    Table::open(&file_to_read(folder, "pathlets.csv"), PATHLETS)?.for_each(|row| {
         topology.add_pathlet(records::pathlet(row)?).map(drop).map_err(|e| row.invalid(e))
     })?;
-    let access = file(folder, "access.csv");
+    let access = file_to_read(folder, "access.csv");
     if access.exists() {
         Table::open(&access, ACCESS)?.for_each(|row| {
             let access = records::access(row)?;
@@ -60,7 +60,7 @@ pub fn load_topology(folder: &Path) -> Result<Topology, FileError> {
 
 /// Reads a folder's requests, checked against its topology.
 pub fn load_requests(folder: &Path, topology: &Topology) -> Result<Vec<NamedRequest>, FileError> {
-    let path = file(folder, "requests.csv");
+    let path = file_to_read(folder, "requests.csv");
     let checked = |row: &Row<'_>| {
         let named = records::request(row)?;
         topology.check_request(&named.request).map_err(|bad| row.invalid(bad))?;
@@ -109,7 +109,13 @@ pub fn access_in(table: Table) -> Result<Vec<Lined<Access>>, FileError> {
 }
 
 pub fn read_requests(path: &Path) -> Result<Vec<Lined<NamedRequest>>, FileError> {
-    read_unique(Table::open(path, REQUESTS)?, records::request, |named| named.id.clone())
+    requests_in(Table::open(path, REQUESTS)?)
+}
+
+/// The table must have been opened with [`REQUESTS`].
+#[doc(hidden)]
+pub fn requests_in(table: Table) -> Result<Vec<Lined<NamedRequest>>, FileError> {
+    read_unique(table, records::request, |named| named.id.clone())
 }
 
 fn read_unique<T, Id: Eq + Hash>(
@@ -138,15 +144,27 @@ pub fn files(folder: &Path) -> [PathBuf; 4] {
 
 /// The folder's file of that name in any letter case, or else the workbook or packed file that stands for it.
 fn file(folder: &Path, name: &str) -> PathBuf {
-    let exact = folder.join(name);
-    if exact.exists() {
-        return exact;
+    candidates(folder, name).into_iter().next().unwrap_or_else(|| folder.join(name))
+}
+
+/// Like [`file`], with a warning for each other file that could have been meant.
+fn file_to_read(folder: &Path, name: &str) -> PathBuf {
+    let chosen = file(folder, name);
+    for other in candidates(folder, name).iter().skip(1) {
+        tracing::warn!("{} is read, and {} is ignored", chosen.display(), other.display());
     }
-    let entries: Vec<_> = folder.read_dir().into_iter().flatten().flatten().collect();
+    chosen
+}
+
+/// In the order of preference.
+fn candidates(folder: &Path, name: &str) -> Vec<PathBuf> {
+    let entries = folder.read_dir().into_iter().flatten().flatten();
+    let mut present: Vec<_> = entries.map(|entry| entry.file_name()).collect();
+    present.sort_by_key(|present| present != name);
     let with_ending = |ending| {
         let name = Path::new(name).with_extension(ending);
-        entries.iter().find(|entry| entry.file_name().eq_ignore_ascii_case(&name))
+        present.iter().filter(move |present| present.eq_ignore_ascii_case(&name))
     };
     let endings = ["csv", "xlsx", "ods", "csv.gz", "csv.bz2"];
-    endings.into_iter().find_map(with_ending).map_or(exact, |entry| entry.path())
+    endings.into_iter().flat_map(with_ending).map(|name| folder.join(name)).collect()
 }

@@ -17,8 +17,8 @@ pub const EXCHANGES: &[Column] = &[
 pub const PATHLETS: &[Column] = &[
     Column::text("id"),
     Column::text("asn"),
-    Column::text("from").for_field("from_ixp"),
-    Column::text("to").for_field("to_ixp"),
+    Column::place("from").for_field("from_ixp"),
+    Column::place("to").for_field("to_ixp"),
     Column::number("bandwidth_mbps").for_field("bandwidth_kbps"),
     Column::small_number("latency_ms").for_field("latency_us"),
     Column::text("from_handoff").optional(),
@@ -39,15 +39,15 @@ pub const PATHLETS: &[Column] = &[
 pub const ACCESS: &[Column] = &[
     Column::text("prefix"),
     Column::text("asn"),
-    Column::text("ixp"),
+    Column::place("ixp"),
     Column::small_number("latency_ms").for_field("latency_us"),
     Column::text("handoff").optional(),
 ];
 
 pub const REQUESTS: &[Column] = &[
     Column::text("id"),
-    Column::text("src"),
-    Column::text("dst"),
+    Column::place("src"),
+    Column::place("dst"),
     Column::number("bandwidth_mbps").for_field("bandwidth_kbps"),
     Column::small_number("max_latency_ms").for_field("max_latency_us"),
     Column::number("max_hops").optional(),

@@ -291,7 +291,7 @@ fn a_line_or_a_file_past_its_limit_is_refused() {
 
 #[test]
 fn a_file_of_another_kind_is_called_so() {
-    let noise: Vec<u8> = (0..=255).rev().collect();
+    let noise: Vec<u8> = (0..=255).collect();
     assert_eq!(pathlets(noise).unwrap_err(), "pathlets.csv: this is not a text file");
 }
 
@@ -302,4 +302,85 @@ fn a_folder_may_hold_packed_files() {
     let access = packer.finish().unwrap();
     let folder = folder(&[("pathlets.csv", CLEAN.as_bytes()), ("access.csv.gz", &access)]);
     assert_eq!(load_topology(folder.path()).unwrap().access_after(None).count(), 1);
+}
+
+#[test]
+fn a_workbooks_cell_means_what_a_spreadsheet_shows_or_is_an_error() {
+    let [xlsx, ods] = WORKBOOKS;
+    let sheet = |workbook: &[u8], old: &str, new: &str| {
+        edited(workbook, "xl/worksheets/sheet2.xml", |xml| xml.replace(old, new))
+    };
+    let content = |old: &str, new: &str| edited(ods, "content.xml", |xml| xml.replace(old, new));
+    let merged = |range| {
+        let ranges = format!("</sheetData><mergeCells><mergeCell ref='{range}'/></mergeCells>");
+        sheet(xlsx, "</sheetData>", &ranges)
+    };
+    let formatted = |format: &str, value: &str| {
+        let formats = format!("<numFmts><numFmt numFmtId='164' formatCode='{format}'/></numFmts>");
+        let styled = edited(xlsx, "xl/styles.xml", |xml| {
+            let xml = xml.replace("<numFmts count=\"0\" />", &formats);
+            xml.replace("</cellXfs>", "<xf numFmtId='164'/></cellXfs>")
+        });
+        sheet(&styled, "t=\"n\"><v>1000<", &format!("s='1'><v>{value}<"))
+    };
+    let thousand = "office:value=\"1000\"><text:p>1000<";
+    let same = [
+        sheet(xlsx, "<v>1000</v>", "<f>2*500</f><v>1000</v>"),
+        sheet(xlsx, "<c r=\"A4\" t=\"inlineStr\" />", "<c r='A4'><f>1+1</f><v/></c>"),
+        merged("A1:G2"),
+        formatted("0.0 &quot;Gbit/s&quot;", "1"),
+        formatted("0\\ \\G", "1"),
+        formatted("0,&quot; Gbit/s&quot;", "1000"),
+        formatted("#,##0 &quot;each&quot;", "1000"),
+        content(thousand, "office:value='1'><text:p>1,0 Gbit/s<"),
+        content(thousand, "office:value='1000'><text:p>1 G<"),
+    ];
+    for (index, workbook) in same.into_iter().enumerate() {
+        assert_eq!(pathlets(workbook), pathlets(CLEAN), "{index}");
+    }
+
+    let cell = "line 4, column \"bandwidth_mbps\":";
+    let uncalculated = "table:formula='of:=2*500'/><table:table-cell><text:p>1000<";
+    for (workbook, place, cause) in [
+        (sheet(xlsx, "<v>1000</v>", "<f>2*500</f><v/>"), cell, "the formula has no result"),
+        (sheet(xlsx, "<v>1000</v>", "<f>2*500</f><v>0</v>"), cell, "the formula has no result"),
+        (merged("F4:F5"), cell, "is merged"),
+        (formatted("0 &quot;MB/s&quot;", "1000"), cell, "bandwidth in bits"),
+        (content(thousand, &format!("table:number-rows-spanned='2' {thousand}")), cell, "merged"),
+        (content(thousand, uncalculated), "row 4", "has no result"),
+    ] {
+        let error = pathlets(workbook).unwrap_err();
+        assert!(error.contains(place) && error.contains(cause), "{cause}: {error}");
+    }
+}
+
+#[test]
+fn a_column_that_may_be_misnamed_is_named() {
+    assert_eq!(pathlets(CLEAN.replace("bandwidth_mbps", "Bandwidth [Mbit/s]")), pathlets(CLEAN));
+    for (name, other) in [
+        ("bandwidth_mbps", "Bandwidth (MBps)"),
+        ("bandwidth_mbps", "Bandwidth (Gbps)"),
+        ("latency_ms", "Latency (µs)"),
+    ] {
+        let error = pathlets(CLEAN.replace(name, other)).unwrap_err();
+        assert!(error.contains(&format!("if \"{other}\" is meant as {name}")), "{error}");
+    }
+
+    let open = |file: String| {
+        let mut warnings = Vec::new();
+        let mut warn = |warning| warnings.push(warning);
+        let table =
+            Table::from_bytes("p".as_ref(), file.into(), PATHLETS, 1000, &mut warn).unwrap();
+        (table.with_no_misnamed_column().is_ok(), warnings)
+    };
+    let with = |columns: &str| open(HEADER.replace('\n', &format!(",{columns}\n")));
+    for misnamed in ["price_per_mpbs", "Price (EUR)", "risk_group"] {
+        assert!(!with(misnamed).0, "{misnamed}");
+    }
+    assert_eq!(
+        with("capacity_mbps"),
+        (true, vec!["p: the column \"capacity_mbps\" is ignored".into()])
+    );
+    let (_, warnings) = open(CLEAN.replace("p2", "#p2"));
+    assert_eq!(warnings, ["p line 3: a row that starts with # is read like any other"]);
 }

@@ -38,6 +38,7 @@ pub use crate::text::read_text;
 use crate::text::{
     MAX_FILE_BYTES, Warn, decode_and_warn, is_zip, log_warning, read_bytes, unpacked,
 };
+use crate::{Exchange, Topology};
 
 /// A column that a reader looks for by name.
 #[derive(Clone, Copy, Debug)]
@@ -54,6 +55,8 @@ pub struct Column {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Kind {
     Text,
+    /// An exchange, or else an address.
+    Place,
     Number,
     Small,
 }
@@ -61,6 +64,10 @@ enum Kind {
 impl Column {
     pub const fn text(name: &'static str) -> Self {
         Self { name, field: name, alias: None, required: true, kind: Kind::Text }
+    }
+
+    pub(crate) const fn place(name: &'static str) -> Self {
+        Self { kind: Kind::Place, ..Self::text(name) }
     }
 
     pub const fn number(name: &'static str) -> Self {
@@ -92,6 +99,9 @@ pub struct Table {
     columns: &'static [Column],
     header: Header,
     has_quotes: bool,
+    is_workbook: bool,
+    /// Has only the exchanges that its rows may name.
+    network: Option<Topology>,
     style: OnceCell<Style>,
 }
 
@@ -122,7 +132,8 @@ impl Table {
         max_bytes: usize,
         warn: Warn<'_>,
     ) -> Result<Self, FileError> {
-        let text = if is_zip(&bytes) {
+        let is_workbook = is_zip(&bytes);
+        let text = if is_workbook {
             let text = sheet_with(path, &bytes, columns, max_bytes, warn)?;
             check_lines(path, text.as_bytes())?;
             text
@@ -136,7 +147,45 @@ impl Table {
         let required = columns.iter().filter(|column| column.required).count();
         shape::check_quotes(path, &text, header.delimiter, required.max(2) - 1)?;
         let has_quotes = text.contains('"');
-        Ok(Self { path: path.into(), text, columns, header, has_quotes, style: OnceCell::new() })
+        let style = OnceCell::new();
+        let table = Self {
+            path: path.into(),
+            text,
+            columns,
+            header,
+            has_quotes,
+            is_workbook,
+            network: None,
+            style,
+        };
+        table.warn_of_comments(warn);
+        Ok(table)
+    }
+
+    /// Fails if a column that is ignored may be meant as one that is absent.
+    #[doc(hidden)]
+    pub fn with_no_misnamed_column(self) -> Result<Self, FileError> {
+        self.header.check_spelling(&self.path, self.columns)?;
+        Ok(self)
+    }
+
+    /// Makes a row bad if it names another exchange than these.
+    #[doc(hidden)]
+    pub fn among(self, exchanges: impl IntoIterator<Item = Exchange>) -> Self {
+        let mut network = Topology::default();
+        let is_whole = exchanges.into_iter().all(|exchange| network.put_exchange(exchange).is_ok());
+        Self { network: is_whole.then_some(network), ..self }
+    }
+
+    fn warn_of_comments(&self, warn: Warn<'_>) {
+        if !self.text.contains("\n#") {
+            return;
+        }
+        let is_like_comment = |cells: &StringRecord| cells.as_slice().starts_with('#');
+        if let Some((line, _)) = self.rows().find(|(_, cells)| is_like_comment(cells)) {
+            let path = self.path.display();
+            warn(format!("{path} line {line}: a row that starts with # is read like any other"));
+        }
     }
 
     /// Calls `read` for each row that is not blank. The error names all the bad rows, up to a hundred.
@@ -154,7 +203,8 @@ impl Table {
                     "more cells than the header has; quote values that hold the separator";
                 bad_rows.note(Err(row.error("", problem)))?;
             } else if cells.iter().any(|cell| !cell.trim().is_empty()) {
-                bad_rows.note(read(&row))?;
+                let outcome = row.check_cells().and_then(|()| read(&row));
+                bad_rows.note(outcome.and_then(|()| row.check_exchanges()))?;
             }
         }
         bad_rows.finish()
@@ -173,7 +223,8 @@ impl Table {
     /// What the file's numbers show of its decimal mark.
     fn style(&self) -> Style {
         *self.style.get_or_init(|| {
-            let numeric = self.columns.iter().filter(|column| column.kind != Kind::Text);
+            let numeric =
+                self.columns.iter().filter(|it| matches!(it.kind, Kind::Number | Kind::Small));
             let numeric: Vec<_> =
                 numeric.filter_map(|c| Some((self.header.positions(c).next()?, c.kind))).collect();
             let mut style = Style::new(self.header.delimiter);

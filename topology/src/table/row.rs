@@ -7,10 +7,10 @@ use csv::StringRecord;
 use rust_decimal::Decimal;
 
 use super::number::{Mark, Readings, split_unit};
-use super::{Column, FileError, Kind, Table};
+use super::{Column, FileError, Kind, Table, workbook};
 use crate::invalid::quoted;
 use crate::units::{kbps_in, micros_in, parse_decimal};
-use crate::{Asn, BadValue, Invalid, Location, Money, Mtu, Step, Tariff, parse_step};
+use crate::{Asn, BadValue, Endpoint, Invalid, Location, Money, Mtu, Step, Tariff, parse_step};
 
 pub struct Row<'a> {
     pub(super) table: &'a Table,
@@ -40,6 +40,27 @@ impl Row<'_> {
         // After `, ` the parser takes a quote for part of the value.
         let unquoted = || trimmed.strip_prefix('"')?.strip_suffix('"');
         cell.starts_with(' ').then(unquoted).flatten().unwrap_or(trimmed)
+    }
+
+    /// Fails on a workbook's cell whose value is not what a spreadsheet would show.
+    pub(super) fn check_cells(&self) -> Result<(), FileError> {
+        let columns = if self.table.is_workbook { self.table.columns } else { &[] };
+        for column in columns {
+            if let Some(problem) = workbook::problem_of(self.text(column.name)) {
+                return Err(self.error(column.name, problem));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_exchanges(&self) -> Result<(), FileError> {
+        let Some(network) = &self.table.network else { return Ok(()) };
+        for column in self.table.columns.iter().filter(|column| column.kind == Kind::Place) {
+            if let Ok(Endpoint::Exchange(id)) = self.text(column.name).parse() {
+                network.exchange_key(&id).map_err(|bad| self.error(column.name, bad))?;
+            }
+        }
+        Ok(())
     }
 
     /// The text of a cell that must have some.
@@ -167,7 +188,10 @@ impl Row<'_> {
     }
 
     pub fn error(&self, column: &str, problem: impl Display) -> FileError {
-        FileError::new(&self.table.path, problem).at(self.line, self.table.columns, column)
+        let Table { path, columns, header, .. } = self.table;
+        let mut error = FileError::new(path, problem).at(self.line, columns, column);
+        error.column = error.column.map(|name| header.name_in_file(self.column(name)));
+        error
     }
 
     pub fn invalid(&self, invalid: Invalid) -> FileError {
@@ -184,6 +208,9 @@ impl Row<'_> {
         let text = text.trim_end_matches([',', ';']);
         let Some((floor, rate)) = text.split_once('=') else { return parse_step(text) };
         let (floor, unit) = split_unit(floor);
+        if unit.is_empty() {
+            return parse_step(text);
+        }
         let floor = self.decimal(floor, false)?;
         let rate = self.decimal(rate, false)?;
         parse_step(&format!("{floor}{unit}={rate}"))

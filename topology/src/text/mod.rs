@@ -35,7 +35,16 @@ impl std::str::FromStr for CodePage {
     fn from_str(name: &str) -> Result<Self, BadValue> {
         let known = "windows-1250, koi8-r, shift_jis or gbk";
         let unknown = || BadValue::new(format!("{} is not an encoding like {known}", quoted(name)));
-        Encoding::for_label_no_replacement(name.as_bytes()).map(Self).ok_or_else(unknown)
+        // Windows calls these by numbers that are no labels of the Encoding Standard.
+        let label = match name.to_lowercase().trim_start_matches("cp") {
+            "874" => "windows-874",
+            "932" => "shift_jis",
+            "936" => "gbk",
+            "949" => "euc-kr",
+            "950" => "big5",
+            _ => name,
+        };
+        Encoding::for_label_no_replacement(label.as_bytes()).map(Self).ok_or_else(unknown)
     }
 }
 
