@@ -67,7 +67,7 @@ impl World {
         let list = list.into_iter();
         let plan =
             PathletSync::plan(situation, Some(&identity), asn, list, is_dry_run, &countdown());
-        let PathletSync { commands, report } =
+        let PathletSync { commands, report, .. } =
             plan.map_err(|it| Violation { rule: 3, what: format!("a sync fails: {it}") })?;
         require!(
             3,

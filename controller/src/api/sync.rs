@@ -66,9 +66,11 @@ impl Api {
             let list = parts.iter().flat_map(|part| decode(part));
             PathletSync::plan(situation, caller, asn, list, header.dry_run, time)
         });
-        let PathletSync { commands, mut report } = plan.await?;
+        let PathletSync { commands, mut displaced, mut report } = plan.await?;
         if !header.dry_run {
-            let displaced = self.commit_in_order(commands, key).await?;
+            displaced.extend(self.commit_in_order(commands, key).await?);
+            displaced.sort_unstable();
+            displaced.dedup();
             report.impact = Some(self.after_repairs(displaced).await?);
         }
         Ok(report)
@@ -97,9 +99,6 @@ impl Api {
             receipts.extend(writes.buffered(IN_FLIGHT).try_collect::<Vec<_>>().await?);
         }
         receipts.push(self.write(key, last).await?);
-        let mut displaced: Vec<_> = receipts.into_iter().flat_map(|it| it.serials).collect();
-        displaced.sort_unstable();
-        displaced.dedup();
-        Ok(displaced)
+        Ok(receipts.into_iter().flat_map(|it| it.serials).collect())
     }
 }

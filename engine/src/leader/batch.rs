@@ -30,7 +30,7 @@ pub struct Packing {
     /// order to book them in. The others are to be made afterwards as ordinary requests, which also finds
     /// why they are refused.
     pub tasks: Vec<(usize, Task)>,
-    /// No packing around what stood accepts more.
+    /// No more could fit without moving other reservations.
     pub upper_bound: usize,
 }
 

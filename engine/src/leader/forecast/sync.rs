@@ -23,6 +23,9 @@ const COMMAND_BYTES: usize = 128 << 10;
 pub struct PathletSync {
     /// To be given in this order.
     pub commands: Vec<Kind>,
+    /// The serials of the reservations that they displace. In the real run, some of them may move of their
+    /// own accord, as soon as the new pathlets are there.
+    pub displaced: Vec<u64>,
     /// Its impact is known only in a dry run.
     pub report: SyncPathletsResponse,
 }
@@ -58,19 +61,21 @@ impl PathletSync {
         let mut difference = Difference::between(&sandbox.state, asn, list)?;
         let mut report = std::mem::take(&mut difference.report);
         let mut commands = Vec::new();
+        let mut displaced = Vec::new();
         for (command, rows) in difference.commands() {
             let outcome = sandbox.apply(caller, vec![command.clone()]).remove(0);
-            outcome.map_err(|rejection| match (rejection, &rows[..]) {
+            let receipt = outcome.map_err(|rejection| match (rejection, &rows[..]) {
                 (Rejection::Item(index, cause), _) => cause.in_item(rows[index]),
                 (cause, [row]) => cause.in_item(*row),
                 (cause, _) => cause,
             })?;
+            displaced.extend(receipt.serials);
             commands.push(command);
         }
         if is_dry_run {
             report.impact = Some(impact_of_repairs(&mut sandbox, time)?);
         }
-        Ok(Self { commands, report })
+        Ok(Self { commands, displaced, report })
     }
 }
 
@@ -79,6 +84,28 @@ fn tally(count: &mut u64, ids: &mut Vec<String>, id: &PathletId) {
     if ids.len() < MAX_LISTED {
         ids.push(id.to_string());
     }
+}
+
+fn tally_change(report: &mut SyncPathletsResponse, old: &Pathlet, new: &Pathlet) {
+    tally(&mut report.changed, &mut report.changed_ids, &new.id);
+    if report.changed_terms.len() == MAX_LISTED {
+        return;
+    }
+    let terms = [
+        ("exchanges", (&old.from, &old.to) != (&new.from, &new.to)),
+        ("bandwidth", old.bandwidth != new.bandwidth),
+        ("latency", old.latency != new.latency),
+        ("price", old.tariff != new.tariff),
+        ("hand-offs", (old.from_handoff, old.to_handoff) != (new.from_handoff, new.to_handoff)),
+        ("risk groups", old.risk_groups != new.risk_groups),
+        ("start", old.window.start != new.window.start),
+        ("end", old.window.end != new.window.end),
+        ("MTU", old.mtu != new.mtu),
+        ("tunnel", old.tunnel != new.tunnel),
+        ("DSCP", old.dscp != new.dscp),
+    ];
+    let differing = terms.into_iter().filter_map(|(term, differs)| differs.then_some(term));
+    report.changed_terms.push(differing.collect::<Vec<_>>().join(", "));
 }
 
 impl Difference {
@@ -119,12 +146,12 @@ impl Difference {
                 return Err(Rejection::Taken(Invalid::new("id", problem)));
             }
             Some(old) if (&old.from, &old.to) == (&new.from, &new.to) => {
-                tally(&mut report.changed, &mut report.changed_ids, &new.id);
+                tally_change(report, old, new);
                 let shrinks = new.bandwidth < old.bandwidth;
                 self.updates.push((shrinks, index, update(old.into(), wire)));
             }
-            Some(_) => {
-                tally(&mut report.changed, &mut report.changed_ids, &new.id);
+            Some(old) => {
+                tally_change(report, old, new);
                 self.withdrawals.push(wire.id.clone());
                 self.late_additions.push((index, wire));
             }

@@ -36,7 +36,7 @@ fn a_sync_adds_before_it_withdraws_and_leaves_exactly_the_list() {
     rig.advertise(vec![with_all_terms]).unwrap();
     let [movable, stuck] = [("a", "b"), ("c", "d")].map(|(a, b)| rig.book(request(a, b, 1, 9)));
     let list = [hop("ab2"), hop("bc"), pathlet("cd", "c", "a", 1000, 1), hop("da")];
-    let PathletSync { commands, report } = plan(&rig, &list).unwrap();
+    let PathletSync { commands, report, .. } = plan(&rig, &list).unwrap();
     assert_eq!([report.added, report.changed, report.withdrawn, report.unchanged], [1, 2, 1, 1]);
     assert_eq!(report.impact, Some(v1::Impact { moved: 1, failed: 1, degraded: 0 }));
     for command in commands {
