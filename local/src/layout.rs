@@ -39,6 +39,10 @@ pub fn is_free(address: SocketAddr) -> bool {
     TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok()
 }
 
+fn next_port(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip(), address.port().saturating_add(1))
+}
+
 impl Layout {
     /// Those that are to run, each with its index.
     pub fn wanted_anchors(&self) -> impl Iterator<Item = (usize, &Anchor)> {
@@ -66,10 +70,21 @@ impl Layout {
         crate::replace_file(&folder.join(FILE), &toml::to_string(self)?)
     }
 
+    fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        let anchors = self.anchors.iter().flat_map(|anchor| [anchor.listen, anchor.deliver]);
+        anchors.chain(self.controllers.iter().copied())
+    }
+
+    /// The port after the controller's own, if that is free, so that links outlast a restart.
+    pub fn http_address(&self, index: usize) -> Option<SocketAddr> {
+        let address = next_port(self.controllers[index]);
+        (self.addresses().all(|ours| ours != address) && is_free(address)).then_some(address)
+    }
+
     /// A loopback address that is free now and that no process of this cluster has.
     pub fn spare_address(&self, besides: Option<SocketAddr>) -> anyhow::Result<SocketAddr> {
-        let anchors = self.anchors.iter().flat_map(|anchor| [anchor.listen, anchor.deliver]);
-        let ours: Vec<_> = anchors.chain(self.controllers.iter().copied()).chain(besides).collect();
+        let web = self.controllers.iter().copied().map(next_port);
+        let ours: Vec<_> = self.addresses().chain(web).chain(besides).collect();
         let random = PORTS.map(|_| SocketAddr::from((Ipv4Addr::LOCALHOST, fastrand::u16(PORTS))));
         let mut spare = random.filter(|address| !ours.contains(address) && is_free(*address));
         spare.next().context("no loopback port is free")

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::collections::HashSet;
+use std::env;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::SocketAddr;
@@ -176,6 +177,11 @@ impl Cluster {
             "--credentials".into(),
             credentials.into(),
         ]);
+        // The flag would win over an address from the environment.
+        let may_be_given = ["CXP_HTTP", "CXP_CONFIG"].iter().any(|it| env::var_os(it).is_some());
+        if let Some(address) = self.layout.http_address(index).filter(|_| !may_be_given) {
+            words.extend(arguments(["--http", &address.to_string()]));
+        }
         Ok(words)
     }
 
