@@ -5,7 +5,7 @@ use cxp_engine::stored::command::Kind;
 use cxp_proto::convert::{invalid_argument, window};
 use cxp_proto::v1::billing_service_server::BillingService;
 use cxp_proto::{Identity, v1};
-use cxp_topology::{Timestamp, Window};
+use cxp_topology::{Invalid, Timestamp, Window};
 use tonic::{Request, Response, Status};
 
 use super::guard::Caller;
@@ -46,6 +46,10 @@ impl BillingService for Api {
     ) -> Result<Response<v1::ListChargesResponse>, Status> {
         let call = call.into_inner();
         let reader = Caller::current().identity().clone();
+        if call.end_unix_us == 0 {
+            let missing = Invalid::new("end_unix_us", "the period needs a start and an end");
+            return Err(invalid_argument(missing));
+        }
         let asked =
             window(Some(call.start_unix_us), Some(call.end_unix_us)).map_err(invalid_argument)?;
         let (serial, given) = call.page_token.split_once('/').unwrap_or((&call.page_token, ""));

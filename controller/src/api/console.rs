@@ -34,8 +34,11 @@ fn words_of(reservation: &Reservation) -> String {
         reservation.request.receivers.iter().map(|it| it.endpoint().to_string()).collect();
     let owner = reservation.owner.as_ref().map(ToString::to_string).unwrap_or_default();
     let name = reservation.request.name.as_ref().map_or("", |name| name.as_str());
+    let customer = reservation.request.customer.as_ref().map_or("", |name| name.as_str());
+    let ports = reservation.request.ethernet.as_ref().map(|it| format!("{} {}", it.from, it.to));
+    let ports = ports.unwrap_or_default();
     format!(
-        "{} {name} {owner} {state} {} {} {} {}",
+        "{} {name} {owner} {customer} {state} {ports} {} {} {} {}",
         reservation.id,
         reservation.request.from,
         reservation.request.to,
@@ -151,11 +154,11 @@ impl ConsoleService for Api {
             .events_after(0)
             .rev()
             .take_while(|event| event.unix_us >= reservation.created.micros());
-        let history = events
-            .filter(|event| event.action.ends_with("_path") && event.subject.starts_with(&id))
-            .take(MAX_ROWS)
-            .map(shown)
-            .collect();
+        let is_about_it = |event: &&Event| match event.action.as_str() {
+            "request_pair" | "request_batch" => event.subject.contains(&id),
+            action => action.ends_with("_path") && event.subject.starts_with(&id),
+        };
+        let history = events.filter(is_about_it).take(MAX_ROWS).map(shown).collect();
         Ok(Response::new(console::InspectResponse {
             reservation: Some(view::with_measurements(reservation, &state, &leader)),
             history,

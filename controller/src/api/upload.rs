@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use cxp_proto::convert::invalid_argument;
-use cxp_topology::Invalid;
 use cxp_topology::scenario::{self, ACCESS, EXCHANGES, Lined, PATHLETS};
 use cxp_topology::table::{FileError, Table};
+use cxp_topology::{Exchange, Invalid};
 use prost::Message;
 use tokio::sync::Semaphore;
 use tonic::Status;
@@ -35,18 +35,20 @@ impl Api {
         let caller = Caller::current();
         // An identity has one place in the queue for the reader.
         let _only_one = caller.load.batch.lock().await;
+        self.confirmed().await?;
+        let exchanges = self.state().await.topology().exchanges().cloned().collect();
         let turn = READER.acquire().await;
         let answer = off_thread(move || {
             // The turn lasts until the work ends, even if the caller has gone.
             let _turn = turn;
-            read(call)
+            read(call, exchanges)
         });
         answer.await.map_err(invalid_argument)
     }
 }
 
 /// A fault of the file is part of the answer. Only a fault of the request is an error.
-fn read(call: ReadTableRequest) -> Result<ReadTableResponse, Invalid> {
+fn read(call: ReadTableRequest, exchanges: Vec<Exchange>) -> Result<ReadTableResponse, Invalid> {
     let kind = call.kind();
     let columns = match kind {
         Kind::Pathlets => PATHLETS,
@@ -72,6 +74,7 @@ fn read(call: ReadTableRequest) -> Result<ReadTableResponse, Invalid> {
         }
     };
     let table = Table::from_bytes(name, call.content, columns, MAX_UNPACKED_BYTES, &mut warn);
+    let table = table.map(|table| table.among(exchanges));
     let answer = table.and_then(|table| rows(name, table, kind)).unwrap_or_else(|error| {
         let problems = error.to_string().lines().map(Into::into).collect();
         ReadTableResponse { problems, ..ReadTableResponse::default() }
@@ -112,6 +115,11 @@ mod tests {
     use super::*;
 
     const HEADER: &str = "id,asn,from,to,bandwidth_mbps,latency_ms\n";
+
+    fn read(call: ReadTableRequest) -> Result<ReadTableResponse, Invalid> {
+        let exchange = |id: &str| cxp_proto::v1::Exchange { id: id.into(), ..Default::default() };
+        super::read(call, ["a", "b"].map(|id| (&exchange(id)).try_into().unwrap()).into())
+    }
 
     fn call(kind: Kind, content: impl Into<Vec<u8>>) -> ReadTableRequest {
         ReadTableRequest { kind: kind.into(), name: "offer.csv".into(), content: content.into() }
@@ -165,7 +173,8 @@ mod tests {
         let answer = read(call(Kind::Access, bomb)).unwrap();
         assert_eq!(answer.problems, ["offer.csv: it unpacks to more than the limit of 16 MiB"]);
 
-        let long_names = pathlets(MAX_ROWS, 120).replace(",a,", &format!(",{},", "a".repeat(100)));
+        let long_names = pathlets(MAX_ROWS, 120).replace("_ms\n", "_ms,risk_groups\n");
+        let long_names = long_names.replace(",1\n", &format!(",1,{}\n", "g".repeat(60)));
         let answer = read(call(Kind::Pathlets, gzip(&long_names))).unwrap();
         assert!(answer.problems[0].contains("more than 3 MiB"), "{:?}", answer.problems);
     }

@@ -56,7 +56,10 @@ impl From<Status> for Error {
         let known = CODES.iter().find(|(code, ..)| *code == status.code() && !is_broken);
         let (_, code, http_status) = *known.unwrap_or(&CODES[CODES.len() - 1]);
         let Complaint { item, field, .. } = Complaint::of(&status);
-        let message = status.message().chars().take(MAX_MESSAGE_CHARACTERS).collect();
+        let mut message: String = status.message().chars().take(MAX_MESSAGE_CHARACTERS).collect();
+        if is_broken && status.code() != Code::Unavailable {
+            message = format!("the connection to the leader broke; try again ({message})");
+        }
         Self { status: http_status, code, message, field: field.map(Into::into), item }
     }
 }

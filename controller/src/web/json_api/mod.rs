@@ -12,6 +12,7 @@ mod codec;
 mod error;
 mod limits;
 mod openapi;
+mod repeats;
 mod request;
 mod response;
 mod routes;

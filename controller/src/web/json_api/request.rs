@@ -7,6 +7,7 @@ use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MessageDescriptor, Va
 use serde_json::json;
 
 use super::error::Error;
+use super::repeats;
 use super::routes::{Route, streamed_list};
 
 pub const IDEMPOTENCY_FIELD: &str = "idempotency_key";
@@ -87,6 +88,7 @@ fn from_body(input: &MessageDescriptor, body: &[u8]) -> Result<DynamicMessage, E
     let mut json = serde_json::Deserializer::from_slice(body);
     let message = from_json(input, &mut json)?;
     json.end().map_err(bad_json)?;
+    repeats::check(body).map_err(bad_json)?;
     Ok(message)
 }
 

@@ -94,6 +94,13 @@ fn nothing_in_a_request_is_ignored_and_each_error_names_its_cause() {
             "request.bandwidth_kbps",
         ),
         ("POST /v1/paths", "{} {}", 400, "not JSON"),
+        (
+            "POST /v1/paths",
+            r#"{"request": {"bandwidth_kbps": 1, "bandwidthKbps": 2}}"#,
+            400,
+            "given twice",
+        ),
+        ("GET /v1/charges", "", 400, "needs a start and an end"),
         ("POST /v1/paths", &deep, 400, "does not fit"),
         ("POST /v1/batches", &wide, 413, "2000000 values"),
         ("POST /v1/rounds?dry_run=true", "", 400, "no query"),
@@ -122,4 +129,32 @@ fn the_openapi_reference_is_what_a_node_serves() {
     }
     let renewal = "CXP_UPDATE=1 cargo test --workspace --test system reference";
     assert!(std::fs::read_to_string(path).unwrap() == served, "it is stale; run {renewal}");
+}
+
+#[test]
+fn a_local_cluster_keeps_its_url_over_a_restart_and_each_half_of_a_pair_its_history() {
+    let site = Site::cluster(TRIANGLE, "--nodes 1 --anchors 0");
+    let operator = Caller::new(&site, "");
+    site.ok("path pair --from a --to c --bandwidth 1M");
+    site.ok("cluster down --dir lab");
+    site.ok("cluster up --dir lab");
+    let paths = site.ok("path list");
+    for path in [&paths[0], &paths[1]] {
+        let page = operator.get(&format!("/v1/paths/{}/history", text(&path["id"])));
+        assert_eq!(page["history"][0]["action"], "request_pair", "{page}");
+    }
+}
+
+#[test]
+fn a_search_finds_a_circuit_by_its_port() {
+    let site = Site::cluster(TRIANGLE, "--nodes 1 --anchors 0");
+    for (port, ixp) in [("near", "a"), ("far", "c")] {
+        site.ok(&format!("port add {port} --ixp {ixp} --owner client:x --number 9 --speed 1G"));
+    }
+    site.ok("path request --from a --to c --bandwidth 1M");
+    let circuit =
+        site.ok("path request --from-port near/7 --to-port far/8 --bandwidth 1M --mtu 1400");
+    let found = Caller::new(&site, "").get("/v1/search?text=far/8");
+    assert_eq!(found["reservations"].as_array().unwrap().len(), 1);
+    assert_eq!(found["reservations"][0]["id"], circuit["id"]);
 }
