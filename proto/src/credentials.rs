@@ -62,11 +62,11 @@ struct Tls {
 
 impl Tls {
     fn new(pem: &Pem, clock: &Arc<TlsClock>) -> Result<Self, Box<dyn Error>> {
-        let ca = CertificateDer::from_pem_slice(pem.ca.as_bytes())?;
+        let ca: CertificateDer<'_> = from_pem("ca", &pem.ca)?;
         let mut roots = RootCertStore::empty();
         roots.add(ca.clone())?;
-        let certificate = CertificateDer::from_pem_slice(pem.certificate.as_bytes())?;
-        let key = PrivateKeyDer::from_pem_slice(pem.key.as_bytes())?;
+        let certificate: CertificateDer<'_> = from_pem("certificate", &pem.certificate)?;
+        let key: PrivateKeyDer<'_> = from_pem("key", &pem.key)?;
         let bearer = Bearer::of(&certificate).ok_or("the certificate is not from `cxp pki`")?;
         #[allow(
             deprecated,
@@ -106,6 +106,16 @@ impl Tls {
             .transpose()
             .map_err(|error| ProfileError::new(path, error))
     }
+}
+
+/// The text may be indented, as it is after a copy from an email.
+fn from_pem<T: PemObject>(key: &str, text: &str) -> Result<T, String> {
+    if !text.contains("-----BEGIN") {
+        return Err(format!("{key} must be the PEM text itself, and not the name of a file"));
+    }
+    let lines: Vec<_> = text.lines().map(str::trim).collect();
+    T::from_pem_slice(lines.join("\n").as_bytes())
+        .map_err(|error| format!("{key}: bad PEM: {error}"))
 }
 
 fn modified(path: &Path) -> Option<SystemTime> {

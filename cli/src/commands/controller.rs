@@ -140,31 +140,41 @@ impl Settings {
                 format!("unknown key {key:?}; the keys are {}", keys.join(", ")),
             ));
         }
-        let plain =
-            |value: &toml::Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
-        let flags = table.iter().filter_map(|(key, value)| {
-            let flag = format!("--{}", key.replace('_', "-"));
-            match value {
-                toml::Value::Boolean(is_set) => is_set.then_some(flag),
-                toml::Value::Array(items) => Some(format!(
-                    "{flag}={}",
-                    items.iter().map(plain).collect::<Vec<_>>().join(",")
-                )),
-                value => Some(format!("{flag}={}", plain(value))),
-            }
-        });
-        let mut settings = Self::try_parse_from(flags).map_err(|error| {
+        let flags = table.iter().map(|(key, value)| Self::as_flag(key, value));
+        let flags: Vec<_> =
+            flags.collect::<Result<_, _>>().map_err(|bad| FileError::new(path, bad))?;
+        let mut settings = Self::try_parse_from(flags.into_iter().flatten()).map_err(|error| {
             let message = error.to_string();
-            FileError::new(
-                path,
-                message.lines().next().unwrap_or_default().trim_start_matches("error: "),
-            )
+            let first_line = message.lines().next().unwrap_or_default();
+            FileError::new(path, first_line.trim_start_matches("error: "))
         })?;
         let Self { data, credentials, http_certificate, http_key, .. } = &mut settings;
         for file in [data, credentials, http_certificate, http_key].into_iter().flatten() {
             *file = path.parent().unwrap_or(path).join(&file);
         }
         Ok(settings)
+    }
+
+    /// A key that is `false` has none.
+    fn as_flag(key: &str, value: &toml::Value) -> Result<Option<String>, String> {
+        let name = key.replace('_', "-");
+        let command = Self::command();
+        let argument = command.get_arguments().find(|it| it.get_long() == Some(&name));
+        let is_switch = argument.is_some_and(|it| !it.get_action().takes_values());
+        let plain =
+            |value: &toml::Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
+        let text = match value {
+            toml::Value::Boolean(is_set) => return Ok(is_set.then(|| format!("--{name}"))),
+            _ if is_switch => return Err(format!("{key}: write true or false, with no quotes")),
+            toml::Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join(","),
+            value => plain(value),
+        };
+        let flag = format!("--{name}={text}");
+        let error = Self::try_parse_from([&flag]).err();
+        match error.as_ref().and_then(std::error::Error::source) {
+            Some(cause) => Err(format!("{key}: {cause}")),
+            None => Ok(Some(flag)),
+        }
     }
 }
 

@@ -164,13 +164,17 @@ impl Context {
     }
 
     fn remote(&self) -> anyhow::Result<Remote> {
-        let (credentials, controllers) = Credentials::load(self.profile()?)?;
+        let profile = self.profile()?;
+        let (credentials, controllers) = Credentials::load(profile)?;
         let request_id = self.request_id.clone().or_else(|| new_key().parse().ok());
         tracing::debug!(
             request_id = request_id.as_ref().and_then(|id| id.to_str().ok()),
             "calling the cluster"
         );
-        Ok(Remote { client: Client::new(&controllers, &credentials)?, request_id })
+        let in_profile =
+            |bad| BadValue::new(format!("profile {}: controllers: {bad}", profile.display()));
+        let client = Client::new(&controllers, &credentials).map_err(in_profile)?;
+        Ok(Remote { client, request_id })
     }
 }
 

@@ -29,3 +29,23 @@ fn the_default_profile_counts_when_no_other_is_named() {
     assert_eq!([run("profile use lab/operator.toml").0, run("profile clear").0], [2, 2]);
     assert_eq!(run("profile show").1["identity"], "client:acme");
 }
+
+#[test]
+fn an_edited_profile_or_configuration_works_or_has_its_key_named() {
+    let site = quiet_cluster();
+    let profile = site.read("lab/operator.toml");
+    site.write("indented.toml", profile.replace('\n', "\n    "));
+    site.ok("audit --profile indented.toml");
+
+    let with_files = "[tls]\nca = 'ca.pem'\ncertificate = 'me.pem'\nkey = 'me.key'";
+    for (content, command, cause) in [
+        (with_files, "audit --profile", "f.toml: ca must be the PEM text itself"),
+        ("plaintext = true\ncontrollers = []", "audit --profile", "f.toml: controllers: no"),
+        ("plaintext = 'yes'", "controller --config", "f.toml: plaintext: write true or false"),
+        ("max_moves = 'many'", "controller --config", "f.toml: max_moves: "),
+    ] {
+        site.write("f.toml", content);
+        let message = site.complaint(&format!("{command} f.toml"));
+        assert!(message.contains(cause), "{message}");
+    }
+}
