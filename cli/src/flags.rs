@@ -13,7 +13,7 @@ const ARGUMENTS: &[(&str, &[&str])] = &[
     ("second.src", &["second-from"]),
     ("second.dst", &["second-to"]),
     ("max_latency_us", &["latency"]),
-    ("end_unix_us", &["end", "for"]),
+    ("end_unix_us", &["end", "for", "start"]),
     ("duration_us", &["for"]),
     ("lifetime_us", &["lifetime", "for"]),
     ("max_wait_us", &["wait"]),

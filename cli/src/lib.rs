@@ -3,6 +3,7 @@
 //! - `commands`: one module for each subcommand, with its arguments and its output.
 //! - `complaint`: the line of a file that the cluster refused. `flags`: the same for a flag.
 //! - `when`, `exchange_names`: times and exchanges as people write them. `suggestion`: "did you mean".
+//! - `input`: opens a table whose rows go to a cluster.
 //! - `listing`: filters, sorting and CSV for every list.
 //! - `confirmation`: the question before reservations are made to fail.
 //! - `output`, `exit`: what goes to standard output, and with which status the process ends.
@@ -16,6 +17,7 @@ mod confirmation;
 mod exchange_names;
 mod exit;
 mod flags;
+mod input;
 mod listing;
 mod output;
 mod quantity;

@@ -81,28 +81,37 @@ pub fn table(
     table.trim_fmt()
 }
 
-/// A table of JSON objects that have the same keys.
+/// A table of JSON objects that have the same keys. Its figures are rounded.
 pub fn records(rows: &[Value]) -> String {
-    fn cell(value: &Value) -> String {
-        match value {
-            Value::Null | Value::Bool(false) => String::new(),
-            Value::Bool(true) => "yes".into(),
-            Value::String(text) => text.clone(),
-            Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
-            Value::Number(number) if number.is_f64() => figure(number.as_f64().unwrap_or_default()),
-            other => other.to_string(),
-        }
-    }
     let objects = || rows.iter().filter_map(Value::as_object);
-    let header: Vec<_> = objects()
-        .take(1)
-        .flat_map(|it| it.keys())
-        .map(|key| key.to_uppercase().replace('_', " "))
-        .collect();
+    let header: Vec<_> =
+        objects().take(1).flat_map(|it| it.keys()).map(|key| heading(key)).collect();
     table(
         &header.iter().map(String::as_str).collect::<Vec<_>>(),
-        objects().map(|it| it.values().map(cell)),
+        objects().map(|it| it.values().map(|value| cell(value, figure))),
     )
+}
+
+pub fn heading(key: &str) -> String {
+    key.to_uppercase().replace('_', " ")
+}
+
+/// As a table's cell, with all its decimals.
+pub fn exactly(value: &Value) -> String {
+    cell(value, |number| number.to_string())
+}
+
+fn cell(value: &Value, write: fn(f64) -> String) -> String {
+    match value {
+        Value::Null | Value::Bool(false) => String::new(),
+        Value::Bool(true) => "yes".into(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) => {
+            items.iter().map(|it| cell(it, write)).collect::<Vec<_>>().join(", ")
+        }
+        Value::Number(number) if number.is_f64() => write(number.as_f64().unwrap_or_default()),
+        other => other.to_string(),
+    }
 }
 
 /// The keys of several JSON objects, in one.

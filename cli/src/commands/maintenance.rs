@@ -143,6 +143,10 @@ impl Change {
             Some(duration) => Some(self.new_start(remote).await? + duration),
             None => self.end,
         };
+        if self.end == Some(when::now()) {
+            let advice = format!("to end it now, run `cxp maintenance cancel {}`", self.id);
+            return Err(BadValue::new(format!("--end: {advice}")).into());
+        }
         let change = ChangeMaintenanceRequest {
             id: self.id,
             start_unix_us: self.start.map(Timestamp::micros),

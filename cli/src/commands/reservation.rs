@@ -172,27 +172,51 @@ pub fn list(reservations: &[Reservation]) -> List {
     };
     let if_protected = json!({ "protection": null, "backup_pathlets": null });
     let sample = joined([json(&Reservation::default()), if_protected]);
-    List::new(&header, &sample).with(reservations.iter().map(|it| (json(it), cells(it))))
+    List::new(&header, &sample)
+        .with(reservations.iter().map(|it| (json(it), cells(it))))
+        .summarised(reservations.iter().map(summary))
+}
+
+/// The keys of its JSON tell of the first leg only, and have no ports or receivers.
+fn summary(reservation: &Reservation) -> Value {
+    let request = reservation.request.clone().unwrap_or_default();
+    let receivers = request.receivers.iter().map(|receiver| &receiver.dst);
+    let ends = [&request.to_port, &request.dst].into_iter().chain(receivers);
+    let to = match &ends.filter(|end| !end.is_empty()).collect_vec()[..] {
+        [only] => json!(only),
+        all => json!(all),
+    };
+    let pathlets = reservation.legs.iter().flat_map(|leg| &leg.pathlet_ids).unique();
+    json!({
+        "from": source(&request),
+        "to": to,
+        "latency_ms": latency(reservation).map(Latency::ms),
+        "pathlets": pathlets.collect_vec(),
+    })
+}
+
+/// Of a tree, the leg to each receiver. Of a protected path, the first leg that it still has.
+fn main_legs(reservation: &Reservation) -> impl Iterator<Item = &Leg> {
+    let first = leg(reservation, Direction::Forward).map(|leg| leg.index);
+    let is_main =
+        move |leg: &&Leg| leg.direction() == Direction::Forward && Some(leg.index) == first;
+    reservation.legs.iter().filter(is_main)
+}
+
+fn latency(reservation: &Reservation) -> Option<Latency> {
+    main_legs(reservation).map(|leg| delay(leg.latency_us)).max()
 }
 
 fn row(reservation: &Reservation) -> [String; 7] {
     let request = reservation.request.clone().unwrap_or_default();
-    // Of a protected path, the first leg that it still has.
-    let first = leg(reservation, Direction::Forward).map(|leg| leg.index);
-    let shown = || {
-        reservation
-            .legs
-            .iter()
-            .filter(|leg| leg.direction() == Direction::Forward && Some(leg.index) == first)
-    };
     [
         reservation.id.clone(),
         state(reservation),
         source(&request),
         destination(&request),
         rate(request.bandwidth_kbps).to_string(),
-        shown().map(|leg| delay(leg.latency_us)).max().map(|it| it.to_string()).unwrap_or_default(),
-        shown().flat_map(|leg| &leg.pathlet_ids).unique().join(" "),
+        latency(reservation).map(|it| it.to_string()).unwrap_or_default(),
+        main_legs(reservation).flat_map(|leg| &leg.pathlet_ids).unique().join(" "),
     ]
 }
 

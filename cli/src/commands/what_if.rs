@@ -7,7 +7,7 @@ use cxp_client::Remote;
 use cxp_proto::v1::loss::Subject;
 use cxp_proto::v1::what_if_response::{Change, Effect};
 use cxp_proto::v1::{self, Harm, Loss};
-use cxp_topology::scenario::{PATHLETS, read_pathlets};
+use cxp_topology::scenario::{PATHLETS, pathlets_in};
 use cxp_topology::{Asn, IxpId, Money, PathletId, RiskGroup, parse_duration};
 use serde_json::{Value, json};
 
@@ -15,6 +15,7 @@ use super::offer::to_wire;
 use super::{Context, reservation};
 use crate::complaint::blame_line;
 use crate::exchange_names::ExchangeResolver;
+use crate::input;
 use crate::output::{Output, count, joined, spinner, table};
 use crate::quantity::{rate, units};
 
@@ -66,7 +67,7 @@ impl WhatIf {
         ExchangeResolver::new(&remote).ids("--lose-ixp", &mut self.lose_ixp).await?;
         let file = self.add_pathlets.clone().unwrap_or_default();
         let (new_pathlets, lines) = match &self.add_pathlets {
-            Some(file) => to_wire(read_pathlets(file)?),
+            Some(file) => to_wire(pathlets_in(input::open(&remote, file, PATHLETS).await?)?),
             None => Default::default(),
         };
         let question = v1::WhatIfRequest { losses: self.losses(), new_pathlets };

@@ -2,14 +2,17 @@
 
 use std::cmp::Ordering;
 use std::mem::discriminant;
+use std::slice::from_ref;
 use std::str::FromStr;
 
 use cxp_topology::{Asn, BadValue, Bandwidth, Rounding, parse_duration};
+use itertools::Itertools;
 use serde_json::Value;
 
 use super::list::List;
 use super::order::{Comparable, holds_times, plain};
-use crate::suggestion::quoted;
+use crate::output::note;
+use crate::suggestion::{did_you_mean, quoted};
 use crate::when;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -70,8 +73,19 @@ impl Filter {
             Some(items) if !items.is_empty() => items.iter().any(meets),
             _ => meets(value),
         };
+        let is_text = matches!(operand, Comparable::Text(_));
+        if self.sign == Sign::Equal && is_text && !values.iter().any(is_met) {
+            self.note_no_match(&column.name, &values);
+        }
         rows.retain(|row| is_met(&values[*row]) != (self.sign == Sign::Unequal));
         Ok(())
+    }
+
+    fn note_no_match(&self, column: &str, values: &[Value]) {
+        let items = values.iter().flat_map(|it| it.as_array().map_or(from_ref(it), Vec::as_slice));
+        let present = items.filter_map(Value::as_str).unique().map(|text| (text, text));
+        let suggestion = did_you_mean(&self.operand, present);
+        note(format!("no row has {} in the column {column}{suggestion}", quoted(&self.operand)));
     }
 
     /// The operand as the kind of value that the column holds.

@@ -8,7 +8,7 @@ use crate::output::{records, table};
 use crate::suggestion::{did_you_mean, quoted};
 
 /// A column may be named without these.
-const UNITS: [&str; 5] = ["_mbps", "_ms", "_s", "_days", "_entries"];
+const UNITS: [&str; 6] = ["_per_mbps", "_mbps", "_ms", "_s", "_days", "_entries"];
 /// Headings that many tables have, with their keys.
 const COMMON_ALIASES: [(&str, &str); 2] = [("isp", "asn"), ("exchange", "ixp")];
 
@@ -24,8 +24,11 @@ pub struct List {
     pub(super) is_input_file: bool,
 }
 
+#[derive(Default)]
 struct Row {
     json: Value,
+    /// Stands in place of some keys' values, except in plain `--json`.
+    summary: Value,
     lines: Vec<Vec<String>>,
 }
 
@@ -44,7 +47,7 @@ impl List {
 
     /// A list whose table has a column for each key.
     pub fn of_records(sample: &Value, objects: impl IntoIterator<Item = Value>) -> Self {
-        let rows = objects.into_iter().map(|json| Row { json, lines: Vec::new() }).collect();
+        let rows = objects.into_iter().map(|json| Row { json, ..Row::default() }).collect();
         Self { rows, ..Self::new(&[], sample) }
     }
 
@@ -58,7 +61,14 @@ impl List {
     }
 
     pub fn push(&mut self, json: Value, lines: impl IntoIterator<Item = impl Into<Vec<String>>>) {
-        self.rows.push(Row { json, lines: lines.into_iter().map(Into::into).collect() });
+        let lines = lines.into_iter().map(Into::into).collect();
+        self.rows.push(Row { json, lines, summary: Value::Null });
+    }
+
+    /// For keys whose JSON tells of only a part of the row, gives each row's values for the whole of it.
+    pub fn summarised(mut self, summaries: impl IntoIterator<Item = Value>) -> Self {
+        self.rows.iter_mut().zip(summaries).for_each(|(row, summary)| row.summary = summary);
+        self
     }
 
     /// Gives the keys of the headings that are not named after theirs, as in `("time_down", "down_seconds")`.
@@ -116,9 +126,9 @@ impl List {
     }
 
     pub(super) fn value(&self, row: usize, column: &Column) -> Value {
-        let Row { json, lines } = &self.rows[row];
+        let Row { json, summary, lines } = &self.rows[row];
         match (column.cell, &lines[..]) {
-            (None, _) => json[&column.name].clone(),
+            (None, _) => summary.get(&column.name).unwrap_or(&json[&column.name]).clone(),
             (Some(cell), [line]) => line[cell].as_str().into(),
             (Some(cell), lines) => lines.iter().map(|line| line[cell].as_str()).collect(),
         }

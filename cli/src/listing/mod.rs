@@ -10,13 +10,14 @@ mod order;
 mod spreadsheet;
 
 use cxp_topology::BadValue;
+use itertools::Itertools;
 use serde_json::Value;
 
 use self::filter::Filter;
 use self::list::Column;
 pub use self::list::List;
 use self::order::Comparable;
-use crate::output::{Output, records};
+use crate::output::{Output, exactly, heading, table};
 
 const HEADING: &str = "Rows and columns";
 
@@ -85,8 +86,13 @@ impl Listing {
             let cell = |column: &Column| (column.name.clone(), list.value(*row, column));
             chosen.iter().map(cell).collect()
         };
-        let objects: Vec<_> = rows.iter().map(object).collect();
-        Ok(output.result(objects.clone().into(), || records(&objects))?)
+        let text = || {
+            let headings: Vec<_> = chosen.iter().map(|column| heading(&column.name)).collect();
+            let cells =
+                |row: &usize| chosen.iter().map(|it| exactly(&list.value(*row, it))).collect_vec();
+            table(&headings.iter().map(String::as_str).collect_vec(), rows.iter().map(cells))
+        };
+        Ok(output.result(rows.iter().map(object).collect(), text)?)
     }
 }
 

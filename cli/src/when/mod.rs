@@ -45,6 +45,9 @@ pub fn duration(text: &str) -> Result<Duration, BadValue> {
     if text.strip_suffix('M').is_some_and(|number| number.trim().parse::<f64>().is_ok()) {
         return Err(BadValue::new("M could be minutes or months; write min, or a number of days"));
     }
+    if text.contains(',') {
+        return Err(BadValue::new("a comma could be decimal or not; write 1.5h, or 1500h"));
+    }
     let length = match (parse_duration(text), text.parse::<Span>()) {
         (Ok(length), _) => length,
         (Err(_), Ok(span)) => length_of(span)?,
@@ -61,8 +64,9 @@ pub fn duration(text: &str) -> Result<Duration, BadValue> {
 
 fn length_of(span: Span) -> Result<Duration, BadValue> {
     let length = span.to_duration(SpanRelativeTo::days_are_24_hours());
-    let length =
-        length.map_err(|_| BadValue::new("months and years differ in length; give days"))?;
+    let length = length.map_err(|_| {
+        BadValue::new("months differ in length; give days, like 30d, or years of 365 days, like 1y")
+    })?;
     parse_duration(&format!("{}us", length.as_micros().max(0)))
         .map_err(|_| BadValue::new("the duration is over ten years"))
 }

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use cxp_client::Remote;
 use cxp_proto::convert::without_item;
 use cxp_proto::v1::{self, PreviewImpactRequest, WithdrawAccessRequest};
-use cxp_topology::scenario::{ACCESS, read_access};
+use cxp_topology::scenario::{ACCESS, access_in};
 use cxp_topology::{Access, Asn, Handoff, IxpId, Latency, parse_prefix};
 use ipnet::IpNet;
 use serde_json::{Value, json};
@@ -21,6 +21,7 @@ use super::offer::{handoff, show_impact, show_stored, to_wire};
 use crate::complaint::blame_line;
 use crate::confirmation::Confirmation;
 use crate::exchange_names::ExchangeResolver;
+use crate::input;
 use crate::listing::{List, Listing};
 use crate::quantity::{delay, offered_latency};
 
@@ -144,7 +145,8 @@ impl Command {
             }
             Self::Advertise { file, confirmation, .. } => {
                 let file = file.unwrap_or_default();
-                let (access, lines) = to_wire(read_access(&file)?);
+                let table = input::open(&remote, &file, ACCESS).await?;
+                let (access, lines) = to_wire(access_in(table)?);
                 confirm_offers(&confirmation, &remote, &access).await?;
                 let stored = remote.advertise_access(access).await;
                 let stored = stored.map_err(|status| blame_line(status, &file, &lines, ACCESS))?;

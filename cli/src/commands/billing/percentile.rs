@@ -38,7 +38,9 @@ enum Unit {
     Bytes,
     BytesPerSecond,
     /// Bits a second
+    #[value(alias = "bit/s")]
     Bps,
+    #[value(aliases = ["Mbps", "Mbit/s"])]
     Mbps,
 }
 

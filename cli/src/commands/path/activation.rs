@@ -24,8 +24,13 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 pub struct Activation {
     /// Wait this long until it is active, or else end with status 1 [default: 1min]
     #[arg(long, value_name = "Q", num_args = 0..=1, default_missing_value = "1min")]
-    #[arg(value_parser = when::duration, help_heading = None::<&str>)]
+    #[arg(value_parser = patience, help_heading = None::<&str>)]
     wait_active: Option<Duration>,
+}
+
+fn patience(text: &str) -> Result<Duration, BadValue> {
+    let advice = "if that is the reservation, write it before --wait-active";
+    when::duration(text).map_err(|bad| BadValue::new(format!("{bad}; {advice}")))
 }
 
 fn is_active(reservation: &Reservation) -> bool {

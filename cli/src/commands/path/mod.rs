@@ -7,6 +7,8 @@ mod quote;
 mod request;
 mod trace;
 
+use std::time::Duration;
+
 use anyhow::ensure;
 use cxp_client::Remote;
 use cxp_proto::v1::admission::Outcome;
@@ -100,6 +102,9 @@ pub enum Command {
         /// The new end, like "2030-01-31 09:00 Europe/Berlin" or +2h, or never
         #[arg(long, value_name = "TIME", group = "terms", value_parser = when::end_or_never)]
         end: Option<Timestamp>,
+        /// End it this long after its start, or after now if it has begun
+        #[arg(long = "for", value_name = "Q", group = "terms", conflicts_with = "end", value_parser = when::duration, allow_hyphen_values = true)]
+        duration: Option<Duration>,
         #[command(flatten)]
         protection: Protect,
         /// The new budget: the most a month that a change to more may bring its price to
@@ -207,7 +212,8 @@ impl Command {
                 id,
                 bandwidth,
                 latency,
-                end,
+                mut end,
+                duration,
                 protection,
                 budget,
                 mtu,
@@ -216,6 +222,11 @@ impl Command {
                 reverse_sender,
                 activation,
             } => {
+                if let Some(duration) = duration {
+                    let request = remote.path(id.clone()).await?.request.unwrap_or_default();
+                    let start = request.start_unix_us.map(Timestamp::from_micros);
+                    end = Some(start.unwrap_or_default().max(when::now()) + duration);
+                }
                 let (end_unix_us, endless) = new_end(end);
                 let bandwidth_kbps = bandwidth.map(Bandwidth::kbps);
                 let change = ModifyPathRequest {

@@ -3,11 +3,12 @@
 mod sync;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use cxp_proto::v1::list_pathlets_response::Entry;
 use cxp_proto::v1::update_pathlet_request::RiskGroups;
 use cxp_proto::v1::{ListPathletsRequest, PreviewImpactRequest, UpdatePathletRequest};
-use cxp_topology::scenario::{PATHLETS, read_pathlets};
+use cxp_topology::scenario::{PATHLETS, pathlets_in};
 use cxp_topology::{
     Asn, BadValue, Bandwidth, Dscp, Handoff, IxpId, Latency, Mtu, Pathlet, PathletId, RiskGroup,
     Timestamp, Tunnel, Window,
@@ -19,6 +20,7 @@ use super::offer::{Price, handoff, show_impact, show_stored, tariff_json, to_wir
 use crate::complaint::blame_line;
 use crate::confirmation::Confirmation;
 use crate::exchange_names::ExchangeResolver;
+use crate::input;
 use crate::listing::{List, Listing};
 use crate::output::joined;
 use crate::quantity::{delay, mtu, new_end, offered_bandwidth, offered_latency, rate, time};
@@ -97,7 +99,7 @@ pub struct One {
 #[derive(clap::Args)]
 // clap leaves the group of a struct empty if that flattens another.
 #[group(args = ["bandwidth", "latency", "mtu", "from_handoff", "to_handoff", "tunnel_from", "tunnel_to",
-    "no_tunnel", "dscp", "price", "risk_groups", "start", "end"])]
+    "no_tunnel", "dscp", "price", "risk_groups", "start", "end", "duration"])]
 pub struct Terms {
     /// Such as 500M or 10Gbps
     #[arg(long, value_name = "Q", value_parser = offered_bandwidth, allow_hyphen_values = true)]
@@ -137,6 +139,9 @@ pub struct Terms {
     /// When it ends [default: never]
     #[arg(long, value_name = "TIME", value_parser = when::end_or_never)]
     end: Option<Timestamp>,
+    /// How long it lasts from --start, or else from now
+    #[arg(long = "for", value_name = "Q", value_parser = when::duration, conflicts_with = "end", allow_hyphen_values = true)]
+    duration: Option<Duration>,
 }
 
 impl Command {
@@ -153,7 +158,8 @@ impl Command {
             }
             Self::Advertise { file, .. } => {
                 let file = file.unwrap_or_default();
-                let (pathlets, lines) = to_wire(read_pathlets(&file)?);
+                let table = input::open(&remote, &file, PATHLETS).await?;
+                let (pathlets, lines) = to_wire(pathlets_in(table)?);
                 let stored = remote.advertise_pathlets(pathlets).await;
                 let stored =
                     stored.map_err(|status| blame_line(status, &file, &lines, PATHLETS))?;
@@ -198,6 +204,11 @@ impl Command {
 }
 
 impl Terms {
+    fn end(&self) -> Option<Timestamp> {
+        let start = self.start.unwrap_or_else(when::now);
+        self.end.or(self.duration.map(|duration| start + duration))
+    }
+
     fn tunnel(&self) -> Result<Option<Tunnel>, BadValue> {
         let ends = self.tunnel_from.as_ref().zip(self.tunnel_to.as_ref());
         let tunnel = ends.map(|(from, to)| Tunnel::new(from, to)).transpose();
@@ -218,7 +229,7 @@ impl Terms {
             dscp: self.dscp.unwrap_or_default(),
             window: Window {
                 start: self.start.unwrap_or(Timestamp::MIN),
-                end: self.end.unwrap_or(Timestamp::MAX),
+                end: self.end().unwrap_or(Timestamp::MAX),
             },
             risk_groups: self.risk_groups.unwrap_or_default().into(),
             mtu: self.mtu.unwrap_or_default(),
@@ -228,7 +239,7 @@ impl Terms {
 
     fn as_change_to(&self, id: &PathletId) -> Result<UpdatePathletRequest, BadValue> {
         let names = |groups: &Vec<RiskGroup>| groups.iter().map(ToString::to_string).collect();
-        let (end_unix_us, endless) = new_end(self.end);
+        let (end_unix_us, endless) = new_end(self.end());
         Ok(UpdatePathletRequest {
             id: id.to_string(),
             start_unix_us: self.start.map(Timestamp::micros),
@@ -256,7 +267,9 @@ impl Terms {
 }
 
 fn health(entry: &Entry) -> String {
+    let end = entry.pathlet.as_ref().and_then(|pathlet| pathlet.end_unix_us);
     match entry.slow_latency_us {
+        _ if end.is_some_and(|end| end <= when::now().micros()) => "has ended".into(),
         _ if !entry.mismatch.is_empty() => entry.mismatch.clone(),
         _ if entry.fault == "lossy" => "loses packets".into(),
         _ if entry.fault == "mtu" => "drops full-size packets".into(),

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use cxp_client::Remote;
 use cxp_proto::v1::{Pathlet, SyncPathletsRequest, SyncPathletsResponse};
 use cxp_topology::Asn;
-use cxp_topology::scenario::{PATHLETS, read_pathlets};
+use cxp_topology::scenario::{PATHLETS, pathlets_in};
 use cxp_topology::table::FileError;
 use serde_json::{Value, json};
 use tonic::Code;
@@ -13,6 +13,7 @@ use tonic::Code;
 use crate::commands::offer::{impact_json, impact_text, to_wire};
 use crate::complaint::blame_line;
 use crate::confirmation::Confirmation;
+use crate::input;
 use crate::output::{Output, joined};
 
 #[derive(clap::Args)]
@@ -31,7 +32,9 @@ pub struct Synchronize {
 
 impl Synchronize {
     pub async fn run(self, remote: &Remote, output: &Output) -> anyhow::Result<()> {
-        let (pathlets, lines): (Vec<Pathlet>, _) = to_wire(read_pathlets(&self.file)?);
+        // An absent column takes its default, so a misnamed price would make every pathlet free.
+        let table = input::open(remote, &self.file, PATHLETS).await?.with_no_misnamed_column()?;
+        let (pathlets, lines): (Vec<Pathlet>, _) = to_wire(pathlets_in(table)?);
         let asn = self.asn.map(Asn::number).or(pathlets.first().map(|first| first.asn));
         let no_rows = "it has no rows; to withdraw all of an ISP's pathlets, give --asn";
         let asn = asn.ok_or_else(|| FileError::new(&self.file, no_rows))?;
@@ -62,15 +65,21 @@ fn json(report: &SyncPathletsResponse, is_dry_run: bool) -> Value {
         "unchanged": report.unchanged,
         "added_ids": report.added_ids,
         "changed_ids": report.changed_ids,
+        "changed_terms": report.changed_terms,
         "withdrawn_ids": report.withdrawn_ids,
     });
     joined([pathlets, impact_json(report.impact.unwrap_or_default())])
 }
 
 fn text(report: &SyncPathletsResponse, is_dry_run: bool) -> String {
+    let with_terms = |(index, id): (usize, &String)| match report.changed_terms.get(index) {
+        Some(terms) => format!("{id}: {terms}"),
+        None => id.clone(),
+    };
+    let changes = report.changed_ids.iter().enumerate().map(with_terms).collect();
     let groups = [
         (["added", "would add"], report.added, &report.added_ids),
-        (["changed", "would change"], report.changed, &report.changed_ids),
+        (["changed", "would change"], report.changed, &changes),
         (["withdrew", "would withdraw"], report.withdrawn, &report.withdrawn_ids),
     ];
     let mut lines = Vec::new();

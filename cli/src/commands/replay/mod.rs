@@ -11,7 +11,7 @@ use cxp_client::Remote;
 use cxp_proto::v1::admission::Outcome;
 use cxp_proto::v1::{Direction, PathRequest, Reservation, ReservationState};
 use cxp_topology::parse_duration;
-use cxp_topology::scenario::{REQUESTS, read_requests};
+use cxp_topology::scenario::{REQUESTS, requests_in};
 use futures::StreamExt;
 use serde_json::json;
 use tonic::{Code, Status};
@@ -19,6 +19,7 @@ use tonic::{Code, Status};
 use super::{Context, reservation};
 use crate::complaint::blame_line;
 use crate::exit::Refused;
+use crate::input;
 use crate::output::{count, note, progress};
 use crate::results::{ResultFile, Stitched};
 
@@ -53,7 +54,9 @@ struct Reply {
 impl Replay {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let remote = Remote { request_id: context.request_id.clone(), ..context.remote()? };
-        let rows = read_requests(&self.requests)?;
+        let table = input::open(&remote, &self.requests, REQUESTS).await?;
+        let table = if self.batch.is_wanted { table.with_no_misnamed_column()? } else { table };
+        let rows = requests_in(table)?;
         let out = ResultFile::create_apart_from(&self.out, [self.requests.clone()])?;
         let max_wait_us = self.wait.map(|wait| wait.as_micros().try_into().unwrap_or(u64::MAX));
         let mut requests: Vec<PathRequest> =
@@ -131,7 +134,7 @@ impl Replay {
             let waiting = if waiting > 0 { format!("{waiting} waiting, ") } else { String::new() };
             let counts = format!("{accepted} accepted, {waiting}{rejected} rejected, {failed} failed");
             match upper_bound {
-                Some(bound) => format!("{counts}\nno packing around what stood accepts more than {bound}"),
+                Some(bound) => format!("{counts}\nat most {bound} could fit without moving other reservations"),
                 None => format!(
                     "{counts}\n{per_second:.0} requests a second; half within {p50:.1} ms, 99% within {p99:.1} ms"
                 ),

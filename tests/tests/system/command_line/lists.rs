@@ -28,6 +28,7 @@ fn every_list_can_be_filtered_sorted_and_written_as_csv_even_when_it_is_empty() 
         ("signals", "demand_mbps"),
         ("compliance", "outages"),
         ("pki list", "identity"),
+        ("token list", "expires"),
         ("events", "time"),
         ("node list", "role"),
     ] {
@@ -72,4 +73,26 @@ fn the_rows_of_a_bill_can_be_chosen_and_its_totals_stay() {
     assert_eq!(payouts["lines"], json!([whole["lines"][1]]));
     assert_eq!(payouts["invoiced"], whole["invoiced"]);
     assert_eq!(site.printed("billing --csv --filter kind=invoice").lines().count(), 2);
+}
+
+#[test]
+fn a_column_tells_of_every_leg_and_keeps_every_decimal() {
+    let site = quiet_cluster();
+    site.ok("path request --name tree --from a --receiver b,c --bandwidth 1M --latency 10ms");
+    site.ok(&format!("{BOOK} --name both --bidirectional"));
+    for (filter, names) in [
+        ("'latency<9ms'", "name"),
+        ("to=b", "name\ntree"),
+        ("pathlets=ac", "name\nboth\ntree"),
+        ("pathlets=ca", "name\nboth"),
+    ] {
+        let list = format!("path list --filter {filter} --sort name --columns name --csv");
+        assert_eq!(site.printed(&list), names, "{filter}");
+    }
+    let hint = String::from_utf8(site.shell("path list --filter name=btoh").stderr).unwrap();
+    assert!(hint.contains("(did you mean \"both\"?)"), "{hint}");
+
+    site.ok("pathlet update ab --price 1.125");
+    let table = site.printed("pathlet list --filter id=ab --columns price");
+    assert_eq!(table, "PRICE PER MBPS\n1.125");
 }

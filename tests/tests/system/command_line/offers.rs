@@ -23,7 +23,7 @@ fn a_sync_does_what_its_dry_run_says_and_nothing_the_second_time() {
     let before = site.ok("pathlet list");
     assert_eq!(
         site.printed(&format!("pathlet sync mine.csv --dry-run {isp}")),
-        "would add ac2\nwould change ca\nwould withdraw ac\n\
+        "would add ac2\nwould change ca: bandwidth\nwould withdraw ac\n\
          would add 1, would change 1, would withdraw 1; 0 unchanged: 1 reservation would move, 1 would fail"
     );
     assert_eq!(site.ok("pathlet list"), before);
@@ -71,6 +71,53 @@ fn a_list_in_csv_syncs_with_no_change() {
     site.ok(&format!("{offer} --id t --tunnel-from 192.0.2.1 --tunnel-to 192.0.2.2:7 --price 1 --price-discount 0.1 --billed-on p95"));
     site.write("all.csv", site.printed("pathlet list --asn 7 --csv"));
     assert_eq!(counts(&site.ok("pathlet sync all.csv")), json!([0, 0, 0, 3, 0, 0]));
+
+    for (noun, verb) in [("pathlet", "advertise"), ("access", "advertise"), ("exchange", "add")] {
+        site.write("all.csv", site.printed(&format!("{noun} list --csv")));
+        let warnings = site.shell(&format!("{noun} {verb} all.csv")).stderr;
+        assert_eq!(String::from_utf8(warnings).unwrap(), "", "{noun}");
+    }
+}
+
+#[test]
+fn a_misnamed_column_stops_a_sync_and_a_batch() {
+    let site = quiet_cluster();
+    site.write("f.csv", HEADER.replace('\n', ",Price (EUR)\nac,64512,a,c,100,10,5\n"));
+    let message = site.complaint("pathlet sync f.csv");
+    assert!(message.contains("if \"Price (EUR)\" is meant as price_per_mbps"), "{message}");
+    site.write("r.csv", "id,src,dst,bandwidth_mbps,max_latency_ms,avoid_asn\nr,a,c,1,99,64512\n");
+    assert!(site.complaint("replay r.csv --out o.csv --batch").contains("meant as avoid_asns"));
+    assert_eq!(site.ok("replay r.csv --out o.csv")["accepted"], 1);
+}
+
+#[test]
+fn one_error_names_the_rows_with_unknown_exchanges_beside_the_other_bad_ones() {
+    let site = quiet_cluster();
+    site.write("p.csv", format!("{HEADER}p,7,a,y,1,1\nq,7,a,b,x,1\nr,7,z,b,1,1\n"));
+    site.write("a.csv", "prefix,asn,ixp,latency_ms\n::/1,7,y,1\n::/2,x,a,1\n::/3,7,z,1\n");
+    site.write(
+        "r.csv",
+        "id,src,dst,bandwidth_mbps,max_latency_ms\np,a,y,1,9\nq,a,b,x,9\nr,z,b,1,9\n",
+    );
+    for line in [
+        "pathlet advertise p.csv",
+        "pathlet sync p.csv",
+        "what-if --add-pathlets p.csv",
+        "access advertise a.csv",
+        "replay r.csv --out o.csv",
+    ] {
+        let message = site.complaint(line);
+        assert!(["line 2", "line 3", "line 4"].iter().all(|it| message.contains(it)), "{message}");
+    }
+}
+
+#[test]
+fn a_sync_counts_the_reservations_that_leave_as_soon_as_they_can() {
+    let site = Site::cluster(TRIANGLE, "--nodes 1");
+    site.book("--from c --to a --bandwidth 1M");
+    assert_eq!(site.ok("maintenance announce --pathlet ca --start +1d --for 1h")["stuck"], 1);
+    site.write("f.csv", format!("{HEADER}ac,64512,a,c,100,10\nca2,64512,c,a,100,10\n"));
+    assert_eq!(counts(&site.ok("pathlet sync f.csv")), json!([1, 0, 1, 1, 1, 0]));
 }
 
 #[test]

@@ -63,6 +63,18 @@ fn a_duration_counts_from_the_booking_and_is_safe_to_repeat() {
 }
 
 #[test]
+fn every_end_can_be_given_as_a_duration() {
+    let site = quiet_cluster();
+    let start = "--start 2090-01-01T00:00:00Z";
+    site.ok(&format!("{BOOK} --name x {start} --for 1h"));
+    assert_eq!(site.ok("path modify x --for 2h")["end"], "2090-01-01T02:00:00Z");
+    let offer = "pathlet advertise --id new --asn 7 --from a --to b --bandwidth 1G --latency 1ms";
+    site.ok(&format!("{offer} {start} --for 1d"));
+    assert_eq!(site.ok("pathlet list --asn 7")[0]["end"], "2090-01-02T00:00:00Z");
+    assert!(site.complaint("path modify x --for 1,500h").contains("a comma"));
+}
+
+#[test]
 fn wait_active_returns_once_packets_flow_and_fails_if_they_do_not_in_time() {
     let site = Site::cluster(TRIANGLE, "--nodes 1");
     assert_eq!(
@@ -98,7 +110,7 @@ fn maintenance_can_be_moved_lengthened_and_renamed_by_its_isp() {
         let message = site.complaint(&format!("maintenance change 1 {options} {other}"));
         assert_eq!(message, "error: there is no maintenance 1");
     }
-    assert!(site.complaint("maintenance change 1 --start +30h").starts_with("error: --end: "));
+    assert!(site.complaint("maintenance change 1 --start +30h").starts_with("error: --start: "));
     assert_eq!(site.ok("maintenance list"), announced);
 
     site.ok(&format!("maintenance change 1 --for 3h --note CHG-7 {owner}"));
