@@ -74,6 +74,10 @@ pub(crate) fn too_large(verb: &str, limit: u64) -> io::Error {
     io::Error::other(format!("it {verb} more than the limit of {count} {unit}"))
 }
 
+/// A buffer that outgrows this gets room for the whole limit at once. Further doubling would leave copies
+/// behind, which together take several times that.
+const GROWTH_BYTES: usize = 32 << 20;
+
 /// `None` if there is more than the limit.
 fn read_within_limit(
     reader: impl Read,
@@ -82,7 +86,11 @@ fn read_within_limit(
 ) -> io::Result<Option<Vec<u8>>> {
     let mut bytes = Vec::with_capacity(expected);
     let mut reader = reader.take(limit as u64);
-    reader.read_to_end(&mut bytes)?;
+    reader.by_ref().take(expected.max(GROWTH_BYTES) as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > expected.max(GROWTH_BYTES) {
+        bytes.try_reserve_exact(limit - bytes.len())?;
+        reader.read_to_end(&mut bytes)?;
+    }
     let is_at_end = bytes.len() < limit || reader.into_inner().read(&mut [0])? == 0;
     Ok(is_at_end.then_some(bytes))
 }
