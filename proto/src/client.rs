@@ -14,6 +14,9 @@ use crate::{Bearer, Credentials};
 
 /// A node that passes a call on to the leader names the leader's address in this header.
 pub const LEADER_HEADER: &str = "cxp-leader";
+/// gRPC's own header for how many milliseconds to wait before the next try.
+#[doc(hidden)]
+pub const PUSHBACK_HEADER: &str = "grpc-retry-pushback-ms";
 
 /// A caller may name its call in this header. The name then shows in the logs of the leader and the anchors.
 pub const REQUEST_ID_HEADER: &str = "cxp-request-id";
@@ -143,12 +146,17 @@ impl Client {
                 Ok(response) => return Ok(self.follow(response)),
                 Err(status) => status,
             };
+            let is_late = *deadline.get_or_insert(Instant::now() + self.patience) <= Instant::now();
+            if let Some(pushback) = pushback(&status).filter(|_| !is_late) {
+                tokio::time::sleep(pushback.min(self.patience).mul_f64(1.0 + fastrand::f64()))
+                    .await;
+                continue;
+            }
             match refusal_by_node(&status, address) {
                 Some(refusal) => _ = refusals.insert(node, refusal),
                 None if !is_transient(&status) => return Err(status),
                 None => {}
             }
-            let is_late = *deadline.get_or_insert(Instant::now() + self.patience) <= Instant::now();
             if is_late || refusals.len() == self.nodes.len() {
                 let cause = root_cause(&status);
                 let silence = format!("the cluster is not answering ({address}: {cause})");
@@ -168,6 +176,12 @@ impl Client {
         }
         response.into_inner()
     }
+}
+
+/// How long to wait, if the call came too fast and was not begun.
+fn pushback(status: &Status) -> Option<Duration> {
+    let millis = status.metadata().get(PUSHBACK_HEADER)?.to_str().ok()?.parse().ok()?;
+    Some(Duration::from_millis(millis))
 }
 
 /// The error to report if a node cannot serve the caller, however often it is asked.

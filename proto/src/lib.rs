@@ -34,7 +34,8 @@ pub use {
 #[cfg(feature = "grpc")]
 pub use {
     client::{
-        Client, LEADER_HEADER, MAX_RULES_MESSAGE, REQUEST_ID_HEADER, connect, is_transient, new_key,
+        Client, LEADER_HEADER, MAX_RULES_MESSAGE, PUSHBACK_HEADER, REQUEST_ID_HEADER, connect,
+        is_transient, new_key,
     },
     credentials::{CONTROLLER_NAME, Credentials},
     profile::{Pem, Profile, ProfileError},

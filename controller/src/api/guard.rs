@@ -34,6 +34,8 @@ const MAX_REQUEST_ID_BYTES: usize = 128;
 const CALLS_PER_SECOND: f64 = 1000.0;
 const BURST: f64 = 5000.0;
 const CALLS_IN_FLIGHT: usize = 256;
+/// How long a caller that is past those is told to wait.
+const PUSHBACK_MS: u32 = 100;
 /// How often a stream checks what no event tells it: a leap of time, or a change of membership.
 const STANDING_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -209,7 +211,9 @@ impl Guard {
         let allowance = allowances.entry(identity.clone()).or_insert_with(fresh);
         if Arc::strong_count(&allowance.load) > CALLS_IN_FLIGHT || !allowance.calls.try_take() {
             let limits = format!("{CALLS_PER_SECOND} calls a second and {CALLS_IN_FLIGHT} at once");
-            return Err(Status::resource_exhausted(format!("{identity} is over its {limits}")));
+            let mut status = Status::resource_exhausted(format!("{identity} is over its {limits}"));
+            status.metadata_mut().insert(cxp_proto::PUSHBACK_HEADER, PUSHBACK_MS.into());
+            return Err(status);
         }
         Ok(allowance.load.clone())
     }

@@ -155,3 +155,13 @@ fn an_mtu_holds_in_files_and_on_the_command_line_as_do_burst_and_senders() {
         assert!(message.contains(cause), "{option}: {message}");
     }
 }
+
+#[test]
+fn a_replay_slows_down_to_its_tenants_limit_on_calls() {
+    let site = Site::cluster(TRIANGLE, "--nodes 1 --anchors 0");
+    site.ok("pki issue client:acme --ca lab/pki --out acme.toml");
+    let rows: String = (0..900).map(|number| format!("r{number},a,c,0.001,99\n")).collect();
+    site.write("many.csv", format!("id,src,dst,bandwidth_mbps,max_latency_ms\n{rows}"));
+    let counts = site.ok("replay many.csv --out out.csv --concurrency 900 --profile acme.toml");
+    assert_eq!([&counts["accepted"], &counts["failed"]], [900, 0]);
+}
