@@ -30,7 +30,8 @@ impl Remote {
     }
 
     pub async fn signals(&self) -> Result<Vec<v1::Signal>, Status> {
-        Ok(call!(self, IspServiceClient::new, list_signals, v1::ListSignalsRequest {})?.signals)
+        Ok(call!(self, IspServiceClient::new, list_signals, v1::ListSignalsRequest::default())?
+            .signals)
     }
 
     pub async fn advertise_pathlet(

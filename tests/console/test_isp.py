@@ -205,6 +205,8 @@ def test_a_signal_of_unmet_demand_becomes_an_offer(cluster, log_in):
 
     assert all("refusal" in ask(name) for name in ["one", "two", "three"])
     tab = log_in("isp:65006", "#signals")
+    expect(tab.main.get_by_role("cell", name="1", exact=True)).to_be_visible()
+    expect(tab.main).not_to_contain_text("estimate")
     tab.act("Offer ix-br to napafrica", "Advertise", {"Id": "atlantic", "Price": "3"})
     assert ask("one")["reservation"]["legs"][0]["pathlet_ids"] == ["atlantic"]
 

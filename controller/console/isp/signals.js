@@ -24,16 +24,17 @@ function offerButton({ from_ixp, to_ixp, demand_kbps, max_latency_us }) {
 
 /** @returns {View} */
 export function signals() {
-  const wait = empty(
-    "The controller is working this out. On a large network, that can take a minute.",
-  );
-  const list = html("div", {}, wait);
+  const list = html("div", {}, empty("The controller is working this out."));
 
-  async function refresh() {
-    const [{ signals }] = await Promise.all([call("GET /v1/signals"), loadExchanges()]);
+  /**
+   * @param {Signal[]} signals
+   * @param {string} caveat for a rough answer
+   */
+  function show(signals, caveat = "") {
     const condition = isOperator() ? "a request finds" : "the requests of three tenants find";
     update(
       list,
+      html("div", { role: "status" }, caveat && note(caveat)),
       table({
         name: "Signals",
         rows: signals.slice(0, ROWS),
@@ -42,13 +43,23 @@ export function signals() {
           "From and to": (it) => `${it.from_ixp} → ${it.to_ixp}`,
           Within: (it) => (it.max_latency_us > 0 ? delay(it.max_latency_us) : "any latency"),
           Demand: (it) => rate(it.demand_kbps),
-          Scarcity: (it) => number(it.scarcity, 2),
+          Scarcity: (it) => (caveat ? "" : number(it.scarcity, 2)),
           Requests: isOperator() && ((it) => number(it.requests)),
           Actions: mayWrite() && offerButton,
         },
         ifEmpty: [`No demand is unmet. Look again later: a row appears when ${condition} no path.`],
       }),
       signals.length > ROWS && note(`These are the ${ROWS} with the most demand.`),
+    );
+  }
+
+  /** The full answer takes as long as a round, so a rough one comes first. */
+  async function refresh() {
+    const [rough] = await Promise.all([call("GET /v1/signals", { rough: true }), loadExchanges()]);
+    show(rough.signals, "This is a first estimate. The full answer follows in a moment.");
+    call("GET /v1/signals").then(
+      (full) => show(full.signals),
+      () => show(rough.signals, "This is an estimate. Reload the page for the full answer."),
     );
   }
 

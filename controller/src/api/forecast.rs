@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cxp_engine::leader::{Signals, rank_failures, what_if};
+use cxp_engine::leader::{Depth, Signals, rank_failures, what_if};
 use cxp_engine::state::tenant;
 use cxp_proto::convert::invalid_argument;
 use cxp_proto::v1;
@@ -70,7 +70,7 @@ impl Api {
         Ok(answer.await??)
     }
 
-    pub(super) async fn signals(&self) -> Result<Vec<v1::Signal>, Status> {
+    pub(super) async fn signals(&self, depth: Depth) -> Result<Vec<v1::Signal>, Status> {
         let leader = self.confirmed().await?;
         let viewer = Caller::current().identity().clone();
         let api = self.clone();
@@ -78,7 +78,7 @@ impl Api {
         let shown = tokio::spawn(async move {
             let is_fresh =
                 |at: &Instant| at.elapsed() < SIGNALS_KEPT_FOR && tenant(Some(&viewer)).is_some();
-            let mut known = leader.signals.lock().await;
+            let mut known = leader.signals[depth as usize].lock().await;
             if let Some((_, signals)) = known.as_ref().filter(|(at, _)| is_fresh(at)) {
                 return Ok(signals.shown_to(Some(&viewer)));
             }
@@ -86,7 +86,7 @@ impl Api {
             let memory = leader.round_memory.lock().clone();
             let finding =
                 leader.study(Lane::Tenants, &api.replica, Duration::MAX, move |situation, _| {
-                    Signals::find(situation, &memory, &refusals)
+                    Signals::find(situation, &memory, &refusals, depth)
                 });
             let signals = finding.await?;
             Ok(known.insert((Instant::now(), signals)).1.shown_to(Some(&viewer)))

@@ -1,5 +1,6 @@
 //! The ISPs' service.
 
+use cxp_engine::leader::Depth;
 use cxp_engine::leader::Rehearsal;
 use cxp_engine::state::{Fault, Maintenance, Serial, acts_for};
 use cxp_engine::stored::command::Kind;
@@ -279,9 +280,10 @@ impl IspService for Api {
 
     async fn list_signals(
         &self,
-        _: Request<v1::ListSignalsRequest>,
+        call: Request<v1::ListSignalsRequest>,
     ) -> Result<Response<v1::ListSignalsResponse>, Status> {
-        Ok(Response::new(v1::ListSignalsResponse { signals: self.signals().await? }))
+        let depth = if call.get_ref().rough { Depth::Rough } else { Depth::Full };
+        Ok(Response::new(v1::ListSignalsResponse { signals: self.signals(depth).await? }))
     }
 
     async fn list_compliance(

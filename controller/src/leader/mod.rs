@@ -64,8 +64,8 @@ pub struct Leader {
     round_lock: tokio::sync::Mutex<()>,
     pub round_memory: parking_lot::Mutex<RoundMemory>,
     pub refusals: parking_lot::Mutex<Refusals>,
-    /// The last that were found, and when.
-    pub signals: tokio::sync::Mutex<Option<(Instant, Signals)>>,
+    /// The last that were found at each depth, and when.
+    pub signals: [tokio::sync::Mutex<Option<(Instant, Signals)>>; 2],
     /// Held from checking a change of membership or of version until it is made.
     pub membership_lock: tokio::sync::Mutex<()>,
     /// Newest first.

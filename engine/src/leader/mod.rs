@@ -63,7 +63,7 @@ pub use self::sandbox::Situation;
 pub use self::schedule::Schedule;
 use self::settings::STEP;
 pub use self::settings::Settings;
-pub use self::signals::Signals;
+pub use self::signals::{Depth, Signals};
 pub use self::worker::{FinishedSearch, Search};
 use crate::anchors::AnchorTable;
 use crate::state::{Outcome, Queue, Rejection, Serial, State};

@@ -22,6 +22,13 @@ const ANY_LATENCY: Latency = Latency::from_micros(60_000_000);
 /// Light in fibre.
 const MICROS_PER_KM: f64 = 5.0;
 
+/// How hard the solver works. `Full` takes as long as a round.
+#[derive(Clone, Copy)]
+pub enum Depth {
+    Rough,
+    Full,
+}
+
 struct Signal {
     from: IxpId,
     to: IxpId,
@@ -95,7 +102,12 @@ impl Signal {
 }
 
 impl Signals {
-    pub fn find(situation: Situation, memory: &RoundMemory, refusals: &Refusals) -> Self {
+    pub fn find(
+        situation: Situation,
+        memory: &RoundMemory,
+        refusals: &Refusals,
+        depth: Depth,
+    ) -> Self {
         let mut sandbox = situation.open_for_planning();
         let context = sandbox.context();
         let Members { serials, mut members, .. } = Members::choose(context, Serial::MIN);
@@ -115,7 +127,11 @@ impl Signals {
         let network = sandbox.state.take_network();
         let solve = || shortages(network, &members, &memory.tolls);
         let mut by_pair = BTreeMap::<(IxpKey, IxpKey), Vec<Shortage>>::new();
-        for shortage in effort::within(sandbox.settings.round_steps, solve).result {
+        let steps = match depth {
+            Depth::Rough => sandbox.settings.round_steps / 20,
+            Depth::Full => sandbox.settings.round_steps,
+        };
+        for shortage in effort::within(steps, solve).result {
             let shortage = Shortage { max_latency: coarse(shortage.max_latency), ..shortage };
             if is_possible(sandbox.state.topology(), &shortage) {
                 by_pair.entry((shortage.from, shortage.to)).or_default().push(shortage);

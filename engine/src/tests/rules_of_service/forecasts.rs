@@ -1,7 +1,7 @@
 use cxp_proto::v1::loss::Subject as Lost;
 
 use super::*;
-use crate::leader::{Refusals, Signals, rank_failures, what_if};
+use crate::leader::{Depth, Refusals, Signals, rank_failures, what_if};
 
 fn minute() -> Duration {
     Duration::from_secs(60)
@@ -70,7 +70,7 @@ fn a_new_pathlet_admits_as_many_recent_refusals_as_it_has_room_for() {
 fn an_isp_sees_a_signal_only_if_three_others_ask_and_cannot_read_the_largest_from_it() {
     let shown = |sizes: &[(&str, u64)], viewer: &str| {
         let (rig, refusals) = refused(sizes);
-        let signals = Signals::find(rig.situation(), &Default::default(), &refusals);
+        let signals = Signals::find(rig.situation(), &Default::default(), &refusals, Depth::Full);
         let shown = signals.shown_to(Some(&viewer.parse().unwrap()));
         shown
             .into_iter()
@@ -88,7 +88,7 @@ fn an_isp_sees_a_signal_only_if_three_others_ask_and_cannot_read_the_largest_fro
 fn an_isp_is_not_shown_a_latency_that_only_one_client_asks_for() {
     let (rig, mut refusals) = refused(&[("client:a", 100), ("client:b", 100), ("client:c", 100)]);
     refusals.record(&"client:d".parse().unwrap(), request("a", "c", 700, 17), rig.now);
-    let signals = Signals::find(rig.situation(), &Default::default(), &refusals);
+    let signals = Signals::find(rig.situation(), &Default::default(), &refusals, Depth::Full);
     let [operator, isp] =
         ["operator:o", "isp:8"].map(|it| signals.shown_to(Some(&it.parse().unwrap())).remove(0));
     assert_eq!((operator.max_latency_us, operator.demand_kbps), (15_000, 1000));
