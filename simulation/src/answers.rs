@@ -49,6 +49,13 @@ fn amended(old: &v1::PathRequest, change: &Reroute) -> v1::PathRequest {
     new
 }
 
+fn with_bounds_of_at_least(request: &v1::PathRequest, micros: u64) -> v1::PathRequest {
+    let mut looser = request.clone();
+    let own_bounds = looser.receivers.iter_mut().filter_map(|it| it.max_latency_us.as_mut());
+    own_bounds.chain([&mut looser.max_latency_us]).for_each(|it| *it = bound(*it).max(micros));
+    looser
+}
+
 fn is_no_more(old: &v1::PathRequest, new: &v1::PathRequest) -> bool {
     let is_unprotected = new.protection.unwrap_or_default().kind() == protection::Kind::Unspecified;
     let has_less_protection = new.protection.unwrap_or_default()
@@ -354,9 +361,7 @@ impl World {
         );
         let length = request.end_unix_us.map(|end| end - request.start_unix_us.unwrap_or(self.now));
         let alternatives = [
-            refusal
-                .fastest_latency_us
-                .map(|max_latency_us| v1::PathRequest { max_latency_us, ..request.clone() }),
+            refusal.fastest_latency_us.map(|micros| with_bounds_of_at_least(request, micros)),
             refusal
                 .widest_bandwidth_kbps
                 .map(|bandwidth_kbps| v1::PathRequest { bandwidth_kbps, ..request.clone() }),

@@ -73,6 +73,12 @@ pub fn terms(view: &v1::Reservation) -> &v1::PathRequest {
     view.request.as_ref().expect("a reservation has a request")
 }
 
+/// The bound on the way to this endpoint, which as a tree's receiver may have its own.
+pub fn bound_to(request: &v1::PathRequest, endpoint: &str) -> u64 {
+    let receiver = request.receivers.iter().find(|receiver| receiver.dst == endpoint);
+    bound(receiver.and_then(|it| it.max_latency_us).unwrap_or(request.max_latency_us))
+}
+
 /// What a field `max_latency_us` allows. With no bound, that is more than any path takes.
 pub fn bound(max_latency_us: u64) -> u64 {
     if max_latency_us == 0 { 600_000_000 } else { max_latency_us }
@@ -315,9 +321,11 @@ impl World {
                     if change.changes_terms() && change.id == id_of(*step).as_bytes() =>
                 {
                     watched.was_changed = true;
-                    watched.leavers.extend(change.leave.iter().cloned());
-                    watched.loosest_bound =
-                        watched.loosest_bound.max(change.max_latency_us.map_or(0, bound));
+                    let stays_away = |dst: &&String| change.join.iter().all(|it| it.dst != **dst);
+                    watched.leavers.extend(change.leave.iter().filter(stays_away).cloned());
+                    let own_bounds = change.join.iter().filter_map(|it| it.max_latency_us);
+                    let bounds = own_bounds.chain(change.max_latency_us).map(bound);
+                    watched.loosest_bound = bounds.fold(watched.loosest_bound, u64::max);
                     watched.has_new_terms = true;
                     watched.is_claim_intact = false;
                     self.tally.meet(shape(&watched.view), "change");

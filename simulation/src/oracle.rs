@@ -349,7 +349,7 @@ impl<'a> Oracle<'a> {
             }
         }
         ways.retain(|way| {
-            way.latency <= crate::client::bound(request.max_latency_us)
+            way.latency <= crate::client::bound_to(request, to)
                 && request.max_hops.is_none_or(|most| way.hops.len() <= most as usize)
         });
         ways

@@ -293,8 +293,8 @@ impl World {
                 "the two ends of {name} frame it differently"
             );
             let age = arrived[needed - 1].age;
-            let bound = client::bound(terms(promise).max_latency_us)
-                .max(client::bound(present.max_latency_us))
+            let bound = client::bound_to(terms(promise), &leg.receiver)
+                .max(client::bound_to(present, &leg.receiver))
                 .max(watched.loosest_bound * u64::from(*rule == 8));
             let is_late = self.truth.impaired.keys().any(|id| self.truth.extra_delay(id) > 0);
             let bound = if is_late { bound + TOLERANCE } else { bound };
