@@ -69,6 +69,7 @@ def test_each_quote_books_the_path_that_it_shows(log_in):
     expect(tab.rows("Quotes").nth(1)).to_be_visible()
     for place in range(tab.rows("Quotes").count()):
         quote = tab.rows("Quotes").nth(place)
+        expect(quote).to_be_visible()
         latency, price, pathlets, _ = quote.get_by_role("cell").all_inner_texts()
         quote.get_by_role("button").click()
         expect(tab.rows("Legs")).to_contain_text(pathlets.strip())
