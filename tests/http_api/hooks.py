@@ -7,6 +7,7 @@ import time
 from typing import Any
 
 import schemathesis
+from schemathesis.core.jsonschema.types import JsonValue
 
 SOON = int((time.time() + 3600) * 1e6)
 REQUEST = {"src": "linx", "dst": "nyiix", "bandwidth_kbps": 1000, "max_latency_us": 200_000}
@@ -44,7 +45,7 @@ EXISTING: dict[str, list[str]] = {
 }
 
 
-def blend(valid: object, generated: object, dice: random.Random) -> object:
+def blend(valid: JsonValue, generated: object, dice: random.Random) -> JsonValue:
     """The valid value, with about a quarter of the generated one's fields."""
     if isinstance(valid, dict) and isinstance(generated, dict):
         blended = dict(valid)
@@ -60,7 +61,9 @@ def blend(valid: object, generated: object, dice: random.Random) -> object:
 
 
 @schemathesis.hook
-def before_call(_: schemathesis.HookContext, case: schemathesis.Case, _options: object) -> None:
+def before_call(
+    _: schemathesis.HookContext, case: "schemathesis.Case[Any]", _options: object
+) -> None:
     parts = [case.path, case.path_parameters, case.query, case.body]
     dice = random.Random(json.dumps(parts, default=lambda _: None, skipkeys=True))
     if dice.random() < 0.5:
