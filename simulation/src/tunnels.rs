@@ -87,7 +87,10 @@ impl Truth {
     }
 
     pub fn can_cross(&self, exchanges: [&String; 2], is_tunnel: bool) -> bool {
-        let [start, end] = exchanges.map(|ixp| self.anchor_kinds[ixp]);
+        // A packet can still be on its way when an exchange is removed.
+        let [Some(&start), Some(&end)] = exchanges.map(|ixp| self.anchor_kinds.get(ixp)) else {
+            return false;
+        };
         match is_tunnel {
             true => start != AnchorKind::OpenFlow && end != AnchorKind::OpenFlow,
             false => start == end && start != AnchorKind::Linux,
