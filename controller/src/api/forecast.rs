@@ -84,10 +84,13 @@ impl Api {
             }
             let refusals = leader.refusals.lock().clone();
             let memory = leader.round_memory.lock().clone();
-            let finding =
-                leader.study(Lane::Tenants, &api.replica, Duration::MAX, move |situation, _| {
-                    Signals::find(situation, &memory, &refusals, depth)
-                });
+            let lane = match depth {
+                Depth::Rough => Lane::Estimates,
+                Depth::Full => Lane::Tenants,
+            };
+            let finding = leader.study(lane, &api.replica, Duration::MAX, move |situation, _| {
+                Signals::find(situation, &memory, &refusals, depth)
+            });
             let signals = finding.await?;
             Ok(known.insert((Instant::now(), signals)).1.shown_to(Some(&viewer)))
         });

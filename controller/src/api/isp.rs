@@ -1,7 +1,6 @@
 //! The ISPs' service.
 
-use cxp_engine::leader::Depth;
-use cxp_engine::leader::Rehearsal;
+use cxp_engine::leader::{Depth, Rehearsal};
 use cxp_engine::state::{Fault, Maintenance, Serial, acts_for};
 use cxp_engine::stored::command::Kind;
 use cxp_engine::stored::{AddPathlets, IdempotencyKey, PutAccess, SetHealth};

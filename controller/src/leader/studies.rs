@@ -19,10 +19,12 @@ pub enum Lane {
     Rounds,
     Forecasts,
     Tenants,
+    /// Short studies that a page waits for.
+    Estimates,
 }
 
 #[derive(Default)]
-pub(super) struct Lanes([Arc<Mutex<()>>; 3]);
+pub(super) struct Lanes([Arc<Mutex<()>>; 4]);
 
 impl Leader {
     /// The copy is taken, and the time counts, from when its turn comes. The time also runs out when no
