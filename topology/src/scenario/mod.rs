@@ -149,8 +149,9 @@ fn file(folder: &Path, name: &str) -> PathBuf {
 
 /// Like [`file`], with a warning for each other file that could have been meant.
 fn file_to_read(folder: &Path, name: &str) -> PathBuf {
-    let chosen = file(folder, name);
-    for other in candidates(folder, name).iter().skip(1) {
+    let mut found = candidates(folder, name).into_iter();
+    let chosen = found.next().unwrap_or_else(|| folder.join(name));
+    for other in found {
         tracing::warn!("{} is read, and {} is ignored", chosen.display(), other.display());
     }
     chosen
