@@ -46,25 +46,14 @@ function namingRow(rows) {
 }
 
 /**
- * The rows that are another ISP's, or that name an unknown exchange, each with its problem.
+ * The rows that are another ISP's, each with its problem.
  * @param {(Pathlet | Access)[]} rows
+ * @returns {Map<Offer, string>}
  */
-async function misfits(rows) {
-  const known = new Set((await loadExchanges(0)).map((it) => it.id));
+function foreignRows(rows) {
   const own = ownAsn();
-  /** @type {Map<Offer, string>} */
-  const problems = new Map();
-  for (const row of rows) {
-    const unknown = ("ixp" in row ? [row.ixp] : [row.from_ixp, row.to_ixp]).find(
-      (it) => !known.has(it),
-    );
-    if (own !== undefined && row.asn !== own) {
-      problems.set(row, `it is of AS${row.asn}, and you are AS${own}`);
-    } else if (unknown !== undefined) {
-      problems.set(row, `unknown exchange "${unknown}"`);
-    }
-  }
-  return problems;
+  const foreign = rows.filter((row) => own !== undefined && row.asn !== own);
+  return new Map(foreign.map((row) => [row, `it is of AS${row.asn}, and you are AS${own}`]));
 }
 
 /**
@@ -138,7 +127,7 @@ async function tryPathlets(asn, pathlets, problems) {
  * @returns {Promise<Plan | Unfit>}
  */
 export async function addPathlets(pathlets) {
-  const problems = await misfits(pathlets);
+  const problems = foreignRows(pathlets);
   const isps = [...Map.groupBy(pathlets, (it) => it.asn)].filter(
     ([asn]) => asn === (ownAsn() ?? asn),
   );
@@ -174,7 +163,7 @@ export async function syncPathlets(pathlets) {
   const { asn } = pathlets[0];
   const other = pathlets.find((it) => it.asn !== asn);
   if (other) throw new Error(`the file must be of one ISP, but it has AS${asn} and AS${other.asn}`);
-  const problems = await misfits(pathlets);
+  const problems = foreignRows(pathlets);
   if (problems.size > 0) return unfit(pathlets, problems);
   const asked = { asn, pathlets };
   const plan = await call("POST /v1/sync/pathlets", { ...asked, dry_run: true }).catch(
@@ -211,7 +200,7 @@ export async function syncPathlets(pathlets) {
  * @returns {Promise<Plan | Unfit>}
  */
 export async function addAccess(access) {
-  const problems = await misfits(access);
+  const problems = foreignRows(access);
   if (problems.size > 0) return unfit(access, problems);
   const impact =
     access.length > MAX_PREVIEWED
