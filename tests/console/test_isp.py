@@ -88,12 +88,8 @@ def test_pathlets_are_made_equal_to_a_workbook_after_a_preview(cluster, log_in):
 
 
 def test_the_preview_says_which_terms_of_a_pathlet_change(cluster, log_in):
-    def with_terms(route):
-        route.fulfill(json={**route.fetch().json(), "changed_terms": ["bandwidth, price"]})
-
     cluster.advertise("grown", 65012, "sgix", "linx")
     tab = log_in("isp:65012")
-    tab.page.route("**/v1/sync/pathlets", with_terms)
     rows = HEADER + "grown,65012,sgix,linx,20000,50,1\n"
     preview(tab, "All pathlets of an ISP", "all.csv", rows.encode())
     expect(tab.fact("Changed")).to_have_text("1: grown (bandwidth, price)")
