@@ -73,6 +73,19 @@ fn a_percentile_counts_a_gap_as_zero_and_also_gives_the_figure_without() {
 }
 
 #[test]
+fn a_percentile_of_bit_rates_takes_units_in_its_cells() {
+    let site = Site::new();
+    for (unit, plain) in [("bps", "2e9"), ("mbps", "2000")] {
+        let command = format!("billing percentile port.csv --unit {unit}");
+        for (cell, highest) in [("2,5 Gbit/s", 2500.0), ("900M", 2000.0)] {
+            site.write("port.csv", format!("timestamp;value\n0;{plain}\n300;{cell}\n"));
+            assert_eq!(site.ok(&command)["p95_mbps"], highest, "{cell} among {unit}");
+        }
+    }
+    assert!(site.fails(2, "billing percentile port.csv").contains("not a plain number"));
+}
+
+#[test]
 fn a_percentile_takes_a_pollers_export_as_it_comes() {
     let site = Site::new();
     let rows = ["00:00,4e6,1", "00:05,NaN,NaN", "00:10,2e6,1", "00:10,2e6,1", "00:10,3e6,1"];

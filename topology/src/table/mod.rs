@@ -59,6 +59,7 @@ enum Kind {
     Place,
     Number,
     Small,
+    Rate,
 }
 
 impl Column {
@@ -77,6 +78,12 @@ impl Column {
     /// Numbers that hardly ever reach a thousand, so that `12.345` among them shows a decimal point.
     pub const fn small_number(name: &'static str) -> Self {
         Self { kind: Kind::Small, ..Self::text(name) }
+    }
+
+    /// Bandwidths, whatever the column is called. A cell with a unit of its own is read in Mbit/s.
+    #[doc(hidden)]
+    pub const fn rate(name: &'static str) -> Self {
+        Self { kind: Kind::Rate, ..Self::text(name) }
     }
 
     pub const fn optional(self) -> Self {
@@ -223,8 +230,10 @@ impl Table {
     /// What the file's numbers show of its decimal mark.
     fn style(&self) -> Style {
         *self.style.get_or_init(|| {
-            let numeric =
-                self.columns.iter().filter(|it| matches!(it.kind, Kind::Number | Kind::Small));
+            let numeric = self
+                .columns
+                .iter()
+                .filter(|it| matches!(it.kind, Kind::Number | Kind::Small | Kind::Rate));
             let numeric: Vec<_> =
                 numeric.filter_map(|c| Some((self.header.positions(c).next()?, c.kind))).collect();
             let mut style = Style::new(self.header.delimiter);

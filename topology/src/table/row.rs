@@ -219,11 +219,12 @@ impl Row<'_> {
     /// In the unit that the column's name ends in.
     fn quantity(&self, column: &Column, text: &str) -> Result<Decimal, BadValue> {
         let is_small = column.kind == Kind::Small;
+        let is_in_mbps = column.name.ends_with("_mbps") && !column.name.ends_with("_per_mbps");
         let (number, unit) = split_unit(text);
         let (thousandths, examples) = match column.name {
             _ if number.is_empty() || unit.is_empty() => return self.decimal(text, is_small),
             name if name.ends_with("_ms") => (micros_in(unit), "time, like ms or us"),
-            name if name.ends_with("_mbps") && !name.ends_with("_per_mbps") => {
+            _ if is_in_mbps || column.kind == Kind::Rate => {
                 (kbps_in(unit), "bandwidth in bits, like M or Gbit/s")
             }
             _ => return self.decimal(text, is_small),

@@ -75,12 +75,19 @@ impl Percentile {
 
     fn read(&self) -> Result<Vec<Sample>, FileError> {
         let values: &str = self.column.clone().leak();
-        let columns = vec![Column::text("timestamp").also_called("date"), Column::number(values)];
+        // Among counts of bytes, `100M` could be bytes or bits.
+        let column = match self.unit {
+            Unit::Bps | Unit::Mbps => Column::rate(values),
+            Unit::Bytes | Unit::BytesPerSecond => Column::number(values),
+        };
+        let columns = vec![Column::text("timestamp").also_called("date"), column];
         let mut samples = Vec::new();
         Table::open(&self.file, columns.leak())?.for_each(|row| {
             let micros = row.with("timestamp", Timestamp::parse_leniently)?.micros();
             let is_gap = GAPS.iter().any(|gap| row.text(values).eq_ignore_ascii_case(gap));
-            let value = (!is_gap).then(|| row.amount(values)).transpose()?;
+            let has_own_unit = row.text(values).ends_with(char::is_alphabetic);
+            let scale = if has_own_unit && matches!(self.unit, Unit::Bps) { 1e6 } else { 1.0 };
+            let value = (!is_gap).then(|| row.amount(values)).transpose()?.map(|it| it * scale);
             samples.push(Sample { line: row.line(), micros, value });
             Ok(())
         })?;
